@@ -1,0 +1,47 @@
+"""Conservative real-time surrogates with error bands for FEniCSx.
+
+Names are imported on first use, so that `Circuit` works where DOLFINx, MPI and torch are absent.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from typing import Any
+
+from dolfinx_whitneygp.stack import check_stack
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "read_mesh": "fine.reading",
+    "Port": "fine.ports",
+    "FineSpace": "fine.space",
+    "Dataset": "fine.dataset",
+    "port_fluxes": "fine.residual",
+    "fit": "fitting",
+    "adapt": "adaptive",
+    "Surrogate": "surrogate",
+    "load": "surrogate",
+    "Circuit": "circuit",
+    "CoupledProblem": "coupling",
+    "ConvergenceError": "errors",
+    "FileFormatError": "errors",
+    "ImbalanceWarning": "errors",
+}
+__all__ = list(_HOMES)
+
+if sys.modules.get("dolfinx") is not None:
+    check_stack()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,54 @@
+"""Error types, size limits, and the checks that several layers share."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any
+
+MAX_PARTITIONS = 32
+MAX_PORTS = 256
+MAX_PARAMETERS = 100
+MAX_SAMPLES = 10_000
+MAX_SCHUR_ROWS = 20_000
+MAX_HEADER_BYTES = 16 * 2**20
+
+
+class ConvergenceError(RuntimeError):
+    """A solve did not converge, so there is no answer to return."""
+
+
+class FileFormatError(ValueError):
+    """A file is damaged, of another kind, or written by a newer release."""
+
+
+class ImbalanceWarning(UserWarning):
+    """A sample's port fluxes do not sum to its source."""
+
+
+def check_names(what: str, given: Any, expected: Collection[str], *, complete: bool = True) -> None:
+    """Raise ValueError if ``given`` has a key not in ``expected`` or, if asked, lacks one."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{what} must be a dict of names to values, not {type(given).__name__}.")
+    for name in given:
+        if name not in expected:
+            close = difflib.get_close_matches(str(name), list(expected), n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise ValueError(f"Unknown name {name!r} in {what}; expected {list(expected)}.{hint}")
+    if complete and len(given) < len(expected):
+        missing = [name for name in expected if name not in given]
+        raise ValueError(f"Missing {missing} in {what}; give a value for each of {list(expected)}.")
+
+
+def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
+    """Raise ValueError unless ``value`` is one of ``choices``."""
+    if value not in tuple(choices):
+        raise ValueError(f"{what}={value!r} is not known; choose from {list(choices)}.")
+
+
+def check_count(what: str, value: Any, low: int, high: int) -> None:
+    """Raise ValueError unless ``value`` is a whole number from ``low`` to ``high``."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and low <= value <= high):
+        raise ValueError(f"{what}={value!r} must be a whole number from {low} to {high:,}.")

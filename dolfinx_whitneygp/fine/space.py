@@ -1,0 +1,133 @@
+"""The fine RT0/DG0 pair on a mesh, with its ports."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.fine.laplacian import Laplacian
+from dolfinx_whitneygp.fine.matrices import FineMatrices, assemble_owned
+from dolfinx_whitneygp.fine.ports import as_ports, locate
+from dolfinx_whitneygp.parallel import extent, total
+
+_FAMILIES = {
+    "interval": "Lagrange",
+    "triangle": "RT",
+    "tetrahedron": "RT",
+    "quadrilateral": "RT",
+    "hexahedron": "RT",
+}
+
+
+class FineSpace:
+    """The spaces that snapshots and predictions live in. Construction is collective.
+
+    Args:
+        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of any order.
+        facet_tags: Markers of the boundary facets. Not needed for ports given by location.
+        ports: For each port's name a `Port`, or just its ``where``. A list of group names will
+            also do. Boundary facets in no port are insulated.
+
+    Attributes:
+        mesh: The mesh.
+        Q: The DG0 space.
+        V: The RT0 space; P1 on intervals.
+        ports: The `Port` of each name.
+        facets: Local indices of each port's owned facets.
+        volumes: Measure of each owned cell.
+        centroids: Midpoint of each owned cell, ``(cells, gdim)``.
+    """
+
+    def __init__(self, mesh: Any, facet_tags: Any = None, ports: Any = None) -> None:
+        _check_mesh(mesh)
+        self.mesh, self.comm = mesh, mesh.comm
+        tdim = mesh.topology.dim
+        mesh.topology.create_entities(tdim - 1)
+        mesh.topology.create_connectivity(tdim - 1, tdim)
+        mesh.topology.create_connectivity(tdim, tdim)
+        self.ports = as_ports(ports)
+        self.facets = locate(mesh, facet_tags, self.ports)
+        self.Q = dolfinx.fem.functionspace(mesh, ("DG", 0))
+        self.V = dolfinx.fem.functionspace(mesh, (_FAMILIES[mesh.topology.cell_name()], 1))
+        self.volumes = assemble_owned(dolfinx.fem.form(ufl.TestFunction(self.Q) * ufl.dx))
+        if flat := self.comm.allreduce(int(np.sum(~(self.volumes > 0)))):
+            raise ValueError(f"The mesh has {flat} cells without volume. Repair or remesh it.")
+        cells = np.arange(len(self.volumes), dtype=np.int32)
+        self.centroids = dolfinx.mesh.compute_midpoints(mesh, tdim, cells)[:, :tdim]
+        self._volume = float(total(self.comm, self.volumes.sum()))
+        self._box = extent(self.comm, mesh.geometry.x[:, :tdim].T)
+        self._matrices = FineMatrices(self.Q, self.V)
+        self._forms: dict[Any, Any] = {}
+
+        # The RT0 degree of freedom of each facet, and with it the ports' degrees of freedom.
+        self._dof = np.zeros(mesh.topology.connectivity(tdim - 1, tdim).num_nodes, dtype=np.int32)
+        self._dof[mesh.topology.connectivity(tdim, tdim - 1).array] = self.V.dofmap.list.ravel()
+        self._port_dofs = [self._dof[facets] for facets in self.facets.values()]
+        self._areas = total(self.comm, [self._matrices.areas[d].sum() for d in self._port_dofs])
+
+        indices = np.concatenate(list(self.facets.values()))
+        values = np.repeat(np.arange(len(self.ports)), [len(f) for f in self.facets.values()])
+        order = np.argsort(indices)
+        tags = dolfinx.mesh.meshtags(mesh, tdim - 1, indices[order], values[order].astype(np.int32))
+        self._ds = ufl.Measure("ds", domain=mesh, subdomain_data=tags)
+
+    def ds(self, port: str) -> Any:
+        """The UFL measure of a port."""
+        check_names("ports", {port: 0}, self.ports, complete=False)
+        return self._ds(list(self.ports).index(port))
+
+    def destroy(self) -> None:
+        """Free the PETSc objects now instead of at exit. The space is then unusable. Collective."""
+        self._matrices.destroy()
+        if "_laplacian" in self.__dict__:
+            self._laplacian.destroy()
+
+    @cached_property
+    def _laplacian(self) -> Laplacian:
+        """The two-point Laplacian, factorised on first use. Collective."""
+        return Laplacian(self._matrices, self._port_dofs, self.comm)
+
+    @cached_property
+    def _facet_points(self) -> np.ndarray:
+        """A point that identifies each owned facet, even on the two faces of a slit. Collective."""
+        tdim = self.mesh.topology.dim
+        facets = np.argsort(self._dof)[: len(self._matrices.scale)].astype(np.int32)
+        middle = dolfinx.mesh.compute_midpoints(self.mesh, tdim - 1, facets)[:, :tdim]
+        return 0.75 * middle + 0.25 * self._matrices.left(self.centroids.T).T
+
+    def _totals(self, fluxes: np.ndarray) -> np.ndarray:
+        """Port totals ``(..., ports)`` of facet fluxes ``(..., facets)``. Collective."""
+        return total(self.comm, np.stack([fluxes[..., d].sum(-1) for d in self._port_dofs], -1))
+
+    def _function(self, space: Any, values: np.ndarray, name: str) -> Any:
+        """A Function from its owned values. Collective."""
+        function = dolfinx.fem.Function(space, name=name)
+        function.x.array[: len(values)] = values
+        function.x.scatter_forward()
+        return function
+
+
+def _check_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise TypeError(
+            f"FineSpace needs a dolfinx Mesh, not {type(mesh).__name__}. "
+            "From read_mesh, pass md.mesh and md.facet_tags."
+        )
+    if mesh.topology.cell_name() not in _FAMILIES:
+        raise ValueError(
+            f"There is no RT0 element on {mesh.topology.cell_name()} cells. "
+            f"Remesh with one of {list(_FAMILIES)}."
+        )
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError(
+            f"This {mesh.topology.dim}D mesh has {mesh.geometry.dim}D coordinates, and RT0 has no "
+            "consistent orientation there. If the mesh is flat, read it with read_mesh or with "
+            f"gdim={mesh.topology.dim}. Curved manifolds are not supported."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh has single-precision coordinates; create it with float64.")

@@ -1,0 +1,20 @@
+"""Fixtures. Every test runs on any number of ranks unless it says otherwise."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    comm = MPI.COMM_WORLD
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)
