@@ -17,6 +17,7 @@ from dolfinx_whitneygp.fine.reading.cells import select_cells
 from dolfinx_whitneygp.fine.reading.groups import GroupTags, distribute_groups, find_groups
 from dolfinx_whitneygp.fine.reading.msh import read_msh
 from dolfinx_whitneygp.fine.reading.raw import SHAPES, RawMesh
+from dolfinx_whitneygp.fine.reading.xdmf import add_facets, read_xdmf
 from dolfinx_whitneygp.parallel import collective
 
 _TAGS = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
@@ -54,7 +55,7 @@ def read_mesh(
     with collective(comm):
         if comm.rank == 0:
             path = Path(path)
-            raw = _read_file(path)
+            raw = _read_files(path, None if facets is None else Path(facets))
             cells = select_cells(path, raw)
             dims = range(SHAPES[cells.shape][0] + 1)
             marked = {dims[-2]} | {block.dim for block in raw.marked}
@@ -84,14 +85,29 @@ def read_mesh(
     return MeshData(mesh, physical_groups=physical_groups, **tags)
 
 
-def _read_file(path: Path) -> RawMesh:
-    """Read a file in the format that its first bytes show."""
+def _read_files(path: Path, facets: Path | None) -> RawMesh:
+    """Read the mesh, and the markers of a second file."""
+    raw = read_xdmf(path) if _is_xdmf(path) else read_msh(path)
+    if facets is not None:
+        if not _is_xdmf(facets):
+            raise ValueError(
+                f"facets= takes an XDMF file, but {facets} is a Gmsh file. "
+                "Read that file alone: it holds its own cells and groups."
+            )
+        add_facets(facets, raw)
+    return raw
+
+
+def _is_xdmf(path: Path) -> bool:
+    """Tell XDMF from MSH by the first bytes, and refuse anything else."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no mesh file {path.absolute()}. Check the path.")
     with path.open("rb") as file:
         start = file.read(1024).removeprefix(b"\xef\xbb\xbf").lstrip()
     if start.startswith((b"$MeshFormat", b"$Comments")):
-        return read_msh(path)
+        return False
+    if start.startswith(b"<"):
+        return True
     if not start:
         raise ValueError(f"{path} is empty. Copy it or save the mesh again.")
     raise ValueError(
