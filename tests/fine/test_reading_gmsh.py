@@ -273,6 +273,15 @@ def test_truncated_files(folder, version, binary):
             read_mesh(path)
 
 
+def test_damage_that_crashes_gmsh(folder):
+    path = generate(folder, plate, MshFileVersion=2.2)
+    whole = on_root(COMM, path.read_bytes)
+    start = whole.index(b"\n4 1 2") + 6
+    on_root(COMM, lambda: path.write_bytes(whole[:start] + whole[start + 37 :]))
+    with pytest.raises(ValueError, match="damaged"):
+        read_mesh(path)
+
+
 def test_missing_file(folder):
     with pytest.raises(FileNotFoundError, match="absent.msh"):
         read_mesh(folder / "absent.msh")
@@ -289,13 +298,13 @@ def test_scripts_are_never_run(folder):
 
 
 def test_an_open_session_is_left_alone(folder):
-    path = write(folder, SQUARE, TRIANGLES)
+    path = generate(folder, plate)
     gmsh.initialize(interruptible=False)
     try:
         gmsh.model.add("mine")
         plate()
         before = gmsh.model.list(), gmsh.model.getEntities()
-        assert cell_count(read_mesh(path).mesh) == 2
+        assert cell_count(read_mesh(path).mesh) == 32
         assert (gmsh.model.list(), gmsh.model.getEntities()) == before
         assert gmsh.model.getCurrent() == "mine"
     finally:

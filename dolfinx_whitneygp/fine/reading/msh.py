@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import re
 import subprocess
@@ -76,16 +77,21 @@ def _mesh_sections(path: Path) -> tuple[int, bytes]:
 
 
 def _parse(path: Path, legacy: bool) -> dict[str, Any]:
-    """Run Gmsh: in a child process if this one has a session, whose state is global."""
+    """Run Gmsh, in a child process where it could harm this one.
+
+    Its state is global, which matters if the user has a session open, and its parser of format
+    2.x crashes on some damaged files.
+    """
     import gmsh
 
-    if not gmsh.isInitialized():
+    if not legacy and not gmsh.isInitialized():
         return gmsh_dump.dump(str(path), legacy)
     result = path.with_suffix(".pickle")
     command = [sys.executable, "-P", gmsh_dump.__file__, str(path), str(legacy), str(result)]
-    child = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    child = subprocess.run(command, env=env, input="", capture_output=True, errors="replace")
     if child.returncode:
-        raise RuntimeError(child.stderr.strip().rpartition("\n")[2] or "Gmsh crashed")
+        raise RuntimeError(child.stderr.strip().rpartition("\n")[2] or "Gmsh crashed on it")
     return pickle.loads(result.read_bytes())
 
 
