@@ -1,0 +1,54 @@
+"""Diffusion around a moving inclusion with a sharp edge."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_whitneygp as wgp
+
+from .base import Problem
+from .grid import box
+from .mixed import MixedSolver
+
+RADIUS, EDGE = 0.16, 0.03
+
+
+class Front(Problem):
+    """The unit square with ``k = 1``, but for a disc of ``k = contrast`` at (x, y). Collective.
+
+    ``log k`` crosses the disc's edge as a tanh that the default mesh resolves, so the outputs are
+    smooth in the disc's position. The ports are the two sides and the middle half of the top.
+
+    Args:
+        comm: The communicator.
+        n: Grid steps per side, a multiple of 4. There are ``2 n^2`` triangles.
+        contrast: The disc's conductivity.
+    """
+
+    parameters = {"x": (0.3, 0.7), "y": (0.35, 0.65)}
+    boundary = {"left": 1.0, "top": (0.0, 1.0), "right": 0.0}
+
+    def __init__(self, comm: MPI.Comm, n: int = 56, contrast: float = 50.0) -> None:
+        domain = mesh.create_unit_square(comm, n, n)
+        ports = {"left": box(0), "top": box((0.25, 0.75), 1), "right": box(1)}
+        self.space = wgp.FineSpace(domain, None, ports=ports)
+        self._centre = fem.Constant(domain, np.zeros(2))
+        offset = ufl.SpatialCoordinate(domain) - self._centre
+        depth = (RADIUS**2 - ufl.dot(offset, offset)) / (2 * RADIUS)
+        inside = (1 + ufl.tanh(depth / EDGE)) / 2
+        resistivity = ufl.exp(fem.Constant(domain, -math.log(contrast)) * inside)
+        self._solver = MixedSolver(self.space, resistivity)
+
+    def solve(
+        self, parameters: Mapping[str, float], boundary: Mapping[str, float]
+    ) -> tuple[fem.Function, fem.Function]:
+        """The state and the flux. Collective."""
+        self._centre.value = parameters["x"], parameters["y"]
+        return self._solver.solve(boundary)
