@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -75,11 +76,12 @@ class FineSpace:
         order = np.argsort(indices)
         tags = dolfinx.mesh.meshtags(mesh, tdim - 1, indices[order], values[order].astype(np.int32))
         self._ds = ufl.Measure("ds", domain=mesh, subdomain_data=tags)
+        self._markers = {name: index for index, name in enumerate(self.ports)}
 
     def ds(self, port: str) -> Any:
         """The UFL measure of a port."""
         check_names("ports", {port: 0}, self.ports, complete=False)
-        return self._ds(list(self.ports).index(port))
+        return self._ds(self._markers[port])
 
     def destroy(self) -> None:
         """Free the PETSc objects now instead of at exit. The space is then unusable. Collective."""
@@ -99,6 +101,16 @@ class FineSpace:
         facets = np.argsort(self._dof)[: len(self._matrices.scale)].astype(np.int32)
         middle = dolfinx.mesh.compute_midpoints(self.mesh, tdim - 1, facets)[:, :tdim]
         return 0.75 * middle + 0.25 * self._matrices.left(self.centroids.T).T
+
+    def _reordered(self, names: list[str]) -> FineSpace:
+        """This space with its ports in another order. The two share their matrices."""
+        if names == list(self.ports):
+            return self
+        other, order = copy.copy(self), [list(self.ports).index(name) for name in names]
+        other.ports = {name: self.ports[name] for name in names}
+        other._port_dofs, other._areas = [self._port_dofs[i] for i in order], self._areas[order]
+        other.__dict__.pop("_laplacian", None)
+        return other
 
     def _totals(self, fluxes: np.ndarray) -> np.ndarray:
         """Port totals ``(..., ports)`` of facet fluxes ``(..., facets)``. Collective."""

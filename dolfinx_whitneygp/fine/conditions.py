@@ -1,0 +1,83 @@
+"""The inputs of one solve, checked and split into means and what varies in space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.fine import fields
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import collective
+
+SOURCE = ""  # the site of the source, beside the ports' names; a port may be called "source"
+
+
+@dataclass
+class Conditions:
+    """Inputs of one solve.
+
+    Attributes:
+        numbers: The parameters, the mean entry of each port that takes one, and the mean source.
+        profiles: By port, or `SOURCE`, this rank's departure from the mean, where there is one.
+    """
+
+    numbers: np.ndarray
+    profiles: dict[str, np.ndarray]
+
+
+def driven(space: FineSpace) -> list[str]:
+    """The ports that have an entry in ``boundary``."""
+    return [name for name, port in space.ports.items() if port.kind != "outflow"]
+
+
+def weights(space: FineSpace, site: str) -> np.ndarray:
+    """Measures of this rank's facets of a port, or of its cells for `SOURCE`."""
+    if site == SOURCE:
+        return space.volumes
+    return space._matrices.areas[space._port_dofs[list(space.ports).index(site)]]
+
+
+def profile(space: FineSpace, site: str, value: Any, order: str = "local") -> tuple[float, Any]:
+    """Mean and departure from it of a source or a Dirichlet value. Collective."""
+    if site == SOURCE:
+        values = fields.cell_values(space, "source", value, order)
+    elif space.ports[site].kind == "value":
+        values = fields.port_values(space, site, value)
+    else:
+        raise TypeError(f"boundary[{site!r}] must be one number: the port's outward total.")
+    return fields.split(space, values, weights(space, site))
+
+
+def read_conditions(
+    space: FineSpace,
+    names: Sequence[str],
+    parameters: Any,
+    boundary: Any,
+    source: Any,
+    order: str = "local",
+) -> Conditions:
+    """Check the user's inputs against the parameter ``names`` and the ports. Collective."""
+    parameters, boundary = ({} if given is None else given for given in (parameters, boundary))
+    with collective(space.comm):
+        check_names("parameters", parameters, names)
+        check_names("boundary", boundary, driven(space))
+        entries = {name: boundary[name] for name in driven(space)}
+        entries[SOURCE] = 0.0 if source is None else source
+        numbers = {name: fields.number(f"parameters[{name!r}]", parameters[name]) for name in names}
+        for site, value in entries.items():
+            what = "source" if site == SOURCE else f"boundary[{site!r}]"
+            numbers[site] = fields.number(what, value) if fields.is_number(value) else np.nan
+    varying = [site for site in entries if np.isnan(numbers[site])]
+    if any(theirs != varying for theirs in space.comm.allgather(varying)):
+        raise ValueError("An input is a number on some ranks only. Pass the same kind on all.")
+    profiles = {}
+    for site in varying:
+        numbers[site], rest = profile(space, site, entries[site], order)
+        if rest is not None:
+            profiles[site] = rest
+    values = fields.same_everywhere(space, "inputs", np.array(list(numbers.values())))
+    return Conditions(values, profiles)

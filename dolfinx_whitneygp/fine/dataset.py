@@ -1,0 +1,213 @@
+"""The user's solves."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_whitneygp import container
+from dolfinx_whitneygp.errors import (
+    MAX_PARAMETERS,
+    MAX_SAMPLES,
+    ImbalanceWarning,
+    check_choice,
+    check_names,
+)
+from dolfinx_whitneygp.fine import fields, sharding
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_conditions, weights
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import collective, total
+
+_BALANCED = 1e-6  # relative imbalance that passes without a warning
+
+
+@dataclass
+class Sample:
+    """One solve: its inputs, this rank's cell values and facet fluxes, and the port totals."""
+
+    conditions: Conditions
+    u: np.ndarray
+    totals: np.ndarray
+    facets: np.ndarray | None
+
+
+class Dataset:
+    """Solves of one problem on one space. Each rank keeps its own cells.
+
+    Args:
+        space: The fine space.
+        periodic: The period of each periodic parameter.
+
+    Attributes:
+        space: The fine space.
+        periodic: The periods.
+        parameters: The parameters' names, which the first sample sets.
+    """
+
+    def __init__(self, space: FineSpace, *, periodic: Mapping[str, float] | None = None) -> None:
+        if not isinstance(space, FineSpace):
+            raise TypeError(f"Dataset needs a FineSpace, not {type(space).__name__}.")
+        self.space = space
+        self.periodic = {k: fields.number(f"periodic[{k!r}]", v) for k, v in (periodic or {}).items()}
+        if any(period <= 0 for period in self.periodic.values()):
+            raise ValueError(f"Periods must be positive, but periodic={self.periodic}.")
+        self.parameters: list[str] = []
+        self._samples: list[Sample] = []
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def add(
+        self,
+        u: Any,
+        flux: Any,
+        *,
+        parameters: Mapping[str, float] | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        source: Any = None,
+        cell_order: str = "local",
+    ) -> None:
+        """Add a copy of one solve. After an error the dataset is unchanged. Collective.
+
+        Args:
+            u: Any scalar Function on the mesh, or an array of cell values.
+            flux: An H(div) Function, or the outward total of each port.
+            parameters: The value of each parameter.
+            boundary: The entry of each port (see `Port`). A value that varies along a port is a
+                scalar Function, or a function of points of shape ``(3, n)``.
+            source: The source density: a number, a Function, a function of points, or an array
+                of cell values.
+            cell_order: The order of arrays. ``"local"``: this rank's cells, as in
+                ``space.centroids``. ``"original"``: all cells, as in the mesh file.
+
+        Warns:
+            ImbalanceWarning: If the port totals do not sum to the source.
+        """
+        space = self.space
+        with collective(space.comm):
+            check_choice("cell_order", cell_order, ("local", "original"))
+            if len(self) >= MAX_SAMPLES:
+                raise ValueError(f"A dataset holds at most {MAX_SAMPLES:,} samples. Start another.")
+            names = self.parameters if len(self) else self._names(parameters or {})
+        names = space.comm.bcast(names)
+        conditions = read_conditions(space, names, parameters, boundary, source, cell_order)
+        values = fields.cell_values(space, "u", u, cell_order)
+        sample = Sample(conditions, values, *fields.fluxes(space, flux))
+
+        entries = dict(zip(driven(space), conditions.numbers[len(names) :]))
+        size = max(self._size(sample), np.finfo(float).tiny)
+        for (name, port), given in zip(space.ports.items(), sample.totals):
+            if port.kind == "flux" and abs(given - entries[name]) > 0.2 * size:
+                raise ValueError(
+                    f"Port {name!r} has the prescribed flux {entries[name]:g} in boundary, but "
+                    f"{given:g} in flux. Both are outward totals: check sign and area."
+                )
+        # The flux at equilibrium is round-off, and so is its balance: compare with the others.
+        excess = self._excess(sample)
+        negligible = 1e-13 * max((np.abs(s.totals).sum() for s in self._samples), default=0.0)
+        values_differ = len({entries[n] for n in entries if space.ports[n].kind == "value"}) > 1
+        at_rest = not (values_differ or conditions.profiles or conditions.numbers[-1])
+        at_rest = at_rest and all(port.kind == "value" for port in space.ports.values())
+        if abs(excess) > max(_BALANCED * size, negligible) and not at_rest:
+            warnings.warn(
+                f"Sample {len(self)} does not balance: its port fluxes minus its source are "
+                f"{excess:.3g}, an imbalance of {abs(excess) / size:.3g} of their size. Training "
+                "projects it onto balance. If this is not noise, check that the totals are "
+                "outward, that no port or source is left out, and see port_fluxes.",
+                ImbalanceWarning,
+                stacklevel=2,
+            )
+        self.parameters = names
+        self._samples.append(sample)
+
+    @property
+    def imbalance(self) -> np.ndarray:
+        """For each sample, port totals minus source, relative to their size. Collective."""
+        tiny = np.finfo(float).tiny
+        return np.array([self._excess(s) / max(self._size(s), tiny) for s in self._samples])
+
+    def save(self, path: container.PathLike) -> None:
+        """Write the samples with the mesh and the ports, atomically. Collective."""
+        samples = self._samples
+        facets = {i: s.facets for i, s in enumerate(samples) if s.facets is not None}
+        about, arrays = sharding.describe(self.space, facets=bool(facets))
+        element, mesh = sharding.describe_mesh(self.space.mesh)
+        arrays |= mesh | {"u": [s.u for s in samples], "flux": list(facets.values())}
+        owners = []
+        for index, site in enumerate([*self.space.ports, SOURCE]):
+            owners.append([i for i, s in enumerate(samples) if site in s.conditions.profiles])
+            arrays[f"profile.{index}"] = [samples[i].conditions.profiles[site] for i in owners[-1]]
+        tree = {
+            "space": about,
+            "element": element,
+            "parameters": self.parameters,
+            "periodic": self.periodic,
+            "numbers": np.array([s.conditions.numbers for s in samples]),
+            "totals": np.array([s.totals for s in samples]),
+            "with_flux": list(facets),
+            "with_profile": owners,
+        }
+        container.write(path, "dataset", tree, arrays, self.space.comm)
+
+    @classmethod
+    def load(
+        cls, path: container.PathLike, comm: Any = MPI.COMM_WORLD, *, space: FineSpace | None = None
+    ) -> Dataset:
+        """Read a dataset on any number of ranks. Collective.
+
+        Args:
+            path: The file.
+            comm: The ranks to spread the stored mesh over.
+            space: Your own space on the same mesh, to add Functions that live on it. By
+                default the space is built from the file.
+        """
+        if isinstance(comm, FineSpace):
+            space = comm
+        comm = comm if space is None else space.comm
+        with collective(comm):
+            file = container.Reader(path, ["dataset"])
+            if file.shape("u")[1] > MAX_SAMPLES:
+                raise ValueError(f"{path} has more than {MAX_SAMPLES:,} samples, the limit.")
+        shards = sharding.Shards(file, space or sharding.restore_space(file, comm))
+        with collective(comm), file.parsing():
+            tree = file.tree()
+            data = cls(shards.space, periodic=tree["periodic"])
+            data.parameters = tree["parameters"]
+            rows = zip(tree["numbers"], shards.read("u", "cells"), tree["totals"], strict=True)
+            samples = [Sample(Conditions(x, {}), u, totals, None) for x, u, totals in rows]
+            if tree["with_flux"]:
+                for i, facets in zip(tree["with_flux"], shards.read("flux", "facets"), strict=True):
+                    samples[i].facets = facets
+            for index, site in enumerate([*data.space.ports, SOURCE]):
+                stored = shards.read(f"profile.{index}", "cells" if site == SOURCE else f"port.{index}")
+                for i, values in zip(tree["with_profile"][index], stored, strict=True):
+                    samples[i].conditions.profiles[site] = values
+            data._samples = samples
+        return data
+
+    def _names(self, parameters: Any) -> list[str]:
+        check_names("parameters", parameters, parameters)
+        check_names("periodic", self.periodic, parameters, complete=False)
+        if len(parameters) > MAX_PARAMETERS:
+            raise ValueError(f"There are {len(parameters)} parameters; keep to {MAX_PARAMETERS}.")
+        for name in parameters:
+            if not isinstance(name, str) or not name or name in self.space.ports:
+                raise ValueError(
+                    f"A parameter cannot be called {name!r}: use a string that is not a port's name."
+                )
+        return list(parameters)
+
+    def _excess(self, sample: Sample) -> float:
+        return float(sample.totals.sum() - sample.conditions.numbers[-1] * self.space._volume)
+
+    def _size(self, sample: Sample) -> float:
+        """The sum of the magnitudes of the port totals and of the source. Collective."""
+        density = sample.conditions.numbers[-1] + sample.conditions.profiles.get(SOURCE, 0.0)
+        source = total(self.space.comm, np.sum(np.abs(density) * weights(self.space, SOURCE)))
+        return float(max(np.abs(sample.totals).sum(), source))

@@ -1,0 +1,180 @@
+"""From what users pass (numbers, Functions, callables, arrays) to cell and facet values.
+
+Every function here is collective, and raises its errors on all ranks.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.fine.matrices import assemble_owned, component
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import collective, total
+
+_DEGREE = 4  # of the interpolant of a callable
+
+
+def is_number(value: Any) -> bool:
+    """Whether ``value`` stands for one number."""
+    scalar = isinstance(value, np.ndarray) and value.ndim == 0
+    return scalar or isinstance(value, numbers.Number | dolfinx.fem.Constant)
+
+
+def number(what: str, value: Any) -> float:
+    """A finite float. Not collective."""
+    value = value.value if isinstance(value, dolfinx.fem.Constant) else value
+    if not is_number(value) or np.size(value) != 1 or np.iscomplexobj(value):
+        raise TypeError(f"{what} must be one real number, not {type(value).__name__}.")
+    if not np.isfinite(value := float(value)):
+        raise ValueError(f"{what} is {value}: NaN or infinite. Give a finite number.")
+    return value
+
+
+def cell_values(space: FineSpace, what: str, value: Any, order: str = "local") -> np.ndarray:
+    """Averages over the owned cells of a scalar Function, a callable or an array."""
+    if isinstance(value, np.ndarray | list | tuple):
+        with collective(space.comm):
+            values = _from_array(space, what, value, order)
+    else:
+        function = _scalar_function(space, what, value)
+        test = ufl.TestFunction(space.Q)
+        if function.ufl_element() == space.Q.ufl_element():
+            values = _copy(space.Q, function).x.array[: len(space.volumes)].copy()
+        else:
+            values = _integrate(space, "cells", function, lambda f: f * test * ufl.dx)
+            values /= space.volumes
+    return _finite(space, what, values)
+
+
+def port_values(space: FineSpace, port: str, value: Any) -> np.ndarray:
+    """Averages over a port's owned facets of a scalar Function or a callable."""
+    what = f"boundary[{port!r}]"
+    function = _scalar_function(space, what, value)
+    trace = component(ufl.TestFunction(space.V), ufl.FacetNormal(space.mesh))
+    values = _integrate(space, "facets", function, lambda f: f * trace * ufl.ds)
+    dofs = space._port_dofs[list(space.ports).index(port)]
+    return _finite(space, what, values[dofs] / space._matrices.scale[dofs])
+
+
+def fluxes(space: FineSpace, flux: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Outward port totals, and the facet fluxes if ``flux`` is a Function."""
+    if isinstance(flux, Mapping):
+        with collective(space.comm):
+            check_names("flux", flux, space.ports)
+            totals = np.array([number(f"flux[{name!r}]", flux[name]) for name in space.ports])
+        return same_everywhere(space, "flux", totals), None
+    gdim = space.mesh.geometry.dim
+    with collective(space.comm):
+        _check_function(space, "flux", flux, "an H(div) Function or {port: outward total}")
+        if flux.ufl_shape not in ((gdim,), space.V.value_shape):
+            raise ValueError(f"flux has shape {flux.ufl_shape}; give a vector Function.")
+    if flux.ufl_shape != space.V.value_shape:
+        target = dolfinx.fem.Function(space.V)
+        target.interpolate(dolfinx.fem.Expression(flux[0], space.V.element.interpolation_points))
+    else:
+        target = _copy(space.V, flux)
+    matrices = space._matrices
+    facets = target.x.array[: len(matrices.scale)] * matrices.scale
+    if flux.ufl_element() != space.V.ufl_element():
+        # Interpolation samples a higher-order flux at one point; port totals need its integral.
+        n = ufl.FacetNormal(space.mesh)
+        trace = component(ufl.TestFunction(space.V), n)
+        means = _integrate(space, "normal", flux, lambda f: component(f, n) * trace * ufl.ds)
+        facets = np.where(matrices.interior, facets, means / matrices.scale * matrices.areas)
+    return space._totals(_finite(space, "flux", facets)), facets
+
+
+def same_everywhere(space: FineSpace, what: str, values: np.ndarray) -> np.ndarray:
+    """Rank 0's numbers, after a check that the other ranks were given the same."""
+    parts = space.comm.allgather(values)
+    for part in parts[1:]:
+        if part.shape != parts[0].shape or not np.allclose(part, parts[0], rtol=1e-9, atol=0):
+            raise ValueError(
+                f"The ranks were given different {what}: {parts[0]} and {part}. Seed random "
+                "inputs alike on all ranks, and sum assembled totals over the ranks."
+            )
+    return parts[0]
+
+
+def split(space: FineSpace, values: np.ndarray, weights: np.ndarray) -> tuple[float, Any]:
+    """The weighted mean of sharded values, and what is left; None if that is round-off."""
+    measure, integral = total(space.comm, [weights.sum(), values @ weights])
+    mean = float(integral / measure)
+    rest = values - mean
+    uniform = total(space.comm, rest**2 @ weights) <= measure * (1e-13 * mean) ** 2
+    return mean, None if uniform else rest
+
+
+def _from_array(space: FineSpace, what: str, value: Any, order: str) -> np.ndarray:
+    values = np.asarray(value)
+    if values.dtype.kind not in "fiu":
+        raise TypeError(f"{what} must hold real numbers, not {values.dtype}.")
+    topology = space.mesh.topology
+    cells, owned = topology.index_map(topology.dim), len(space.volumes)
+    if order == "original" and values.shape == (cells.size_global,):
+        return values[topology.original_cell_index[:owned]].astype(float)
+    if order == "local" and values.shape in ((owned,), (owned + cells.num_ghosts,)):
+        return values[:owned].astype(float)
+    raise ValueError(
+        f"{what} has shape {values.shape}. Give this rank's {owned} values in the order of "
+        f"space.centroids, or all {cells.size_global} in the mesh file's order with "
+        'cell_order="original".'
+    )
+
+
+def _check_function(space: FineSpace, what: str, value: Any, expected: str) -> None:
+    if not isinstance(value, dolfinx.fem.Function):
+        raise TypeError(f"{what} must be {expected}, not {type(value).__name__}.")
+    if value.function_space.mesh._cpp_object is not space.mesh._cpp_object:
+        raise ValueError(
+            f"{what} is a Function on another mesh. Solve on space.mesh, or interpolate onto it."
+        )
+
+
+def _scalar_function(space: FineSpace, what: str, value: Any) -> Any:
+    if callable(value) and not isinstance(value, ufl.core.expr.Expr):
+        if "callable" not in space._forms:
+            space._forms["callable"] = dolfinx.fem.functionspace(space.mesh, ("DG", _DEGREE))
+        function = dolfinx.fem.Function(space._forms["callable"])
+        with collective(space.comm):
+            function.interpolate(value)
+        return function
+    with collective(space.comm):
+        _check_function(space, what, value, "a scalar Function on the mesh")
+        if value.ufl_shape:
+            raise ValueError(f"{what} has shape {value.ufl_shape}; give a scalar Function.")
+    return value
+
+
+def _copy(target_space: Any, function: Any) -> Any:
+    target = dolfinx.fem.Function(target_space)
+    target.interpolate(function)
+    return target
+
+
+def _integrate(space: FineSpace, key: str, function: Any, form: Callable[[Any], Any]) -> np.ndarray:
+    """Assemble ``form(function)``, compiled once for each element."""
+    element = function.ufl_element()
+    if (key, element) not in space._forms:
+        holder = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, element))
+        space._forms[key, element] = holder, dolfinx.fem.form(form(holder))
+    holder, compiled = space._forms[key, element]
+    holder.interpolate(function)
+    holder.x.scatter_forward()
+    return assemble_owned(compiled)
+
+
+def _finite(space: FineSpace, what: str, values: np.ndarray) -> np.ndarray:
+    if bad := space.comm.allreduce(int(np.sum(~np.isfinite(values)))):
+        raise ValueError(
+            f"{what} has {bad} NaN or infinite values. Check that the solve converged, "
+            "or leave this sample out."
+        )
+    return values

@@ -1,0 +1,135 @@
+"""Cell and facet arrays in files. Rows are found again by position, so any numbering will do."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from scipy.spatial import KDTree
+
+from dolfinx_whitneygp.container import Columns, Reader
+from dolfinx_whitneygp.fine.ports import Port
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import collective, extent
+
+
+def describe(space: FineSpace, facets: bool) -> tuple[dict[str, Any], dict[str, Columns]]:
+    """What ties a file to a space: a small tree, and the points of its rows. Collective."""
+    ports = {name: [port.kind, float(port.resistance)] for name, port in space.ports.items()}
+    tree = {"ports": ports, "cell": space.mesh.topology.cell_name()}
+    arrays: dict[str, Columns] = {"cells": space.centroids.T}
+    for index, dofs in enumerate(space._port_dofs):
+        arrays[f"port.{index}"] = space._facet_points[dofs].T
+    if facets:
+        arrays["facets"] = space._facet_points.T
+    return tree, arrays
+
+
+def describe_mesh(mesh: Any) -> tuple[list[int], dict[str, Columns]]:
+    """The mesh itself: its element's degree and variant, and its nodes and cells."""
+    geometry, nodes = mesh.geometry, mesh.geometry.index_map()
+    cells = geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    numbers = nodes.local_to_global(cells.ravel()).reshape(cells.shape)
+    arrays = {"mesh.nodes": geometry.x[: nodes.size_local, : geometry.dim].T, "mesh.cells": numbers.T}
+    return [geometry.cmaps[0].degree, int(geometry.cmaps[0].variant)], arrays
+
+
+def restore_space(file: Reader, comm: Any) -> FineSpace:
+    """The space of a file that holds its mesh. Each rank reads a share. Collective."""
+
+    def share(name: str) -> np.ndarray:
+        rows, columns = file.shape(name)
+        start, stop = (rows * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        return np.vstack([np.empty((0, columns)), *(c for _, c in file.chunks(name, start, stop))])
+
+    with collective(comm), file.parsing():
+        about, (degree, variant) = file.tree(key="space"), file.tree(key="element")
+        nodes, cells = share("mesh.nodes"), share("mesh.cells")
+        if not (np.all((cells >= 0) & (cells < file.shape("mesh.nodes")[0])) and nodes.shape[1]):
+            raise ValueError("its cells name nodes that it lacks")
+        element = basix.ufl.element(
+            "Lagrange", about["cell"], degree, basix.LagrangeVariant(variant), shape=nodes.shape[1:]
+        )
+    mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), ufl.Mesh(element), nodes)
+    tdim = mesh.topology.dim
+    mesh.topology.create_connectivity(tdim - 1, tdim)
+    mesh.topology.create_connectivity(tdim, tdim)
+    boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    links = mesh.topology.connectivity(tdim - 1, tdim)
+    points = 0.75 * dolfinx.mesh.compute_midpoints(mesh, tdim - 1, boundary)
+    points += 0.25 * dolfinx.mesh.compute_midpoints(mesh, tdim, links.array[links.offsets[boundary]])
+    markers, tolerance = np.full(len(boundary), -1, dtype=np.int32), _tolerance(mesh)
+    with collective(comm), file.parsing():
+        for index in range(len(about["ports"])):
+            markers[_match(file, f"port.{index}", points[:, :tdim], 1e-5 * tolerance) >= 0] = index
+        ports = {
+            name: Port(index, kind=kind, resistance=resistance)
+            for index, (name, (kind, resistance)) in enumerate(about["ports"].items())
+        }
+    return FineSpace(mesh, dolfinx.mesh.meshtags(mesh, tdim - 1, boundary, markers), ports)
+
+
+def _tolerance(mesh: Any) -> float:
+    """Distance within which points are the same: above single-precision rounding."""
+    low, high = extent(mesh.comm, mesh.geometry.x.T)
+    return float(1e-6 * np.linalg.norm(high - low) + 1e-9 * np.abs([low, high]).max())
+
+
+def _match(file: Reader, name: str, points: np.ndarray, tolerance: float) -> np.ndarray:
+    """For each point, the nearest row of a stored array of points, or -1 if none is near."""
+    rows, best = np.full(len(points), -1), np.full(len(points), np.inf)
+    if file.shape(name)[1] == points.shape[1]:
+        for first, chunk in file.chunks(name):
+            distance, index = KDTree(chunk).query(points, distance_upper_bound=tolerance)
+            nearer = distance < best
+            rows[nearer], best[nearer] = first + index[nearer], distance[nearer]
+    return rows
+
+
+class Shards:
+    """A file's sharded arrays, seen from a space that is checked to be the file's. Collective.
+
+    Attributes:
+        space: The space, with its ports in the file's order.
+    """
+
+    def __init__(self, file: Reader, space: FineSpace) -> None:
+        if not isinstance(space, FineSpace):
+            raise TypeError(f"A FineSpace is needed here, not {type(space).__name__}.")
+        self._file = file
+        with collective(space.comm), file.parsing():
+            theirs = dict(file.tree(key="space")["ports"])
+        mine = describe(space, facets=False)[0]["ports"]
+        if theirs != mine:
+            raise ValueError(
+                f"{file.path} was made with the ports (kind, resistance) {theirs}, but this "
+                f"space has {mine}. Build the space with the same ports."
+            )
+        self.space = space._reordered(list(theirs))
+        self._rows, tolerance = {}, _tolerance(space.mesh)
+        labels = {f"port.{i}": f"facets of port {name!r}" for i, name in enumerate(theirs)}
+        for name, points in describe(self.space, file.shape("facets")[0] > 0)[1].items():
+            with collective(space.comm), file.parsing():
+                rows = self._rows[name] = _match(file, name, np.asarray(points).T, tolerance)
+            count, lost = space.comm.allreduce(np.array([len(rows), np.sum(rows < 0)]))
+            if lost or count != file.shape(name)[0]:
+                raise ValueError(
+                    f"{file.path} belongs to another mesh or other ports: it has "
+                    f"{file.shape(name)[0]} {labels.get(name, name)}, this space has {count}, and "
+                    f"{lost} of these lie elsewhere. Use the mesh and ports that it was made with."
+                )
+
+    def read(self, name: str, on: str) -> np.ndarray:
+        """This rank's ``(columns, rows)`` of an array whose rows are those of ``on``."""
+        rows = self._rows[on]
+        result = np.empty((self._file.shape(name)[1], len(rows)))
+        if len(result) and self._file.shape(name)[0] != self._file.shape(on)[0]:
+            raise ValueError(f"{name} has the wrong length")
+        for first, chunk in self._file.chunks(name):
+            here = np.flatnonzero((rows >= first) & (rows < first + len(chunk)))
+            result[:, here] = chunk[rows[here] - first].T
+        return result
