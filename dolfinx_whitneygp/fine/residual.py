@@ -1,0 +1,179 @@
+"""Conservative port totals from the residual form of a Lagrange solver."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dolfinx_whitneygp.fine.matrices import assemble_owned
+from dolfinx_whitneygp.parallel import total
+
+if TYPE_CHECKING:
+    from dolfinx_whitneygp.fine.space import FineSpace
+
+# A port is imposed weakly if the residual on it is below this fraction of its boundary terms.
+_WEAK = 1e-6
+
+
+def port_fluxes(space: FineSpace, residual: Any) -> dict[str, float]:
+    """Outward total of each port, from the residual ``F(u; v)`` at the solution. Collective.
+
+    Integrating ``-k grad u . n`` over a port neither balances nor converges fast. These totals sum
+    to the source as closely as the solver has converged. A port's total is the form's boundary
+    terms on it, tested with 1 (Robin, Neumann, outflow, Nitsche), less the residual at its degrees
+    of freedom if it is imposed strongly. Where two strong ports meet, each takes its own pointwise
+    flux from the shared degrees of freedom, and an equal part of what is left.
+
+    Args:
+        space: The fine space with the ports.
+        residual: The UFL form that the solver drives to zero, without boundary conditions, in a
+            scalar Lagrange space of any degree; for a linear problem, ``ufl.action(a, u) - L``.
+            Its sign is that of ``k * inner(grad(u), grad(v)) * dx - f * v * dx``. Advection must
+            be integrated by parts to count in the totals, and flux through facets in no port is
+            not reported. The form is compiled on the first call, so keep it and pass it again.
+
+    Returns:
+        ``{port: outward total}``, equal on every rank.
+    """
+    _check(space, residual)
+    key = (__name__, space)
+    if key not in residual._cache:  # UFL's slot for other libraries' data about a form
+        residual._cache[key] = _PortForms(space, residual)
+    return dict(zip(space.ports, residual._cache[key].totals().tolist()))
+
+
+def _check(space: FineSpace, residual: Any) -> None:
+    hint = "For a linear problem, pass ufl.action(a, u) - L."
+    if not isinstance(residual, ufl.Form):
+        raise TypeError(f"The residual must be a UFL form, not {type(residual).__name__}. {hint}")
+    if (rank := len(residual.arguments())) != 1:
+        raise ValueError(
+            f"The residual must have rank 1, with a test function only, not rank {rank}. {hint}"
+        )
+    test_space = residual.arguments()[0].ufl_function_space()
+    if {test_space.ufl_domain(), *residual.ufl_domains()} != {space.mesh.ufl_domain()}:
+        raise ValueError("The residual is on another mesh. Build it on space.mesh.")
+    element = test_space.ufl_element()
+    if element.reference_value_shape != () or element.sobolev_space != ufl.H1:
+        raise ValueError(
+            f"The residual must be tested in a scalar, continuous Lagrange space, not {element}."
+        )
+
+
+class _PortForms:
+    """The compiled pieces of one residual. Construction is collective."""
+
+    def __init__(self, space: FineSpace, residual: Any) -> None:
+        self._comm, topology = space.mesh.comm, space.mesh.topology
+        test = residual.arguments()[0]
+        test_space = test.ufl_function_space()
+        size = test_space.dofmap.index_map.size_local
+
+        # The coefficients of the function 1, which are not all 1 in a modal basis.
+        one = dolfinx.fem.Function(test_space)
+        one.interpolate(lambda x: np.ones(x.shape[1]))
+        self._one = one.x.array[:size].copy()
+
+        # Which owned degrees of freedom lie on each port that may be imposed strongly.
+        self._members = np.zeros((len(space.ports), size), bool)
+        for row, (name, port) in zip(self._members, space.ports.items()):
+            if port.kind == "value" and not port.resistance:
+                facets = space.facets[name]
+                dofs = dolfinx.fem.locate_dofs_topological(test_space, topology.dim - 1, facets)
+                row[dofs[dofs < size]] = True
+        self._shared = self._members.sum(0) > 1
+        strong, meeting = total(
+            self._comm, [self._members.sum(1), self._members[:, self._shared].sum(1)]
+        )
+
+        walls, cells = (residual.integrals_by_type(kind) for kind in ("exterior_facet", "cell"))
+        # Data held at quadrature points have no values on a facet.
+        if any(c.ufl_element().is_quadrature for c in residual.coefficients()):
+            cells = ()
+        self._residual = dolfinx.fem.form(residual) if strong.any() else None
+        self._boundary = [_on_port(space, name, walls, lambda term: term) for name in space.ports]
+        self._pointwise = [
+            _on_port(space, name, cells if meets else (), lambda term: _normal_flux(term, test))
+            for name, meets in zip(space.ports, meeting)
+        ]
+
+    def _assemble(self, forms: list[Any]) -> np.ndarray:
+        """``(forms, owned dofs)``, with zeros for None. Each row sums to its form's value at 1."""
+        rows = [np.zeros_like(self._one) if f is None else assemble_owned(f) for f in forms]
+        return np.array(rows) * self._one
+
+    def totals(self) -> np.ndarray:
+        """The outward total of each port. Collective."""
+        boundary = self._assemble(self._boundary)
+        reaction = -self._assemble([self._residual])[0]
+        alone = self._members & ~self._shared
+        count, reactions, terms = total(
+            self._comm, [alone.sum(1), alone @ abs(reaction), abs(boundary).sum(1)]
+        )
+        weak = (count > 0) & (reactions < _WEAK * terms)
+
+        # A weak port yields a shared degree of freedom to any strong one.
+        members = self._members[:, self._shared]
+        takers = members & ~weak[:, None]
+        takers = np.where(takers.any(0), takers, members)
+        guess = takers * (self._assemble(self._pointwise) - boundary)[:, self._shared]
+        guess[weak] = 0.0
+        shares = guess + takers * (reaction[self._shared] - guess.sum(0)) / takers.sum(0)
+        return total(self._comm, boundary.sum(1) + alone @ reaction + shares.sum(1))
+
+
+def _normal_flux(integrand: Any, test: Any) -> Any:
+    """``F . n v``, for a cell integrand ``-F . grad v + s v``."""
+    domain = test.ufl_function_space().ufl_domain()
+    x, normal = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
+    integrand = ufl.algorithms.expand_derivatives(integrand)
+    # Tested with x_i it is -F_i + s x_i, and tested with 1 it is s.
+    source = ufl.replace(integrand, {test: dolfinx.fem.Constant(domain, 1.0)})
+    flux = [source * x[i] - ufl.replace(integrand, {test: x[i]}) for i in range(len(x))]
+    return ufl.dot(ufl.as_vector(flux), normal) * test
+
+
+def _on_port(
+    space: FineSpace, port: str, integrals: Iterable[Any], term: Callable[[Any], Any]
+) -> Any:
+    """Compile ``term(integrand)`` of each integral, over the port's facets within its subdomain.
+
+    The result is None if no integral reaches the port. Collective.
+    """
+    facets = space.facets[port]
+    pairs = dolfinx.fem.compute_integration_domains(
+        dolfinx.fem.IntegralType.exterior_facet, space.mesh.topology, facets
+    ).reshape(-1, 2)
+    parts = [(integral, pairs[_within(integral, pairs)].ravel()) for integral in integrals]
+    parts = [part for part in parts if space.mesh.comm.allreduce(len(part[1]))]
+    if not parts:
+        return None
+    ds = ufl.ds(space.mesh, subdomain_data=[(i, part[1]) for i, part in enumerate(parts)])
+    form = 0
+    for i, (integral, _) in enumerate(parts):
+        metadata = integral.metadata()
+        if integral.integral_type() == "cell":  # a rule's points need not suit a facet
+            metadata = {k: v for k, v in metadata.items() if k == "quadrature_degree"}
+        form += term(integral.integrand()) * ds(i, metadata=metadata)
+    return dolfinx.fem.form(form)
+
+
+def _within(integral: Any, pairs: np.ndarray) -> np.ndarray:
+    """Which ``(cell, local facet)`` pairs lie in the subdomain of a cell or boundary integral."""
+    ids = integral.subdomain_id()
+    if ids == "everywhere":
+        return np.ones(len(pairs), bool)
+    ids = list(ids) if isinstance(ids, tuple) else [ids]
+    kind = dolfinx.fem.IntegralType[integral.integral_type()]
+    domains = dolfinx.fem.forms.get_integration_domains(kind, integral.subdomain_data(), ids)
+    entities = np.concatenate([pairs[:0, 0], *(e.ravel() for i, e in domains if i in ids)])
+    if integral.integral_type() == "cell":
+        return np.isin(pairs[:, 0], entities)
+    key = np.array([6, 1], np.int64)  # no cell has more than six facets
+    return np.isin(pairs @ key, entities.reshape(-1, 2) @ key)
