@@ -33,8 +33,9 @@ def read_permeability(path: str | Path) -> np.ndarray:
 
 
 class Spe10(Problem):
-    """A unit pressure drop along x, with closed top and bottom, on the native grid. Collective.
+    """A unit pressure drop along x, with closed top and bottom. Collective.
 
+    Each cell of the native grid is cut into two triangles.
     ``kx = g (k / g)^contrast``, with ``g`` the geometric mean of the file's ``k``, and
     ``kz = anisotropy kx``.
 
@@ -49,7 +50,7 @@ class Spe10(Problem):
     def __init__(self, comm: MPI.Comm, path: str | Path) -> None:
         log_k = np.log(on_root(comm, lambda: read_permeability(path)))
         corners = [(0.0, 0.0), (LENGTH, HEIGHT)]
-        domain = mesh.create_rectangle(comm, corners, (NX, NZ), mesh.CellType.quadrilateral)
+        domain = mesh.create_rectangle(comm, corners, (NX, NZ))
         self.space = wgp.FineSpace(domain, None, ports={"inlet": box(0), "outlet": box(LENGTH)})
 
         x, z, _ = self.space.Q.tabulate_dof_coordinates().T
