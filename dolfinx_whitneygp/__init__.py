@@ -28,6 +28,7 @@ _HOMES = {
     "ConvergenceError": "errors",
     "FileFormatError": "errors",
     "ImbalanceWarning": "errors",
+    "ExtrapolationWarning": "errors",
 }
 __all__ = list(_HOMES)
 

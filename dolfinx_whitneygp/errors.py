@@ -27,6 +27,10 @@ class ImbalanceWarning(UserWarning):
     """A sample's port fluxes do not sum to its source."""
 
 
+class ExtrapolationWarning(UserWarning):
+    """A query is outside what was trained."""
+
+
 def check_names(what: str, given: Any, expected: Collection[str], *, complete: bool = True) -> None:
     """Raise ValueError if ``given`` has a key not in ``expected`` or, if asked, lacks one."""
     if not isinstance(given, Mapping):

@@ -1,0 +1,1 @@
+"""The coarse level: partitions of unity, their Whitney forms and their operators."""

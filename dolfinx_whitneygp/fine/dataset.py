@@ -54,7 +54,9 @@ class Dataset:
         if not isinstance(space, FineSpace):
             raise TypeError(f"Dataset needs a FineSpace, not {type(space).__name__}.")
         self.space = space
-        self.periodic = {k: fields.number(f"periodic[{k!r}]", v) for k, v in (periodic or {}).items()}
+        self.periodic = {
+            k: fields.number(f"periodic[{k!r}]", v) for k, v in (periodic or {}).items()
+        }
         if any(period <= 0 for period in self.periodic.values()):
             raise ValueError(f"Periods must be positive, but periodic={self.periodic}.")
         self.parameters: list[str] = []
@@ -185,7 +187,7 @@ class Dataset:
                 for i, facets in zip(tree["with_flux"], shards.read("flux", "facets"), strict=True):
                     samples[i].facets = facets
             for index, site in enumerate([*data.space.ports, SOURCE]):
-                stored = shards.read(f"profile.{index}", "cells" if site == SOURCE else f"port.{index}")
+                stored = shards.read(f"profile.{index}", sharding.rows_of(data.space, site))
                 for i, values in zip(tree["with_profile"][index], stored, strict=True):
                     samples[i].conditions.profiles[site] = values
             data._samples = samples

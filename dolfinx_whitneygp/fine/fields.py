@@ -105,10 +105,11 @@ def same_everywhere(space: FineSpace, what: str, values: np.ndarray) -> np.ndarr
 
 def split(space: FineSpace, values: np.ndarray, weights: np.ndarray) -> tuple[float, Any]:
     """The weighted mean of sharded values, and what is left; None if that is round-off."""
-    measure, integral = total(space.comm, [weights.sum(), values @ weights])
-    mean = float(integral / measure)
+    moments = total(space.comm, [weights.sum(), values @ weights, values**2 @ weights])
+    mean, round_off = moments[1] / moments[0], 1e-13 * np.sqrt(moments[2] / moments[0])
+    mean = float(mean) if abs(mean) > round_off else 0.0
     rest = values - mean
-    uniform = total(space.comm, rest**2 @ weights) <= measure * (1e-13 * mean) ** 2
+    uniform = total(space.comm, rest**2 @ weights) <= moments[0] * round_off**2
     return mean, None if uniform else rest
 
 

@@ -65,7 +65,9 @@ def locate(mesh: Any, tags: Any, ports: Mapping[str, Port]) -> dict[str, np.ndar
     owned = mesh.topology.index_map(fdim).size_local
     corners = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, fdim, boundary)]
     with collective(comm):
-        if tags is not None and (tags.dim != fdim or tags.topology is not mesh.topology._cpp_object):
+        if tags is not None and (
+            tags.dim != fdim or tags.topology is not mesh.topology._cpp_object
+        ):
             raise ValueError(
                 f"facet_tags must tag facets (dimension {fdim}) of this mesh; these have "
                 f"dimension {tags.dim} or belong to another mesh."

@@ -12,6 +12,7 @@ import ufl
 from scipy.spatial import KDTree
 
 from dolfinx_whitneygp.container import Columns, Reader
+from dolfinx_whitneygp.fine.conditions import SOURCE
 from dolfinx_whitneygp.fine.ports import Port
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, extent
@@ -29,12 +30,20 @@ def describe(space: FineSpace, facets: bool) -> tuple[dict[str, Any], dict[str, 
     return tree, arrays
 
 
+def rows_of(space: FineSpace, site: str) -> str:
+    """The name of the points that the rows of a profile belong to."""
+    return "cells" if site == SOURCE else f"port.{list(space.ports).index(site)}"
+
+
 def describe_mesh(mesh: Any) -> tuple[list[int], dict[str, Columns]]:
     """The mesh itself: its element's degree and variant, and its nodes and cells."""
     geometry, nodes = mesh.geometry, mesh.geometry.index_map()
     cells = geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
     numbers = nodes.local_to_global(cells.ravel()).reshape(cells.shape)
-    arrays = {"mesh.nodes": geometry.x[: nodes.size_local, : geometry.dim].T, "mesh.cells": numbers.T}
+    arrays = {
+        "mesh.nodes": geometry.x[: nodes.size_local, : geometry.dim].T,
+        "mesh.cells": numbers.T,
+    }
     return [geometry.cmaps[0].degree, int(geometry.cmaps[0].variant)], arrays
 
 
@@ -61,7 +70,9 @@ def restore_space(file: Reader, comm: Any) -> FineSpace:
     boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     links = mesh.topology.connectivity(tdim - 1, tdim)
     points = 0.75 * dolfinx.mesh.compute_midpoints(mesh, tdim - 1, boundary)
-    points += 0.25 * dolfinx.mesh.compute_midpoints(mesh, tdim, links.array[links.offsets[boundary]])
+    points += 0.25 * dolfinx.mesh.compute_midpoints(
+        mesh, tdim, links.array[links.offsets[boundary]]
+    )
     markers, tolerance = np.full(len(boundary), -1, dtype=np.int32), _tolerance(mesh)
     with collective(comm), file.parsing():
         for index in range(len(about["ports"])):

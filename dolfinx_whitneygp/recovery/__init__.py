@@ -1,0 +1,1 @@
+"""The flux law and the circuit solve, on small arrays. Only `schur` needs more than NumPy."""

@@ -1,0 +1,1 @@
+"""Training: the basis, the bilevel stage, the flux law and its calibration."""

@@ -1,0 +1,77 @@
+"""The coarse operators as sparse PETSc matrices, for users."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from dolfinx_whitneygp.coarse import whitney
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import total
+
+
+class CoarseOperators:
+    """The operators at one input. Every rank has its own copy, on ``COMM_SELF``.
+
+    Use it as a context manager, or call `destroy`.
+
+    Attributes:
+        M0: Mass matrix of the partitions.
+        M1: Mass matrix of the edges' Whitney forms.
+        D: Their divergence, tested with the partitions.
+        R: Their outward totals, a row for each port.
+        edges: ``(partition, partition)`` or ``(partition, port)`` for each column of D.
+        dirichlet: The Dirichlet values tested with each edge's normal trace.
+        source: The source tested with each partition.
+        measures: Integral of each partition.
+        moments: Integral of each edge's form.
+        rank: Rank of D. If it equals the number of partitions, every source can be balanced.
+    """
+
+    def __init__(self, space: FineSpace, W: np.ndarray, given: Conditions, drop: float) -> None:
+        weights, count = torch.from_numpy(W), len(W)
+        operators = whitney.assemble(space, weights)
+        forms = whitney.one_forms(space, weights)[0].numpy()
+        entries = dict(zip([SOURCE, *driven(space)[::-1]], given.numbers[::-1]))
+        dirichlet = np.zeros(len(forms))
+        for (name, port), dofs in zip(space.ports.items(), space._port_dofs):
+            if port.kind == "value":
+                dirichlet += (forms[:, dofs] * (entries[name] + given.profiles.get(name, 0))).sum(1)
+        density = entries[SOURCE] + given.profiles.get(SOURCE, 0)
+
+        edges: list[tuple[int, Any]] = [(i, j) for i in range(count) for j in range(i + 1, count)]
+        families = np.cumsum([len(edges), *[count] * (len(space.ports) - 1)])
+        edges += [(i, name) for name in space.ports for i in range(count)]
+        overlap = operators.M1.diagonal().clamp_min(0).sqrt().numpy()
+        keep = np.concatenate([part >= drop * part.max() for part in np.split(overlap, families)])
+
+        self.edges = [edge for edge, kept in zip(edges, keep) if kept]
+        self.M0, self.M1 = _matrix(operators.M0), _matrix(operators.M1[keep][:, keep])
+        self.D, self.R = _matrix(operators.D[:, keep]), _matrix(operators.R[:, keep])
+        self.dirichlet = total(space.comm, dirichlet)[keep]
+        self.source = total(space.comm, W @ (density * space.volumes))
+        self.measures, self.moments = operators.measures.numpy(), operators.moments.numpy()[keep]
+        self.rank = whitney.rank(operators.D[:, keep])
+
+    def __enter__(self) -> CoarseOperators:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.destroy()
+
+    def destroy(self) -> None:
+        """Free the matrices."""
+        for matrix in (self.M0, self.M1, self.D, self.R):
+            matrix.destroy()
+
+
+def _matrix(dense: torch.Tensor) -> PETSc.Mat:
+    sparse = scipy.sparse.csr_array(dense.numpy())
+    csr = sparse.indptr.astype(PETSc.IntType), sparse.indices.astype(PETSc.IntType), sparse.data
+    return PETSc.Mat().createAIJ(sparse.shape, csr=csr, comm=PETSc.COMM_SELF)

@@ -1,0 +1,43 @@
+"""What the transformer knows of a cell, and the cells that a training step looks at."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import total
+
+_HARMONIC_PORTS = 8
+
+
+def unit_coordinates(space: FineSpace) -> np.ndarray:
+    """Cell midpoints within the mesh's bounding box taken as the unit cube, ``(cells, gdim)``."""
+    low, high = space._box
+    return (space.centroids - low) / (high - low)
+
+
+def cell_features(space: FineSpace, modes: np.ndarray) -> np.ndarray:
+    """Standardised ``(cells, features)``. Collective.
+
+    They are the position, the ports' harmonic extensions and their logarithms, and ``modes``.
+    """
+    harmonic = space._laplacian.harmonic[: _HARMONIC_PORTS * (len(space.ports) > 1)]
+    features = np.vstack([unit_coordinates(space).T, harmonic, np.log(harmonic.clip(1e-6)), modes])
+    features -= total(space.comm, features @ space.volumes)[:, None] / space._volume
+    variance = total(space.comm, features**2 @ space.volumes) / space._volume
+    return np.ascontiguousarray(features.T / np.sqrt(variance + 1e-16))
+
+
+def cell_batches(space: FineSpace, size: int) -> list[np.ndarray]:
+    """This rank's part of random batches of about ``size`` cells. Collective.
+
+    A hash of its position assigns each cell, so the batches are the same on any ranks.
+    """
+    count = -(-space.comm.allreduce(len(space.volumes)) // size)
+    state = np.zeros(len(space.volumes), dtype=np.uint64)
+    for column in (unit_coordinates(space).T * 1000003.7).astype(np.uint64):
+        state = (state + column) * np.uint64(0x9E3779B97F4A7C15)
+        state ^= state >> np.uint64(31)
+    batch = ((state * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(33)).astype(np.int64) % count
+    order = np.argsort(batch, kind="stable")
+    return np.split(order, np.searchsorted(batch[order], np.arange(1, count)))

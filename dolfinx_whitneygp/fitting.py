@@ -1,0 +1,156 @@
+"""Training, stage by stage."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit import Circuit
+from dolfinx_whitneygp.container import PathLike
+from dolfinx_whitneygp.errors import MAX_SCHUR_ROWS
+from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.parallel import collective
+from dolfinx_whitneygp.surrogate import Extras, Surrogate
+from dolfinx_whitneygp.training.basis import Basis
+from dolfinx_whitneygp.training.bilevel import train_bilevel
+from dolfinx_whitneygp.training.checkpoint import Checkpoint
+from dolfinx_whitneygp.training.coarsen import coarsen
+from dolfinx_whitneygp.training.flux_fields import fit_flux_fields
+from dolfinx_whitneygp.training.law import LawFit
+from dolfinx_whitneygp.training.options import Options, Run, running
+from dolfinx_whitneygp.training.responses import Regressed, fit_responses
+from dolfinx_whitneygp.training.samples import Samples, prepare
+from dolfinx_whitneygp.training.warm_up import Trainee, warm_up
+
+_NETWORK_REACH = 2e-3  # held-out field error below which the transformer has nothing to add
+
+
+def fit(
+    data: Dataset,
+    *,
+    seed: int = 0,
+    partitions: int | None = None,
+    basis: str = "auto",
+    kernel: str = "linear",
+    inputs: str | None = None,
+    flux_scale: str = "auto",
+    optimizer: str = "soap",
+    steps: int = 2000,
+    bilevel_steps: int = 0,
+    dropout: float = 0.05,
+    device: str = "cpu",
+    petsc_options: Mapping[str, Any] | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+    start: Surrogate | None = None,
+) -> Surrogate:
+    """Train a surrogate. Collective.
+
+    Args:
+        data: The solves.
+        seed: Seeds the validation folds and the network.
+        partitions: Size of the partition of unity, 2 to 32. By default one more than there are
+            independent drives in a linear problem, and 4 in a nonlinear one.
+        basis: ``"regression"``: partitions from regressed responses. ``"hybrid"``: those,
+            corrected by the transformer. ``"network"``: the transformer alone. ``"auto"``: the
+            first, unless the transformer does better on held-out solves.
+        kernel: The flux law's kernel. ``"linear"``: linear in its inputs, plus a nonlinear part if
+            the data call for one. ``"independent"``: an RBF for each edge. ``"shared"``: one
+            Matern 3/2 for all edges, with their geometric embeddings.
+        inputs: What an edge's current depends on besides the parameters: the ``"boundary"``
+            values, its ``"endpoint"`` states, or their difference (``"gradient"``). The default
+            is the first for the linear kernel and the second for the others.
+        flux_scale: ``"linear"``, ``"log"``, or ``"auto"`` to choose by validation.
+        optimizer: ``"soap"`` or ``"shampoo"``, for the transformer.
+        steps: Steps of the transformer's warm-up.
+        bilevel_steps: Steps of the bilevel stage, which follows the warm-up.
+        dropout: The transformer's dropout rate in the early part of each stage.
+        device: ``"cpu"`` or ``"cuda"``, for the transformer.
+        petsc_options: Options, without prefix, for the KSP of the law's Schur complement.
+        checkpoint: A file for progress. A fit of the same data and options resumes from it.
+        progress: Whether rank 0 shows a progress bar.
+        start: An earlier model of this problem, whose kernels are refined instead of searched for.
+
+    Returns:
+        The trained model.
+    """
+    if not isinstance(data, Dataset):
+        raise TypeError(f"fit needs a Dataset, not {type(data).__name__}.")
+    comm = data.space.comm
+    inputs = inputs or ("boundary" if kernel == "linear" else "endpoint")
+    with collective(comm):
+        options = Options(
+            seed,
+            partitions,
+            basis,
+            kernel,
+            inputs,
+            flux_scale,
+            optimizer,
+            steps,
+            bilevel_steps,
+            dropout,
+        )
+        rows = len(data) * ((partitions or 3) + len(data.space.ports) - 1)
+        if options.by_edge and rows > MAX_SCHUR_ROWS:
+            raise ValueError(
+                f"A law by edge would have a Schur complement of {rows:,} rows; the limit is "
+                f"{MAX_SCHUR_ROWS:,}. Use the default kernel and inputs, or fewer partitions."
+            )
+    options = comm.bcast(options)
+    with running(
+        comm, options, device, petsc_options, Checkpoint(comm, checkpoint), progress
+    ) as run:
+        samples = prepare(data, options.seed)
+        summary = np.column_stack([samples.x[:, : len(samples.inputs.names)], samples.flux])
+        run.checkpoint.resume(dataclasses.asdict(options), summary)
+        run.start = {} if start is None else start._extras.kernels
+        return _train(run, samples)
+
+
+def _train(run: Run, samples: Samples) -> Surrogate:
+    regressed = fit_responses(run, samples)
+    linear = regressed.basis.parts.responses.regression.kernel.structure == "linear"
+    basis = _with_network(run, samples, regressed, linear) or regressed.basis
+    coarse = coarsen(run, samples, basis)
+    equations, calibration, recipe, errors = LawFit(run, samples, coarse, linear).fit()
+    flux_regression, flux_modes = fit_flux_fields(run, samples, equations.logarithm)
+
+    basis.deviations[1] = np.hypot(basis.deviations[1], errors["state"])
+    profiles, network = coarse.profiles, basis.parts.network
+    for port in set(profiles.effects) & set(samples.space.ports):
+        profiles.effects[port] = recipe.diffusion * profiles.effects[port]
+    info = {
+        "samples": len(samples.x),
+        "partitions": basis.count,
+        "basis": "regression" if network is None else "hybrid" if network.corrects else "network",
+        "field_kernel": f"{run.kernels['field'].structure} {run.kernels['field'].family}",
+        "law_kernel": f"{recipe.kernel.structure} {getattr(recipe.kernel, 'family', run.options.inputs)}",
+        "flux_scale": "linear" if recipe.logs is None else "log",
+        "diffusion": coarse.conductivity * recipe.diffusion,
+        "operators": "varying" if recipe.varying else "mean",
+        "held_out_field_error": run.history["held-out"][0] if network else regressed.errors.mean(),
+        "held_out_flux_error": errors["flux"],
+    }
+    history = {name: np.array(losses) for name, losses in run.history.items()}
+    extras = Extras(info, history, run.kernels, flux_regression)
+    circuit = Circuit(equations, calibration)
+    return Surrogate(samples.space, circuit, basis, profiles, flux_modes, extras)
+
+
+def _with_network(run: Run, samples: Samples, regressed: Regressed, linear: bool) -> Basis | None:
+    options = run.options
+    optional = options.basis == "auto" and not options.bilevel_steps
+    hopeless = regressed.errors.mean() < _NETWORK_REACH or len(samples.x) < 10
+    if options.basis == "regression" or (optional and hopeless):
+        return None
+    trainee = Trainee(run, samples, regressed, corrects=options.basis != "network")
+    by_cell = warm_up(trainee, optional)
+    if by_cell is None:
+        return None
+    if options.bilevel_steps:
+        train_bilevel(trainee, coarsen(run, samples, trainee.basis(by_cell)), linear)
+    return trainee.basis(by_cell)

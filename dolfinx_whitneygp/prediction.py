@@ -1,0 +1,159 @@
+"""The answer to a query."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.recovery.inputs import Query
+from dolfinx_whitneygp.recovery.solve import Solution
+
+if TYPE_CHECKING:
+    from dolfinx_whitneygp.circuit import Circuit
+
+_SINGULAR = 0.01
+_LARGEST_LOG = 300.0
+
+
+class Prediction:
+    """Port fluxes with their uncertainty. Values are floats, or arrays shaped like the query.
+
+    Attributes:
+        flux: The outward total of each port.
+        std: Its calibrated posterior standard deviation, noise included.
+        outside: Whether the query is outside what was trained.
+        warnings: The reasons, in words; empty if there are none.
+    """
+
+    def __init__(self, circuit: Circuit, query: Query, shape: tuple[int, ...]) -> None:
+        self._circuit, self._query, self._shape = circuit, query, shape
+        self._ports = list(circuit._inputs.ports)
+        self._reasons: dict[str, None] = {}
+        parts = [self._answer(*piece) for piece in self._pieces()]
+        joined = [np.concatenate(part) if len(parts) > 1 else part[0] for part in zip(*parts)]
+        self._state, self._flux, self._linear, self._slope, self._log_std = joined[:5]
+        self._factor, self._guess, outside = joined[5:]
+        self._std = np.hypot(self._linear, self._slope * self._log_std)
+        self.flux, self.std = self._named(self._flux), self._named(self._std)
+        self.outside = outside.reshape(shape) if shape else bool(outside[0])
+        self.warnings = list(self._reasons)
+
+    def __repr__(self) -> str:
+        if self._shape:
+            return f"<Prediction of {self._ports} for {self._shape} inputs; {self.warnings}>"
+        rows = ", ".join(f"{k}: {v:.6g} +- {self.std[k]:.2g}" for k, v in self.flux.items())
+        return f"<Prediction {rows}{''.join('; ' + w for w in self.warnings)}>"
+
+    def interval(self, port: str, level: float = 0.95) -> tuple[Any, Any]:
+        """``(low, high)`` for a port's flux. On a logarithmic scale it is not symmetric."""
+        check_names("ports", {port: 0}, self._ports, complete=False)
+        if not 0 < level < 1:
+            raise ValueError(f"level={level} must be a probability between 0 and 1, such as 0.95.")
+        z, i = NormalDist().inv_cdf((1 + level) / 2), self._ports.index(port)
+        slope = self._slope[:, i]
+        reach = np.minimum(z * self._log_std[:, i], _LARGEST_LOG) * np.sign(slope)
+        down, up = (np.hypot(z * self._linear[:, i], slope * np.expm1(r)) for r in (-reach, reach))
+        return self._shaped(self._flux[:, i] - down), self._shaped(self._flux[:, i] + up)
+
+    @property
+    def bound(self) -> dict[str, Any]:
+        """For each port, the root of the theorem's bound on the mean squared error."""
+        return self._named(self._bounds[:, 0])
+
+    @property
+    def bound_diagonal(self) -> dict[str, Any]:
+        """The same from the bound's looser, diagonal form."""
+        return self._named(self._bounds[:, 1])
+
+    @cached_property
+    def jacobian(self) -> dict[str, dict[str, Any]]:
+        """``jacobian[port][name]``: the derivative by a parameter, a port's entry or ``"source"``."""
+        names, derivative = self._circuit._inputs.names, self._circuit._equations.derivative
+        table = self._collect(
+            lambda q, s: np.stack([derivative(q, s, i) for i in range(len(names))], 2)
+        )
+        return {port: self._named(table[:, i], names) for i, port in enumerate(self._ports)}
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Covariance of the fluxes, ``(..., ports, ports)`` in the order of ``flux``."""
+
+        def correlation(_: Query, solution: Solution) -> np.ndarray:
+            matrix, slope, deviation = self._circuit._equations.uncertainty(solution)
+            scaled = slope * deviation[:, None]
+            matrix = matrix + scaled[:, :, None] * scaled[:, None, :]
+            size = np.sqrt(np.maximum(np.einsum("nii->ni", matrix), np.finfo(float).tiny))
+            matrix = np.clip(matrix / size[:, :, None] / size[:, None, :], -1, 1)
+            return np.where(np.eye(len(self._ports), dtype=bool), 1.0, matrix)
+
+        matrix = self._collect(correlation) * self._std[:, :, None] * self._std[:, None, :]
+        return matrix.reshape(*self._shape, *matrix.shape[1:])
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        squared = self._collect(lambda _, s: self._circuit._equations.bounds(s).swapaxes(0, 1))
+        # The theorem trusts the kernel. Where held-out solves or the inputs say not to, widen.
+        widened = np.sqrt(squared) * np.maximum(self._factor, 1)[:, None]
+        return np.maximum(widened, self._std[:, None])
+
+    def _pieces(self) -> Iterator[tuple[Query, Solution]]:
+        """The query solved in pieces that fit in cache."""
+        rows = self._circuit._rows_at_once
+        for start in range(0, len(self._query.x), rows):
+            piece = self._query.take(slice(start, start + rows))
+            yield piece, self._circuit._equations.solve(piece)
+
+    def _collect(self, job: Callable[[Query, Solution], np.ndarray]) -> np.ndarray:
+        return np.concatenate([job(*piece) for piece in self._pieces()])
+
+    def _answer(self, query: Query, solution: Solution) -> tuple[np.ndarray, ...]:
+        circuit, inputs = self._circuit, self._circuit._inputs
+        equations, setting = circuit._equations, solution.setting
+        covariance, slope, deviation = equations.uncertainty(solution)
+        excess = inputs.excess(query.x)
+        factor = circuit._calibration(setting.site.points.coordinates, excess)
+        variance = np.maximum(np.einsum("nii->ni", covariance), 0)
+        variance += equations.round_off(solution) ** 2
+
+        # What training never varied cannot be learnt. The circuit answers by diffusion alone,
+        # and the band allows for that answer being wrong by its own size.
+        size = np.abs(solution.flux).max(1)
+        drift = (query.x[:, len(inputs.parameters) :] - inputs.centre) @ inputs.unseen
+        unseen = np.sqrt((drift**2).sum(1)) * setting.factor[:, 0] + query.unseen
+        unseen[unseen < 1e-9 * (size + equations.wiring.sizes.max() * setting.factor[:, 0])] = 0
+        guess = unseen + size * excess[:, circuit._frozen].sum(1)
+        linear = np.sqrt(variance * factor**2 + guess[:, None] ** 2)
+        linear[:, equations.wiring.fixed] = 0
+
+        beyond = excess[:, : len(inputs.names)] > circuit._margins
+        singular = equations.stability(solution) < _SINGULAR
+        outside = beyond.any(1) | (unseen > 0) | singular
+        if outside.any():
+            self._explain(beyond, (unseen > 0) & ~beyond.any(1), singular)
+        log_std = deviation[:, None] * factor
+        return solution.state, solution.flux, linear, slope, log_std, factor, guess, outside
+
+    def _explain(self, beyond: np.ndarray, unseen: np.ndarray, singular: np.ndarray) -> None:
+        inputs, reasons = self._circuit._inputs, []
+        for i in np.flatnonzero(beyond.any(0)):
+            name, low, high = inputs.names[i], inputs.low[i], inputs.high[i]
+            if i in inputs.varying:
+                reasons.append(f"{name!r} is outside its training range [{low:.6g}, {high:.6g}].")
+            else:
+                reasons.append(f"{name!r} never varied in training: it was always {low:.6g}.")
+        if unseen.any():
+            reasons.append("Boundary values or source have a pattern that training never saw.")
+        if singular.any():
+            reasons.append("The circuit is nearly singular: the learnt law cancels the diffusion.")
+        self._reasons |= dict.fromkeys(reasons)
+
+    def _shaped(self, values: np.ndarray) -> Any:
+        return values.reshape(self._shape) if self._shape else float(values[0])
+
+    def _named(self, table: np.ndarray, names: list[str] | None = None) -> dict[str, Any]:
+        return {name: self._shaped(table[:, i]) for i, name in enumerate(names or self._ports)}

@@ -1,0 +1,129 @@
+"""A query as the Gaussian processes see it: free of units, and measured against the training set.
+
+A row of inputs is ``[parameters, port entries, mean source, profile coefficients]``. All but the
+parameters are *drives*: a linear problem is linear in them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Points(NamedTuple):
+    """Inputs of a kernel.
+
+    Attributes:
+        coordinates: The inputs that vary, scaled to about [-1, 1]; parameters first.
+        features: Independent affine functions of the drives, of unit size.
+    """
+
+    coordinates: np.ndarray
+    features: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> Points:
+        """Some of the points."""
+        return Points(self.coordinates[rows], self.features[rows])
+
+
+class Query(NamedTuple):
+    """Rows of inputs, with what their profiles add to the circuit.
+
+    Attributes:
+        x: The inputs, ``(n, inputs)``.
+        load: The source's departure from its mean, tested with each partition.
+        current: Terminal currents from Dirichlet values that vary along a port.
+        unseen: Size, as a flux, of profile shapes that training never saw.
+    """
+
+    x: np.ndarray
+    load: np.ndarray
+    current: np.ndarray
+    unseen: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> Query:
+        """Some of the rows."""
+        return Query(*(part[rows] for part in self))
+
+
+@dataclass
+class Inputs:
+    """The map from rows of inputs to `Points`, and the range that training covered.
+
+    Attributes:
+        parameters: Names of the parameters.
+        ports: Kind of each port, by name.
+        periods: For each input its period, or zero.
+        logarithmic: Inputs whose logarithm is the coordinate.
+        low: Least training value of each input; the start of the arc, if periodic.
+        high: Greatest training value; the end of the arc.
+        varying: Indices of the inputs that varied.
+        reference: Index of the input that is the level of the field, or -1 for a fixed level.
+        origin: The level, if fixed, and otherwise its mean.
+        affine: ``features = [drives, 1] @ affine``.
+        differences: How many leading features vanish when nothing drives a flux.
+        centre: Mean of the training drives.
+        unseen: Maps ``drives - centre`` to the directions that training did not span, as fluxes.
+    """
+
+    parameters: list[str]
+    ports: dict[str, str]
+    periods: np.ndarray
+    logarithmic: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    varying: np.ndarray
+    reference: int
+    origin: float
+    affine: np.ndarray
+    differences: int
+    centre: np.ndarray
+    unseen: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.driven = [name for name, kind in self.ports.items() if kind != "outflow"]
+        names = [*self.parameters, *self.driven]
+        self.names = [*names, "source_density" if "source" in names else "source"]
+        periodic = self.periods[self.varying] > 0
+        self._angles, self._plain = self.varying[periodic], self.varying[~periodic]
+        self._logs = np.flatnonzero(self.logarithmic[self._plain])
+        low, high = (self._warp(ends[None, self._plain])[0] for ends in (self.low, self.high))
+        self._middle, self._half = (high + low) / 2, (high - low) / 2
+        #: The input behind each coordinate. An angle has two: its cosine and its sine.
+        self.sources = np.concatenate([self._angles, self._angles, self._plain])
+
+    def points(self, x: np.ndarray) -> Points:
+        """Kernel inputs for rows ``x``. Complex rows pass, for complex-step derivatives."""
+        coordinates = (self._warp(x[:, self._plain]) - self._middle) / self._half
+        if len(self._angles):
+            angle = x[:, self._angles] * (2 * np.pi / self.periods[self._angles])
+            coordinates = np.concatenate([np.cos(angle), np.sin(angle), coordinates], axis=1)
+        features = x[:, len(self.parameters) :] @ self.affine[:-1] + self.affine[-1]
+        return Points(coordinates, features)
+
+    def level(self, x: np.ndarray) -> np.ndarray:
+        """The value that states and fields are measured from."""
+        return x[:, self.reference] if self.reference >= 0 else np.full(len(x), self.origin)
+
+    def excess(self, x: np.ndarray) -> np.ndarray:
+        """How far each input is outside its training range, in widths of that range.
+
+        An input that never varied has no width: its change counts relative to its size.
+        """
+        width = self.high - self.low
+        beyond = np.maximum(np.maximum(self.low - x, x - self.high), 0)
+        if len(cyclic := np.flatnonzero(self.periods)):
+            period = self.periods[cyclic]
+            ahead = (x[:, cyclic] - self.low[cyclic]) % period
+            beyond[:, cyclic] = np.maximum(np.minimum(ahead - width[cyclic], period - ahead), 0)
+        size = np.maximum(np.maximum(np.abs(self.low), np.abs(x)), np.finfo(float).tiny)
+        size[:, self.varying] = width[self.varying]
+        return beyond / size
+
+    def _warp(self, values: np.ndarray) -> np.ndarray:
+        if len(self._logs):
+            values = values.copy()
+            values[:, self._logs] = np.log(values[:, self._logs])
+        return values

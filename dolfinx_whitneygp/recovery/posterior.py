@@ -1,0 +1,109 @@
+"""The Gaussian posterior, and the theorem's bound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_whitneygp.recovery.inputs import Points
+from dolfinx_whitneygp.recovery.kernels import Kernel
+
+
+@dataclass
+class Posterior:
+    """A Gaussian process conditioned on ``R`` observations, with a flat prior on ``m`` trends.
+
+    With the observations' covariance S (noise included) and trends H, the multipliers and trend
+    coefficients solve ``[[S, H], [H^T, 0]] [alpha; beta] = [y; 0]``. Methods take ``cross``, the
+    covariance ``(..., q, R)`` of ``q`` queried values with the observations, and their trends
+    ``(..., q, m)``.
+
+    Attributes:
+        alpha: Multipliers, ``(R, outputs)``.
+        beta: Trend coefficients, ``(m, outputs)``.
+        whitener: ``G``, whose rows are contrasts of unit variance: ``G S G^T = I``, ``G H = 0``.
+        trend: ``H^+``, the least-squares weights of the trends, ``(m, R)``.
+        spread: ``H^+ S``.
+        noise: The noise variance on the diagonal of S.
+        amplitude: Covariance of the outputs, by maximum likelihood. It multiplies every variance.
+        norm: Squared RKHS norm of the posterior mean, in units of the amplitude.
+    """
+
+    alpha: np.ndarray
+    beta: np.ndarray
+    whitener: np.ndarray
+    trend: np.ndarray
+    spread: np.ndarray
+    noise: float
+    amplitude: np.ndarray
+    norm: float
+
+    def __post_init__(self) -> None:
+        self._trend_variance = self.spread @ self.trend.T
+
+    def mean(self, cross: np.ndarray, trends: np.ndarray) -> np.ndarray:
+        """The posterior mean, ``(..., q, outputs)``."""
+        return cross @ self.alpha + trends @ self.beta
+
+    def covariance(self, prior: np.ndarray, cross: np.ndarray, trends: np.ndarray) -> np.ndarray:
+        """The posterior covariance ``(..., q, q)`` at unit amplitude, without the noise."""
+        explained = _rows(cross - _rows(trends, self.spread), self.whitener.T)
+        mixed = _rows(trends, self._trend_variance) / 2 - _rows(cross, self.trend.T)
+        mixed = mixed @ trends.swapaxes(-1, -2)
+        return prior + mixed + mixed.swapaxes(-1, -2) - explained @ explained.swapaxes(-1, -2)
+
+    def weights(self, cross: np.ndarray, trends: np.ndarray) -> np.ndarray:
+        """The weights ``(..., q, R)`` that make the mean out of the observations."""
+        explained = _rows(cross - _rows(trends, self.spread), self.whitener.T)
+        return _rows(explained, self.whitener) + _rows(trends, self.trend)
+
+
+def _rows(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """``stack @ matrix`` as one product."""
+    flat = stack.reshape(int(np.prod(stack.shape[:-1])), stack.shape[-1]) @ matrix
+    return flat.reshape(*stack.shape[:-1], matrix.shape[1])
+
+
+def error_bounds(
+    norm: float, weights: np.ndarray, covariance: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The theorem's bounds on the mean squared error of ``v . f(Z)``: full, then diagonal.
+
+    Args:
+        norm: Squared RKHS norm of ``f``.
+        weights: Rows ``v``, ``(..., functionals, M)``.
+        covariance: Posterior covariance at Z, ``(..., M, M)``.
+        noise: Covariance of the posterior mean at Z over draws of the noise, ``(..., M, M)``.
+    """
+    from_noise = ((weights @ noise) * weights).sum(-1)
+    full = np.maximum(((weights @ covariance) * weights).sum(-1), 0)
+    deviation = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
+    diagonal = (np.abs(weights) * deviation[..., None, :]).sum(-1) ** 2
+    return norm * full + from_noise, norm * np.maximum(diagonal, full) + from_noise
+
+
+@dataclass
+class Regression:
+    """Outputs that share one kernel and have a trend linear in the features."""
+
+    kernel: Kernel
+    coordinates: np.ndarray
+    features: np.ndarray
+    posterior: Posterior
+
+    def cross(self, points: Points) -> np.ndarray:
+        """Covariance with the training points, ``(n, N)``."""
+        return self.kernel(points, Points(self.coordinates, self.features))
+
+    def mean(self, points: Points, cross: np.ndarray | None = None) -> np.ndarray:
+        """The posterior mean, ``(n, outputs)``."""
+        return self.posterior.mean(self.cross(points) if cross is None else cross, points.features)
+
+    def variance(self, points: Points, cross: np.ndarray | None = None) -> np.ndarray:
+        """The posterior variance ``(n,)`` at unit amplitude, without the noise."""
+        cross = self.cross(points) if cross is None else cross
+        prior = self.kernel(points, None)[:, None, None]
+        value = self.posterior.covariance(prior, cross[:, None], points.features[:, None])
+        # Below this share of the prior, the difference above is round-off.
+        return np.maximum(value, 1e-15 * prior)[:, 0, 0]

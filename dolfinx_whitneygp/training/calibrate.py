@@ -1,0 +1,42 @@
+"""Turn errors on held-out solves into a `Calibration`."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+from dolfinx_whitneygp.recovery.calibration import Calibration
+from dolfinx_whitneygp.recovery.inputs import Inputs
+
+_NEIGHBOURS = 4
+_GAIN = 1.3
+_GROWTH = 8.0
+_LINEAR_GROWTH = 0.25
+
+
+def calibrate(
+    inputs: Inputs, coordinates: np.ndarray, seen: int, errors: np.ndarray, deviations: np.ndarray
+) -> Calibration:
+    """The calibration for a model that is nonlinear in the first ``seen`` coordinates.
+
+    Args:
+        inputs: The scaling of the inputs.
+        coordinates: Those of the held-out solves.
+        seen: How many of them the errors depend on.
+        errors: Errors ``(N, outputs)`` of models that did not see the solve; NaN if there is none.
+        deviations: Those models' standard deviations.
+    """
+    growth = np.full(len(inputs.low), _LINEAR_GROWTH)
+    growth[inputs.sources[:seen]] = _GROWTH
+    usable = np.isfinite(errors).all(1)
+    coordinates = coordinates[usable, :seen]
+    scores = (errors[usable] / np.maximum(deviations[usable], 1e-300)).clip(-1e6, 1e6) ** 2
+    if len(scores) < 2:
+        coordinates, scores = np.zeros((2, seen)), np.ones((2, errors.shape[1]))
+    # No band rests on a few lucky errors alone, nor shrinks below a tenth of the posterior's.
+    scores = np.maximum(0.8 * scores + 0.2 * scores.mean(1, keepdims=True), 0.01)
+    distances = np.sort(cdist(coordinates, coordinates), axis=1)
+    width = np.median(distances[:, min(_NEIGHBOURS, len(scores) - 1)]) or 1.0
+    gain = _GAIN * stats.t.ppf(0.975, len(scores)) / stats.norm.ppf(0.975)
+    return Calibration(coordinates, scores, float(width), float(gain), growth)

@@ -1,0 +1,63 @@
+"""Results of a fit so far. They hold no cell data, so any number of ranks can resume."""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp import container
+from dolfinx_whitneygp.parallel import collective, on_root
+from dolfinx_whitneygp.recovery.kernels import EdgeKernel, Kernel
+
+INTERVAL = 10.0  # seconds between saves within a stage
+
+
+class Checkpoint:
+    """Stage results by name, kept in a file if there is a path. All calls are collective."""
+
+    def __init__(self, comm: Any, path: container.PathLike | None) -> None:
+        self._comm, self._path, self._saved = comm, path, time.monotonic()
+        self._tree: dict[str, Any] = {}
+        self.stages: dict[str, Any] = {}
+
+    def resume(self, options: dict[str, Any], summary: np.ndarray) -> None:
+        """Take up the file's stages, after a check that it is of these options and data."""
+        self._tree = {"options": options, "summary": summary, "stages": self.stages}
+        if (path := self._path) is None:
+            return
+        if not on_root(self._comm, lambda: os.path.exists(path)):
+            self._write()  # so that a bad path fails before any work is done
+            return
+        with collective(self._comm):
+            file = container.Reader(path, ["checkpoint"])
+            with file.parsing():
+                tree = file.tree([Kernel, EdgeKernel])
+                same = tree["options"] == options and tree["summary"].shape == summary.shape
+                tolerance = 1e-8 * np.abs(summary).max(0)
+                same = same and np.all(np.abs(tree["summary"] - summary) <= tolerance)
+                self.stages.update(tree["stages"])
+            if not same:
+                raise ValueError(
+                    f"The checkpoint {path} is of other data or options. "
+                    "Delete it to start afresh, or give another path."
+                )
+
+    def store(self, name: str, value: Any) -> None:
+        """Record a stage's result."""
+        self.stages[name] = value
+        if self._path is not None:
+            self._write()
+
+    def due(self) -> bool:
+        """Whether a long stage should record its progress now."""
+        return self._path is not None and self._comm.bcast(
+            time.monotonic() > self._saved + INTERVAL
+        )
+
+    def _write(self) -> None:
+        assert self._path is not None
+        container.write(self._path, "checkpoint", self._tree, comm=self._comm)
+        self._saved = time.monotonic()

@@ -1,0 +1,100 @@
+"""The inner problem: a flux law from given states and the currents that it must carry."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from dolfinx_whitneygp.recovery.kernels import EdgeKernel, Kernel
+from dolfinx_whitneygp.recovery.laws import BoundaryLaw, EdgeInputs, EdgeLaw, Site, schur_matrix
+from dolfinx_whitneygp.recovery.schur import SchurSolver
+from dolfinx_whitneygp.training import regress
+from dolfinx_whitneygp.training.likelihood import Likelihood, Matrix, condition
+from dolfinx_whitneygp.training.options import Options
+from dolfinx_whitneygp.training.samples import Samples
+
+_TUNING_ROWS = 640
+_TUNING_ENTRIES = 2**20
+
+
+def edge_inputs(
+    options: Options, samples: Samples, partitions: int, terminals: int, linear: bool
+) -> EdgeInputs | None:
+    """The inputs of a law with a kernel for each edge, if the options ask for one.
+
+    Dirichlet values are part of z only in a nonlinear problem. Otherwise they reach the law
+    through the circuit alone, which lets it answer far outside their range.
+    """
+    if not options.by_edge:
+        return None
+    inputs = samples.inputs
+    values = [inputs.names.index(name) for name, kind in inputs.ports.items() if kind == "value"]
+    conditioning = [
+        i for i, source in enumerate(inputs.sources) if not (linear and source in values)
+    ]
+    embedded = options.kernel == "shared"
+    return EdgeInputs(options.inputs, partitions, terminals, samples.unit, conditioning, embedded)
+
+
+class Inner:
+    """The recovery problem for some solves.
+
+    Args:
+        edges: The inputs of a law by edge; None for the law that all edges share.
+        site: The solves' inputs.
+        potentials: Their states and port values.
+        targets: The terminal currents that diffusion leaves unexplained.
+        sizes: The size of each terminal's current.
+        partitions: Number of partitions.
+    """
+
+    def __init__(
+        self,
+        edges: EdgeInputs | None,
+        site: Site,
+        potentials: np.ndarray,
+        targets: np.ndarray,
+        sizes: np.ndarray,
+        partitions: int,
+    ) -> None:
+        self.site, self.potentials, self.weighted = site, potentials, targets / sizes
+        self._edges, self._targets, self._partitions = edges, targets, partitions
+        if edges is not None:
+            self._x, self._states = edges(site, potentials)
+            self._values = targets @ np.linalg.pinv(edges.to_terminals).T
+
+    def blank(self, structure: str) -> EdgeKernel:
+        """A kernel by edge, at its starting values."""
+        return EdgeKernel(structure, self._x.shape[1], self._states, self._x.shape[2], np.zeros(0))
+
+    def likelihood(self, kernel: Kernel | EdgeKernel) -> Likelihood:
+        """The likelihood of the hyperparameters, on a subset of bounded size."""
+        if isinstance(kernel, Kernel):
+            return regress.likelihood(kernel, self.site.points, self.weighted)
+        pairs = kernel.edges ** (1 + (kernel.structure == "shared"))
+        most = min(_TUNING_ROWS // self._values.shape[1], int(np.sqrt(_TUNING_ENTRIES / pairs)))
+        rows = regress.spread_out(len(self._x), max(most, 4))
+        values = self._values[rows].reshape(-1, 1)
+        return Likelihood(kernel, self._matrix(kernel, self._x[rows]), values[:, :0], values)
+
+    def solve(self, solver: SchurSolver, kernel: Kernel | EdgeKernel) -> BoundaryLaw | EdgeLaw:
+        """The law of least norm that carries the currents."""
+        if isinstance(kernel, Kernel):
+            regression = regress.regress(solver, kernel, self.site.points, self._targets)
+            return BoundaryLaw(regression, self._partitions)
+        assert self._edges is not None
+        values = self._values.reshape(-1, 1)
+        posterior = condition(solver, kernel, self._matrix(kernel, self._x), values[:, :0], values)
+        return EdgeLaw(kernel, self._edges, self._x, posterior)
+
+    def _matrix(self, kernel: EdgeKernel, x: np.ndarray) -> Matrix:
+        assert self._edges is not None
+        arrays = x, self._edges.constraints
+
+        def matrix(theta: Any, xp: Any) -> Any:
+            inputs, rows = map(torch.from_numpy, arrays) if xp is torch else arrays
+            return schur_matrix(kernel, inputs, rows, theta, xp)
+
+        return matrix

@@ -1,0 +1,233 @@
+"""The final fit of the flux law. Every choice is made by validation through the circuit's solve."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.parallel import collective, shared_map
+from dolfinx_whitneygp.recovery.calibration import Calibration
+from dolfinx_whitneygp.recovery.diffusion import bare
+from dolfinx_whitneygp.recovery.inputs import Query
+from dolfinx_whitneygp.recovery.kernels import Kernel
+from dolfinx_whitneygp.recovery.laws import EdgeInputs, Site
+from dolfinx_whitneygp.recovery.posterior import Regression
+from dolfinx_whitneygp.recovery.solve import Equations, Wiring, factor
+from dolfinx_whitneygp.training import regress
+from dolfinx_whitneygp.training.calibrate import calibrate
+from dolfinx_whitneygp.training.coarsen import Coarse, scaled
+from dolfinx_whitneygp.training.inner import Inner, edge_inputs
+from dolfinx_whitneygp.training.logarithm import log_factors
+from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.samples import Samples
+
+_CLEARLY = 0.8  # a more elaborate choice must bring the error down to this share
+_HEALTHY = 0.05  # least eigenvalue of the Newton matrix relative to diffusion
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One way to build the circuit.
+
+    Attributes:
+        kernel: The law's kernel.
+        logs: ``log s`` of each solve, for a logarithmic scale.
+        log_kernel: Its kernel.
+        diffusion: Factor on the estimated diffusion coefficient.
+        varying: Whether the coarse operators follow the inputs, or are their mean.
+        states: Which of `Coarse.states` the law is fitted to.
+    """
+
+    kernel: Any = None
+    logs: np.ndarray | None = None
+    log_kernel: Kernel | None = None
+    diffusion: float = 1.0
+    varying: bool = False
+    states: int = 0
+
+
+def carried(wiring: Wiring, query: Query, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ports' potentials, and the terminal currents of the data projected onto balance."""
+    values, load, prescribed = wiring.terminals(query)
+    flux = flux.copy()
+    flux[:, wiring.fixed] = prescribed
+    shares = (flux[:, wiring.open] / wiring.sizes.max()) ** 2 + 1e-100
+    return values, np.hstack([load, -wiring.balance(query, flux, shares)[:, wiring.open]])
+
+
+def port_sizes(flux: np.ndarray) -> np.ndarray:
+    """Root mean square flux of each port, kept off zero."""
+    sizes = np.sqrt(np.mean(flux**2, axis=0))
+    return np.maximum(sizes, 1e-3 * sizes.max() or 1.0)
+
+
+class LawFit:
+    """Builds and validates circuits for one coarse training set."""
+
+    def __init__(self, run: Run, samples: Samples, coarse: Coarse, linear: bool) -> None:
+        self._run, self._samples, self._coarse, self._linear = run, samples, coarse, linear
+        self._all = np.arange(len(samples.x))
+        sizes = len(coarse.metric), len(coarse.diffusion.mean)
+        self._edges: EdgeInputs | None = edge_inputs(run.options, samples, *sizes, linear)
+
+    def fit(self) -> tuple[Equations, Calibration, Recipe, dict[str, float]]:
+        """The best circuit, its calibration, its recipe and its held-out errors. Collective."""
+        run, samples = self._run, self._samples
+        run.stage("flux law")
+        recipe, error = self._choose_scale()
+        options = [(1.0, True), (0.1, True)] if self._coarse.diffusion.root else []
+        if self._edges is not None:
+            options += [(0.1, False), (10.0, False)]
+        variants = [dataclasses.replace(recipe, diffusion=d, varying=v) for d, v in options]
+        if len(self._coarse.states) > 1:
+            variants.append(dataclasses.replace(recipe, states=1))
+        steps = regress.RETUNE if self._edges is None else regress.STEPS
+        for variant in shared_map(
+            run.comm, lambda r: self._build(r, self._all, steps)[1], variants
+        ):
+            if (other := self._error(variant)) < _CLEARLY * error:
+                recipe, error = variant, other
+        if not np.isfinite(error):
+            raise ConvergenceError(
+                "No flux law of this kind gave a circuit that solves on held-out samples. "
+                'Use fewer partitions, or inputs="boundary".'
+            )
+        run.stage("calibration")
+        with collective(run.comm):
+            equations = self._build(recipe, self._all, 0)[0]
+        errors, deviations, states = self._held_out(recipe, regress.RETUNE)
+        kernels = [k for k in (recipe.kernel, recipe.log_kernel) if k is not None]
+        seen = max(getattr(k, "seen", len(samples.inputs.sources)) for k in kernels)
+        calibration = calibrate(
+            samples.inputs, samples.points.coordinates, seen, errors, deviations
+        )
+        checked = np.isfinite(states)
+        figures = {
+            "flux": float(
+                np.abs(errors[checked]).sum() / (np.abs(samples.flux[checked]).sum() or 1)
+            ),
+            "state": float(np.sqrt(np.sum(states[checked] ** 2) / max(checked.sum(), 1))),
+        }
+        # Ranks on unlike nodes could differ in the last digit; all must give one answer.
+        return run.comm.bcast(equations), run.comm.bcast(calibration), recipe, figures
+
+    def _choose_scale(self) -> tuple[Recipe, float]:
+        run, samples = self._run, self._samples
+        scale = run.options.flux_scale
+        best = self._tuned("law", Recipe())
+        error = self._error(best)
+        if scale == "linear" or (scale == "auto" and error < 1e-7):
+            return best, error
+        linear = self._linear and best.kernel.structure == "linear"
+        forced = scale == "log"
+        for name, logs in log_factors(samples, forced).items():
+            known = np.isfinite(logs)
+            data = bare(samples.points.take(known)), logs[known, None]
+            structures = ["linear"] if linear else ["nonlinear"]
+            kernel = regress.search(run, f"log {name}", samples.inputs, *data, structures)
+            recipe = self._tuned(f"law on log {name}", Recipe(logs=logs, log_kernel=kernel))
+            other = self._error(recipe)
+            if forced or other < (_CLEARLY if best.logs is None else 1.0) * error:
+                best, error, forced = recipe, other, False
+        return best, error
+
+    def _tuned(self, name: str, recipe: Recipe) -> Recipe:
+        run, samples = self._run, self._samples
+        with collective(run.comm):
+            inner = self._inner(recipe, self._all, 0)[0]
+        if self._edges is None:
+            kernel = regress.search(run, name, samples.inputs, samples.points, inner.weighted)
+            return dataclasses.replace(recipe, kernel=kernel)
+        if name not in run.checkpoint.stages:
+            problem = inner.likelihood(inner.blank(run.options.kernel))
+            tuned = [problem.minimise(regress.STEPS, afresh=True), problem.losses]
+            run.checkpoint.store(name, run.comm.bcast(tuned))
+        kernel, run.history[name] = run.checkpoint.stages[name]
+        return dataclasses.replace(recipe, kernel=kernel)
+
+    def _inner(
+        self, recipe: Recipe, rows: np.ndarray, steps: int
+    ) -> tuple[Inner, Wiring, Regression | None]:
+        samples, coarse, logarithm = self._samples, self._coarse, None
+        points, query = samples.points.take(rows), coarse.query.take(rows)
+        if recipe.logs is not None and recipe.log_kernel is not None:
+            known = rows[np.isfinite(recipe.logs[rows])]
+            data = bare(samples.points.take(known)), recipe.logs[known, None]
+            kernel = regress.likelihood(recipe.log_kernel, *data).minimise(steps)
+            logarithm = regress.regress(self._run.solver, kernel, *data)
+        s = factor(logarithm, points)
+        diffusion = scaled(coarse.diffusion, recipe.diffusion, recipe.varying)
+        wiring = Wiring(samples.inputs, diffusion, port_sizes(samples.flux[rows] / s))
+        values, currents = carried(wiring, query, samples.flux[rows])
+        potentials = np.hstack([coarse.states[recipe.states][rows], values])
+        diffusive = (diffusion.laplacian(points) @ potentials[..., None])[..., 0]
+        targets = currents / s - diffusive - recipe.diffusion * query.current
+        sizes = np.append(np.full(wiring.partitions, wiring.sizes.max()), wiring.sizes[wiring.open])
+        site = Site(points, diffusion.embeddings(points), None)
+        return (
+            Inner(self._edges, site, potentials, targets, sizes, wiring.partitions),
+            wiring,
+            logarithm,
+        )
+
+    def _build(self, recipe: Recipe, rows: np.ndarray, steps: int) -> tuple[Equations, Recipe]:
+        """The circuit of some solves, after ``steps`` of tuning on them alone."""
+        inner, wiring, logarithm = self._inner(recipe, rows, steps)
+        kernel = inner.likelihood(recipe.kernel).minimise(steps) if steps else recipe.kernel
+        law = inner.solve(self._run.solver, kernel)
+        equations = Equations(wiring, law, logarithm, self._samples.unit)
+        return equations, dataclasses.replace(recipe, kernel=kernel)
+
+    def _held_out(self, recipe: Recipe, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each solve's flux errors, standard deviations and state error, from a fit without it.
+
+        They are NaN where the others could not tell, and infinite where the circuit is unhealthy.
+        """
+        samples, coarse = self._samples, self._coarse
+        query = coarse.query._replace(current=recipe.diffusion * coarse.query.current)
+
+        def validate(fold: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            kept, held = fold
+            equations = self._build(recipe, kept, steps)[0]
+            try:
+                solution = equations.solve(query.take(held))
+            except ConvergenceError:
+                return np.full((len(held), 2 * samples.flux.shape[1] + 1), np.inf)
+            covariance, slope, deviation = equations.uncertainty(solution)
+            variance = np.einsum("nii->ni", covariance).clip(0) + (slope * deviation[:, None]) ** 2
+            errors = solution.flux - samples.flux[held]
+            errors[:, equations.wiring.fixed] = 0
+            miss = solution.state - coarse.states[-1][held]
+            state = np.sqrt(np.abs(((miss @ coarse.metric) * miss).sum(1)))
+            state[equations.stability(solution) < _HEALTHY] = np.inf
+            table = np.column_stack(
+                [errors, np.sqrt(variance + equations.round_off(solution) ** 2), state]
+            )
+            table[
+                ~regress.estimable(samples.points.features[kept], samples.points.features[held])
+            ] = np.nan
+            return table
+
+        table = np.empty((len(samples.x), 2 * samples.flux.shape[1] + 1))
+        for (_, held), part in zip(
+            samples.folds, shared_map(self._run.comm, validate, samples.folds)
+        ):
+            table[held] = part
+        errors, deviations = np.split(table[:, :-1], 2, axis=1)
+        return errors, deviations, table[:, -1]
+
+    def _error(self, recipe: Recipe) -> float:
+        """Mean held-out error of fluxes and states, each relative; a failed solve counts as 1."""
+        errors, _, states = self._held_out(recipe, 0)
+        flux, checked = self._samples.flux, ~np.isnan(states)
+        weights = 1 / port_sizes(flux)
+        sizes = np.linalg.norm(flux * weights, axis=1)
+        sizes = np.maximum(sizes, np.quantile(sizes, 0.15) or sizes.max() or 1.0)
+        each = np.linalg.norm(errors * weights, axis=1) / sizes + states / self._samples.unit
+        if not checked.any() or np.isinf(each[checked]).all():
+            return np.inf if checked.any() else 0.0
+        return float(np.where(np.isinf(each), 1.0, each)[checked].mean()) + 1e-10

@@ -1,0 +1,91 @@
+"""Optimisers for the transformer, with gradients summed over the ranks and a storable state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from dolfinx_whitneygp.parallel import total
+
+_RATES = {"soap": 1e-2, "shampoo": 4e-3}
+
+
+class Optimiser:
+    """SOAP or Shampoo on parameters that every rank has a copy of."""
+
+    def __init__(self, comm: Any, name: str, parameters: list[torch.nn.Parameter]) -> None:
+        import pytorch_optimizer  # slow to import, and most fits never get here
+
+        self._comm, self._rate, self.parameters = comm, _RATES[name], parameters
+        if name == "soap":
+            self._inner = pytorch_optimizer.SOAP(parameters, weight_decay=0.0, eps=1e-12)
+        else:  # Shampoo gives the direction and RMSProp the length: alone, its steps are erratic
+            self._inner = pytorch_optimizer.ScalableShampoo(
+                parameters,
+                betas=(0.9, 0.95),
+                moving_average_for_momentum=True,
+                graft_type=3,
+                start_preconditioning_step=10,
+                preconditioning_compute_steps=5,
+                shape_interpretation=False,
+                skip_preconditioning_rank_lt=2,
+                matrix_eps=1e-12,
+                use_svd=True,
+                nesterov=False,
+            )
+
+    def gradient(self, loss: torch.Tensor) -> tuple[float, np.ndarray]:
+        """The sum of the ranks' losses, and its gradient, in one message. Collective."""
+        parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        flat = torch.cat([loss.detach().reshape(1), *(part.reshape(-1) for part in parts)])
+        summed = total(self._comm, flat.cpu().numpy())
+        return float(summed[0]), summed[1:]
+
+    def step(self, loss: torch.Tensor, rate: float) -> float:
+        """One step on the root of the summed loss, at ``rate`` times the full rate. Collective."""
+        value, gradient = self.gradient(loss)
+        if not np.isfinite(gradient).all():
+            raise FloatingPointError(
+                'The network\'s training diverged. Try another seed, or basis="regression".'
+            )
+        self._apply(gradient / np.sqrt(value + 1e-30), rate)
+        return value
+
+    def state(self) -> list[Any]:
+        """The parameters and the optimiser's state, as arrays and counters."""
+        leaves = [holder[key] for holder, key in self._leaves()]
+        return [v.detach().cpu().numpy().copy() if torch.is_tensor(v) else v for v in leaves]
+
+    def restore(self, state: list[Any]) -> None:
+        """Go back to a `state`."""
+        size = sum(parameter.numel() for parameter in self.parameters)
+        self._apply(np.ones(size), 0.0)  # the optimiser builds its state at its first step
+        for (holder, key), value in zip(self._leaves(), state, strict=True):
+            if torch.is_tensor(holder[key]):
+                holder[key].data = torch.from_numpy(value).to(holder[key].device)
+            else:
+                holder[key] = value
+
+    def _apply(self, gradient: np.ndarray, rate: float) -> None:
+        parts = torch.from_numpy(gradient).split([p.numel() for p in self.parameters])
+        for parameter, part in zip(self.parameters, parts):
+            parameter.grad = part.reshape(parameter.shape).to(parameter.device)
+        self._inner.param_groups[0]["lr"] = rate * self._rate
+        self._inner.step()
+
+    def _leaves(self) -> Iterator[tuple[Any, Any]]:
+        yield self._inner.param_groups[0], "step"
+        yield from _tensors([self.parameters, [self._inner.state[p] for p in self.parameters]])
+
+
+def _tensors(item: Any) -> Iterator[tuple[Any, Any]]:
+    """Holder and key of every tensor inside lists, dicts and the optimiser's own objects."""
+    if type(item).__module__.startswith("pytorch_optimizer") and not isinstance(item, int):
+        item = vars(item)
+    for key in (
+        item if isinstance(item, dict) else range(len(item)) if isinstance(item, list) else ()
+    ):
+        yield from [(item, key)] if torch.is_tensor(item[key]) else _tensors(item[key])

@@ -1,0 +1,129 @@
+"""The options of a fit, checked, and what its stages share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from dolfinx_whitneygp.errors import MAX_PARTITIONS, check_choice, check_count
+from dolfinx_whitneygp.parallel import collective, thread_share
+from dolfinx_whitneygp.recovery.schur import SchurSolver
+from dolfinx_whitneygp.training.checkpoint import Checkpoint
+
+
+@dataclass
+class Options:
+    """The arguments of `fit` that decide its result."""
+
+    seed: int
+    partitions: int | None
+    basis: str
+    kernel: str
+    inputs: str
+    flux_scale: str
+    optimizer: str
+    steps: int
+    bilevel_steps: int
+    dropout: float
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, 0, 2**62)
+        if self.partitions is not None:
+            check_count("partitions", self.partitions, 2, MAX_PARTITIONS)
+        check_choice("basis", self.basis, ("auto", "regression", "hybrid", "network"))
+        check_choice("kernel", self.kernel, ("linear", "independent", "shared"))
+        check_choice("inputs", self.inputs, ("boundary", "endpoint", "gradient"))
+        check_choice("flux_scale", self.flux_scale, ("auto", "linear", "log"))
+        check_choice("optimizer", self.optimizer, ("soap", "shampoo"))
+        check_count("steps", self.steps, 10, 10**8)
+        check_count("bilevel_steps", self.bilevel_steps, 0, 10**8)
+        if not 0 <= self.dropout < 1:
+            raise ValueError(f"dropout={self.dropout} must be at least 0 and below 1.")
+        if self.bilevel_steps and self.basis == "regression":
+            raise ValueError('The bilevel stage trains the network: drop basis="regression".')
+
+    @property
+    def by_edge(self) -> bool:
+        """Whether the law has a kernel for each edge."""
+        return (self.kernel, self.inputs) != ("linear", "boundary")
+
+
+@dataclass
+class Run:
+    """One fit in progress.
+
+    Attributes:
+        comm: The ranks.
+        options: The options.
+        device: Where the network trains.
+        solver: Solves every Schur complement.
+        bar: The progress bar, silent but on rank 0.
+        checkpoint: Results of finished stages.
+        history: The losses of each stage.
+        start: Kernels of an earlier fit, by stage, which replace a search.
+        kernels: This fit's kernels, by stage.
+    """
+
+    comm: Any
+    options: Options
+    device: torch.device
+    solver: SchurSolver
+    bar: Any
+    checkpoint: Checkpoint
+    history: dict[str, list[float]] = field(default_factory=dict)
+    start: Mapping[str, Any] = field(default_factory=dict)
+    kernels: dict[str, Any] = field(default_factory=dict)
+
+    def stage(self, name: str, steps: int = 1, done: int = 0) -> None:
+        """Show the start of a stage."""
+        self.bar.set_description_str(name, refresh=False)
+        self.bar.set_postfix_str("", refresh=False)
+        self.bar.reset(total=steps)
+        self.bar.update(done)
+
+
+@contextmanager
+def running(
+    comm: Any,
+    options: Options,
+    device: str,
+    petsc_options: Mapping[str, Any] | None,
+    checkpoint: Checkpoint,
+    progress: bool,
+) -> Iterator[Run]:
+    """A `Run`. Threads and torch's random state are put back afterwards. Collective."""
+    place = _device(comm, device)
+    threads, before = thread_share(comm), torch.get_num_threads()
+    with (
+        SchurSolver(petsc_options) as solver,
+        tqdm(disable=not progress or comm.rank > 0, leave=False) as bar,
+        # NumPy's matrices here are small, and its idle threads would spin against torch's.
+        threadpool_limits(1, user_api="blas"),
+        torch.random.fork_rng(devices=[place] if place.type == "cuda" else []),
+        torch.enable_grad(),
+    ):
+        torch.set_num_threads(threads)
+        try:
+            yield Run(comm, options, place, solver, bar, checkpoint)
+        finally:
+            torch.set_num_threads(before)
+
+
+def _device(comm: Any, name: str) -> torch.device:
+    with collective(comm):
+        kind, _, index = str(name).partition(":")
+        check_choice("device", kind, ("cpu", "cuda"))
+        if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+            raise RuntimeError(
+                f'device="{name}" was asked for, but torch finds no such CUDA GPU on rank '
+                f'{comm.rank}. Use device="cpu", or run a CUDA build of torch on a GPU node.'
+            )
+    if kind == "cuda":
+        return torch.device(kind, int(index or comm.rank % torch.cuda.device_count()))
+    return torch.device("cpu")

@@ -1,0 +1,118 @@
+"""Fit a `Regression`: choose its kernel from the data, tune it, condition it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from dolfinx_whitneygp.parallel import shared_map
+from dolfinx_whitneygp.recovery.inputs import Inputs, Points
+from dolfinx_whitneygp.recovery.kernels import Kernel
+from dolfinx_whitneygp.recovery.posterior import Regression
+from dolfinx_whitneygp.recovery.schur import SchurSolver
+from dolfinx_whitneygp.training.likelihood import Likelihood, Matrix, condition
+from dolfinx_whitneygp.training.options import Run
+
+STRUCTURES = ("linear", "nonlinear", "additive")
+FAMILIES = ("rbf", "rational", "matern52")
+STEPS = 100  # of L-BFGS in a search
+RETUNE = 20  # of L-BFGS on a fold, so that the hyperparameters forget its held-out solves
+_TUNING_SAMPLES = 256
+
+
+def blank_kernel(inputs: Inputs, structure: str, family: str, features: int) -> Kernel:
+    """A kernel for these inputs, at its starting values."""
+    order = list(dict.fromkeys(inputs.sources.tolist()))
+    groups = [order.index(source) for source in inputs.sources]
+    angles = int(np.sum(inputs.periods[inputs.sources] > 0))
+    parameters = int(np.sum(inputs.sources < len(inputs.parameters)))
+    return Kernel(structure, family, groups, angles, parameters, features, np.zeros(0))
+
+
+def spread_out(count: int, most: int) -> np.ndarray:
+    """At most ``most`` of ``count`` rows, in no pattern that a design could share."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:most])
+
+
+def kernel_matrix(kernel: Kernel, points: Points) -> Matrix:
+    """The kernel's matrix on ``points``, as a function of its hyperparameters."""
+    tensors: Any = Points(*(torch.tensor(part) for part in points))  # type: ignore[arg-type]
+
+    def matrix(theta: Any, xp: Any) -> Any:
+        if xp is torch:
+            return kernel(tensors, tensors, theta, xp)
+        rows = range(0, len(points.features), 256)
+        return np.vstack([kernel(points.take(slice(i, i + 256)), points, theta) for i in rows])
+
+    return matrix
+
+
+def likelihood(kernel: Kernel, points: Points, targets: np.ndarray) -> Likelihood:
+    """The likelihood on a subset of bounded size."""
+    rows = spread_out(len(targets), _TUNING_SAMPLES)
+    points = points.take(rows)
+    return Likelihood(kernel, kernel_matrix(kernel, points), points.features, targets[rows])
+
+
+def regress(solver: SchurSolver, kernel: Kernel, points: Points, targets: np.ndarray) -> Regression:
+    """Condition the kernel on the targets."""
+    posterior = condition(solver, kernel, kernel_matrix(kernel, points), points.features, targets)
+    return Regression(kernel, *points, posterior)
+
+
+def search(
+    run: Run,
+    name: str,
+    inputs: Inputs,
+    points: Points,
+    targets: np.ndarray,
+    structures: Sequence[str] = STRUCTURES,
+) -> Kernel:
+    """The best kernel for the targets. The ranks share the candidates. Collective.
+
+    A kernel linear in the drives wins unless another is clearly better, since it alone holds at
+    boundary values far outside training.
+    """
+    if name not in run.checkpoint.stages:
+        features = points.features.shape[1]
+        candidates = [blank_kernel(inputs, s, f, features) for s in structures for f in FAMILIES]
+        first = candidates[0]
+        if first.parameters == len(first.groups) or likelihood(first, points, targets).trivial:
+            candidates = candidates[: len(FAMILIES)]
+        earlier = run.start.get(name)
+        warm = [k for k in candidates if earlier and _same_form(k, earlier)]
+
+        def tune(kernel: Kernel) -> tuple[Kernel, list[float], float, float]:
+            problem = likelihood(earlier if warm else kernel, points, targets)
+            kernel = problem.minimise(STEPS, afresh=not warm)
+            if problem.trivial:
+                return kernel, [], 0.0, 0.0
+            return kernel, problem.losses, *problem.scores(kernel.theta)
+
+        tuned = shared_map(run.comm, tune, warm or candidates)
+        run.last = tuned
+
+        def best(results: list[Any]) -> Any:
+            return min(results, key=lambda r: r[2] + 0.5 * len(r[0].theta), default=None)
+
+        linear = best([r for r in tuned if r[0].structure == "linear"])
+        winner = best(tuned)
+        if linear and (linear[3] < 1.3 * winner[3] or linear[3] < 1e-7):
+            winner = linear
+        run.checkpoint.store(name, list(winner[:2]))
+    run.kernels[name], run.history[name] = run.checkpoint.stages[name]
+    return run.kernels[name]
+
+
+def _same_form(a: Kernel, b: Kernel) -> bool:
+    return all(getattr(a, f.name) == getattr(b, f.name) for f in dataclasses.fields(a)[:-1])
+
+
+def estimable(training: np.ndarray, held_out: np.ndarray) -> np.ndarray:
+    """Mask of the held-out features whose trend the training features determine, with a check."""
+    rest = held_out - held_out @ np.linalg.pinv(training, 1e-10) @ training
+    return np.linalg.norm(rest, axis=1) < 1e-6

@@ -1,0 +1,153 @@
+"""A dataset made ready for training: repeats merged, inputs scaled, profiles reduced."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, weights
+from dolfinx_whitneygp.fine.dataset import Dataset, Sample
+from dolfinx_whitneygp.fine.modes import decompose
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.recovery.inputs import Inputs, Points
+from dolfinx_whitneygp.training.scaling import describe_inputs
+
+_MODES = 24  # of one profile, at most
+
+
+@dataclass
+class Samples:
+    """The training set. Only ``solves`` and ``shapes`` are sharded.
+
+    Attributes:
+        space: The fine space.
+        solves: The solves, without repeats.
+        shapes: By site, the modes of the profiles that were seen there.
+        inputs: The scaling of the inputs.
+        x: The rows of inputs.
+        points: The same for kernels.
+        flux: The port totals.
+        unit: Size of the fields about their level.
+        fold: The validation fold of each solve. Near repeats share one.
+    """
+
+    space: FineSpace
+    solves: list[Sample]
+    shapes: dict[str, np.ndarray]
+    inputs: Inputs
+    x: np.ndarray
+    points: Points
+    flux: np.ndarray
+    unit: float
+    fold: np.ndarray
+
+    @property
+    def folds(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Rows to train on and rows held out, for each fold."""
+        return [
+            (np.flatnonzero(self.fold != k), np.flatnonzero(self.fold == k))
+            for k in np.unique(self.fold)
+        ]
+
+
+def encode(
+    space: FineSpace, shapes: dict[str, np.ndarray], given: Conditions
+) -> tuple[np.ndarray, dict[str, float]]:
+    """A row of inputs, and the root mean square that each profile has beyond its modes."""
+    row, rest = [given.numbers], {}
+    for site in [*space.ports, SOURCE]:
+        modes = shapes.get(site, np.zeros((0, len(weights(space, site)))))
+        if site not in given.profiles:
+            row.append(np.zeros(len(modes)))
+            continue
+        values, w = given.profiles[site], weights(space, site)
+        sums = total(space.comm, [*modes @ (values * w), w.sum()])
+        row.append(sums[:-1] / sums[-1])
+        rest[site] = float(
+            np.sqrt(total(space.comm, (values - row[-1] @ modes) ** 2 @ w) / sums[-1])
+        )
+    return np.concatenate(row), rest
+
+
+def prepare(data: Dataset, seed: int) -> Samples:
+    """Collective.
+
+    Raises:
+        ValueError: If there are too few distinct samples.
+    """
+    space, solves = data.space, list(data._samples)
+    if len(solves) < 3:
+        raise ValueError(f"Too few samples: {len(solves)}. Add solves; fitting needs at least 3.")
+    shapes = _shapes(space, solves)
+    x = np.array([encode(space, shapes, solve.conditions)[0] for solve in solves])
+    flux = np.array([solve.totals for solve in solves])
+    means = total(space.comm, [s.u @ space.volumes for s in solves]) / space._volume
+    spreads = total(space.comm, [(s.u - m) ** 2 @ space.volumes for s, m in zip(solves, means)])
+    spreads = np.sqrt(spreads / space._volume)
+
+    kinds = {name: port.kind for name, port in space.ports.items()}
+    values = x[:, len(data.parameters) :][:, : len(driven(space))]
+    values = values[:, [kinds[name] == "value" for name in driven(space)]]
+    contrast = np.ptp(values, axis=1) if values.size else 0 * means
+    unit = float(np.sqrt(np.mean(spreads**2 + contrast**2)))
+    unit = unit if unit > 1e-13 * np.abs(means).max() else float(np.abs(means).max() or 1.0)
+    conductance = (np.median(np.abs(flux).max(1)) or np.abs(flux).max() or 1.0) / unit
+    sites = [*driven(space), SOURCE, *(site for site, modes in shapes.items() for _ in modes)]
+    per_kind = {"value": conductance, "flux": 1.0, None: space._volume}
+    worth = np.array([per_kind[kinds.get(site)] for site in sites])
+
+    def describe(rows: np.ndarray) -> Inputs:
+        origin = float(means[rows].mean())
+        return describe_inputs(x[rows], data.parameters, data.periodic, kinds, worth, origin)
+
+    # A repeat tells a likelihood that there is no noise, and nothing else.
+    coordinates = describe(np.arange(len(x))).points(x).coordinates
+    outputs = np.column_stack([flux / unit / conductance, means / unit, spreads / unit])
+    repeats = _clusters(np.hstack([coordinates, 0.01 * outputs]), 1e-6)
+    keep = np.sort(np.unique(repeats, return_index=True)[1])
+    inputs = describe(keep)
+    near = _clusters(coordinates[keep], 2e-3)
+    if near.max() < 2:  # replicates of one or two noisy experiments
+        near = np.arange(len(keep))
+    count = 16 if len(keep) <= 256 else 5
+    fold = np.random.default_rng(seed).permutation(near.max() + 1)[near] % count
+    x = x[keep]
+    return Samples(
+        space,
+        [solves[i] for i in keep],
+        shapes,
+        inputs,
+        x,
+        inputs.points(x),
+        flux[keep],
+        unit,
+        fold,
+    )
+
+
+def _clusters(points: np.ndarray, radius: float) -> np.ndarray:
+    tree = KDTree(np.column_stack([points, np.zeros(len(points))]))
+    links = tree.sparse_distance_matrix(tree, radius, output_type="coo_matrix")
+    links.data[:] = 1
+    return connected_components(links, directed=False)[1]
+
+
+def _shapes(space: FineSpace, solves: list[Sample]) -> dict[str, np.ndarray]:
+    """The leading modes of each site's profiles: all of them, if they are few."""
+    shapes = {}
+    for site in [*space.ports, SOURCE]:
+        profiles = [s.conditions.profiles[site] for s in solves if site in s.conditions.profiles]
+        if profiles:
+            coefficients, modes = decompose(
+                space.comm, profiles, weights(space, site), tolerance=1e-6
+            )
+            sizes = np.linalg.norm(coefficients, axis=0)
+            count = int(np.sum(sizes > 1e-3 * sizes[0]))
+            if count < len(sizes) or count > min(len(solves) - 3, _MODES):
+                count = min(count, max(len(solves) // 4, 1), _MODES)
+            shapes[site] = modes[:count].copy()
+    return shapes

@@ -1,0 +1,133 @@
+"""Choose, from the training inputs alone, a scaling that does not depend on their units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dolfinx_whitneygp.recovery.inputs import Inputs
+
+_ROUND_OFF = 1e-11
+
+
+def describe_inputs(
+    x: np.ndarray,
+    parameters: list[str],
+    periodic: Mapping[str, float],
+    ports: dict[str, str],
+    worth: np.ndarray,
+    origin: float,
+) -> Inputs:
+    """The `Inputs` of training rows ``x``.
+
+    Args:
+        x: The rows.
+        parameters: The parameters' names.
+        periodic: Their periods.
+        ports: The ports' kinds.
+        worth: The flux that one unit of each drive stands for.
+        origin: The mean of the fields.
+    """
+    count = len(parameters)
+    periods = np.zeros(x.shape[1])
+    periods[:count] = [periodic.get(name, 0.0) for name in parameters]
+    low, high = x.min(0), x.max(0)
+    for i in np.flatnonzero(periods):
+        low[i], high[i] = _arc(x[:, i], periods[i])
+    varies = high - low > _ROUND_OFF * np.maximum(np.abs(x).max(0), periods)
+    logarithmic = np.zeros(x.shape[1], dtype=bool)
+    logarithmic[:count] = [not periods[i] and _spans_decades(x[:, i]) for i in range(count)]
+
+    kinds = [kind for kind in ports.values() if kind != "outflow"]
+    valued = [i for i, kind in enumerate(kinds) if kind == "value"]
+    drives = x[:, count:]
+    # The level is the steadiest port's value, so that an offset of all values changes nothing.
+    steadiest = min(
+        valued, key=lambda i: (varies[count + i] * np.ptp(drives[:, i]), drives[0, i]), default=-1
+    )
+    affine, differences = _features(drives, valued, steadiest, len(kinds) + 1)
+
+    centre = drives.mean(0)
+    _, sizes, directions = np.linalg.svd((drives - centre) * worth * varies[count:], False)
+    spanned = directions[sizes > 1e-7 * sizes.max()]
+    return Inputs(
+        parameters=list(parameters),
+        ports=ports,
+        periods=periods,
+        logarithmic=logarithmic,
+        low=low,
+        high=high,
+        varying=np.flatnonzero(varies),
+        reference=count + steadiest if valued else -1,
+        origin=origin,
+        affine=affine,
+        differences=differences,
+        centre=centre,
+        unseen=worth[:, None] * (np.eye(len(worth)) - spanned.T @ spanned),
+    )
+
+
+def _arc(angles: np.ndarray, period: float) -> tuple[float, float]:
+    """The arc that the angles cover: all of the circle, unless a gap is too wide for chance."""
+    ordered = np.sort(angles % period)
+    gaps = np.diff(ordered, append=ordered[0] + period)
+    widest = int(np.argmax(gaps))
+    if gaps[widest] / period < np.clip((np.log(len(angles)) + 3) / len(angles), 0.1, 0.5):
+        return 0.0, period
+    start = ordered[(widest + 1) % len(ordered)]
+    return start, start + period - gaps[widest]
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    """Whether positive values over a decade or more are spread more evenly by their logarithm."""
+    if values.min() <= 0 or values.max() < 9.99 * values.min():
+        return False
+
+    def unevenness(v: np.ndarray) -> float:
+        return float(np.abs((v - v[0]) / (v[-1] - v[0]) - np.linspace(0, 1, len(v))).mean())
+
+    distinct = np.unique(values)
+    return unevenness(np.log(distinct)) < unevenness(distinct)
+
+
+def _features(
+    drives: np.ndarray, valued: list[int], reference: int, essential: int
+) -> tuple[np.ndarray, int]:
+    """Independent affine functions of the drives: differences first, then the level and 1.
+
+    One that the training set cannot tell from earlier ones is left out. A port held at a constant
+    value thus takes the place of the 1, and a linear problem scales exactly with it.
+    """
+    samples, size = drives.shape
+    unit = np.eye(size + 1)
+    candidates = [
+        (i, unit[i] - unit[reference] * (i in valued)) for i in range(size) if i != reference
+    ]
+    if valued:
+        candidates.append((size, unit[reference] - drives[:, reference].mean() * unit[size]))
+    candidates.append((size, unit[size]))
+    augmented = np.column_stack([drives, np.ones(samples)])
+    basis, chosen, differences = np.zeros((samples, 0)), [], 0
+    for index, weights in candidates:
+        values = augmented @ weights
+        norm = np.linalg.norm(values)
+        if norm <= _ROUND_OFF * np.linalg.norm(np.abs(augmented) @ np.abs(weights)):
+            continue
+        rest = values / norm
+        for _ in range(2):
+            rest = rest - basis @ (basis.T @ rest)
+        if np.linalg.norm(rest) < 1e-6:
+            continue
+        if len(chosen) + 3 > samples:
+            if index < essential or not chosen:
+                raise ValueError(
+                    f"Too few samples: {samples} distinct ones cannot both fit and check the "
+                    f"response to {len(chosen) + 1} or more independent boundary values and "
+                    f"sources. Add solves with other inputs, to at least {len(chosen) + 3}."
+                )
+            break
+        basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+        chosen.append(weights * np.sqrt(samples) / norm)
+        differences += index < size
+    return np.array(chosen).T, differences
