@@ -25,7 +25,7 @@ from dolfinx_whitneygp.training.responses import Regressed, fit_responses
 from dolfinx_whitneygp.training.samples import Samples, prepare
 from dolfinx_whitneygp.training.warm_up import Trainee, warm_up
 
-_NETWORK_REACH = 2e-3  # held-out field error below which the transformer has nothing to add
+_NETWORK_REACH = 1e-2  # held-out field error below which the transformer has nothing to add
 
 
 def fit(

@@ -22,7 +22,7 @@ from dolfinx_whitneygp.parallel import collective, extent
 from dolfinx_whitneygp.recovery.inputs import Query
 from dolfinx_whitneygp.recovery.posterior import Regression
 from dolfinx_whitneygp.report import Report
-from dolfinx_whitneygp.training.basis import Basis, BasisParts, Network, Responses
+from dolfinx_whitneygp.training.basis import Basis, BasisParts, Link, Network, Responses
 from dolfinx_whitneygp.training.coarsen import Profiles
 
 Values = Mapping[str, Any] | None
@@ -46,7 +46,7 @@ class Extras:
 
 
 #: The dataclasses of a stored model. Their names and fields are part of the file format.
-_STORED = (*STORED, Extras, BasisParts, Responses, Partitioning, Network)
+_STORED = (*STORED, Extras, BasisParts, Responses, Link, Partitioning, Network)
 
 
 class Surrogate:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,31 +10,30 @@ import numpy as np
 from dolfinx_whitneygp.parallel import total
 
 
+def blocks(snapshots: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+    """The snapshots side by side, a few columns at a time, so that no full copy is made."""
+    step = max(256, 2**17 // len(snapshots))
+    for start in range(0, len(snapshots[0]), step):
+        part = slice(start, start + step)
+        yield part, np.array([snapshot[part] for snapshot in snapshots])
+
+
 def decompose(
     comm: Any,
     snapshots: Sequence[np.ndarray],
     weights: np.ndarray,
-    shift: Any = 0.0,
-    scale: Any = 1.0,
+    transform: Callable[[np.ndarray], np.ndarray] = lambda block: block,
     tolerance: float = 3e-8,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``(snapshots - shift) / scale`` as ``coefficients @ modes``. Collective.
+    """The snapshots, with ``transform`` applied to each block, as ``coefficients @ modes``.
 
-    Only the snapshots' Gram matrix is reduced. Modes have unit weighted mean square, and those
-    below ``tolerance`` of the first are dropped. ``shift`` and ``scale`` have one entry a snapshot.
+    Collective; only the Gram matrix is reduced. Modes have unit weighted mean square, and those
+    below ``tolerance`` of the first are dropped.
     """
     count = len(snapshots)
-    shift, scale = (np.broadcast_to(v, count)[:, None] for v in (shift, scale))
-
-    def blocks() -> Iterator[tuple[slice, np.ndarray]]:
-        step = max(256, 2**18 // count)
-        for start in range(0, len(weights), step):
-            part = slice(start, start + step)
-            yield part, (np.array([s[part] for s in snapshots]) - shift) / scale
-
     gram = np.zeros((count, count))
-    for part, block in blocks():
-        block *= np.sqrt(weights[part])
+    for part, block in blocks(snapshots):
+        block = transform(block) * np.sqrt(weights[part])
         gram += block @ block.T
     values, vectors = np.linalg.eigh(total(comm, gram) / total(comm, weights.sum()))
     keep = np.flatnonzero(values > max(tolerance**2 * values[-1], 0))[::-1]
@@ -43,6 +42,6 @@ def decompose(
     sizes, vectors = np.sqrt(values[keep]), vectors[:, keep]
     vectors *= np.sign(np.sqrt(np.arange(2, count + 2)) @ vectors + 1e-300)  # same on any ranks
     modes = np.empty((len(keep), len(weights)))
-    for part, block in blocks():
-        modes[:, part] = (vectors / sizes).T @ block
+    for part, block in blocks(snapshots):
+        modes[:, part] = (vectors / sizes).T @ transform(block)
     return vectors * sizes, modes

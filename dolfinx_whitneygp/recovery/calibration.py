@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_PRIOR = 0.3  # weight of the overall mean, in neighbours
+
 
 @dataclass
 class Calibration:
@@ -38,8 +40,10 @@ class Calibration:
         t = coordinates[:, : self.coordinates.shape[1]]
         squared = (t * t).sum(1)[:, None] + self._squares - 2 * t @ self.coordinates.T
         weights = np.exp(squared * (-0.5 / self.width**2))
-        local = (weights @ self.scores + self._overall) / (weights.sum(1)[:, None] + 1)
+        local = (weights @ self.scores + _PRIOR * self._overall) / (
+            weights.sum(1)[:, None] + _PRIOR
+        )
         outside = (excess @ self.growth)[:, None]
-        blend = np.minimum(outside, 1)  # far outside, no sample is near and none is calm evidence
+        blend = np.minimum(outside, 1)  # a calm edge says little of what lies beyond it
         local = local + blend * np.maximum(self._overall - local, 0)
         return self.gain * np.sqrt(local) * (1 + outside)

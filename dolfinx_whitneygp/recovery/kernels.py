@@ -31,6 +31,9 @@ def stationary(family: str, squared: Any, xp: Any = np) -> Any:
     if family == "matern32":
         r = xp.sqrt(3 * squared + 1e-36)
         return (1 + r) * xp.exp(-r)
+    if family == "matern92":
+        r = xp.sqrt(9 * squared + 1e-36)
+        return (1 + r * (1 + r * (3 / 7 + r * (2 / 21 + r / 105)))) * xp.exp(-r)
     r = xp.sqrt(5 * squared + 1e-36)
     return (1 + r + r * r / 3) * xp.exp(-r)
 

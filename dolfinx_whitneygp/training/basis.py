@@ -17,17 +17,54 @@ from dolfinx_whitneygp.recovery.posterior import Regression
 
 
 @dataclass
+class Link:
+    """A monotone change of the field's values before regression, like Kirchhoff's transform.
+
+    With ``t = (u - low) / span`` it is ``span log(1 + bend t) / log(1 + bend)``; for a bend of
+    zero, the identity.
+    """
+
+    bend: float
+    low: float
+    span: float
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """The transformed values."""
+        if not self.bend:
+            return u
+        return np.log1p((u - self.low) * (self.bend / self.span)) * (
+            self.span / np.log1p(self.bend)
+        )
+
+    def inverse(self, v: np.ndarray) -> np.ndarray:
+        """The field's values."""
+        if not self.bend:
+            return v
+        exponent = np.minimum(v * (np.log1p(self.bend) / self.span), 20.0)
+        return self.low + np.expm1(exponent) * (self.span / self.bend)
+
+
+def unit_responses(regression: Regression, points: Points, features: list[int]) -> np.ndarray:
+    """A linear regression's response to a unit of each feature, ``(n, features, outputs)``."""
+    units = np.eye(points.features.shape[1])[features]
+    each = [Points(points.coordinates, np.tile(u, (len(points.features), 1))) for u in units]
+    return np.stack([regression.mean(p) for p in each], axis=1)
+
+
+@dataclass
 class Responses:
     """Regressed fields, as coefficients of the snapshots' modes, and the partitions they give.
 
     Attributes:
         regression: Regresses the field less its level.
+        link: What the field goes through first.
         used: The features whose responses are the partitions. If there are none, the problem is
             nonlinear or the partitions are few, and they follow the level sets of the field.
         partitioning: From those fields to partitions.
     """
 
     regression: Regression
+    link: Link
     used: list[int]
     partitioning: Partitioning
 
@@ -36,9 +73,7 @@ class Responses:
         regression = regression or self.regression
         if not self.used:
             return regression.mean(points)[:, None]
-        units = np.eye(points.features.shape[1])[self.used]
-        each = [Points(points.coordinates, np.tile(u, (len(points.features), 1))) for u in units]
-        return np.stack([regression.mean(p) for p in each], axis=1)
+        return unit_responses(regression, points, self.used)
 
     def drive(self, points: Points) -> np.ndarray:
         """How much of each of those fields the solution holds, ``(n, fields)``."""
@@ -115,7 +150,8 @@ class Basis:
         """Partitions ``(n, partitions, cells)`` from `Responses.coefficients`."""
         fields = coefficients.reshape(-1, len(self.modes)) @ self.modes[:, cells]
         fields = fields.reshape(*coefficients.shape[:2], fields.shape[1])
-        return self.parts.responses.partitioning(fields, self._across[cells])
+        responses = self.parts.responses
+        return responses.partitioning(responses.link.inverse(fields), self._across[cells])
 
     def __call__(self, point: Points) -> np.ndarray:
         """W at one point. Columns sum to 1; outside training, regressed entries may be negative."""

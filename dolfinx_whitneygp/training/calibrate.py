@@ -10,8 +10,8 @@ from dolfinx_whitneygp.recovery.calibration import Calibration
 from dolfinx_whitneygp.recovery.inputs import Inputs
 
 _NEIGHBOURS = 4
-_GAIN = 1.3
-_GROWTH = 8.0
+_GAIN = 1.35
+_GROWTH = 16.0
 _LINEAR_GROWTH = 0.25
 
 
@@ -34,9 +34,10 @@ def calibrate(
     scores = (errors[usable] / np.maximum(deviations[usable], 1e-300)).clip(-1e6, 1e6) ** 2
     if len(scores) < 2:
         coordinates, scores = np.zeros((2, seen)), np.ones((2, errors.shape[1]))
-    # No band rests on a few lucky errors alone, nor shrinks below a tenth of the posterior's.
-    scores = np.maximum(0.8 * scores + 0.2 * scores.mean(1, keepdims=True), 0.01)
+    # No port's band rests on its own few, perhaps lucky, errors alone.
+    scores = np.maximum(0.8 * scores + 0.2 * scores.mean(1, keepdims=True), 1e-8)
     distances = np.sort(cdist(coordinates, coordinates), axis=1)
     width = np.median(distances[:, min(_NEIGHBOURS, len(scores) - 1)]) or 1.0
-    gain = _GAIN * stats.t.ppf(0.975, len(scores)) / stats.norm.ppf(0.975)
+    # Few errors are a poor estimate, and are not independent: more than Student's factor.
+    gain = _GAIN * (stats.t.ppf(0.975, len(scores)) / stats.norm.ppf(0.975)) ** 3
     return Calibration(coordinates, scores, float(width), float(gain), growth)

@@ -25,8 +25,10 @@ def fit_flux_fields(
         return None, np.zeros((0, len(weights)))
     run.stage("flux fields")
     points = samples.points.take(np.array(list(given)))
-    scale = factor(logarithm, points)[:, 0]
-    coefficients, modes = decompose(run.comm, list(given.values()), weights, 0.0, scale, 1e-6)
+    scale = factor(logarithm, points)
+    coefficients, modes = decompose(
+        run.comm, list(given.values()), weights, lambda block: block / scale, 1e-6
+    )
     structure = run.kernels["field"].structure if logarithm is None else "nonlinear"
     kernel = search(run, "flux field", samples.inputs, points, coefficients, [structure])
     return regress(run.solver, kernel, points, coefficients), modes

@@ -18,7 +18,7 @@ from dolfinx_whitneygp.training.likelihood import Likelihood, Matrix, condition
 from dolfinx_whitneygp.training.options import Run
 
 STRUCTURES = ("linear", "nonlinear", "additive")
-FAMILIES = ("rbf", "rational", "matern52")
+FAMILIES = ("rbf", "rational", "matern92", "matern52")
 STEPS = 100  # of L-BFGS in a search
 RETUNE = 20  # of L-BFGS on a fold, so that the hyperparameters forget its held-out solves
 _TUNING_SAMPLES = 256
@@ -94,10 +94,9 @@ def search(
             return kernel, problem.losses, *problem.scores(kernel.theta)
 
         tuned = shared_map(run.comm, tune, warm or candidates)
-        run.last = tuned
 
         def best(results: list[Any]) -> Any:
-            return min(results, key=lambda r: r[2] + 0.5 * len(r[0].theta), default=None)
+            return min(results, key=lambda r: _demerit(len(targets), *r), default=None)
 
         linear = best([r for r in tuned if r[0].structure == "linear"])
         winner = best(tuned)
@@ -106,6 +105,12 @@ def search(
         run.checkpoint.store(name, list(winner[:2]))
     run.kernels[name], run.history[name] = run.checkpoint.stages[name]
     return run.kernels[name]
+
+
+def _demerit(samples: int, kernel: Kernel, _: Any, loss: float, error: float) -> float:
+    """The likelihood alone favours too smooth a kernel; the leave-one-out error alone is noisy."""
+    weight = min(samples, _TUNING_SAMPLES)
+    return loss + 0.5 * len(kernel.theta) + weight * np.log(error + 1e-300)
 
 
 def _same_form(a: Kernel, b: Kernel) -> bool:

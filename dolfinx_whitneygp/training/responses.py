@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +10,15 @@ import torch
 
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.coarse.partitions import Partitioning
-from dolfinx_whitneygp.fine.modes import decompose
-from dolfinx_whitneygp.parallel import extent, shared_map
+from dolfinx_whitneygp.fine.modes import blocks, decompose
+from dolfinx_whitneygp.parallel import extent, shared_map, total
 from dolfinx_whitneygp.recovery.posterior import Regression
-from dolfinx_whitneygp.training.basis import Basis, BasisParts, Responses
+from dolfinx_whitneygp.training.basis import Basis, BasisParts, Link, Responses, unit_responses
 from dolfinx_whitneygp.training.calibrate import calibrate
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import (
     RETUNE,
+    STRUCTURES,
     estimable,
     likelihood,
     regress,
@@ -27,6 +29,8 @@ from dolfinx_whitneygp.training.samples import Samples
 
 _MOST_RESPONSES = 15  # by default; beyond that the partitions follow the field's level sets
 _LEVELS = 4
+_BENDS = (1.5, -0.6)  # a concave link and its mirror image
+_ROUND_OFF = 3e-8  # of the modes, which come from a Gram matrix
 
 
 @dataclass
@@ -48,6 +52,71 @@ class Regressed:
     errors: np.ndarray
 
 
+class _Candidate:
+    """A regression of the snapshots through one link, with its held-out errors. Collective."""
+
+    def __init__(
+        self, run: Run, samples: Samples, link: Link, name: str, structures: Sequence[str]
+    ) -> None:
+        self._run, self._samples, self.link = run, samples, link
+        self._level = samples.inputs.level(samples.x)
+        fields, volumes = [solve.u for solve in samples.solves], samples.space.volumes
+        self.snapshots, self.modes = decompose(
+            run.comm, fields, volumes, lambda block: link(block - self._level[:, None])
+        )
+        self.kernel = search(run, name, samples.inputs, samples.points, self.snapshots, structures)
+
+    def validate(self, steps: int) -> float:
+        """Refit without each fold, after ``steps`` of tuning, and give the mean log error."""
+        run, samples, points = self._run, self._samples, self._samples.points
+
+        def without(fold: tuple[np.ndarray, np.ndarray]) -> Regression:
+            rest = points.take(fold[0]), self.snapshots[fold[0]]
+            return regress(run.solver, likelihood(self.kernel, *rest).minimise(steps), *rest)
+
+        self.models = shared_map(run.comm, without, samples.folds)
+        self._means, self.deviations = np.zeros_like(self.snapshots), np.ones(len(samples.x))
+        self.usable = np.ones(len(samples.x), dtype=bool)
+        for (kept, held), model in zip(samples.folds, self.models):
+            variance = model.variance(points.take(held)) + model.posterior.noise
+            amplitude = np.trace(model.posterior.amplitude)
+            self._means[held] = model.mean(points.take(held))
+            self.deviations[held] = np.sqrt(variance * amplitude) + _ROUND_OFF * samples.unit
+            self.usable[held] = estimable(points.features[kept], points.features[held])
+        volumes = samples.space.volumes / samples.space._volume
+        squares = sum(errors**2 @ volumes[cells] for cells, errors in self._errors())
+        self.norms = np.sqrt(total(run.comm, squares + np.zeros(len(samples.x))))
+        return float(np.mean(np.log(self.norms + _ROUND_OFF * samples.unit) * self.usable))
+
+    def profile(self) -> np.ndarray:
+        """Where the held-out errors lie: their mean square in each cell, each at unit norm."""
+        profile, weights = np.zeros(self.modes.shape[1]), 1 / (self.norms**2 + 1e-300)
+        for cells, errors in self._errors():
+            profile[cells] = weights @ errors**2 / len(weights)
+        return profile
+
+    def _errors(self) -> Iterator[tuple[slice, np.ndarray]]:
+        for cells, block in blocks([solve.u for solve in self._samples.solves]):
+            fields = self.link.inverse(self._means @ self.modes[:, cells])
+            yield cells, fields + self._level[:, None] - block
+
+
+def _regress(run: Run, samples: Samples) -> _Candidate:
+    """The best candidate. Links are tried on nonlinear problems, where they often linearise."""
+    best = _Candidate(run, samples, Link(0.0, 0.0, 1.0), "field", STRUCTURES)
+    if (structure := best.kernel.structure) != "linear":
+        error = best.validate(0)
+        ends = np.array([extent(run.comm, solve.u) for solve in samples.solves])
+        ends -= samples.inputs.level(samples.x)[:, None]
+        for bend in _BENDS:
+            link = Link(bend, ends.min(), float(np.ptp(ends)))
+            candidate = _Candidate(run, samples, link, f"field bent by {bend}", [structure])
+            if (other := candidate.validate(0)) < error:
+                best, error = candidate, other
+    best.validate(RETUNE)
+    return best
+
+
 def fit_responses(run: Run, samples: Samples) -> Regressed:
     """Collective."""
     run.stage("fields")
@@ -55,37 +124,24 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     cells = run.comm.allreduce(len(space.volumes))
     if (run.options.partitions or 0) > max(cells, 2):
         raise ValueError(f"partitions={run.options.partitions} exceeds the mesh's {cells} cells.")
-    fields = [solve.u for solve in samples.solves]
-    snapshots, modes = decompose(run.comm, fields, space.volumes, inputs.level(samples.x))
-    kernel = search(run, "field", inputs, points, snapshots)
-    regression = regress(run.solver, kernel, points, snapshots)
-
-    def without(fold: tuple[np.ndarray, np.ndarray]) -> Regression:
-        rest = points.take(fold[0]), snapshots[fold[0]]
-        return regress(run.solver, likelihood(kernel, *rest).minimise(RETUNE), *rest)
-
-    folds = list(zip(samples.folds, shared_map(run.comm, without, samples.folds)))
-    misses, deviations = np.zeros_like(snapshots), np.ones(len(snapshots))
-    usable = np.ones(len(snapshots), dtype=bool)
-    for (kept, held), model in folds:
-        misses[held] = model.mean(points.take(held)) - snapshots[held]
-        deviations[held] = np.sqrt(model.variance(points.take(held)) + model.posterior.noise)
-        deviations[held] *= np.sqrt(np.trace(model.posterior.amplitude)) + 1e-13 * samples.unit
-        usable[held] = estimable(points.features[kept], points.features[held])
-    norms = np.linalg.norm(misses, axis=1)
-    checked = np.where(usable, norms, np.nan)[:, None]
-    calibration = calibrate(inputs, points.coordinates, kernel.seen, checked, deviations[:, None])
-    # Where the errors lie: the mean square of the held-out errors, each scaled to unit norm.
-    shapes = np.linalg.qr(misses / np.maximum(norms, 1e-300)[:, None], mode="r")
-    profile = sum((row @ modes) ** 2 for row in shapes) / len(misses)
-    profile = np.sqrt((0.9 * profile + 0.1) * np.trace(regression.posterior.amplitude))
-    spread = np.array([profile, np.full_like(profile, 1e-13 * samples.unit)])
+    best = _regress(run, samples)
+    snapshots, modes = best.snapshots, best.modes
+    regression = run.comm.bcast(regress(run.solver, best.kernel, points, snapshots))
+    errors = np.where(best.usable, best.norms, np.nan)[:, None]
+    deviations = best.deviations[:, None]
+    calibration = calibrate(inputs, points.coordinates, best.kernel.seen, errors, deviations)
+    profile = np.sqrt(0.9 * best.profile() + 0.1)
+    spread = np.outer(
+        [np.trace(regression.posterior.amplitude) ** 0.5, _ROUND_OFF * samples.unit], profile
+    )
 
     def build(used: list[int]) -> Basis:
         count = run.options.partitions or min(
             max(len(used) + 1, 3) if used else _LEVELS, max(cells, 2)
         )
-        responses = Responses(regression, used, Partitioning(count, np.zeros(0), np.zeros(0)))
+        responses = Responses(
+            regression, best.link, used, Partitioning(count, np.zeros(0), np.zeros(0))
+        )
         responses.partitioning = _enclose(run, samples, responses, modes)
         parts = BasisParts(responses, None, responses.partitioning.states, calibration)
         return Basis(space, parts, modes, np.zeros((0, modes.shape[1])), spread)
@@ -97,11 +153,11 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
             basis = build([])
     responses = basis.parts.responses
     unseen = np.zeros((len(snapshots), len(responses.partitioning.low), len(modes)))
-    for (_, held), model in folds:
+    for (_, held), model in zip(samples.folds, best.models):
         unseen[held] = responses.coefficients(points.take(held), model)
     sizes = np.linalg.norm(snapshots, axis=1)
     sizes = np.maximum(sizes, 0.3 * np.sqrt(np.mean(sizes**2)) or samples.unit)
-    return Regressed(basis, snapshots, unseen, sizes, np.where(usable, norms, 0) / sizes)
+    return Regressed(basis, snapshots, unseen, sizes, best.norms * best.usable / sizes)
 
 
 def _responding(run: Run, samples: Samples, regression: Regression) -> list[int]:
@@ -109,8 +165,7 @@ def _responding(run: Run, samples: Samples, regression: Regression) -> list[int]
     features = list(range(samples.points.features.shape[1]))
     if regression.kernel.structure != "linear":
         return []
-    every = Responses(regression, features, Partitioning(0, np.zeros(0), np.zeros(0)))
-    sizes = np.linalg.norm(every.coefficients(samples.points), axis=(0, 2))
+    sizes = np.linalg.norm(unit_responses(regression, samples.points, features), axis=(0, 2))
     used = [k for k in features if sizes[k] > 1e-9 * sizes.max()]
     return used if len(used) < (run.options.partitions or _MOST_RESPONSES + 1) else []
 
@@ -118,10 +173,12 @@ def _responding(run: Run, samples: Samples, regression: Regression) -> list[int]
 def _enclose(run: Run, samples: Samples, responses: Responses, modes: np.ndarray) -> Partitioning:
     """Shift and scale the fields so that their partitions are positive at the training inputs."""
     coefficients = responses.coefficients(samples.points.take(spread_out(len(samples.x), 64)))
-    ends = np.array([extent(run.comm, c @ modes) for c in coefficients])
+    ends = np.array([extent(run.comm, responses.link.inverse(c @ modes)) for c in coefficients])
     low, high = ends[:, 0].min(0), ends[:, 1].max(0)
     width = np.maximum(high - low, 1e-9 * np.maximum(np.abs(high), samples.unit))
     low = low - 0.02 * width
-    sums = [extent(run.comm, (c.T @ (1 / width)) @ modes)[1] for c in coefficients]
-    span = 1.02 * width * max(max(sums) - np.sum(low / width), 1.0)
+    span = 1.04 * width
+    if len(span) > 1:  # and their sum below 1
+        sums = [extent(run.comm, (c.T @ (1 / width)) @ modes)[1] for c in coefficients]
+        span *= max(max(sums) - np.sum(low / width), 1.0)
     return Partitioning(responses.partitioning.count, low, span)

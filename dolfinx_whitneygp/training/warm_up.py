@@ -67,7 +67,8 @@ class Trainee:
         if self.corrects:
             start = self._tensor(basis.regressed(self.regressed.unseen[rows], cells))
         W = self.keys.weights(self._z[rows], self.queries(self._features[cells]), start)
-        fields = self._tensor(self.regressed.snapshots[rows] @ basis.modes[:, cells])
+        values = self.regressed.snapshots[rows] @ basis.modes[:, cells]
+        fields = self._tensor(basis.parts.responses.link.inverse(values))
         return W, self._drive[rows] @ self.anchors, fields
 
     def misfit(self, rows: np.ndarray, cells: Any, errors: torch.Tensor) -> torch.Tensor:

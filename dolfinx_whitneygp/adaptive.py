@@ -1,0 +1,190 @@
+"""Adaptive sampling: solve next where the band is widest."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import qmc
+
+from dolfinx_whitneygp.container import PathLike
+from dolfinx_whitneygp.errors import MAX_SAMPLES, check_count, check_names
+from dolfinx_whitneygp.fine.conditions import driven
+from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.fields import is_number, number
+from dolfinx_whitneygp.fitting import fit
+from dolfinx_whitneygp.parallel import collective
+from dolfinx_whitneygp.prediction import Prediction
+from dolfinx_whitneygp.surrogate import Surrogate
+
+_CANDIDATES = 11  # as a power of two
+_SEARCH_GROWTH = 1.25  # kernels are searched afresh each time the dataset has grown by this
+_FAILURES_IN_A_ROW = 5
+
+
+class _Box:
+    """The ranges of the inputs, as a map from the unit cube."""
+
+    def __init__(self, parameters: Mapping[str, Any], boundary: Mapping[str, Any], source: Any):
+        self._entries = [("parameters", *item) for item in parameters.items()]
+        self._entries += [("boundary", *item) for item in boundary.items()]
+        self._entries += [("source", "source", source)] * (source is not None)
+        self._ends = np.array([self._range(name, span) for _, name, span in self._entries])
+        self._ends = self._ends.reshape(-1, 2)
+        self._free = self._ends[:, 0] < self._ends[:, 1]
+        self.dimension = int(self._free.sum())
+        if self.dimension == 0:
+            raise ValueError("Nothing varies: give at least one input as a range (low, high).")
+        # A parameter's range over two decades or more is sampled evenly in its logarithm.
+        is_parameter = np.array([group == "parameters" for group, _, _ in self._entries])
+        self._log = (
+            is_parameter & (self._ends[:, 0] > 0) & (self._ends[:, 1] >= 100 * self._ends[:, 0])
+        )
+
+    def __call__(self, unit: np.ndarray) -> dict[str, Any]:
+        """Keyword arguments for one point, or for an array of points."""
+        inputs: dict[str, Any] = {"parameters": {}, "boundary": {}}
+        columns = iter(unit.T)
+        for (group, name, _), (low, high), free, log in zip(
+            self._entries, self._ends, self._free, self._log
+        ):
+            t = next(columns) if free else 0.0
+            value = low * (high / low) ** t if log else low + t * (high - low)
+            (inputs if group == "source" else inputs[group])[name] = (
+                value if np.ndim(value) else float(value)
+            )
+        return inputs
+
+    @staticmethod
+    def _range(name: str, span: Any) -> tuple[float, float]:
+        ends = (span, span) if is_number(span) else span
+        if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
+            raise TypeError(f"{name!r} must be a number or a range (low, high), not {span!r}.")
+        low, high = (number(repr(name), end) for end in ends)
+        if low > high:
+            raise ValueError(f"The range of {name!r} is {span}; give it as (low, high).")
+        return low, high
+
+
+def adapt(
+    data: Dataset,
+    solver: Callable[..., Any],
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    boundary: Mapping[str, Any] | None = None,
+    source: Any = None,
+    tolerance: float = 1e-3,
+    budget: int = 64,
+    path: PathLike | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Surrogate:
+    """Add solves to ``data``, each where the band is widest, and fit. Collective.
+
+    Args:
+        data: Solves so far, perhaps none. It grows in place, so they outlive any error here.
+        solver: Called on all ranks with ``parameters``, ``boundary`` and, if given, ``source``.
+            It returns ``(u, flux)`` as `Dataset.add` takes them. If it raises or returns NaN, that
+            point is skipped with a warning; five such in a row raise the last error.
+        parameters: A range ``(low, high)``, or a fixed number, for each parameter.
+        boundary: The same for each port that takes an entry.
+        source: The same for a uniform source; or a function of ``parameters`` and ``boundary``
+            that returns the source, where they determine it.
+        tolerance: Stop when no 95% half-width exceeds this share of the largest flux: that of
+            the same query on a logarithmic scale, and that of any query otherwise.
+        budget: Most calls of ``solver``.
+        path: A file that the dataset is saved to after every solve.
+        seed: Seeds the design and the fits.
+        **options: Passed to `fit`.
+
+    Returns:
+        The model of all solves. ``history["band"]`` has the widest band before each new solve
+        and at the end; the tolerance was met if its last entry is below it.
+    """
+    comm, derived = data.space.comm, source if callable(source) else None
+    parameters, boundary = parameters or {}, boundary or {}
+    with collective(comm):
+        check_names("parameters", parameters, data.parameters if len(data) else parameters)
+        check_names("boundary", boundary, driven(data.space))
+        check_count("budget", budget, 1, MAX_SAMPLES)
+        if not tolerance >= 0:
+            raise ValueError(f"tolerance={tolerance} must not be negative.")
+        if "checkpoint" in options:
+            raise ValueError("adapt resumes from the dataset: give path= instead of checkpoint=.")
+        box = _Box(parameters, boundary, None if derived else source)
+    if path is not None:
+        data.save(path)
+
+    def inputs_at(point: np.ndarray) -> dict[str, Any]:
+        inputs = box(point)
+        return inputs | {"source": derived(**inputs)} if derived else inputs
+
+    sobol = qmc.Sobol(box.dimension, rng=seed).random_base2(7 if derived else _CANDIDATES)
+    # Errors are largest on the faces of the box, so a margin of candidates is pushed onto them.
+    candidates = np.clip(1.06 * sobol - 0.03, 0, 1)
+    available, failed = np.ones(len(candidates), dtype=bool), []
+    least = min(2 * box.dimension + len(boundary) + 3, len(data) + budget)
+    quick = options | {"basis": "regression", "bilevel_steps": 0, "progress": False}
+    model, searched, in_a_row = None, 0, 0
+    bands: list[float] = []
+    for calls in range(budget + 1):
+        score = np.ones(len(candidates))
+        if len(data) >= least:
+            if model is None or not in_a_row:
+                afresh = len(data) >= _SEARCH_GROWTH * searched
+                searched = len(data) if afresh else searched
+                model = fit(data, seed=seed, **quick | {"start": None if afresh else model})
+                widths = _widths(model, candidates, box, inputs_at if derived else None)
+            score = widths.copy()
+            for point in failed:  # keep away from where the solver failed
+                score *= -np.expm1(-((cdist(candidates, point[None])[:, 0] / 0.1) ** 2))
+            bands.append(float(score.max()))
+            # One narrow band can be luck; two fits in a row must agree.
+            if len(bands) > 1 and bands[-1] <= tolerance and bands[-2] <= 3 * tolerance:
+                break
+        elif len(data) and calls == 0:  # a resumed start does not repeat its first points
+            available[: len(data)] = False
+        if calls == budget or not available.any():
+            break
+        point = candidates[comm.bcast(int(np.argmax(np.where(available, score, -1))))]
+        available &= np.any(candidates != point, axis=1)
+        try:
+            inputs = inputs_at(point)
+            with collective(comm):
+                u, flux = solver(**inputs)
+            data.add(u, flux, **inputs)
+        except Exception as error:
+            failed.append(point)
+            if (in_a_row := in_a_row + 1) == _FAILURES_IN_A_ROW:
+                error.add_note(
+                    f"That is {in_a_row} failures in a row. The dataset has {len(data)} solves."
+                )
+                raise
+            warnings.warn(
+                f"The solve at {box(point)} failed and is skipped: {error!r}", stacklevel=2
+            )
+            continue
+        in_a_row = 0
+        if path is not None:
+            data.save(path)
+    model = fit(data, seed=seed, **{"start": model} | options)
+    model.history["band"] = np.array(bands)
+    return model
+
+
+def _widths(model: Surrogate, candidates: np.ndarray, box: _Box, inputs_at: Any) -> np.ndarray:
+    """The widest relative 95% half-width at each candidate."""
+    circuit = model.compile()
+    if inputs_at is None:
+        inputs = {"source": None} | box(candidates)
+        with collective(model.space.comm):
+            answers = [Prediction(circuit, *circuit._query(**inputs))]
+    else:
+        answers = [model._predict(model._read(**inputs_at(point))) for point in candidates]
+    size = np.concatenate([np.abs(p._flux).max(1) for p in answers])
+    std = np.concatenate([p._std.max(1) for p in answers])
+    floor = np.quantile(size, 0.05) if model.info["flux_scale"] == "log" else size.max()
+    return 1.96 * std / np.maximum(size, floor or 1.0)

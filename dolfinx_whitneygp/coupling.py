@@ -1,0 +1,275 @@
+"""A surrogate as a Dirichlet-to-Neumann condition in the user's own finite element problem."""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+
+from dolfinx_whitneygp.circuit import Circuit, announce
+from dolfinx_whitneygp.errors import ConvergenceError, check_names
+from dolfinx_whitneygp.fine.matrices import assemble_owned
+from dolfinx_whitneygp.parallel import collective, total
+from dolfinx_whitneygp.prediction import Prediction
+
+_DEFAULTS = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "bt",
+    "snes_rtol": 1e-12,
+    "snes_stol": 1e-9,
+    "snes_atol": 0.0,
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_gmres_restart": 200,
+    "ksp_gmres_cgs_refinement_type": "refine_always",
+    "ksp_rtol": 1e-10,
+    "pc_type": "lu",
+}
+_serial = itertools.count()
+
+
+@dataclass
+class CoupledSolution:
+    """The interface after a coupled solve. Equal on all ranks.
+
+    Attributes:
+        boundary: The surrogate's boundary entries, with the host's mean value on each interface port.
+        std: The standard deviation of those means, from the surrogate's uncertainty.
+        prediction: The surrogate's answer there. Its outward fluxes are what the host received.
+        iterations: Newton steps taken.
+    """
+
+    boundary: dict[str, Any]
+    std: dict[str, float]
+    prediction: Prediction
+    iterations: int
+
+
+class CoupledProblem:
+    """A host problem in which a surrogate stands for a subdomain. All calls are collective.
+
+    A port's value is the host's mean over its part of the interface, and its flux enters the host
+    evenly over that part. Split an interface into more ports where the value varies along it.
+    The Jacobian is exact: the host's matrix plus one dense row and column for each port.
+
+    Args:
+        F: The host's residual, such as ``dot(k * grad(u), grad(v)) * dx - f * v * dx``, with no
+            term on the interface.
+        u: The host's unknown, a scalar Function. It is the first guess and gets the solution.
+        model: A `Surrogate` or a `Circuit`.
+        interface: For each coupled port, the host's measure of it, such as ``ds(3)``.
+        bcs: The host's Dirichlet conditions.
+        parameters: The surrogate's parameters.
+        boundary: Entries of its ports that are not on the interface.
+        source: Its source.
+        petsc_options: Options for the SNES, without prefix. The preconditioner is built from
+            the host's sparse matrix.
+
+    Attributes:
+        parameters: May be changed between solves.
+        boundary: Likewise.
+        source: Likewise.
+        snes: The PETSc solver.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        u: Any,
+        model: Any,
+        interface: Mapping[str, Any],
+        *,
+        bcs: Sequence[Any] = (),
+        parameters: Mapping[str, float] | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        source: Any = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        space = u.function_space
+        self._circuit = model if isinstance(model, Circuit) else model.compile()
+        self._u, self._bcs, self._comm, self._ports = u, list(bcs), space.mesh.comm, list(interface)
+        self.parameters, self.boundary, self.source = (
+            dict(parameters or {}),
+            dict(boundary or {}),
+            source,
+        )
+        valued = [name for name, kind in self._circuit.ports.items() if kind == "value"]
+        check_names("interface", interface, valued, complete=False)
+        if both := set(interface) & set(self.boundary):
+            raise ValueError(f"Ports {sorted(both)} are in interface and in boundary. Choose one.")
+        if u.ufl_shape or not interface or len(F.arguments()) != 1:
+            raise ValueError(
+                "Give a residual form, its scalar unknown, and at least one interface port."
+            )
+
+        means = np.array(
+            [
+                assemble_owned(dolfinx.fem.form(ufl.TestFunction(space) * m))
+                for m in interface.values()
+            ]
+        )
+        areas = total(self._comm, means.sum(1))
+        if not areas.all():
+            raise ValueError(
+                f"The measure of interface port {self._ports[int(np.argmin(areas != 0))]!r} is "
+                "empty on the host's mesh. Check its marker and its subdomain_data."
+            )
+        self._dofs = np.flatnonzero(means.any(0))
+        self._means = means[:, self._dofs] / areas[:, None]
+        free = np.ones(len(u.x.array), dtype=bool)
+        for bc in self._bcs:
+            free[bc.dof_indices()[0]] = False
+        self._spread = self._means * free[self._dofs]
+        self._slopes = np.zeros((len(areas), len(areas)))
+
+        self._residual_form = dolfinx.fem.form(F)
+        self._jacobian_form = dolfinx.fem.form(ufl.derivative(F, u))
+        self._host = dolfinx.fem.petsc.create_matrix(self._jacobian_form)
+        self._b = dolfinx.fem.petsc.create_vector(space)
+        self._x, self._robin = self._host.createVecs()
+        self._exact = PETSc.Mat().createPython(self._host.getSizes(), _Jacobian(self), self._comm)
+        self._exact.setUp()
+        self.snes = PETSc.SNES().create(self._comm)
+        self.snes.setFunction(self._residual, self._b)
+        self.snes.setJacobian(self._jacobian, self._exact, self._host)
+        self.snes.setOptionsPrefix(f"whitneygp_coupled{next(_serial)}_")
+        direct = (
+            {"pc_factor_mat_solver_type": "mumps"} if PETSc.Sys.hasExternalPackage("mumps") else {}
+        )
+        self._options = (
+            _DEFAULTS
+            | ({} if "pc_type" in (petsc_options or {}) else direct)
+            | dict(petsc_options or {})
+        )
+        self._database = PETSc.Options(self.snes.getOptionsPrefix())
+        with self._with_options():
+            self.snes.setFromOptions()
+
+    def solve(self) -> CoupledSolution:
+        """Solve by Newton's method, from the current ``u``.
+
+        Raises:
+            ConvergenceError: If it does not converge.
+
+        Warns:
+            ExtrapolationWarning: If the solution is outside what the surrogate was trained on.
+        """
+        for bc in self._bcs:
+            bc.set(self._u.x.array)
+        self._x.array_w[:] = self._u.x.array[: self._x.getLocalSize()]
+        self._answer(self._x)  # bad inputs fail here, and not inside PETSc
+        with self._with_options():
+            self.snes.solve(None, self._x)
+        boundary, prediction = self._answer(self._x)
+        if (reason := self.snes.getConvergedReason()) <= 0:
+            raise ConvergenceError(
+                f"The coupled solve did not converge (SNES reason {reason} after "
+                f"{self.snes.getIterationNumber()} steps). Start u within the surrogate's ranges "
+                f"{self._circuit.ranges}, or change petsc_options."
+            )
+        std = dict(zip(self._ports, self._deviations(prediction).tolist()))
+        return CoupledSolution(boundary, std, announce(prediction), self.snes.getIterationNumber())
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for item in (self.snes, self._exact, self._host, self._b, self._x, self._robin):
+            item.destroy()
+
+    def __enter__(self) -> CoupledProblem:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.destroy()
+
+    @contextmanager
+    def _with_options(self) -> Iterator[None]:
+        for key, value in self._options.items():
+            self._database[key] = value
+        try:
+            yield
+        finally:
+            for key in self._options:
+                del self._database[key]
+
+    def _mean(self, x: PETSc.Vec) -> np.ndarray:
+        return total(self._comm, self._means @ x.array_r[self._dofs])
+
+    def _answer(self, x: PETSc.Vec) -> tuple[dict[str, Any], Prediction]:
+        """Move ``u`` to ``x``, and ask the surrogate there."""
+        self._u.x.array[: x.getLocalSize()] = x.array_r
+        self._u.x.scatter_forward()
+        boundary = self.boundary | dict(zip(self._ports, self._mean(x).tolist()))
+        with collective(self._comm):
+            query, shape = self._circuit._query(self.parameters, boundary, self.source)
+            if shape:
+                raise ValueError("A coupled solve takes one number for each input, not arrays.")
+            return boundary, Prediction(self._circuit, query, shape)
+
+    def _residual(self, _: Any, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        try:
+            flux = self._answer(x)[1].flux
+        except (ConvergenceError, ValueError):  # a wild trial point: the line search backs off
+            b.set(np.inf)
+            return
+        residual = assemble_owned(self._residual_form)
+        residual[self._dofs] -= np.array([flux[port] for port in self._ports]) @ self._means
+        for bc in self._bcs:  # the first guess meets them, and no step changes that
+            dofs, owned = bc.dof_indices()
+            residual[dofs[:owned]] = 0
+        b.array_w[:] = residual
+
+    def _jacobian(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        slopes = self._answer(x)[1].jacobian
+        self._slopes = np.array([[slopes[p][q] for q in self._ports] for p in self._ports])
+        self._host.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self._host, self._jacobian_form, bcs=self._bcs)
+        self._host.assemble()
+        # The sparse matrix is the preconditioner. With each port's own conductance on its
+        # diagonal it is regular even where the surrogate is a part's only link to a fixed value.
+        self._robin.zeroEntries()
+        self._robin.array_w[self._dofs] = np.abs(self._slopes.diagonal()) @ np.abs(self._spread)
+        self._host.setDiagonal(self._robin, PETSc.InsertMode.ADD_VALUES)
+        self._exact.assemble()
+
+    def _deviations(self, prediction: Prediction) -> np.ndarray:
+        """Standard deviations of the port values: the fluxes' covariance through the Jacobian."""
+        self._jacobian(None, self._x)
+        ksp, (load, change), response = self.snes.getKSP(), self._host.createVecs(), []
+        ksp.setOperators(self._exact, self._host)
+        with self._with_options():
+            for spread in self._spread:
+                load.zeroEntries()
+                load.array_w[self._dofs] = spread
+                ksp.solve(load, change)
+                response.append(
+                    self._mean(change) * (1 if ksp.getConvergedReason() > 0 else np.nan)
+                )
+        load.destroy()
+        change.destroy()
+        index = [list(prediction.flux).index(port) for port in self._ports]
+        covariance = prediction.covariance[np.ix_(index, index)]
+        return np.sqrt(np.einsum("pi,pq,qi->i", response, covariance, response).clip(0))
+
+
+class _Jacobian:
+    """The exact Jacobian, as PETSc's shell matrix."""
+
+    def __init__(self, problem: CoupledProblem) -> None:
+        self._problem = weakref.proxy(problem)
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        problem, dofs = self._problem, self._problem._dofs
+        problem._host.mult(x, y)
+        values = x.array_r[dofs]
+        fluxes = problem._slopes @ total(problem._comm, problem._spread @ values)
+        y.array[dofs] -= problem._robin.array_r[dofs] * values + fluxes @ problem._spread
