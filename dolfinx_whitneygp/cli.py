@@ -1,0 +1,340 @@
+"""The ``whitneygp`` command. MPI, DOLFINx and torch are imported only where they are needed."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp import __version__, container, tables
+from dolfinx_whitneygp.circuit import STORED, Circuit
+from dolfinx_whitneygp.errors import ExtrapolationWarning
+from dolfinx_whitneygp.parallel import collective, on_root
+from dolfinx_whitneygp.stack import check_stack
+
+_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK")
+_PATIENCE = 30.0  # seconds that a failed rank waits for the others before it aborts the job
+_RESULTS = ("flux", "std", "low", "high")
+#: The arguments of `fit` that are flags. It holds their defaults and checks their values.
+_FIT_FLAGS = {
+    "seed": (int, "seeds the validation folds and the network"),
+    "partitions": (int, "size of the partition of unity"),
+    "basis": (str, "auto, regression, hybrid or network"),
+    "kernel": (str, "the flux law's kernel: linear, independent or shared"),
+    "inputs": (str, "what an edge's current depends on: boundary, endpoint or gradient"),
+    "flux_scale": (str, "auto, linear or log"),
+    "optimizer": (str, "soap or shampoo"),
+    "steps": (int, "steps of the network's warm-up"),
+    "bilevel_steps": (int, "steps of the bilevel stage"),
+    "device": (str, "cpu or cuda"),
+}
+
+
+class _Alone:
+    """Stands for the communicator of a process without MPI."""
+
+    rank, size = 0, 1
+
+    def bcast(self, value: Any) -> Any:
+        return value
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Collective over all ranks.
+
+    Args:
+        argv: The arguments; by default the process's.
+
+    Returns:
+        The exit status: 0, 1 after an error, 2 for wrong usage, or 130 after an interrupt.
+    """
+    argv = list(sys.argv[1:] if argv is None else argv)
+    comm: Any = _Alone()
+    ranks = [os.environ[name] for name in _RANK_VARIABLES if name in os.environ]
+    if ranks or argv[:1] in (["train"], ["validate"]) or sys.modules.get("mpi4py.MPI"):
+        try:
+            from mpi4py import MPI
+
+            comm = MPI.COMM_WORLD
+        except ImportError:
+            if ranks and ranks[0] != "0":
+                return 0  # the first rank does the work, or says what is missing
+    with _one_voice(comm):
+        try:
+            args = _parser().parse_args(argv)
+        except SystemExit as stop:
+            return int(stop.code or 0)
+    try:
+        message = _run(args, comm)
+    except KeyboardInterrupt:
+        return 130
+    if message and comm.rank == 0:
+        _say(f"error: {message}")
+    return int(bool(message))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="whitneygp",
+        description="Train and use conservative surrogates with error bands.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"whitneygp {__version__}")
+    commands = parser.add_subparsers(required=True, dest="command")
+
+    def command(job: Any, summary: str, **files: str) -> Any:
+        name = job.__name__.lstrip("_")
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(job=job)
+        for file, about in files.items():
+            sub.add_argument(file, metavar=file.upper(), help=about)
+        return sub.add_argument
+
+    add = command(_train, "train a model on a dataset", dataset="a file from Dataset.save")
+    add("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
+    for name, (kind, about) in _FIT_FLAGS.items():
+        add(f"--{name.replace('_', '-')}", type=kind, help=about)
+    add("--checkpoint", metavar="PATH", help="keep progress here, not in MODEL.checkpoint")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+    add = command(
+        _predict,
+        "write fluxes with bands for a table of inputs",
+        model="a model or circuit file",
+        inputs="a CSV file with a column for each input",
+    )
+    add("-o", "--output", metavar="OUT", help="the CSV file to write, instead of standard output")
+    add("--level", type=float, default=0.95, help="probability of the bands (%(default)s)")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark, if INPUTS is ambiguous")
+
+    add = command(
+        _validate,
+        "compare a model with solves that it did not see",
+        model="a model file",
+        dataset="solves on the model's mesh",
+    )
+    add("--plot", metavar="FILE", help="an image file to draw the report in")
+
+    command(_info, "describe a file", file="a model, circuit, dataset or checkpoint")
+    return parser
+
+
+@contextlib.contextmanager
+def _one_voice(comm: Any) -> Iterator[None]:
+    """Drop what ranks other than 0 print."""
+    with contextlib.ExitStack() as stack:
+        if comm.rank > 0:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        yield
+
+
+def _say(message: str) -> None:
+    print(f"whitneygp: {message}", file=sys.stderr, flush=True)
+
+
+def _run(args: argparse.Namespace, comm: Any) -> str:
+    """Run the command, and return the first rank's error message, or "", on all. Collective."""
+    message = ""
+    watch = comm.Dup() if comm.size > 1 else None  # apart from the command's own messages
+    try:
+        with _one_voice(comm), warnings.catch_warnings():
+            warnings.simplefilter("default", ExtrapolationWarning)
+            warnings.showwarning = lambda text, *_, **__: _say(f"warning: {text}")
+            args.job(args, comm)
+    except (OSError, ValueError, RuntimeError, ImportError) as error:
+        message = getattr(error, "strerror", None) or str(error) or repr(error)
+        if filename := getattr(error, "filename", None):
+            message = f"{filename}: {message}"
+    except Exception as error:
+        message = f"{type(error).__name__}: {error}"
+    if watch is None:
+        return message
+    # A rank that fails alone, out of memory say, leaves the others waiting for it for ever.
+    arrived, deadline = watch.Ibarrier(), time.monotonic() + _PATIENCE
+    while not arrived.Test():
+        if message and time.monotonic() > deadline:
+            _say(f"error on rank {comm.rank}: {message}")
+            comm.Abort(1)
+        time.sleep(0.005)
+    messages = watch.allgather(message)
+    watch.Free()
+    return next(filter(None, messages), "")
+
+
+def _check_output(path: str, **others: str) -> None:
+    """Raise unless ``path`` can be written and is none of the ``others``."""
+    target = Path(os.path.realpath(path))
+    for role, other in others.items():
+        both = target.exists() and os.path.exists(other)
+        if str(target) == os.path.realpath(other) or (both and target.samefile(other)):
+            raise ValueError(f"{path} is also the {role} file. Give another path to write to.")
+    if path.endswith(os.sep) or (os.path.exists(path or ".") and not target.is_file()):
+        raise ValueError(f"Cannot write {path}: it is a folder or a device. Give a file's name.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise ValueError(f"Cannot write {path}: it is read-only. Give another path.")
+    try:
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {path}: {error.strerror}. Check that the folder exists and is writable."
+        ) from error
+
+
+def _train(args: argparse.Namespace, comm: Any) -> None:
+    checkpoint = args.output + ".checkpoint" if args.checkpoint is None else args.checkpoint
+
+    def check() -> None:
+        container.Reader(args.dataset, ["dataset"])
+        _check_output(args.output, dataset=args.dataset)
+        _check_output(checkpoint, dataset=args.dataset, model=args.output)
+        if os.path.exists(checkpoint) and not args.quiet:
+            _say(f"resuming from {checkpoint}")
+
+    on_root(comm, check)
+    with collective(comm):
+        check_stack()
+    from dolfinx_whitneygp.fine.dataset import Dataset
+    from dolfinx_whitneygp.fitting import fit
+
+    options = {name: value for name in _FIT_FLAGS if (value := getattr(args, name)) is not None}
+    data = Dataset.load(args.dataset, comm)
+    model = fit(data, checkpoint=checkpoint, progress=not args.quiet, **options)
+    model.save(args.output)
+    if args.checkpoint is None:
+        on_root(comm, lambda: Path(checkpoint).unlink(missing_ok=True))
+    if not args.quiet:
+        print(f"Saved {args.output}", *_listing(model.info), sep="\n")
+
+
+def _validate(args: argparse.Namespace, comm: Any) -> None:
+    def check() -> None:
+        container.Reader(args.model, ["model"])
+        if args.plot is not None:
+            _check_output(args.plot, model=args.model, dataset=args.dataset)
+
+    on_root(comm, check)
+    with collective(comm):
+        check_stack()
+    from dolfinx_whitneygp.fine.dataset import Dataset
+    from dolfinx_whitneygp.surrogate import load
+
+    data = Dataset.load(args.dataset, comm)
+    report = load(args.model, data.space).validate(data)
+    print(report, flush=True)
+    if args.plot is not None:
+        report.plot(args.plot)
+
+
+def _predict(args: argparse.Namespace, comm: Any) -> None:
+    def job() -> None:
+        if args.output is not None:
+            _check_output(args.output, model=args.model, input=args.inputs)
+        lines = tables.format_table(_answers(args))
+        if args.output is None:
+            return _to_stdout(lines)
+        with container.atomic(args.output) as file:
+            header = next(lines)  # Excel takes a file for UTF-8 only if it has a byte-order mark
+            file.write(header.encode("utf-8" if header.isascii() else "utf-8-sig"))
+            file.writelines(line.encode() for line in lines)
+
+    on_root(comm, job)
+
+
+def _answers(args: argparse.Namespace) -> dict[str, Any]:
+    """The columns that ``predict`` writes."""
+    circuit = Circuit.load(args.model)
+    inputs, ranges = circuit._inputs, circuit.ranges
+    fixed = {name: ranges[name][0] for i, name in enumerate(ranges) if i not in inputs.varying}
+    results: list[str] = []
+    for name in [*(f"{what}_{port}" for port in circuit.ports for what in _RESULTS), "outside"]:
+        while name in ranges or name in results:
+            name += "_"
+        results.append(name)
+    given = tables.read_table(
+        args.inputs, ranges, optional=fixed, ignored=results, decimal=args.decimal
+    )
+    rows = len(next(iter(given.values())))
+    columns = {
+        name: given[name] if name in given else np.full(rows, fixed[name]) for name in ranges
+    }
+    prediction = circuit.predict(
+        parameters={name: columns[name] for name in circuit.parameters},
+        boundary={name: columns[name] for name in inputs.driven},
+        source=columns[inputs.names[-1]],
+    )
+    values = []
+    for port in circuit.ports:
+        values += [prediction.flux[port], prediction.std[port]]
+        values += prediction.interval(port, args.level)
+    return columns | dict(zip(results, [*values, prediction.outside], strict=True))
+
+
+def _to_stdout(lines: Iterator[str]) -> None:
+    try:
+        sys.stdout.writelines(lines)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _info(args: argparse.Namespace, comm: Any) -> None:
+    def job() -> None:
+        file = container.Reader(args.file)
+        facts = {"kind": file.kind, "format version": file.version}
+        facts["size"] = f"{os.path.getsize(args.file):,} bytes"
+        with file.parsing():
+            facts |= _facts(file)
+        _to_stdout(f"{line}\n" for line in _listing(facts))
+
+    on_root(comm, job)
+
+
+def _facts(file: container.Reader) -> dict[str, Any]:
+    """What a file holds, from its small arrays only."""
+    if file.kind == "checkpoint":
+        tree = file.tree(STORED)
+        stages = {name: f"{len(stage[1]):,} steps" for name, stage in tree["stages"].items()}
+        options = {name: value for name, value in tree["options"].items() if value is not None}
+        return {"samples": len(tree["summary"]), "options": options, "stages": stages or "none"}
+    facts: dict[str, Any] = {}
+    if file.kind != "circuit":
+        space = file.tree(key="space")
+        facts["cells"] = f"{file.shape('cells')[0]:,} ({space['cell']})"
+    if file.kind == "dataset":
+        ports = {name: kind for name, (kind, _) in space["ports"].items()}
+        names = [*file.tree(key="parameters"), *(p for p in ports if ports[p] != "outflow")]
+        names.append("source_density" if "source" in names else "source")
+        numbers = file.tree(key="numbers")
+        ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}
+        facts["samples"] = len(numbers)
+    else:
+        circuit = Circuit._read(file)
+        ports, ranges = circuit.ports, circuit.ranges
+    facts["ports"] = ports
+    facts["inputs"] = {
+        name: f"always {low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+        for name, (low, high) in ranges.items()
+    }
+    if file.kind == "model":
+        facts["training"] = file.tree(key="info")
+    return facts
+
+
+def _listing(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
+    for name, value in facts.items():
+        if isinstance(value, dict):
+            yield f"{indent}{name}:"
+            yield from _listing(value, indent + "  ")
+        else:
+            yield f"{indent}{name}: {format(value, '.3g') if isinstance(value, float) else value}"
