@@ -112,8 +112,8 @@ def adapt(
         check_count("budget", budget, 1, MAX_SAMPLES)
         if not tolerance >= 0:
             raise ValueError(f"tolerance={tolerance} must not be negative.")
-        if "checkpoint" in options:
-            raise ValueError("adapt resumes from the dataset: give path= instead of checkpoint=.")
+        if {"checkpoint", "start"} & set(options):
+            raise ValueError("adapt resumes from the dataset: give path=, not checkpoint or start.")
         box = _Box(parameters, boundary, None if derived else source)
     if path is not None:
         data.save(path)
@@ -125,9 +125,10 @@ def adapt(
     sobol = qmc.Sobol(box.dimension, rng=seed).random_base2(7 if derived else _CANDIDATES)
     # Errors are largest on the faces of the box, so a margin of candidates is pushed onto them.
     candidates = np.clip(1.06 * sobol - 0.03, 0, 1)
-    available, failed = np.ones(len(candidates), dtype=bool), []
+    available = np.ones(len(candidates), dtype=bool)
+    failed: list[np.ndarray] = []
     least = min(2 * box.dimension + len(boundary) + 3, len(data) + budget)
-    quick = options | {"basis": "regression", "bilevel_steps": 0, "progress": False}
+    quick: dict[str, Any] = options | {"basis": "regression", "bilevel_steps": 0, "progress": False}
     model, searched, in_a_row = None, 0, 0
     bands: list[float] = []
     for calls in range(budget + 1):
@@ -136,7 +137,7 @@ def adapt(
             if model is None or not in_a_row:
                 afresh = len(data) >= _SEARCH_GROWTH * searched
                 searched = len(data) if afresh else searched
-                model = fit(data, seed=seed, **quick | {"start": None if afresh else model})
+                model = fit(data, seed=seed, start=None if afresh else model, **quick)
                 widths = _widths(model, candidates, box, inputs_at if derived else None)
             score = widths.copy()
             for point in failed:  # keep away from where the solver failed
@@ -170,7 +171,7 @@ def adapt(
         in_a_row = 0
         if path is not None:
             data.save(path)
-    model = fit(data, seed=seed, **{"start": model} | options)
+    model = fit(data, seed=seed, **options)
     model.history["band"] = np.array(bands)
     return model
 

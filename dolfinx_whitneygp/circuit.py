@@ -134,8 +134,10 @@ class Circuit:
         if len(x) == 0:
             raise ValueError("The query is empty: give at least one value for each input.")
         self._check(x, source is None)
-        sizes = wiring.partitions, len(wiring.diffusion.mean)
-        query = Query(x, *(np.zeros((len(x), size)) for size in sizes), np.zeros(len(x)))
+        load, current = (
+            np.zeros((len(x), n)) for n in (wiring.partitions, len(wiring.diffusion.mean))
+        )
+        query = Query(x, load, current, np.zeros(len(x)))
         for value in given:
             if isinstance(value, Profile):
                 query = Query(*(whole + part for whole, part in zip(query, value._rest)))

@@ -43,7 +43,7 @@ class CoupledSolution:
     """The interface after a coupled solve. Equal on all ranks.
 
     Attributes:
-        boundary: The surrogate's boundary entries, with the host's mean value on each interface port.
+        boundary: The surrogate's entries, with the host's mean value on each interface port.
         std: The standard deviation of those means, from the surrogate's uncertainty.
         prediction: The surrogate's answer there. Its outward fluxes are what the host received.
         iterations: Newton steps taken.
@@ -132,6 +132,8 @@ class CoupledProblem:
         self._spread = self._means * free[self._dofs]
         self._slopes = np.zeros((len(areas), len(areas)))
 
+        self._last: tuple[np.ndarray, Prediction] | None = None
+
         self._residual_form = dolfinx.fem.form(F)
         self._jacobian_form = dolfinx.fem.form(ufl.derivative(F, u))
         self._host = dolfinx.fem.petsc.create_matrix(self._jacobian_form)
@@ -167,6 +169,7 @@ class CoupledProblem:
         for bc in self._bcs:
             bc.set(self._u.x.array)
         self._x.array_w[:] = self._u.x.array[: self._x.getLocalSize()]
+        self._last = None
         self._answer(self._x)  # bad inputs fail here, and not inside PETSc
         with self._with_options():
             self.snes.solve(None, self._x)
@@ -208,12 +211,20 @@ class CoupledProblem:
         """Move ``u`` to ``x``, and ask the surrogate there."""
         self._u.x.array[: x.getLocalSize()] = x.array_r
         self._u.x.scatter_forward()
-        boundary = self.boundary | dict(zip(self._ports, self._mean(x).tolist()))
+        values = self._mean(x)
+        boundary = self.boundary | dict(zip(self._ports, values.tolist()))
+        if self._last is not None:
+            # Over so short a step the tangent is exact, and it has none of the law's round-off.
+            step, last = values - self._last[0], self._last[1]
+            if np.abs(step).max() <= 1e-7 * self._circuit._equations.unit:
+                slopes = [[row[port] for port in self._ports] for row in last.jacobian.values()]
+                return boundary, last._moved(slopes @ step)
         with collective(self._comm):
             query, shape = self._circuit._query(self.parameters, boundary, self.source)
             if shape:
                 raise ValueError("A coupled solve takes one number for each input, not arrays.")
-            return boundary, Prediction(self._circuit, query, shape)
+            self._last = values, Prediction(self._circuit, query, shape)
+        return boundary, self._last[1]
 
     def _residual(self, _: Any, x: PETSc.Vec, b: PETSc.Vec) -> None:
         try:

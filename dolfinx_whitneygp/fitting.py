@@ -25,7 +25,7 @@ from dolfinx_whitneygp.training.responses import Regressed, fit_responses
 from dolfinx_whitneygp.training.samples import Samples, prepare
 from dolfinx_whitneygp.training.warm_up import Trainee, warm_up
 
-_NETWORK_REACH = 1e-2  # held-out field error below which the transformer has nothing to add
+_NETWORK_REACH = 1e-2  # novelty of the fields below which the transformer has nothing to add
 
 
 def fit(
@@ -67,7 +67,7 @@ def fit(
         optimizer: ``"soap"`` or ``"shampoo"``, for the transformer.
         steps: Steps of the transformer's warm-up.
         bilevel_steps: Steps of the bilevel stage, which follows the warm-up.
-        dropout: The transformer's dropout rate in the early part of each stage.
+        dropout: The transformer's dropout rate over the first 30% of its steps.
         device: ``"cpu"`` or ``"cuda"``, for the transformer.
         petsc_options: Options, without prefix, for the KSP of the law's Schur complement.
         checkpoint: A file for progress. A fit of the same data and options resumes from it.
@@ -123,12 +123,13 @@ def _train(run: Run, samples: Samples) -> Surrogate:
     profiles, network = coarse.profiles, basis.parts.network
     for port in set(profiles.effects) & set(samples.space.ports):
         profiles.effects[port] = recipe.diffusion * profiles.effects[port]
+    flavour = run.options.inputs if run.options.by_edge else recipe.kernel.family
     info = {
         "samples": len(samples.x),
         "partitions": basis.count,
         "basis": "regression" if network is None else "hybrid" if network.corrects else "network",
         "field_kernel": f"{run.kernels['field'].structure} {run.kernels['field'].family}",
-        "law_kernel": f"{recipe.kernel.structure} {getattr(recipe.kernel, 'family', run.options.inputs)}",
+        "law_kernel": f"{recipe.kernel.structure} {flavour}",
         "flux_scale": "linear" if recipe.logs is None else "log",
         "diffusion": coarse.conductivity * recipe.diffusion,
         "operators": "varying" if recipe.varying else "mean",
@@ -144,7 +145,7 @@ def _train(run: Run, samples: Samples) -> Surrogate:
 def _with_network(run: Run, samples: Samples, regressed: Regressed, linear: bool) -> Basis | None:
     options = run.options
     optional = options.basis == "auto" and not options.bilevel_steps
-    hopeless = regressed.errors.mean() < _NETWORK_REACH or len(samples.x) < 10
+    hopeless = regressed.novelty < _NETWORK_REACH or len(samples.x) < 10
     if options.basis == "regression" or (optional and hopeless):
         return None
     trainee = Trainee(run, samples, regressed, corrects=options.basis != "network")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from statistics import NormalDist
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from dolfinx_whitneygp.circuit import Circuit
 
 _SINGULAR = 0.01
-_LARGEST_LOG = 300.0
+_LARGEST_LOG = 25.0
 
 
 class Prediction:
@@ -72,7 +73,7 @@ class Prediction:
 
     @cached_property
     def jacobian(self) -> dict[str, dict[str, Any]]:
-        """``jacobian[port][name]``: the derivative by a parameter, a port's entry or ``"source"``."""
+        """``jacobian[port][name]``: by a parameter, a port's entry or ``"source"``."""
         names, derivative = self._circuit._inputs.names, self._circuit._equations.derivative
         table = self._collect(
             lambda q, s: np.stack([derivative(q, s, i) for i in range(len(names))], 2)
@@ -100,6 +101,13 @@ class Prediction:
         # The theorem trusts the kernel. Where held-out solves or the inputs say not to, widen.
         widened = np.sqrt(squared) * np.maximum(self._factor, 1)[:, None]
         return np.maximum(widened, self._std[:, None])
+
+    def _moved(self, change: np.ndarray) -> Prediction:
+        """This answer with its fluxes changed by an amount too small to matter to the rest."""
+        other = copy.copy(self)
+        other._flux = self._flux + change
+        other.flux = other._named(other._flux)
+        return other
 
     def _pieces(self) -> Iterator[tuple[Query, Solution]]:
         """The query solved in pieces that fit in cache."""

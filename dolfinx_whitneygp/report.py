@@ -82,7 +82,7 @@ class Report:
     def __str__(self) -> str:
         column = max(4, *map(len, self.flux_error))
         rows = [
-            f"{port:<{column}}  {error:10.2e}  {self.coverage[port]:12.0%}  {self.width[port]:18.1f}"
+            f"{port:<{column}}  {error:10.2e}{self.coverage[port]:14.0%}{self.width[port]:20.1f}"
             for port, error in self.flux_error.items()
         ]
         return "\n".join(

@@ -14,6 +14,7 @@ lost to cancellation unless DEVSIM runs in its much slower extended precision.
 from __future__ import annotations
 
 import array
+import ctypes.util
 import io
 import sys
 from collections.abc import Sequence
@@ -105,7 +106,13 @@ class Solution(NamedTuple):
 
 
 def _import_devsim() -> Any:
-    """DEVSIM, imported quietly."""
+    """DEVSIM, imported quietly.
+
+    The import cuts the x87 unit's precision to that of doubles, for the whole process. That would
+    take away NumPy's long doubles, so the floating-point environment is put back.
+    """
+    libm, environment = ctypes.CDLL(ctypes.util.find_library("m")), ctypes.create_string_buffer(512)
+    libm.fegetenv(environment)
     try:
         with redirect_stdout(io.StringIO()):
             if "devsim" not in sys.modules:
@@ -117,6 +124,7 @@ def _import_devsim() -> Any:
         raise ImportError(
             "The diode needs DEVSIM, from the tcad extra: pip install 'dolfinx_whitneygp[tcad]'"
         ) from error
+    libm.fesetenv(environment)
     return devsim
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import nn
 
-WIDTH = 32
+WIDTH = 64
 _HEADS = 4
 _FLOOR = 1e-3  # under the starting partitions, whose logarithm is taken
 
@@ -29,7 +29,7 @@ class Keys(nn.Module):
         self.joint = _perceptron(coordinates + 1, WIDTH, WIDTH)
         self.attention = nn.MultiheadAttention(WIDTH, _HEADS, batch_first=True)
         self.dropout = nn.Dropout(0.0)
-        self.feed = _perceptron(WIDTH, 2 * WIDTH, WIDTH)
+        self.feed = _perceptron(WIDTH, WIDTH, WIDTH)
         self.head = nn.Linear(WIDTH, WIDTH, bias=False)
         #: The power of the starting partitions in W.
         self.trust = nn.Parameter(torch.ones(1))
@@ -40,8 +40,10 @@ class Keys(nn.Module):
         z = nn.functional.pad(z, (0, 1), value=1.0)
         context = z[..., None] * self.directions + self.names + self.joint(z)[:, None]
         tokens = self.tokens.expand(len(z), -1, -1)
-        tokens = tokens + self.dropout(self.attention(tokens, context, context)[0])
-        return self.head(tokens + self.dropout(self.feed(tokens)))
+        # All z share their dropout masks, so W stays smooth in z, as the flux law needs.
+        masks = self.dropout(self.tokens.new_ones(2, *self.tokens.shape))
+        tokens = tokens + masks[0] * self.attention(tokens, context, context)[0]
+        return self.head(tokens + masks[1] * self.feed(tokens))
 
     def weights(
         self, z: torch.Tensor, queries: torch.Tensor, start: torch.Tensor | None
@@ -59,7 +61,7 @@ class Queries(nn.Module):
     def __init__(self, features: int) -> None:
         super().__init__()
         self.direct = nn.Linear(features, WIDTH)
-        self.deep = _perceptron(features, 2 * WIDTH, WIDTH)
+        self.deep = _perceptron(features, 96, WIDTH)
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
         """The queries."""

@@ -201,7 +201,7 @@ class Dataset:
         for name in parameters:
             if not isinstance(name, str) or not name or name in self.space.ports:
                 raise ValueError(
-                    f"A parameter cannot be called {name!r}: use a string that is not a port's name."
+                    f"A parameter cannot be called {name!r}: use a string that names no port."
                 )
         return list(parameters)
 

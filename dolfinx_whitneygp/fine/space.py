@@ -92,7 +92,7 @@ class FineSpace:
     @cached_property
     def _laplacian(self) -> Laplacian:
         """The two-point Laplacian, factorised on first use. Collective."""
-        return Laplacian(self._matrices, self._port_dofs, self.comm)
+        return Laplacian(self._matrices, self._port_dofs, self.mesh.comm)
 
     @cached_property
     def _facet_points(self) -> np.ndarray:

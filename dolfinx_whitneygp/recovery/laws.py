@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx_whitneygp.recovery.inputs import Points
 from dolfinx_whitneygp.recovery.kernels import EdgeKernel
-from dolfinx_whitneygp.recovery.posterior import Posterior, Regression
+from dolfinx_whitneygp.recovery.posterior import Posterior, Regression, extended, rounded
 
 
 def edge_ends(partitions: int, terminals: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,12 +37,14 @@ class Site(NamedTuple):
     Attributes:
         points: The inputs.
         embedding: The geometric embeddings of each edge, if the law uses them.
-        cross: The covariance with the training points, if the law does not use the states.
+        mean: The law's currents, if it does not use the states.
+        cross: Likewise, the covariance with the training points.
     """
 
     points: Points
     embedding: Any
-    cross: Any
+    mean: Any = None
+    cross: Any = None
 
 
 @dataclass
@@ -60,11 +62,11 @@ class BoundaryLaw:
 
     def site(self, points: Points, embedding: Any) -> Site:
         """What `currents` needs besides the states."""
-        return Site(points, None, self.regression.cross(points))
+        return Site(points, None, *self.regression.smooth_mean(points))
 
     def currents(self, site: Site, potentials: np.ndarray) -> np.ndarray:
         """Mean terminal currents, ``(n, terminals)``."""
-        return self.regression.mean(site.points, site.cross)
+        return site.mean
 
     def covariance(self, site: Site, potentials: np.ndarray) -> np.ndarray:
         """Their covariance with the noise, ``(n, terminals, terminals)``."""
@@ -162,13 +164,13 @@ class EdgeLaw:
 
     def site(self, points: Points, embedding: Any) -> Site:
         """What `currents` needs besides the states."""
-        return Site(points, embedding, None)
+        return Site(points, embedding)
 
     def currents(self, site: Site, potentials: np.ndarray) -> np.ndarray:
         """Mean terminal currents, ``(n, terminals)``."""
-        cross = self.kernel(self.inputs(site, potentials)[0][:, None], self.training[None])
+        cross = self.kernel(extended(self.inputs(site, potentials)[0])[:, None], self.training[None])
         pattern = "nmef,mf->ne" if self.kernel.structure == "shared" else "nme,me->ne"
-        return np.einsum(pattern, cross, self._multipliers) @ self._incidence.T
+        return rounded(np.einsum(pattern, cross, self._multipliers) @ self._incidence.T)
 
     def covariance(self, site: Site, potentials: np.ndarray) -> np.ndarray:
         """Their covariance with the noise, ``(n, terminals, terminals)``."""

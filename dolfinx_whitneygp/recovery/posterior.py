@@ -10,6 +10,24 @@ from dolfinx_whitneygp.recovery.inputs import Points
 from dolfinx_whitneygp.recovery.kernels import Kernel
 
 
+# The x87 format where the hardware has it. Elsewhere long doubles are doubles, or emulated.
+_EXTENDED = np.longdouble if np.finfo(np.longdouble).nmant == 63 else np.float64
+
+
+def extended(values: np.ndarray) -> np.ndarray:
+    """Real values in extended precision.
+
+    A posterior mean is a sum of terms up to 1e7 times its size. In double precision it would be
+    rough at 1e-9, which spoils finite differences and the last steps of a user's Newton solve.
+    """
+    return values if values.dtype.kind == "c" else values.astype(_EXTENDED)
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """Back from `extended`."""
+    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64)
+
+
 @dataclass
 class Posterior:
     """A Gaussian process conditioned on ``R`` observations, with a flat prior on ``m`` trends.
@@ -96,9 +114,14 @@ class Regression:
         """Covariance with the training points, ``(n, N)``."""
         return self.kernel(points, Points(self.coordinates, self.features))
 
-    def mean(self, points: Points, cross: np.ndarray | None = None) -> np.ndarray:
+    def mean(self, points: Points) -> np.ndarray:
         """The posterior mean, ``(n, outputs)``."""
-        return self.posterior.mean(self.cross(points) if cross is None else cross, points.features)
+        return self.posterior.mean(self.cross(points), points.features)
+
+    def smooth_mean(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, summed in `extended` precision, and `cross`."""
+        cross = self.cross(Points(*map(extended, points)))
+        return rounded(self.posterior.mean(cross, points.features)), rounded(cross)
 
     def variance(self, points: Points, cross: np.ndarray | None = None) -> np.ndarray:
         """The posterior variance ``(n,)`` at unit amplitude, without the noise."""

@@ -237,7 +237,7 @@ class Equations:
         error, stalled = misfit(state), np.zeros(len(state), dtype=bool)
         for _ in range(_NEWTON_STEPS):
             moved = [self._currents(setting, state + 1j * step * unit) for unit in np.eye(n)]
-            currents, tangent = moved[0].real, np.stack(moved, axis=-1).imag / step
+            currents, tangent = self._currents(setting, state), np.stack(moved, axis=-1).imag / step
             direction = _solve(tangent[:, :n], load - currents[:, :n])
             pending = (error > 1e-11) & ~stalled
             if not pending.any():
@@ -270,7 +270,7 @@ def factor(logarithm: Regression | None, points: Points) -> np.ndarray:
     """The positive factor s, ``(n, 1)``."""
     if logarithm is None:
         return np.ones((len(points.coordinates), 1))
-    return np.exp(logarithm.mean(bare(points)))
+    return np.exp(logarithm.smooth_mean(bare(points))[0])
 
 
 def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

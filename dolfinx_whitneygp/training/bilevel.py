@@ -41,7 +41,7 @@ class Bilevel:
         laplacians, states, embeddings, misfit = self.coarse(rows)
         potentials = torch.cat([states, torch.from_numpy(self._values[rows])], dim=1)
         unexplained = torch.from_numpy(self._currents[rows]) - _apply(laplacians, potentials)
-        site = Site(trainee.samples.points.take(rows), embeddings, None)
+        site = Site(trainee.samples.points.take(rows), embeddings)
         with collective(trainee.run.comm):
             learnt = self.inner(site, potentials.detach().numpy(), unexplained.detach().numpy())
         return self.outer(rows, laplacians, unexplained - torch.from_numpy(learnt), states, misfit)
@@ -88,7 +88,7 @@ class Bilevel:
         states: torch.Tensor,
         misfit: Any,
     ) -> torch.Tensor:
-        """Field and flux misfits of the states that balance, with the learnt currents held fixed."""
+        """Field and flux misfits of the states that balance, with the learnt currents fixed."""
         n, comm = self._wiring.partitions, self._trainee.run.comm
         change = torch.linalg.solve(laplacians[:, :n, :n], residual[:, :n])
         flux = (residual[:, n:] - _apply(laplacians[:, n:, :n], change)) / self._wiring.sizes.max()
@@ -102,4 +102,4 @@ def _apply(matrices: torch.Tensor, vectors: torch.Tensor) -> torch.Tensor:
 def train_bilevel(trainee: Trainee, coarse: Coarse, linear: bool) -> None:
     """Collective."""
     options, loss = trainee.run.options, Bilevel(trainee, coarse, linear).loss
-    trainee.train("bilevel", options.bilevel_steps, loss, lambda t: 0.02 * (1 - t), options.dropout)
+    trainee.train("bilevel", options.bilevel_steps, loss, lambda t: 0.02 * (1 - t), options.steps)

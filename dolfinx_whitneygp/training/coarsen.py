@@ -134,7 +134,7 @@ def coarsen(run: Run, samples: Samples, basis: Basis) -> Coarse:
         metric = np.mean([mass.numpy() for _, mass in projections], axis=0)
 
     def smooth(table: np.ndarray) -> Regression:
-        """A deliberately smooth fit: the law learns whatever it misses, and could not learn noise."""
+        """Smooth on purpose: the law learns what this misses, and could not learn noise."""
         structure = "linear" if basis.parts.responses.used else "nonlinear"
         kernel = blank_kernel(samples.inputs, structure, "rbf", 1)
         kernel.theta[(kernel.table == KINDS["length"]).all(1)] = 0.5 * np.log(2 + kernel.seen)

@@ -167,7 +167,7 @@ class LawFit:
         diffusive = (diffusion.laplacian(points) @ potentials[..., None])[..., 0]
         targets = currents / s - diffusive - recipe.diffusion * query.current
         sizes = np.append(np.full(wiring.partitions, wiring.sizes.max()), wiring.sizes[wiring.open])
-        site = Site(points, diffusion.embeddings(points), None)
+        site = Site(points, diffusion.embeddings(points))
         return (
             Inner(self._edges, site, potentials, targets, sizes, wiring.partitions),
             wiring,

@@ -10,7 +10,7 @@ import torch
 
 from dolfinx_whitneygp.parallel import total
 
-_RATES = {"soap": 1e-2, "shampoo": 4e-3}
+_RATES = {"soap": 1e-2, "shampoo": 3e-3}
 
 
 class Optimiser:

@@ -84,10 +84,10 @@ def search(
         if first.parameters == len(first.groups) or likelihood(first, points, targets).trivial:
             candidates = candidates[: len(FAMILIES)]
         earlier = run.start.get(name)
-        warm = [k for k in candidates if earlier and _same_form(k, earlier)]
+        warm = [earlier] if earlier and any(_same_form(k, earlier) for k in candidates) else []
 
         def tune(kernel: Kernel) -> tuple[Kernel, list[float], float, float]:
-            problem = likelihood(earlier if warm else kernel, points, targets)
+            problem = likelihood(kernel, points, targets)
             kernel = problem.minimise(STEPS, afresh=not warm)
             if problem.trivial:
                 return kernel, [], 0.0, 0.0

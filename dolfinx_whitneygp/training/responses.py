@@ -43,6 +43,8 @@ class Regressed:
         unseen: For each solve, `Responses.coefficients` of a regression without it.
         sizes: The norm that each solve's field error is relative to.
         errors: Each solve's held-out field error.
+        novelty: The mean share of a held-out field that no mix of the other fields has. Where it
+            is small, more solves would help and a nonlinear basis would not.
     """
 
     basis: Basis
@@ -50,6 +52,7 @@ class Regressed:
     unseen: np.ndarray
     sizes: np.ndarray
     errors: np.ndarray
+    novelty: float
 
 
 class _Candidate:
@@ -157,7 +160,12 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
         unseen[held] = responses.coefficients(points.take(held), model)
     sizes = np.linalg.norm(snapshots, axis=1)
     sizes = np.maximum(sizes, 0.3 * np.sqrt(np.mean(sizes**2)) or samples.unit)
-    return Regressed(basis, snapshots, unseen, sizes, best.norms * best.usable / sizes)
+    novel = np.zeros(len(sizes))
+    for kept, held in samples.folds:
+        mix = np.linalg.lstsq(snapshots[kept].T, snapshots[held].T, rcond=1e-8)[0]
+        novel[held] = np.linalg.norm(mix.T @ snapshots[kept] - snapshots[held], axis=1)
+    relative = best.norms * best.usable / sizes
+    return Regressed(basis, snapshots, unseen, sizes, relative, float(np.mean(novel / sizes)))
 
 
 def _responding(run: Run, samples: Samples, regression: Regression) -> list[int]:

@@ -108,7 +108,8 @@ def _features(
         candidates.append((size, unit[reference] - drives[:, reference].mean() * unit[size]))
     candidates.append((size, unit[size]))
     augmented = np.column_stack([drives, np.ones(samples)])
-    basis, chosen, differences = np.zeros((samples, 0)), [], 0
+    basis, differences = np.zeros((samples, 0)), 0
+    chosen: list[np.ndarray] = []
     for index, weights in candidates:
         values = augmented @ weights
         norm = np.linalg.norm(values)

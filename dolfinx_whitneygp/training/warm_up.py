@@ -19,9 +19,9 @@ from dolfinx_whitneygp.training.responses import Regressed
 from dolfinx_whitneygp.training.samples import Samples
 
 _CELLS = 1024  # in a step
-_SOLVES = 32  # in a step
+_SOLVES = 64  # in a step
 _MODES = 16  # among the cell features
-_DROPOUT_UNTIL = 0.3  # of a stage's steps
+_DROPOUT_UNTIL = 0.3  # of all steps, of the warm-up and the bilevel stage together
 _VALIDATE_AT = 0.8
 
 
@@ -98,18 +98,19 @@ class Trainee:
         steps: int,
         loss: Callable[[int], torch.Tensor],
         rate: Callable[[float], float],
-        dropout: float,
+        before: int,
     ) -> None:
-        """Run a stage, or resume it from the checkpoint. Collective."""
-        run, losses = self.run, []
+        """Run a stage that has ``before`` steps before it, or resume it from the checkpoint. Collective."""
+        run, options, losses = self.run, self.run.options, []
+        dropping = _DROPOUT_UNTIL * (options.steps + options.bilevel_steps) - before
         if name in run.checkpoint.stages:
             state, stored = run.checkpoint.stages[name]
             self.optimiser.restore(state)
             losses = stored.tolist()
         run.stage(name, steps, len(losses))
         for step in range(len(losses), steps):
-            torch.manual_seed(run.options.seed + step)  # one dropout mask on all ranks
-            self.keys.dropout.p = dropout * (step < _DROPOUT_UNTIL * steps)
+            torch.manual_seed(options.seed + before + step)  # one dropout mask on all ranks
+            self.keys.dropout.p = options.dropout * (step < dropping)
             losses.append(self.optimiser.step(loss(step), rate(step / steps)))
             run.bar.set_postfix_str(f"loss {losses[-1]:.2e}", refresh=False)
             run.bar.update()
@@ -159,7 +160,7 @@ def warm_up(trainee: Trainee, optional: bool) -> np.ndarray | None:
     def rate(done: float) -> float:
         return min(0.05 + done / 0.03, 1.0, 0.02 + (1 - done) / 0.6)
 
-    trainee.train("warm-up", first, lambda s: trainee.loss(s, trainee.kept), rate, options.dropout)
+    trainee.train("warm-up", first, lambda s: trainee.loss(s, trainee.kept), rate, before=0)
     error, by_cell = trainee.validate()
     trainee.run.history["held-out"] = [error, float(trainee.regressed.errors[trainee.held].mean())]
     if optional and error > 0.7 * trainee.run.history["held-out"][1]:
@@ -170,6 +171,6 @@ def warm_up(trainee: Trainee, optional: bool) -> np.ndarray | None:
         options.steps - first,
         lambda step: trainee.loss(first + step, rows),
         lambda done: 0.15 * min(0.1 + done / 0.1, 1 - done),
-        dropout=0.0,
+        before=first,
     )
     return by_cell

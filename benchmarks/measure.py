@@ -1,0 +1,48 @@
+"""Time and memory, and the results folder."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import json
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "output" / "benchmarks"
+
+
+def resident(field: str = "VmRSS") -> float:
+    """This process's memory in MB: now, or at its peak with ``VmHWM``. Linux only."""
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def costs(job: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The job's result, its seconds, and the MB by which it raised the memory at its peak."""
+    gc.collect()
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before, start = resident(), time.perf_counter()
+    result = job()
+    return result, time.perf_counter() - start, resident("VmHWM") - before
+
+
+def seconds(job: Callable[[], Any], repeats: int) -> float:
+    """The median time of a call."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def record(name: str, result: Any) -> None:
+    """Keep one job's result."""
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    (RESULTS / f"{name}.json").write_text(json.dumps(result, default=float))

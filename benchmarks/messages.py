@@ -1,0 +1,94 @@
+"""What the ranks exchange in one training step of the network.
+
+Calls and payloads are counted at the communicator. With MPICH made to use TCP on the loopback
+interface, that interface's counters give the bytes that really travel.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import torch
+
+import dolfinx_whitneygp as wgp
+from benchmarks.measure import record
+from dolfinx_whitneygp.recovery.schur import SchurSolver
+from dolfinx_whitneygp.training.checkpoint import Checkpoint
+from dolfinx_whitneygp.training.options import Options, Run
+from dolfinx_whitneygp.training.responses import fit_responses
+from dolfinx_whitneygp.training.samples import prepare
+from dolfinx_whitneygp.training.warm_up import Trainee
+from problems.bell import Bell
+
+STEPS = 10
+LOOPBACK = {"MPIR_CVAR_NOLOCAL": "1", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+
+
+class Counting:
+    """A communicator that logs the name and the array payload of each call."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self.log = comm, []
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self._comm, name)
+
+        def logged(*arguments: Any, **options: Any) -> Any:
+            self.log.append((name, getattr(arguments[0], "nbytes", 0) if arguments else 0))
+            return member(*arguments, **options)
+
+        return logged if callable(member) else member
+
+
+def trainee(data: wgp.Dataset) -> Callable[[], Any]:
+    """A function that takes one warm-up step of the network-only basis."""
+    from tqdm import tqdm
+
+    comm = data.space.comm
+    options = Options(0, None, "network", "linear", "boundary", "auto", "soap", 2000, 0, 0.0)
+    with SchurSolver() as solver:
+        run = Run(comm, options, torch.device("cpu"), solver, tqdm(disable=True), Checkpoint(comm, None))
+        samples = prepare(data, 0)
+        network = Trainee(run, samples, fit_responses(run, samples), corrects=False)
+    steps = itertools.count()
+
+    def step() -> int:
+        network.optimiser.step(network.loss(next(steps), network.kept), 0.1)
+        return sum(parameter.numel() for parameter in network.optimiser.parameters)
+
+    return step
+
+
+def loopback_bytes() -> int:
+    """Bytes sent over the loopback interface so far."""
+    return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
+
+
+if __name__ == "__main__":
+    world = MPI.COMM_WORLD
+    problem = Bell(world)
+    data = problem.dataset(problem.design(16, 0))
+    counting = data.space.comm = Counting(data.space.comm)
+    step = trainee(data)
+    weights = step()
+    counting.log.clear()
+    world.barrier()
+    before = loopback_bytes()
+    world.barrier()
+    for _ in range(STEPS):
+        step()
+    world.barrier()
+    result = {
+        "weights": weights,
+        "calls": len(counting.log) / STEPS,
+        "payload": np.sum([size for _, size in counting.log]) / STEPS,
+        "wire": (loopback_bytes() - before) / STEPS,
+    }
+    if world.rank == 0:
+        record(f"messages_{world.size}", result)

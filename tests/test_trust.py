@@ -1,0 +1,229 @@
+"""Warnings, derivatives, the report, and adaptive sampling."""
+
+import warnings
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import pytest
+
+import dolfinx_whitneygp as wgp
+from cases import drift, drift_model, fit, largest, quietly
+from dolfinx_whitneygp.recovery import solve
+from dolfinx_whitneygp.recovery.laws import EdgeLaw
+from helpers import COMM
+from problems.diode import Diode1D
+from problems.intervals import Kink1D
+
+INSIDE = {"parameters": {"speed": 0.3}, "boundary": {"left": 1, "top": 0.4, "right": 0}}
+
+
+def test_a_query_in_range_is_silent():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        p = drift_model().predict(**INSIDE | {"boundary": {"left": 1, "top": 40, "right": 0}})
+    assert p.warnings == [] and p.outside is False
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"parameters": {"speed": 3.0}}, "'speed' is outside its training range"),
+        ({"boundary": {"left": 1, "top": 0.4, "right": 0.5}}, "'right' never varied"),
+        ({"source": 2.0}, "'source' never varied"),
+    ],
+)
+def test_a_query_outside_says_so_and_its_band_holds(change, message):
+    problem, inputs = drift()[0], INSIDE | change
+    with pytest.warns(wgp.ExtrapolationWarning, match=message):
+        p = drift_model().predict(**inputs)
+    inside, truth = drift_model().predict(**INSIDE), problem.dataset([inputs])._samples[0]
+    assert p.outside and message in p.warnings[0]
+    for port, true in zip(p.flux, truth.totals):
+        low, high = p.interval(port)
+        assert low <= true <= high and p.std[port] > 10 * inside.std[port]
+    assert largest(p.u_std.x.array) > 10 * largest(inside.u_std.x.array)
+    assert sum(p.flux.values()) == pytest.approx(change.get("source", 0), abs=1e-13)
+
+
+@pytest.fixture(scope="module")
+def by_edge():
+    return fit(drift()[1], kernel="independent")
+
+
+def test_a_law_that_cancels_the_diffusion_is_flagged(by_edge, monkeypatch):
+    laplacian = by_edge.compile()._equations.wiring.diffusion.laplacian
+
+    def cancelling(self, site, potentials):
+        return -0.999 * potentials @ laplacian(site.points)[0].T
+
+    monkeypatch.setattr(EdgeLaw, "currents", cancelling)
+    with pytest.warns(wgp.ExtrapolationWarning, match="nearly singular"):
+        assert by_edge.predict(**INSIDE).outside
+
+
+def test_an_unconverged_answer_is_never_returned(by_edge, monkeypatch):
+    monkeypatch.setattr(solve, "_NEWTON_STEPS", 1)
+    with pytest.raises(wgp.ConvergenceError, match="Newton"):
+        by_edge.predict(**INSIDE)
+
+
+@pytest.fixture(scope="module")
+def diode():
+    problem = Diode1D(COMM)
+    return problem, fit(problem.dataset([problem.at([t]) for t in np.linspace(0, 1, 21)]))
+
+
+def differences(predict, inputs, group, name, h):
+    """Derivatives of the fluxes by central differences."""
+
+    def at(step):
+        moved = {group: inputs[group] | {name: inputs[group][name] + step}}
+        return np.array(list(predict(**inputs | moved).flux.values()))
+
+    return (at(h) - at(-h)) / (2 * h)
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("case", ["default", "by edge", "log"])
+def test_derivatives_match_finite_differences(case, compiled, by_edge, diode):
+    model = {"default": drift_model(), "by edge": by_edge, "log": diode[1]}[case]
+    inputs = diode[0].at([0.71]) if case == "log" else INSIDE
+    predict = (model.compile() if compiled else model).predict
+    jacobian = predict(**inputs).jacobian
+    for group in ("parameters", "boundary"):
+        for name in inputs[group]:
+            ours = np.array([row[name] for row in jacobian.values()])
+            theirs = differences(predict, inputs, group, name, 1e-5)
+            assert np.abs(ours - theirs).max() <= 1e-6 * np.abs(theirs).max()
+
+
+def test_derivative_matches_the_fine_solver():
+    problem = drift()[0]
+    up, down = (problem.dataset([INSIDE | {"parameters": {"speed": 0.3 + h}}]) for h in (1e-4, -1e-4))
+    true = (up._samples[0].totals - down._samples[0].totals) / 2e-4
+    jacobian = drift_model().predict(**INSIDE).jacobian
+    assert [row["speed"] for row in jacobian.values()] == pytest.approx(true, rel=1e-4)
+
+
+def test_log_scale_keeps_sign_balance_and_an_asymmetric_band(diode):
+    problem, model = diode
+    assert model.info["flux_scale"] == "log"
+    bias = np.array([-0.93, -1e-3, 1e-3, 0.47])
+    p = model.compile().predict(boundary={"anode": bias, "cathode": 0})
+    assert np.array_equal(np.sign(p.flux["cathode"]), np.sign(bias))
+    assert np.all(np.abs(p.flux["anode"] + p.flux["cathode"]) <= 1e-14 * np.abs(p.flux["anode"]))
+    far = quietly(model, boundary={"anode": 1.3, "cathode": 0})
+    low, high = far.interval("cathode")
+    assert 0 <= low and high - far.flux["cathode"] > 1.2 * (far.flux["cathode"] - low)
+
+
+@pytest.mark.parametrize("biases", [21, 20])
+def test_log_scale_finds_an_equilibrium_that_is_not_at_zero(diode, biases):
+    """With the built-in potential in the boundary values, and with or without a solve at rest."""
+    problem, data = diode[0], wgp.Dataset(diode[0].space)
+    for point in (problem.at([t]) for t in np.linspace(0, 1, biases)):
+        boundary = {"anode": point["boundary"]["anode"] - 0.35, "cathode": 0.35}
+        data.add(*problem.solve(**point), boundary=boundary)
+    model = fit(data)
+    for bias in (-0.72, -0.21, 0.23, 0.49, 0.83):
+        true = problem.solve(boundary={"anode": bias, "cathode": 0})[1]
+        p = model.predict(boundary={"anode": bias - 0.35, "cathode": 0.35})
+        assert p.flux == pytest.approx(true, rel=0.02)
+
+
+def test_report_prints_and_plots(folder):
+    report = drift_model().validate(drift()[2])
+    errors = np.abs(report.predicted - report.true)
+    assert report.flux_error["top"] == pytest.approx(errors[:, 1].sum() / abs(report.true[:, 1]).sum())
+    assert f"{report.flux_error['top']:.2e}" in str(report) and "imbalance" in str(report)
+    figure = report.plot(folder / "report.png")
+    assert (folder / "report.png").read_bytes().startswith(b"\x89PNG")
+    if COMM.rank == 0:
+        graph = next(axes for axes in figure.axes if "circuit" in axes.get_title())
+        assert [t.get_text() for t in graph.texts] == ["0", "1", "2", "left", "top", "right"]
+
+
+def test_report_sees_a_wrong_model():
+    problem, wrong = drift()[0], wgp.Dataset(drift()[0].space)
+    for point in problem.random(5, 7):
+        wrong.add(*problem.solve(**point | {"parameters": {"speed": 2.0}}), **point)
+    report = drift_model().validate(wrong)
+    assert report.field_error > 0.02 and max(report.coverage.values()) == 0
+
+
+@pytest.mark.parametrize("suffix", [".pvd", ".xdmf", ".bp"])
+def test_fields_are_written_for_paraview(folder, suffix):
+    import dolfinx
+    import h5py
+
+    if suffix == ".bp" and not dolfinx.has_adios2:
+        pytest.skip("this DOLFINx has no ADIOS2")
+    p = drift_model().predict(**INSIDE)
+    p.write(folder / f"out{suffix}")
+    COMM.barrier()
+    assert (folder / f"out{suffix}").exists()
+    if suffix == ".xdmf":
+        with h5py.File(folder / "out.h5", locking=False) as file:
+            assert set(file["Function"]) == {"u", "u_std", "flux"}
+            assert file["Function/u/0"][:].max() == largest(p.u.x.array)
+
+
+def worst_error(model, problem):
+    points = [problem.at([t]) for t in np.linspace(0, 1, 160)]
+    report = model.validate(problem.dataset(points))
+    return np.abs(report.predicted / report.true - 1).max()
+
+
+def test_adaptive_sampling_beats_a_sobol_design(diode):
+    problem, data = diode[0], wgp.Dataset(diode[0].space)
+    model = wgp.adapt(data, problem.solve, boundary=problem.boundary, budget=20, tolerance=0, progress=False)
+    assert len(data) == 20
+    assert worst_error(model, problem) < worst_error(fit(problem.dataset(problem.design(30, 0))), problem)
+
+
+def test_adaptive_sampling_stops_at_its_tolerance_with_a_derived_source():
+    problem = Kink1D(COMM)
+    data = wgp.Dataset(problem.space)
+
+    def source(parameters, boundary):
+        return problem.at([(boundary["left"] - 1) / 2])["source"]
+
+    model = wgp.adapt(data, problem.solve, boundary=problem.boundary, source=source, tolerance=1e-3, progress=False)
+    assert len(data) < 20 and model.history["band"][-1] <= 1e-3
+    assert worst_error(model, problem) < 1e-3
+
+
+def test_a_failed_solve_loses_nothing(folder):
+    problem, calls = drift()[0], []
+    ranges = {"parameters": problem.parameters, "boundary": problem.boundary, "progress": False}
+
+    def solver(**inputs):
+        calls.append(inputs)
+        u, flux = problem.solve(**inputs)
+        if len(calls) == 3 and COMM.rank == COMM.size - 1:
+            raise RuntimeError("diverged")
+        if len(calls) == 5:
+            u.x.array[:] = np.nan
+        if len(calls) == 14:
+            raise KeyboardInterrupt
+        return u, flux
+
+    data = wgp.Dataset(problem.space)
+    with pytest.warns(UserWarning, match="failed and is skipped"), pytest.raises(KeyboardInterrupt):
+        wgp.adapt(data, solver, tolerance=0, path=folder / "data.wgp", **ranges)
+    resumed = wgp.Dataset.load(folder / "data.wgp", space=problem.space)
+    assert len(data) == len(resumed) == 11
+    model = wgp.adapt(resumed, solver, tolerance=0, budget=2, **ranges)
+    assert model.info["samples"] == 13 and model.validate(drift()[2]).field_error < 1e-4
+
+
+def test_a_solver_that_always_fails_raises_its_error():
+    problem = drift()[0]
+
+    def solver(**_):
+        raise ZeroDivisionError
+
+    with pytest.warns(UserWarning), pytest.raises(ZeroDivisionError):
+        wgp.adapt(wgp.Dataset(problem.space), solver, parameters=problem.parameters, boundary=problem.boundary)
