@@ -1,17 +1,16 @@
 """What the ranks exchange in one training step of the network.
 
-Calls and payloads are counted at the communicator. With MPICH made to use TCP on the loopback
-interface, that interface's counters give the bytes that really travel.
+Calls and payloads are counted at the communicator, and PETSc's own messages in its log.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import torch
@@ -26,8 +25,7 @@ from dolfinx_whitneygp.training.samples import prepare
 from dolfinx_whitneygp.training.warm_up import Trainee
 from problems.bell import Bell
 
-STEPS = 10
-LOOPBACK = {"MPIR_CVAR_NOLOCAL": "1", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+STEPS = 5
 
 
 class Counting:
@@ -53,7 +51,9 @@ def trainee(data: wgp.Dataset) -> Callable[[], Any]:
     comm = data.space.comm
     options = Options(0, None, "network", "linear", "boundary", "auto", "soap", 2000, 0, 0.0)
     with SchurSolver() as solver:
-        run = Run(comm, options, torch.device("cpu"), solver, tqdm(disable=True), Checkpoint(comm, None))
+        run = Run(
+            comm, options, torch.device("cpu"), solver, tqdm(disable=True), Checkpoint(comm, None)
+        )
         samples = prepare(data, 0)
         network = Trainee(run, samples, fit_responses(run, samples), corrects=False)
     steps = itertools.count()
@@ -65,11 +65,6 @@ def trainee(data: wgp.Dataset) -> Callable[[], Any]:
     return step
 
 
-def loopback_bytes() -> int:
-    """Bytes sent over the loopback interface so far."""
-    return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
-
-
 if __name__ == "__main__":
     world = MPI.COMM_WORLD
     problem = Bell(world)
@@ -78,17 +73,14 @@ if __name__ == "__main__":
     step = trainee(data)
     weights = step()
     counting.log.clear()
-    world.barrier()
-    before = loopback_bytes()
-    world.barrier()
-    for _ in range(STEPS):
-        step()
-    world.barrier()
-    result = {
-        "weights": weights,
-        "calls": len(counting.log) / STEPS,
-        "payload": np.sum([size for _, size in counting.log]) / STEPS,
-        "wire": (loopback_bytes() - before) / STEPS,
-    }
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("steps")
+    with event:
+        for _ in range(STEPS):
+            step()
+    counts = [len(counting.log), sum(size for _, size in counting.log)]
+    counts.append(event.getPerfInfo()["numMessages"] + event.getPerfInfo()["numReductions"])
+    calls, payload, petsc = world.allreduce(np.array(counts)) / STEPS
     if world.rank == 0:
+        result = {"weights": weights, "calls": calls, "payload": payload, "petsc": petsc}
         record(f"messages_{world.size}", result)

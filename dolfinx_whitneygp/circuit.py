@@ -18,7 +18,8 @@ from dolfinx_whitneygp.recovery.inputs import Inputs, Query
 from dolfinx_whitneygp.recovery.kernels import EdgeKernel, Kernel
 from dolfinx_whitneygp.recovery.laws import BoundaryLaw, EdgeInputs, EdgeLaw
 from dolfinx_whitneygp.recovery.posterior import Posterior, Regression
-from dolfinx_whitneygp.recovery.solve import Equations, Wiring
+from dolfinx_whitneygp.recovery.solve import Equations
+from dolfinx_whitneygp.recovery.wiring import Wiring
 
 #: The dataclasses of a stored circuit. Their names and fields are part of the file format.
 STORED = (
@@ -63,6 +64,9 @@ class Circuit:
         # A law found linear in the drives holds at any value of those that varied.
         margins = np.where(fixed, 1e-9, np.where(linear & ~is_parameter, np.inf, _MARGIN))
         self._margins = margins[: len(inputs.names)]
+
+        self._positive = np.flatnonzero(inputs.logarithmic).tolist()
+        self._padding = [0.0] * (len(inputs.low) - len(inputs.names))
 
         if isinstance(law, BoundaryLaw):
             work = len(law.regression.features) * (len(inputs.sources) + 1) + terminals**2
@@ -115,33 +119,39 @@ class Circuit:
     def _query(self, parameters: Any, boundary: Any, source: Any) -> tuple[Query, tuple[int, ...]]:
         """Checked rows of inputs, and the shape that the user's arrays broadcast to."""
         inputs, wiring = self._inputs, self._equations.wiring
-        parameters, boundary = ({} if given is None else given for given in (parameters, boundary))
+        parameters = {} if parameters is None else parameters
+        boundary = {} if boundary is None else boundary
         check_names("parameters", parameters, inputs.parameters)
         check_names("boundary", boundary, inputs.driven)
         given = [parameters[name] for name in inputs.parameters]
         given += [*(boundary[name] for name in inputs.driven), 0.0 if source is None else source]
-        sites = [*[None] * len(parameters), *inputs.driven, ""]
+        if all(isinstance(value, float | int) for value in given):  # the quick, common case
+            x, shape, profiles = np.array([given + self._padding], dtype=float), (), []
+        else:
+            x, shape = self._broadcast(given)
+            profiles = [value._rest for value in given if isinstance(value, Profile)]
+        self._check(x, source is None)
+        rest = np.zeros((len(x), wiring.partitions)), np.zeros((len(x), len(wiring.diffusion.mean)))
+        query = Query(x, *rest, np.zeros(len(x)))
+        for profile in profiles:
+            query = Query(*(whole + part for whole, part in zip(query, profile)))
+        return query, shape
+
+    def _broadcast(self, given: list[Any]) -> tuple[np.ndarray, Any]:
+        inputs = self._inputs
+        sites = [*[None] * len(inputs.parameters), *inputs.driven, ""]
         columns = [_column(*entry) for entry in zip(inputs.names, sites, given)]
         try:
             shape = np.broadcast_shapes(*(column.shape for column in columns))
         except ValueError:
             shapes = {name: column.shape for name, column in zip(inputs.names, columns)}
             raise ValueError(f"The inputs' shapes {shapes} do not broadcast together.") from None
+        if 0 in shape:
+            raise ValueError("The query is empty: give at least one value for each input.")
         x = np.zeros((*shape, len(inputs.low)))
         for index, column in enumerate(columns):
             x[..., index] = column
-        x = x.reshape(-1, len(inputs.low))
-        if len(x) == 0:
-            raise ValueError("The query is empty: give at least one value for each input.")
-        self._check(x, source is None)
-        load, current = (
-            np.zeros((len(x), n)) for n in (wiring.partitions, len(wiring.diffusion.mean))
-        )
-        query = Query(x, load, current, np.zeros(len(x)))
-        for value in given:
-            if isinstance(value, Profile):
-                query = Query(*(whole + part for whole, part in zip(query, value._rest)))
-        return query, shape
+        return x.reshape(-1, len(inputs.low)), shape
 
     def _check(self, x: np.ndarray, without_source: bool) -> None:
         inputs = self._inputs
@@ -150,12 +160,12 @@ class Circuit:
                 "Every training sample had a source, and this query has none. "
                 "Pass source=, or source=0 if you mean none."
             )
-        if not np.isfinite(x).all():
+        if np.count_nonzero(np.isfinite(x)) < x.size:
             name = inputs.names[int(np.argmin(np.isfinite(x).all(0)))]
             raise ValueError(f"{name!r} is NaN or infinite. Give finite numbers.")
-        if (bad := inputs.logarithmic[: x.shape[1]] & (x.min(0) <= 0)).any():
+        if bad := [inputs.names[i] for i in self._positive if x[:, i].min() <= 0]:
             raise ValueError(
-                f"{inputs.names[int(np.argmax(bad))]!r} must be positive: it was in training, "
+                f"{bad[0]!r} must be positive: it was in training, "
                 "over decades, and the model takes its logarithm."
             )
 

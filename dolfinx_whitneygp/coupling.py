@@ -25,7 +25,7 @@ from dolfinx_whitneygp.prediction import Prediction
 _DEFAULTS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "bt",
-    "snes_rtol": 1e-12,
+    "snes_rtol": 1e-14,
     "snes_stol": 1e-9,
     "snes_atol": 0.0,
     "ksp_type": "gmres",

@@ -39,7 +39,7 @@ class FieldPrediction(Prediction):
         circuit = self._circuit
         values = self._model._basis.deviation(self._point, circuit._inputs.excess(self._query.x))
         # What training never varied is as uncertain in the field as in the fluxes.
-        guess = self._guess[0] / circuit._equations.wiring.sizes.max() * circuit._equations.unit
+        guess = self._guess[0] / circuit._equations.wiring.size * circuit._equations.unit
         return self._space._function(self._space.Q, np.hypot(values, guess), "u_std")
 
     @cached_property

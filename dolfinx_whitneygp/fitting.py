@@ -56,7 +56,7 @@ def fit(
             independent drives in a linear problem, and 4 in a nonlinear one.
         basis: ``"regression"``: partitions from regressed responses. ``"hybrid"``: those,
             corrected by the transformer. ``"network"``: the transformer alone. ``"auto"``: the
-            first, unless the transformer does better on held-out solves.
+            first, unless it does badly on held-out solves and the last does better.
         kernel: The flux law's kernel. ``"linear"``: linear in its inputs, plus a nonlinear part if
             the data call for one. ``"independent"``: an RBF for each edge. ``"shared"``: one
             Matern 3/2 for all edges, with their geometric embeddings.
@@ -148,7 +148,8 @@ def _with_network(run: Run, samples: Samples, regressed: Regressed, linear: bool
     hopeless = regressed.novelty < _NETWORK_REACH or len(samples.x) < 10
     if options.basis == "regression" or (optional and hopeless):
         return None
-    trainee = Trainee(run, samples, regressed, corrects=options.basis != "network")
+    # Where regression fails, as at a moving front, its partitions are a worse start than none.
+    trainee = Trainee(run, samples, regressed, corrects=options.basis != "network" and not optional)
     by_cell = warm_up(trainee, optional)
     if by_cell is None:
         return None

@@ -17,6 +17,7 @@ from dolfinx_whitneygp.recovery.solve import Solution
 if TYPE_CHECKING:
     from dolfinx_whitneygp.circuit import Circuit
 
+_NORMAL = NormalDist()
 _SINGULAR = 0.01
 _LARGEST_LOG = 25.0
 
@@ -36,10 +37,13 @@ class Prediction:
         self._ports = list(circuit._inputs.ports)
         self._reasons: dict[str, None] = {}
         parts = [self._answer(*piece) for piece in self._pieces()]
-        joined = [np.concatenate(part) if len(parts) > 1 else part[0] for part in zip(*parts)]
-        self._state, self._flux, self._linear, self._slope, self._log_std = joined[:5]
-        self._factor, self._guess, outside = joined[5:]
-        self._std = np.hypot(self._linear, self._slope * self._log_std)
+        joined = parts[0] if len(parts) == 1 else [np.concatenate(part) for part in zip(*parts)]
+        self._state, self._flux, self._linear, self._factor, self._guess, outside = joined[:6]
+        #: On a logarithmic scale: the fluxes' derivative by log s, and its standard deviation.
+        self._logs = joined[6:]
+        self._std = self._linear
+        if self._logs:
+            self._std = np.hypot(self._linear, self._logs[0] * self._logs[1])
         self.flux, self.std = self._named(self._flux), self._named(self._std)
         self.outside = outside.reshape(shape) if shape else bool(outside[0])
         self.warnings = list(self._reasons)
@@ -55,11 +59,14 @@ class Prediction:
         check_names("ports", {port: 0}, self._ports, complete=False)
         if not 0 < level < 1:
             raise ValueError(f"level={level} must be a probability between 0 and 1, such as 0.95.")
-        z, i = NormalDist().inv_cdf((1 + level) / 2), self._ports.index(port)
-        slope = self._slope[:, i]
-        reach = np.minimum(z * self._log_std[:, i], _LARGEST_LOG) * np.sign(slope)
-        down, up = (np.hypot(z * self._linear[:, i], slope * np.expm1(r)) for r in (-reach, reach))
-        return self._shaped(self._flux[:, i] - down), self._shaped(self._flux[:, i] + up)
+        z, i = _NORMAL.inv_cdf((1 + level) / 2), self._ports.index(port)
+        flux, down = self._flux[:, i], z * self._linear[:, i]
+        up = down
+        if self._logs:
+            slope, deviation = (part[:, i] for part in self._logs)
+            reach = np.minimum(z * deviation, _LARGEST_LOG) * np.sign(slope)
+            down, up = (np.hypot(down, slope * np.expm1(r)) for r in (-reach, reach))
+        return self._shaped(flux - down), self._shaped(flux + up)
 
     @property
     def bound(self) -> dict[str, Any]:
@@ -85,9 +92,7 @@ class Prediction:
         """Covariance of the fluxes, ``(..., ports, ports)`` in the order of ``flux``."""
 
         def correlation(_: Query, solution: Solution) -> np.ndarray:
-            matrix, slope, deviation = self._circuit._equations.uncertainty(solution)
-            scaled = slope * deviation[:, None]
-            matrix = matrix + scaled[:, :, None] * scaled[:, None, :]
+            matrix = self._circuit._equations.covariance(solution)
             size = np.sqrt(np.maximum(np.einsum("nii->ni", matrix), np.finfo(float).tiny))
             matrix = np.clip(matrix / size[:, :, None] / size[:, None, :], -1, 1)
             return np.where(np.eye(len(self._ports), dtype=bool), 1.0, matrix)
@@ -113,7 +118,8 @@ class Prediction:
         """The query solved in pieces that fit in cache."""
         rows = self._circuit._rows_at_once
         for start in range(0, len(self._query.x), rows):
-            piece = self._query.take(slice(start, start + rows))
+            whole = len(self._query.x) <= rows
+            piece = self._query if whole else self._query.take(slice(start, start + rows))
             yield piece, self._circuit._equations.solve(piece)
 
     def _collect(self, job: Callable[[Query, Solution], np.ndarray]) -> np.ndarray:
@@ -121,30 +127,33 @@ class Prediction:
 
     def _answer(self, query: Query, solution: Solution) -> tuple[np.ndarray, ...]:
         circuit, inputs = self._circuit, self._circuit._inputs
-        equations, setting = circuit._equations, solution.setting
-        covariance, slope, deviation = equations.uncertainty(solution)
-        excess = inputs.excess(query.x)
+        equations, setting, x = circuit._equations, solution.setting, query.x
+        excess = None if inputs.within(x) else inputs.excess(x)
         factor = circuit._calibration(setting.site.points.coordinates, excess)
-        variance = np.maximum(np.einsum("nii->ni", covariance), 0)
-        variance += equations.round_off(solution) ** 2
+        linear = np.sqrt(equations.variance(solution)) * factor
 
         # What training never varied cannot be learnt. The circuit answers by diffusion alone,
         # and the band allows for that answer being wrong by its own size.
-        size = np.abs(solution.flux).max(1)
-        drift = (query.x[:, len(inputs.parameters) :] - inputs.centre) @ inputs.unseen
-        unseen = np.sqrt((drift**2).sum(1)) * setting.factor[:, 0] + query.unseen
-        unseen[unseen < 1e-9 * (size + equations.wiring.sizes.max() * setting.factor[:, 0])] = 0
-        guess = unseen + size * excess[:, circuit._frozen].sum(1)
-        linear = np.sqrt(variance * factor**2 + guess[:, None] ** 2)
-        linear[:, equations.wiring.fixed] = 0
-
-        beyond = excess[:, : len(inputs.names)] > circuit._margins
-        singular = equations.stability(solution) < _SINGULAR
-        outside = beyond.any(1) | (unseen > 0) | singular
-        if outside.any():
-            self._explain(beyond, (unseen > 0) & ~beyond.any(1), singular)
-        log_std = deviation[:, None] * factor
-        return solution.state, solution.flux, linear, slope, log_std, factor, guess, outside
+        drives, s = x[:, len(inputs.parameters) :] - inputs.centre, setting.factor[:, 0]
+        drift = drives @ inputs.unseen
+        guess = np.sqrt(np.vecdot(drift, drift)) * s + query.unseen
+        outside = guess > 1e-9 * equations.wiring.size * s
+        if excess is not None or equations.law.uses_states or np.count_nonzero(outside):
+            excess, size = inputs.excess(x), np.abs(solution.flux).max(1)
+            unseen = outside & (guess > 1e-9 * size)
+            guess = guess * unseen + size * excess[:, circuit._frozen].sum(1)
+            linear[:, equations.wiring.open] = np.hypot(linear, guess[:, None])[
+                :, equations.wiring.open
+            ]
+            beyond = excess[:, : len(inputs.names)] > circuit._margins
+            singular = equations.stability(solution) < _SINGULAR
+            outside = beyond.any(1) | unseen | singular
+            self._explain(beyond, unseen & ~beyond.any(1), singular)
+        answer = solution.state, solution.flux, linear, factor, guess, outside
+        if equations.logarithm is None:
+            return answer
+        slope, deviation = equations.scale_uncertainty(solution)
+        return *answer, slope, deviation * factor
 
     def _explain(self, beyond: np.ndarray, unseen: np.ndarray, singular: np.ndarray) -> None:
         inputs, reasons = self._circuit._inputs, []
@@ -164,4 +173,5 @@ class Prediction:
         return values.reshape(self._shape) if self._shape else float(values[0])
 
     def _named(self, table: np.ndarray, names: list[str] | None = None) -> dict[str, Any]:
-        return {name: self._shaped(table[:, i]) for i, name in enumerate(names or self._ports)}
+        columns = table.T.reshape(-1, *self._shape).copy() if self._shape else table[0].tolist()
+        return dict(zip(names or self._ports, columns))

@@ -104,7 +104,10 @@ class Lagrange(Problem):
         )
 
     def solve(self, parameters=None, boundary=None, source=0.0):
-        for function, value in [(self.f, source), *((self.values[k], v) for k, v in boundary.items())]:
+        for function, value in [
+            (self.f, source),
+            *((self.values[k], v) for k, v in boundary.items()),
+        ]:
             if callable(value):
                 function.interpolate(value)
             else:

@@ -5,11 +5,11 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
 from cases import bell, bell_model, check, fit, integral, largest
 from dolfinx_whitneygp.fine.matrices import assemble_owned
-from dolfinx import fem
 from helpers import COMM
 from problems.bell import mesh_path
 
@@ -43,9 +43,17 @@ def test_network_alone():
 def test_bounds_are_ordered_and_hold():
     problem, _, test, _ = bell()
     points = problem.random(128, 1)
-    p = bell_model().compile().predict(
-        parameters={"theta": [point["parameters"]["theta"] for point in points]},
-        boundary={"handle": 1, "crack": [point["boundary"]["crack"] for point in points], "body": 0},
+    p = (
+        bell_model()
+        .compile()
+        .predict(
+            parameters={"theta": [point["parameters"]["theta"] for point in points]},
+            boundary={
+                "handle": 1,
+                "crack": [point["boundary"]["crack"] for point in points],
+                "body": 0,
+            },
+        )
     )
     errors = np.abs(p.flux["crack"] - [sample.totals[1] for sample in test._samples])
     assert np.all(p.std["crack"] <= p.bound["crack"])
@@ -58,8 +66,12 @@ def test_flux_field():
     for point in problem.random(4, 3):
         p, true = bell_model().predict(**point), problem.solve(**point)[1]
         miss = p.flux_field - true
-        assert integral(ufl.dot(miss, miss) * ufl.dx) <= 0.01**2 * integral(ufl.dot(true, true) * ufl.dx)
-        outflow = assemble_owned(fem.form(ufl.div(p.flux_field) * ufl.TestFunction(space.Q) * ufl.dx))
+        assert integral(ufl.dot(miss, miss) * ufl.dx) <= 0.01**2 * integral(
+            ufl.dot(true, true) * ufl.dx
+        )
+        outflow = assemble_owned(
+            fem.form(ufl.div(p.flux_field) * ufl.TestFunction(space.Q) * ufl.dx)
+        )
         assert largest(outflow) <= 1e-10 * max(map(abs, p.flux.values()))
         for port, flux in p.flux.items():
             normal = ufl.dot(p.flux_field, ufl.FacetNormal(space.mesh))

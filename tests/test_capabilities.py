@@ -40,7 +40,9 @@ def curved(cell):
     x = nodes.tabulate_dof_coordinates()[:, :gdim]
     x[:, 1] += 0.2 * np.sin(np.pi * x[:, 0]) * (1 + x[:, 1])
     keep = slice(None) if COMM.rank == 0 else slice(0)
-    return mesh.create_mesh(COMM, nodes.dofmap.list[keep].astype(np.int64), ufl.Mesh(element), x[keep])
+    return mesh.create_mesh(
+        COMM, nodes.dofmap.list[keep].astype(np.int64), ufl.Mesh(element), x[keep]
+    )
 
 
 @pytest.mark.parametrize(
@@ -109,7 +111,10 @@ class Shaped(Lagrange):
         a, b, c, d = unit
         source = fem.Function(self.space.Q)
         source.interpolate(lambda x: 5 * a * np.sin(6 * x[0]) + b * x[1] ** 2)
-        return {"boundary": {"left": lambda x: c * x[1] + d * x[1] ** 2, "right": 0.0}, "source": source}
+        return {
+            "boundary": {"left": lambda x: c * x[1] + d * x[1] ** 2, "right": 0.0},
+            "source": source,
+        }
 
 
 def test_sources_and_values_that_vary_in_space(folder):
@@ -124,7 +129,9 @@ def test_sources_and_values_that_vary_in_space(folder):
     assert p.flux == pytest.approx(problem.solve(**inputs)[1], rel=1e-7)
     assert_equilibrated(p, problem.space, inputs["source"])
     left = model.reduce(inputs["boundary"]["left"], port="left")
-    compiled = model.compile().predict(boundary={"left": left, "right": 0}, source=model.reduce(inputs["source"]))
+    compiled = model.compile().predict(
+        boundary={"left": left, "right": 0}, source=model.reduce(inputs["source"])
+    )
     assert compiled.flux == pytest.approx(p.flux, rel=1e-12)
 
     inputs["source"].interpolate(lambda x: 8 * np.exp(-30 * (x[0] - 0.2) ** 2))
@@ -181,7 +188,10 @@ def test_fluxes_over_decades(rod):
     for part in (rows[:40], rows[40:]):
         data.append(wgp.Dataset(rod))
         for k, other in part:
-            inputs = {"parameters": {"k": k, "ratio": other / k}, "boundary": {"left": 1, "right": 0}}
+            inputs = {
+                "parameters": {"k": k, "ratio": other / k},
+                "boundary": {"left": 1, "right": 0},
+            }
             data[-1].add(*layered(rod, [k, other]), **inputs)
     model = fit(data[0])
     report = model.validate(data[1])
@@ -210,7 +220,11 @@ def test_repeats_and_inputs_that_never_vary(rod):
     plain = fit(layered_data(rod, rows[:20])).validate(test)
     wobble = np.array([1, 1, 0])
     repeats = [rows[:20], rows[:20], rows[:10] + 1e-9 * wobble, rows[:10] + 1e-4 * wobble]
-    check(fit(layered_data(rod, np.vstack(repeats))).validate(test), 2 * plain.field_error, 2 * plain.flux_error["left"])
+    check(
+        fit(layered_data(rod, np.vstack(repeats))).validate(test),
+        2 * plain.field_error,
+        2 * plain.flux_error["left"],
+    )
 
 
 def test_a_linear_problem_scales_with_a_port_that_never_varied():
@@ -238,8 +252,13 @@ def test_the_papers_laws(kernel, inputs, limit, folder):
     model = wgp.load(folder / "m.wgp", problem.space)
     check(model.validate(test), field=limit, flux=limit)
     point = problem.at([0.4, 0.6])
-    p, moved = model.predict(**point), [model.predict(**problem.at([0.4, 0.6 + h])) for h in (1e-3, -1e-3)]
-    assert p.jacobian["top"]["top"] == pytest.approx((moved[0].flux["top"] - moved[1].flux["top"]) / 2e-3, rel=1e-4)
+    p, moved = (
+        model.predict(**point),
+        [model.predict(**problem.at([0.4, 0.6 + h])) for h in (1e-3, -1e-3)],
+    )
+    assert p.jacobian["top"]["top"] == pytest.approx(
+        (moved[0].flux["top"] - moved[1].flux["top"]) / 2e-3, rel=1e-4
+    )
     assert p.std["top"] <= p.bound["top"] <= p.bound_diagonal["top"]
 
 

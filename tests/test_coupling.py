@@ -66,7 +66,9 @@ def heated_square():
 
 def test_a_host_that_only_the_surrogate_anchors(resistor):
     residual, u, ds = heated_square()
-    with wgp.CoupledProblem(residual, u, resistor, {"left": ds}, boundary={"right": 0.5}) as problem:
+    with wgp.CoupledProblem(
+        residual, u, resistor, {"left": ds}, boundary={"right": 0.5}
+    ) as problem:
         result = problem.solve()
         assert result.boundary["left"] == pytest.approx(3.5, rel=1e-9) and result.iterations <= 2
         x = ufl.SpatialCoordinate(u.function_space.mesh)

@@ -101,7 +101,9 @@ def test_derivatives_match_finite_differences(case, compiled, by_edge, diode):
 
 def test_derivative_matches_the_fine_solver():
     problem = drift()[0]
-    up, down = (problem.dataset([INSIDE | {"parameters": {"speed": 0.3 + h}}]) for h in (1e-4, -1e-4))
+    up, down = (
+        problem.dataset([INSIDE | {"parameters": {"speed": 0.3 + h}}]) for h in (1e-4, -1e-4)
+    )
     true = (up._samples[0].totals - down._samples[0].totals) / 2e-4
     jacobian = drift_model().predict(**INSIDE).jacobian
     assert [row["speed"] for row in jacobian.values()] == pytest.approx(true, rel=1e-4)
@@ -136,7 +138,9 @@ def test_log_scale_finds_an_equilibrium_that_is_not_at_zero(diode, biases):
 def test_report_prints_and_plots(folder):
     report = drift_model().validate(drift()[2])
     errors = np.abs(report.predicted - report.true)
-    assert report.flux_error["top"] == pytest.approx(errors[:, 1].sum() / abs(report.true[:, 1]).sum())
+    assert report.flux_error["top"] == pytest.approx(
+        errors[:, 1].sum() / abs(report.true[:, 1]).sum()
+    )
     assert f"{report.flux_error['top']:.2e}" in str(report) and "imbalance" in str(report)
     figure = report.plot(folder / "report.png")
     assert (folder / "report.png").read_bytes().startswith(b"\x89PNG")
@@ -178,9 +182,13 @@ def worst_error(model, problem):
 
 def test_adaptive_sampling_beats_a_sobol_design(diode):
     problem, data = diode[0], wgp.Dataset(diode[0].space)
-    model = wgp.adapt(data, problem.solve, boundary=problem.boundary, budget=20, tolerance=0, progress=False)
+    model = wgp.adapt(
+        data, problem.solve, boundary=problem.boundary, budget=20, tolerance=0, progress=False
+    )
     assert len(data) == 20
-    assert worst_error(model, problem) < worst_error(fit(problem.dataset(problem.design(30, 0))), problem)
+    assert worst_error(model, problem) < worst_error(
+        fit(problem.dataset(problem.design(30, 0))), problem
+    )
 
 
 def test_adaptive_sampling_stops_at_its_tolerance_with_a_derived_source():
@@ -190,7 +198,14 @@ def test_adaptive_sampling_stops_at_its_tolerance_with_a_derived_source():
     def source(parameters, boundary):
         return problem.at([(boundary["left"] - 1) / 2])["source"]
 
-    model = wgp.adapt(data, problem.solve, boundary=problem.boundary, source=source, tolerance=1e-3, progress=False)
+    model = wgp.adapt(
+        data,
+        problem.solve,
+        boundary=problem.boundary,
+        source=source,
+        tolerance=1e-3,
+        progress=False,
+    )
     assert len(data) < 20 and model.history["band"][-1] <= 1e-3
     assert worst_error(model, problem) < 1e-3
 
@@ -226,4 +241,9 @@ def test_a_solver_that_always_fails_raises_its_error():
         raise ZeroDivisionError
 
     with pytest.warns(UserWarning), pytest.raises(ZeroDivisionError):
-        wgp.adapt(wgp.Dataset(problem.space), solver, parameters=problem.parameters, boundary=problem.boundary)
+        wgp.adapt(
+            wgp.Dataset(problem.space),
+            solver,
+            parameters=problem.parameters,
+            boundary=problem.boundary,
+        )

@@ -56,7 +56,9 @@ def _fixed(u: fem.Function, where: Callable[..., Any], value: Any) -> fem.Dirich
 def _plate(comm: MPI.Comm, keep: Region) -> tuple[Any, fem.Function, list[fem.DirichletBC]]:
     """Residual, unknown and conditions: hot on the left, cold at the lower right, heated above."""
     u, v = _part(comm, keep)
-    inside, source = (fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0))) for _ in "ab")
+    inside, source = (
+        fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0))) for _ in "ab"
+    )
     inside.interpolate(in_component)
     source.interpolate(lambda x: HEATING * box((2.5, 3), (0.7, 1))(x))
     k = inside * conductivity(u) + (1 - inside) * HOST_CONDUCTIVITY
@@ -79,7 +81,9 @@ def host(comm: MPI.Comm) -> tuple[Any, fem.Function, list[fem.DirichletBC], dict
 def whole(comm: MPI.Comm) -> tuple[fem.Function, dict[str, float]]:
     """The solution on the whole plate, and the component's outward flux through each interface."""
     residual, u, bcs = _plate(comm, lambda x: in_host(x) | in_component(x))
-    NonlinearProblem(residual, u, bcs=bcs, petsc_options_prefix="whole_", petsc_options=NEWTON).solve()
+    NonlinearProblem(
+        residual, u, bcs=bcs, petsc_options_prefix="whole_", petsc_options=NEWTON
+    ).solve()
     inside, test = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0))), u.copy()
     inside.interpolate(in_component)
     form = fem.form(-inside * conductivity(u) * ufl.dot(ufl.grad(u), ufl.grad(test)) * ufl.dx)

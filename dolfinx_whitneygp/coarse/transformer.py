@@ -31,8 +31,6 @@ class Keys(nn.Module):
         self.dropout = nn.Dropout(0.0)
         self.feed = _perceptron(WIDTH, WIDTH, WIDTH)
         self.head = nn.Linear(WIDTH, WIDTH, bias=False)
-        #: The power of the starting partitions in W.
-        self.trust = nn.Parameter(torch.ones(1))
         nn.init.normal_(self.head.weight, std=1e-3)
 
     def forward(self, z: torch.Tensor) -> torch.Tensor:
@@ -51,7 +49,7 @@ class Keys(nn.Module):
         """W, ``(n, partitions, cells)``, as a correction of the partitions ``start`` if given."""
         logits = self(z) @ queries.T
         if start is not None:
-            logits = logits + self.trust * start.clamp_min(_FLOOR).log()
+            logits = logits + start.clamp_min(_FLOOR).log()
         return torch.softmax(logits, dim=1)
 
 

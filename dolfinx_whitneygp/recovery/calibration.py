@@ -33,16 +33,19 @@ class Calibration:
 
     def __post_init__(self) -> None:
         self._overall = self.scores.mean(0)
-        self._squares = (self.coordinates**2).sum(1)
+        self._table = np.column_stack([self.scores, np.ones(len(self.scores))])
+        self._prior = _PRIOR * self._table.mean(0)
+        self._slopes = self.coordinates.T / self.width**2
+        self._offsets = (self.coordinates**2).sum(1) / (2 * self.width**2)
 
-    def __call__(self, coordinates: np.ndarray, excess: np.ndarray) -> np.ndarray:
-        """The factor, ``(n, outputs)``; ``excess`` is that of `Inputs.excess`."""
-        t = coordinates[:, : self.coordinates.shape[1]]
-        squared = (t * t).sum(1)[:, None] + self._squares - 2 * t @ self.coordinates.T
-        weights = np.exp(squared * (-0.5 / self.width**2))
-        local = (weights @ self.scores + _PRIOR * self._overall) / (
-            weights.sum(1)[:, None] + _PRIOR
-        )
+    def __call__(self, coordinates: np.ndarray, excess: np.ndarray | None) -> np.ndarray:
+        """The factor, ``(n, outputs)``. ``excess`` is that of `Inputs.excess`, or None in range."""
+        t = coordinates[:, : len(self._slopes)]
+        own = np.vecdot(t, t)[:, None] / (2 * self.width**2)
+        sums = np.exp(t @ self._slopes - self._offsets - own) @ self._table + self._prior
+        local = sums[:, :-1] / sums[:, -1:]
+        if excess is None:
+            return self.gain * np.sqrt(local)
         outside = (excess @ self.growth)[:, None]
         blend = np.minimum(outside, 1)  # a calm edge says little of what lies beyond it
         local = local + blend * np.maximum(self._overall - local, 0)

@@ -93,15 +93,24 @@ class Inputs:
         self._middle, self._half = (high + low) / 2, (high - low) / 2
         #: The input behind each coordinate. An angle has two: its cosine and its sine.
         self.sources = np.concatenate([self._angles, self._angles, self._plain])
+        self._frequencies = 2 * np.pi / self.periods[self._angles]
+        self._linear = np.vstack(
+            [np.zeros((len(self.parameters), self.affine.shape[1])), self.affine[:-1]]
+        )
+        circle = (self.periods > 0) & (self.high - self.low >= self.periods)
+        self._ends = np.where(circle, -np.inf, self.low), np.where(circle, np.inf, self.high)
 
     def points(self, x: np.ndarray) -> Points:
         """Kernel inputs for rows ``x``. Complex rows pass, for complex-step derivatives."""
-        coordinates = (self._warp(x[:, self._plain]) - self._middle) / self._half
+        coordinates = (self._warp(x.take(self._plain, 1)) - self._middle) / self._half
         if len(self._angles):
-            angle = x[:, self._angles] * (2 * np.pi / self.periods[self._angles])
+            angle = x.take(self._angles, 1) * self._frequencies
             coordinates = np.concatenate([np.cos(angle), np.sin(angle), coordinates], axis=1)
-        features = x[:, len(self.parameters) :] @ self.affine[:-1] + self.affine[-1]
-        return Points(coordinates, features)
+        return Points(coordinates, x @ self._linear + self.affine[-1])
+
+    def within(self, x: np.ndarray) -> bool:
+        """A quick test that suffices for `excess` to be zero."""
+        return not np.count_nonzero((x < self._ends[0]) | (x > self._ends[1]))
 
     def level(self, x: np.ndarray) -> np.ndarray:
         """The value that states and fields are measured from."""

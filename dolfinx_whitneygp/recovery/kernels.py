@@ -98,46 +98,56 @@ class Kernel(Hyperparameters):
             blocks["d weight"] = ("weight", drives)
         self._lay_out(blocks)
 
-    def __call__(self, a: Points, b: Points | None, theta: Any = None, xp: Any = np) -> Any:
-        """The matrix between points ``a`` and ``b``, or the variances at ``a`` if ``b`` is None."""
-        theta = self.theta if theta is None else theta
+
+class Covariance:
+    """A `Kernel` at given hyperparameters, with its second argument fixed at the points ``b``."""
+
+    def __init__(self, kernel: Kernel, b: Points, theta: Any = None, xp: Any = np) -> None:
+        theta = kernel.theta if theta is None else theta
         positive = xp.exp(theta)
-        block = self.blocks
+        self._kernel, self._warp = kernel, theta[kernel.blocks["warp"]] + 1e-9
+        block = {name: positive[part] for name, part in kernel.blocks.items()}
+        self._t = self._stretch(b.coordinates, xp)
+        self._inverse = block["length"][kernel.groups[: kernel.seen]] ** -2
+        self._weights, self._constant = block["weight"][: kernel.features], 0.0
+        self._dot = (b.features * self._weights).T
+        if kernel.structure != "linear":
+            self._constant = self._c = block["weight"][-1]
+        if kernel.structure == "additive":
+            self._z_inverse = block["z length"][kernel.groups[: kernel.parameters]] ** -2
+            self._z_dot = (b.features * block["z weight"]).T
+            self._d_inverse, self._d_weights = block["d length"] ** -2, block["d weight"]
+            self._weights = self._weights + block["z weight"]
+            self._constant = self._constant + self._d_weights.sum()
 
-        def dot(weights: Any) -> Any:
-            scaled = a.features * weights[: self.features]
-            return (scaled * a.features).sum(-1) if b is None else scaled @ b.features.T
-
-        t = self._stretch(a.coordinates, theta, xp)
-        if b is None:
-            gaps = 0 * t
-        else:
-            gaps = (t[:, None] - self._stretch(b.coordinates, theta, xp)) ** 2
-
-        def k(name: str, count: int) -> Any:
-            inverse = positive[block[name]][self.groups[:count]] ** -2
-            return stationary(self.family, gaps[..., :count] @ inverse, xp)
-
-        weights = positive[block["weight"]]
-        if self.structure == "linear":
-            return k("length", self.seen) * dot(weights)
-        value = k("length", self.seen) * (dot(weights) + weights[-1])
-        if self.structure == "additive":
-            each = gaps[..., self.parameters :] / positive[block["d length"]] ** 2
-            summed = stationary(self.family, each, xp) @ positive[block["d weight"]]
-            linear = dot(positive[block["z weight"]])
-            value = value + k("z length", self.parameters) * (linear + summed)
+    def __call__(self, a: Points, xp: Any = np) -> Any:
+        """The matrix between ``a`` and ``b``."""
+        kernel = self._kernel
+        gaps = self._stretch(a.coordinates, xp)[:, None] - self._t
+        gaps = gaps * gaps
+        k = stationary(kernel.family, gaps @ self._inverse, xp)
+        if kernel.structure == "linear":
+            return k * (a.features @ self._dot)
+        value = k * (a.features @ self._dot + self._c)
+        if kernel.structure == "additive":
+            on_z = stationary(kernel.family, gaps[..., : kernel.parameters] @ self._z_inverse, xp)
+            on_d = stationary(kernel.family, gaps[..., kernel.parameters :] * self._d_inverse, xp)
+            value = value + on_z * (a.features @ self._z_dot + on_d @ self._d_weights)
         return value
 
-    def _stretch(self, t: Any, theta: Any, xp: Any) -> Any:
-        if self.seen == self.angles:
-            return t[:, : self.seen]
-        a = theta[self.blocks["warp"]] + 1e-9
-        plain = t[:, self.angles : self.seen]
+    def variance(self, a: Points) -> np.ndarray:
+        """The prior variance at ``a``."""
+        return (a.features * a.features) @ self._weights + self._constant
+
+    def _stretch(self, t: Any, xp: Any) -> Any:
+        angles, seen = self._kernel.angles, self._kernel.seen
+        if seen == angles:
+            return t[:, :seen]
+        plain = t[:, angles:seen]
         if xp is np:  # far outside the range, keep the exponential finite
-            plain = np.where(np.abs(plain.real) > 50, 50 * np.sign(plain.real), plain)
-        plain = xp.expm1(a * plain) / a
-        return xp.concatenate([t[:, : self.angles], plain], axis=1) if self.angles else plain
+            plain = np.maximum(np.minimum(plain, 50), -50)
+        plain = xp.expm1(self._warp * plain) / self._warp
+        return xp.concatenate([t[:, :angles], plain], axis=1) if angles else plain
 
 
 @dataclass

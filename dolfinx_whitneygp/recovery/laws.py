@@ -68,11 +68,11 @@ class BoundaryLaw:
         """Mean terminal currents, ``(n, terminals)``."""
         return site.mean
 
-    def covariance(self, site: Site, potentials: np.ndarray) -> np.ndarray:
-        """Their covariance with the noise, ``(n, terminals, terminals)``."""
+    def covariance(self, site: Site, potentials: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Their covariance with the noise, as a factor ``(n, 1)`` and matrices that broadcast."""
         posterior = self.regression.posterior
         variance = self.regression.variance(site.points, site.cross) + posterior.noise
-        return variance[:, None, None] * posterior.amplitude
+        return variance[:, None], posterior.amplitude
 
     def on_edges(self, site: Site, potentials: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Norm, edge covariance and noise covariance, as `error_bounds` takes them."""
@@ -168,15 +168,17 @@ class EdgeLaw:
 
     def currents(self, site: Site, potentials: np.ndarray) -> np.ndarray:
         """Mean terminal currents, ``(n, terminals)``."""
-        cross = self.kernel(extended(self.inputs(site, potentials)[0])[:, None], self.training[None])
+        cross = self.kernel(
+            extended(self.inputs(site, potentials)[0])[:, None], self.training[None]
+        )
         pattern = "nmef,mf->ne" if self.kernel.structure == "shared" else "nme,me->ne"
         return rounded(np.einsum(pattern, cross, self._multipliers) @ self._incidence.T)
 
-    def covariance(self, site: Site, potentials: np.ndarray) -> np.ndarray:
-        """Their covariance with the noise, ``(n, terminals, terminals)``."""
+    def covariance(self, site: Site, potentials: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Their covariance with the noise, as a factor ``(n, 1)`` and matrices that broadcast."""
         edges = self._on_edges(site, potentials)[0]
         edges = edges + self.posterior.noise * np.eye(self.kernel.edges)
-        return self.posterior.amplitude * (self._incidence @ edges @ self._incidence.T)
+        return self.posterior.amplitude, self._incidence @ edges @ self._incidence.T
 
     def on_edges(self, site: Site, potentials: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Norm, edge covariance and noise covariance, as `error_bounds` takes them."""

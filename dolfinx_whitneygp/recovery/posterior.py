@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_whitneygp.recovery.inputs import Points
-from dolfinx_whitneygp.recovery.kernels import Kernel
-
+from dolfinx_whitneygp.recovery.kernels import Covariance, Kernel
 
 # The x87 format where the hardware has it. Elsewhere long doubles are doubles, or emulated.
 _EXTENDED = np.longdouble if np.finfo(np.longdouble).nmant == 63 else np.float64
@@ -58,7 +57,7 @@ class Posterior:
     norm: float
 
     def __post_init__(self) -> None:
-        self._trend_variance = self.spread @ self.trend.T
+        self._half_trend_variance = self.spread @ self.trend.T / 2
 
     def mean(self, cross: np.ndarray, trends: np.ndarray) -> np.ndarray:
         """The posterior mean, ``(..., q, outputs)``."""
@@ -66,21 +65,22 @@ class Posterior:
 
     def covariance(self, prior: np.ndarray, cross: np.ndarray, trends: np.ndarray) -> np.ndarray:
         """The posterior covariance ``(..., q, q)`` at unit amplitude, without the noise."""
-        explained = _rows(cross - _rows(trends, self.spread), self.whitener.T)
-        mixed = _rows(trends, self._trend_variance) / 2 - _rows(cross, self.trend.T)
+        explained, mixed = self._parts(cross, trends)
         mixed = mixed @ trends.swapaxes(-1, -2)
         return prior + mixed + mixed.swapaxes(-1, -2) - explained @ explained.swapaxes(-1, -2)
 
+    def variance(self, prior: np.ndarray, cross: np.ndarray, trends: np.ndarray) -> np.ndarray:
+        """The diagonal of `covariance`."""
+        explained, mixed = self._parts(cross, trends)
+        return prior + 2 * np.vecdot(mixed, trends) - np.vecdot(explained, explained)
+
     def weights(self, cross: np.ndarray, trends: np.ndarray) -> np.ndarray:
         """The weights ``(..., q, R)`` that make the mean out of the observations."""
-        explained = _rows(cross - _rows(trends, self.spread), self.whitener.T)
-        return _rows(explained, self.whitener) + _rows(trends, self.trend)
+        return self._parts(cross, trends)[0] @ self.whitener + trends @ self.trend
 
-
-def _rows(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """``stack @ matrix`` as one product."""
-    flat = stack.reshape(int(np.prod(stack.shape[:-1])), stack.shape[-1]) @ matrix
-    return flat.reshape(*stack.shape[:-1], matrix.shape[1])
+    def _parts(self, cross: np.ndarray, trends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        explained = (cross - trends @ self.spread) @ self.whitener.T
+        return explained, trends @ self._half_trend_variance - cross @ self.trend.T
 
 
 def error_bounds(
@@ -110,9 +110,12 @@ class Regression:
     features: np.ndarray
     posterior: Posterior
 
+    def __post_init__(self) -> None:
+        self._covariance = Covariance(self.kernel, Points(self.coordinates, self.features))
+
     def cross(self, points: Points) -> np.ndarray:
         """Covariance with the training points, ``(n, N)``."""
-        return self.kernel(points, Points(self.coordinates, self.features))
+        return self._covariance(points)
 
     def mean(self, points: Points) -> np.ndarray:
         """The posterior mean, ``(n, outputs)``."""
@@ -120,13 +123,12 @@ class Regression:
 
     def smooth_mean(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The mean, summed in `extended` precision, and `cross`."""
-        cross = self.cross(Points(*map(extended, points)))
+        cross = self.cross(Points(extended(points.coordinates), extended(points.features)))
         return rounded(self.posterior.mean(cross, points.features)), rounded(cross)
 
     def variance(self, points: Points, cross: np.ndarray | None = None) -> np.ndarray:
         """The posterior variance ``(n,)`` at unit amplitude, without the noise."""
         cross = self.cross(points) if cross is None else cross
-        prior = self.kernel(points, None)[:, None, None]
-        value = self.posterior.covariance(prior, cross[:, None], points.features[:, None])
-        # Below this share of the prior, the difference above is round-off.
-        return np.maximum(value, 1e-15 * prior)[:, 0, 0]
+        prior = self._covariance.variance(points)
+        # Below this share of the prior, the posterior variance is round-off.
+        return np.maximum(self.posterior.variance(prior, cross, points.features), 1e-15 * prior)

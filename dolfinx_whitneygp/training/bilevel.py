@@ -11,7 +11,7 @@ import torch
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.parallel import collective
 from dolfinx_whitneygp.recovery.laws import Site
-from dolfinx_whitneygp.recovery.solve import Wiring
+from dolfinx_whitneygp.recovery.wiring import Wiring
 from dolfinx_whitneygp.training.coarsen import Coarse, embed
 from dolfinx_whitneygp.training.inner import Inner, edge_inputs
 from dolfinx_whitneygp.training.law import carried, port_sizes
@@ -65,7 +65,7 @@ class Bilevel:
     def inner(self, site: Site, potentials: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The recovered currents at the solves, after one Adam step on the hyperparameters."""
         run, wiring = self._trainee.run, self._wiring
-        inner = Inner(self._edges, site, potentials, targets, wiring.sizes.max(), wiring.partitions)
+        inner = Inner(self._edges, site, potentials, targets, wiring.size, wiring.partitions)
         if self._adam is None:
             structure = "linear" if self._linear else "nonlinear"
             shared = blank_kernel(wiring.inputs, structure, "rbf", site.points.features.shape[1])
@@ -91,7 +91,7 @@ class Bilevel:
         """Field and flux misfits of the states that balance, with the learnt currents fixed."""
         n, comm = self._wiring.partitions, self._trainee.run.comm
         change = torch.linalg.solve(laplacians[:, :n, :n], residual[:, :n])
-        flux = (residual[:, n:] - _apply(laplacians[:, n:, :n], change)) / self._wiring.sizes.max()
+        flux = (residual[:, n:] - _apply(laplacians[:, n:, :n], change)) / self._wiring.size
         return misfit(states + change) + (flux**2).sum(1).mean() / comm.size
 
 

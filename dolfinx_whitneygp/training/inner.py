@@ -56,7 +56,7 @@ class Inner:
         site: Site,
         potentials: np.ndarray,
         targets: np.ndarray,
-        sizes: np.ndarray,
+        sizes: np.ndarray | float,
         partitions: int,
     ) -> None:
         self.site, self.potentials, self.weighted = site, potentials, targets / sizes

@@ -16,7 +16,8 @@ from dolfinx_whitneygp.recovery.inputs import Query
 from dolfinx_whitneygp.recovery.kernels import Kernel
 from dolfinx_whitneygp.recovery.laws import EdgeInputs, Site
 from dolfinx_whitneygp.recovery.posterior import Regression
-from dolfinx_whitneygp.recovery.solve import Equations, Wiring, factor
+from dolfinx_whitneygp.recovery.solve import Equations, factor
+from dolfinx_whitneygp.recovery.wiring import Wiring
 from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.calibrate import calibrate
 from dolfinx_whitneygp.training.coarsen import Coarse, scaled
@@ -52,11 +53,12 @@ class Recipe:
 
 def carried(wiring: Wiring, query: Query, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ports' potentials, and the terminal currents of the data projected onto balance."""
-    values, load, prescribed = wiring.terminals(query)
-    flux = flux.copy()
-    flux[:, wiring.fixed] = prescribed
-    shares = (flux[:, wiring.open] / wiring.sizes.max()) ** 2 + 1e-100
-    return values, np.hstack([load, -wiring.balance(query, flux, shares)[:, wiring.open]])
+    given, n = wiring.terminals(query), wiring.partitions
+    measured = flux[:, wiring.open]
+    excess = measured.sum(1, keepdims=True) - given.load.sum(1, keepdims=True)
+    shares = (measured / wiring.size) ** 2 + 1e-100
+    balanced = measured - excess * shares / shares.sum(1, keepdims=True)
+    return given.potentials[:, n:], np.hstack([given.load[:, :n], -balanced])
 
 
 def port_sizes(flux: np.ndarray) -> np.ndarray:
@@ -166,7 +168,7 @@ class LawFit:
         potentials = np.hstack([coarse.states[recipe.states][rows], values])
         diffusive = (diffusion.laplacian(points) @ potentials[..., None])[..., 0]
         targets = currents / s - diffusive - recipe.diffusion * query.current
-        sizes = np.append(np.full(wiring.partitions, wiring.sizes.max()), wiring.sizes[wiring.open])
+        sizes = np.append(np.full(wiring.partitions, wiring.size), wiring.sizes[wiring.open])
         site = Site(points, diffusion.embeddings(points))
         return (
             Inner(self._edges, site, potentials, targets, sizes, wiring.partitions),
@@ -197,16 +199,15 @@ class LawFit:
                 solution = equations.solve(query.take(held))
             except ConvergenceError:
                 return np.full((len(held), 2 * samples.flux.shape[1] + 1), np.inf)
-            covariance, slope, deviation = equations.uncertainty(solution)
-            variance = np.einsum("nii->ni", covariance).clip(0) + (slope * deviation[:, None]) ** 2
+            variance = equations.variance(solution)
+            if equations.logarithm is not None:
+                variance += np.multiply(*equations.scale_uncertainty(solution)) ** 2
             errors = solution.flux - samples.flux[held]
             errors[:, equations.wiring.fixed] = 0
             miss = solution.state - coarse.states[-1][held]
             state = np.sqrt(np.abs(((miss @ coarse.metric) * miss).sum(1)))
             state[equations.stability(solution) < _HEALTHY] = np.inf
-            table = np.column_stack(
-                [errors, np.sqrt(variance + equations.round_off(solution) ** 2), state]
-            )
+            table = np.column_stack([errors, np.sqrt(variance), state])
             table[
                 ~regress.estimable(samples.points.features[kept], samples.points.features[held])
             ] = np.nan

@@ -11,7 +11,7 @@ import torch
 
 from dolfinx_whitneygp.parallel import shared_map
 from dolfinx_whitneygp.recovery.inputs import Inputs, Points
-from dolfinx_whitneygp.recovery.kernels import Kernel
+from dolfinx_whitneygp.recovery.kernels import Covariance, Kernel
 from dolfinx_whitneygp.recovery.posterior import Regression
 from dolfinx_whitneygp.recovery.schur import SchurSolver
 from dolfinx_whitneygp.training.likelihood import Likelihood, Matrix, condition
@@ -44,9 +44,9 @@ def kernel_matrix(kernel: Kernel, points: Points) -> Matrix:
 
     def matrix(theta: Any, xp: Any) -> Any:
         if xp is torch:
-            return kernel(tensors, tensors, theta, xp)
-        rows = range(0, len(points.features), 256)
-        return np.vstack([kernel(points.take(slice(i, i + 256)), points, theta) for i in rows])
+            return Covariance(kernel, tensors, theta, xp)(tensors, xp)
+        rows, covariance = range(0, len(points.features), 256), Covariance(kernel, points, theta)
+        return np.vstack([covariance(points.take(slice(i, i + 256))) for i in rows])
 
     return matrix
 

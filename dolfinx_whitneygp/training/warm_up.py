@@ -100,7 +100,7 @@ class Trainee:
         rate: Callable[[float], float],
         before: int,
     ) -> None:
-        """Run a stage that has ``before`` steps before it, or resume it from the checkpoint. Collective."""
+        """Run or resume a stage that has ``before`` steps before it. Collective."""
         run, options, losses = self.run, self.run.options, []
         dropping = _DROPOUT_UNTIL * (options.steps + options.bilevel_steps) - before
         if name in run.checkpoint.stages:

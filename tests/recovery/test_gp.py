@@ -47,7 +47,9 @@ def test_posterior_matches_scikit_learn(solver, family, theirs):
     rng = np.random.default_rng(0)
     x, new = rng.uniform(-1, 1, (25, 2)), rng.uniform(-1.5, 1.5, (9, 2))
     y = np.sin(2 * x[:, 0]) + x[:, 1] + 3
-    ours = regress(solver, stationary_kernel(family, [0.7, 1.3], 1e-3), with_constant(x), y[:, None])
+    ours = regress(
+        solver, stationary_kernel(family, [0.7, 1.3], 1e-3), with_constant(x), y[:, None]
+    )
     # A very wide prior on a constant stands for our flat one.
     peer = GaussianProcessRegressor(theirs + sk.ConstantKernel(1e6), alpha=1e-3, optimizer=None)
     mean, std = peer.fit(x, y).predict(new, return_std=True)
@@ -116,7 +118,9 @@ def test_large_systems_go_to_krylov_and_keep_a_safe_variance(solver, monkeypatch
     assert solver._ksp.getType() == "cg"
     assert np.allclose(krylov.mean(new), direct.mean(new), atol=1e-6)
     assert np.all(krylov.variance(new) >= direct.variance(new) * (1 - 1e-6))
-    assert np.allclose(regress(solver, kernel, with_constant(x[0][:50]), y[:50]).mean(x)[:50], y[:50], atol=1e-2)
+    assert np.allclose(
+        regress(solver, kernel, with_constant(x[0][:50]), y[:50]).mean(x)[:50], y[:50], atol=1e-2
+    )
 
 
 def test_petsc_options_reach_the_solve():
@@ -127,7 +131,10 @@ def test_petsc_options_reach_the_solve():
     with SchurSolver(options | {"ksp_max_it": 200, "ksp_rtol": 1e-12}) as solver:
         alpha = solver.condition(K, 1e-2, y[:, :0], y).alpha
     assert np.allclose(alpha, scipy.linalg.solve(K + 1e-2 * np.eye(20), y))
-    with SchurSolver({"ksp_type": "nonsense"}) as solver, pytest.raises(ValueError, match="refused"):
+    with (
+        SchurSolver({"ksp_type": "nonsense"}) as solver,
+        pytest.raises(ValueError, match="refused"),
+    ):
         solver.condition(K, 1e-2, y[:, :0], y)
 
 
@@ -160,7 +167,9 @@ def test_theorem_against_monte_carlo(solver, seed):
         """For f = sum c_i k(., centre_i), whose squared norm is c K c."""
         estimates = posterior.mean(k(Z, X), Z[:, :0]) @ ((k(X, centres) @ c)[:, None] + draws)
         mse = np.mean((v @ (estimates - (k(Z, centres) @ c)[:, None])) ** 2)
-        full, diagonal = error_bounds(c @ k(centres) @ c, v, covariance, noise * weights @ weights.T)
+        full, diagonal = error_bounds(
+            c @ k(centres) @ c, v, covariance, noise * weights @ weights.T
+        )
         return mse, full[0], diagonal[0]
 
     mse, full, diagonal = errors_and_bounds(rng.uniform(-1, 1, (6, 1)), rng.normal(size=6))
@@ -169,4 +178,6 @@ def test_theorem_against_monte_carlo(solver, seed):
     worst = 1e4 * np.append(v[0], -v @ weights)
     mse, full, _ = errors_and_bounds(np.vstack([Z, X]), worst)
     assert mse <= full
-    assert mse / full == pytest.approx(1 - noise * np.sum((v @ weights) ** 2) / (v @ covariance @ v.T).item(), rel=0.02)
+    assert mse / full == pytest.approx(
+        1 - noise * np.sum((v @ weights) ** 2) / (v @ covariance @ v.T).item(), rel=0.02
+    )
