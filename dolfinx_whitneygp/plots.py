@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import dolfinx
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 from scipy.special import ndtr
 
 from dolfinx_whitneygp.container import PathLike, atomic
@@ -113,7 +114,8 @@ def plot_report(report: Report, path: PathLike | None) -> Figure | None:
             fields.semilogy(np.maximum(report.field_errors, 1e-17), ".")
             title = f"Field error (worst flux imbalance {report.imbalance:.0e})"
             fields.set(title=title, xlabel="sample", ylabel="relative L2 error")
-            figure.colorbar(canvas.show(graph, field, cmap="YlOrBr"), label="u")
+            figure.colorbar(canvas.show(graph, field, cmap="Oranges"), label="u")
+            graph.set_facecolor("0.85")
             _draw_circuit(report, graph, places)
             if path is not None:
                 save(figure, path)
@@ -132,6 +134,7 @@ def _draw_fluxes(report: Report, errors: Any, bands: Any) -> None:
     ends = errors.get_xlim()
     errors.plot(ends, ends, "k", lw=0.8, label="edge of the band")
     errors.set(title="Flux errors", xlabel="half-width of the 95% band", ylabel="error")
+    errors.xaxis.set_minor_formatter(NullFormatter())
     errors.legend()
     bands.plot([0, 1], [0, 1], "k", lw=0.8)
     bands.set(title="Coverage", xlabel="level of the band", ylabel="share of fluxes within it")
@@ -148,4 +151,4 @@ def _draw_circuit(report: Report, axes: Any, places: np.ndarray) -> None:
     for i, (place, label) in enumerate(zip(places, [*range(n), *report.flux_error])):
         box = {"boxstyle": "circle" if i < n else "round", "fc": "white"}
         axes.annotate(str(label), place, ha="center", va="center", bbox=box)
-    axes.set_title("The circuit, at the worst sample")
+    axes.set_title("The circuit, at the worst sample", pad=14)

@@ -142,9 +142,9 @@ class Prediction:
             excess, size = inputs.excess(x), np.abs(solution.flux).max(1)
             unseen = outside & (guess > 1e-9 * size)
             guess = guess * unseen + size * excess[:, circuit._frozen].sum(1)
-            linear[:, equations.wiring.open] = np.hypot(linear, guess[:, None])[
-                :, equations.wiring.open
-            ]
+            linear = np.maximum(linear, circuit._calibration.least(excess) * setting.factor)
+            linear = np.hypot(linear, guess[:, None])
+            linear[:, equations.wiring.fixed] = 0
             beyond = excess[:, : len(inputs.names)] > circuit._margins
             singular = equations.stability(solution) < _SINGULAR
             outside = beyond.any(1) | unseen | singular

@@ -20,6 +20,7 @@ class Calibration:
     Attributes:
         coordinates: Where the held-out solves are, ``(N, seen)``.
         scores: Their squared standardised errors, ``(N, outputs)``.
+        typical: Root mean square of their errors.
         width: Radius of a neighbourhood.
         gain: Allows for having estimated the factor from few errors.
         growth: For each input, the factor's growth for each range's width outside.
@@ -27,6 +28,7 @@ class Calibration:
 
     coordinates: np.ndarray
     scores: np.ndarray
+    typical: np.ndarray
     width: float
     gain: float
     growth: np.ndarray
@@ -50,3 +52,11 @@ class Calibration:
         blend = np.minimum(outside, 1)  # a calm edge says little of what lies beyond it
         local = local + blend * np.maximum(self._overall - local, 0)
         return self.gain * np.sqrt(local) * (1 + outside)
+
+    def least(self, excess: np.ndarray) -> np.ndarray:
+        """A floor ``(n, outputs)`` under the standard deviation outside the training range.
+
+        Beyond an edge that was easy to learn, the error is not taken to be below the typical one.
+        """
+        onset = np.minimum(10 * excess.max(1), 1) ** 2
+        return self.gain * (onset * (1 + excess @ self.growth))[:, None] * self.typical

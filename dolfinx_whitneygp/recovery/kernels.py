@@ -43,6 +43,11 @@ class Hyperparameters:
 
     theta: np.ndarray
 
+    @property
+    def noisy(self) -> bool:
+        """Whether the noise is the data's, and not just what keeps the matrix definite."""
+        return bool(self.theta[-1] > np.log(1e-10))
+
     def _lay_out(self, blocks: dict[str, tuple[str, int]]) -> None:
         blocks = blocks | {"noise": ("noise", 1)}
         ends = np.cumsum([size for _, size in blocks.values()])

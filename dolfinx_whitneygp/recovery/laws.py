@@ -71,7 +71,8 @@ class BoundaryLaw:
     def covariance(self, site: Site, potentials: np.ndarray) -> tuple[Any, np.ndarray]:
         """Their covariance with the noise, as a factor ``(n, 1)`` and matrices that broadcast."""
         posterior = self.regression.posterior
-        variance = self.regression.variance(site.points, site.cross) + posterior.noise
+        variance = self.regression.variance(site.points, site.cross)
+        variance += posterior.noise * self.regression.kernel.noisy
         return variance[:, None], posterior.amplitude
 
     def on_edges(self, site: Site, potentials: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -177,7 +178,7 @@ class EdgeLaw:
     def covariance(self, site: Site, potentials: np.ndarray) -> tuple[Any, np.ndarray]:
         """Their covariance with the noise, as a factor ``(n, 1)`` and matrices that broadcast."""
         edges = self._on_edges(site, potentials)[0]
-        edges = edges + self.posterior.noise * np.eye(self.kernel.edges)
+        edges = edges + self.posterior.noise * self.kernel.noisy * np.eye(self.kernel.edges)
         return self.posterior.amplitude, self._incidence @ edges @ self._incidence.T
 
     def on_edges(self, site: Site, potentials: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -32,6 +32,7 @@ def calibrate(
     usable = np.isfinite(errors).all(1)
     coordinates = coordinates[usable, :seen]
     scores = (errors[usable] / np.maximum(deviations[usable], 1e-300)).clip(-1e6, 1e6) ** 2
+    typical = np.sqrt(np.sum(errors[usable] ** 2, axis=0) / max(len(scores), 1))
     if len(scores) < 2:
         coordinates, scores = np.zeros((2, seen)), np.ones((2, errors.shape[1]))
     # No port's band rests on its own few, perhaps lucky, errors alone.
@@ -40,4 +41,4 @@ def calibrate(
     width = np.median(distances[:, min(_NEIGHBOURS, len(scores) - 1)]) or 1.0
     # Few errors are a poor estimate, and are not independent: more than Student's factor.
     gain = _GAIN * (stats.t.ppf(0.975, len(scores)) / stats.norm.ppf(0.975)) ** 3
-    return Calibration(coordinates, scores, float(width), float(gain), growth)
+    return Calibration(coordinates, scores, typical, float(width), float(gain), growth)

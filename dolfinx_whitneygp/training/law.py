@@ -27,6 +27,7 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.samples import Samples
 
 _CLEARLY = 0.8  # a more elaborate choice must bring the error down to this share
+_MANY_DECADES = np.log(1e3)
 _HEALTHY = 0.05  # least eigenvalue of the Newton matrix relative to diffusion
 
 
@@ -102,10 +103,11 @@ class LawFit:
         with collective(run.comm):
             equations = self._build(recipe, self._all, 0)[0]
         errors, deviations, states = self._held_out(recipe, regress.RETUNE)
+        s = factor(equations.logarithm, samples.points)
         kernels = [k for k in (recipe.kernel, recipe.log_kernel) if k is not None]
         seen = max(getattr(k, "seen", len(samples.inputs.sources)) for k in kernels)
         calibration = calibrate(
-            samples.inputs, samples.points.coordinates, seen, errors, deviations
+            samples.inputs, samples.points.coordinates, seen, errors / s, deviations / s
         )
         checked = np.isfinite(states)
         figures = {
@@ -133,7 +135,10 @@ class LawFit:
             kernel = regress.search(run, f"log {name}", samples.inputs, *data, structures)
             recipe = self._tuned(f"law on log {name}", Recipe(logs=logs, log_kernel=kernel))
             other = self._error(recipe)
-            if forced or other < (_CLEARLY if best.logs is None else 1.0) * error:
+            # Over many decades, only a logarithmic scale has honest bands at both ends.
+            wide = np.nanmax(logs) - np.nanmin(logs) > _MANY_DECADES
+            handicap = 1.0 if best.logs is not None else 10.0 if wide else _CLEARLY
+            if forced or other < handicap * error:
                 best, error, forced = recipe, other, False
         return best, error
 
