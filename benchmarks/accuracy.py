@@ -14,20 +14,21 @@ import numpy as np
 import dolfinx_whitneygp as wgp
 from benchmarks import peers
 from benchmarks.measure import costs, record, seconds
+from benchmarks.page import SIZES
 from problems.base import Problem
 from problems.bell import Bell
 from problems.diode import Diode2D
 from problems.front import Front
 from problems.heat3d import Heat3D
 
-PROBLEMS: dict[str, tuple[str, Callable[[MPI.Comm], Problem]]] = {
-    "bell": ("Bell, k = 0.1", Bell),
-    "sharp_bell": ("Bell, k = 0.02", lambda comm: Bell(comm, k=0.02)),
-    "diode": ("Diode, 2D", Diode2D),
-    "heat": ("Nonlinear heat, 3D", Heat3D),
-    "inclusion": ("Moving inclusion", Front),
+PROBLEMS: dict[str, Callable[[MPI.Comm], Problem]] = {
+    "bell": Bell,
+    "sharp_bell": lambda comm: Bell(comm, k=0.02),
+    "diode": Diode2D,
+    "heat": Heat3D,
+    "inclusion": Front,
 }
-SIZES, SEEDS = (16, 32, 64), (0, 1, 2)
+SEEDS = (0, 1, 2)
 Z95 = 1.959964
 
 # A trained method: inputs to (fields, fluxes, low, high), and one timed query of the fluxes.
@@ -128,7 +129,7 @@ def compare(problem: Problem, train: Solves, tests: dict[str, Solves], seed: int
 def main(name: str) -> None:
     """Measure and record."""
     warnings.simplefilter("ignore")
-    problem = PROBLEMS[name][1](MPI.COMM_SELF)
+    problem = PROBLEMS[name](MPI.COMM_SELF)
     tests = {"in": Solves(problem, problem.random(128, 11))}
     fresh = iter(problem.random(9, 13))
     solve = seconds(lambda: problem.solve(**next(fresh)), 9)

@@ -30,7 +30,7 @@ def predict(theta, crack):
 
 # ## The inverse problem
 #
-# The three fluxes sum to zero, so one measurement holds only two numbers, and two winds may give the
+# The three fluxes sum to zero, so one measurement holds two numbers, and two winds may give the
 # same. We measure at two known crack values. A scan finds the basin, and SciPy the minimum.
 
 # +

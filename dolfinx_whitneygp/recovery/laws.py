@@ -62,7 +62,7 @@ class BoundaryLaw:
 
     def site(self, points: Points, embedding: Any) -> Site:
         """What `currents` needs besides the states."""
-        return Site(points, None, *self.regression.smooth_mean(points))
+        return Site(points, None, *self.regression.mean_and_cross(points))
 
     def currents(self, site: Site, potentials: np.ndarray) -> np.ndarray:
         """Mean terminal currents, ``(n, terminals)``."""

@@ -119,9 +119,9 @@ class Regression:
 
     def mean(self, points: Points) -> np.ndarray:
         """The posterior mean, ``(n, outputs)``."""
-        return self.posterior.mean(self.cross(points), points.features)
+        return self.mean_and_cross(points)[0]
 
-    def smooth_mean(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+    def mean_and_cross(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The mean, summed in `extended` precision, and `cross`."""
         cross = self.cross(Points(extended(points.coordinates), extended(points.features)))
         return rounded(self.posterior.mean(cross, points.features)), rounded(cross)

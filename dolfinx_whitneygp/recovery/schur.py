@@ -134,7 +134,7 @@ class SchurSolver:
             alpha=alpha,
             beta=contrasts.inverse @ targets - spread @ alpha,
             whitener=np.ascontiguousarray(contrasts.extend(whitener).T),
-            trend=contrasts.inverse,
+            trend=np.ascontiguousarray(contrasts.inverse),
             spread=spread,
             noise=float(noise),
             amplitude=amplitude,

@@ -245,7 +245,7 @@ def factor(logarithm: Regression | None, points: Points) -> np.ndarray:
     """The positive factor s, ``(n, 1)``."""
     if logarithm is None:
         return np.ones((len(points.coordinates), 1))
-    return np.exp(logarithm.smooth_mean(bare(points))[0])
+    return np.exp(logarithm.mean(bare(points)))
 
 
 def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -1,0 +1,52 @@
+"""Run the benchmarks, then write their page: ``python -m benchmarks [PART...]``.
+
+With parts named, the others' last results are kept. Each job is a process with one thread.
+"""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+from benchmarks import page
+from benchmarks.measure import ROOT
+
+PARTS = ("accuracy", "choices", "scale", "messages", "page")
+
+
+def job(*words: object, ranks: int = 1) -> None:
+    """Run one module of this package."""
+    module, *arguments = map(str, words)
+    command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
+    print(*words, f"on {ranks} ranks" * (ranks > 1), flush=True)
+    paths = os.pathsep.join([str(ROOT / "demos"), os.environ.get("PYTHONPATH", "")])
+    env = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
+    subprocess.run([*launcher, *command], check=True, cwd=ROOT, env=env)
+
+
+def main(parts: list[str]) -> None:
+    """Run the parts."""
+    if unknown := set(parts) - set(PARTS):
+        sys.exit(f"Unknown parts {sorted(unknown)}; choose from {PARTS}.")
+    serial = [("accuracy", name) for name in page.PROBLEMS] * ("accuracy" in parts)
+    serial += [("choices", "options"), ("choices", "adaptive")] * ("choices" in parts)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda words: job(*words), serial))
+    if "scale" in parts:  # with the machine to itself
+        *smaller, largest = page.MESHES
+        for cells in smaller:
+            job("scale", "solve", cells, 64)
+            job("scale", "fit", cells)
+            job("scale", "fit", cells, ranks=2)
+        job("scale", "query", *smaller)
+        job("scale", "solve", largest, 32, ranks=2)
+        job("scale", "fit", largest, ranks=2)
+    for ranks in page.RANKS * ("messages" in parts):
+        job("messages", ranks=ranks)
+    page.write()
+
+
+main(sys.argv[1:] or list(PARTS))

@@ -1,0 +1,202 @@
+"""Fill the tables of docs/benchmarks.md from the recorded results."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measure import RESULTS, ROOT
+
+PAGE = ROOT / "docs" / "benchmarks.md"
+PROBLEMS = {
+    "bell": "Bell, k = 0.1",
+    "sharp_bell": "Bell, k = 0.02",
+    "diode": "Diode, 2D",
+    "heat": "Nonlinear heat, 3D",
+    "inclusion": "Moving inclusion",
+}
+SIZES = (16, 32, 64)
+MESHES = (4_000, 25_000, 250_000, 1_000_000)
+RANKS = (1, 2, 3, 4, 8)
+
+
+def read(name: str) -> Any:
+    """A job's result."""
+    return json.loads((RESULTS / f"{name}.json").read_text())
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def small(value: float) -> str:
+    """Such as 3.1e-7."""
+    return f"{value:.1e}".replace("e-0", "e-").replace("e+00", "") if value else "0"
+
+
+def summary(rows: list[dict], method: str, size: int) -> dict[str, float]:
+    """Over the seeds: geometric means of errors, the worst imbalance, and means of the rest."""
+    rows = [row for row in rows if (row["method"], row["size"]) == (method, size)]
+    result = {key: np.mean([row[key] for row in rows]) for key in ("training", "query", "memory")}
+    for place in ("in", "out"):
+        for key in rows[0][place]:
+            values = np.array([row[place][key] for row in rows])
+            errors = key in ("field", "flux")
+            result[f"{key} {place}"] = np.exp(np.log(values).mean()) if errors else values.mean()
+    result["imbalance"] = max(row["in"]["imbalance"] for row in rows)
+    result["least"] = min(row["in"].get("coverage", np.nan) for row in rows)
+    return result
+
+
+def overview() -> str:
+    """Our defaults against the expert's GP, and our bands."""
+    lines = []
+    for name, title in PROBLEMS.items():
+        for size in SIZES:
+            rows = read(f"accuracy_{name}")["rows"]
+            us, them = (summary(rows, m, size) for m in ("whitneygp", "POD + GP, expert"))
+            ratios = [us[key] / them[key] for key in ("field in", "flux in")]
+            shown = [
+                f"{r:.2f}" if r < 3 or us[key] > 1e-6 else "both below 1e-6"
+                for r, key in zip(ratios, ("field in", "flux in"))
+            ]
+            bands = [f"{us['coverage in']:.1%} ({us['least']:.0%})", f"{us['coverage out']:.1%}"]
+            lines.append(
+                [
+                    title,
+                    size,
+                    *shown,
+                    *bands,
+                    f"{us['width in']:.1f}",
+                    f"{us['median width in']:.1f}",
+                ]
+            )
+    header = ["Problem", "Solves", "Field error / expert's", "Flux error / expert's"]
+    header += [
+        "Coverage (worst seed)",
+        "Coverage outside",
+        "Half-width / mean error",
+        "/ median error",
+    ]
+    return table(header, lines)
+
+
+def accuracy() -> str:
+    """One table a problem."""
+    header = ["Solves", "Method", "Field", "Flux", "Field outside", "Flux outside", "Imbalance"]
+    header += ["Coverage", "Coverage outside", "Training (s)", "Query (ms)", "Memory (MB)"]
+    parts = []
+    for name, title in PROBLEMS.items():
+        result, lines = read(f"accuracy_{name}"), []
+        for size in SIZES:
+            for method in dict.fromkeys(row["method"] for row in result["rows"]):
+                s = summary(result["rows"], method, size)
+                keys = ("field in", "flux in", "field out", "flux out", "imbalance")
+                bands = [f"{s[k]:.0%}" if k in s else "-" for k in ("coverage in", "coverage out")]
+                costs = [f"{s['training']:.2f}", f"{1e3 * s['query']:.2f}", f"{s['memory']:.0f}"]
+                lines.append([size, method, *(small(s[key]) for key in keys), *bands, *costs])
+        about = f"{result['cells']:,} cells. The solve takes {1e3 * result['solve']:.0f} ms."
+        parts.append(f"### {title}\n\n{about}\n\n{table(header, lines)}")
+    return "\n\n".join(parts)
+
+
+def speed() -> str:
+    """Queries against the solve."""
+    lines = []
+    for cells, times in read("query").items():
+        solve = read(f"solve_{cells}")
+        pairs = [(1e6, "single", "µs"), (1e6, "batch", "µs"), (1e3, "field", "ms")]
+        shown = [
+            f"{f * times[k]:.3g} {unit} ({solve['seconds'] / times[k]:,.0f}x)"
+            for f, k, unit in pairs
+        ]
+        lines.append(
+            [
+                f"{solve['cells']:,}",
+                f"{solve['seconds']:.3g} s",
+                *shown,
+                f"{1e3 * times['step']:.0f} ms",
+            ]
+        )
+    header = ["Cells", "Solve", "One query", "A query in a batch", "Full field", "Network step"]
+    return table(header, lines)
+
+
+def training() -> str:
+    """Training against the solves that fed it."""
+    lines = []
+    for cells in MESHES:
+        solve = read(f"solve_{cells}")
+        for ranks in (1, 2)[solve["ranks"] - 1 :]:
+            fit, fed = read(f"fit_{cells}_{ranks}"), solve["count"] * solve["seconds"]
+            gain = (
+                read(f"fit_{cells}_1")["seconds"] / fit["seconds"] if solve["ranks"] < ranks else 0
+            )
+            costs = [
+                f"{fit['seconds']:.1f} s",
+                f"{fit['seconds'] / fed:.2f}" if ranks == solve["ranks"] else "",
+            ]
+            costs += [
+                f"{gain:.2f}" if gain else "",
+                f"{fit['peak']:,.0f} MB",
+                f"{fit['peak'] - fit['idle']:,.0f} MB",
+            ]
+            lines.append(
+                [f"{solve['cells']:,}", solve["count"], ranks, *costs, small(fit["field"])]
+            )
+    header = ["Cells", "Solves", "Ranks", "`fit`", "/ the solves", "Speed-up", "Peak memory"]
+    return table([*header, "Less imports", "Field error"], lines)
+
+
+def messages() -> str:
+    """Counted messages against their model."""
+    lines = []
+    for ranks in RANKS:
+        r = read(f"messages_{ranks}")
+        model = 8 * ranks * (r["weights"] + 1)
+        lines.append(
+            [ranks, f"{r['calls']:g}", f"{r['petsc']:g}", f"{r['payload']:,.0f}", f"{model:,}"]
+        )
+    return table(["Ranks", "MPI calls", "PETSc messages", "Bytes, counted", "8 R (P + 1)"], lines)
+
+
+def options() -> str:
+    """The options on the bell."""
+    lines = []
+    for row in read("options"):
+        label = ", ".join(f"`{k}={json.dumps(v)}`" for k, v in row["options"].items()) or "defaults"
+        bands = [f"{row['bands'][0]:.0%}", f"{row['bands'][1]:.1f}"]
+        lines.append([label, *map(small, row["errors"]), *bands, f"{row['training']:.0f}"])
+    header = ["Options", "Field", "Crack flux", "Field, crack in [2, 5]", "Flux, crack in [2, 5]"]
+    return table([*header, "Coverage", "Half-width / error", "Training (s)"], lines)
+
+
+def adaptive() -> str:
+    """Solves needed by adaptive sampling and by a Sobol design."""
+    rows, lines = read("adaptive"), []
+    for i, target in enumerate(("1%", "0.1%")):
+        counts = [[row[kind][i] for row in rows] for kind in ("adaptive", "sobol")]
+        shown = [", ".join(str(n or "not reached") for n in each) for each in counts]
+        ratio = f"{sum(counts[0]) / sum(counts[1]):.2f}" if all(counts[0] + counts[1]) else "-"
+        lines.append([target, *shown, ratio])
+    return table(["Worst error of the current", "Adaptive", "Sobol", "Ratio of the sums"], lines)
+
+
+def write() -> None:
+    """Replace what stands between each pair of markers."""
+    text = PAGE.read_text()
+    for part in (overview, accuracy, speed, training, messages, options, adaptive):
+        start, end = f"<!-- {part.__name__} -->", "<!-- end -->"
+        try:
+            new = f"{start}\n{part()}\n{end}"
+        except FileNotFoundError:
+            print(f"No results for {part.__name__}: its table is left as it is.")
+            continue
+        text = re.sub(f"{start}.*?{end}", lambda _, new=new: new, text, count=1, flags=re.DOTALL)
+    PAGE.write_text(text)
