@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -106,6 +107,8 @@ def adapt(
     """
     comm, derived = data.space.comm, source if callable(source) else None
     parameters, boundary = parameters or {}, boundary or {}
+    # Bad options should not wait for the first solves to be paid for.
+    inspect.signature(fit).bind(data, seed=seed, **options)
     with collective(comm):
         check_names("parameters", parameters, data.parameters if len(data) else parameters)
         check_names("boundary", boundary, driven(data.space))
@@ -120,7 +123,10 @@ def adapt(
 
     def inputs_at(point: np.ndarray) -> dict[str, Any]:
         inputs = box(point)
-        return inputs | {"source": derived(**inputs)} if derived else inputs
+        if derived:
+            with collective(comm):
+                inputs["source"] = derived(**inputs)
+        return inputs
 
     sobol = qmc.Sobol(box.dimension, rng=seed).random_base2(7 if derived else _CANDIDATES)
     # Errors are largest on the faces of the box, so a margin of candidates is pushed onto them.
@@ -138,11 +144,11 @@ def adapt(
                 afresh = len(data) >= _SEARCH_GROWTH * searched
                 searched = len(data) if afresh else searched
                 model = fit(data, seed=seed, start=None if afresh else model, **quick)
-                widths = _widths(model, candidates, box, inputs_at if derived else None)
+                widths = comm.bcast(_widths(model, candidates, box, inputs_at if derived else None))
+                bands.append(float(widths.max()))
             score = widths.copy()
             for point in failed:  # keep away from where the solver failed
                 score *= -np.expm1(-((cdist(candidates, point[None])[:, 0] / 0.1) ** 2))
-            bands.append(float(score.max()))
             # One narrow band can be luck; two fits in a row must agree.
             if len(bands) > 1 and bands[-1] <= tolerance and bands[-2] <= 3 * tolerance:
                 break
@@ -150,7 +156,7 @@ def adapt(
             available[: len(data)] = False
         if calls == budget or not available.any():
             break
-        point = candidates[comm.bcast(int(np.argmax(np.where(available, score, -1))))]
+        point = candidates[np.argmax(np.where(available, score, -1))]
         available &= np.any(candidates != point, axis=1)
         try:
             inputs = inputs_at(point)

@@ -61,9 +61,11 @@ class Circuit:
         fixed[inputs.varying] = False
         is_parameter = np.arange(len(fixed)) < len(self.parameters)
         self._frozen = np.flatnonzero(fixed & is_parameter)
-        # A law found linear in the drives holds at any value of those that varied.
-        margins = np.where(fixed, 1e-9, np.where(linear & ~is_parameter, np.inf, _MARGIN))
-        self._margins = margins[: len(inputs.names)]
+        # How far outside a query may be without a warning. The minor modes of profiles scatter.
+        self._margins = np.where(np.arange(len(fixed)) < len(inputs.names), _MARGIN, 0.5)
+        # What is linear in the drives holds at any value of those that varied.
+        self._linear_margins = np.where(fixed | is_parameter, self._margins, np.inf)
+        self._is_linear = linear
 
         self._positive = np.flatnonzero(inputs.logarithmic).tolist()
         self._padding = [0.0] * (len(inputs.low) - len(inputs.names))

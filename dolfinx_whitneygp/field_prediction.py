@@ -24,8 +24,8 @@ class FieldPrediction(Prediction):
     """A `Prediction` with fields. Each is built on first use, which is collective."""
 
     def __init__(self, model: Surrogate, query: Query, given: Conditions) -> None:
-        super().__init__(model._circuit, query, ())
         self._model, self._given, self._space = model, given, model.space
+        super().__init__(model._circuit, query, ())
         self._point = model._circuit._inputs.points(query.x)
 
     @cached_property
@@ -101,6 +101,9 @@ class FieldPrediction(Prediction):
     def _values(self) -> np.ndarray:
         level = self._circuit._inputs.level(self._query.x)[0]
         return level + self._state[0] @ self._model._basis(self._point)
+
+    def _is_linear(self) -> bool:
+        return super()._is_linear() and self._model._basis.linear
 
     def _traces(self) -> np.ndarray:
         """Each port's Dirichlet value or, where it has none, the mean of the cells beside it."""

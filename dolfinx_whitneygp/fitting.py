@@ -10,7 +10,6 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit import Circuit
 from dolfinx_whitneygp.container import PathLike
-from dolfinx_whitneygp.errors import MAX_SCHUR_ROWS
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.parallel import collective
 from dolfinx_whitneygp.surrogate import Extras, Surrogate
@@ -94,26 +93,23 @@ def fit(
             bilevel_steps,
             dropout,
         )
-        rows = len(data) * ((partitions or 3) + len(data.space.ports) - 1)
-        if options.by_edge and rows > MAX_SCHUR_ROWS:
-            raise ValueError(
-                f"A law by edge would have a Schur complement of {rows:,} rows; the limit is "
-                f"{MAX_SCHUR_ROWS:,}. Use the default kernel and inputs, or fewer partitions."
-            )
+        options.check_size(len(data), partitions or 2, len(data.space.ports))
     options = comm.bcast(options)
     with running(
         comm, options, device, petsc_options, Checkpoint(comm, checkpoint), progress
     ) as run:
         samples = prepare(data, options.seed)
-        summary = np.column_stack([samples.x[:, : len(samples.inputs.names)], samples.flux])
-        run.checkpoint.resume(dataclasses.asdict(options), summary)
+        about = {"periodic": data.periodic, "cells": comm.allreduce(len(data.space.volumes))}
+        summary = np.column_stack([samples.x, samples.flux, samples.moments])
+        run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
         run.start = {} if start is None else start._extras.kernels
         return _train(run, samples)
 
 
 def _train(run: Run, samples: Samples) -> Surrogate:
     regressed = fit_responses(run, samples)
-    linear = regressed.basis.parts.responses.regression.kernel.structure == "linear"
+    linear = regressed.basis.linear
+    run.options.check_size(len(samples.x), regressed.basis.count, len(samples.space.ports))
     basis = _with_network(run, samples, regressed, linear) or regressed.basis
     coarse = coarsen(run, samples, basis)
     equations, calibration, recipe, errors = LawFit(run, samples, coarse, linear).fit()

@@ -145,7 +145,7 @@ class Prediction:
             linear = np.maximum(linear, circuit._calibration.least(excess) * setting.factor)
             linear = np.hypot(linear, guess[:, None])
             linear[:, equations.wiring.fixed] = 0
-            beyond = excess[:, : len(inputs.names)] > circuit._margins
+            beyond = excess > (circuit._linear_margins if self._is_linear() else circuit._margins)
             singular = equations.stability(solution) < _SINGULAR
             outside = beyond.any(1) | unseen | singular
             self._explain(beyond, unseen & ~beyond.any(1), singular)
@@ -155,14 +155,20 @@ class Prediction:
         slope, deviation = equations.scale_uncertainty(solution)
         return *answer, slope, deviation * factor
 
+    def _is_linear(self) -> bool:
+        """Whether all that this prediction holds was found linear in the drives."""
+        return self._circuit._is_linear
+
     def _explain(self, beyond: np.ndarray, unseen: np.ndarray, singular: np.ndarray) -> None:
         inputs, reasons = self._circuit._inputs, []
-        for i in np.flatnonzero(beyond.any(0)):
+        for i in np.flatnonzero(beyond[:, : len(inputs.names)].any(0)):
             name, low, high = inputs.names[i], inputs.low[i], inputs.high[i]
             if i in inputs.varying:
                 reasons.append(f"{name!r} is outside its training range [{low:.6g}, {high:.6g}].")
             else:
                 reasons.append(f"{name!r} never varied in training: it was always {low:.6g}.")
+        if beyond[:, len(inputs.names) :].any():
+            reasons.append("A source or a value varies in space by more than any in training.")
         if unseen.any():
             reasons.append("Boundary values or source have a pattern that training never saw.")
         if singular.any():

@@ -116,6 +116,14 @@ def test_imbalance_is_reported_with_its_size():
     assert data.imbalance == pytest.approx([0.2])
 
 
+def test_a_forgotten_source_is_reported():
+    problem, grounded = drift()[0], {"left": 0, "top": 0, "right": 0}
+    with pytest.warns(wgp.ImbalanceWarning, match="an imbalance of 1 "):
+        wgp.Dataset(problem.space).add(
+            *problem.solve({"speed": 0}, grounded, 2.0), boundary=grounded
+        )
+
+
 def test_arrays_in_the_order_of_the_mesh_file():
     space = drift()[0].space
     data, cells = wgp.Dataset(space), np.arange(128.0)

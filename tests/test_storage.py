@@ -185,6 +185,10 @@ def test_a_checkpoint_of_other_data_is_refused(folder):
     fit(problem.dataset(problem.design(8, 0)), checkpoint=path)
     with pytest.raises(ValueError, match="other data or options"):
         fit(problem.dataset(problem.design(8, 1)), checkpoint=path)
+    corrected = problem.dataset(problem.design(8, 0))
+    corrected._samples[3].u *= 1.001
+    with pytest.raises(ValueError, match="other data or options"):
+        fit(corrected, checkpoint=path)
 
 
 ANSWERS = json.loads((KEPT / "answers.json").read_text())

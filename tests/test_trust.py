@@ -6,9 +6,10 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import pytest
+from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
-from cases import drift, drift_model, fit, largest, quietly
+from cases import ENDS, Lagrange, drift, drift_model, fit, largest, quietly, unit_mesh
 from dolfinx_whitneygp.recovery import solve
 from dolfinx_whitneygp.recovery.laws import EdgeLaw
 from helpers import COMM
@@ -247,3 +248,66 @@ def test_a_solver_that_always_fails_raises_its_error():
             parameters=problem.parameters,
             boundary=problem.boundary,
         )
+
+
+@pytest.fixture(scope="module")
+def rod():
+    return wgp.FineSpace(unit_mesh("interval"), None, ENDS)
+
+
+def conductor(rod, name, values, conductance, **options):
+    """A model of a rod whose conductance depends on one parameter."""
+    data = wgp.Dataset(rod, **options)
+    for i, value in enumerate(values):
+        drop = 1 + i % 3
+        flux = {"left": -drop * conductance(value), "right": drop * conductance(value)}
+        inputs = {"parameters": {name: value}, "boundary": {"left": drop, "right": 0}}
+        data.add(drop * (1 - rod.centroids[:, 0]), flux, **inputs)
+    return fit(data)
+
+
+@pytest.mark.parametrize(
+    "values, options, inside, outside",
+    [
+        (np.logspace(-3, 0, 12), {}, 2e-3, 1e-5),
+        (np.linspace(1, 241, 16), {"periodic": {"z": 360}}, 460, 300),
+        (np.full(6, 293.15), {}, 293.15, 303.15),
+    ],
+    ids=["below a range of decades", "in the gap of an arc", "a fixed parameter in kelvin"],
+)
+def test_ranges_are_measured_as_the_model_sees_them(rod, values, options, inside, outside):
+    model, boundary = (
+        conductor(rod, "z", values, lambda z: 1 + z**0.1, **options),
+        {"left": 1, "right": 0},
+    )
+    assert not model.predict(parameters={"z": inside}, boundary=boundary).outside
+    with pytest.warns(wgp.ExtrapolationWarning, match="'z'"):
+        p = model.predict(parameters={"z": outside}, boundary=boundary)
+    assert p.interval("right")[0] < 1 + outside**0.1 < p.interval("right")[1]
+
+
+def test_a_nonlinear_field_is_flagged_though_its_flux_is_linear():
+    problem = Lagrange(
+        wgp.FineSpace(unit_mesh("interval"), None, {"left": ENDS["left"]}), lambda u: 1 + u
+    )
+    problem.boundary, problem.source = {"left": 0.0}, (1.0, 5.0)
+    model = fit(problem.dataset(problem.design(8, 0)))
+    assert not model.compile().predict(boundary={"left": 0}, source=100).outside
+    with pytest.warns(wgp.ExtrapolationWarning, match="'source' is outside"):
+        model.predict(boundary={"left": 0}, source=100)
+
+
+def test_a_known_profile_of_unknown_size_is_flagged_in_a_nonlinear_problem(rod):
+    problem, boundary = Lagrange(rod, lambda u: 1 + u**2), {"left": 1, "right": 0}
+
+    def wave(size):
+        source = fem.Function(rod.Q)
+        source.interpolate(lambda x: size * np.sin(2 * np.pi * x[0]))
+        return {"boundary": boundary, "source": source}
+
+    data = wgp.Dataset(rod)
+    for size in np.linspace(5, 10, 8):
+        u, flux = problem.solve(**wave(size))
+        data.add(u, flux, **wave(size))
+    with pytest.warns(wgp.ExtrapolationWarning, match="varies in space by more"):
+        fit(data).predict(**wave(50))

@@ -22,7 +22,7 @@ from dolfinx_whitneygp.errors import (
 from dolfinx_whitneygp.fine import fields, sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_conditions, weights
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.parallel import collective, total
+from dolfinx_whitneygp.parallel import collective, extent, total
 
 _BALANCED = 1e-6  # relative imbalance that passes without a warning
 
@@ -110,12 +110,12 @@ class Dataset:
                     f"Port {name!r} has the prescribed flux {entries[name]:g} in boundary, but "
                     f"{given:g} in flux. Both are outward totals: check sign and area."
                 )
-        # The flux at equilibrium is round-off, and so is its balance: compare with the others.
-        excess = self._excess(sample)
+        # At equilibrium the flux is round-off, and so is its balance. The field is then uniform, or
+        # the flux is nothing beside that of the other solves.
+        excess, (low, high) = self._excess(sample), extent(space.comm, values)
         negligible = 1e-13 * max((np.abs(s.totals).sum() for s in self._samples), default=0.0)
-        values_differ = len({entries[n] for n in entries if space.ports[n].kind == "value"}) > 1
-        at_rest = not (values_differ or conditions.profiles or conditions.numbers[-1])
-        at_rest = at_rest and all(port.kind == "value" for port in space.ports.values())
+        undriven = len({*entries.values()}) == 1 and not conditions.numbers[-1]
+        at_rest = undriven and high - low <= 1e-10 * abs(high)
         if abs(excess) > max(_BALANCED * size, negligible) and not at_rest:
             warnings.warn(
                 f"Sample {len(self)} does not balance: its port fluxes minus its source are "

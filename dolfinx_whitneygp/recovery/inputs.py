@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_ROUNDING = 1e-7  # of single precision
+
 
 class Points(NamedTuple):
     """Inputs of a kernel.
@@ -119,17 +121,20 @@ class Inputs:
     def excess(self, x: np.ndarray) -> np.ndarray:
         """How far each input is outside its training range, in widths of that range.
 
-        An input that never varied has no width: its change counts relative to its size.
+        An input that never varied has no width: any change beyond rounding counts as 1.
         """
-        width = self.high - self.low
-        beyond = np.maximum(np.maximum(self.low - x, x - self.high), 0)
+        x, low, high = (
+            np.log(v, out=v.copy(), where=self.logarithmic) for v in (x, self.low, self.high)
+        )
+        width = high - low
+        beyond = np.maximum(np.maximum(low - x, x - high), 0)
         if len(cyclic := np.flatnonzero(self.periods)):
             period = self.periods[cyclic]
             ahead = (x[:, cyclic] - self.low[cyclic]) % period
             beyond[:, cyclic] = np.maximum(np.minimum(ahead - width[cyclic], period - ahead), 0)
-        size = np.maximum(np.maximum(np.abs(self.low), np.abs(x)), np.finfo(float).tiny)
-        size[:, self.varying] = width[self.varying]
-        return beyond / size
+        excess = (beyond > _ROUNDING * np.maximum(np.abs(low), self.periods)).astype(float)
+        excess[:, self.varying] = beyond[:, self.varying] / width[self.varying]
+        return excess
 
     def _warp(self, values: np.ndarray) -> np.ndarray:
         if len(self._logs):

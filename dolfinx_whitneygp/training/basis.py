@@ -144,6 +144,8 @@ class Basis:
     ) -> None:
         self.parts, self.modes, self.queries, self.deviations = parts, modes, queries, deviations
         self.count = parts.responses.partitioning.count
+        #: Whether the fields were found linear in the drives.
+        self.linear = parts.responses.regression.kernel.structure == "linear"
         self._across = sweep(space)
 
     def regressed(self, coefficients: np.ndarray, cells: Any = slice(None)) -> np.ndarray:

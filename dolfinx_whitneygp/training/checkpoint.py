@@ -36,7 +36,7 @@ class Checkpoint:
             with file.parsing():
                 tree = file.tree([Kernel, EdgeKernel])
                 same = tree["options"] == options and tree["summary"].shape == summary.shape
-                tolerance = 1e-8 * np.abs(summary).max(0)
+                tolerance = 1e-7 * np.abs(summary).max(0)
                 same = same and np.all(np.abs(tree["summary"] - summary) <= tolerance)
                 self.stages.update(tree["stages"])
             if not same:

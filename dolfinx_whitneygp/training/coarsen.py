@@ -92,7 +92,7 @@ def estimate_conductivity(samples: Samples) -> float:
         if size := np.linalg.norm(total(space.comm, drops)):
             ratios.append(np.linalg.norm(solve.totals[ports]) / size)
     length = np.linalg.norm(space._box[1] - space._box[0])
-    rough = (np.abs(samples.flux).max() or 1.0) / samples.unit * length**2 / space._volume
+    rough = np.abs(samples.flux).max() / samples.unit * length**2 / space._volume
     return float(np.median(ratios) if ratios and np.median(ratios) > 0 else rough)
 
 

@@ -11,7 +11,7 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from dolfinx_whitneygp.errors import MAX_PARTITIONS, check_choice, check_count
+from dolfinx_whitneygp.errors import MAX_PARTITIONS, MAX_SCHUR_ROWS, check_choice, check_count
 from dolfinx_whitneygp.parallel import collective, thread_share
 from dolfinx_whitneygp.recovery.schur import SchurSolver
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
@@ -47,6 +47,14 @@ class Options:
             raise ValueError(f"dropout={self.dropout} must be at least 0 and below 1.")
         if self.bilevel_steps and self.basis == "regression":
             raise ValueError('The bilevel stage trains the network: drop basis="regression".')
+
+    def check_size(self, samples: int, partitions: int, ports: int) -> None:
+        """Refuse a law whose Schur complement would be too large."""
+        if self.by_edge and (rows := samples * (partitions + ports - 1)) > MAX_SCHUR_ROWS:
+            raise ValueError(
+                f"A law by edge would have a Schur complement of {rows:,} rows; the limit is "
+                f"{MAX_SCHUR_ROWS:,}. Use the default kernel and inputs, or fewer partitions."
+            )
 
     @property
     def by_edge(self) -> bool:

@@ -31,6 +31,7 @@ class Samples:
         x: The rows of inputs.
         points: The same for kernels.
         flux: The port totals.
+        moments: Each field's root mean square about its level, and about its mean.
         unit: Size of the fields about their level.
         fold: The validation fold of each solve. Near repeats share one.
     """
@@ -42,6 +43,7 @@ class Samples:
     x: np.ndarray
     points: Points
     flux: np.ndarray
+    moments: np.ndarray
     unit: float
     fold: np.ndarray
 
@@ -85,6 +87,8 @@ def prepare(data: Dataset, seed: int) -> Samples:
     shapes = _shapes(space, solves)
     x = np.array([encode(space, shapes, solve.conditions)[0] for solve in solves])
     flux = np.array([solve.totals for solve in solves])
+    if not flux.any():
+        raise ValueError("Every flux is zero, so there is no law to learn. Add solves with a flux.")
     means = total(space.comm, [s.u @ space.volumes for s in solves]) / space._volume
     spreads = total(space.comm, [(s.u - m) ** 2 @ space.volumes for s, m in zip(solves, means)])
     spreads = np.sqrt(spreads / space._volume)
@@ -95,7 +99,7 @@ def prepare(data: Dataset, seed: int) -> Samples:
     contrast = np.ptp(values, axis=1) if values.size else 0 * means
     unit = float(np.sqrt(np.mean(spreads**2 + contrast**2)))
     unit = unit if unit > 1e-13 * np.abs(means).max() else float(np.abs(means).max() or 1.0)
-    conductance = (np.median(np.abs(flux).max(1)) or np.abs(flux).max() or 1.0) / unit
+    conductance = (np.median(np.abs(flux).max(1)) or np.abs(flux).max()) / unit
     sites = [*driven(space), SOURCE, *(site for site, modes in shapes.items() for _ in modes)]
     per_kind = {"value": conductance, "flux": 1.0, None: space._volume}
     worth = np.array([per_kind[kinds.get(site)] for site in sites])
@@ -124,6 +128,7 @@ def prepare(data: Dataset, seed: int) -> Samples:
         x,
         inputs.points(x),
         flux[keep],
+        np.column_stack([np.hypot(means[keep] - inputs.level(x), spreads[keep]), spreads[keep]]),
         unit,
         fold,
     )

@@ -73,7 +73,8 @@ def _arc(angles: np.ndarray, period: float) -> tuple[float, float]:
     ordered = np.sort(angles % period)
     gaps = np.diff(ordered, append=ordered[0] + period)
     widest = int(np.argmax(gaps))
-    if gaps[widest] / period < np.clip((np.log(len(angles)) + 3) / len(angles), 0.1, 0.5):
+    chance = np.clip((np.log(len(angles)) + 3) / len(angles), 0.1, 0.5)
+    if gaps[widest] < min(chance * period, max(2.5 * np.sort(gaps)[-2], 0.1 * period)):
         return 0.0, period
     start = ordered[(widest + 1) % len(ordered)]
     return start, start + period - gaps[widest]
