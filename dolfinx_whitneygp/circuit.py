@@ -53,7 +53,9 @@ class Circuit:
         inputs = self._inputs = equations.wiring.inputs
         self.parameters, self.ports = list(inputs.parameters), dict(inputs.ports)
         law, terminals = equations.law, len(equations.wiring.diffusion.mean)
-        linear = isinstance(law, BoundaryLaw) and law.regression.kernel.structure == "linear"
+        linear = isinstance(law, BoundaryLaw) and all(
+            part.kernel.structure == "linear" for part in law.regressions
+        )
         if linear and equations.logarithm is not None:
             linear = equations.logarithm.kernel.structure == "linear"
 
@@ -71,7 +73,7 @@ class Circuit:
         self._padding = [0.0] * (len(inputs.low) - len(inputs.names))
 
         if isinstance(law, BoundaryLaw):
-            work = len(law.regression.features) * (len(inputs.sources) + 1) + terminals**2
+            work = len(law.regressions[0].features) * (len(inputs.sources) + 1) + terminals**2
         else:
             work = law.training.shape[0] * law.kernel.edges * max(terminals, law.kernel.edges)
         self._rows_at_once = max(1, 2**17 // work)
@@ -188,6 +190,6 @@ def _column(name: str, site: str | None, value: Any) -> np.ndarray:
     if column is None or column.dtype.kind not in "fiub":
         raise TypeError(
             f"{name!r} must be a real number or an array of them, not {type(value).__name__}. "
-            "For a Function, pass model.reduce(function)."
+            "For a Constant, pass float(constant); for a Function, model.reduce(function)."
         )
     return column

@@ -119,13 +119,13 @@ def _train(run: Run, samples: Samples) -> Surrogate:
     profiles, network = coarse.profiles, basis.parts.network
     for port in set(profiles.effects) & set(samples.space.ports):
         profiles.effects[port] = recipe.diffusion * profiles.effects[port]
-    flavour = run.options.inputs if run.options.by_edge else recipe.kernel.family
+    flavour = run.options.inputs if run.options.by_edge else recipe.kernels[0].family
     info = {
         "samples": len(samples.x),
         "partitions": basis.count,
         "basis": "regression" if network is None else "hybrid" if network.corrects else "network",
         "field_kernel": f"{run.kernels['field'].structure} {run.kernels['field'].family}",
-        "law_kernel": f"{recipe.kernel.structure} {flavour}",
+        "law_kernel": f"{recipe.kernels[0].structure} {flavour}",
         "flux_scale": "linear" if recipe.logs is None else "log",
         "diffusion": coarse.conductivity * recipe.diffusion,
         "operators": "varying" if recipe.varying else "mean",

@@ -312,3 +312,33 @@ def test_ranks_without_cells_or_boundary():
     p = model.predict(parameters={"k0": 1.5, "k1": 1.5}, boundary={"left": 1, "right": 0})
     assert_equilibrated(p, space, 0.0)
     assert (report.plot() is None) == (COMM.rank > 0)
+
+
+def test_a_weak_port_does_not_spoil_the_strong_ones(monkeypatch):
+    """The weak port alone depends on three more parameters."""
+    ports = ENDS | {"leak": box((0.25, 0.75), 1)}
+    space = wgp.FineSpace(unit_mesh("triangle"), None, ports)
+    rows, sets = np.random.default_rng(0).uniform(1, 2, (130, 4)), []
+    for part in (rows[:30], rows[30:]):
+        sets.append(wgp.Dataset(space))
+        for a, *others in part:
+            strong, leak = np.exp(np.sin(3 * a)), 1e-4 * np.prod(others) / np.sum(others)
+            inputs = {"parameters": dict(zip("abcd", (a, *others)))}
+            inputs["boundary"] = {"left": 1, "right": 0, "leak": 0}
+            flux = {"left": -strong - leak, "right": strong, "leak": leak}
+            sets[-1].add(1 - space.centroids[:, 0], flux, **inputs)
+    model = fit(sets[0])
+    report = model.validate(sets[1])
+    check(report, field=1e-7, flux=2e-3)
+    monkeypatch.setattr("dolfinx_whitneygp.training.law._WEAK", 0)
+    assert report.flux_error["right"] < fit(sets[0]).validate(sets[1]).flux_error["right"] / 5
+    p = model.predict(**inputs)
+    assert p.std["leak"] <= p.bound["leak"] < 1e-4
+
+
+def test_a_stale_solve_is_pointed_out():
+    problem = drift()[0]
+    data = problem.dataset(problem.design(24, 0))
+    data.add(*problem.solve(**problem.at([0.1, 0.9])), **problem.at([0.75, 0.5]))
+    with pytest.warns(UserWarning, match="solve at {'speed': 1.0, .* is far from"):
+        fit(data, basis="regression")

@@ -61,6 +61,7 @@ class Dataset:
             raise ValueError(f"Periods must be positive, but periodic={self.periodic}.")
         self.parameters: list[str] = []
         self._samples: list[Sample] = []
+        self._reported = _BALANCED
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -89,7 +90,8 @@ class Dataset:
                 ``space.centroids``. ``"original"``: all cells, as in the mesh file.
 
         Warns:
-            ImbalanceWarning: If the port totals do not sum to the source.
+            ImbalanceWarning: If the port totals do not sum to the source. After one, only an
+                imbalance twice as large warns again; `imbalance` has them all.
         """
         space = self.space
         with collective(space.comm):
@@ -116,7 +118,8 @@ class Dataset:
         negligible = 1e-13 * max((np.abs(s.totals).sum() for s in self._samples), default=0.0)
         undriven = len({*entries.values()}) == 1 and not conditions.numbers[-1]
         at_rest = undriven and high - low <= 1e-10 * abs(high)
-        if abs(excess) > max(_BALANCED * size, negligible) and not at_rest:
+        if abs(excess) > max(self._reported * size, negligible) and not at_rest:
+            self._reported = 2 * abs(excess) / size  # noisy data would warn at every sample
             warnings.warn(
                 f"Sample {len(self)} does not balance: its port fluxes minus its source are "
                 f"{excess:.3g}, an imbalance of {abs(excess) / size:.3g} of their size. Training "

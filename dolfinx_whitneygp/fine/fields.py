@@ -18,6 +18,10 @@ from dolfinx_whitneygp.fine.matrices import assemble_owned, component
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, total
 
+_SCALARS = (
+    "a scalar Function on the mesh (interpolate a UFL expression first), a function of points or, "
+    "for an input, one number (batches are for model.compile())"
+)
 _DEGREE = 4  # of the interpolant of a callable
 
 
@@ -145,13 +149,20 @@ def _scalar_function(space: FineSpace, what: str, value: Any) -> Any:
             space._forms["callable"] = dolfinx.fem.functionspace(space.mesh, ("DG", _DEGREE))
         function = dolfinx.fem.Function(space._forms["callable"])
         with collective(space.comm):
-            function.interpolate(value)
+            function.interpolate(lambda x: _at_points(what, value, x))
         return function
     with collective(space.comm):
-        _check_function(space, what, value, "a scalar Function on the mesh")
+        _check_function(space, what, value, _SCALARS)
         if value.ufl_shape:
             raise ValueError(f"{what} has shape {value.ufl_shape}; give a scalar Function.")
     return value
+
+
+def _at_points(what: str, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
+    values = np.asarray(function(x), dtype=float)
+    if values.shape not in ((), x.shape[1:]):
+        raise ValueError(f"{what} must return one value for each of the points of shape (3, n).")
+    return values + np.zeros(x.shape[1])
 
 
 def _copy(target_space: Any, function: Any) -> Any:

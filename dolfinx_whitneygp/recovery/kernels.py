@@ -46,7 +46,7 @@ class Hyperparameters:
     @property
     def noisy(self) -> bool:
         """Whether the noise is the data's, and not just what keeps the matrix definite."""
-        return bool(self.theta[-1] > np.log(1e-10))
+        return bool(self.theta[-1] > -23)
 
     def _lay_out(self, blocks: dict[str, tuple[str, int]]) -> None:
         blocks = blocks | {"noise": ("noise", 1)}

@@ -38,7 +38,7 @@ class Site(NamedTuple):
         points: The inputs.
         embedding: The geometric embeddings of each edge, if the law uses them.
         mean: The law's currents, if it does not use the states.
-        cross: Likewise, the covariance with the training points.
+        cross: Likewise, the covariances with the training points.
     """
 
     points: Points
@@ -49,40 +49,51 @@ class Site(NamedTuple):
 
 @dataclass
 class BoundaryLaw:
-    """All edges share one kernel of the inputs, and none looks at the states.
+    """Edges share one kernel of the inputs, and none looks at the states.
 
     ``A K A^T`` is then the Kronecker product of that kernel and a covariance of the terminals, so
     the Schur complement has one row a sample.
+
+    Attributes:
+        regressions: Their currents add up. The first is for all terminals; each other is for the
+            current of one weak port, which may depend on the inputs in its own way.
+        partitions: Number of partitions.
     """
 
-    regression: Regression
+    regressions: list[Regression]
     partitions: int
 
     uses_states = False
 
     def site(self, points: Points, embedding: Any) -> Site:
         """What `currents` needs besides the states."""
-        return Site(points, None, *self.regression.mean_and_cross(points))
+        means, crosses = zip(*[part.mean_and_cross(points) for part in self.regressions])
+        return Site(points, None, sum(means[1:], means[0]), crosses)
 
     def currents(self, site: Site, potentials: np.ndarray) -> np.ndarray:
         """Mean terminal currents, ``(n, terminals)``."""
         return site.mean
 
-    def covariance(self, site: Site, potentials: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Their covariance with the noise, as a factor ``(n, 1)`` and matrices that broadcast."""
-        posterior = self.regression.posterior
-        variance = self.regression.variance(site.points, site.cross)
-        variance += posterior.noise * self.regression.kernel.noisy
-        return variance[:, None], posterior.amplitude
+    def covariance(self, site: Site, potentials: np.ndarray) -> np.ndarray:
+        """Their covariance with the noise, ``(n, terminals, terminals)``."""
+        terms = []
+        for part, cross in zip(self.regressions, site.cross):
+            variance = part.variance(site.points, cross) + part.posterior.noise * part.kernel.noisy
+            terms.append(variance[:, None, None] * part.posterior.amplitude)
+        return sum(terms[1:], terms[0])
 
-    def on_edges(self, site: Site, potentials: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def on_edges(self, site: Site, potentials: np.ndarray) -> tuple[Any, Any, Any]:
         """Norm, edge covariance and noise covariance, as `error_bounds` takes them."""
-        posterior = self.regression.posterior
-        spread = np.linalg.pinv(incidence(self.partitions, len(posterior.amplitude)))
-        amplitude = spread @ posterior.amplitude @ spread.T
-        variance = self.regression.variance(site.points, site.cross)
-        noise = posterior.noise * (posterior.weights(site.cross, site.points.features) ** 2).sum(-1)
-        return posterior.norm, variance[:, None, None] * amplitude, noise[:, None, None] * amplitude
+        spread = np.linalg.pinv(incidence(self.partitions, potentials.shape[1]))
+        terms = []
+        for part, cross in zip(self.regressions, site.cross):
+            posterior = part.posterior
+            amplitude = spread @ posterior.amplitude @ spread.T
+            noise = posterior.noise * (posterior.weights(cross, site.points.features) ** 2).sum(-1)
+            scales = part.variance(site.points, cross), noise
+            terms.append((posterior.norm, *(scale[:, None, None] * amplitude for scale in scales)))
+        norm, covariance, noise = (sum(each) for each in zip(*terms))
+        return norm, covariance, noise
 
 
 @dataclass
@@ -175,11 +186,11 @@ class EdgeLaw:
         pattern = "nmef,mf->ne" if self.kernel.structure == "shared" else "nme,me->ne"
         return rounded(np.einsum(pattern, cross, self._multipliers) @ self._incidence.T)
 
-    def covariance(self, site: Site, potentials: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Their covariance with the noise, as a factor ``(n, 1)`` and matrices that broadcast."""
+    def covariance(self, site: Site, potentials: np.ndarray) -> np.ndarray:
+        """Their covariance with the noise, ``(n, terminals, terminals)``."""
         edges = self._on_edges(site, potentials)[0]
         edges = edges + self.posterior.noise * self.kernel.noisy * np.eye(self.kernel.edges)
-        return self.posterior.amplitude, self._incidence @ edges @ self._incidence.T
+        return self.posterior.amplitude * (self._incidence @ edges @ self._incidence.T)
 
     def on_edges(self, site: Site, potentials: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Norm, edge covariance and noise covariance, as `error_bounds` takes them."""

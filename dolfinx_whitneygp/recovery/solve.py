@@ -117,8 +117,8 @@ class Equations:
     def variance(self, solution: Solution) -> np.ndarray:
         """The variance ``(n, ports)`` of the fluxes that comes from the law, and from round-off."""
         setting, weights = solution.setting, solution.tangent.adjoint
-        scale, shape = self.law.covariance(setting.site, solution.potentials)
-        variance = np.abs(scale * np.vecdot(weights @ shape, weights)) + self._floor**2
+        currents = self.law.covariance(setting.site, solution.potentials)
+        variance = np.abs(np.vecdot(weights @ currents, weights)) + self._floor**2
         return variance * setting.factor**2
 
     def scale_uncertainty(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -132,8 +132,8 @@ class Equations:
     def covariance(self, solution: Solution) -> np.ndarray:
         """The covariance of the fluxes, ``(n, ports, ports)``, from the law and from s."""
         setting, weights = solution.setting, solution.tangent.adjoint
-        scale, shape = self.law.covariance(setting.site, solution.potentials)
-        matrix = (scale * setting.factor**2)[..., None] * (weights @ shape @ weights.swapaxes(1, 2))
+        currents = self.law.covariance(setting.site, solution.potentials)
+        matrix = setting.factor[..., None] ** 2 * (weights @ currents @ weights.swapaxes(1, 2))
         if self.logarithm is not None:
             change = np.multiply(*self.scale_uncertainty(solution))
             matrix += change[:, :, None] * change[:, None, :]

@@ -61,9 +61,23 @@ class Inner:
     ) -> None:
         self.site, self.potentials, self.weighted = site, potentials, targets / sizes
         self._edges, self._targets, self._partitions = edges, targets, partitions
+        self._sizes = sizes
         if edges is not None:
             self._x, self._states = edges(site, potentials)
             self._values = targets @ np.linalg.pinv(edges.to_terminals).T
+
+    def split(self, weak: list[int]) -> list[Inner]:
+        """Problems whose laws add up to this one's: one for each weak port, after one for the rest.
+
+        A weak port's current returns through the other ports, so each part conserves on its own.
+        """
+        unit = np.eye(self._targets.shape[1])
+        returns = self._sizes**2 * (1 - unit[[*range(self._partitions), *weak]].sum(0))
+        parts = [np.outer(self._targets[:, i], unit[i] - returns / returns.sum()) for i in weak]
+        return [
+            Inner(self._edges, self.site, self.potentials, targets, self._sizes, self._partitions)
+            for targets in (self._targets - sum(parts), *parts)
+        ]
 
     def blank(self, structure: str) -> EdgeKernel:
         """A kernel by edge, at its starting values."""
@@ -83,7 +97,7 @@ class Inner:
         """The law of least norm that carries the currents."""
         if isinstance(kernel, Kernel):
             regression = regress.regress(solver, kernel, self.site.points, self._targets)
-            return BoundaryLaw(regression, self._partitions)
+            return BoundaryLaw([regression], self._partitions)
         assert self._edges is not None
         values = self._values.reshape(-1, 1)
         posterior = condition(solver, kernel, self._matrix(kernel, self._x), values[:, :0], values)

@@ -14,7 +14,7 @@ from dolfinx_whitneygp.recovery.calibration import Calibration
 from dolfinx_whitneygp.recovery.diffusion import bare
 from dolfinx_whitneygp.recovery.inputs import Query
 from dolfinx_whitneygp.recovery.kernels import Kernel
-from dolfinx_whitneygp.recovery.laws import EdgeInputs, Site
+from dolfinx_whitneygp.recovery.laws import BoundaryLaw, EdgeInputs, Site
 from dolfinx_whitneygp.recovery.posterior import Regression
 from dolfinx_whitneygp.recovery.solve import Equations, factor
 from dolfinx_whitneygp.recovery.wiring import Wiring
@@ -27,6 +27,9 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.samples import Samples
 
 _CLEARLY = 0.8  # a more elaborate choice must bring the error down to this share
+_SOLVED = 1e-7  # held-out error below which nothing more is tried
+_WEAK = 0.1  # of the largest port's flux
+_MOST_WEAK = 6
 _MANY_DECADES = np.log(1e3)
 _HEALTHY = 0.05  # least eigenvalue of the Newton matrix relative to diffusion
 
@@ -36,7 +39,8 @@ class Recipe:
     """One way to build the circuit.
 
     Attributes:
-        kernel: The law's kernel.
+        kernels: The law's kernel, then one for each weak port.
+        weak: The terminals of the ports that get a kernel of their own.
         logs: ``log s`` of each solve, for a logarithmic scale.
         log_kernel: Its kernel.
         diffusion: Factor on the estimated diffusion coefficient.
@@ -44,7 +48,8 @@ class Recipe:
         states: Which of `Coarse.states` the law is fitted to.
     """
 
-    kernel: Any = None
+    kernels: tuple[Any, ...] = ()
+    weak: tuple[int, ...] = ()
     logs: np.ndarray | None = None
     log_kernel: Kernel | None = None
     diffusion: float = 1.0
@@ -65,7 +70,7 @@ def carried(wiring: Wiring, query: Query, flux: np.ndarray) -> tuple[np.ndarray,
 def port_sizes(flux: np.ndarray) -> np.ndarray:
     """Root mean square flux of each port, kept off zero."""
     sizes = np.sqrt(np.mean(flux**2, axis=0))
-    return np.maximum(sizes, 1e-3 * sizes.max() or 1.0)
+    return np.maximum(sizes, 1e-6 * sizes.max() or 1.0)
 
 
 class LawFit:
@@ -82,6 +87,10 @@ class LawFit:
         run, samples = self._run, self._samples
         run.stage("flux law")
         recipe, error = self._choose_scale()
+        if self._edges is None and error > _SOLVED and (weak := self._weak_ports()):
+            variant = self._tuned("law with weak ports", dataclasses.replace(recipe, weak=weak))
+            if (other := self._error(variant)) < _CLEARLY * error:
+                recipe, error = variant, other
         options = [(1.0, True), (0.1, True)] if self._coarse.diffusion.root else []
         if self._edges is not None:
             options += [(0.1, False), (10.0, False)]
@@ -104,7 +113,7 @@ class LawFit:
             equations = self._build(recipe, self._all, 0)[0]
         errors, deviations, states = self._held_out(recipe, regress.RETUNE)
         s = factor(equations.logarithm, samples.points)
-        kernels = [k for k in (recipe.kernel, recipe.log_kernel) if k is not None]
+        kernels = [k for k in (*recipe.kernels, recipe.log_kernel) if k is not None]
         seen = max(getattr(k, "seen", len(samples.inputs.sources)) for k in kernels)
         calibration = calibrate(
             samples.inputs, samples.points.coordinates, seen, errors / s, deviations / s
@@ -124,9 +133,9 @@ class LawFit:
         scale = run.options.flux_scale
         best = self._tuned("law", Recipe())
         error = self._error(best)
-        if scale == "linear" or (scale == "auto" and error < 1e-7):
+        if scale == "linear" or (scale == "auto" and error < _SOLVED):
             return best, error
-        linear = self._linear and best.kernel.structure == "linear"
+        linear = self._linear and best.kernels[0].structure == "linear"
         forced = scale == "log"
         for name, logs in log_factors(samples, forced).items():
             known = np.isfinite(logs)
@@ -142,19 +151,31 @@ class LawFit:
                 best, error, forced = recipe, other, False
         return best, error
 
+    def _weak_ports(self) -> tuple[int, ...]:
+        """Terminals whose flux is small, as behind a barrier, weakest first."""
+        is_open = [kind != "flux" for kind in self._samples.inputs.ports.values()]
+        sizes = port_sizes(self._samples.flux)[is_open]
+        weak = [i for i in np.argsort(sizes)[:_MOST_WEAK] if sizes[i] < _WEAK * sizes.max()]
+        return tuple(int(len(self._coarse.metric) + i) for i in weak)
+
     def _tuned(self, name: str, recipe: Recipe) -> Recipe:
         run, samples = self._run, self._samples
         with collective(run.comm):
             inner = self._inner(recipe, self._all, 0)[0]
         if self._edges is None:
-            kernel = regress.search(run, name, samples.inputs, samples.points, inner.weighted)
-            return dataclasses.replace(recipe, kernel=kernel)
+            kernels = [
+                regress.search(
+                    run, f"{name} {i}" if i else name, samples.inputs, samples.points, part.weighted
+                )
+                for i, part in enumerate(inner.split(list(recipe.weak)))
+            ]
+            return dataclasses.replace(recipe, kernels=tuple(kernels))
         if name not in run.checkpoint.stages:
             problem = inner.likelihood(inner.blank(run.options.kernel))
             tuned = [problem.minimise(regress.STEPS, afresh=True), problem.losses]
             run.checkpoint.store(name, run.comm.bcast(tuned))
         kernel, run.history[name] = run.checkpoint.stages[name]
-        return dataclasses.replace(recipe, kernel=kernel)
+        return dataclasses.replace(recipe, kernels=(kernel,))
 
     def _inner(
         self, recipe: Recipe, rows: np.ndarray, steps: int
@@ -184,10 +205,15 @@ class LawFit:
     def _build(self, recipe: Recipe, rows: np.ndarray, steps: int) -> tuple[Equations, Recipe]:
         """The circuit of some solves, after ``steps`` of tuning on them alone."""
         inner, wiring, logarithm = self._inner(recipe, rows, steps)
-        kernel = inner.likelihood(recipe.kernel).minimise(steps) if steps else recipe.kernel
-        law = inner.solve(self._run.solver, kernel)
+        parts, kernels = inner.split(list(recipe.weak)), recipe.kernels
+        if steps:
+            kernels = tuple(part.likelihood(k).minimise(steps) for part, k in zip(parts, kernels))
+        law, *others = (part.solve(self._run.solver, k) for part, k in zip(parts, kernels))
+        for other in others:
+            assert isinstance(law, BoundaryLaw) and isinstance(other, BoundaryLaw)
+            law.regressions += other.regressions
         equations = Equations(wiring, law, logarithm, self._samples.unit)
-        return equations, dataclasses.replace(recipe, kernel=kernel)
+        return equations, dataclasses.replace(recipe, kernels=kernels)
 
     def _held_out(self, recipe: Recipe, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each solve's flux errors, standard deviations and state error, from a fit without it.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -133,6 +134,7 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     errors = np.where(best.usable, best.norms, np.nan)[:, None]
     deviations = best.deviations[:, None]
     calibration = calibrate(inputs, points.coordinates, best.kernel.seen, errors, deviations)
+    _point_out_a_stray(samples, best)
     profile = np.sqrt(0.9 * best.profile() + 0.1)
     spread = np.outer(
         [np.trace(regression.posterior.amplitude) ** 0.5, _ROUND_OFF * samples.unit], profile
@@ -166,6 +168,22 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
         novel[held] = np.linalg.norm(mix.T @ snapshots[kept] - snapshots[held], axis=1)
     relative = best.norms * best.usable / sizes
     return Regressed(basis, snapshots, unseen, sizes, relative, float(np.mean(novel / sizes)))
+
+
+def _point_out_a_stray(samples: Samples, best: _Candidate) -> None:
+    """Warn of one solve that the others contradict, by far more than they do each other."""
+    errors = best.norms * best.usable
+    worst, typical = int(np.argmax(errors)), np.median(errors)
+    scores = errors / best.deviations
+    if errors[worst] > max(0.05 * samples.unit, 6 * typical) and scores[worst] > 20 * np.median(
+        scores
+    ):
+        given = dict(zip(samples.inputs.names, samples.x[worst].tolist()))
+        warnings.warn(
+            f"The solve at {given} is far from what the others predict. If it did not converge, "
+            "or was added with the wrong inputs, leave it out: it spoils the whole model.",
+            stacklevel=5,
+        )
 
 
 def _responding(run: Run, samples: Samples, regression: Regression) -> list[int]:
