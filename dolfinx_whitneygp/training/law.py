@@ -114,9 +114,8 @@ class LawFit:
         errors, deviations, states = self._held_out(recipe, regress.RETUNE)
         s = factor(equations.logarithm, samples.points)
         kernels = [k for k in (*recipe.kernels, recipe.log_kernel) if k is not None]
-        seen = max(getattr(k, "seen", len(samples.inputs.sources)) for k in kernels)
         calibration = calibrate(
-            samples.inputs, samples.points.coordinates, seen, errors / s, deviations / s
+            samples.inputs, samples.points.coordinates, kernels, errors / s, deviations / s
         )
         checked = np.isfinite(states)
         figures = {
@@ -163,10 +162,11 @@ class LawFit:
         with collective(run.comm):
             inner = self._inner(recipe, self._all, 0)[0]
         if self._edges is None:
+            # Fields say more about linearity than a few totals do, so their verdict weighs heavily.
+            given = samples.inputs, samples.points
+            lead = 5.0 if self._linear else regress.LEAD
             kernels = [
-                regress.search(
-                    run, f"{name} {i}" if i else name, samples.inputs, samples.points, part.weighted
-                )
+                regress.search(run, f"{name} {i}" if i else name, *given, part.weighted, lead=lead)
                 for i, part in enumerate(inner.split(list(recipe.weak)))
             ]
             return dataclasses.replace(recipe, kernels=tuple(kernels))

@@ -19,6 +19,7 @@ from dolfinx_whitneygp.training.options import Run
 
 STRUCTURES = ("linear", "nonlinear", "additive")
 FAMILIES = ("rbf", "rational", "matern92", "matern52")
+LEAD = 1.3  # by which a nonlinear kernel must beat the linear one
 STEPS = 100  # of L-BFGS in a search
 RETUNE = 20  # of L-BFGS on a fold, so that the hyperparameters forget its held-out solves
 _TUNING_SAMPLES = 256
@@ -71,11 +72,12 @@ def search(
     points: Points,
     targets: np.ndarray,
     structures: Sequence[str] = STRUCTURES,
+    lead: float = LEAD,
 ) -> Kernel:
     """The best kernel for the targets. The ranks share the candidates. Collective.
 
-    A kernel linear in the drives wins unless another is clearly better, since it alone holds at
-    boundary values far outside training.
+    A kernel linear in the drives wins unless another has ``lead`` times less error, since it alone
+    holds at boundary values far outside training.
     """
     if name not in run.checkpoint.stages:
         features = points.features.shape[1]
@@ -100,7 +102,7 @@ def search(
 
         linear = best([r for r in tuned if r[0].structure == "linear"])
         winner = best(tuned)
-        if linear and (linear[3] < 1.3 * winner[3] or linear[3] < 1e-7):
+        if linear and (linear[3] < lead * winner[3] or linear[3] < 1e-7):
             winner = linear
         run.checkpoint.store(name, list(winner[:2]))
     run.kernels[name], run.history[name] = run.checkpoint.stages[name]

@@ -133,7 +133,7 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     regression = run.comm.bcast(regress(run.solver, best.kernel, points, snapshots))
     errors = np.where(best.usable, best.norms, np.nan)[:, None]
     deviations = best.deviations[:, None]
-    calibration = calibrate(inputs, points.coordinates, best.kernel.seen, errors, deviations)
+    calibration = calibrate(inputs, points.coordinates, [best.kernel], errors, deviations)
     _point_out_a_stray(samples, best)
     profile = np.sqrt(0.9 * best.profile() + 0.1)
     spread = np.outer(
