@@ -134,7 +134,7 @@ class Circuit:
         else:
             x, shape = self._broadcast(given)
             profiles = [value._rest for value in given if isinstance(value, Profile)]
-        self._check(x, source is None)
+        self._check(x)
         rest = np.zeros((len(x), wiring.partitions)), np.zeros((len(x), len(wiring.diffusion.mean)))
         query = Query(x, *rest, np.zeros(len(x)))
         for profile in profiles:
@@ -157,13 +157,8 @@ class Circuit:
             x[..., index] = column
         return x.reshape(-1, len(inputs.low)), shape
 
-    def _check(self, x: np.ndarray, without_source: bool) -> None:
+    def _check(self, x: np.ndarray) -> None:
         inputs = self._inputs
-        if without_source and inputs.low[i := len(inputs.names) - 1] * inputs.high[i] > 0:
-            raise ValueError(
-                "Every training sample had a source, and this query has none. "
-                "Pass source=, or source=0 if you mean none."
-            )
         if np.count_nonzero(np.isfinite(x)) < x.size:
             name = inputs.names[int(np.argmin(np.isfinite(x).all(0)))]
             raise ValueError(f"{name!r} is NaN or infinite. Give finite numbers.")

@@ -20,6 +20,7 @@ from dolfinx_whitneygp import __version__, container, tables
 from dolfinx_whitneygp.circuit import STORED, Circuit
 from dolfinx_whitneygp.errors import ExtrapolationWarning
 from dolfinx_whitneygp.parallel import collective, on_root
+from dolfinx_whitneygp.recovery.inputs import input_names
 from dolfinx_whitneygp.stack import check_stack
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK")
@@ -313,8 +314,7 @@ def _facts(file: container.Reader) -> dict[str, Any]:
         facts["cells"] = f"{file.shape('cells')[0]:,} ({space['cell']})"
     if file.kind == "dataset":
         ports = {name: kind for name, (kind, _) in space["ports"].items()}
-        names = [*file.tree(key="parameters"), *(p for p in ports if ports[p] != "outflow")]
-        names.append("source_density" if "source" in names else "source")
+        names = input_names(file.tree(key="parameters"), ports)
         numbers = file.tree(key="numbers")
         ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}
         facts["samples"] = len(numbers)

@@ -53,7 +53,7 @@ class Report:
 
         fluxes, intervals, integrals, self.outside = [], [], [], 0
         for given, sample in zip(self._given, data._samples):
-            model.compile()._check(given.numbers[None], False)
+            model.compile()._check(given.numbers[None])
             p = model._predict(given)
             fluxes.append(list(p.flux.values()))
             intervals.append([p.interval(port) for port in space.ports])

@@ -151,7 +151,7 @@ class Surrogate:
     def _read(self, parameters: Values, boundary: Values, source: Any) -> Conditions:
         names = self._circuit.parameters
         given = conditions.read_conditions(self.space, names, parameters, boundary, source)
-        self._circuit._check(given.numbers[None], source is None)
+        self._circuit._check(given.numbers[None])
         return given
 
     def _query(self, given: Conditions) -> Query:

@@ -5,12 +5,9 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 has_dolfinx() {
-  "$1" -c 'import importlib.metadata as m, importlib.util as u, sys
-names = m.packages_distributions().get("dolfinx", []) + ["fenics-dolfinx"]
-sys.exit(not (u.find_spec("dolfinx") and m.version(names[0]).startswith("0.11")))' 2>/dev/null ||
-    "$1" -c 'from mpi4py import MPI
+  "$1" -c 'from mpi4py import MPI
 import dolfinx, sys
-sys.exit(not dolfinx.__version__.startswith("0.11"))' 2>/dev/null
+sys.exit(not dolfinx.__version__.startswith("0.11."))' 2>/dev/null
 }
 
 # A pyenv shim can exist and still fail, so each candidate is run.

@@ -96,6 +96,7 @@ def test_a_single_port():
     problem.boundary, problem.source = {"wall": 1.0}, (1.0, 2.0)
     model, report = trained(problem, 6)
     check(report, field=1e-7, flux=1e-12)
+    assert model.predict(boundary={"wall": 1}).flux == {"wall": 0}  # no source unless given
     assert_equilibrated(model.predict(boundary={"wall": 1}, source=1.5), problem.space, 1.5)
 
 

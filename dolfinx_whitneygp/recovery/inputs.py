@@ -50,6 +50,12 @@ class Query(NamedTuple):
         return Query(*(part[rows] for part in self))
 
 
+def input_names(parameters: list[str], ports: dict[str, str]) -> list[str]:
+    """Names of a row's leading entries, from the parameters and the ports' kinds."""
+    names = [*parameters, *(name for name, kind in ports.items() if kind != "outflow")]
+    return [*names, "source_density" if "source" in names else "source"]
+
+
 @dataclass
 class Inputs:
     """The map from rows of inputs to `Points`, and the range that training covered.
@@ -86,8 +92,7 @@ class Inputs:
 
     def __post_init__(self) -> None:
         self.driven = [name for name, kind in self.ports.items() if kind != "outflow"]
-        names = [*self.parameters, *self.driven]
-        self.names = [*names, "source_density" if "source" in names else "source"]
+        self.names = input_names(self.parameters, self.ports)
         periodic = self.periods[self.varying] > 0
         self._angles, self._plain = self.varying[periodic], self.varying[~periodic]
         self._logs = np.flatnonzero(self.logarithmic[self._plain])
