@@ -10,7 +10,7 @@ import torch
 from dolfinx import fem, mesh
 
 import dolfinx_whitneygp as wgp
-from cases import ENDS, drift, drift_model, fit, unit_mesh
+from cases import ENDS, check, drift, drift_model, fit, unit_mesh
 from dolfinx_whitneygp import stack
 from dolfinx_whitneygp.fine import dataset
 from helpers import COMM
@@ -166,8 +166,18 @@ def test_bad_options(options, message):
 def test_petsc_options_are_on_the_path_of_fit():
     with pytest.raises(wgp.ConvergenceError, match="Schur"):
         fit(drift()[1], petsc_options={"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1})
-    model = fit(drift()[1], petsc_options={"ksp_type": "gmres", "pc_type": "lu"})
-    assert model.validate(drift()[2]).field_error < 1e-4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "cg", "pc_type": "jacobi"},
+        {"ksp_type": "minres", "pc_type": "none"},
+        {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+    ],
+)
+def test_other_solvers_give_a_sound_model(options):
+    check(fit(drift()[1], petsc_options=options).validate(drift()[2]), field=1e-4, flux=1e-3)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

@@ -22,6 +22,7 @@ from dolfinx_whitneygp.recovery.posterior import Posterior
 
 DIRECT_ROWS = 4000  # larger systems are solved by conjugate gradients
 _RANK = 2000  # of their preconditioner
+_MOST_JITTER = 1e-4  # noise added for the solver's sake, relative to the prior variance
 _serial = itertools.count()
 
 
@@ -102,27 +103,29 @@ class SchurSolver:
     ) -> Posterior:
         """Condition on ``targets`` ``(R, outputs)`` with the covariance ``kernel + noise I``.
 
-        The noise is raised as far as round-off requires for a positive definite matrix.
+        The noise is raised as far as the solver needs: by round-off alone if it is direct, and
+        further for a Krylov method with a weak preconditioner.
         """
         contrasts = Contrasts(trends)
         projected = contrasts.restrict(contrasts.restrict(kernel).T)
         projected = (projected + projected.T) / 2
         size, rhs = len(projected), contrasts.restrict(targets)
-        for attempt in itertools.count():
+        ceiling = max(_MOST_JITTER * kernel.diagonal().mean(), noise)
+        while True:
             schur = projected + noise * np.eye(size)
             try:
                 low_rank = _LowRank(schur, min(_RANK, size)) if size > DIRECT_ROWS else None
                 # Conditioning the variance on the pivots alone can only widen it.
                 rows = np.arange(size) if low_rank is None else low_rank.pivots
                 factor = np.linalg.cholesky(schur[np.ix_(rows, rows)])
+                solution = self._solve(schur, rhs, low_rank)
                 break
-            except np.linalg.LinAlgError:
-                if attempt == 12:
+            except (np.linalg.LinAlgError, ConvergenceError) as error:
+                if not 0 < (noise := 10 * noise) <= ceiling:
                     raise ConvergenceError(
-                        "The covariance is not positive definite. Check the data for huge values."
+                        f"PETSc did not solve the Schur complement ({error}). Kernel matrices are "
+                        f"badly conditioned: strengthen or drop petsc_options={self._options}."
                     ) from None
-                noise *= 10
-        solution = self._solve(schur, rhs, low_rank)
         alpha = contrasts.extend(solution)
         whitener = np.zeros((size, len(rows)))
         whitener[rows] = scipy.linalg.solve_triangular(factor, np.eye(len(rows)), lower=True).T
@@ -146,6 +149,8 @@ class SchurSolver:
         if rhs.size == 0:
             return solution
         matrix = PETSc.Mat().createDense(schur.shape, array=schur, comm=PETSc.COMM_SELF)
+        if any(key.startswith("pc_") for key in self._options):  # most packages take AIJ only
+            matrix.convert("aij")
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         x, b = matrix.createVecs()
         try:
@@ -155,19 +160,20 @@ class SchurSolver:
             ksp.getPC().setType("cholesky" if direct else "python")
             if not direct:
                 ksp.getPC().setPythonContext(low_rank)
-            ksp.setTolerances(rtol=1e-8, atol=0.0, max_it=20_000)
+            ksp.setTolerances(rtol=1e-8, atol=0.0, max_it=max(200, 5 * len(rhs)))
             ksp.setFromOptions()
             for column in range(rhs.shape[1]):
                 if size := np.abs(rhs[:, column]).max():
                     b.array_w[:] = rhs[:, column] / size
                     ksp.solve(b, x)
                     if (reason := ksp.getConvergedReason()) < 0:
-                        raise ConvergenceError(
-                            f"PETSc did not solve the Schur complement (reason {reason} after "
-                            f"{ksp.getIterationNumber()} iterations). Kernel matrices are badly "
-                            f"conditioned: strengthen or drop petsc_options={self._options}."
-                        )
+                        raise ConvergenceError(f"reason {reason}")
                     solution[:, column] = x.array_r * size
+            # At this conditioning, a Krylov method's own estimate of the residual can be far off.
+            round_off = 1e-14 * np.linalg.norm(schur) * np.linalg.norm(solution, axis=0)
+            allowed = 100 * ksp.getTolerances()[0] * np.linalg.norm(rhs, axis=0) + round_off
+            if not np.all(np.linalg.norm(schur @ solution - rhs, axis=0) <= allowed):
+                raise ConvergenceError("its residual is too large")
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused petsc_options={self._options}: {error}") from error
         finally:
