@@ -115,10 +115,10 @@ class Dataset:
         # At equilibrium the flux is round-off, and so is its balance. The field is then uniform, or
         # the flux is nothing beside that of the other solves.
         excess, (low, high) = self._excess(sample), extent(space.comm, values)
-        negligible = 1e-13 * max((np.abs(s.totals).sum() for s in self._samples), default=0.0)
+        dwarfed = (abs(excess) < 1e-13 * np.abs(s.totals).sum() for s in self._samples)
         undriven = len({*entries.values()}) == 1 and not conditions.numbers[-1]
         at_rest = undriven and high - low <= 1e-10 * abs(high)
-        if abs(excess) > max(self._reported * size, negligible) and not at_rest:
+        if abs(excess) > self._reported * size and not at_rest and not any(dwarfed):
             self._reported = 2 * abs(excess) / size  # noisy data would warn at every sample
             warnings.warn(
                 f"Sample {len(self)} does not balance: its port fluxes minus its source are "

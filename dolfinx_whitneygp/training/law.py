@@ -73,6 +73,10 @@ def port_sizes(flux: np.ndarray) -> np.ndarray:
     return np.maximum(sizes, 1e-6 * sizes.max() or 1.0)
 
 
+def _tune(parts: list[Inner], kernels: tuple[Any, ...], steps: int) -> tuple[Any, ...]:
+    return tuple(part.likelihood(kernel).minimise(steps) for part, kernel in zip(parts, kernels))
+
+
 class LawFit:
     """Builds and validates circuits for one coarse training set."""
 
@@ -97,10 +101,7 @@ class LawFit:
         variants = [dataclasses.replace(recipe, diffusion=d, varying=v) for d, v in options]
         if len(self._coarse.states) > 1:
             variants.append(dataclasses.replace(recipe, states=1))
-        steps = regress.RETUNE if self._edges is None else regress.STEPS
-        for variant in shared_map(
-            run.comm, lambda r: self._build(r, self._all, steps)[1], variants
-        ):
+        for variant in shared_map(run.comm, self._retuned, variants):
             if (other := self._error(variant)) < _CLEARLY * error:
                 recipe, error = variant, other
         if not np.isfinite(error):
@@ -110,7 +111,7 @@ class LawFit:
             )
         run.stage("calibration")
         with collective(run.comm):
-            equations = self._build(recipe, self._all, 0)[0]
+            equations = self._build(recipe, self._all, 0)
         errors, deviations, states = self._held_out(recipe, regress.RETUNE)
         s = factor(equations.logarithm, samples.points)
         kernels = [k for k in (*recipe.kernels, recipe.log_kernel) if k is not None]
@@ -202,18 +203,22 @@ class LawFit:
             logarithm,
         )
 
-    def _build(self, recipe: Recipe, rows: np.ndarray, steps: int) -> tuple[Equations, Recipe]:
+    def _retuned(self, recipe: Recipe) -> Recipe:
+        """A variant of a tuned recipe, with its kernels adjusted to its own targets."""
+        steps = regress.RETUNE if self._edges is None else regress.STEPS
+        parts = self._inner(recipe, self._all, 0)[0].split(list(recipe.weak))
+        return dataclasses.replace(recipe, kernels=_tune(parts, recipe.kernels, steps))
+
+    def _build(self, recipe: Recipe, rows: np.ndarray, steps: int) -> Equations:
         """The circuit of some solves, after ``steps`` of tuning on them alone."""
         inner, wiring, logarithm = self._inner(recipe, rows, steps)
-        parts, kernels = inner.split(list(recipe.weak)), recipe.kernels
-        if steps:
-            kernels = tuple(part.likelihood(k).minimise(steps) for part, k in zip(parts, kernels))
+        parts = inner.split(list(recipe.weak))
+        kernels = _tune(parts, recipe.kernels, steps) if steps else recipe.kernels
         law, *others = (part.solve(self._run.solver, k) for part, k in zip(parts, kernels))
         for other in others:
             assert isinstance(law, BoundaryLaw) and isinstance(other, BoundaryLaw)
             law.regressions += other.regressions
-        equations = Equations(wiring, law, logarithm, self._samples.unit)
-        return equations, dataclasses.replace(recipe, kernels=kernels)
+        return Equations(wiring, law, logarithm, self._samples.unit)
 
     def _held_out(self, recipe: Recipe, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each solve's flux errors, standard deviations and state error, from a fit without it.
@@ -225,7 +230,7 @@ class LawFit:
 
         def validate(fold: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
             kept, held = fold
-            equations = self._build(recipe, kept, steps)[0]
+            equations = self._build(recipe, kept, steps)
             try:
                 solution = equations.solve(query.take(held))
             except ConvergenceError:
