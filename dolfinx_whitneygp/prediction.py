@@ -138,11 +138,14 @@ class Prediction:
         drift = drives @ inputs.unseen
         guess = np.sqrt(np.vecdot(drift, drift)) * s + query.unseen
         outside = guess > 1e-9 * equations.wiring.size * s
+        least: Any = 0.0
         if excess is not None or equations.law.uses_states or np.count_nonzero(outside):
             excess, size = inputs.excess(x), np.abs(solution.flux).max(1)
             unseen = outside & (guess > 1e-9 * size)
             guess = guess * unseen + size * excess[:, circuit._frozen].sum(1)
-            linear = np.maximum(linear, circuit._calibration.least(excess) * setting.factor)
+            least = circuit._calibration.least(excess)
+            if equations.logarithm is None:
+                linear = np.maximum(linear, least)
             linear = np.hypot(linear, guess[:, None])
             linear[:, equations.wiring.fixed] = 0
             beyond = excess > (circuit._linear_margins if self._is_linear() else circuit._margins)
@@ -153,7 +156,7 @@ class Prediction:
         if equations.logarithm is None:
             return answer
         slope, deviation = equations.scale_uncertainty(solution)
-        return *answer, slope, deviation * factor
+        return *answer, slope, np.maximum(deviation * factor, least / equations.wiring.sizes)
 
     def _is_linear(self) -> bool:
         """Whether all that this prediction holds was found linear in the drives."""
