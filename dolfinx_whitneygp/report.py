@@ -24,7 +24,8 @@ class Report:
         field_coverage: Share of the domain where the field is within 1.96 ``u_std``, on average.
         flux_error: By port, the mean absolute error over the mean absolute flux.
         coverage: By port, the share of fluxes within their 95% interval.
-        width: By port, that interval's median half-width over the mean absolute error.
+        width: By port, that interval's median half-width over the mean absolute error. On a
+            logarithmic scale, both are first divided by the size of their sample's fluxes.
         imbalance: The largest excess of predicted fluxes over the source, relative to their size.
         outside: How many samples are outside what was trained.
         field_errors: The field error of each sample.
@@ -75,7 +76,10 @@ class Report:
         slack = 1e-12 * size[:, None]  # a prescribed flux has a band of no width
         self.flux_error = by_port(_ratio(errors.mean(0), np.abs(self.true).mean(0)))
         self.coverage = by_port(((low - slack <= self.true) & (self.true <= high + slack)).mean(0))
-        self.width = by_port(_ratio(np.median(high - low, axis=0) / 2, errors.mean(0)))
+        scale = np.where((size > 0) & (model.info["flux_scale"] == "log"), size, 1.0)[:, None]
+        self.width = by_port(
+            _ratio(np.median((high - low) / scale, 0) / 2, (errors / scale).mean(0))
+        )
         sources = np.array([given.numbers[-1] for given in self._given]) * space._volume
         self.imbalance = float(_ratio(np.abs(self.predicted.sum(1) - sources), size).max())
 
