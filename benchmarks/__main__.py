@@ -36,14 +36,11 @@ def main(parts: list[str]) -> None:
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda words: job(*words), serial))
     if "scale" in parts:  # with the machine to itself
-        *smaller, largest = page.MESHES
-        for cells in smaller:
-            job("scale", "solve", cells, 64)
+        for cells in page.MESHES:
+            job("scale", "solve", cells, 64 if cells < 1_000_000 else 32)
             job("scale", "fit", cells)
             job("scale", "fit", cells, ranks=2)
-        job("scale", "query", *smaller)
-        job("scale", "solve", largest, 32, ranks=2)
-        job("scale", "fit", largest, ranks=2)
+        job("scale", "query", *page.MESHES[:-1])
     for ranks in page.RANKS * ("messages" in parts):
         job("messages", ranks=ranks)
     page.write()

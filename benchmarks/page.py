@@ -132,26 +132,17 @@ def training() -> str:
     """Training against the solves that fed it."""
     lines = []
     for cells in MESHES:
-        solve = read(f"solve_{cells}")
-        for ranks in (1, 2)[solve["ranks"] - 1 :]:
-            fit, fed = read(f"fit_{cells}_{ranks}"), solve["count"] * solve["seconds"]
-            gain = (
-                read(f"fit_{cells}_1")["seconds"] / fit["seconds"] if solve["ranks"] < ranks else 0
-            )
-            costs = [
-                f"{fit['seconds']:.1f} s",
-                f"{fit['seconds'] / fed:.2f}" if ranks == solve["ranks"] else "",
-            ]
-            costs += [
-                f"{gain:.2f}" if gain else "",
-                f"{fit['peak']:,.0f} MB",
-                f"{fit['peak'] - fit['idle']:,.0f} MB",
-            ]
-            lines.append(
-                [f"{solve['cells']:,}", solve["count"], ranks, *costs, small(fit["field"])]
-            )
-    header = ["Cells", "Solves", "Ranks", "`fit`", "/ the solves", "Speed-up", "Peak memory"]
-    return table([*header, "Less imports", "Field error"], lines)
+        solve, one, two = (read(n) for n in (f"solve_{cells}", f"fit_{cells}_1", f"fit_{cells}_2"))
+        share = one["seconds"] / (solve["count"] * solve["seconds"])
+        times = [
+            f"{one['seconds']:.1f} s",
+            f"{share:.2f}",
+            f"{one['seconds'] / two['seconds']:.2f}",
+        ]
+        memory = [f"{fit['peak']:,.0f} ({fit['peak'] - fit['idle']:,.0f})" for fit in (one, two)]
+        lines.append([f"{solve['cells']:,}", solve["count"], *times, *memory, small(two["field"])])
+    header = ["Cells", "Solves", "`fit`, 1 rank", "/ the solves", "Speed-up on 2 ranks"]
+    return table([*header, "Peak MB, 1 rank", "Peak MB, 2 ranks", "Field error"], lines)
 
 
 def messages() -> str:

@@ -33,11 +33,11 @@ def solve(cells: int, count: int) -> None:
     problem.dataset(problem.random(2, 1)).save(RESULTS / f"bell_{cells}.test")
     result = {"cells": COMM.allreduce(len(problem.space.volumes)), "count": count}
     if COMM.rank == 0:
-        record(f"solve_{cells}", result | {"seconds": np.median(times), "ranks": COMM.size})
+        record(f"solve_{cells}", result | {"seconds": np.median(times)})
 
 
 def fit(cells: int) -> None:
-    """Load a dataset and train: with the defaults, then a few steps of the network."""
+    """Load a dataset and train with the defaults."""
     train = wgp.fit  # imports torch, which is not part of the time
     idle = resident()
     data = wgp.Dataset.load(RESULTS / f"bell_{cells}.data")
