@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -105,6 +106,8 @@ def plot_report(report: Report, path: PathLike | None) -> Figure | None:
             0.3 + 0.4 * (np.arange(len(W)) % 2), np.full(len(space.ports), 0.5)
         )
 
+    # Freeing a dropped solver is collective, so drawing must not trigger it on rank 0 alone.
+    gc.collect()
     figure = None
     with collective(space.comm):
         if space.comm.rank == 0:

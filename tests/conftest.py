@@ -1,5 +1,6 @@
 """Fixtures. Every test runs on any number of ranks unless it says otherwise."""
 
+import gc
 import shutil
 import tempfile
 from pathlib import Path
@@ -7,6 +8,13 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+
+
+@pytest.fixture(autouse=True)
+def collect_together():
+    """Free the last test's solvers on all ranks at once: destroying them is collective."""
+    if MPI.COMM_WORLD.size > 1:
+        gc.collect()
 
 
 @pytest.fixture
