@@ -11,6 +11,7 @@ from mpi4py import MPI
 from matplotlib.figure import Figure
 
 from dolfinx_whitneygp import plots
+from dolfinx_whitneygp.parallel import collecting, on_root
 
 COMM = MPI.COMM_WORLD
 OUTPUT = Path(os.environ.get("DEMO_OUTPUT", Path(__file__).resolve().parents[1] / "output"))
@@ -30,9 +31,9 @@ def panels(rows: int, columns: int, height: float = 3.3) -> tuple[Figure, Any]:
 
 
 def save(figure: Figure, name: str) -> None:
-    """Write a figure into the output folder, on rank 0."""
-    if COMM.rank == 0:
-        plots.save(figure, OUTPUT / name)
+    """Write a figure into the output folder, on rank 0. Collective."""
+    with collecting(COMM):
+        on_root(COMM, lambda: plots.save(figure, OUTPUT / name))
     say(f"Wrote {OUTPUT / name}")
 
 

@@ -97,8 +97,11 @@ def write(
             error = caught
     for _ in chunks:  # every rank takes part in every gather, also after a failed write
         pass
-    if error := (error if comm is None else comm.bcast(error)):
-        raise error
+    try:
+        if error := (error if comm is None else comm.bcast(error)):
+            raise error
+    finally:
+        error = None  # or it and the caller's frame would form a cycle; see parallel.collecting
 
 
 def _gather(columns: Columns, rows: list[int], comm: Any) -> Iterator[Any]:

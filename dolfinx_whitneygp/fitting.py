@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit import Circuit
 from dolfinx_whitneygp.container import PathLike
 from dolfinx_whitneygp.fine.dataset import Dataset
-from dolfinx_whitneygp.parallel import collective
+from dolfinx_whitneygp.parallel import collecting, collective
 from dolfinx_whitneygp.surrogate import Extras, Surrogate
 from dolfinx_whitneygp.training.basis import Basis
 from dolfinx_whitneygp.training.bilevel import train_bilevel
@@ -95,9 +95,8 @@ def fit(
         )
         options.check_size(len(data), partitions or 2, len(data.space.ports))
     options = comm.bcast(options)
-    with running(
-        comm, options, device, petsc_options, Checkpoint(comm, checkpoint), progress
-    ) as run:
+    saved = Checkpoint(comm, checkpoint)
+    with collecting(comm), running(comm, options, device, petsc_options, saved, progress) as run:
         samples = prepare(data, options.seed)
         about = {"periodic": data.periodic, "cells": comm.allreduce(len(data.space.volumes))}
         summary = np.column_stack([samples.x, samples.flux, samples.moments])

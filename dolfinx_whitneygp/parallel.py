@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import pickle
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -19,19 +21,39 @@ def collective(comm: Any) -> Iterator[None]:
 
     The block itself must not communicate: a rank that has failed would not take part.
     """
-    error: Exception | None = None
     try:
         yield
-    except Exception as caught:
-        error = caught
-    if comm.size > 1 and comm.allreduce(error is not None):
-        first = next(e for e in comm.allgather(_portable(error)) if e is not None)
-        error = error or first
-    if error is not None:
-        raise error
+    except Exception as error:
+        if comm.size > 1:
+            # Ranks that did not fail have dropped the block's locals. See `collecting`.
+            traceback.clear_frames(error.__traceback__)
+            comm.allreduce(True)
+            comm.allgather(_portable(error))
+        raise
+    if comm.size > 1 and comm.allreduce(False):
+        # The error is not named: a local would tie it and the caller's frame into a cycle.
+        raise next(error for error in comm.allgather(None) if error is not None)
 
 
-def _portable(error: Exception | None) -> Exception | None:
+@contextmanager
+def collecting(comm: Any) -> Iterator[None]:
+    """Free cyclic garbage on all ranks before and after a block that differs by rank. Collective.
+
+    DOLFINx's solvers communicate when they are freed, so all ranks must free one at the same call.
+    Without this, the block could trigger the collection of a dropped solver on one rank. Or it
+    could leave a cycle, as matplotlib's parser and torch's import do, that holds its caller's
+    frame and the solvers there. The block's errors must reach all ranks.
+    """
+    if comm.size > 1:
+        gc.collect()
+    try:
+        yield
+    finally:
+        if comm.size > 1:
+            gc.collect()
+
+
+def _portable(error: Exception) -> Exception:
     """The error, or a plain stand-in if it would not survive being sent to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))  # type: ignore[no-any-return]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,7 @@ from scipy.special import ndtr
 
 from dolfinx_whitneygp.container import PathLike, atomic
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.parallel import collective, total
+from dolfinx_whitneygp.parallel import collecting, collective, total
 from dolfinx_whitneygp.recovery.laws import edge_ends
 
 if TYPE_CHECKING:
@@ -106,10 +105,8 @@ def plot_report(report: Report, path: PathLike | None) -> Figure | None:
             0.3 + 0.4 * (np.arange(len(W)) % 2), np.full(len(space.ports), 0.5)
         )
 
-    # Freeing a dropped solver is collective, so drawing must not trigger it on rank 0 alone.
-    gc.collect()
     figure = None
-    with collective(space.comm):
+    with collecting(space.comm), collective(space.comm):
         if space.comm.rank == 0:
             figure = Figure(figsize=(11, 8.5), layout="constrained")
             (errors, bands), (fields, graph) = figure.subplots(2, 2)

@@ -18,7 +18,7 @@ from dolfinx_whitneygp.fine import conditions, sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.parallel import collective, extent
+from dolfinx_whitneygp.parallel import collecting, collective, extent
 from dolfinx_whitneygp.recovery.inputs import Query
 from dolfinx_whitneygp.recovery.posterior import Regression
 from dolfinx_whitneygp.report import Report
@@ -179,7 +179,7 @@ def load(path: container.PathLike, space: FineSpace) -> Surrogate:
     """
     if not isinstance(space, FineSpace):
         raise TypeError(f"load needs the model's FineSpace, not {type(space).__name__}.")
-    with collective(space.comm):
+    with collecting(space.comm), collective(space.comm):
         file = container.Reader(path, ["model"])
     shards = sharding.Shards(file, space)
     space = shards.space

@@ -10,6 +10,12 @@ from mpi4py import MPI
 import pytest
 
 
+def pytest_collection_finish():
+    """Keep the imported libraries out of the collections below, which makes those quick."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def collect_together():
     """Free the last test's solvers on all ranks at once: destroying them is collective."""

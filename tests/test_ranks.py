@@ -1,4 +1,4 @@
-"""The same numbers on 1, 2 and 3 ranks."""
+"""The same numbers on 1, 2 and 3 ranks, and no hang."""
 
 import json
 
@@ -20,6 +20,12 @@ def test_losses_gradients_files_and_coupling_agree(folder):
             assert np.abs(np.subtract(values, other[name])).max() <= 1e-9 * np.abs(values).max(), (
                 name
             )
+
+
+@serial
+def test_no_call_keeps_its_callers_solvers_alive(folder):
+    output = run([ROOT / "tests" / "held_frames.py", folder], ranks=2).stdout
+    assert json.loads(output.splitlines()[-1]) == ["control"]
 
 
 @pytest.mark.parametrize("stage", [0, 1], ids=["warm-up", "bilevel"])

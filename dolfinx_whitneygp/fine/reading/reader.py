@@ -18,7 +18,7 @@ from dolfinx_whitneygp.fine.reading.groups import GroupTags, distribute_groups, 
 from dolfinx_whitneygp.fine.reading.msh import read_msh
 from dolfinx_whitneygp.fine.reading.raw import SHAPES, RawMesh
 from dolfinx_whitneygp.fine.reading.xdmf import add_facets, read_xdmf
-from dolfinx_whitneygp.parallel import collective
+from dolfinx_whitneygp.parallel import collecting, collective
 
 _TAGS = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 
@@ -52,7 +52,7 @@ def read_mesh(
         UserWarning: A group has elements that are part of no cell. They are left out.
     """
     header, groups = None, {}
-    with collective(comm):
+    with collecting(comm), collective(comm):
         if comm.rank == 0:
             path = Path(path)
             raw = _read_files(path, None if facets is None else Path(facets))
