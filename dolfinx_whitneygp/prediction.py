@@ -36,6 +36,10 @@ class Prediction:
         self._circuit, self._query, self._shape = circuit, query, shape
         self._ports = list(circuit._inputs.ports)
         self._reasons: dict[str, None] = {}
+        #: A query of one piece keeps its solution. A large batch's would take too much memory.
+        self._solution = None
+        if len(query.x) <= circuit._rows_at_once:
+            self._solution = circuit._equations.solve(query)
         parts = [self._answer(*piece) for piece in self._pieces()]
         joined = parts[0] if len(parts) == 1 else [np.concatenate(part) for part in zip(*parts)]
         self._state, self._flux, self._linear, self._factor, self._guess, outside = joined[:6]
@@ -116,10 +120,12 @@ class Prediction:
 
     def _pieces(self) -> Iterator[tuple[Query, Solution]]:
         """The query solved in pieces that fit in cache."""
+        if self._solution is not None:
+            yield self._query, self._solution
+            return
         rows = self._circuit._rows_at_once
         for start in range(0, len(self._query.x), rows):
-            whole = len(self._query.x) <= rows
-            piece = self._query if whole else self._query.take(slice(start, start + rows))
+            piece = self._query.take(slice(start, start + rows))
             yield piece, self._circuit._equations.solve(piece)
 
     def _collect(self, job: Callable[[Query, Solution], np.ndarray]) -> np.ndarray:
@@ -140,7 +146,8 @@ class Prediction:
         outside = guess > 1e-9 * equations.wiring.size * s
         least: Any = 0.0
         if excess is not None or equations.law.uses_states or np.count_nonzero(outside):
-            excess, size = inputs.excess(x), np.abs(solution.flux).max(1)
+            excess = np.zeros_like(x) if excess is None else excess
+            size = np.abs(solution.flux).max(1)
             unseen = outside & (guess > 1e-9 * size)
             guess = guess * unseen + size * excess[:, circuit._frozen].sum(1)
             least = circuit._calibration.least(excess)
