@@ -107,11 +107,10 @@ def fit(
 
 def _train(run: Run, samples: Samples) -> Surrogate:
     regressed = fit_responses(run, samples)
-    linear = regressed.basis.linear
     run.options.check_size(len(samples.x), regressed.basis.count, len(samples.space.ports))
-    basis = _with_network(run, samples, regressed, linear) or regressed.basis
+    basis = _with_network(run, samples, regressed) or regressed.basis
     coarse = coarsen(run, samples, basis)
-    equations, calibration, recipe, errors = LawFit(run, samples, coarse, linear).fit()
+    equations, calibration, recipe, errors = LawFit(run, samples, coarse, basis.linear).fit()
     flux_regression, flux_modes = fit_flux_fields(run, samples, equations.logarithm)
 
     basis.deviations[1] = np.hypot(basis.deviations[1], errors["state"])
@@ -137,7 +136,7 @@ def _train(run: Run, samples: Samples) -> Surrogate:
     return Surrogate(samples.space, circuit, basis, profiles, flux_modes, extras)
 
 
-def _with_network(run: Run, samples: Samples, regressed: Regressed, linear: bool) -> Basis | None:
+def _with_network(run: Run, samples: Samples, regressed: Regressed) -> Basis | None:
     options = run.options
     optional = options.basis == "auto" and not options.bilevel_steps
     hopeless = regressed.novelty < _NETWORK_REACH or len(samples.x) < 10
@@ -149,5 +148,5 @@ def _with_network(run: Run, samples: Samples, regressed: Regressed, linear: bool
     if by_cell is None:
         return None
     if options.bilevel_steps:
-        train_bilevel(trainee, coarsen(run, samples, trainee.basis(by_cell)), linear)
+        train_bilevel(trainee, coarsen(run, samples, trainee.basis(by_cell)))
     return trainee.basis(by_cell)

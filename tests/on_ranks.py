@@ -30,7 +30,7 @@ def losses(data):
         for parameter in trainee.keys.head.parameters():
             parameter.data *= 100  # away from the uniform partition
         by_cell = np.zeros(len(data.space.volumes))
-        stage = bilevel.Bilevel(trainee, coarsen(run, samples, trainee.basis(by_cell)), True)
+        stage = bilevel.Bilevel(trainee, coarsen(run, samples, trainee.basis(by_cell)))
     stage.inner = lambda site, potentials, targets: 0 * targets + 0.01  # a fixed learnt current
     return trainee.optimiser, [lambda: trainee.loss(1, trainee.kept), lambda: stage.loss(0)]
 

@@ -24,14 +24,14 @@ _SOLVES = 32  # in a step
 class Bilevel:
     """The loss of the stage. Unlike the warm-up's, a step visits every cell."""
 
-    def __init__(self, trainee: Trainee, coarse: Coarse, linear: bool) -> None:
-        self._trainee, self._coarse, self._linear = trainee, coarse, linear
+    def __init__(self, trainee: Trainee, coarse: Coarse) -> None:
+        self._trainee, self._coarse, self._linear = trainee, coarse, trainee.regressed.basis.linear
         samples = trainee.samples
         self._wiring = Wiring(samples.inputs, coarse.diffusion, port_sizes(samples.flux))
         self._values, self._currents = carried(self._wiring, coarse.query, samples.flux)
         self._currents -= coarse.query.current
         sizes = self._wiring.partitions, len(coarse.diffusion.mean)
-        self._edges = edge_inputs(trainee.run.options, samples, *sizes, linear)
+        self._edges = edge_inputs(trainee.run.options, samples, *sizes, self._linear)
         self._adam: Any = None
 
     def loss(self, step: int) -> torch.Tensor:
@@ -99,7 +99,7 @@ def _apply(matrices: torch.Tensor, vectors: torch.Tensor) -> torch.Tensor:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def train_bilevel(trainee: Trainee, coarse: Coarse, linear: bool) -> None:
+def train_bilevel(trainee: Trainee, coarse: Coarse) -> None:
     """Collective."""
-    options, loss = trainee.run.options, Bilevel(trainee, coarse, linear).loss
+    options, loss = trainee.run.options, Bilevel(trainee, coarse).loss
     trainee.train("bilevel", options.bilevel_steps, loss, lambda t: 0.02 * (1 - t), options.steps)
