@@ -228,6 +228,27 @@ def test_repeats_and_inputs_that_never_vary(rod):
     )
 
 
+def test_a_linear_problem_with_several_parameters_is_found_linear():
+    """The additive kernel has 1.3 times less leave-one-out error here, by overfitting alone."""
+    middle = (0.25, 0.75)
+    ports = {"l": box(0, middle), "r": box(1, middle), "t": box(middle, 1), "b": box(middle, 0)}
+    space = wgp.FineSpace(unit_mesh("triangle", 12), None, ports)
+    log_k, (x, y) = fem.Function(space.Q), space.Q.tabulate_dof_coordinates()[:, :2].T
+
+    class Quadrants(Lagrange):
+        parameters = {name: (-1.0, 1.0) for name in "uvw"}
+        boundary = {"l": (0.0, 1.0), "r": 0.0, "t": (0.0, 1.0), "b": 1.0}
+
+        def solve(self, parameters, boundary):
+            log_k.x.array[:] = np.array([*parameters.values(), 0])[(x > 0.5) + 2 * (y > 0.5)]
+            return super().solve(None, boundary)
+
+    problem = Quadrants(space, lambda _: ufl.exp(log_k))
+    model = fit(problem.dataset(problem.design(24, 0)))
+    report = model.validate(problem.dataset([problem.at([0.3, 0.6, 0.4, t, 5]) for t in (2, 4)]))
+    assert report.outside == 0 and report.field_error < 0.01
+
+
 def test_a_linear_problem_scales_with_a_port_that_never_varied():
     problem, model = drift()[0], fit(drift()[1])
     inputs = {"parameters": {"speed": 0.7}, "boundary": {"left": 3.0, "top": 0.5, "right": 0.0}}

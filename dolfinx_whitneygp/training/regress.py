@@ -100,10 +100,13 @@ def search(
         def best(results: list[Any]) -> Any:
             return min(results, key=lambda r: _demerit(len(targets), *r), default=None)
 
-        linear = best([r for r in tuned if r[0].structure == "linear"])
-        winner = best(tuned)
-        if linear and (linear[3] < lead * winner[3] or linear[3] < 1e-7):
-            winner = linear
+        finalists = {s: best([r for r in tuned if r[0].structure == s]) for s in STRUCTURES}
+        winner, linear = best(tuned), finalists.pop("linear")
+        # The additive kernel holds the linear one, and its many hyperparameters flatter its error.
+        leads = {"nonlinear": lead, "additive": lead * LEAD}
+        if linear:
+            beaten = any(r and linear[3] >= leads[s] * r[3] for s, r in finalists.items())
+            winner = winner if beaten and linear[3] >= 1e-7 else linear
         run.checkpoint.store(name, list(winner[:2]))
     run.kernels[name], run.history[name] = run.checkpoint.stages[name]
     return run.kernels[name]
