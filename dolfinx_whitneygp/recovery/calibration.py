@@ -13,13 +13,13 @@ _PRIOR = 0.3  # weight of the overall mean, in neighbours
 class Calibration:
     """A factor on the posterior standard deviation that varies over the inputs.
 
-    Near each query it is the root mean square of the held-out errors, in units of their own
-    standard deviations, blended with that over all samples. Outside the training range it grows
-    with the distance, since there is no evidence there that the kernel's smoothness holds.
+    Near each query it is the mean size of the held-out errors, in units of their own standard
+    deviations, blended with that over all samples. Outside the training range it grows with the
+    distance, since there is no evidence there that the kernel's smoothness holds.
 
     Attributes:
         coordinates: Where the held-out solves are, ``(N, seen)``.
-        scores: Their squared standardised errors, ``(N, outputs)``.
+        scores: The factor that each of their errors suggests, ``(N, outputs)``.
         typical: Root mean square of their errors.
         width: Radius of a neighbourhood.
         gain: Allows for having estimated the factor from few errors.
@@ -47,11 +47,11 @@ class Calibration:
         sums = np.exp(t @ self._slopes - self._offsets - own) @ self._table + self._prior
         local = sums[:, :-1] / sums[:, -1:]
         if excess is None:
-            return self.gain * np.sqrt(local)
+            return self.gain * local
         outside = (excess @ self.growth)[:, None]
         blend = np.minimum(outside, 1)  # a calm edge says little of what lies beyond it
         local = local + blend * np.maximum(self._overall - local, 0)
-        return self.gain * np.sqrt(local) * (1 + outside)
+        return self.gain * local * (1 + outside)
 
     def least(self, excess: np.ndarray) -> np.ndarray:
         """A floor ``(n, outputs)`` under the standard deviation outside the training range.

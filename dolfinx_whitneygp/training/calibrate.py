@@ -12,11 +12,14 @@ from scipy.spatial.distance import cdist
 from dolfinx_whitneygp.recovery.calibration import Calibration
 from dolfinx_whitneygp.recovery.inputs import Inputs
 
+#: The mean size of a standard normal number.
+MEAN_SIZE = np.sqrt(2 / np.pi)
 _NEIGHBOURS = 4
-_GAIN = 1.3
-_PER_HYPERPARAMETER = 0.3
+_GAIN = 1.5
+_OVERFIT_POWER = 1.5
 _GROWTH = 16.0
 _LINEAR_GROWTH = 0.25
+_TINY = 1e-300
 
 
 def calibrate(
@@ -25,6 +28,7 @@ def calibrate(
     kernels: Sequence[Any],
     errors: np.ndarray,
     deviations: np.ndarray,
+    untuned: np.ndarray,
 ) -> Calibration:
     """The calibration for a model with these kernels.
 
@@ -34,22 +38,28 @@ def calibrate(
         kernels: The model's kernels.
         errors: Errors ``(N, outputs)`` of models that did not see the solve; NaN if there is none.
         deviations: Those models' standard deviations.
+        untuned: The same at the final model's hyperparameters, which saw every solve.
     """
     seen = max(getattr(kernel, "seen", len(inputs.sources)) for kernel in kernels)
     growth = np.full(len(inputs.low), _LINEAR_GROWTH)
     growth[inputs.sources[:seen]] = _GROWTH
-    usable = np.isfinite(errors).all(1)
-    coordinates = coordinates[usable, :seen]
-    scores = (errors[usable] / np.maximum(deviations[usable], 1e-300)).clip(-1e6, 1e6) ** 2
-    typical = np.sqrt(np.sum(errors[usable] ** 2, axis=0) / max(len(scores), 1))
-    if len(scores) < 2:
+    usable = np.isfinite(errors).all(1) & np.isfinite(untuned).all(1)
+    coordinates, errors = coordinates[usable, :seen], errors[usable]
+    deviations, untuned = (np.maximum(d[usable], _TINY) for d in (deviations, untuned))
+    typical = np.sqrt(np.sum(errors**2, axis=0) / max(len(errors), 1))
+    if len(errors) < 2:
         coordinates, scores = np.zeros((2, seen)), np.ones((2, errors.shape[1]))
+    else:
+        # Held-out errors are heavy-tailed: their mean size scatters less than their mean square.
+        scores = np.minimum(np.abs(errors) / deviations, 1e6) / MEAN_SIZE
+        # Where forgetting a solve widens the band, the hyperparameters are too sure of themselves.
+        widening = np.log(deviations) - np.log(untuned)
+        free = untuned > _TINY  # a prescribed flux has no band
+        scores *= np.exp(_OVERFIT_POWER * np.clip(widening[free].mean(), -0.5, 1.0))
     # No port's band rests on its own few, perhaps lucky, errors alone.
-    scores = np.maximum(0.8 * scores + 0.2 * scores.mean(1, keepdims=True), 1e-8)
+    scores = np.sqrt(np.maximum(0.8 * scores**2 + 0.2 * np.mean(scores**2, 1, keepdims=True), 1e-8))
     distances = np.sort(cdist(coordinates, coordinates), axis=1)
     width = np.median(distances[:, min(_NEIGHBOURS, len(scores) - 1)]) or 1.0
     # Few errors are a poor estimate, and are not independent: more than Student's factor.
     gain = _GAIN * (stats.t.ppf(0.975, len(scores)) / stats.norm.ppf(0.975)) ** 3
-    # The choice among kernels saw every solve, and flatters a flexible one on few of them.
-    gain *= 1 + _PER_HYPERPARAMETER * min(max(len(k.theta) for k in kernels) / len(scores), 2)
     return Calibration(coordinates, scores, typical, float(width), float(gain), growth)

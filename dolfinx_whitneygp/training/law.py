@@ -113,10 +113,16 @@ class LawFit:
         with collective(run.comm):
             equations = self._build(recipe, self._all, 0)
         errors, deviations, states = self._held_out(recipe, regress.RETUNE)
+        untuned = self._held_out(recipe, 0)[1]
         s = factor(equations.logarithm, samples.points)
         kernels = [k for k in (*recipe.kernels, recipe.log_kernel) if k is not None]
         calibration = calibrate(
-            samples.inputs, samples.points.coordinates, kernels, errors / s, deviations / s
+            samples.inputs,
+            samples.points.coordinates,
+            kernels,
+            errors / s,
+            deviations / s,
+            untuned / s,
         )
         checked = np.isfinite(states)
         figures = {

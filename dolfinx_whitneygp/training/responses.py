@@ -15,7 +15,7 @@ from dolfinx_whitneygp.fine.modes import blocks, decompose
 from dolfinx_whitneygp.parallel import extent, shared_map, total
 from dolfinx_whitneygp.recovery.posterior import Regression
 from dolfinx_whitneygp.training.basis import Basis, BasisParts, Link, Responses, unit_responses
-from dolfinx_whitneygp.training.calibrate import calibrate
+from dolfinx_whitneygp.training.calibrate import MEAN_SIZE, calibrate
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import (
     RETUNE,
@@ -108,8 +108,8 @@ class _Candidate:
 def _regress(run: Run, samples: Samples) -> _Candidate:
     """The best candidate. Links are tried on nonlinear problems, where they often linearise."""
     best = _Candidate(run, samples, Link(0.0, 0.0, 1.0), "field", STRUCTURES)
+    error = best.validate(0)
     if (structure := best.kernel.structure) != "linear":
-        error = best.validate(0)
         ends = np.array([extent(run.comm, solve.u) for solve in samples.solves])
         ends -= samples.inputs.level(samples.x)[:, None]
         for bend in _BENDS:
@@ -117,7 +117,6 @@ def _regress(run: Run, samples: Samples) -> _Candidate:
             candidate = _Candidate(run, samples, link, f"field bent by {bend}", [structure])
             if (other := candidate.validate(0)) < error:
                 best, error = candidate, other
-    best.validate(RETUNE)
     return best
 
 
@@ -129,11 +128,14 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     if (run.options.partitions or 0) > max(cells, 2):
         raise ValueError(f"partitions={run.options.partitions} exceeds the mesh's {cells} cells.")
     best = _regress(run, samples)
+    untuned = best.deviations[:, None]
+    best.validate(RETUNE)
     snapshots, modes = best.snapshots, best.modes
     regression = run.comm.bcast(regress(run.solver, best.kernel, points, snapshots))
-    errors = np.where(best.usable, best.norms, np.nan)[:, None]
+    # A norm is the root mean square of the cells' errors; `calibrate` expects their size.
+    errors = np.where(best.usable, MEAN_SIZE * best.norms, np.nan)[:, None]
     deviations = best.deviations[:, None]
-    calibration = calibrate(inputs, points.coordinates, [best.kernel], errors, deviations)
+    calibration = calibrate(inputs, points.coordinates, [best.kernel], errors, deviations, untuned)
     _point_out_a_stray(samples, best)
     profile = np.sqrt(0.9 * best.profile() + 0.1)
     spread = np.outer(
