@@ -31,8 +31,8 @@ def main(parts: list[str]) -> None:
     """Run the parts."""
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"Unknown parts {sorted(unknown)}; choose from {PARTS}.")
-    serial = [("accuracy", name) for name in page.PROBLEMS] * ("accuracy" in parts)
-    serial += [("choices", "options"), ("choices", "adaptive")] * ("choices" in parts)
+    serial = [("choices", "adaptive"), ("choices", "options")] * ("choices" in parts)
+    serial += [("accuracy", name) for name in page.PROBLEMS] * ("accuracy" in parts)
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda words: job(*words), serial))
     if "scale" in parts:  # with the machine to itself

@@ -28,7 +28,7 @@ PROBLEMS: dict[str, Callable[[MPI.Comm], Problem]] = {
     "heat": Heat3D,
     "inclusion": Front,
 }
-SEEDS = (3, 4, 5)
+SEEDS = (6, 7, 8)
 Z95 = 1.959964
 
 # A trained method: inputs to (fields, fluxes, low, high), and one timed query of the fluxes.
@@ -50,7 +50,7 @@ class Solves:
 
 def outside(problem: Problem, count: int) -> list[dict[str, Any]]:
     """Inputs outside the ranges, by up to half of their widths. Angles stay on their circle."""
-    points = np.random.default_rng(22).uniform(-0.5, 1.5, (50 * count, problem.dimension))
+    points = np.random.default_rng(32).uniform(-0.5, 1.5, (50 * count, problem.dimension))
     names = [name for _, name, span in problem.ranges() if isinstance(span, tuple)]
     bounded = points[:, [name not in problem.periodic for name in names]]
     return [problem.at(p) for p in points[((bounded < 0) | (bounded > 1)).any(1)][:count]]
@@ -130,7 +130,7 @@ def main(name: str) -> None:
     """Measure and record."""
     warnings.simplefilter("ignore")
     problem = PROBLEMS[name](MPI.COMM_SELF)
-    tests = {"in": Solves(problem, problem.random(128, 21))}
+    tests = {"in": Solves(problem, problem.random(128, 31))}
     fresh = iter(problem.random(9, 13))
     solve = seconds(lambda: problem.solve(**next(fresh)), 9)
     tests["out"] = Solves(problem, outside(problem, 64))
