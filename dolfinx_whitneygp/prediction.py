@@ -137,6 +137,7 @@ class Prediction:
         excess = None if inputs.within(x) else inputs.excess(x)
         factor = circuit._calibration(setting.site.points.coordinates, excess)
         linear = np.sqrt(equations.variance(solution)) * factor
+        linear = np.maximum(linear, circuit._calibration.round_off * setting.factor)
 
         # What training never varied cannot be learnt. The circuit answers by diffusion alone,
         # and the band allows for that answer being wrong by its own size.

@@ -30,6 +30,7 @@ def test_any_number_of_partitions(partitions):
 def test_network_alone():
     model = fit(bell()[1], basis="network")
     assert model.info["basis"] == "network" and model.info["partitions"] == 3
+    check(model.validate(bell()[1]), field=1e-3, flux=2e-4)  # where round-off is all that is left
     check(model.validate(bell()[2]), field=1e-3, flux=2e-4)
     check(model.validate(bell()[3]), field=3e-3, flux=6e-4)
 

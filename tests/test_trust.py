@@ -12,6 +12,7 @@ import dolfinx_whitneygp as wgp
 from cases import ENDS, Lagrange, drift, drift_model, fit, largest, quietly, unit_mesh
 from dolfinx_whitneygp.recovery import solve
 from dolfinx_whitneygp.recovery.laws import EdgeLaw
+from dolfinx_whitneygp.training.law import LawFit
 from helpers import COMM
 from problems.diode import Diode1D
 from problems.intervals import Kink1D
@@ -134,6 +135,24 @@ def test_log_scale_finds_an_equilibrium_that_is_not_at_zero(diode, biases):
         true = problem.solve(boundary={"anode": bias, "cathode": 0})[1]
         p = model.predict(boundary={"anode": bias - 0.35, "cathode": 0.35})
         assert p.flux == pytest.approx(true, rel=0.02)
+
+
+def test_the_band_holds_round_off_that_only_the_final_fit_has(monkeypatch):
+    problem, build = drift()[0], LawFit._build
+
+    def shifted(self, recipe, rows, steps):
+        equations = build(self, recipe, rows, steps)
+        if len(rows) == 12:
+            equations.law.regressions[0].posterior.beta[:, -2:] += [1e-10, -1e-10]
+        return equations
+
+    def linear(points):
+        return problem.dataset([point | {"parameters": {"speed": 1.0}} for point in points])
+
+    monkeypatch.setattr(LawFit, "_build", shifted)
+    report = fit(linear(problem.design(12, 0))).validate(linear(problem.random(20, 1)))
+    assert 1e-11 < max(report.flux_error.values()) < 1e-8, report
+    assert min(report.coverage.values()) >= 0.9, report
 
 
 def test_report_prints_and_plots(folder):

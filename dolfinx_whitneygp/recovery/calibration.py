@@ -24,6 +24,7 @@ class Calibration:
         width: Radius of a neighbourhood.
         gain: Allows for having estimated the factor from few errors.
         growth: For each input, the factor's growth for each range's width outside.
+        round_off: A floor under each output's standard deviation, which no factor shrinks.
     """
 
     coordinates: np.ndarray
@@ -32,6 +33,7 @@ class Calibration:
     width: float
     gain: float
     growth: np.ndarray
+    round_off: np.ndarray | float = 0.0
 
     def __post_init__(self) -> None:
         self._overall = self.scores.mean(0)

@@ -32,6 +32,8 @@ _WEAK = 0.1  # of the largest port's flux
 _MOST_WEAK = 6
 _MANY_DECADES = np.log(1e3)
 _HEALTHY = 0.05  # least eigenvalue of the Newton matrix relative to diffusion
+_MOST_ROUND_OFF = 1e-9  # of a port's flux; a larger misfit is the law's, and the folds see it
+_PROBES = 64  # solves on which the round-off is measured
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,8 @@ class LawFit:
             deviations / s,
             untuned / s,
         )
+        with collective(run.comm):
+            calibration.round_off = calibration.gain * self._round_off(recipe, equations)
         checked = np.isfinite(states)
         figures = {
             "flux": float(
@@ -226,13 +230,30 @@ class LawFit:
             law.regressions += other.regressions
         return Equations(wiring, law, logarithm, self._samples.unit)
 
+    def _query(self, recipe: Recipe) -> Query:
+        query = self._coarse.query
+        return query._replace(current=recipe.diffusion * query.current)
+
+    def _round_off(self, recipe: Recipe, equations: Equations) -> np.ndarray:
+        """The final circuit's misfit on its own solves, over s, as far as round-off explains it.
+
+        Each fit has its own round-off, a nearly constant offset, so the folds cannot tell it.
+        """
+        rows, wiring = regress.spread_out(len(self._all), _PROBES), equations.wiring
+        try:
+            solution = equations.solve(self._query(recipe).take(rows))
+        except ConvergenceError:
+            return np.zeros(len(wiring.sizes))
+        errors = (solution.flux - self._samples.flux[rows]) / solution.setting.factor
+        errors[:, wiring.fixed] = 0
+        return np.minimum(np.sqrt(np.mean(errors**2, axis=0)), _MOST_ROUND_OFF * wiring.sizes)
+
     def _held_out(self, recipe: Recipe, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each solve's flux errors, standard deviations and state error, from a fit without it.
 
         They are NaN where the others could not tell, and infinite where the circuit is unhealthy.
         """
-        samples, coarse = self._samples, self._coarse
-        query = coarse.query._replace(current=recipe.diffusion * coarse.query.current)
+        samples, coarse, query = self._samples, self._coarse, self._query(recipe)
 
         def validate(fold: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
             kept, held = fold
