@@ -192,7 +192,7 @@ class LawFit:
         self, recipe: Recipe, rows: np.ndarray, steps: int
     ) -> tuple[Inner, Wiring, Regression | None]:
         samples, coarse, logarithm = self._samples, self._coarse, None
-        points, query = samples.points.take(rows), coarse.query.take(rows)
+        points, query = samples.points.take(rows), self._query(recipe).take(rows)
         if recipe.logs is not None and recipe.log_kernel is not None:
             known = rows[np.isfinite(recipe.logs[rows])]
             data = bare(samples.points.take(known)), recipe.logs[known, None]
@@ -204,7 +204,7 @@ class LawFit:
         values, currents = carried(wiring, query, samples.flux[rows])
         potentials = np.hstack([coarse.states[recipe.states][rows], values])
         diffusive = (diffusion.laplacian(points) @ potentials[..., None])[..., 0]
-        targets = currents / s - diffusive - recipe.diffusion * query.current
+        targets = currents / s - diffusive - query.current
         sizes = np.append(np.full(wiring.partitions, wiring.size), wiring.sizes[wiring.open])
         site = Site(points, diffusion.embeddings(points))
         return (
