@@ -40,12 +40,12 @@ class Solves:
 
     def __init__(self, problem: Problem, inputs: list[dict[str, Any]]) -> None:
         self.inputs, self.data = inputs, problem.dataset(inputs)
-        samples, count = self.data._samples, len(problem.parameters)
+        samples, count = self.data.samples, len(problem.parameters)
         numbers = np.array([sample.conditions.numbers for sample in samples])
         self.z, self.b = numbers[:, :count], numbers[:, count : None if problem.source else -1]
         self.fields = np.array([sample.u for sample in samples])
         self.fluxes = np.array([sample.totals for sample in samples])
-        self.sources = numbers[:, -1] * problem.space._volume
+        self.sources = numbers[:, -1] * problem.space.complex.volume
 
 
 def outside(problem: Problem, count: int) -> list[dict[str, Any]]:

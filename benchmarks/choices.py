@@ -56,7 +56,7 @@ def adaptive() -> None:
     """The fewest solves after which the worst relative flux error first meets each target."""
     problem = Diode1D(MPI.COMM_SELF)
     test = problem.dataset([problem.at([t]) for t in np.linspace(0, 1, 200)])
-    true = np.array([sample.totals[0] for sample in test._samples])
+    true = np.array([sample.totals[0] for sample in test.samples])
     biases = {"anode": np.linspace(-1, 1, 200), "cathode": 0.0}
 
     def needed(inputs: list[dict]) -> list[int | None]:

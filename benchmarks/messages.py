@@ -17,12 +17,12 @@ import torch
 
 import dolfinx_whitneygp as wgp
 from benchmarks.measure import record
-from dolfinx_whitneygp.recovery.schur import SchurSolver
+from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.options import Options, Run
 from dolfinx_whitneygp.training.responses import fit_responses
 from dolfinx_whitneygp.training.samples import prepare
-from dolfinx_whitneygp.training.warm_up import Trainee
+from dolfinx_whitneygp.training.warm_up import NetworkFit
 from problems.bell import Bell
 
 STEPS = 5
@@ -44,7 +44,7 @@ class Counting:
         return logged if callable(member) else member
 
 
-def trainee(data: wgp.Dataset) -> Callable[[], Any]:
+def network(data: wgp.Dataset) -> Callable[[], Any]:
     """A function that takes one warm-up step of the network-only basis."""
     from tqdm import tqdm
 
@@ -55,7 +55,7 @@ def trainee(data: wgp.Dataset) -> Callable[[], Any]:
             comm, options, torch.device("cpu"), solver, tqdm(disable=True), Checkpoint(comm, None)
         )
         samples = prepare(data, 0)
-        network = Trainee(run, samples, fit_responses(run, samples), corrects=False)
+        network = NetworkFit(run, samples, fit_responses(run, samples), corrects=False)
     steps = itertools.count()
 
     def step() -> int:
@@ -70,7 +70,7 @@ if __name__ == "__main__":
     problem = Bell(world)
     data = problem.dataset(problem.design(16, 0))
     counting = data.space.comm = Counting(data.space.comm)
-    step = trainee(data)
+    step = network(data)
     weights = step()
     counting.log.clear()
     PETSc.Log.begin()

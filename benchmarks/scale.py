@@ -54,7 +54,7 @@ def fit(cells: int) -> None:
 
 def query(*sizes: int) -> None:
     """Time queries with their band, and a step of the network. The sizes take turns."""
-    from benchmarks.messages import trainee
+    from benchmarks.messages import network
 
     rng, jobs = np.random.default_rng(0), {}
 
@@ -70,7 +70,7 @@ def query(*sizes: int) -> None:
         jobs[cells, "single"] = (lambda c=circuit: c.predict(**one).interval("crack")), 200
         jobs[cells, "batch"] = (lambda c=circuit: c.predict(**many).interval("crack")), 1
         jobs[cells, "field"] = (lambda m=model: m.predict(**one).u), 3
-        jobs[cells, "step"] = trainee(data), 5
+        jobs[cells, "step"] = network(data), 5
     rounds = [{key: seconds(*job) for key, job in jobs.items()} for _ in range(9)]
     result: dict = {cells: {} for cells in sizes}
     for cells, kind in jobs:

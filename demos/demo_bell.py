@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_whitneygp as wgp
-from dolfinx_whitneygp.plots import Canvas
+from dolfinx_whitneygp.model.plots import Canvas
 from drawing import OUTPUT, error_band, panels, save, say
 from problems.bell import Bell
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import dolfinx_whitneygp as wgp
 from dolfinx_whitneygp.fine.fields import cell_values
-from dolfinx_whitneygp.plots import Canvas
+from dolfinx_whitneygp.model.plots import Canvas
 from drawing import panels, save, say
 from problems import assembly
 from problems.grid import box

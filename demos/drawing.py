@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from matplotlib.figure import Figure
 
-from dolfinx_whitneygp import plots
+from dolfinx_whitneygp.model import plots
 from dolfinx_whitneygp.parallel import collecting, on_root
 
 COMM = MPI.COMM_WORLD

@@ -14,16 +14,16 @@ from dolfinx_whitneygp.stack import check_stack
 __version__ = "0.1.0"
 
 _HOMES = {
-    "read_mesh": "fine.reading",
+    "read_mesh": "meshes.reader",
     "Port": "fine.ports",
     "FineSpace": "fine.space",
     "Dataset": "fine.dataset",
     "port_fluxes": "fine.residual",
     "fit": "fitting",
     "adapt": "adaptive",
-    "Surrogate": "surrogate",
-    "load": "surrogate",
-    "Circuit": "circuit",
+    "Surrogate": "model.surrogate",
+    "load": "model.surrogate",
+    "Circuit": "circuit.compiled",
     "CoupledProblem": "coupling",
     "ConvergenceError": "errors",
     "FileFormatError": "errors",

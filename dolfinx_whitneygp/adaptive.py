@@ -11,15 +11,17 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from dolfinx_whitneygp.container import PathLike
+from dolfinx_whitneygp.circuit.prediction import Prediction
+from dolfinx_whitneygp.circuit.queries import read_query
 from dolfinx_whitneygp.errors import MAX_SAMPLES, check_count, check_names
+from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.conditions import driven
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.fields import is_number, number
 from dolfinx_whitneygp.fitting import fit
+from dolfinx_whitneygp.model.fields import predict_fields
+from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collective
-from dolfinx_whitneygp.prediction import Prediction
-from dolfinx_whitneygp.surrogate import Surrogate
 
 _CANDIDATES = 11  # as a power of two
 _SEARCH_GROWTH = 1.25  # kernels are searched afresh each time the dataset has grown by this
@@ -184,14 +186,15 @@ def adapt(
 
 def _widths(model: Surrogate, candidates: np.ndarray, box: _Box, inputs_at: Any) -> np.ndarray:
     """The widest relative 95% half-width at each candidate."""
-    circuit = model.compile()
+    bands, reduction = model.compile().bands, model.reduction
     if inputs_at is None:
         inputs = {"source": None} | box(candidates)
         with collective(model.space.comm):
-            answers = [Prediction(circuit, *circuit._query(**inputs))]
+            answers = [Prediction(bands, *read_query(bands.equations.wiring, **inputs))]
     else:
-        answers = [model._predict(model._read(**inputs_at(point))) for point in candidates]
-    size = np.concatenate([np.abs(p._flux).max(1) for p in answers])
-    std = np.concatenate([p._std.max(1) for p in answers])
+        given = (reduction.read(**inputs_at(point)) for point in candidates)
+        answers = [predict_fields(reduction, conditions) for conditions in given]
+    size = np.concatenate([np.abs(p.estimate.flux).max(1) for p in answers])
+    std = np.concatenate([p.estimate.std.max(1) for p in answers])
     floor = np.quantile(size, 0.05) if model.info["flux_scale"] == "log" else size.max()
     return 1.96 * std / np.maximum(size, floor or 1.0)

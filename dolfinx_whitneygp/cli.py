@@ -16,11 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp import __version__, container, tables
-from dolfinx_whitneygp.circuit import STORED, Circuit
+from dolfinx_whitneygp import __version__
+from dolfinx_whitneygp.circuit.compiled import Circuit, read_circuit
+from dolfinx_whitneygp.circuit.inputs import input_names
 from dolfinx_whitneygp.errors import ExtrapolationWarning
+from dolfinx_whitneygp.files import container, tables
 from dolfinx_whitneygp.parallel import collective, on_root
-from dolfinx_whitneygp.recovery.inputs import input_names
 from dolfinx_whitneygp.stack import check_stack
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK")
@@ -228,7 +229,7 @@ def _validate(args: argparse.Namespace, comm: Any) -> None:
     with collective(comm):
         check_stack()
     from dolfinx_whitneygp.fine.dataset import Dataset
-    from dolfinx_whitneygp.surrogate import load
+    from dolfinx_whitneygp.model.surrogate import load
 
     data = Dataset.load(args.dataset, comm)
     report = load(args.model, data.space).validate(data)
@@ -255,7 +256,7 @@ def _predict(args: argparse.Namespace, comm: Any) -> None:
 def _answers(args: argparse.Namespace) -> dict[str, Any]:
     """The columns that ``predict`` writes."""
     circuit = Circuit.load(args.model)
-    inputs, ranges = circuit._inputs, circuit.ranges
+    inputs, ranges = circuit.bands.inputs, circuit.ranges
     fixed = {name: ranges[name][0] for i, name in enumerate(ranges) if i not in inputs.varying}
     results: list[str] = []
     for name in [*(f"{what}_{port}" for port in circuit.ports for what in _RESULTS), "outside"]:
@@ -304,7 +305,7 @@ def _info(args: argparse.Namespace, comm: Any) -> None:
 def _facts(file: container.Reader) -> dict[str, Any]:
     """What a file holds, from its small arrays only."""
     if file.kind == "checkpoint":
-        tree = file.tree(STORED)
+        tree = file.tree()
         stages = {name: f"{len(stage[1]):,} steps" for name, stage in tree["stages"].items()}
         options = {name: value for name, value in tree["options"].items() if value is not None}
         return {"samples": len(tree["summary"]), "options": options, "stages": stages or "none"}
@@ -319,7 +320,7 @@ def _facts(file: container.Reader) -> dict[str, Any]:
         ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}
         facts["samples"] = len(numbers)
     else:
-        circuit = Circuit._read(file)
+        circuit = read_circuit(file)
         ports, ranges = circuit.ports, circuit.ranges
     facts["ports"] = ports
     facts["inputs"] = {

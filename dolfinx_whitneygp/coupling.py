@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -16,11 +16,12 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
-from dolfinx_whitneygp.circuit import Circuit, announce
+from dolfinx_whitneygp.circuit.compiled import Circuit, announce
+from dolfinx_whitneygp.circuit.prediction import Prediction, shifted
+from dolfinx_whitneygp.circuit.queries import read_query
 from dolfinx_whitneygp.errors import ConvergenceError, check_names
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.parallel import collective, total
-from dolfinx_whitneygp.prediction import Prediction
 
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -139,7 +140,9 @@ class CoupledProblem:
         self._host = dolfinx.fem.petsc.create_matrix(self._jacobian_form)
         self._b = dolfinx.fem.petsc.create_vector(space)
         self._x, self._robin = self._host.createVecs()
-        self._exact = PETSc.Mat().createPython(self._host.getSizes(), _Jacobian(self), self._comm)
+        self._exact = PETSc.Mat().createPython(
+            self._host.getSizes(), _Shell(self._multiply), self._comm
+        )
         self._exact.setUp()
         self.snes = PETSc.SNES().create(self._comm)
         self.snes.setFunction(self._residual, self._b)
@@ -211,19 +214,21 @@ class CoupledProblem:
         """Move ``u`` to ``x``, and ask the surrogate there."""
         self._u.x.array[: x.getLocalSize()] = x.array_r
         self._u.x.scatter_forward()
-        values = self._mean(x)
+        values, bands = self._mean(x), self._circuit.bands
         boundary = self.boundary | dict(zip(self._ports, values.tolist()))
         if self._last is not None:
             # Over so short a step the tangent is exact, and it has none of the law's round-off.
             step, last = values - self._last[0], self._last[1]
-            if np.abs(step).max() <= 1e-7 * self._circuit._equations.unit:
+            if np.abs(step).max() <= 1e-7 * bands.equations.unit:
                 slopes = [[row[port] for port in self._ports] for row in last.jacobian.values()]
-                return boundary, last._moved(slopes @ step)
+                return boundary, shifted(last, slopes @ step)
         with collective(self._comm):
-            query, shape = self._circuit._query(self.parameters, boundary, self.source)
+            query, shape = read_query(
+                bands.equations.wiring, self.parameters, boundary, self.source
+            )
             if shape:
                 raise ValueError("A coupled solve takes one number for each input, not arrays.")
-            self._last = values, Prediction(self._circuit, query, shape)
+            self._last = values, Prediction(bands, query, shape)
         return boundary, self._last[1]
 
     def _residual(self, _: Any, x: PETSc.Vec, b: PETSc.Vec) -> None:
@@ -252,6 +257,13 @@ class CoupledProblem:
         self._host.setDiagonal(self._robin, PETSc.InsertMode.ADD_VALUES)
         self._exact.assemble()
 
+    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The exact Jacobian times ``x``."""
+        self._host.mult(x, y)
+        values = x.array_r[self._dofs]
+        fluxes = self._slopes @ total(self._comm, self._spread @ values)
+        y.array[self._dofs] -= self._robin.array_r[self._dofs] * values + fluxes @ self._spread
+
     def _deviations(self, prediction: Prediction) -> np.ndarray:
         """Standard deviations of the port values: the fluxes' covariance through the Jacobian."""
         self._jacobian(None, self._x)
@@ -272,15 +284,11 @@ class CoupledProblem:
         return np.sqrt(np.einsum("pi,pq,qi->i", response, covariance, response).clip(0))
 
 
-class _Jacobian:
-    """The exact Jacobian, as PETSc's shell matrix."""
+class _Shell:
+    """A method as PETSc's shell matrix. It does not keep the method's object alive."""
 
-    def __init__(self, problem: CoupledProblem) -> None:
-        self._problem = weakref.proxy(problem)
+    def __init__(self, multiply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
+        self._multiply: Any = weakref.WeakMethod(multiply)
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        problem, dofs = self._problem, self._problem._dofs
-        problem._host.mult(x, y)
-        values = x.array_r[dofs]
-        fluxes = problem._slopes @ total(problem._comm, problem._spread @ values)
-        y.array[dofs] -= problem._robin.array_r[dofs] * values + fluxes @ problem._spread
+        self._multiply()(x, y)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit import Circuit
-from dolfinx_whitneygp.container import PathLike
+from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.coarse.basis import Basis
+from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.model.reduction import FitResults, Reduction
+from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collecting, collective
-from dolfinx_whitneygp.surrogate import Extras, Surrogate
-from dolfinx_whitneygp.training.basis import Basis
 from dolfinx_whitneygp.training.bilevel import train_bilevel
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.coarsen import coarsen
@@ -22,7 +23,7 @@ from dolfinx_whitneygp.training.law import LawFit
 from dolfinx_whitneygp.training.options import Options, Run, running
 from dolfinx_whitneygp.training.responses import Regressed, fit_responses
 from dolfinx_whitneygp.training.samples import Samples, prepare
-from dolfinx_whitneygp.training.warm_up import Trainee, warm_up
+from dolfinx_whitneygp.training.warm_up import NetworkFit, warm_up
 
 _NETWORK_REACH = 1e-2  # novelty of the fields below which the transformer has nothing to add
 
@@ -101,7 +102,7 @@ def fit(
         about = {"periodic": data.periodic, "cells": comm.allreduce(len(data.space.volumes))}
         summary = np.column_stack([samples.x, samples.flux, samples.moments])
         run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
-        run.start = {} if start is None else start._extras.kernels
+        run.start = {} if start is None else start.reduction.results.kernels
         return _train(run, samples)
 
 
@@ -110,43 +111,44 @@ def _train(run: Run, samples: Samples) -> Surrogate:
     run.options.check_size(len(samples.x), regressed.basis.count, len(samples.space.ports))
     basis = _with_network(run, samples, regressed) or regressed.basis
     coarse = coarsen(run, samples, basis)
-    equations, calibration, recipe, errors = LawFit(run, samples, coarse, basis.linear).fit()
+    equations, calibration, candidate, errors = LawFit(run, samples, coarse, basis.linear).fit()
     flux_regression, flux_modes = fit_flux_fields(run, samples, equations.logarithm)
 
     basis.deviations[1] = np.hypot(basis.deviations[1], errors["state"])
     profiles, network = coarse.profiles, basis.parts.network
     for port in set(profiles.effects) & set(samples.space.ports):
-        profiles.effects[port] = recipe.diffusion * profiles.effects[port]
-    flavour = run.options.inputs if run.options.by_edge else recipe.kernels[0].family
+        profiles.effects[port] = candidate.diffusion * profiles.effects[port]
+    flavour = run.options.inputs if run.options.by_edge else candidate.kernels[0].family
     info = {
         "samples": len(samples.x),
         "partitions": basis.count,
         "basis": "regression" if network is None else "hybrid" if network.corrects else "network",
         "field_kernel": f"{run.kernels['field'].structure} {run.kernels['field'].family}",
-        "law_kernel": f"{recipe.kernels[0].structure} {flavour}",
-        "flux_scale": "linear" if recipe.logs is None else "log",
-        "diffusion": coarse.conductivity * recipe.diffusion,
-        "operators": "varying" if recipe.varying else "mean",
+        "law_kernel": f"{candidate.kernels[0].structure} {flavour}",
+        "flux_scale": "linear" if candidate.logs is None else "log",
+        "diffusion": coarse.conductivity * candidate.diffusion,
+        "operators": "varying" if candidate.varying else "mean",
         "held_out_field_error": run.history["held-out"][0] if network else regressed.errors.mean(),
         "held_out_flux_error": errors["flux"],
     }
     history = {name: np.array(losses) for name, losses in run.history.items()}
-    extras = Extras(info, history, run.kernels, flux_regression)
+    results = FitResults(info, history, run.kernels, flux_regression)
     circuit = Circuit(equations, calibration)
-    return Surrogate(samples.space, circuit, basis, profiles, flux_modes, extras)
+    return Surrogate(Reduction(samples.space, circuit, basis, profiles, flux_modes, results))
 
 
 def _with_network(run: Run, samples: Samples, regressed: Regressed) -> Basis | None:
     options = run.options
     optional = options.basis == "auto" and not options.bilevel_steps
-    hopeless = regressed.novelty < _NETWORK_REACH or len(samples.x) < 10
-    if options.basis == "regression" or (optional and hopeless):
+    smooth = regressed.novelty < _NETWORK_REACH or len(samples.x) < 10
+    if options.basis == "regression" or (optional and smooth):
         return None
     # Where regression fails, as at a moving front, its partitions are a worse start than none.
-    trainee = Trainee(run, samples, regressed, corrects=options.basis != "network" and not optional)
-    by_cell = warm_up(trainee, optional)
+    corrects = options.basis != "network" and not optional
+    network = NetworkFit(run, samples, regressed, corrects)
+    by_cell = warm_up(network, optional)
     if by_cell is None:
         return None
     if options.bilevel_steps:
-        train_bilevel(trainee, coarsen(run, samples, trainee.basis(by_cell)))
-    return trainee.basis(by_cell)
+        train_bilevel(network, coarsen(run, samples, network.basis(by_cell)))
+    return network.basis(by_cell)

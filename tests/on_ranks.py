@@ -26,13 +26,13 @@ def losses(data):
     options = Options(0, None, "network", "linear", "boundary", "auto", "soap", 10, 1, 0.0)
     with running(COMM, options, "cpu", None, Checkpoint(COMM, None), False) as run:
         samples = prepare(data, 0)
-        trainee = warm_up.Trainee(run, samples, fit_responses(run, samples), corrects=False)
-        for parameter in trainee.keys.head.parameters():
+        network = warm_up.NetworkFit(run, samples, fit_responses(run, samples), corrects=False)
+        for parameter in network.keys.head.parameters():
             parameter.data *= 100  # away from the uniform partition
         by_cell = np.zeros(len(data.space.volumes))
-        stage = bilevel.Bilevel(trainee, coarsen(run, samples, trainee.basis(by_cell)))
+        stage = bilevel.Bilevel(network, coarsen(run, samples, network.basis(by_cell)))
     stage.inner = lambda site, potentials, targets: 0 * targets + 0.01  # a fixed learnt current
-    return trainee.optimiser, [lambda: trainee.loss(1, trainee.kept), lambda: stage.loss(0)]
+    return network.optimiser, [lambda: network.loss(1, network.kept), lambda: stage.loss(0)]
 
 
 def main(folder):
@@ -58,7 +58,11 @@ def main(folder):
 
     data = wgp.Dataset.load(folder / "component.data")
     report = wgp.load(folder / "component.wgp", data.space).validate(data)
-    result["dataset"] = [data.space._volume, *data.space._areas, 1 + report.field_error]
+    result["dataset"] = [
+        data.space.complex.volume,
+        *data.space.complex.areas,
+        1 + report.field_error,
+    ]
 
     F, u, bcs, interface = assembly.host(COMM)
     circuit = wgp.Circuit.load(folder / "component.wgp")

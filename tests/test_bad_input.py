@@ -51,7 +51,7 @@ def test_bad_ports(tagged, ports, message):
 
 def test_ports_by_several_markers_and_by_location(tagged):
     space = wgp.FineSpace(*tagged, {"source": [1, 4], "drain": box(1, (0, 0.5))})
-    assert space._areas == pytest.approx([2.0, 0.5])
+    assert space.complex.areas == pytest.approx([2.0, 0.5])
 
 
 def test_tags_of_another_mesh_and_flat_meshes_in_3d(tagged):
@@ -130,7 +130,7 @@ def test_arrays_in_the_order_of_the_mesh_file():
     ports = dict.fromkeys(space.ports, 0.0)
     data.add(cells, ports, boundary=ports, cell_order="original")
     owned = len(space.volumes)
-    assert np.array_equal(data._samples[0].u, space.mesh.topology.original_cell_index[:owned])
+    assert np.array_equal(data.samples[0].u, space.mesh.topology.original_cell_index[:owned])
 
 
 def test_a_misspelt_period():

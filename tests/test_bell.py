@@ -50,7 +50,7 @@ def test_bounds_are_ordered_and_hold():
             },
         )
     )
-    errors = np.abs(p.flux["crack"] - [sample.totals[1] for sample in test._samples])
+    errors = np.abs(p.flux["crack"] - [sample.totals[1] for sample in test.samples])
     assert np.all(p.std["crack"] <= p.bound["crack"])
     assert np.all(p.bound["crack"] <= p.bound_diagonal["crack"])
     assert np.all(errors <= p.bound["crack"]) and p.bound["crack"].max() < 1e-4
@@ -89,7 +89,7 @@ def errors_in_units(length=1.0, value=1.0, offset=0.0, flux=1.0, angle=1.0):
     md.mesh.geometry.x[:] *= length
     space = wgp.FineSpace(md.mesh, md.facet_tags, list(problem.space.ports))
     sets = []
-    for samples in (train._samples[:32], test._samples):
+    for samples in (train.samples[:32], test.samples):
         sets.append(wgp.Dataset(space, periodic={"theta": 2 * np.pi * angle}))
         for sample in samples:
             theta, *values, _ = sample.conditions.numbers
@@ -101,7 +101,7 @@ def errors_in_units(length=1.0, value=1.0, offset=0.0, flux=1.0, angle=1.0):
             )
     report = fit(sets[0]).validate(sets[1])
     norms = [
-        np.sqrt(COMM.allreduce(np.array([s.u**2 @ space.volumes for s in data._samples])))
+        np.sqrt(COMM.allreduce(np.array([s.u**2 @ space.volumes for s in data.samples])))
         for data in (sets[1], test)
     ]
     field = np.mean(report.field_errors * norms[0] / norms[1]) / value

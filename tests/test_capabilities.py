@@ -62,7 +62,9 @@ def test_nonlinear_law_with_a_source_on_every_cell_type(cell, bent, folder):
         assert p.flux["right"] == pytest.approx(1.2 + 1.2**3 / 3 + 0.35, rel=2e-3)
     assert_equilibrated(p, space, 0.7)
     data.save(folder / "data.wgp")
-    assert wgp.Dataset.load(folder / "data.wgp").space._volume == pytest.approx(space._volume)
+    assert wgp.Dataset.load(folder / "data.wgp").space.complex.volume == pytest.approx(
+        space.complex.volume
+    )
 
 
 def test_every_kind_of_port():
@@ -170,7 +172,7 @@ def test_ten_parameters_from_plain_arrays(rod):
     rows = np.random.default_rng(0).uniform(1, 2, (164, 10))
     train, test = layered_data(rod, rows[:64]), layered_data(rod, rows[64:])
     report = fit(train).validate(test)
-    fluxes = np.array([sample.totals for sample in train._samples])
+    fluxes = np.array([sample.totals for sample in train.samples])
     peer = ExpertGP().fit(rows[:64], np.ones((64, 1)), fluxes, fluxes)
     theirs = peer.predict_flux(rows[64:], np.ones((100, 1)))[0]
     check(report, field=3e-3, flux=np.abs(theirs - report.true).sum() / np.abs(report.true).sum())

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import dolfinx_whitneygp as wgp
-from dolfinx_whitneygp import container
 from dolfinx_whitneygp.cli import main
+from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.parallel import on_root
 from helpers import COMM, run, serial
 from problems.intervals import Poisson1D
@@ -226,14 +226,14 @@ LAUNCHER = """import os, signal, sys
 from mpi4py import MPI
 from dolfinx_whitneygp.cli import main
 from dolfinx_whitneygp.training import checkpoint, warm_up
-checkpoint.INTERVAL, loss = 0, warm_up.Trainee.loss
+checkpoint.INTERVAL, loss = 0, warm_up.NetworkFit.loss
 def watched(self, step, rows):
     if step == int(sys.argv[1]):
         os.kill(os.getpid(), signal.SIGKILL)
     if MPI.COMM_WORLD.rank == 0:
         print(step)
     return loss(self, step, rows)
-warm_up.Trainee.loss = watched
+warm_up.NetworkFit.loss = watched
 sys.exit(main(sys.argv[2:]))
 """
 

@@ -14,7 +14,7 @@ from safetensors.numpy import load_file
 
 import dolfinx_whitneygp as wgp
 from cases import Drift, drift, drift_model, fit, largest
-from dolfinx_whitneygp import container
+from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.parallel import on_root
 from helpers import COMM, ROOT, run, serial
 from problems.grid import box
@@ -63,7 +63,7 @@ def test_a_dataset_loads_with_its_mesh_and_can_be_added_to(folder):
     more.save(folder / "d.wgp")
     again = wgp.Dataset.load(folder / "d.wgp", space=problem.space)
     assert len(again) == 17
-    for ours, theirs in zip(again._samples, more._samples):
+    for ours, theirs in zip(again.samples, more.samples):
         assert np.array_equal(ours.u, theirs.u) and np.array_equal(ours.facets, theirs.facets)
 
 
@@ -72,7 +72,7 @@ def test_an_empty_dataset_and_small_chunks(folder, monkeypatch):
     wgp.Dataset(drift()[0].space).save(folder / "empty.wgp")
     assert len(wgp.Dataset.load(folder / "empty.wgp")) == 0
     data = wgp.Dataset.load(saved("dataset", folder / "d.wgp"), space=drift()[0].space)
-    assert np.array_equal(data._samples[5].facets, drift()[1]._samples[5].facets)
+    assert np.array_equal(data.samples[5].facets, drift()[1].samples[5].facets)
 
 
 def test_a_model_for_another_mesh_or_other_ports(folder):
@@ -186,7 +186,7 @@ def test_a_checkpoint_of_other_data_is_refused(folder):
     with pytest.raises(ValueError, match="other data or options"):
         fit(problem.dataset(problem.design(8, 1)), checkpoint=path)
     corrected = problem.dataset(problem.design(8, 0))
-    corrected._samples[3].u *= 1.001
+    corrected.samples[3].u *= 1.001
     with pytest.raises(ValueError, match="other data or options"):
         fit(corrected, checkpoint=path)
 

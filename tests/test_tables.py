@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from dolfinx_whitneygp.tables import format_table, read_table
+from dolfinx_whitneygp.files.tables import format_table, read_table
 
 NAMES = ["Länge", "left port"]
 CLEAN = "Länge,left port\n1.5,-0.25\n1234.5,3e-12\n"

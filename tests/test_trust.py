@@ -10,8 +10,8 @@ from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
 from cases import ENDS, Lagrange, drift, drift_model, fit, largest, quietly, unit_mesh
-from dolfinx_whitneygp.recovery import solve
-from dolfinx_whitneygp.recovery.laws import EdgeLaw
+from dolfinx_whitneygp.circuit import equations
+from dolfinx_whitneygp.circuit.laws import EdgeLaw
 from dolfinx_whitneygp.training.law import LawFit
 from helpers import COMM
 from problems.diode import Diode1D
@@ -65,7 +65,7 @@ def test_a_law_that_cancels_the_diffusion_is_flagged(by_edge, monkeypatch):
 
 
 def test_an_unconverged_answer_is_never_returned(by_edge, monkeypatch):
-    monkeypatch.setattr(solve, "_NEWTON_STEPS", 1)
+    monkeypatch.setattr(equations, "_NEWTON_STEPS", 1)
     with pytest.raises(wgp.ConvergenceError, match="Newton"):
         by_edge.predict(**INSIDE)
 
@@ -106,7 +106,7 @@ def test_derivative_matches_the_fine_solver():
     up, down = (
         problem.dataset([INSIDE | {"parameters": {"speed": 0.3 + h}}]) for h in (1e-4, -1e-4)
     )
-    true = (up._samples[0].totals - down._samples[0].totals) / 2e-4
+    true = (up.samples[0].totals - down.samples[0].totals) / 2e-4
     jacobian = drift_model().predict(**INSIDE).jacobian
     assert [row["speed"] for row in jacobian.values()] == pytest.approx(true, rel=1e-4)
 
@@ -140,8 +140,8 @@ def test_log_scale_finds_an_equilibrium_that_is_not_at_zero(diode, biases):
 def test_the_band_holds_round_off_that_only_the_final_fit_has(monkeypatch):
     problem, build = drift()[0], LawFit._build
 
-    def shifted(self, recipe, rows, steps):
-        equations = build(self, recipe, rows, steps)
+    def shifted(self, candidate, rows, steps):
+        equations = build(self, candidate, rows, steps)
         if len(rows) == 12:
             equations.law.regressions[0].posterior.beta[:, -2:] += [1e-10, -1e-10]
         return equations

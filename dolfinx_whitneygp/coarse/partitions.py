@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine.features import unit_coordinates
 from dolfinx_whitneygp.fine.space import FineSpace
 
@@ -26,6 +27,7 @@ def sweep(space: FineSpace) -> np.ndarray:
     return unit_coordinates(space) @ direction / direction.sum()
 
 
+@record("Partitioning")
 @dataclass
 class Partitioning:
     """Turns fields r into partitions, through ``t = (r - low) / span``.

@@ -40,7 +40,7 @@ class CoarseOperators:
         forms = whitney.one_forms(space, weights)[0].numpy()
         entries = dict(zip([SOURCE, *driven(space)[::-1]], given.numbers[::-1]))
         dirichlet = np.zeros(len(forms))
-        for (name, port), dofs in zip(space.ports.items(), space._port_dofs):
+        for (name, port), dofs in zip(space.ports.items(), space.complex.port_dofs):
             if port.kind == "value":
                 dirichlet += (forms[:, dofs] * (entries[name] + given.profiles.get(name, 0))).sum(1)
         density = entries[SOURCE] + given.profiles.get(SOURCE, 0)

@@ -47,9 +47,9 @@ class Operators(NamedTuple):
 
 def one_forms(space: FineSpace, W: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """Facet fluxes of the 1-forms, ``(edges, facets)``, and the jumps of W. Collective."""
-    left, right = product(space._matrices.left, W), product(space._matrices.right, W)
+    left, right = product(space.complex.matrices.left, W), product(space.complex.matrices.right, W)
     forms = [left[i] * right[i + 1 :] - left[i + 1 :] * right[i] for i in range(len(W) - 1)]
-    for dofs in space._port_dofs:
+    for dofs in space.complex.port_dofs:
         index = torch.from_numpy(dofs.astype(np.int64))
         forms.append(torch.zeros_like(left).index_copy_(1, index, left[:, index]))
     return torch.cat(forms), left - right
@@ -57,10 +57,10 @@ def one_forms(space: FineSpace, W: torch.Tensor) -> tuple[torch.Tensor, torch.Te
 
 def assemble(space: FineSpace, W: torch.Tensor) -> Operators:
     """The operators of W, differentiable by it. Collective."""
-    fine = space._matrices
+    fine = space.complex.matrices
     forms, jumps = one_forms(space, W)
     surface, totals, traces = forms.new_zeros(len(forms), len(forms)), [], []
-    for port, dofs, area in zip(space.ports.values(), space._port_dofs, space._areas):
+    for port, dofs, area in zip(space.ports.values(), space.complex.port_dofs, space.complex.areas):
         on_port, areas = forms[:, dofs], torch.from_numpy(fine.areas[dofs])
         totals.append(on_port.sum(1))
         traces.append(jumps[:, dofs] @ areas / area)
@@ -117,7 +117,7 @@ def project(
 
     A ridge pulls the state towards ``anchor``, so an ill-conditioned M0 cannot inflate it.
     """
-    weighted = W * torch.from_numpy(space.volumes / space._volume)
+    weighted = W * torch.from_numpy(space.volumes / space.complex.volume)
     mass, misfit = reduce(space.comm, weighted @ W.T, weighted @ (u - anchor @ W))
     ridge = 1e-4 * mass.trace() / len(W) * torch.eye(len(W), dtype=W.dtype)
     return anchor + torch.linalg.solve(mass + ridge, misfit), mass

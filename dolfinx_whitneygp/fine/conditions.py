@@ -38,7 +38,7 @@ def weights(space: FineSpace, site: str) -> np.ndarray:
     """Measures of this rank's facets of a port, or of its cells for `SOURCE`."""
     if site == SOURCE:
         return space.volumes
-    return space._matrices.areas[space._port_dofs[list(space.ports).index(site)]]
+    return space.complex.matrices.areas[space.complex.port_dofs[list(space.ports).index(site)]]
 
 
 def profile(space: FineSpace, site: str, value: Any, order: str = "local") -> tuple[float, Any]:

@@ -11,7 +11,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_whitneygp import container
 from dolfinx_whitneygp.errors import (
     MAX_PARAMETERS,
     MAX_SAMPLES,
@@ -19,6 +18,7 @@ from dolfinx_whitneygp.errors import (
     check_choice,
     check_names,
 )
+from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import fields, sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_conditions, weights
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -60,11 +60,11 @@ class Dataset:
         if any(period <= 0 for period in self.periodic.values()):
             raise ValueError(f"Periods must be positive, but periodic={self.periodic}.")
         self.parameters: list[str] = []
-        self._samples: list[Sample] = []
+        self.samples: list[Sample] = []
         self._reported = _BALANCED
 
     def __len__(self) -> int:
-        return len(self._samples)
+        return len(self.samples)
 
     def add(
         self,
@@ -115,7 +115,7 @@ class Dataset:
         # At equilibrium the flux is round-off, and so is its balance. The field is then uniform, or
         # the flux is nothing beside that of the other solves.
         excess, (low, high) = self._excess(sample), extent(space.comm, values)
-        dwarfed = (abs(excess) < 1e-13 * np.abs(s.totals).sum() for s in self._samples)
+        dwarfed = (abs(excess) < 1e-13 * np.abs(s.totals).sum() for s in self.samples)
         undriven = len({*entries.values()}) == 1 and not conditions.numbers[-1]
         at_rest = undriven and high - low <= 1e-10 * abs(high)
         if abs(excess) > self._reported * size and not at_rest and not any(dwarfed):
@@ -129,17 +129,17 @@ class Dataset:
                 stacklevel=2,
             )
         self.parameters = names
-        self._samples.append(sample)
+        self.samples.append(sample)
 
     @property
     def imbalance(self) -> np.ndarray:
         """For each sample, port totals minus source, relative to their size. Collective."""
         tiny = np.finfo(float).tiny
-        return np.array([self._excess(s) / max(self._size(s), tiny) for s in self._samples])
+        return np.array([self._excess(s) / max(self._size(s), tiny) for s in self.samples])
 
     def save(self, path: container.PathLike) -> None:
         """Write the samples with the mesh and the ports, atomically. Collective."""
-        samples = self._samples
+        samples = self.samples
         facets = {i: s.facets for i, s in enumerate(samples) if s.facets is not None}
         about, arrays = sharding.describe(self.space, facets=bool(facets))
         element, mesh = sharding.describe_mesh(self.space.mesh)
@@ -193,7 +193,7 @@ class Dataset:
                 stored = shards.read(f"profile.{index}", sharding.rows_of(data.space, site))
                 for i, values in zip(tree["with_profile"][index], stored, strict=True):
                     samples[i].conditions.profiles[site] = values
-            data._samples = samples
+            data.samples = samples
         return data
 
     def _names(self, parameters: Any) -> list[str]:
@@ -209,7 +209,9 @@ class Dataset:
         return list(parameters)
 
     def _excess(self, sample: Sample) -> float:
-        return float(sample.totals.sum() - sample.conditions.numbers[-1] * self.space._volume)
+        return float(
+            sample.totals.sum() - sample.conditions.numbers[-1] * self.space.complex.volume
+        )
 
     def _size(self, sample: Sample) -> float:
         """The sum of the magnitudes of the port totals and of the source. Collective."""

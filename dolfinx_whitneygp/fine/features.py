@@ -12,7 +12,7 @@ _HARMONIC_PORTS = 8
 
 def unit_coordinates(space: FineSpace) -> np.ndarray:
     """Cell midpoints within the mesh's bounding box taken as the unit cube, ``(cells, gdim)``."""
-    low, high = space._box
+    low, high = space.complex.box
     return (space.centroids - low) / (high - low)
 
 
@@ -21,10 +21,10 @@ def cell_features(space: FineSpace, modes: np.ndarray) -> np.ndarray:
 
     They are the position, the ports' harmonic extensions and their logarithms, and ``modes``.
     """
-    harmonic = space._laplacian.harmonic[: _HARMONIC_PORTS * (len(space.ports) > 1)]
+    harmonic = space.complex.laplacian.harmonic[: _HARMONIC_PORTS * (len(space.ports) > 1)]
     features = np.vstack([unit_coordinates(space).T, harmonic, np.log(harmonic.clip(1e-6)), modes])
-    features -= total(space.comm, features @ space.volumes)[:, None] / space._volume
-    variance = total(space.comm, features**2 @ space.volumes) / space._volume
+    features -= total(space.comm, features @ space.volumes)[:, None] / space.complex.volume
+    variance = total(space.comm, features**2 @ space.volumes) / space.complex.volume
     return np.ascontiguousarray(features.T / np.sqrt(variance + 1e-16))
 
 

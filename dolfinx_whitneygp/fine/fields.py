@@ -63,8 +63,8 @@ def port_values(space: FineSpace, port: str, value: Any) -> np.ndarray:
     function = _scalar_function(space, what, value)
     trace = component(ufl.TestFunction(space.V), ufl.FacetNormal(space.mesh))
     values = _integrate(space, "facets", function, lambda f: f * trace * ufl.ds)
-    dofs = space._port_dofs[list(space.ports).index(port)]
-    return _finite(space, what, values[dofs] / space._matrices.scale[dofs])
+    dofs = space.complex.port_dofs[list(space.ports).index(port)]
+    return _finite(space, what, values[dofs] / space.complex.matrices.scale[dofs])
 
 
 def fluxes(space: FineSpace, flux: Any) -> tuple[np.ndarray, np.ndarray | None]:
@@ -84,7 +84,7 @@ def fluxes(space: FineSpace, flux: Any) -> tuple[np.ndarray, np.ndarray | None]:
         target.interpolate(dolfinx.fem.Expression(flux[0], space.V.element.interpolation_points))
     else:
         target = _copy(space.V, flux)
-    matrices = space._matrices
+    matrices = space.complex.matrices
     facets = target.x.array[: len(matrices.scale)] * matrices.scale
     if flux.ufl_element() != space.V.ufl_element():
         # Interpolation samples a higher-order flux at one point; port totals need its integral.
@@ -92,7 +92,7 @@ def fluxes(space: FineSpace, flux: Any) -> tuple[np.ndarray, np.ndarray | None]:
         trace = component(ufl.TestFunction(space.V), n)
         means = _integrate(space, "normal", flux, lambda f: component(f, n) * trace * ufl.ds)
         facets = np.where(matrices.interior, facets, means / matrices.scale * matrices.areas)
-    return space._totals(_finite(space, "flux", facets)), facets
+    return space.complex.totals(_finite(space, "flux", facets)), facets
 
 
 def same_everywhere(space: FineSpace, what: str, values: np.ndarray) -> np.ndarray:
@@ -145,9 +145,9 @@ def _check_function(space: FineSpace, what: str, value: Any, expected: str) -> N
 
 def _scalar_function(space: FineSpace, what: str, value: Any) -> Any:
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
-        if "callable" not in space._forms:
-            space._forms["callable"] = dolfinx.fem.functionspace(space.mesh, ("DG", _DEGREE))
-        function = dolfinx.fem.Function(space._forms["callable"])
+        if "callable" not in space.complex.forms:
+            space.complex.forms["callable"] = dolfinx.fem.functionspace(space.mesh, ("DG", _DEGREE))
+        function = dolfinx.fem.Function(space.complex.forms["callable"])
         with collective(space.comm):
             function.interpolate(lambda x: _at_points(what, value, x))
         return function
@@ -174,10 +174,10 @@ def _copy(target_space: Any, function: Any) -> Any:
 def _integrate(space: FineSpace, key: str, function: Any, form: Callable[[Any], Any]) -> np.ndarray:
     """Assemble ``form(function)``, compiled once for each element."""
     element = function.ufl_element()
-    if (key, element) not in space._forms:
+    if (key, element) not in space.complex.forms:
         holder = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, element))
-        space._forms[key, element] = holder, dolfinx.fem.form(form(holder))
-    holder, compiled = space._forms[key, element]
+        space.complex.forms[key, element] = holder, dolfinx.fem.form(form(holder))
+    holder, compiled = space.complex.forms[key, element]
     holder.interpolate(function)
     holder.x.scatter_forward()
     return assemble_owned(compiled)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -12,10 +12,8 @@ import numpy as np
 import ufl
 
 from dolfinx_whitneygp.fine.matrices import assemble_owned
+from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
-
-if TYPE_CHECKING:
-    from dolfinx_whitneygp.fine.space import FineSpace
 
 # A port is imposed weakly if the residual on it is below this fraction of its boundary terms.
 _WEAK = 1e-6

@@ -11,10 +11,10 @@ import numpy as np
 import ufl
 from scipy.spatial import KDTree
 
-from dolfinx_whitneygp.container import Columns, Reader
+from dolfinx_whitneygp.files.container import Columns, Reader
 from dolfinx_whitneygp.fine.conditions import SOURCE
 from dolfinx_whitneygp.fine.ports import Port
-from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.fine.space import FineSpace, reordered
 from dolfinx_whitneygp.parallel import collective, extent
 
 
@@ -23,10 +23,10 @@ def describe(space: FineSpace, facets: bool) -> tuple[dict[str, Any], dict[str, 
     ports = {name: [port.kind, float(port.resistance)] for name, port in space.ports.items()}
     tree = {"ports": ports, "cell": space.mesh.topology.cell_name()}
     arrays: dict[str, Columns] = {"cells": space.centroids.T}
-    for index, dofs in enumerate(space._port_dofs):
-        arrays[f"port.{index}"] = space._facet_points[dofs].T
+    for index, dofs in enumerate(space.complex.port_dofs):
+        arrays[f"port.{index}"] = space.complex.facet_points[dofs].T
     if facets:
-        arrays["facets"] = space._facet_points.T
+        arrays["facets"] = space.complex.facet_points.T
     return tree, arrays
 
 
@@ -120,7 +120,7 @@ class Shards:
                 f"{file.path} was made with the ports (kind, resistance) {theirs}, but this "
                 f"space has {mine}. Build the space with the same ports."
             )
-        self.space = space._reordered(list(theirs))
+        self.space = reordered(space, list(theirs))
         self._rows, tolerance = {}, _tolerance(space.mesh)
         labels = {f"port.{i}": f"facets of port {name!r}" for i, name in enumerate(theirs)}
         for name, points in describe(self.space, file.shape("facets")[0] > 0)[1].items():

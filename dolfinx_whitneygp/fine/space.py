@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -11,10 +10,9 @@ import numpy as np
 import ufl
 
 from dolfinx_whitneygp.errors import check_names
-from dolfinx_whitneygp.fine.laplacian import Laplacian
-from dolfinx_whitneygp.fine.matrices import FineMatrices, assemble_owned
+from dolfinx_whitneygp.fine.complex import Complex
+from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.fine.ports import as_ports, locate
-from dolfinx_whitneygp.parallel import extent, total
 
 _FAMILIES = {
     "interval": "Lagrange",
@@ -60,19 +58,11 @@ class FineSpace:
             raise ValueError(f"The mesh has {flat} cells without volume. Repair or remesh it.")
         cells = np.arange(len(self.volumes), dtype=np.int32)
         self.centroids = dolfinx.mesh.compute_midpoints(mesh, tdim, cells)[:, :tdim]
-        self._volume = float(total(self.comm, self.volumes.sum()))
-        self._box = extent(self.comm, mesh.geometry.x[:, :tdim].T)
-        self._matrices = FineMatrices(self.Q, self.V)
-        self._forms: dict[Any, Any] = {}
+        facets = list(self.facets.values())
+        self.complex = Complex(self.Q, self.V, facets, self.volumes, self.centroids)
 
-        # The RT0 degree of freedom of each facet, and with it the ports' degrees of freedom.
-        self._dof = np.zeros(mesh.topology.connectivity(tdim - 1, tdim).num_nodes, dtype=np.int32)
-        self._dof[mesh.topology.connectivity(tdim, tdim - 1).array] = self.V.dofmap.list.ravel()
-        self._port_dofs = [self._dof[facets] for facets in self.facets.values()]
-        self._areas = total(self.comm, [self._matrices.areas[d].sum() for d in self._port_dofs])
-
-        indices = np.concatenate(list(self.facets.values()))
-        values = np.repeat(np.arange(len(self.ports)), [len(f) for f in self.facets.values()])
+        indices = np.concatenate(facets)
+        values = np.repeat(np.arange(len(self.ports)), [len(f) for f in facets])
         order = np.argsort(indices)
         tags = dolfinx.mesh.meshtags(mesh, tdim - 1, indices[order], values[order].astype(np.int32))
         self._ds = ufl.Measure("ds", domain=mesh, subdomain_data=tags)
@@ -85,43 +75,17 @@ class FineSpace:
 
     def destroy(self) -> None:
         """Free the PETSc objects now instead of at exit. The space is then unusable. Collective."""
-        self._matrices.destroy()
-        if "_laplacian" in self.__dict__:
-            self._laplacian.destroy()
+        self.complex.destroy()
 
-    @cached_property
-    def _laplacian(self) -> Laplacian:
-        """The two-point Laplacian, factorised on first use. Collective."""
-        return Laplacian(self._matrices, self._port_dofs, self.mesh.comm)
 
-    @cached_property
-    def _facet_points(self) -> np.ndarray:
-        """A point that identifies each owned facet, even on the two faces of a slit. Collective."""
-        tdim = self.mesh.topology.dim
-        facets = np.argsort(self._dof)[: len(self._matrices.scale)].astype(np.int32)
-        middle = dolfinx.mesh.compute_midpoints(self.mesh, tdim - 1, facets)[:, :tdim]
-        return 0.75 * middle + 0.25 * self._matrices.left(self.centroids.T).T
-
-    def _reordered(self, names: list[str]) -> FineSpace:
-        """This space with its ports in another order. The two share their matrices."""
-        if names == list(self.ports):
-            return self
-        other, order = copy.copy(self), [list(self.ports).index(name) for name in names]
-        other.ports = {name: self.ports[name] for name in names}
-        other._port_dofs, other._areas = [self._port_dofs[i] for i in order], self._areas[order]
-        other.__dict__.pop("_laplacian", None)
-        return other
-
-    def _totals(self, fluxes: np.ndarray) -> np.ndarray:
-        """Port totals ``(..., ports)`` of facet fluxes ``(..., facets)``. Collective."""
-        return total(self.comm, np.stack([fluxes[..., d].sum(-1) for d in self._port_dofs], -1))
-
-    def _function(self, space: Any, values: np.ndarray, name: str) -> Any:
-        """A Function from its owned values. Collective."""
-        function = dolfinx.fem.Function(space, name=name)
-        function.x.array[: len(values)] = values
-        function.x.scatter_forward()
-        return function
+def reordered(space: FineSpace, names: list[str]) -> FineSpace:
+    """The space with its ports in another order. The two share their matrices."""
+    if names == list(space.ports):
+        return space
+    other = copy.copy(space)
+    other.ports = {name: space.ports[name] for name in names}
+    other.complex = space.complex.reordered([list(space.ports).index(name) for name in names])
+    return other
 
 
 def _check_mesh(mesh: Any) -> None:

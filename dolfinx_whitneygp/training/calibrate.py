@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from dolfinx_whitneygp.recovery.calibration import Calibration
-from dolfinx_whitneygp.recovery.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.gp.calibration import Calibration
 
 #: The mean size of a standard normal number.
 MEAN_SIZE = np.sqrt(2 / np.pi)

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp import container
+from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.parallel import collective, on_root
-from dolfinx_whitneygp.recovery.kernels import EdgeKernel, Kernel
 
 INTERVAL = 10.0  # seconds between saves within a stage
 
@@ -34,7 +33,7 @@ class Checkpoint:
         with collective(self._comm):
             file = container.Reader(path, ["checkpoint"])
             with file.parsing():
-                tree = file.tree([Kernel, EdgeKernel])
+                tree = file.tree()
                 same = tree["options"] == options and tree["summary"].shape == summary.shape
                 tolerance = 1e-7 * np.abs(summary).max(0)
                 same = same and np.all(np.abs(tree["summary"] - summary) <= tolerance)

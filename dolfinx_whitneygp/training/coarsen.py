@@ -8,50 +8,24 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from dolfinx_whitneygp.circuit.diffusion import Diffusion
+from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.circuit.laws import edge_ends
 from dolfinx_whitneygp.coarse import whitney
-from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, weights
+from dolfinx_whitneygp.coarse.basis import Basis
+from dolfinx_whitneygp.coarse.profiles import Profiles, encode
+from dolfinx_whitneygp.fine.conditions import SOURCE, weights
 from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.gp.kernels import KINDS
+from dolfinx_whitneygp.gp.points import constant_trend
+from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.parallel import total
-from dolfinx_whitneygp.recovery.diffusion import Diffusion, bare
-from dolfinx_whitneygp.recovery.inputs import Query
-from dolfinx_whitneygp.recovery.kernels import KINDS
-from dolfinx_whitneygp.recovery.laws import edge_ends
-from dolfinx_whitneygp.recovery.posterior import Regression
-from dolfinx_whitneygp.training.basis import Basis
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import blank_kernel, regress, spread_out
-from dolfinx_whitneygp.training.samples import Samples, encode
+from dolfinx_whitneygp.training.samples import Samples
 
 _OPERATOR_SAMPLES = 64
 _OPERATOR_FORMS = 2000  # Whitney forms assembled in all
-
-
-@dataclass
-class Profiles:
-    """Reduces sources and Dirichlet values that vary in space. Arrays are sharded by their site.
-
-    Attributes:
-        shapes: The modes that training saw at each site.
-        effects: What a profile adds: loads on the partitions for the source, terminal currents
-            for a port. They come from the mean partition of unity.
-        usual: The largest remainder beyond its modes that each site had in training.
-        worth: The flux that a unit of remainder stands for.
-    """
-
-    shapes: dict[str, np.ndarray]
-    effects: dict[str, np.ndarray]
-    usual: dict[str, float]
-    worth: dict[str, float]
-
-    def query(self, space: FineSpace, given: Conditions, terminals: int) -> Query:
-        """One row for the circuit. Collective."""
-        row, rest = encode(space, self.shapes, given)
-        load, current, unseen = np.zeros(len(self.effects[SOURCE])), np.zeros(terminals), 0.0
-        for site, values in given.profiles.items():
-            target = load if site == SOURCE else current
-            target += total(space.comm, self.effects[site] @ values)
-            unseen += self.worth[site] * max(rest[site] - 2 * self.usual[site], 0)
-        return Query(row[None], load[None], current[None], np.array([unseen]))
 
 
 @dataclass
@@ -77,22 +51,22 @@ class Coarse:
 
 def estimate_conductivity(samples: Samples) -> float:
     """The median ratio of the ports' fluxes to those of two-point diffusion. Collective."""
-    space, fine = samples.space, samples.space._matrices
+    space, fine = samples.space, samples.space.complex.matrices
     ports = [i for i, port in enumerate(space.ports.values()) if port.kind == "value"]
     ratios = []
     for row in spread_out(len(samples.x), 32):
         solve = samples.solves[row]
         inside, drops = fine.left(solve.u), []
         for i in ports:
-            (name, port), dofs = list(space.ports.items())[i], space._port_dofs[i]
+            (name, port), dofs = list(space.ports.items())[i], space.complex.port_dofs[i]
             value = solve.conditions.numbers[samples.inputs.names.index(name)]
-            value += port.resistance * solve.totals[i] / space._areas[i]
+            value += port.resistance * solve.totals[i] / space.complex.areas[i]
             drop = inside[dofs] - value - solve.conditions.profiles.get(name, 0)
             drops.append(fine.conductance[dofs] @ drop)
         if size := np.linalg.norm(total(space.comm, drops)):
             ratios.append(np.linalg.norm(solve.totals[ports]) / size)
-    length = np.linalg.norm(space._box[1] - space._box[0])
-    rough = np.abs(samples.flux).max() / samples.unit * length**2 / space._volume
+    length = np.linalg.norm(space.complex.box[1] - space.complex.box[0])
+    rough = np.abs(samples.flux).max() / samples.unit * length**2 / space.complex.volume
     return float(np.median(ratios) if ratios and np.median(ratios) > 0 else rough)
 
 
@@ -100,7 +74,9 @@ def embed(space: FineSpace, operators: whitney.Operators) -> np.ndarray:
     """For each open edge: the measures of its two ends, and the integral of its form."""
     count = len(operators.M0)
     edges, ports = whitney.open_edges(space, count)
-    measures = np.append(operators.measures.detach().numpy() / space._volume, np.zeros(ports.sum()))
+    measures = np.append(
+        operators.measures.detach().numpy() / space.complex.volume, np.zeros(ports.sum())
+    )
     moments = operators.moments.detach().numpy()[edges]
     moments = moments / np.abs(moments).max(initial=1e-300)
     return np.column_stack([*(measures[ends] for ends in edge_ends(count, len(measures))), moments])
@@ -124,7 +100,7 @@ def coarsen(run: Run, samples: Samples, basis: Basis) -> Coarse:
         run.bar.update()
 
     reference = whitney.assemble(space, torch.from_numpy(mean))
-    states, metric = [basis.states(points)], reference.M0.numpy() / space._volume
+    states, metric = [basis.states(points)], reference.M0.numpy() / space.complex.volume
     if basis.parts.network is not None:  # regressed partitions hold the snapshots exactly
         projections = []
         for row, (solve, level) in enumerate(zip(samples.solves, samples.inputs.level(samples.x))):
@@ -139,19 +115,21 @@ def coarsen(run: Run, samples: Samples, basis: Basis) -> Coarse:
         kernel = blank_kernel(samples.inputs, structure, "rbf", 1)
         kernel.theta[(kernel.table == KINDS["length"]).all(1)] = 0.5 * np.log(2 + kernel.seen)
         kernel.theta[-1] = np.log(1e-3)
-        return regress(run.solver, kernel, bare(points.take(rows)), table)
+        return regress(run.solver, kernel, constant_trend(points.take(rows)), table)
 
     values, vectors = np.linalg.eigh(laplacians)
     values[:, 0] = 0  # the constant
     roots = (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
-    shares = np.vstack([reference.traces.numpy()[~is_open], reference.measures / space._volume])
+    shares = np.vstack(
+        [reference.traces.numpy()[~is_open], reference.measures / space.complex.volume]
+    )
     diffusion = Diffusion(
         mean=np.mean(laplacians, axis=0),
         root=smooth(roots.reshape(len(rows), -1)) if len(rows) > 1 else None,
         embedding=smooth(np.array(embeddings)) if run.options.kernel == "shared" else None,
         edges=int(edges.sum()),
         shares=shares / shares.sum(1, keepdims=True),
-        volume=space._volume,
+        volume=space.complex.volume,
     )
     profiles = _profiles(samples, mean, reference, conductivity)
     queries = [profiles.query(space, s.conditions, len(diffusion.mean)) for s in samples.solves]
@@ -176,11 +154,11 @@ def _profiles(
     forms = whitney.one_forms(space, torch.from_numpy(W))[0].numpy()
     edges = whitney.open_edges(space, len(W))[0]
     response = whitney.diffusion(space, operators, conductivity)[1].numpy()
-    effects, worth = {SOURCE: W * weights(space, SOURCE)}, {SOURCE: space._volume / 2}
-    for (name, port), dofs in zip(space.ports.items(), space._port_dofs):
+    effects, unit_flux = {SOURCE: W * weights(space, SOURCE)}, {SOURCE: space.complex.volume / 2}
+    for (name, port), dofs in zip(space.ports.items(), space.complex.port_dofs):
         if port.kind == "value":
             effects[name] = -response @ forms[:, dofs][edges]
-            worth[name] = float(np.median(np.abs(samples.flux).max(1))) / samples.unit
+            unit_flux[name] = float(np.median(np.abs(samples.flux).max(1))) / samples.unit
     rests = [encode(space, samples.shapes, solve.conditions)[1] for solve in samples.solves]
     usual = {site: max(rest.get(site, 0.0) for rest in rests) for site in effects}
-    return Profiles(samples.shapes, effects, usual, worth)
+    return Profiles(samples.shapes, effects, usual, unit_flux)

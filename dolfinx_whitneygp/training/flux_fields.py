@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.equations import factor
 from dolfinx_whitneygp.fine.modes import decompose
-from dolfinx_whitneygp.recovery.posterior import Regression
-from dolfinx_whitneygp.recovery.solve import factor
+from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import regress, search
 from dolfinx_whitneygp.training.samples import Samples
@@ -20,7 +20,7 @@ def fit_flux_fields(
     There is none unless most solves came with a flux field.
     """
     given = {i: solve.facets for i, solve in enumerate(samples.solves) if solve.facets is not None}
-    weights = 1 / samples.space._matrices.conductance
+    weights = 1 / samples.space.complex.matrices.conductance
     if len(given) < max(len(samples.x) / 2, samples.points.features.shape[1] + 1):
         return None, np.zeros((0, len(weights)))
     run.stage("flux fields")

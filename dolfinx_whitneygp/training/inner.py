@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from dolfinx_whitneygp.recovery.kernels import EdgeKernel, Kernel
-from dolfinx_whitneygp.recovery.laws import BoundaryLaw, EdgeInputs, EdgeLaw, Site, schur_matrix
-from dolfinx_whitneygp.recovery.schur import SchurSolver
+from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeInputs, EdgeLaw, Site, schur_matrix
+from dolfinx_whitneygp.gp.kernels import EdgeKernel, Kernel
+from dolfinx_whitneygp.gp.likelihood import Likelihood, Matrix, condition
+from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.training import regress
-from dolfinx_whitneygp.training.likelihood import Likelihood, Matrix, condition
 from dolfinx_whitneygp.training.options import Options
 from dolfinx_whitneygp.training.samples import Samples
 

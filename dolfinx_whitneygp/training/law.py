@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.equations import Equations, factor
+from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeInputs, Site
+from dolfinx_whitneygp.circuit.wiring import Wiring
 from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.gp.calibration import Calibration
+from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.gp.points import constant_trend
+from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.parallel import collective, shared_map
-from dolfinx_whitneygp.recovery.calibration import Calibration
-from dolfinx_whitneygp.recovery.diffusion import bare
-from dolfinx_whitneygp.recovery.inputs import Query
-from dolfinx_whitneygp.recovery.kernels import Kernel
-from dolfinx_whitneygp.recovery.laws import BoundaryLaw, EdgeInputs, Site
-from dolfinx_whitneygp.recovery.posterior import Regression
-from dolfinx_whitneygp.recovery.solve import Equations, factor
-from dolfinx_whitneygp.recovery.wiring import Wiring
 from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.calibrate import calibrate
 from dolfinx_whitneygp.training.coarsen import Coarse, scaled
@@ -37,7 +37,7 @@ _PROBES = 64  # solves on which the round-off is measured
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Candidate:
     """One way to build the circuit.
 
     Attributes:
@@ -88,24 +88,24 @@ class LawFit:
         sizes = len(coarse.metric), len(coarse.diffusion.mean)
         self._edges: EdgeInputs | None = edge_inputs(run.options, samples, *sizes, linear)
 
-    def fit(self) -> tuple[Equations, Calibration, Recipe, dict[str, float]]:
-        """The best circuit, its calibration, its recipe and its held-out errors. Collective."""
+    def fit(self) -> tuple[Equations, Calibration, Candidate, dict[str, float]]:
+        """The best circuit, its calibration, its candidate and its held-out errors. Collective."""
         run, samples = self._run, self._samples
         run.stage("flux law")
-        recipe, error = self._choose_scale()
+        candidate, error = self._choose_scale()
         if self._edges is None and error > _SOLVED and (weak := self._weak_ports()):
-            variant = self._tuned("law with weak ports", dataclasses.replace(recipe, weak=weak))
+            variant = self._tuned("law with weak ports", dataclasses.replace(candidate, weak=weak))
             if (other := self._error(variant)) < _CLEARLY * error:
-                recipe, error = variant, other
+                candidate, error = variant, other
         options = [(1.0, True), (0.1, True)] if self._coarse.diffusion.root else []
         if self._edges is not None:
             options += [(0.1, False), (10.0, False)]
-        variants = [dataclasses.replace(recipe, diffusion=d, varying=v) for d, v in options]
+        variants = [dataclasses.replace(candidate, diffusion=d, varying=v) for d, v in options]
         if len(self._coarse.states) > 1:
-            variants.append(dataclasses.replace(recipe, states=1))
+            variants.append(dataclasses.replace(candidate, states=1))
         for variant in shared_map(run.comm, self._retuned, variants):
             if (other := self._error(variant)) < _CLEARLY * error:
-                recipe, error = variant, other
+                candidate, error = variant, other
         if not np.isfinite(error):
             raise ConvergenceError(
                 "No flux law of this kind gave a circuit that solves on held-out samples. "
@@ -113,11 +113,11 @@ class LawFit:
             )
         run.stage("calibration")
         with collective(run.comm):
-            equations = self._build(recipe, self._all, 0)
-        errors, deviations, states = self._held_out(recipe, regress.RETUNE)
-        untuned = self._held_out(recipe, 0)[1]
+            equations = self._build(candidate, self._all, 0)
+        errors, deviations, states = self._held_out(candidate, regress.RETUNE)
+        untuned = self._held_out(candidate, 0)[1]
         s = factor(equations.logarithm, samples.points)
-        kernels = [k for k in (*recipe.kernels, recipe.log_kernel) if k is not None]
+        kernels = [k for k in (*candidate.kernels, candidate.log_kernel) if k is not None]
         calibration = calibrate(
             samples.inputs,
             samples.points.coordinates,
@@ -127,7 +127,7 @@ class LawFit:
             untuned / s,
         )
         with collective(run.comm):
-            calibration.round_off = calibration.gain * self._round_off(recipe, equations)
+            calibration.round_off = calibration.gain * self._round_off(candidate, equations)
         checked = np.isfinite(states)
         figures = {
             "flux": float(
@@ -136,12 +136,12 @@ class LawFit:
             "state": float(np.sqrt(np.sum(states[checked] ** 2) / max(checked.sum(), 1))),
         }
         # Ranks on unlike nodes could differ in the last digit; all must give one answer.
-        return run.comm.bcast(equations), run.comm.bcast(calibration), recipe, figures
+        return run.comm.bcast(equations), run.comm.bcast(calibration), candidate, figures
 
-    def _choose_scale(self) -> tuple[Recipe, float]:
+    def _choose_scale(self) -> tuple[Candidate, float]:
         run, samples = self._run, self._samples
         scale = run.options.flux_scale
-        best = self._tuned("law", Recipe())
+        best = self._tuned("law", Candidate())
         error = self._error(best)
         if scale == "linear" or (scale == "auto" and error < _SOLVED):
             return best, error
@@ -149,16 +149,16 @@ class LawFit:
         forced = scale == "log"
         for name, logs in log_factors(samples, forced).items():
             known = np.isfinite(logs)
-            data = bare(samples.points.take(known)), logs[known, None]
+            data = constant_trend(samples.points.take(known)), logs[known, None]
             structures = ["linear"] if linear else ["nonlinear"]
             kernel = regress.search(run, f"log {name}", samples.inputs, *data, structures)
-            recipe = self._tuned(f"law on log {name}", Recipe(logs=logs, log_kernel=kernel))
-            other = self._error(recipe)
+            candidate = self._tuned(f"law on log {name}", Candidate(logs=logs, log_kernel=kernel))
+            other = self._error(candidate)
             # Over many decades, only a logarithmic scale has honest bands at both ends.
             wide = np.nanmax(logs) - np.nanmin(logs) > _MANY_DECADES
             handicap = 1.0 if best.logs is not None else 10.0 if wide else _CLEARLY
             if forced or other < handicap * error:
-                best, error, forced = recipe, other, False
+                best, error, forced = candidate, other, False
         return best, error
 
     def _weak_ports(self) -> tuple[int, ...]:
@@ -168,41 +168,41 @@ class LawFit:
         weak = [i for i in np.argsort(sizes)[:_MOST_WEAK] if sizes[i] < _WEAK * sizes.max()]
         return tuple(int(len(self._coarse.metric) + i) for i in weak)
 
-    def _tuned(self, name: str, recipe: Recipe) -> Recipe:
+    def _tuned(self, name: str, candidate: Candidate) -> Candidate:
         run, samples = self._run, self._samples
         with collective(run.comm):
-            inner = self._inner(recipe, self._all, 0)[0]
+            inner = self._inner(candidate, self._all, 0)[0]
         if self._edges is None:
             # Fields say more about linearity than a few totals do, so their verdict weighs heavily.
             given = samples.inputs, samples.points
             lead = 5.0 if self._linear else regress.LEAD
             kernels = [
                 regress.search(run, f"{name} {i}" if i else name, *given, part.weighted, lead=lead)
-                for i, part in enumerate(inner.split(list(recipe.weak)))
+                for i, part in enumerate(inner.split(list(candidate.weak)))
             ]
-            return dataclasses.replace(recipe, kernels=tuple(kernels))
+            return dataclasses.replace(candidate, kernels=tuple(kernels))
         if name not in run.checkpoint.stages:
             problem = inner.likelihood(inner.blank(run.options.kernel))
             tuned = [problem.minimise(regress.STEPS, afresh=True), problem.losses]
             run.checkpoint.store(name, run.comm.bcast(tuned))
         kernel, run.history[name] = run.checkpoint.stages[name]
-        return dataclasses.replace(recipe, kernels=(kernel,))
+        return dataclasses.replace(candidate, kernels=(kernel,))
 
     def _inner(
-        self, recipe: Recipe, rows: np.ndarray, steps: int
+        self, candidate: Candidate, rows: np.ndarray, steps: int
     ) -> tuple[Inner, Wiring, Regression | None]:
         samples, coarse, logarithm = self._samples, self._coarse, None
-        points, query = samples.points.take(rows), self._query(recipe).take(rows)
-        if recipe.logs is not None and recipe.log_kernel is not None:
-            known = rows[np.isfinite(recipe.logs[rows])]
-            data = bare(samples.points.take(known)), recipe.logs[known, None]
-            kernel = regress.likelihood(recipe.log_kernel, *data).minimise(steps)
+        points, query = samples.points.take(rows), self._query(candidate).take(rows)
+        if candidate.logs is not None and candidate.log_kernel is not None:
+            known = rows[np.isfinite(candidate.logs[rows])]
+            data = constant_trend(samples.points.take(known)), candidate.logs[known, None]
+            kernel = regress.likelihood(candidate.log_kernel, *data).minimise(steps)
             logarithm = regress.regress(self._run.solver, kernel, *data)
         s = factor(logarithm, points)
-        diffusion = scaled(coarse.diffusion, recipe.diffusion, recipe.varying)
+        diffusion = scaled(coarse.diffusion, candidate.diffusion, candidate.varying)
         wiring = Wiring(samples.inputs, diffusion, port_sizes(samples.flux[rows] / s))
         values, currents = carried(wiring, query, samples.flux[rows])
-        potentials = np.hstack([coarse.states[recipe.states][rows], values])
+        potentials = np.hstack([coarse.states[candidate.states][rows], values])
         diffusive = (diffusion.laplacian(points) @ potentials[..., None])[..., 0]
         targets = currents / s - diffusive - query.current
         sizes = np.append(np.full(wiring.partitions, wiring.size), wiring.sizes[wiring.open])
@@ -213,51 +213,53 @@ class LawFit:
             logarithm,
         )
 
-    def _retuned(self, recipe: Recipe) -> Recipe:
-        """A variant of a tuned recipe, with its kernels adjusted to its own targets."""
+    def _retuned(self, candidate: Candidate) -> Candidate:
+        """A variant of a tuned candidate, with its kernels adjusted to its own targets."""
         steps = regress.RETUNE if self._edges is None else regress.STEPS
-        parts = self._inner(recipe, self._all, 0)[0].split(list(recipe.weak))
-        return dataclasses.replace(recipe, kernels=_tune(parts, recipe.kernels, steps))
+        parts = self._inner(candidate, self._all, 0)[0].split(list(candidate.weak))
+        return dataclasses.replace(candidate, kernels=_tune(parts, candidate.kernels, steps))
 
-    def _build(self, recipe: Recipe, rows: np.ndarray, steps: int) -> Equations:
+    def _build(self, candidate: Candidate, rows: np.ndarray, steps: int) -> Equations:
         """The circuit of some solves, after ``steps`` of tuning on them alone."""
-        inner, wiring, logarithm = self._inner(recipe, rows, steps)
-        parts = inner.split(list(recipe.weak))
-        kernels = _tune(parts, recipe.kernels, steps) if steps else recipe.kernels
+        inner, wiring, logarithm = self._inner(candidate, rows, steps)
+        parts = inner.split(list(candidate.weak))
+        kernels = _tune(parts, candidate.kernels, steps) if steps else candidate.kernels
         law, *others = (part.solve(self._run.solver, k) for part, k in zip(parts, kernels))
         for other in others:
             assert isinstance(law, BoundaryLaw) and isinstance(other, BoundaryLaw)
             law.regressions += other.regressions
         return Equations(wiring, law, logarithm, self._samples.unit)
 
-    def _query(self, recipe: Recipe) -> Query:
+    def _query(self, candidate: Candidate) -> Query:
         query = self._coarse.query
-        return query._replace(current=recipe.diffusion * query.current)
+        return query._replace(current=candidate.diffusion * query.current)
 
-    def _round_off(self, recipe: Recipe, equations: Equations) -> np.ndarray:
+    def _round_off(self, candidate: Candidate, equations: Equations) -> np.ndarray:
         """The final circuit's misfit on its own solves, over s, as far as round-off explains it.
 
         Each fit has its own round-off, a nearly constant offset, so the folds cannot tell it.
         """
         rows, wiring = regress.spread_out(len(self._all), _PROBES), equations.wiring
         try:
-            solution = equations.solve(self._query(recipe).take(rows))
+            solution = equations.solve(self._query(candidate).take(rows))
         except ConvergenceError:
             return np.zeros(len(wiring.sizes))
         errors = (solution.flux - self._samples.flux[rows]) / solution.setting.factor
         errors[:, wiring.fixed] = 0
         return np.minimum(np.sqrt(np.mean(errors**2, axis=0)), _MOST_ROUND_OFF * wiring.sizes)
 
-    def _held_out(self, recipe: Recipe, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _held_out(
+        self, candidate: Candidate, steps: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each solve's flux errors, standard deviations and state error, from a fit without it.
 
         They are NaN where the others could not tell, and infinite where the circuit is unhealthy.
         """
-        samples, coarse, query = self._samples, self._coarse, self._query(recipe)
+        samples, coarse, query = self._samples, self._coarse, self._query(candidate)
 
         def validate(fold: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
             kept, held = fold
-            equations = self._build(recipe, kept, steps)
+            equations = self._build(candidate, kept, steps)
             try:
                 solution = equations.solve(query.take(held))
             except ConvergenceError:
@@ -284,9 +286,9 @@ class LawFit:
         errors, deviations = np.split(table[:, :-1], 2, axis=1)
         return errors, deviations, table[:, -1]
 
-    def _error(self, recipe: Recipe) -> float:
+    def _error(self, candidate: Candidate) -> float:
         """Mean held-out error of fluxes and states, each relative; a failed solve counts as 1."""
-        errors, _, states = self._held_out(recipe, 0)
+        errors, _, states = self._held_out(candidate, 0)
         flux, checked = self._samples.flux, ~np.isnan(states)
         weights = 1 / port_sizes(flux)
         sizes = np.linalg.norm(flux * weights, axis=1)

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from dolfinx_whitneygp.errors import MAX_PARTITIONS, MAX_SCHUR_ROWS, check_choice, check_count
+from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.parallel import collective, thread_share
-from dolfinx_whitneygp.recovery.schur import SchurSolver
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 
 

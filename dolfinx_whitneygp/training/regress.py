@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.gp.kernels import Covariance, Kernel
+from dolfinx_whitneygp.gp.likelihood import Likelihood, Matrix, condition
+from dolfinx_whitneygp.gp.points import Points
+from dolfinx_whitneygp.gp.posterior import Regression
+from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.parallel import shared_map
-from dolfinx_whitneygp.recovery.inputs import Inputs, Points
-from dolfinx_whitneygp.recovery.kernels import Covariance, Kernel
-from dolfinx_whitneygp.recovery.posterior import Regression
-from dolfinx_whitneygp.recovery.schur import SchurSolver
-from dolfinx_whitneygp.training.likelihood import Likelihood, Matrix, condition
 from dolfinx_whitneygp.training.options import Run
 
 STRUCTURES = ("linear", "nonlinear", "additive")

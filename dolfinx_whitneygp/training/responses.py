@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from dolfinx_whitneygp.coarse import whitney
+from dolfinx_whitneygp.coarse.basis import Basis, BasisParts, Link, Responses, unit_responses
 from dolfinx_whitneygp.coarse.partitions import Partitioning
 from dolfinx_whitneygp.fine.modes import blocks, decompose
+from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.parallel import extent, shared_map, total
-from dolfinx_whitneygp.recovery.posterior import Regression
-from dolfinx_whitneygp.training.basis import Basis, BasisParts, Link, Responses, unit_responses
 from dolfinx_whitneygp.training.calibrate import MEAN_SIZE, calibrate
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import (
@@ -87,7 +87,7 @@ class _Candidate:
             self._means[held] = model.mean(points.take(held))
             self.deviations[held] = np.sqrt(variance * amplitude) + _ROUND_OFF * samples.unit
             self.usable[held] = estimable(points.features[kept], points.features[held])
-        volumes = samples.space.volumes / samples.space._volume
+        volumes = samples.space.volumes / samples.space.complex.volume
         squares = sum(errors**2 @ volumes[cells] for cells, errors in self._errors())
         self.norms = np.sqrt(total(run.comm, squares + np.zeros(len(samples.x))))
         return float(np.mean(np.log(self.norms + _ROUND_OFF * samples.unit) * self.usable))

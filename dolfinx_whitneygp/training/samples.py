@@ -8,12 +8,14 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, weights
+from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.coarse.profiles import encode
+from dolfinx_whitneygp.fine.conditions import SOURCE, driven, weights
 from dolfinx_whitneygp.fine.dataset import Dataset, Sample
 from dolfinx_whitneygp.fine.modes import decompose
 from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.parallel import total
-from dolfinx_whitneygp.recovery.inputs import Inputs, Points
 from dolfinx_whitneygp.training.scaling import describe_inputs
 
 _MODES = 24  # of one profile, at most
@@ -56,32 +58,13 @@ class Samples:
         ]
 
 
-def encode(
-    space: FineSpace, shapes: dict[str, np.ndarray], given: Conditions
-) -> tuple[np.ndarray, dict[str, float]]:
-    """A row of inputs, and the root mean square that each profile has beyond its modes."""
-    row, rest = [given.numbers], {}
-    for site in [*space.ports, SOURCE]:
-        modes = shapes.get(site, np.zeros((0, len(weights(space, site)))))
-        if site not in given.profiles:
-            row.append(np.zeros(len(modes)))
-            continue
-        values, w = given.profiles[site], weights(space, site)
-        sums = total(space.comm, [*modes @ (values * w), w.sum()])
-        row.append(sums[:-1] / sums[-1])
-        rest[site] = float(
-            np.sqrt(total(space.comm, (values - row[-1] @ modes) ** 2 @ w) / sums[-1])
-        )
-    return np.concatenate(row), rest
-
-
 def prepare(data: Dataset, seed: int) -> Samples:
     """Collective.
 
     Raises:
         ValueError: If there are too few distinct samples.
     """
-    space, solves = data.space, list(data._samples)
+    space, solves = data.space, list(data.samples)
     if len(solves) < 3:
         raise ValueError(f"Too few samples: {len(solves)}. Add solves; fitting needs at least 3.")
     shapes = _shapes(space, solves)
@@ -89,9 +72,9 @@ def prepare(data: Dataset, seed: int) -> Samples:
     flux = np.array([solve.totals for solve in solves])
     if not flux.any():
         raise ValueError("Every flux is zero, so there is no law to learn. Add solves with a flux.")
-    means = total(space.comm, [s.u @ space.volumes for s in solves]) / space._volume
+    means = total(space.comm, [s.u @ space.volumes for s in solves]) / space.complex.volume
     spreads = total(space.comm, [(s.u - m) ** 2 @ space.volumes for s, m in zip(solves, means)])
-    spreads = np.sqrt(spreads / space._volume)
+    spreads = np.sqrt(spreads / space.complex.volume)
 
     kinds = {name: port.kind for name, port in space.ports.items()}
     values = x[:, len(data.parameters) :][:, : len(driven(space))]
@@ -101,12 +84,12 @@ def prepare(data: Dataset, seed: int) -> Samples:
     unit = unit if unit > 1e-13 * np.abs(means).max() else float(np.abs(means).max() or 1.0)
     conductance = (np.median(np.abs(flux).max(1)) or np.abs(flux).max()) / unit
     sites = [*driven(space), SOURCE, *(site for site, modes in shapes.items() for _ in modes)]
-    per_kind = {"value": conductance, "flux": 1.0, None: space._volume}
-    worth = np.array([per_kind[kinds.get(site)] for site in sites])
+    per_kind = {"value": conductance, "flux": 1.0, None: space.complex.volume}
+    unit_flux = np.array([per_kind[kinds.get(site)] for site in sites])
 
     def describe(rows: np.ndarray) -> Inputs:
         origin = float(means[rows].mean())
-        return describe_inputs(x[rows], data.parameters, data.periodic, kinds, worth, origin)
+        return describe_inputs(x[rows], data.parameters, data.periodic, kinds, unit_flux, origin)
 
     # A repeat tells a likelihood that there is no noise, and nothing else.
     coordinates = describe(np.arange(len(x))).points(x).coordinates

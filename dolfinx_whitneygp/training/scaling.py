@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dolfinx_whitneygp.recovery.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs import Inputs
 
 _ROUND_OFF = 1e-11
 
@@ -16,7 +16,7 @@ def describe_inputs(
     parameters: list[str],
     periodic: Mapping[str, float],
     ports: dict[str, str],
-    worth: np.ndarray,
+    unit_flux: np.ndarray,
     origin: float,
 ) -> Inputs:
     """The `Inputs` of training rows ``x``.
@@ -26,7 +26,7 @@ def describe_inputs(
         parameters: The parameters' names.
         periodic: Their periods.
         ports: The ports' kinds.
-        worth: The flux that one unit of each drive stands for.
+        unit_flux: The flux that one unit of each drive stands for.
         origin: The mean of the fields.
     """
     count = len(parameters)
@@ -49,7 +49,7 @@ def describe_inputs(
     affine, differences = _features(drives, valued, steadiest, len(kinds) + 1)
 
     centre = drives.mean(0)
-    _, sizes, directions = np.linalg.svd((drives - centre) * worth * varies[count:], False)
+    _, sizes, directions = np.linalg.svd((drives - centre) * unit_flux * varies[count:], False)
     spanned = directions[sizes > 1e-7 * sizes.max()]
     return Inputs(
         parameters=list(parameters),
@@ -64,7 +64,7 @@ def describe_inputs(
         affine=affine,
         differences=differences,
         centre=centre,
-        unseen=worth[:, None] * (np.eye(len(worth)) - spanned.T @ spanned),
+        unseen=unit_flux[:, None] * (np.eye(len(unit_flux)) - spanned.T @ spanned),
     )
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from dolfinx_whitneygp.coarse.basis import Basis, Network
 from dolfinx_whitneygp.coarse.transformer import Keys, Queries
 from dolfinx_whitneygp.fine.features import cell_batches, cell_features
 from dolfinx_whitneygp.parallel import total
-from dolfinx_whitneygp.training.basis import Basis, Network
 from dolfinx_whitneygp.training.optimisers import Optimiser
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.responses import Regressed
@@ -25,7 +25,7 @@ _DROPOUT_UNTIL = 0.3  # of all steps, of the warm-up and the bilevel stage toget
 _VALIDATE_AT = 0.8
 
 
-class Trainee:
+class NetworkFit:
     """The transformer in training, with its data. Construction is collective.
 
     When it corrects the regression, it is shown partitions regressed without the solve at hand:
@@ -74,7 +74,7 @@ class Trainee:
     def misfit(self, rows: np.ndarray, cells: Any, errors: torch.Tensor) -> torch.Tensor:
         """This rank's share of each solve's squared relative L2 error on the cells."""
         space = self.samples.space
-        weights = self._tensor(space.volumes[cells] / space._volume)
+        weights = self._tensor(space.volumes[cells] / space.complex.volume)
         return errors**2 @ weights / self._tensor(self.regressed.sizes[rows] ** 2)
 
     def errors(self, rows: np.ndarray, cells: Any) -> torch.Tensor:
@@ -138,7 +138,7 @@ class Trainee:
             weights = {k: v.cpu().numpy().copy() for k, v in self.keys.state_dict().items()}
             queries = torch.cat([self.queries(f).cpu() for f in self._features.split(2**14)])
             network, anchors = Network(weights, self.corrects), self.anchors.cpu().numpy()
-        mean = total(space.comm, by_cell @ space.volumes) / space._volume
+        mean = total(space.comm, by_cell @ space.volumes) / space.complex.volume
         deviations = np.array([0 * by_cell, np.sqrt(0.8 * by_cell + 0.2 * mean)])
         parts = dataclasses.replace(old.parts, network=network, anchors=anchors)
         return Basis(space, parts, old.modes, queries.numpy().T, deviations)
@@ -147,29 +147,29 @@ class Trainee:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.run.device)
 
 
-def warm_up(trainee: Trainee, optional: bool) -> np.ndarray | None:
+def warm_up(network: NetworkFit, optional: bool) -> np.ndarray | None:
     """Train, validate on held-out solves, then finish on all solves. Collective.
 
     Returns:
         The held-out mean square error of each cell; None if the network is ``optional`` and did
         not beat the regression.
     """
-    options = trainee.run.options
+    options = network.run.options
     first = int(_VALIDATE_AT * options.steps)
 
     def rate(done: float) -> float:
         return min(0.05 + done / 0.03, 1.0, 0.02 + (1 - done) / 0.6)
 
-    trainee.train("warm-up", first, lambda s: trainee.loss(s, trainee.kept), rate, before=0)
-    error, by_cell = trainee.validate()
-    trainee.run.history["held-out"] = [error, float(trainee.regressed.errors[trainee.held].mean())]
-    if optional and error > 0.7 * trainee.run.history["held-out"][1]:
+    network.train("warm-up", first, lambda s: network.loss(s, network.kept), rate, before=0)
+    error, by_cell = network.validate()
+    network.run.history["held-out"] = [error, float(network.regressed.errors[network.held].mean())]
+    if optional and error > 0.7 * network.run.history["held-out"][1]:
         return None
-    rows = np.arange(len(trainee.samples.x))
-    trainee.train(
+    rows = np.arange(len(network.samples.x))
+    network.train(
         "refine",
         options.steps - first,
-        lambda step: trainee.loss(first + step, rows),
+        lambda step: network.loss(first + step, rows),
         lambda done: 0.15 * min(0.1 + done / 0.1, 1 - done),
         before=first,
     )

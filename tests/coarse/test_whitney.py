@@ -10,13 +10,14 @@ from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
 from cases import ENDS, drift_model, integral, largest, unit_mesh
+from dolfinx_whitneygp.circuit.laws import incidence
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.coarse.partitions import Partitioning
 from dolfinx_whitneygp.coarse.sparse import CoarseOperators
+from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import read_conditions
 from dolfinx_whitneygp.fine.matrices import component, divergence
 from dolfinx_whitneygp.parallel import total
-from dolfinx_whitneygp.recovery.laws import incidence
 from helpers import COMM
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -46,8 +47,8 @@ def test_operators_match_ufl(cell):
     W = partition(space.centroids, 3, 0)
     operators = whitney.assemble(space, torch.from_numpy(W))
     fluxes = whitney.one_forms(space, torch.from_numpy(W))[0].numpy()
-    zero = [space._function(space.Q, w, "") for w in W]
-    one = [space._function(space.V, f / space._matrices.scale, "") for f in fluxes]
+    zero = [as_function(space.Q, w, "") for w in W]
+    one = [as_function(space.V, f / space.complex.matrices.scale, "") for f in fluxes]
     n = ufl.FacetNormal(space.mesh)
 
     def table(form, rows, columns):
@@ -77,9 +78,9 @@ def test_interior_form_is_the_papers():
     """Its flux through each facet is W_i(+) W_j(-) - W_j(+) W_i(-)."""
     space = skewed_space("triangle")
     W = partition(space.centroids, 2, 1)
-    a, b = (space._function(space.Q, w, "") for w in W)
+    a, b = (as_function(space.Q, w, "") for w in W)
     flux = whitney.one_forms(space, torch.from_numpy(W))[0].numpy()[0]
-    form = space._function(space.V, flux / space._matrices.scale, "")
+    form = as_function(space.V, flux / space.complex.matrices.scale, "")
     through = ufl.dot(form, ufl.FacetNormal(space.mesh))("+") * ufl.FacetArea(space.mesh)("+")
     expected = a("+") * b("-") - b("+") * a("-")
     assert integral((through - expected) ** 2 * ufl.dS) < 1e-26 < integral(expected**2 * ufl.dS)

@@ -1,0 +1,152 @@
+"""From a solved circuit to calibrated bands, and whether a query is outside what was trained."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.equations import Equations, Solution
+from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.circuit.laws import BoundaryLaw
+from dolfinx_whitneygp.gp.calibration import Calibration
+
+_MARGIN = 0.05  # of a range's width: a design's samples stop short of the ends of its range
+_SINGULAR = 0.01
+
+
+class Estimate(NamedTuple):
+    """The answer to rows of inputs.
+
+    Attributes:
+        state: The coarse state, ``(n, partitions)``.
+        flux: Outward totals, ``(n, ports)``.
+        deviation: Their standard deviation, without the part that comes from ``log s``.
+        factor: The calibration's factor.
+        untrained: Size, as a flux, of the response to what training never varied, ``(n,)``.
+        outside: Whether each row is outside what was trained.
+        log_slope: On a logarithmic scale, the fluxes' derivative by ``log s``.
+        log_deviation: Likewise, the standard deviation of ``log s``.
+    """
+
+    state: np.ndarray
+    flux: np.ndarray
+    deviation: np.ndarray
+    factor: np.ndarray
+    untrained: np.ndarray
+    outside: np.ndarray
+    log_slope: Any = None
+    log_deviation: Any = None
+
+    @property
+    def std(self) -> np.ndarray:
+        """The whole standard deviation."""
+        if self.log_slope is None:
+            return self.deviation
+        return np.hypot(self.deviation, self.log_slope * self.log_deviation)
+
+    @staticmethod
+    def join(parts: list[Estimate]) -> Estimate:
+        """The estimates of several pieces as one."""
+        if len(parts) == 1:
+            return parts[0]
+        columns: Any = (None if c[0] is None else np.concatenate(c) for c in zip(*parts))
+        return Estimate(*columns)
+
+
+class Bands:
+    """A circuit's equations with their calibration.
+
+    Attributes:
+        equations: The equations.
+        calibration: The factor on their standard deviations.
+        inputs: The layout of a row of inputs.
+        linear: Whether the fluxes were found linear in the drives.
+        rows_at_once: How many queries fit in cache.
+    """
+
+    def __init__(self, equations: Equations, calibration: Calibration) -> None:
+        self.equations, self.calibration = equations, calibration
+        inputs = self.inputs = equations.wiring.inputs
+        law, terminals = equations.law, len(equations.wiring.diffusion.mean)
+        self.linear = isinstance(law, BoundaryLaw) and all(
+            part.kernel.structure == "linear"
+            for part in [*law.regressions, equations.logarithm]
+            if part is not None
+        )
+
+        fixed = np.ones(len(inputs.low), dtype=bool)
+        fixed[inputs.varying] = False
+        is_parameter = np.arange(len(fixed)) < len(inputs.parameters)
+        self._frozen = np.flatnonzero(fixed & is_parameter)
+        # How far outside a query may be without a warning. The minor modes of profiles scatter.
+        self._margins = np.where(np.arange(len(fixed)) < len(inputs.names), _MARGIN, 0.5)
+        # What is linear in the drives holds at any value of those that varied.
+        self._linear_margins = np.where(fixed | is_parameter, self._margins, np.inf)
+
+        if isinstance(law, BoundaryLaw):
+            work = len(law.regressions[0].features) * (len(inputs.sources) + 1) + terminals**2
+        else:
+            work = law.training.shape[0] * law.kernel.edges * max(terminals, law.kernel.edges)
+        self.rows_at_once = max(1, 2**17 // work)
+
+    def estimate(
+        self, query: Query, solution: Solution, linear: bool
+    ) -> tuple[Estimate, list[str]]:
+        """The estimate, and in words the ways in which rows are outside training.
+
+        Args:
+            query: The rows.
+            solution: Their solution.
+            linear: Whether all that the answer holds was found linear in the drives.
+        """
+        equations, calibration, inputs = self.equations, self.calibration, self.inputs
+        setting, x, reasons = solution.setting, query.x, []
+        excess = None if inputs.within(x) else inputs.excess(x)
+        factor = calibration(setting.site.points.coordinates, excess)
+        deviation = np.sqrt(equations.variance(solution)) * factor
+        deviation = np.maximum(deviation, calibration.round_off * setting.factor)
+
+        # What training never varied cannot be learnt. The circuit answers by diffusion alone,
+        # and the band allows for that answer being wrong by its own size.
+        drives, s = x[:, len(inputs.parameters) :] - inputs.centre, setting.factor[:, 0]
+        drift = drives @ inputs.unseen
+        untrained = np.sqrt(np.vecdot(drift, drift)) * s + query.unseen
+        outside = untrained > 1e-9 * equations.wiring.size * s
+        least: Any = 0.0
+        if excess is not None or equations.law.uses_states or np.count_nonzero(outside):
+            excess = np.zeros_like(x) if excess is None else excess
+            size = np.abs(solution.flux).max(1)
+            unseen = outside & (untrained > 1e-9 * size)
+            untrained = untrained * unseen + size * excess[:, self._frozen].sum(1)
+            least = calibration.least(excess)
+            if equations.logarithm is None:
+                deviation = np.maximum(deviation, least)
+            deviation = np.hypot(deviation, untrained[:, None])
+            deviation[:, equations.wiring.fixed] = 0
+            beyond = excess > (self._linear_margins if linear else self._margins)
+            singular = equations.stability(solution) < _SINGULAR
+            outside = beyond.any(1) | unseen | singular
+            reasons = self._explain(beyond, unseen & ~beyond.any(1), singular)
+        logs = []
+        if equations.logarithm is not None:
+            slope, spread = equations.scale_uncertainty(solution)
+            logs = [slope, np.maximum(spread * factor, least / equations.wiring.sizes)]
+        parts = solution.state, solution.flux, deviation, factor, untrained, outside
+        return Estimate(*parts, *logs), reasons
+
+    def _explain(self, beyond: np.ndarray, unseen: np.ndarray, singular: np.ndarray) -> list[str]:
+        inputs, reasons = self.inputs, []
+        for i in np.flatnonzero(beyond[:, : len(inputs.names)].any(0)):
+            name, low, high = inputs.names[i], inputs.low[i], inputs.high[i]
+            if i in inputs.varying:
+                reasons.append(f"{name!r} is outside its training range [{low:.6g}, {high:.6g}].")
+            else:
+                reasons.append(f"{name!r} never varied in training: it was always {low:.6g}.")
+        if beyond[:, len(inputs.names) :].any():
+            reasons.append("A source or a value varies in space by more than any in training.")
+        if unseen.any():
+            reasons.append("Boundary values or source have a pattern that training never saw.")
+        if singular.any():
+            reasons.append("The circuit is nearly singular: the learnt law cancels the diffusion.")
+        return reasons

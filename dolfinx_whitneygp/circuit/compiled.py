@@ -1,0 +1,87 @@
+"""The compiled surrogate. It needs NumPy and safetensors only."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from dolfinx_whitneygp.circuit.bands import Bands
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.prediction import Prediction
+from dolfinx_whitneygp.circuit.queries import read_query
+from dolfinx_whitneygp.errors import ExtrapolationWarning
+from dolfinx_whitneygp.files import container
+from dolfinx_whitneygp.gp.calibration import Calibration
+
+
+class Circuit:
+    """Port fluxes and bands without the mesh. From `Surrogate.compile` or `Circuit.load`.
+
+    No call is collective.
+
+    Attributes:
+        parameters: The parameters' names.
+        ports: The kind of each port, by name.
+    """
+
+    def __init__(self, equations: Equations, calibration: Calibration) -> None:
+        self.bands = Bands(equations, calibration)
+        inputs = self.bands.inputs
+        self.parameters, self.ports = list(inputs.parameters), dict(inputs.ports)
+
+    def __repr__(self) -> str:
+        return f"<Circuit of ports {self.ports} and parameters {self.parameters}>"
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and greatest training value of each input."""
+        inputs = self.bands.inputs
+        return {k: (float(a), float(b)) for k, a, b in zip(inputs.names, inputs.low, inputs.high)}
+
+    def predict(
+        self,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        source: Any = None,
+    ) -> Prediction:
+        """Solve the circuit. Each input is a number or an array, and arrays broadcast.
+
+        A source or a value that varies in space comes from `Surrogate.reduce`.
+
+        Raises:
+            ConvergenceError: If the circuit has no solution that Newton's method finds.
+
+        Warns:
+            ExtrapolationWarning: If a query is outside what was trained.
+        """
+        query, shape = read_query(self.bands.equations.wiring, parameters, boundary, source)
+        return announce(Prediction(self.bands, query, shape))
+
+    def save(self, path: container.PathLike) -> None:
+        """Write the circuit, atomically."""
+        container.write(path, "circuit", {"circuit": stored(self)})
+
+    @classmethod
+    def load(cls, path: container.PathLike) -> Circuit:
+        """Read a circuit file, or the circuit of a model file."""
+        return read_circuit(container.Reader(path, ["circuit", "model"]))
+
+
+def stored(circuit: Circuit) -> list[Any]:
+    """The circuit's branch of a file."""
+    return [circuit.bands.equations, circuit.bands.calibration]
+
+
+def read_circuit(file: container.Reader) -> Circuit:
+    """The circuit of an open file."""
+    with file.parsing():
+        return Circuit(*file.tree("circuit"))
+
+
+def announce(prediction: Any) -> Any:
+    """Pass a prediction on, with a warning for each way in which it is outside training."""
+    for reason in prediction.warnings:
+        warnings.warn(reason, ExtrapolationWarning, stacklevel=3)
+    return prediction

@@ -1,0 +1,50 @@
+"""The circuit's diffusion part: the coarse operators as cheap functions of the inputs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.gp.points import Points, constant_trend
+from dolfinx_whitneygp.gp.posterior import Regression
+
+
+@record("Diffusion")
+@dataclass
+class Diffusion:
+    """Terminal currents ``Lambda v`` from potentials v, with ``Lambda = eps A M1^-1 A^T``.
+
+    Attributes:
+        mean: The average of Lambda over the training inputs.
+        root: Regresses the symmetric root of Lambda, whose square is positive semidefinite
+            and conserves current at any input. Without it, Lambda is its mean.
+        embedding: Regresses the geometric embeddings of the edges, for a law that uses them.
+        edges: Number of edges.
+        shares: For each port with a prescribed flux, then the source, the part of it that
+            each partition receives, ``(loads, partitions)``.
+        volume: Measure of the domain.
+    """
+
+    mean: np.ndarray
+    root: Regression | None
+    embedding: Regression | None
+    edges: int
+    shares: np.ndarray
+    volume: float
+
+    def laplacian(self, points: Points) -> np.ndarray:
+        """Lambda, ``(n, terminals, terminals)``, or with 1 for n if it does not vary."""
+        if self.root is None:
+            return self.mean[None]
+        root = self.root.mean(constant_trend(points)).reshape(-1, *self.mean.shape)
+        return 0.99 * root @ root + 0.01 * self.mean  # never singular, however far outside
+
+    def embeddings(self, points: Points) -> np.ndarray | None:
+        """The embeddings, ``(n, edges, width)``."""
+        if self.embedding is None:
+            return None
+        return self.embedding.mean(constant_trend(points)).reshape(
+            len(points.coordinates), self.edges, -1
+        )

@@ -1,0 +1,138 @@
+"""A query as the Gaussian processes see it: free of units, and measured against the training set.
+
+A row of inputs is ``[parameters, port entries, mean source, profile coefficients]``. All but the
+parameters are *drives*: a linear problem is linear in them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.gp.points import Points
+
+_ROUNDING = 1e-7  # of single precision
+
+
+class Query(NamedTuple):
+    """Rows of inputs, with what their profiles add to the circuit.
+
+    Attributes:
+        x: The inputs, ``(n, inputs)``.
+        load: The source's departure from its mean, tested with each partition.
+        current: Terminal currents from Dirichlet values that vary along a port.
+        unseen: Size, as a flux, of profile shapes that training never saw.
+    """
+
+    x: np.ndarray
+    load: np.ndarray
+    current: np.ndarray
+    unseen: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> Query:
+        """Some of the rows."""
+        return Query(*(part[rows] for part in self))
+
+
+def input_names(parameters: list[str], ports: dict[str, str]) -> list[str]:
+    """Names of a row's leading entries, from the parameters and the ports' kinds."""
+    names = [*parameters, *(name for name, kind in ports.items() if kind != "outflow")]
+    return [*names, "source_density" if "source" in names else "source"]
+
+
+@record("Inputs")
+@dataclass
+class Inputs:
+    """The map from rows of inputs to `Points`, and the range that training covered.
+
+    Attributes:
+        parameters: Names of the parameters.
+        ports: Kind of each port, by name.
+        periods: For each input its period, or zero.
+        logarithmic: Inputs whose logarithm is the coordinate.
+        low: Least training value of each input; the start of the arc, if periodic.
+        high: Greatest training value; the end of the arc.
+        varying: Indices of the inputs that varied.
+        reference: Index of the input that is the level of the field, or -1 for a fixed level.
+        origin: The level, if fixed, and otherwise its mean.
+        affine: ``features = [drives, 1] @ affine``.
+        differences: How many leading features vanish when nothing drives a flux.
+        centre: Mean of the training drives.
+        unseen: Maps ``drives - centre`` to the directions that training did not span, as fluxes.
+    """
+
+    parameters: list[str]
+    ports: dict[str, str]
+    periods: np.ndarray
+    logarithmic: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    varying: np.ndarray
+    reference: int
+    origin: float
+    affine: np.ndarray
+    differences: int
+    centre: np.ndarray
+    unseen: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.driven = [name for name, kind in self.ports.items() if kind != "outflow"]
+        self.names = input_names(self.parameters, self.ports)
+        periodic = self.periods[self.varying] > 0
+        #: The inputs that must be positive.
+        self.positive = np.flatnonzero(self.logarithmic).tolist()
+        self._angles, self._plain = self.varying[periodic], self.varying[~periodic]
+        self._logs = np.flatnonzero(self.logarithmic[self._plain])
+        low, high = (self._warp(ends[None, self._plain])[0] for ends in (self.low, self.high))
+        self._middle, self._half = (high + low) / 2, (high - low) / 2
+        #: The input behind each coordinate. An angle has two: its cosine and its sine.
+        self.sources = np.concatenate([self._angles, self._angles, self._plain])
+        self._frequencies = 2 * np.pi / self.periods[self._angles]
+        self._linear = np.vstack(
+            [np.zeros((len(self.parameters), self.affine.shape[1])), self.affine[:-1]]
+        )
+        circle = (self.periods > 0) & (self.high - self.low >= self.periods)
+        self._ends = np.where(circle, -np.inf, self.low), np.where(circle, np.inf, self.high)
+
+    def points(self, x: np.ndarray) -> Points:
+        """Kernel inputs for rows ``x``. Complex rows pass, for complex-step derivatives."""
+        coordinates = (self._warp(x.take(self._plain, 1)) - self._middle) / self._half
+        if len(self._angles):
+            angle = x.take(self._angles, 1) * self._frequencies
+            coordinates = np.concatenate([np.cos(angle), np.sin(angle), coordinates], axis=1)
+        return Points(coordinates, x @ self._linear + self.affine[-1])
+
+    def within(self, x: np.ndarray) -> bool:
+        """A quick test that suffices for `excess` to be zero."""
+        return not np.count_nonzero((x < self._ends[0]) | (x > self._ends[1]))
+
+    def level(self, x: np.ndarray) -> np.ndarray:
+        """The value that states and fields are measured from."""
+        return x[:, self.reference] if self.reference >= 0 else np.full(len(x), self.origin)
+
+    def excess(self, x: np.ndarray) -> np.ndarray:
+        """How far each input is outside its training range, in widths of that range.
+
+        An input that never varied has no width: any change beyond rounding counts as 1.
+        """
+        x, low, high = (
+            np.log(v, out=v.copy(), where=self.logarithmic) for v in (x, self.low, self.high)
+        )
+        width = high - low
+        beyond = np.maximum(np.maximum(low - x, x - high), 0)
+        if len(cyclic := np.flatnonzero(self.periods)):
+            period = self.periods[cyclic]
+            ahead = (x[:, cyclic] - self.low[cyclic]) % period
+            beyond[:, cyclic] = np.maximum(np.minimum(ahead - width[cyclic], period - ahead), 0)
+        excess = (beyond > _ROUNDING * np.maximum(np.abs(low), self.periods)).astype(float)
+        excess[:, self.varying] = beyond[:, self.varying] / width[self.varying]
+        return excess
+
+    def _warp(self, values: np.ndarray) -> np.ndarray:
+        if len(self._logs):
+            values = values.copy()
+            values[:, self._logs] = np.log(values[:, self._logs])
+        return values

@@ -1,0 +1,59 @@
+"""Sources and Dirichlet values that vary in space, reduced to what a circuit takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, weights
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import total
+
+
+def encode(
+    space: FineSpace, shapes: dict[str, np.ndarray], given: Conditions
+) -> tuple[np.ndarray, dict[str, float]]:
+    """A row of inputs, and the root mean square that each profile has beyond its modes."""
+    row, rest = [given.numbers], {}
+    for site in [*space.ports, SOURCE]:
+        modes = shapes.get(site, np.zeros((0, len(weights(space, site)))))
+        if site not in given.profiles:
+            row.append(np.zeros(len(modes)))
+            continue
+        values, w = given.profiles[site], weights(space, site)
+        sums = total(space.comm, [*modes @ (values * w), w.sum()])
+        row.append(sums[:-1] / sums[-1])
+        rest[site] = float(
+            np.sqrt(total(space.comm, (values - row[-1] @ modes) ** 2 @ w) / sums[-1])
+        )
+    return np.concatenate(row), rest
+
+
+@dataclass
+class Profiles:
+    """Reduces sources and Dirichlet values that vary in space. Arrays are sharded by their site.
+
+    Attributes:
+        shapes: The modes that training saw at each site.
+        effects: What a profile adds: loads on the partitions for the source, terminal currents
+            for a port. They come from the mean partition of unity.
+        usual: The largest remainder beyond its modes that each site had in training.
+        unit_flux: The flux that a unit of remainder stands for.
+    """
+
+    shapes: dict[str, np.ndarray]
+    effects: dict[str, np.ndarray]
+    usual: dict[str, float]
+    unit_flux: dict[str, float]
+
+    def query(self, space: FineSpace, given: Conditions, terminals: int) -> Query:
+        """One row for the circuit. Collective."""
+        row, rest = encode(space, self.shapes, given)
+        load, current, unseen = np.zeros(len(self.effects[SOURCE])), np.zeros(terminals), 0.0
+        for site, values in given.profiles.items():
+            target = load if site == SOURCE else current
+            target += total(space.comm, self.effects[site] @ values)
+            unseen += self.unit_flux[site] * max(rest[site] - 2 * self.usual[site], 0)
+        return Query(row[None], load[None], current[None], np.array([unseen]))

@@ -1,0 +1,208 @@
+"""The file container: safetensors with a JSON tree, written atomically and never pickled.
+
+Arrays that are sharded over ranks pass through rank 0 in chunks of bounded size.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import uuid
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+
+from dolfinx_whitneygp.errors import MAX_HEADER_BYTES, FileFormatError
+from dolfinx_whitneygp.files.schema import BRANCHES, BY_CLASS, BY_NAME, VERSIONS, migrate
+
+_KEY = "dolfinx_whitneygp"
+_CHUNK = 2**21  # numbers in one chunk of a sharded array
+_DTYPES = {"float64": "F64", "float32": "F32", "int64": "I64", "bool": "BOOL"}
+
+PathLike = str | os.PathLike[str]
+Columns = Sequence[np.ndarray] | np.ndarray
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[Any]:
+    """A binary file that takes the place of ``path`` only once it is whole and on disk."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name[:200]}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            draft.chmod(target.stat().st_mode)
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged. "
+            "Check that the folder exists, is writable and has room.",
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write(
+    path: PathLike,
+    kind: str,
+    tree: Any,
+    sharded: Mapping[str, Columns] | None = None,
+    comm: Any = None,
+) -> None:
+    """Write a file. Collective if ``comm`` is given.
+
+    Args:
+        path: Where to write.
+        kind: A key of `VERSIONS`.
+        tree: Dicts, lists, numbers, small arrays and records of the schema; rank 0's is written.
+        sharded: By name, columns of equal length on each rank. They are stored as one array
+            of shape ``(rows of all ranks, columns)``, rank after rank.
+        comm: The ranks that hold the shards.
+    """
+    assert set(tree) == set(BRANCHES[kind].split()), tree.keys()
+    sharded = {name: columns for name, columns in (sharded or {}).items() if len(columns)}
+    rows = {name: comm.allgather(len(columns[0])) for name, columns in sharded.items()}
+    small: dict[str, np.ndarray] = {}
+    about = {"kind": kind, "version": VERSIONS[kind], "tree": _encode(tree, small)}
+    layout = {name: ("F64", (sum(rows[name]), len(c)), 8) for name, c in sharded.items()}
+    layout |= {name: (_DTYPES[a.dtype.name], a.shape, a.itemsize) for name, a in small.items()}
+    header: dict[str, Any] = {"__metadata__": {_KEY: json.dumps(about)}}
+    end = 0
+    for name, (dtype, shape, itemsize) in layout.items():
+        start, end = end, end + itemsize * int(np.prod(shape))
+        header[name] = {"dtype": dtype, "shape": list(shape), "data_offsets": [start, end]}
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
+
+    chunks = (c for name, columns in sharded.items() for c in _gather(columns, rows[name], comm))
+    error = None
+    if comm is None or comm.rank == 0:
+        try:
+            with atomic(path) as file:
+                file.write(len(text).to_bytes(8, "little") + text)
+                for chunk in chunks:
+                    file.write(chunk.tobytes())
+                for array in small.values():
+                    file.write(array.tobytes())
+        except Exception as caught:
+            error = caught
+    for _ in chunks:  # every rank takes part in every gather, also after a failed write
+        pass
+    try:
+        if error := (error if comm is None else comm.bcast(error)):
+            raise error
+    finally:
+        error = None  # or it and the caller's frame would form a cycle; see parallel.collecting
+
+
+def _gather(columns: Columns, rows: list[int], comm: Any) -> Iterator[Any]:
+    step = max(1, _CHUNK // len(columns))
+    for rank, count in enumerate(rows):
+        for start in range(0, count, step):
+            chunk = None
+            if rank == comm.rank:
+                chunk = np.stack([c[start : start + step] for c in columns], 1, dtype=np.float64)
+            parts = comm.gather(chunk) if rank else [chunk]
+            yield parts[rank] if comm.rank == 0 else None
+
+
+def _encode(item: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(item, np.ndarray):
+        name = f"array.{len(arrays)}"
+        arrays[name] = item.astype(np.int64) if item.dtype.kind in "iu" else item
+        return {"array": name}
+    if binding := BY_CLASS.get(type(item)):
+        fields = {k: _encode(getattr(item, name), arrays) for k, name in binding.attributes.items()}
+        return {"type": binding.name, "fields": fields}
+    if isinstance(item, Mapping):
+        return {"fields": {key: _encode(value, arrays) for key, value in item.items()}}
+    if isinstance(item, list | tuple):
+        return [_encode(value, arrays) for value in item]
+    return item.item() if isinstance(item, np.generic) else item
+
+
+class Reader:
+    """An open file. Not collective: each rank reads for itself.
+
+    Attributes:
+        kind: What the file holds.
+        version: Its format version.
+    """
+
+    def __init__(self, path: PathLike, kinds: Collection[str] = tuple(VERSIONS)) -> None:
+        self.path = path
+        if not Path(path).is_file():
+            raise FileNotFoundError(f"There is no file {path}. Check the path.")
+        with open(path, "rb") as file:
+            length = int.from_bytes(file.read(8), "little")
+        if length > MAX_HEADER_BYTES:
+            raise FileFormatError(
+                f"{path} is not a whitneygp file, or is damaged: its header claims {length:,} "
+                f"bytes and the limit is {MAX_HEADER_BYTES:,}. Check the path, or save it again."
+            )
+        with self.parsing():
+            self._file = safe_open(path, framework="np")
+            about = json.loads(self._file.metadata()[_KEY])
+            self.kind, self.version, self._tree = about["kind"], about["version"], about["tree"]
+            if self.kind not in VERSIONS or self.version > VERSIONS[self.kind]:
+                raise FileFormatError(
+                    f"{path} has {self.kind} format version {self.version}, which is newer than "
+                    "this release reads. Upgrade dolfinx_whitneygp."
+                )
+            self._tree = migrate(self.kind, self.version, self._tree)
+        if self.kind not in kinds:
+            raise FileFormatError(f"{path} holds a {self.kind}; give a {' or '.join(kinds)} file.")
+
+    @contextlib.contextmanager
+    def parsing(self) -> Iterator[None]:
+        """Report a failure to make sense of the contents as damage to the file."""
+        try:
+            yield
+        except FileFormatError:
+            raise
+        except (SafetensorError, LookupError, TypeError, ValueError, RecursionError) as error:
+            raise FileFormatError(
+                f"{self.path} is truncated, damaged or not a whitneygp file ({error!r}). "
+                "Copy or save it again."
+            ) from error
+
+    def tree(self, key: str | None = None) -> Any:
+        """The stored tree, or one branch of it, as the present version would hold it."""
+        with self.parsing():
+            root = self._tree if key is None else self._tree["fields"][key]
+            return self._decode(root)
+
+    def shape(self, name: str) -> tuple[int, int]:
+        """Rows and columns of a sharded array; zeros if it had no columns."""
+        names = self._file.keys()
+        rows, columns = self._file.get_slice(name).get_shape() if name in names else (0, 0)
+        return rows, columns
+
+    def chunks(self, name: str, start: int = 0, stop: int | None = None) -> Iterator[Any]:
+        """``(first row, rows)`` of a sharded array, piece by piece."""
+        rows, columns = self.shape(name)
+        stop, step = rows if stop is None else stop, max(1, _CHUNK // max(columns, 1))
+        for first in range(start, stop, step):
+            yield first, self._file.get_slice(name)[first : min(first + step, stop)]
+
+    def _decode(self, item: Any) -> Any:
+        if isinstance(item, list):
+            return [self._decode(value) for value in item]
+        if not isinstance(item, dict):
+            return item
+        if "array" in item:
+            return np.array(self._file.get_tensor(item["array"]))
+        fields = {key: self._decode(value) for key, value in item["fields"].items()}
+        if "type" not in item:
+            return fields
+        _, cls, attributes = BY_NAME[item["type"]]
+        return cls(**{attributes[key]: value for key, value in fields.items()})

@@ -1,0 +1,96 @@
+"""What each format holds, and how older versions are brought up to date.
+
+This file alone decides the names in a stored tree. Classes bind themselves to its records with
+`record`, so renaming a class or an attribute cannot change a file.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+T = TypeVar("T", bound=type)
+
+VERSIONS = {"model": 1, "circuit": 1, "dataset": 1, "checkpoint": 1}
+
+#: The branches at the root of each format's tree.
+BRANCHES = {
+    "circuit": "circuit",
+    "model": "space circuit basis profiles info extras",
+    "dataset": "space element parameters periodic numbers totals with_flux with_profile",
+    "checkpoint": "options summary stages",
+}
+
+#: The fields of each record. The docstring of the class that is bound to one defines them.
+RECORDS = {
+    # Gaussian processes
+    "Kernel": "structure family groups angles parameters features theta",
+    "EdgeKernel": "structure edges states width theta",
+    "Posterior": "alpha beta whitener trend spread noise amplitude norm",
+    "Regression": "kernel coordinates features posterior",
+    "Calibration": "coordinates scores typical width gain growth round_off",
+    # A circuit
+    "Inputs": "parameters ports periods logarithmic low high varying reference origin affine "
+    "differences centre unseen",
+    "Diffusion": "mean root embedding edges shares volume",
+    "Wiring": "inputs diffusion sizes",
+    "BoundaryLaw": "regressions partitions",
+    "EdgeInputs": "kind partitions terminals unit conditioning embedded",
+    "EdgeLaw": "kernel inputs training posterior",
+    "Equations": "wiring law logarithm unit",
+    # A model
+    "Link": "bend low span",
+    "Partitioning": "count low span",
+    "Responses": "regression link used partitioning",
+    "Network": "weights corrects",
+    "BasisParts": "responses network anchors calibration",
+    "Extras": "info history kernels flux_regression",
+}
+
+Fields = dict[str, Any]
+#: By version, what turns it into the next: for a record, or for a format's root, a function
+#: from the old fields to the new. They see the tree as JSON, before any array is read.
+MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {}
+
+
+class Binding(NamedTuple):
+    """A record's name, its class, and the attribute behind each of its fields."""
+
+    name: str
+    cls: type
+    attributes: dict[str, str]
+
+
+BY_NAME: dict[str, Binding] = {}
+BY_CLASS: dict[type, Binding] = {}
+
+
+def record(name: str, /, **renamed: str) -> Callable[[T], T]:
+    """Bind a dataclass to a record. ``renamed`` maps fields to attributes of another name."""
+
+    def bind(cls: T) -> T:
+        attributes = {field: renamed.get(field, field) for field in RECORDS[name].split()}
+        if set(attributes.values()) != {field.name for field in dataclasses.fields(cls)}:
+            raise TypeError(f"{cls.__name__} does not have the fields of the record {name}.")
+        BY_NAME[name] = BY_CLASS[cls] = Binding(name, cls, attributes)
+        return cls
+
+    return bind
+
+
+def migrate(kind: str, version: int, tree: Any) -> Any:
+    """A stored tree of some version, as the present version would hold it."""
+    for old in range(version, VERSIONS[kind]):
+        tree = _migrated(tree, MIGRATIONS[old], kind)
+    return tree
+
+
+def _migrated(item: Any, steps: dict[str, Callable[[Fields], Fields]], name: str = "") -> Any:
+    if isinstance(item, list):
+        return [_migrated(value, steps) for value in item]
+    if not isinstance(item, dict) or "fields" not in item:
+        return item
+    fields = {key: _migrated(value, steps) for key, value in dict(item["fields"]).items()}
+    step = steps.get(item.get("type", name))
+    return item | {"fields": step(fields) if step else fields}

@@ -1,0 +1,1 @@
+"""Gaussian processes on small arrays. They know no circuit; predicting needs only NumPy."""

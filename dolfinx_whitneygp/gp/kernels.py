@@ -1,0 +1,224 @@
+"""Covariance functions, written once for NumPy (real or complex) and for torch.
+
+``xp`` is the array module. ``theta`` holds the hyperparameters; its last entry is the logarithm
+of the noise variance, relative to the mean prior variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.gp.points import Points
+
+#: For each kind of hyperparameter: start, prior standard deviation about it, least, greatest.
+KINDS = {
+    "length": (0.7, 2.0, -3.5, 7.0),
+    "weight": (0.0, 5.0, -25.0, 12.0),
+    "warp": (0.0, 0.5, -2.5, 2.5),
+    "noise": (-16.0, 30.0, -31.0, 5.0),
+}
+
+
+def stationary(family: str, squared: Any, xp: Any = np) -> Any:
+    """Correlation at a squared scaled distance."""
+    if family == "rbf":
+        return xp.exp(-0.5 * squared)
+    if family == "rational":
+        return 1 / (1 + 0.5 * squared)
+    if family == "matern32":
+        r = xp.sqrt(3 * squared + 1e-36)
+        return (1 + r) * xp.exp(-r)
+    if family == "matern92":
+        r = xp.sqrt(9 * squared + 1e-36)
+        return (1 + r * (1 + r * (3 / 7 + r * (2 / 21 + r / 105)))) * xp.exp(-r)
+    r = xp.sqrt(5 * squared + 1e-36)
+    return (1 + r + r * r / 3) * xp.exp(-r)
+
+
+class Hyperparameters:
+    """Named blocks of the vector ``theta``."""
+
+    theta: np.ndarray
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the noise is the data's, and not just what keeps the matrix definite."""
+        return bool(self.theta[-1] > -23)
+
+    def _lay_out(self, blocks: dict[str, tuple[str, int]]) -> None:
+        blocks = blocks | {"noise": ("noise", 1)}
+        ends = np.cumsum([size for _, size in blocks.values()])
+        self.blocks = {k: slice(e - n, e) for (k, (_, n)), e in zip(blocks.items(), ends)}
+        #: One row of `KINDS` for each hyperparameter.
+        self.table = np.array([KINDS[kind] for kind, size in blocks.values() for _ in range(size)])
+        if len(self.theta) == 0:
+            self.theta = self.table[:, 0].copy()
+
+
+@record("Kernel")
+@dataclass
+class Kernel(Hyperparameters):
+    """A covariance between whole samples, with parameters z, drives d and features x.
+
+    - ``linear``: ``k(z, z') x.x'``.
+    - ``nonlinear``: ``k(z, d; z', d') (x.x' + c)``.
+    - ``additive``: the sum of both and of ``k(z, z') sum_p k(d_p, d_p')``, one term a drive.
+
+    Every ``k`` has a length for each input, every dot product a weight for each feature. Each
+    coordinate ``t`` but an angle's is first stretched to ``(exp(a t) - 1) / a``, with ``a`` learnt.
+
+    Attributes:
+        structure: One of the above.
+        family: The shape of ``k``.
+        groups: For each coordinate, the index of its length. An angle's two share one.
+        angles: How many leading coordinates belong to angles.
+        parameters: How many leading coordinates belong to parameters.
+        features: Number of features.
+        theta: The hyperparameters; empty for their starting values.
+    """
+
+    structure: str
+    family: str
+    groups: list[int]
+    angles: int
+    parameters: int
+    features: int
+    theta: np.ndarray
+
+    def __post_init__(self) -> None:
+        #: How many leading coordinates the kernel looks at.
+        self.seen = self.parameters if self.structure == "linear" else len(self.groups)
+        blocks = {
+            "warp": ("warp", self.seen - self.angles),
+            "length": ("length", len(set(self.groups[: self.seen]))),
+            "weight": ("weight", self.features + (self.structure != "linear")),
+        }
+        if self.structure == "additive":
+            drives = self.seen - self.parameters
+            blocks["z length"] = ("length", len(set(self.groups[: self.parameters])))
+            blocks["z weight"] = ("weight", self.features)
+            blocks["d length"] = ("length", drives)
+            blocks["d weight"] = ("weight", drives)
+        self._lay_out(blocks)
+
+
+class Covariance:
+    """A `Kernel` at given hyperparameters, with its second argument fixed at the points ``b``."""
+
+    def __init__(self, kernel: Kernel, b: Points, theta: Any = None, xp: Any = np) -> None:
+        theta = kernel.theta if theta is None else theta
+        positive = xp.exp(theta)
+        self._kernel, self._warp = kernel, theta[kernel.blocks["warp"]] + 1e-9
+        block = {name: positive[part] for name, part in kernel.blocks.items()}
+        self._t = self._stretch(b.coordinates, xp)
+        self._inverse = block["length"][kernel.groups[: kernel.seen]] ** -2
+        self._weights, self._constant = block["weight"][: kernel.features], 0.0
+        self._dot = (b.features * self._weights).T
+        if kernel.structure != "linear":
+            self._constant = self._c = block["weight"][-1]
+        if kernel.structure == "additive":
+            self._z_inverse = block["z length"][kernel.groups[: kernel.parameters]] ** -2
+            self._z_dot = (b.features * block["z weight"]).T
+            self._d_inverse, self._d_weights = block["d length"] ** -2, block["d weight"]
+            self._weights = self._weights + block["z weight"]
+            self._constant = self._constant + self._d_weights.sum()
+
+    def __call__(self, a: Points, xp: Any = np) -> Any:
+        """The matrix between ``a`` and ``b``."""
+        kernel = self._kernel
+        gaps = self._stretch(a.coordinates, xp)[:, None] - self._t
+        gaps = gaps * gaps
+        k = stationary(kernel.family, gaps @ self._inverse, xp)
+        if kernel.structure == "linear":
+            return k * (a.features @ self._dot)
+        value = k * (a.features @ self._dot + self._c)
+        if kernel.structure == "additive":
+            on_z = stationary(kernel.family, gaps[..., : kernel.parameters] @ self._z_inverse, xp)
+            on_d = stationary(kernel.family, gaps[..., kernel.parameters :] * self._d_inverse, xp)
+            value = value + on_z * (a.features @ self._z_dot + on_d @ self._d_weights)
+        return value
+
+    def variance(self, a: Points) -> np.ndarray:
+        """The prior variance at ``a``."""
+        return (a.features * a.features) @ self._weights + self._constant
+
+    def _stretch(self, t: Any, xp: Any) -> Any:
+        angles, seen = self._kernel.angles, self._kernel.seen
+        if seen == angles:
+            return t[:, :seen]
+        plain = t[:, angles:seen]
+        if xp is np:  # far outside the range, keep the exponential finite
+            plain = np.maximum(np.minimum(plain, 50), -50)
+        plain = xp.expm1(self._warp * plain) / self._warp
+        return xp.concatenate([t[:, :angles], plain], axis=1) if angles else plain
+
+
+@record("EdgeKernel")
+@dataclass
+class EdgeKernel(Hyperparameters):
+    """The paper's covariances between edge currents. Inputs have the shape ``(n, edges, width)``.
+
+    The columns are an edge's states x, then the conditioning z, then for ``shared`` the embeddings.
+
+    - ``independent``: RBF in x and z, with a length and a variance for each edge.
+    - ``linear``: ``k(z, z') (x.x' + c k(x, x'))`` on each edge, with a variance for each.
+    - ``shared``: one ARD Matern 3/2 over all edges.
+
+    Attributes:
+        structure: One of the above.
+        edges: Number of edges.
+        states: Number of columns of x.
+        width: Number of columns.
+        theta: The hyperparameters; empty for their starting values.
+    """
+
+    structure: str
+    edges: int
+    states: int
+    width: int
+    theta: np.ndarray
+
+    def __post_init__(self) -> None:
+        if self.structure == "shared":
+            self._lay_out({"length": ("length", self.width)})
+            return
+        blocks = {
+            "length": ("length", self.width - self.states),
+            "x length": ("length", self.edges),
+            "weight": ("weight", self.edges),
+        }
+        self._lay_out(blocks | ({"c": ("weight", 2)} if self.structure == "linear" else {}))
+
+    def __call__(self, a: Any, b: Any, theta: Any = None, xp: Any = np) -> Any:
+        """Covariances ``(..., e, f)`` between the edges of ``a`` and ``b``, which broadcast.
+
+        Where edges are independent, only the diagonal ``(..., e)``.
+        """
+        positive = xp.exp(self.theta if theta is None else theta)
+        lengths = positive[self.blocks["length"]]
+        if self.structure == "shared":
+            a, b = a / lengths, b / lengths
+            squared = (a * a).sum(-1)[..., None] + (b * b).sum(-1)[..., None, :]
+            squared = squared - 2 * a @ b.swapaxes(-1, -2)
+            return stationary("matern32", xp.where(squared.real < 0, 0 * squared, squared), xp)
+        x, y = a[..., : self.states], b[..., : self.states]
+        gaps = (a[..., :1, self.states :] - b[..., :1, self.states :]) / lengths
+        on_z = stationary("rbf", (gaps**2).sum(-1), xp)
+        on_x = stationary(
+            "rbf", ((x - y) ** 2).sum(-1) / positive[self.blocks["x length"]] ** 2, xp
+        )
+        if self.structure == "linear":
+            c, offset = positive[self.blocks["c"]]
+            on_x = (x * y).sum(-1) + offset + c * on_x
+        return positive[self.blocks["weight"]] * on_z * on_x
+
+    def project(self, covariance: Any, incidence: Any, xp: Any = np) -> Any:
+        """``A K A^T`` for each block ``K`` that a call returned."""
+        if self.structure == "shared":
+            return incidence @ covariance @ incidence.T
+        pairs = (incidence[:, None] * incidence[None]).reshape(-1, self.edges)
+        return (covariance @ pairs.T).reshape(*covariance.shape[:-1], *2 * incidence.shape[:1])

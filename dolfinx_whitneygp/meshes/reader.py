@@ -1,0 +1,116 @@
+"""Read a file on rank 0 and distribute it."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import ufl
+from dolfinx.io.gmsh import MeshData, PhysicalGroup
+
+from dolfinx_whitneygp.meshes.cells import select_cells
+from dolfinx_whitneygp.meshes.groups import GroupTags, distribute_groups, find_groups
+from dolfinx_whitneygp.meshes.msh import read_msh
+from dolfinx_whitneygp.meshes.raw import SHAPES, RawMesh
+from dolfinx_whitneygp.meshes.xdmf import add_facets, read_xdmf
+from dolfinx_whitneygp.parallel import collecting, collective
+
+_TAGS = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
+
+
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    facets: str | os.PathLike[str] | None = None,
+) -> MeshData:
+    """Read a Gmsh or XDMF mesh with its groups. Collective.
+
+    The cells are all elements of the highest dimension, in a group or not. Constant coordinates
+    are dropped, and cells that share a facet with another rank's are ghosted. Errors and warnings
+    reach all ranks.
+
+    Args:
+        path: A Gmsh file (2.x or 4.1, text or binary) or an XDMF file. Only rank 0 opens it.
+        comm: The ranks to distribute the mesh over.
+        facets: A second XDMF file with facet markers.
+
+    Returns:
+        The mesh, its tags and its named groups. ``facet_tags`` is always a `GroupTags`; the other
+        tags are one too, or ``None`` where the file has no group of that dimension.
+
+    Raises:
+        FileNotFoundError: A file is missing.
+        ValueError: A file is damaged, or its cells are of mixed or unsupported types.
+
+    Warns:
+        UserWarning: A group has elements that are part of no cell. They are left out.
+    """
+    header, groups = None, {}
+    with collecting(comm), collective(comm):
+        if comm.rank == 0:
+            path = Path(path)
+            raw = _read_files(path, None if facets is None else Path(facets))
+            cells = select_cells(path, raw)
+            dims = range(SHAPES[cells.shape][0] + 1)
+            marked = {dims[-2]} | {block.dim for block in raw.marked}
+            groups = {d: find_groups(path, raw, cells, d) for d in dims if d in marked}
+            nodes, points = cells.compact()
+            links = cells.most_cells_at_a_facet()
+            header = cells.shape, cells.degree, nodes[:0], points[:0], links, [*groups], raw.notes
+    shape, degree, no_nodes, no_points, links, tagged, notes = comm.bcast(header)
+    if comm.rank != 0:
+        nodes, points = no_nodes, no_points
+
+    element = basix.ufl.element(
+        "Lagrange", shape, degree, basix.LagrangeVariant.equispaced, shape=points.shape[1:]
+    )
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, links)
+    mesh = dolfinx.mesh.create_mesh(comm, nodes, ufl.Mesh(element), points, partitioner, links)
+
+    tags: dict[str, GroupTags | None] = dict.fromkeys(_TAGS)
+    physical_groups = {}
+    for dim in tagged:
+        key = _TAGS[mesh.topology.dim - dim]
+        tags[key] = found = distribute_groups(mesh, dim, groups.get(dim))
+        found.name = key
+        physical_groups.update({name: PhysicalGroup(dim, m) for name, m in found.names.items()})
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return MeshData(mesh, physical_groups=physical_groups, **tags)
+
+
+def _read_files(path: Path, facets: Path | None) -> RawMesh:
+    """Read the mesh, and the markers of a second file."""
+    raw = read_xdmf(path) if _is_xdmf(path) else read_msh(path)
+    if facets is not None:
+        if not _is_xdmf(facets):
+            raise ValueError(
+                f"facets= takes an XDMF file, but {facets} is a Gmsh file. "
+                "Read that file alone: it holds its own cells and groups."
+            )
+        add_facets(facets, raw)
+    return raw
+
+
+def _is_xdmf(path: Path) -> bool:
+    """Tell XDMF from MSH by the first bytes, and refuse anything else."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no mesh file {path.absolute()}. Check the path.")
+    with path.open("rb") as file:
+        start = file.read(1024).removeprefix(b"\xef\xbb\xbf").lstrip()
+    if start.startswith((b"$MeshFormat", b"$Comments")):
+        return False
+    if start.startswith(b"<"):
+        return True
+    if not start:
+        raise ValueError(f"{path} is empty. Copy it or save the mesh again.")
+    raise ValueError(
+        f"{path} is neither a Gmsh mesh (format 2.x or 4.1) nor an XDMF file. Mesh a .geo script "
+        "with Gmsh first, give the .xdmf file of an .h5 file, or convert other formats with meshio."
+    )

@@ -1,0 +1,1 @@
+"""The trained model on its mesh: fields, reports and pictures."""

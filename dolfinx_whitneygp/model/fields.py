@@ -1,0 +1,126 @@
+"""A prediction with its fields on the mesh."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from dolfinx_whitneygp.circuit.equations import factor
+from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.circuit.prediction import Prediction
+from dolfinx_whitneygp.files.container import PathLike
+from dolfinx_whitneygp.fine.complex import as_function
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
+from dolfinx_whitneygp.model.reduction import Reduction
+from dolfinx_whitneygp.parallel import collective, on_root, total
+
+
+class FieldPrediction(Prediction):
+    """A `Prediction` with fields. Each is built on first use, which is collective."""
+
+    def __init__(self, model: Reduction, query: Query, given: Conditions) -> None:
+        self._model, self._given, self._space = model, given, model.space
+        super().__init__(model.circuit.bands, query, (), model.basis.linear)
+        self._point = self._bands.inputs.points(query.x)
+
+    @cached_property
+    def u(self) -> Any:
+        """The field, a Function on ``space.Q``."""
+        return as_function(self._space.Q, self._values, "u")
+
+    @cached_property
+    def u_std(self) -> Any:
+        """The field's standard deviation in each cell, a Function on ``space.Q``."""
+        inputs, equations = self._bands.inputs, self._bands.equations
+        values = self._model.basis.deviation(self._point, inputs.excess(self._query.x))
+        # What training never varied is as uncertain in the field as in the fluxes.
+        untrained = self.estimate.untrained[0] / equations.wiring.size * equations.unit
+        return as_function(self._space.Q, np.hypot(values, untrained), "u_std")
+
+    @cached_property
+    def flux_field(self) -> Any:
+        """A flux on ``space.V`` that balances the source in every cell and has the port totals."""
+        space, model = self._space, self._model
+        s = factor(self._bands.equations.logarithm, self._point)[0, 0]
+        if (regression := model.results.flux_regression) is not None:
+            start = s * regression.mean(self._point)[0] @ model.flux_modes
+        else:
+            start = (
+                s
+                * model.results.info["diffusion"]
+                * space.complex.laplacian.flux(self._values, self._traces())
+            )
+        density = self._given.numbers[-1] + self._given.profiles.get(SOURCE, 0.0)
+        flux = space.complex.laplacian.equilibrate(
+            start, density * space.volumes, self.estimate.flux[0]
+        )
+        return as_function(space.V, flux / space.complex.matrices.scale, "flux")
+
+    def write(self, path: PathLike) -> None:
+        """Write ``u``, ``u_std`` and ``flux_field`` for ParaView. Collective.
+
+        Args:
+            path: Ends in ``.pvd``, ``.xdmf`` (the flux at cell midpoints) or ``.bp``.
+        """
+        mesh, path = self._space.mesh, Path(path)
+        if path.suffix not in (".pvd", ".xdmf", ".bp"):
+            raise ValueError(f"Cannot tell the format of {path}: end it in .pvd, .xdmf or .bp.")
+
+        def check_folder() -> None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            (probe := path.with_name(f".{path.name}.tmp")).touch()
+            probe.unlink()
+
+        on_root(mesh.comm, check_folder)
+
+        def copy(function: Any, degree: int) -> Any:
+            element = ("DG", degree, function.ufl_shape)
+            result = dolfinx.fem.Function(
+                dolfinx.fem.functionspace(mesh, element), name=function.name
+            )
+            result.interpolate(function)
+            return result
+
+        fields = [
+            copy(f, int(path.suffix != ".xdmf")) for f in (self.u, self.u_std, self.flux_field)
+        ]
+        if path.suffix == ".xdmf":
+            with dolfinx.io.XDMFFile(mesh.comm, path, "w") as file:
+                file.write_mesh(mesh)
+                for field in fields:
+                    file.write_function(field)
+        elif path.suffix == ".pvd":
+            with dolfinx.io.VTKFile(mesh.comm, path, "w") as file:
+                file.write_function(fields)
+        else:
+            with dolfinx.io.VTXWriter(mesh.comm, path, fields) as file:
+                file.write(0.0)
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        level = self._bands.inputs.level(self._query.x)[0]
+        return level + self.estimate.state[0] @ self._model.basis(self._point)
+
+    def _traces(self) -> np.ndarray:
+        """Each port's Dirichlet value or, where it has none, the mean of the cells beside it."""
+        space, names = self._space, self._bands.inputs.names
+        weighted = space.complex.matrices.left(self._values) * space.complex.matrices.areas
+        traces = (
+            total(space.comm, [weighted[dofs].sum() for dofs in space.complex.port_dofs])
+            / space.complex.areas
+        )
+        for i, (name, port) in enumerate(space.ports.items()):
+            if port.kind == "value" and not port.resistance:
+                traces[i] = self._given.numbers[names.index(name)]
+        return traces
+
+
+def predict_fields(model: Reduction, given: Conditions) -> FieldPrediction:
+    """The answer to checked inputs, without warnings. Collective."""
+    query = model.query(given)
+    with collective(model.space.comm):
+        return FieldPrediction(model, query, given)

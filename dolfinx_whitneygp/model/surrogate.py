@@ -1,0 +1,146 @@
+"""The trained model on its mesh, and its file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.compiled import Circuit, announce, read_circuit, stored
+from dolfinx_whitneygp.circuit.queries import Profile
+from dolfinx_whitneygp.coarse.basis import Basis
+from dolfinx_whitneygp.coarse.profiles import Profiles
+from dolfinx_whitneygp.coarse.sparse import CoarseOperators
+from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.files import container
+from dolfinx_whitneygp.fine import conditions, sharding
+from dolfinx_whitneygp.fine.complex import as_function
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
+from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.model.fields import FieldPrediction, predict_fields
+from dolfinx_whitneygp.model.reduction import Reduction
+from dolfinx_whitneygp.model.report import Report
+from dolfinx_whitneygp.parallel import collecting, collective
+
+Values = Mapping[str, Any] | None
+
+
+class Surrogate:
+    """A trained model, from `fit` or `load`.
+
+    Attributes:
+        space: The fine space.
+        info: What training chose, and its errors on held-out solves.
+        history: The losses of each stage of training, by name.
+    """
+
+    def __init__(self, reduction: Reduction) -> None:
+        self.reduction, self.space = reduction, reduction.space
+        self.info, self.history = reduction.results.info, reduction.results.history
+
+    def __repr__(self) -> str:
+        return f"<Surrogate {self.info}>"
+
+    def predict(
+        self, *, parameters: Values = None, boundary: Values = None, source: Any = None
+    ) -> FieldPrediction:
+        """Fluxes, bands and fields for one set of inputs, given as in `Dataset.add`. Collective.
+
+        Raises:
+            ConvergenceError: If the circuit has no solution that Newton's method finds.
+
+        Warns:
+            ExtrapolationWarning: If the inputs are outside what was trained.
+        """
+        given = self.reduction.read(parameters, boundary, source)
+        return announce(predict_fields(self.reduction, given))
+
+    def compile(self) -> Circuit:
+        """The circuit alone, which gives the same fluxes and bands without the mesh."""
+        return self.reduction.circuit
+
+    def reduce(self, function: Any, *, port: str | None = None) -> Profile:
+        """A source, or the value along ``port``, in a form that a `Circuit` takes. Collective."""
+        if port is not None:
+            check_names("ports", {port: 0}, conditions.driven(self.space), complete=False)
+        site = port or SOURCE
+        mean, rest = conditions.profile(self.space, site, function)
+        given = Conditions(np.zeros(len(self.compile().bands.inputs.names)), {})
+        if rest is not None:
+            given.profiles[site] = rest
+        return Profile(site, mean, self.reduction.query(given))
+
+    def partitions(
+        self, *, parameters: Values = None, boundary: Values = None, source: Any = None
+    ) -> list[Any]:
+        """The partition of unity at these inputs, as Functions on ``space.Q``. Collective."""
+        W = self.reduction.partitions(self.reduction.read(parameters, boundary, source))
+        return [as_function(self.space.Q, w, f"partition_{i}") for i, w in enumerate(W)]
+
+    def operators(
+        self,
+        *,
+        parameters: Values = None,
+        boundary: Values = None,
+        source: Any = None,
+        drop: float = 1e-6,
+    ) -> CoarseOperators:
+        """The coarse operators at these inputs, as sparse PETSc matrices. Collective.
+
+        An edge is dropped if the norm of its form is below ``drop`` times the largest among the
+        interior edges, or among those of its port.
+        """
+        given = self.reduction.read(parameters, boundary, source)
+        return CoarseOperators(self.space, self.reduction.partitions(given), given, drop)
+
+    def validate(self, data: Dataset) -> Report:
+        """Compare with solves that training did not see. Collective."""
+        return Report(self.reduction, data)
+
+    def save(self, path: container.PathLike) -> None:
+        """Write the model to one file, atomically. Collective."""
+        reduction = self.reduction
+        basis, profiles = reduction.basis, reduction.profiles
+        about, arrays = sharding.describe(self.space, facets=len(reduction.flux_modes) > 0)
+        arrays |= {"modes": basis.modes, "queries": basis.queries, "deviations": basis.deviations}
+        arrays["flux"] = reduction.flux_modes
+        for index, site in enumerate([*self.space.ports, SOURCE]):
+            arrays[f"shapes.{index}"] = profiles.shapes.get(site, [])
+            arrays[f"effects.{index}"] = profiles.effects.get(site, [])
+        tree = {
+            "space": about,
+            "circuit": stored(reduction.circuit),
+            "basis": basis.parts,
+            "profiles": [profiles.usual, profiles.unit_flux],
+            "info": self.info,
+            "extras": reduction.results,
+        }
+        container.write(path, "model", tree, arrays, self.space.comm)
+
+
+def load(path: container.PathLike, space: FineSpace) -> Surrogate:
+    """Read a model, on any number of ranks. Collective.
+
+    Args:
+        path: The file.
+        space: A space with the mesh and the ports that the model was trained on.
+    """
+    if not isinstance(space, FineSpace):
+        raise TypeError(f"load needs the model's FineSpace, not {type(space).__name__}.")
+    with collecting(space.comm), collective(space.comm):
+        file = container.Reader(path, ["model"])
+    shards = sharding.Shards(file, space)
+    space = shards.space
+    with collective(space.comm), file.parsing():
+        profiles = Profiles({}, {}, *file.tree(key="profiles"))
+        for index, site in enumerate([*space.ports, SOURCE]):
+            for name, target in (("shapes", profiles.shapes), ("effects", profiles.effects)):
+                if len(array := shards.read(f"{name}.{index}", sharding.rows_of(space, site))):
+                    target[site] = array
+        on_cells = (shards.read(name, "cells") for name in ("modes", "queries", "deviations"))
+        basis = Basis(space, file.tree("basis"), *on_cells)
+        results = file.tree("extras")
+        modes = shards.read("flux", "facets") if results.flux_regression else np.zeros((0, 0))
+        return Surrogate(Reduction(space, read_circuit(file), basis, profiles, modes, results))

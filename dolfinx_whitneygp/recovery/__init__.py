@@ -1,1 +1,0 @@
-"""The flux law and the circuit solve, on small arrays. Only `schur` needs more than NumPy."""
