@@ -16,6 +16,7 @@ import ufl
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.matrices import assemble_owned, component
 from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.meshes.order import file_order
 from dolfinx_whitneygp.parallel import collective, total
 
 _SCALARS = (
@@ -124,7 +125,7 @@ def _from_array(space: FineSpace, what: str, value: Any, order: str) -> np.ndarr
     topology = space.mesh.topology
     cells, owned = topology.index_map(topology.dim), len(space.volumes)
     if order == "original" and values.shape == (cells.size_global,):
-        return values[topology.original_cell_index[:owned]].astype(float)
+        return values[file_order(space.mesh)].astype(float)
     if order == "local" and values.shape in ((owned,), (owned + cells.num_ghosts,)):
         return values[:owned].astype(float)
     raise ValueError(
