@@ -15,11 +15,11 @@ import dolfinx_whitneygp as wgp
 from benchmarks import peers
 from benchmarks.measure import costs, record, seconds
 from benchmarks.page import SIZES
-from problems.base import Problem
-from problems.bell import Bell
-from problems.diode import Diode2D
-from problems.front import Front
-from problems.heat3d import Heat3D
+from benchmarks.problems.base import Problem
+from benchmarks.problems.bell import Bell
+from benchmarks.problems.diode import Diode2D
+from benchmarks.problems.front import Front
+from benchmarks.problems.heat3d import Heat3D
 
 PROBLEMS: dict[str, Callable[[MPI.Comm], Problem]] = {
     "bell": Bell,

@@ -11,8 +11,8 @@ import numpy as np
 
 import dolfinx_whitneygp as wgp
 from benchmarks.measure import costs, record
-from problems.bell import Bell
-from problems.diode import Diode1D
+from benchmarks.problems.bell import Bell
+from benchmarks.problems.diode import Diode1D
 
 NETWORK = {"basis": "network"}
 OPTIONS = [

@@ -17,13 +17,13 @@ import torch
 
 import dolfinx_whitneygp as wgp
 from benchmarks.measure import record
+from benchmarks.problems.bell import Bell
 from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.options import Options, Run
 from dolfinx_whitneygp.training.responses import fit_responses
 from dolfinx_whitneygp.training.samples import prepare
 from dolfinx_whitneygp.training.warm_up import NetworkFit
-from problems.bell import Bell
 
 STEPS = 5
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import dolfinx_whitneygp as wgp
 from benchmarks.measure import RESULTS, costs, record, resident, seconds
-from problems.bell import Bell
+from benchmarks.problems.bell import Bell
 
 COMM = MPI.COMM_WORLD
 BATCH = 10_000

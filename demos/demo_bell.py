@@ -12,9 +12,9 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.bell import Bell
 from dolfinx_whitneygp.model.plots import Canvas
 from drawing import OUTPUT, error_band, panels, save, say
-from problems.bell import Bell
 
 bell = Bell(MPI.COMM_WORLD, k=0.1)
 data = wgp.Dataset(bell.space, periodic={"theta": 2 * np.pi})

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.bell import Bell
 from drawing import panels, save, say
-from problems.bell import Bell
 
 bell = Bell(MPI.COMM_WORLD)
 model = wgp.fit(bell.dataset(bell.design(48, seed=0)))

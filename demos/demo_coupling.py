@@ -7,11 +7,11 @@
 from mpi4py import MPI
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems import assembly
+from benchmarks.problems.grid import box
 from dolfinx_whitneygp.fine.fields import cell_values
 from dolfinx_whitneygp.model.plots import Canvas
 from drawing import panels, save, say
-from problems import assembly
-from problems.grid import box
 
 comm = MPI.COMM_WORLD
 component = assembly.Component(comm)

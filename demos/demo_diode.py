@@ -11,8 +11,8 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.diode import CHARON, Diode1D, Diode2D
 from drawing import along, panels, save, say
-from problems.diode import CHARON, Diode1D, Diode2D
 
 training = np.linspace(-1, 1, 41)
 fresh = np.sort(np.random.default_rng(1).uniform(0.05, 1, 40) * np.tile([-1, 1], 20))

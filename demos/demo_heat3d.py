@@ -7,8 +7,8 @@
 from mpi4py import MPI
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.heat3d import Heat3D
 from drawing import OUTPUT, say
-from problems.heat3d import Heat3D
 
 bracket = Heat3D(MPI.COMM_WORLD)
 model = wgp.fit(bracket.dataset(bracket.design(64, seed=0)))

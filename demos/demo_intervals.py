@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.intervals import Kink1D, Poisson1D
 from drawing import along, panels, save, say
-from problems.intervals import Kink1D, Poisson1D
 
 figure, axes = panels(2, 4)
 alphas = np.linspace(0.5, 3.5, 61) + 1e-3

@@ -7,8 +7,8 @@
 from mpi4py import MPI
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.iso10211 import STANDARD, ThermalBridge
 from drawing import OUTPUT, say
-from problems.iso10211 import STANDARD, ThermalBridge
 
 bridge = ThermalBridge(MPI.COMM_WORLD)
 model = wgp.fit(bridge.dataset(bridge.design(48, seed=0)))

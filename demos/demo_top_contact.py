@@ -11,8 +11,8 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.diode import TopContactDiode
 from drawing import OUTPUT, say
-from problems.diode import TopContactDiode
 
 device = TopContactDiode(MPI.COMM_WORLD, *map(int, sys.argv[1:]))
 training = np.linspace(-1, 1, 41)

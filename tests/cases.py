@@ -11,11 +11,11 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.base import Problem
+from benchmarks.problems.bell import Bell
+from benchmarks.problems.grid import box
+from benchmarks.problems.mixed import DIRECT, MixedSolver
 from helpers import COMM
-from problems.base import Problem
-from problems.bell import Bell
-from problems.grid import box
-from problems.mixed import DIRECT, MixedSolver
 
 ENDS = {"left": box(0), "right": box(1)}
 

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems import assembly
 from cases import Drift, fit, integral
 from dolfinx_whitneygp.training import bilevel, warm_up
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
@@ -18,7 +19,6 @@ from dolfinx_whitneygp.training.options import Options, running
 from dolfinx_whitneygp.training.responses import fit_responses
 from dolfinx_whitneygp.training.samples import prepare
 from helpers import COMM
-from problems import assembly
 
 
 def losses(data):

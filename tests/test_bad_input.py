@@ -10,11 +10,11 @@ import torch
 from dolfinx import fem, mesh
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.grid import box
 from cases import ENDS, check, drift, drift_model, fit, unit_mesh
 from dolfinx_whitneygp import stack
 from dolfinx_whitneygp.fine import dataset
 from helpers import COMM
-from problems.grid import box
 
 LAST = COMM.rank == COMM.size - 1
 

@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.bell import mesh_path
 from cases import bell, bell_model, check, fit, integral, largest
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from helpers import COMM
-from problems.bell import mesh_path
 
 
 def test_the_fields_band_holds_and_nothing_is_flagged():

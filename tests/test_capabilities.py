@@ -11,10 +11,10 @@ from dolfinx import fem, mesh
 
 import dolfinx_whitneygp as wgp
 from benchmarks.peers import ExpertGP
+from benchmarks.problems.grid import box
 from cases import ENDS, Lagrange, check, drift, fit, integral, largest, quietly, unit_mesh
 from dolfinx_whitneygp.fine.matrices import assemble_owned, component, divergence
 from helpers import COMM
-from problems.grid import box
 
 
 def trained(problem, count, **options):

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.intervals import Poisson1D
 from dolfinx_whitneygp.cli import main
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.parallel import on_root
 from helpers import COMM, run, serial
-from problems.intervals import Poisson1D
 
 MODULE = ["-m", "dolfinx_whitneygp"]
 LEFT = np.array([1.5, 2.25, 2.5])

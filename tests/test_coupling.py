@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems import assembly
+from benchmarks.problems.grid import box
 from cases import ENDS, Lagrange, fit, integral, unit_mesh
 from helpers import COMM
-from problems import assembly
-from problems.grid import box
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import pytest
 
+from benchmarks.problems.spe10 import Spe10
 from cases import check, fit
 from helpers import COMM, ROOT, SHARED
-from problems.spe10 import Spe10
 
 SPE10 = SHARED / "spe10" / "PERM_SPE10MODEL1.INC"
 

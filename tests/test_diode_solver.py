@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 from dolfinx import fem
 
-from problems import drift_diffusion
-from problems.diode import CHARON, Diode, Diode1D, Diode2D, TopContactDiode
-from problems.drift_diffusion import THERMAL_VOLTAGE
+from benchmarks.problems.diode import CHARON, Diode, Diode1D, Diode2D, TopContactDiode
+from demos import drift_diffusion
+from demos.drift_diffusion import THERMAL_VOLTAGE
 
 pytestmark = pytest.mark.skipif(find_spec("devsim") is None, reason="needs the tcad extra")
 

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from problems.bell import Bell
+from benchmarks.problems.bell import Bell
 
 pytest.importorskip("sklearn")
 peers = pytest.importorskip("benchmarks.peers")

@@ -12,13 +12,13 @@ from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
 
 import dolfinx_whitneygp as wgp
-from problems import heat3d
-from problems.bell import Bell, mesh_path
-from problems.front import Front
-from problems.intervals import Kink1D, Poisson1D
-from problems.iso10211 import STANDARD, ThermalBridge
-from problems.mixed import DIRECT
-from problems.spe10 import Spe10, read_permeability
+from benchmarks.problems import heat3d
+from benchmarks.problems.bell import Bell, mesh_path
+from benchmarks.problems.front import Front
+from benchmarks.problems.intervals import Kink1D, Poisson1D
+from benchmarks.problems.iso10211 import STANDARD, ThermalBridge
+from benchmarks.problems.mixed import DIRECT
+from benchmarks.problems.spe10 import Spe10, read_permeability
 
 COMM = MPI.COMM_WORLD
 SPE10 = Path(__file__).resolve().parents[2] / "shared/data/spe10/PERM_SPE10MODEL1.INC"

@@ -13,11 +13,11 @@ from dolfinx import mesh
 from safetensors.numpy import load_file
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.grid import box
 from cases import Drift, drift, drift_model, fit, largest
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.parallel import on_root
 from helpers import COMM, ROOT, run, serial
-from problems.grid import box
 
 INPUTS = {"parameters": {"speed": 0.3}, "boundary": {"left": 1, "top": 0.4, "right": 0}}
 KEPT = ROOT / "tests" / "data"

@@ -9,13 +9,13 @@ import pytest
 from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.diode import Diode1D
+from benchmarks.problems.intervals import Kink1D
 from cases import ENDS, Lagrange, drift, drift_model, fit, largest, quietly, unit_mesh
 from dolfinx_whitneygp.circuit import equations
 from dolfinx_whitneygp.circuit.laws import EdgeLaw
 from dolfinx_whitneygp.training.law import LawFit
 from helpers import COMM
-from problems.diode import Diode1D
-from problems.intervals import Kink1D
 
 INSIDE = {"parameters": {"speed": 0.3}, "boundary": {"left": 1, "top": 0.4, "right": 0}}
 

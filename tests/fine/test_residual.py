@@ -9,8 +9,8 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_whitneygp as wgp
-from problems.grid import box
-from problems.mixed import DIRECT
+from benchmarks.problems.grid import box
+from benchmarks.problems.mixed import DIRECT
 
 COMM = MPI.COMM_WORLD
 SIDES = {"left": box(0), "right": box(1), "bottom": box((0, 1), 0), "top": box((0, 1), 1)}

@@ -14,9 +14,9 @@ import numpy as np
 from dolfinx import fem, mesh
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.base import Problem
+from demos.drift_diffusion import MICROMETRE, Device
 from dolfinx_whitneygp.parallel import collective
-from problems.base import Problem
-from problems.drift_diffusion import MICROMETRE, Device
 
 DOPING = 1e16  # cm^-3, on each side of the junction
 PORTS = {"anode": 1, "cathode": 2}
