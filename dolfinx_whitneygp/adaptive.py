@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 from dolfinx_whitneygp.circuit.prediction import Prediction
 from dolfinx_whitneygp.circuit.queries import read_query
-from dolfinx_whitneygp.errors import MAX_SAMPLES, check_count, check_names
+from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_count, check_names
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.conditions import driven
 from dolfinx_whitneygp.fine.dataset import Dataset
@@ -41,11 +41,9 @@ class _Box:
         self.dimension = int(self._free.sum())
         if self.dimension == 0:
             raise ValueError("Nothing varies: give at least one input as a range (low, high).")
-        # A parameter's range over two decades or more is sampled evenly in its logarithm.
-        is_parameter = np.array([group == "parameters" for group, _, _ in self._entries])
-        self._log = (
-            is_parameter & (self._ends[:, 0] > 0) & (self._ends[:, 1] >= 100 * self._ends[:, 0])
-        )
+        # A range over two decades or more is sampled evenly in its logarithm.
+        least, most = np.sort(np.abs(self._ends)).T
+        self._log = (np.sign(self._ends).prod(1) > 0) & (most >= 100 * least)
 
     def __call__(self, unit: np.ndarray) -> dict[str, Any]:
         """Keyword arguments for one point, or for an array of points."""
@@ -145,7 +143,9 @@ def adapt(
             if model is None or not in_a_row:
                 afresh = len(data) >= _SEARCH_GROWTH * searched
                 searched = len(data) if afresh else searched
-                model = fit(data, seed=seed, start=None if afresh else model, **quick)
+                with warnings.catch_warnings(action="ignore", category=ImbalanceWarning):
+                    warnings.filterwarnings("ignore", "Tied inputs")  # the last fit says both
+                    model = fit(data, seed=seed, start=None if afresh else model, **quick)
                 widths = comm.bcast(_widths(model, candidates, box, inputs_at if derived else None))
                 bands.append(float(widths.max()))
             score = widths.copy()

@@ -60,7 +60,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns:
         The exit status: 0, 1 after an error, 2 for wrong usage, or 130 after an interrupt.
     """
-    argv = list(sys.argv[1:] if argv is None else argv)
+    with _utf8(sys.stdout), _utf8(sys.stderr):
+        return _main(list(sys.argv[1:] if argv is None else argv))
+
+
+@contextlib.contextmanager
+def _utf8(stream: Any) -> Iterator[None]:
+    """Have a stream write UTF-8, whatever the locale, and then put it back as it was."""
+    if not isinstance(stream, io.TextIOWrapper):
+        yield
+        return
+    encoding, errors = stream.encoding, stream.errors
+    stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # this flushes, and the reader may have gone
+            stream.reconfigure(encoding=encoding, errors=errors)
+
+
+def _main(argv: list[str]) -> int:
     comm: Any = _Alone()
     ranks = [os.environ[name] for name in _RANK_VARIABLES if name in os.environ]
     if ranks or argv[:1] in (["train"], ["validate"]) or sys.modules.get("mpi4py.MPI"):
@@ -319,6 +338,8 @@ def _facts(file: container.Reader) -> dict[str, Any]:
         numbers = file.tree(key="numbers")
         ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}
         facts["samples"] = len(numbers)
+        worst = file.tree(key="imbalance")
+        facts["imbalance"] = "not recorded in this version" if worst is None else worst
     else:
         circuit = read_circuit(file)
         ports, ranges = circuit.ports, circuit.ranges

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.coarse.basis import Basis
+from dolfinx_whitneygp.errors import ImbalanceWarning
 from dolfinx_whitneygp.files.container import PathLike
-from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset
 from dolfinx_whitneygp.model.reduction import FitResults, Reduction
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collecting, collective
@@ -76,6 +78,10 @@ def fit(
 
     Returns:
         The trained model.
+
+    Warns:
+        ImbalanceWarning: If solves do not balance.
+        UserWarning: If inputs move together in all solves.
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"fit needs a Dataset, not {type(data).__name__}.")
@@ -103,7 +109,22 @@ def fit(
         summary = np.column_stack([samples.x, samples.flux, samples.moments])
         run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
         run.start = {} if start is None else start.reduction.results.kernels
-        return _train(run, samples)
+        model = _train(run, samples)
+    if samples.imbalance > BALANCED:
+        warnings.warn(
+            f"The solves do not balance: port fluxes minus source reach {samples.imbalance:.3g} of "
+            "their size. The model's fluxes do balance, and its bands are widened by the "
+            "difference. If this is not noise, look for a port or a source that is left out.",
+            ImbalanceWarning,
+            stacklevel=2,
+        )
+    if tied := model.info["tied"]:
+        warnings.warn(
+            f"Tied inputs: {' and '.join(map(str, tied))} move together in all solves, so a query "
+            "that parts them is outside what was trained. To ask those, vary them independently.",
+            stacklevel=2,
+        )
+    return model
 
 
 def _train(run: Run, samples: Samples) -> Surrogate:
@@ -119,6 +140,7 @@ def _train(run: Run, samples: Samples) -> Surrogate:
     for port in set(profiles.effects) & set(samples.space.ports):
         profiles.effects[port] = candidate.diffusion * profiles.effects[port]
     flavour = run.options.inputs if run.options.by_edge else candidate.kernels[0].family
+    tied = dict.fromkeys(tuple(samples.inputs.tied(tie)) for tie in samples.inputs.ties)
     info = {
         "samples": len(samples.x),
         "partitions": basis.count,
@@ -130,6 +152,8 @@ def _train(run: Run, samples: Samples) -> Surrogate:
         "operators": "varying" if candidate.varying else "mean",
         "held_out_field_error": run.history["held-out"][0] if network else regressed.errors.mean(),
         "held_out_flux_error": errors["flux"],
+        "imbalance": samples.imbalance,
+        "tied": [list(names) for names in tied],
     }
     history = {name: np.array(losses) for name, losses in run.history.items()}
     results = FitResults(info, history, run.kernels, flux_regression)

@@ -13,6 +13,8 @@ from dolfinx_whitneygp.gp.calibration import Calibration
 
 _MARGIN = 0.05  # of a range's width: a design's samples stop short of the ends of its range
 _SINGULAR = 0.01
+_TIE_MARGIN = 0.02  # of a range's width
+_TIE_GROWTH = 2.0  # standard deviation, in sizes of the fluxes, at a range's width from a tie
 
 
 class Estimate(NamedTuple):
@@ -114,11 +116,16 @@ class Bands:
         untrained = np.sqrt(np.vecdot(drift, drift)) * s + query.unseen
         outside = untrained > 1e-9 * equations.wiring.size * s
         least: Any = 0.0
-        if excess is not None or equations.law.uses_states or np.count_nonzero(outside):
+        away = inputs.departures(x) if inputs.ties else None
+        unusual = np.count_nonzero(outside) or (away is not None and away.any())
+        if excess is not None or equations.law.uses_states or unusual:
             excess = np.zeros_like(x) if excess is None else excess
             size = np.abs(solution.flux).max(1)
             unseen = outside & (untrained > 1e-9 * size)
             untrained = untrained * unseen + size * excess[:, self._frozen].sum(1)
+            if away is not None:  # nor can the effect of parting inputs that moved together
+                usual = np.maximum(size, equations.wiring.size * s)
+                untrained = untrained + _TIE_GROWTH * usual * away.max(1)
             least = calibration.least(excess)
             if equations.logarithm is None:
                 deviation = np.maximum(deviation, least)
@@ -128,6 +135,13 @@ class Bands:
             singular = equations.stability(solution) < _SINGULAR
             outside = beyond.any(1) | unseen | singular
             reasons = self._explain(beyond, unseen & ~beyond.any(1), singular)
+            for tie, parted in zip(inputs.ties, [] if away is None else away.T > _TIE_MARGIN):
+                outside = outside | parted
+                reasons += [
+                    f"{inputs.tied(tie)} moved together in training, and the query parts them."
+                ] * bool(parted.any())
+        if calibration.imbalance is not None:
+            deviation = np.hypot(deviation, calibration.imbalance(solution.flux))
         logs = []
         if equations.logarithm is not None:
             slope, spread = equations.scale_uncertainty(solution)

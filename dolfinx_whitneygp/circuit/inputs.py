@@ -6,11 +6,12 @@ parameters are *drives*: a linear problem is linear in them.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.ties import Tie
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.points import Points
 
@@ -43,6 +44,16 @@ def input_names(parameters: list[str], ports: dict[str, str]) -> list[str]:
     return [*names, "source_density" if "source" in names else "source"]
 
 
+@record("Knee")
+@dataclass
+class Knee:
+    """The scale ``asinh((x - zero) / width)`` of one input: a logarithm that takes any number."""
+
+    column: int
+    zero: float
+    width: float
+
+
 @record("Inputs")
 @dataclass
 class Inputs:
@@ -62,6 +73,8 @@ class Inputs:
         differences: How many leading features vanish when nothing drives a flux.
         centre: Mean of the training drives.
         unseen: Maps ``drives - centre`` to the directions that training did not span, as fluxes.
+        knees: The scales of other inputs that span decades.
+        ties: The relations that held between the training inputs.
     """
 
     parameters: list[str]
@@ -77,6 +90,8 @@ class Inputs:
     differences: int
     centre: np.ndarray
     unseen: np.ndarray
+    knees: list[Knee] = field(default_factory=list)
+    ties: list[Tie] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.driven = [name for name, kind in self.ports.items() if kind != "outflow"]
@@ -85,8 +100,8 @@ class Inputs:
         #: The inputs that must be positive.
         self.positive = np.flatnonzero(self.logarithmic).tolist()
         self._angles, self._plain = self.varying[periodic], self.varying[~periodic]
-        self._logs = np.flatnonzero(self.logarithmic[self._plain])
-        low, high = (self._warp(ends[None, self._plain])[0] for ends in (self.low, self.high))
+        self._low, self._high = self.warp(np.array([self.low, self.high]))
+        low, high = self._low[self._plain], self._high[self._plain]
         self._middle, self._half = (high + low) / 2, (high - low) / 2
         #: The input behind each coordinate. An angle has two: its cosine and its sine.
         self.sources = np.concatenate([self._angles, self._angles, self._plain])
@@ -99,7 +114,7 @@ class Inputs:
 
     def points(self, x: np.ndarray) -> Points:
         """Kernel inputs for rows ``x``. Complex rows pass, for complex-step derivatives."""
-        coordinates = (self._warp(x.take(self._plain, 1)) - self._middle) / self._half
+        coordinates = (self.warp(x).take(self._plain, 1) - self._middle) / self._half
         if len(self._angles):
             angle = x.take(self._angles, 1) * self._frequencies
             coordinates = np.concatenate([np.cos(angle), np.sin(angle), coordinates], axis=1)
@@ -118,9 +133,7 @@ class Inputs:
 
         An input that never varied has no width: any change beyond rounding counts as 1.
         """
-        x, low, high = (
-            np.log(v, out=v.copy(), where=self.logarithmic) for v in (x, self.low, self.high)
-        )
+        x, low, high = self.warp(x), self._low, self._high
         width = high - low
         beyond = np.maximum(np.maximum(low - x, x - high), 0)
         if len(cyclic := np.flatnonzero(self.periods)):
@@ -131,8 +144,20 @@ class Inputs:
         excess[:, self.varying] = beyond[:, self.varying] / width[self.varying]
         return excess
 
-    def _warp(self, values: np.ndarray) -> np.ndarray:
-        if len(self._logs):
-            values = values.copy()
-            values[:, self._logs] = np.log(values[:, self._logs])
-        return values
+    def departures(self, x: np.ndarray) -> np.ndarray:
+        """How far each row is from each of the ``ties``, if any, in widths of a range."""
+        views = x, self.warp(x)
+        return np.column_stack([t.departure(views[t.warped], self.periods) for t in self.ties])
+
+    def tied(self, tie: Tie) -> list[str]:
+        """The names of a relation's inputs."""
+        return [self.names[i] for i in sorted(tie.columns)]
+
+    def warp(self, x: np.ndarray) -> np.ndarray:
+        """The rows, with the inputs that span decades on their logarithmic scales."""
+        if self.positive or self.knees:
+            x = x.copy()
+            x[:, self.positive] = np.log(x[:, self.positive])
+            for knee in self.knees:
+                x[:, knee.column] = np.arcsinh((x[:, knee.column] - knee.zero) / knee.width)
+        return x

@@ -80,7 +80,9 @@ class BoundaryLaw:
         """Their covariance with the noise, ``(n, terminals, terminals)``."""
         terms = []
         for part, cross in zip(self.regressions, site.cross):
-            variance = part.variance(site.points, cross) + part.posterior.noise * part.kernel.noisy
+            variance = (
+                part.variance(site.points, cross) + part.noise(site.points) * part.kernel.noisy
+            )
             terms.append(variance[:, None, None] * part.posterior.amplitude)
         return sum(terms[1:], terms[0])
 

@@ -183,7 +183,7 @@ class Basis:
     def deviation(self, point: Points, excess: np.ndarray) -> np.ndarray:
         """The field's standard deviation in each cell, at one point."""
         regression = self.parts.responses.regression
-        variance = regression.variance(point) + regression.posterior.noise
+        variance = regression.variance(point) + regression.noise(point)
         following = self.parts.calibration(point.coordinates, excess)[0] * np.sqrt(variance)
         fixed = self.parts.calibration.gain * (1 + excess @ self.parts.calibration.growth)
         return np.hypot(following * self.deviations[0], fixed * self.deviations[1])

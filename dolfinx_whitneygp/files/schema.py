@@ -12,27 +12,30 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T", bound=type)
 
-VERSIONS = {"model": 1, "circuit": 1, "dataset": 1, "checkpoint": 1}
+VERSIONS = {"model": 2, "circuit": 2, "dataset": 2, "checkpoint": 2}
 
 #: The branches at the root of each format's tree.
 BRANCHES = {
     "circuit": "circuit",
     "model": "space circuit basis profiles info extras",
-    "dataset": "space element parameters periodic numbers totals with_flux with_profile",
+    "dataset": "space element parameters periodic numbers totals with_flux with_profile imbalance",
     "checkpoint": "options summary stages",
 }
 
 #: The fields of each record. The docstring of the class that is bound to one defines them.
 RECORDS = {
     # Gaussian processes
-    "Kernel": "structure family groups angles parameters features theta",
+    "Kernel": "structure family groups angles parameters features theta grading",
     "EdgeKernel": "structure edges states width theta",
     "Posterior": "alpha beta whitener trend spread noise amplitude norm",
     "Regression": "kernel coordinates features posterior",
-    "Calibration": "coordinates scores typical width gain growth round_off",
+    "Calibration": "coordinates scores typical width gain growth round_off imbalance",
+    "Imbalance": "shares knee",
     # A circuit
     "Inputs": "parameters ports periods logarithmic low high varying reference origin affine "
-    "differences centre unseen",
+    "differences centre unseen knees ties",
+    "Knee": "column zero width",
+    "Tie": "columns warped low high powers weights tolerance",
     "Diffusion": "mean root embedding edges shares volume",
     "Wiring": "inputs diffusion sizes",
     "BoundaryLaw": "regressions partitions",
@@ -51,7 +54,14 @@ RECORDS = {
 Fields = dict[str, Any]
 #: By version, what turns it into the next: for a record, or for a format's root, a function
 #: from the old fields to the new. They see the tree as JSON, before any array is read.
-MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {}
+MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
+    1: {
+        "Kernel": lambda old: old | {"grading": []},
+        "Calibration": lambda old: old | {"imbalance": None},
+        "Inputs": lambda old: old | {"knees": [], "ties": []},
+        "dataset": lambda old: old | {"imbalance": None},
+    }
+}
 
 
 class Binding(NamedTuple):

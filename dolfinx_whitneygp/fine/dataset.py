@@ -24,7 +24,7 @@ from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_c
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, extent, total
 
-_BALANCED = 1e-6  # relative imbalance that passes without a warning
+BALANCED = 1e-6  # relative imbalance that passes without a warning
 
 
 @dataclass
@@ -61,7 +61,7 @@ class Dataset:
             raise ValueError(f"Periods must be positive, but periodic={self.periodic}.")
         self.parameters: list[str] = []
         self.samples: list[Sample] = []
-        self._reported = _BALANCED
+        self._reported = BALANCED
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -112,13 +112,8 @@ class Dataset:
                     f"Port {name!r} has the prescribed flux {entries[name]:g} in boundary, but "
                     f"{given:g} in flux. Both are outward totals: check sign and area."
                 )
-        # At equilibrium the flux is round-off, and so is its balance. The field is then uniform, or
-        # the flux is nothing beside that of the other solves.
-        excess, (low, high) = self._excess(sample), extent(space.comm, values)
-        dwarfed = (abs(excess) < 1e-13 * np.abs(s.totals).sum() for s in self.samples)
-        undriven = len({*entries.values()}) == 1 and not conditions.numbers[-1]
-        at_rest = undriven and high - low <= 1e-10 * abs(high)
-        if abs(excess) > self._reported * size and not at_rest and not any(dwarfed):
+        excess = self._excess(sample)
+        if abs(excess) > self._reported * size and not self._at_rest(sample, self._largest()):
             self._reported = 2 * abs(excess) / size  # noisy data would warn at every sample
             warnings.warn(
                 f"Sample {len(self)} does not balance: its port fluxes minus its source are "
@@ -133,9 +128,14 @@ class Dataset:
 
     @property
     def imbalance(self) -> np.ndarray:
-        """For each sample, port totals minus source, relative to their size. Collective."""
-        tiny = np.finfo(float).tiny
-        return np.array([self._excess(s) / max(self._size(s), tiny) for s in self.samples])
+        """For each sample, port totals minus source, relative to their size. Collective.
+
+        It is zero at equilibrium, where both are round-off.
+        """
+        tiny, largest = np.finfo(float).tiny, self._largest()
+        shares = [self._excess(s) / max(self._size(s), tiny) for s in self.samples]
+        pairs = zip(shares, self.samples)
+        return np.array([0.0 if r and self._at_rest(s, largest) else r for r, s in pairs])
 
     def save(self, path: container.PathLike) -> None:
         """Write the samples with the mesh and the ports, atomically. Collective."""
@@ -157,6 +157,7 @@ class Dataset:
             "totals": np.array([s.totals for s in samples]),
             "with_flux": list(facets),
             "with_profile": owners,
+            "imbalance": float(np.abs(self.imbalance).max(initial=0)),
         }
         container.write(path, "dataset", tree, arrays, self.space.comm)
 
@@ -212,6 +213,23 @@ class Dataset:
         return float(
             sample.totals.sum() - sample.conditions.numbers[-1] * self.space.complex.volume
         )
+
+    def _largest(self) -> float:
+        return max((float(np.abs(s.totals).sum()) for s in self.samples), default=0.0)
+
+    def _at_rest(self, sample: Sample, largest: float) -> bool:
+        """Whether the field is uniform and undriven, or the excess is nothing beside the
+        ``largest`` flux. Collective."""
+        if abs(self._excess(sample)) < 1e-13 * largest:
+            return True
+        *entries, source = sample.conditions.numbers[-len(driven(self.space)) - 1 :]
+        kinds = [self.space.ports[name].kind for name in driven(self.space)]
+        values = {entry for entry, kind in zip(entries, kinds) if kind == "value"}
+        loads = [source, *(entry for entry, kind in zip(entries, kinds) if kind == "flux")]
+        if len(values) > 1 or any(loads):
+            return False
+        low, high = extent(self.space.comm, sample.u)
+        return bool(high - low <= 1e-10 * abs(high))
 
     def _size(self, sample: Sample) -> float:
         """The sum of the magnitudes of the port totals and of the source. Collective."""

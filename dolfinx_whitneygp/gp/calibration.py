@@ -11,6 +11,24 @@ from dolfinx_whitneygp.files.schema import record
 _PRIOR = 0.3  # weight of the overall mean, in neighbours
 
 
+@record("Imbalance")
+@dataclass
+class Imbalance:
+    """By how much solves that do not balance differ from their projection onto balance.
+
+    Attributes:
+        shares: Each port's standard deviation, over ``hypot(sum |flux|, knee)``.
+        knee: The size of fluxes below which the difference no longer shrinks with them.
+    """
+
+    shares: np.ndarray
+    knee: float
+
+    def __call__(self, flux: np.ndarray) -> np.ndarray:
+        """The standard deviations ``(n, ports)`` that go with balanced fluxes."""
+        return np.hypot(np.abs(flux).sum(1, keepdims=True), self.knee) * self.shares
+
+
 @record("Calibration")
 @dataclass
 class Calibration:
@@ -28,6 +46,7 @@ class Calibration:
         gain: Allows for having estimated the factor from few errors.
         growth: For each input, the factor's growth for each range's width outside.
         round_off: A floor under each output's standard deviation, which no factor shrinks.
+        imbalance: What the band must add, if the solves did not balance.
     """
 
     coordinates: np.ndarray
@@ -37,6 +56,7 @@ class Calibration:
     gain: float
     growth: np.ndarray
     round_off: np.ndarray | float = 0.0
+    imbalance: Imbalance | None = None
 
     def __post_init__(self) -> None:
         self._overall = self.scores.mean(0)

@@ -6,7 +6,7 @@ of the noise variance, relative to the mean prior variance.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,9 @@ class Kernel(Hyperparameters):
     Every ``k`` has a length for each input, every dot product a weight for each feature. Each
     coordinate ``t`` but an angle's is first stretched to ``(exp(a t) - 1) / a``, with ``a`` learnt.
 
+    Where features span decades the kernel is *graded*: x is ``grading`` times the features, and the
+    terms without ``x.x'``, and the noise, are multiplied by ``|x| |x'|``. Errors are then relative.
+
     Attributes:
         structure: One of the above.
         family: The shape of ``k``.
@@ -79,6 +82,7 @@ class Kernel(Hyperparameters):
         parameters: How many leading coordinates belong to parameters.
         features: Number of features.
         theta: The hyperparameters; empty for their starting values.
+        grading: A factor for each feature; empty unless the kernel is graded.
     """
 
     structure: str
@@ -88,6 +92,7 @@ class Kernel(Hyperparameters):
     parameters: int
     features: int
     theta: np.ndarray
+    grading: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         #: How many leading coordinates the kernel looks at.
@@ -105,6 +110,18 @@ class Kernel(Hyperparameters):
             blocks["d weight"] = ("weight", drives)
         self._lay_out(blocks)
 
+    def sizes(self, points: Points, xp: Any = np) -> Any:
+        """``|x|`` as a column if the kernel is graded, and otherwise 1."""
+        return graded_sizes(points.features, self.grading, xp)
+
+
+def graded_sizes(features: Any, grading: list[float], xp: Any = np) -> Any:
+    """The norms ``(n, 1)`` of the features times the ``grading``; 1 if there is none."""
+    if not grading:
+        return 1.0
+    x = features * xp.asarray(np.array(grading))
+    return xp.sqrt((x * x).sum(1) + 1e-100)[:, None]
+
 
 class Covariance:
     """A `Kernel` at given hyperparameters, with its second argument fixed at the points ``b``."""
@@ -114,6 +131,11 @@ class Covariance:
         positive = xp.exp(theta)
         self._kernel, self._warp = kernel, theta[kernel.blocks["warp"]] + 1e-9
         block = {name: positive[part] for name, part in kernel.blocks.items()}
+        if kernel.grading:
+            self._sizes = kernel.sizes(b, xp).T
+            squares = xp.asarray(np.append(kernel.grading, 1.0) ** 2)
+            for name in {"weight", "z weight"} & set(block):
+                block[name] = block[name] * squares[: len(block[name])]
         self._t = self._stretch(b.coordinates, xp)
         self._inverse = block["length"][kernel.groups[: kernel.seen]] ** -2
         self._weights, self._constant = block["weight"][: kernel.features], 0.0
@@ -135,16 +157,18 @@ class Covariance:
         k = stationary(kernel.family, gaps @ self._inverse, xp)
         if kernel.structure == "linear":
             return k * (a.features @ self._dot)
-        value = k * (a.features @ self._dot + self._c)
+        sizes = kernel.sizes(a, xp) * self._sizes if kernel.grading else 1.0
+        value = k * (a.features @ self._dot + self._c * sizes)
         if kernel.structure == "additive":
             on_z = stationary(kernel.family, gaps[..., : kernel.parameters] @ self._z_inverse, xp)
             on_d = stationary(kernel.family, gaps[..., kernel.parameters :] * self._d_inverse, xp)
-            value = value + on_z * (a.features @ self._z_dot + on_d @ self._d_weights)
+            value = value + on_z * (a.features @ self._z_dot + on_d @ self._d_weights * sizes)
         return value
 
     def variance(self, a: Points) -> np.ndarray:
         """The prior variance at ``a``."""
-        return (a.features * a.features) @ self._weights + self._constant
+        squares = self._kernel.sizes(a)[:, 0] ** 2 if self._kernel.grading else 1.0
+        return (a.features * a.features) @ self._weights + self._constant * squares
 
     def _stretch(self, t: Any, xp: Any) -> Any:
         angles, seen = self._kernel.angles, self._kernel.seen

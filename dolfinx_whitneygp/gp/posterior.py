@@ -106,7 +106,10 @@ def error_bounds(
 @record("Regression")
 @dataclass
 class Regression:
-    """Outputs that share one kernel and have a trend linear in the features."""
+    """Outputs that share one kernel and have a trend linear in the features.
+
+    With a graded kernel, each observation and its ``features`` were divided by their size.
+    """
 
     kernel: Kernel
     coordinates: np.ndarray
@@ -128,6 +131,12 @@ class Regression:
         """The mean, summed in `extended` precision, and `cross`."""
         cross = self.cross(Points(extended(points.coordinates), extended(points.features)))
         return rounded(self.posterior.mean(cross, points.features)), rounded(cross)
+
+    def noise(self, points: Points) -> np.ndarray | float:
+        """The noise variance ``(n,)`` at unit amplitude."""
+        if not self.kernel.grading:
+            return self.posterior.noise
+        return self.posterior.noise * self.kernel.sizes(points)[:, 0] ** 2
 
     def variance(self, points: Points, cross: np.ndarray | None = None) -> np.ndarray:
         """The posterior variance ``(n,)`` at unit amplitude, without the noise."""

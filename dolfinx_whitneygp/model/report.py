@@ -10,7 +10,7 @@ from dolfinx_whitneygp.circuit.queries import check_rows
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.conditions import Conditions, driven
-from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset
 from dolfinx_whitneygp.model.fields import predict_fields
 from dolfinx_whitneygp.model.reduction import Reduction
 from dolfinx_whitneygp.parallel import total
@@ -27,6 +27,7 @@ class Report:
         width: By port, that interval's median half-width over the mean absolute error. On a
             logarithmic scale, both are first divided by the size of their sample's fluxes.
         imbalance: The largest excess of predicted fluxes over the source, relative to their size.
+        data_imbalance: The same for the solves: the largest of `Dataset.imbalance`.
         outside: How many samples are outside what was trained.
         field_errors: The field error of each sample.
         true: The fluxes of the solves, ``(samples, ports)``.
@@ -84,12 +85,19 @@ class Report:
         )
         sources = np.array([given.numbers[-1] for given in self._given]) * space.complex.volume
         self.imbalance = float(_ratio(np.abs(self.predicted.sum(1) - sources), size).max())
+        self.data_imbalance = float(np.abs(data.imbalance).max())
 
     def __str__(self) -> str:
         column = max(4, *map(len, self.flux_error))
         rows = [
             f"{port:<{column}}  {error:10.2e}{self.coverage[port]:14.0%}{self.width[port]:20.1f}"
             for port, error in self.flux_error.items()
+        ]
+        trained = self._model.results.info.get("imbalance", 0.0)
+        unbalanced = [
+            f"The {which} solves do not balance: their worst imbalance is {worst:.1e}"
+            for which, worst in (("validation", self.data_imbalance), ("training", trained))
+            if worst > BALANCED
         ]
         return "\n".join(
             [
@@ -99,6 +107,7 @@ class Report:
                 f"{'Port':<{column}}  Flux error  95% coverage  Half-width / error",
                 *rows,
                 f"Worst imbalance: {self.imbalance:.1e}",
+                *unbalanced,
             ]
         )
 

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from dolfinx_whitneygp.circuit.inputs import Inputs
-from dolfinx_whitneygp.gp.calibration import Calibration
+from dolfinx_whitneygp.gp.calibration import Calibration, Imbalance
 
 #: The mean size of a standard normal number.
 MEAN_SIZE = np.sqrt(2 / np.pi)
@@ -60,6 +60,29 @@ def calibrate(
     scores = np.sqrt(np.maximum(0.8 * scores**2 + 0.2 * np.mean(scores**2, 1, keepdims=True), 1e-8))
     distances = np.sort(cdist(coordinates, coordinates), axis=1)
     width = np.median(distances[:, min(_NEIGHBOURS, len(scores) - 1)]) or 1.0
-    # Few errors are a poor estimate, and are not independent: more than Student's factor.
-    gain = _GAIN * (stats.t.ppf(0.975, len(scores)) / stats.norm.ppf(0.975)) ** 3
+    gain = _GAIN * _few(len(scores))
     return Calibration(coordinates, scores, typical, float(width), float(gain), growth)
+
+
+def measure_imbalance(balanced: np.ndarray, shifts: np.ndarray) -> Imbalance:
+    """From the solves' balanced fluxes, and their own less those.
+
+    The likelihood decides whether the shifts grow with the fluxes, like a term left out, or do
+    not, like an instrument's noise.
+    """
+    sizes = np.abs(balanced).sum(1, keepdims=True)
+    largest = max(sizes.max(), np.abs(shifts).max())
+
+    def loss(knee: float) -> float:
+        scale = np.hypot(sizes, knee)
+        return float(np.log(np.mean((shifts / scale) ** 2) + _TINY) / 2 + np.log(scale).mean())
+
+    knee = min(np.geomspace(max(sizes.min(), 1e-14 * largest), 10 * largest, 30), key=loss)
+    shares = np.abs(shifts) / np.hypot(sizes, knee)
+    shares = np.maximum(np.sqrt(np.mean(shares**2, axis=0)), np.quantile(shares, 0.95, axis=0) / 2)
+    return Imbalance(_few(len(sizes)) * shares, float(knee))
+
+
+def _few(count: int) -> float:
+    """Few errors are a poor estimate, and are not independent: more than Student's factor."""
+    return float(stats.t.ppf(0.975, count) / stats.norm.ppf(0.975)) ** 3

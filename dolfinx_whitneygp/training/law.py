@@ -13,13 +13,14 @@ from dolfinx_whitneygp.circuit.inputs import Query
 from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeInputs, Site
 from dolfinx_whitneygp.circuit.wiring import Wiring
 from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.dataset import BALANCED
 from dolfinx_whitneygp.gp.calibration import Calibration
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.gp.points import constant_trend
 from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.parallel import collective, shared_map
 from dolfinx_whitneygp.training import regress
-from dolfinx_whitneygp.training.calibrate import calibrate
+from dolfinx_whitneygp.training.calibrate import calibrate, measure_imbalance
 from dolfinx_whitneygp.training.coarsen import Coarse, scaled
 from dolfinx_whitneygp.training.inner import Inner, edge_inputs
 from dolfinx_whitneygp.training.logarithm import log_factors
@@ -87,6 +88,12 @@ class LawFit:
         self._all = np.arange(len(samples.x))
         sizes = len(coarse.metric), len(coarse.diffusion.mean)
         self._edges: EdgeInputs | None = edge_inputs(run.options, samples, *sizes, linear)
+        #: What the circuit is validated against. It cannot learn an imbalance; the band adds that.
+        self._flux = samples.flux.copy()
+        if samples.imbalance > BALANCED:
+            wiring = Wiring(samples.inputs, coarse.diffusion, port_sizes(samples.flux))
+            currents = carried(wiring, coarse.query, samples.flux)[1]
+            self._flux[:, wiring.open] = -currents[:, wiring.partitions :]
 
     def fit(self) -> tuple[Equations, Calibration, Candidate, dict[str, float]]:
         """The best circuit, its calibration, its candidate and its held-out errors. Collective."""
@@ -128,7 +135,9 @@ class LawFit:
         )
         with collective(run.comm):
             calibration.round_off = calibration.gain * self._round_off(candidate, equations)
-        checked = np.isfinite(states)
+        if samples.imbalance > BALANCED:
+            calibration.imbalance = measure_imbalance(self._flux, samples.flux - self._flux)
+        checked, errors = np.isfinite(states), errors + (self._flux - samples.flux)
         figures = {
             "flux": float(
                 np.abs(errors[checked]).sum() / (np.abs(samples.flux[checked]).sum() or 1)
@@ -244,7 +253,7 @@ class LawFit:
             solution = equations.solve(self._query(candidate).take(rows))
         except ConvergenceError:
             return np.zeros(len(wiring.sizes))
-        errors = (solution.flux - self._samples.flux[rows]) / solution.setting.factor
+        errors = (solution.flux - self._flux[rows]) / solution.setting.factor
         errors[:, wiring.fixed] = 0
         return np.minimum(np.sqrt(np.mean(errors**2, axis=0)), _MOST_ROUND_OFF * wiring.sizes)
 
@@ -267,7 +276,7 @@ class LawFit:
             variance = equations.variance(solution)
             if equations.logarithm is not None:
                 variance += np.multiply(*equations.scale_uncertainty(solution)) ** 2
-            errors = solution.flux - samples.flux[held]
+            errors = solution.flux - self._flux[held]
             errors[:, equations.wiring.fixed] = 0
             miss = solution.state - coarse.states[-1][held]
             state = np.sqrt(np.abs(((miss @ coarse.metric) * miss).sum(1)))

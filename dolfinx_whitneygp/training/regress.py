@@ -17,6 +17,7 @@ from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.parallel import shared_map
 from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.scaling import grading
 
 STRUCTURES = ("linear", "nonlinear", "additive")
 FAMILIES = ("rbf", "rational", "matern92", "matern52")
@@ -56,12 +57,19 @@ def kernel_matrix(kernel: Kernel, points: Points) -> Matrix:
 def likelihood(kernel: Kernel, points: Points, targets: np.ndarray) -> Likelihood:
     """The likelihood on a subset of bounded size."""
     rows = spread_out(len(targets), _TUNING_SAMPLES)
-    points = points.take(rows)
-    return Likelihood(kernel, kernel_matrix(kernel, points), points.features, targets[rows])
+    points, targets = _relative(kernel, points.take(rows), targets[rows])
+    return Likelihood(kernel, kernel_matrix(kernel, points), points.features, targets)
+
+
+def _relative(kernel: Kernel, points: Points, targets: np.ndarray) -> tuple[Points, np.ndarray]:
+    """Observations over their sizes. A graded kernel is homogeneous, so only the noise changes."""
+    sizes = kernel.sizes(points)
+    return Points(points.coordinates, points.features / sizes), targets / sizes
 
 
 def regress(solver: SchurSolver, kernel: Kernel, points: Points, targets: np.ndarray) -> Regression:
     """Condition the kernel on the targets."""
+    points, targets = _relative(kernel, points, targets)
     posterior = condition(solver, kernel, kernel_matrix(kernel, points), points.features, targets)
     return Regression(kernel, *points, posterior)
 
@@ -83,6 +91,8 @@ def search(
     if name not in run.checkpoint.stages:
         features = points.features.shape[1]
         candidates = [blank_kernel(inputs, s, f, features) for s in structures for f in FAMILIES]
+        factors = grading(points.features)
+        candidates = [dataclasses.replace(kernel, grading=factors) for kernel in candidates]
         first = candidates[0]
         if first.parameters == len(first.groups) or likelihood(first, points, targets).trivial:
             candidates = candidates[: len(FAMILIES)]
@@ -120,7 +130,8 @@ def _demerit(samples: int, kernel: Kernel, _: Any, loss: float, error: float) ->
 
 
 def _same_form(a: Kernel, b: Kernel) -> bool:
-    return all(getattr(a, f.name) == getattr(b, f.name) for f in dataclasses.fields(a)[:-1])
+    names = [f.name for f in dataclasses.fields(a) if f.name not in ("theta", "grading")]
+    return len(a.grading) == len(b.grading) and all(getattr(a, k) == getattr(b, k) for k in names)
 
 
 def estimable(training: np.ndarray, held_out: np.ndarray) -> np.ndarray:

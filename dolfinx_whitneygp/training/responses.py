@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,10 @@ from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.coarse.basis import Basis, BasisParts, Link, Responses, unit_responses
 from dolfinx_whitneygp.coarse.partitions import Partitioning
 from dolfinx_whitneygp.fine.modes import blocks, decompose
+from dolfinx_whitneygp.gp.kernels import graded_sizes
+from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.posterior import Regression
-from dolfinx_whitneygp.parallel import extent, shared_map, total
+from dolfinx_whitneygp.parallel import collective, extent, total
 from dolfinx_whitneygp.training.calibrate import MEAN_SIZE, calibrate
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import (
@@ -27,6 +29,7 @@ from dolfinx_whitneygp.training.regress import (
     spread_out,
 )
 from dolfinx_whitneygp.training.samples import Samples
+from dolfinx_whitneygp.training.scaling import grading
 
 _MOST_RESPONSES = 15  # by default; beyond that the partitions follow the field's level sets
 _LEVELS = 4
@@ -65,32 +68,48 @@ class _Candidate:
         self._run, self._samples, self.link = run, samples, link
         self._level = samples.inputs.level(samples.x)
         fields, volumes = [solve.u for solve in samples.solves], samples.space.volumes
-        self.snapshots, self.modes = decompose(
-            run.comm, fields, volumes, lambda block: link(block - self._level[:, None])
+        sizes = graded_sizes(samples.points.features, grading(samples.points.features))
+        relative, self.modes = decompose(
+            run.comm, fields, volumes, lambda block: link(block - self._level[:, None]) / sizes
         )
+        self.snapshots = relative * sizes
         self.kernel = search(run, name, samples.inputs, samples.points, self.snapshots, structures)
 
     def validate(self, steps: int) -> float:
         """Refit without each fold, after ``steps`` of tuning, and give the mean log error."""
         run, samples, points = self._run, self._samples, self._samples.points
 
-        def without(fold: tuple[np.ndarray, np.ndarray]) -> Regression:
-            rest = points.take(fold[0]), self.snapshots[fold[0]]
+        def without(kept: np.ndarray) -> Regression:
+            rest = points.take(kept), self.snapshots[kept]
             return regress(run.solver, likelihood(self.kernel, *rest).minimise(steps), *rest)
 
-        self.models = shared_map(run.comm, without, samples.folds)
-        self._means, self.deviations = np.zeros_like(self.snapshots), np.ones(len(samples.x))
+        def deviation(model: Regression, held: Points) -> np.ndarray:
+            variance = model.variance(held) + model.noise(held)
+            return np.sqrt(variance * np.trace(model.posterior.amplitude))
+
+        with collective(run.comm):
+            mine = samples.folds[run.comm.rank :: run.comm.size]
+            self._models = [(held, without(kept)) for kept, held in mine]
+        self._means = self.held_out(Regression.mean, len(self.modes))
+        self.deviations = self.held_out(deviation) + _ROUND_OFF * samples.unit
         self.usable = np.ones(len(samples.x), dtype=bool)
-        for (kept, held), model in zip(samples.folds, self.models):
-            variance = model.variance(points.take(held)) + model.posterior.noise
-            amplitude = np.trace(model.posterior.amplitude)
-            self._means[held] = model.mean(points.take(held))
-            self.deviations[held] = np.sqrt(variance * amplitude) + _ROUND_OFF * samples.unit
+        for kept, held in samples.folds:
             self.usable[held] = estimable(points.features[kept], points.features[held])
         volumes = samples.space.volumes / samples.space.complex.volume
         squares = sum(errors**2 @ volumes[cells] for cells, errors in self._errors())
         self.norms = np.sqrt(total(run.comm, squares + np.zeros(len(samples.x))))
         return float(np.mean(np.log(self.norms + _ROUND_OFF * samples.unit) * self.usable))
+
+    def held_out(self, job: Callable[[Regression, Points], np.ndarray], *shape: int) -> np.ndarray:
+        """For each solve, ``job`` of the regression without it, of that ``shape``. Collective.
+
+        Each regression stays on the rank that made it: together they can pass MPI's 2 GB.
+        """
+        with collective(self._run.comm):
+            table = np.zeros((len(self.snapshots), *shape))
+            for held, model in self._models:
+                table[held] = job(model, self._samples.points.take(held))
+        return total(self._run.comm, table)
 
     def profile(self) -> np.ndarray:
         """Where the held-out errors lie: their mean square in each cell, each at unit norm."""
@@ -159,9 +178,8 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
         if whitney.rank(operators.D) < basis.count:  # the responses are not independent
             basis = build([])
     responses = basis.parts.responses
-    unseen = np.zeros((len(snapshots), len(responses.partitioning.low), len(modes)))
-    for (_, held), model in zip(samples.folds, best.models):
-        unseen[held] = responses.coefficients(points.take(held), model)
+    shape = len(responses.partitioning.low), len(modes)
+    unseen = best.held_out(lambda model, held: responses.coefficients(held, model), *shape)
     sizes = np.linalg.norm(snapshots, axis=1)
     sizes = np.maximum(sizes, 0.3 * np.sqrt(np.mean(sizes**2)) or samples.unit)
     novel = np.zeros(len(sizes))

@@ -15,8 +15,9 @@ from dolfinx_whitneygp.fine.dataset import Dataset, Sample
 from dolfinx_whitneygp.fine.modes import decompose
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.points import Points
-from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.training.scaling import describe_inputs
+from dolfinx_whitneygp.training.ties import find_ties
 
 _MODES = 24  # of one profile, at most
 
@@ -36,6 +37,7 @@ class Samples:
         moments: Each field's root mean square about its level, and about its mean.
         unit: Size of the fields about their level.
         fold: The validation fold of each solve. Near repeats share one.
+        imbalance: The largest of `Dataset.imbalance`, in size.
     """
 
     space: FineSpace
@@ -48,6 +50,7 @@ class Samples:
     moments: np.ndarray
     unit: float
     fold: np.ndarray
+    imbalance: float
 
     @property
     def folds(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -103,6 +106,7 @@ def prepare(data: Dataset, seed: int) -> Samples:
     count = 16 if len(keep) <= 256 else 5
     fold = np.random.default_rng(seed).permutation(near.max() + 1)[near] % count
     x = x[keep]
+    inputs.ties = on_root(space.comm, lambda: find_ties(inputs, x))
     return Samples(
         space,
         [solves[i] for i in keep],
@@ -114,6 +118,7 @@ def prepare(data: Dataset, seed: int) -> Samples:
         np.column_stack([np.hypot(means[keep] - inputs.level(x), spreads[keep]), spreads[keep]]),
         unit,
         fold,
+        float(np.abs(data.imbalance).max()),
     )
 
 

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs import Inputs, Knee
 
 _ROUND_OFF = 1e-11
+_WIDE = 30.0  # ratio of sizes from which a drive, or an input of either sign, may span decades
 
 
 def describe_inputs(
@@ -46,7 +47,17 @@ def describe_inputs(
     steadiest = min(
         valued, key=lambda i: (varies[count + i] * np.ptp(drives[:, i]), drives[0, i]), default=-1
     )
-    affine, differences = _features(drives, valued, steadiest, len(kinds) + 1)
+    knees = []
+    for i in np.flatnonzero((varies & ~logarithmic & (periods == 0))[: count + len(kinds) + 1]):
+        # A port's value may span decades above a fixed level, such as the room's temperature.
+        above = i - count in valued and not varies[count + steadiest]
+        for zero in [drives[0, steadiest], 0.0] if above else [0.0]:
+            if least := _least_of_decades(x[:, i] - zero):
+                one_sign = np.all(x[:, i] - zero >= least) or np.all(zero - x[:, i] >= least)
+                knees.append(Knee(int(i), float(zero), least * (1e-4 if one_sign else 0.5)))
+                break
+    centred = all(knee.column != count + steadiest for knee in knees)
+    affine, differences = _features(drives, valued, steadiest, len(kinds) + 1, centred)
 
     centre = drives.mean(0)
     _, sizes, directions = np.linalg.svd((drives - centre) * unit_flux * varies[count:], False)
@@ -65,7 +76,21 @@ def describe_inputs(
         differences=differences,
         centre=centre,
         unseen=unit_flux[:, None] * (np.eye(len(unit_flux)) - spanned.T @ spanned),
+        knees=knees,
     )
+
+
+def grading(features: np.ndarray) -> list[float]:
+    """Factors that bring each feature that spans decades to 1 at its least; empty if none does."""
+    least = [_least_of_decades(column) for column in features.T]
+    return [1 / (size or 1.0) for size in least] if any(least) else []
+
+
+def _least_of_decades(values: np.ndarray) -> float:
+    """The least size of the values but zero, if their sizes clearly span decades; otherwise 0."""
+    sizes = np.abs(values[np.abs(values) > 1e-14 * np.abs(values).max()])
+    wide = len(sizes) > 3 and sizes.max() >= _WIDE * sizes.min()
+    return float(sizes.min()) if wide and _spans_decades(sizes, 0.6) else 0.0
 
 
 def _arc(angles: np.ndarray, period: float) -> tuple[float, float]:
@@ -80,7 +105,7 @@ def _arc(angles: np.ndarray, period: float) -> tuple[float, float]:
     return start, start + period - gaps[widest]
 
 
-def _spans_decades(values: np.ndarray) -> bool:
+def _spans_decades(values: np.ndarray, lead: float = 1.0) -> bool:
     """Whether positive values over a decade or more are spread more evenly by their logarithm."""
     if values.min() <= 0 or values.max() < 9.99 * values.min():
         return False
@@ -89,11 +114,11 @@ def _spans_decades(values: np.ndarray) -> bool:
         return float(np.abs((v - v[0]) / (v[-1] - v[0]) - np.linspace(0, 1, len(v))).mean())
 
     distinct = np.unique(values)
-    return unevenness(np.log(distinct)) < unevenness(distinct)
+    return unevenness(np.log(distinct)) < lead * unevenness(distinct)
 
 
 def _features(
-    drives: np.ndarray, valued: list[int], reference: int, essential: int
+    drives: np.ndarray, valued: list[int], reference: int, essential: int, centred: bool
 ) -> tuple[np.ndarray, int]:
     """Independent affine functions of the drives: differences first, then the level and 1.
 
@@ -106,7 +131,8 @@ def _features(
         (i, unit[i] - unit[reference] * (i in valued)) for i in range(size) if i != reference
     ]
     if valued:
-        candidates.append((size, unit[reference] - drives[:, reference].mean() * unit[size]))
+        middle = drives[:, reference].mean() * centred
+        candidates.append((size, unit[reference] - middle * unit[size]))
     candidates.append((size, unit[size]))
     augmented = np.column_stack([drives, np.ones(samples)])
     basis, differences = np.zeros((samples, 0)), 0
