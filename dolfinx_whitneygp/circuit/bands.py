@@ -71,9 +71,10 @@ class Bands:
         self.equations, self.calibration = equations, calibration
         inputs = self.inputs = equations.wiring.inputs
         law, terminals = equations.law, len(equations.wiring.diffusion.mean)
+        faint = [port.regression for port in equations.faint]
         self.linear = isinstance(law, BoundaryLaw) and all(
             part.kernel.structure == "linear"
-            for part in [*law.regressions, equations.logarithm]
+            for part in [*law.regressions, equations.logarithm, *faint]
             if part is not None
         )
 

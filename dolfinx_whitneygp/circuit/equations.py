@@ -9,11 +9,12 @@ Every step is analytic, so derivatives are taken by complex step: exact, with no
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.faint import FaintPort
 from dolfinx_whitneygp.circuit.inputs import Query
 from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeLaw, Site, incidence
 from dolfinx_whitneygp.circuit.wiring import Terminals, Wiring
@@ -82,18 +83,24 @@ class Equations:
         law: The learnt currents.
         logarithm: Regresses ``log s``, for fluxes on a logarithmic scale.
         unit: Size of the states.
+        faint: Ports whose flux is regressed apart. The other open ports keep the balance.
     """
 
     wiring: Wiring
     law: BoundaryLaw | EdgeLaw
     logarithm: Regression | None
     unit: float
+    faint: list[FaintPort] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         wiring = self.wiring
         self._steady = self._linearise(wiring.diffusion.mean[None])
         self._floor = np.zeros(len(wiring.sizes))
         self._floor[wiring.open] = 1e-13 * wiring.size
+        self._faint = [part.port for part in self.faint]
+        self._returns = wiring.sizes**2
+        self._returns[[*wiring.fixed, *self._faint]] = 0
+        self._returns /= self._returns.sum()
 
     def solve(self, query: Query) -> Solution:
         """Solve a batch, starting from pure diffusion.
@@ -111,7 +118,7 @@ class Equations:
         # Newton's last step. If the law does not use the states, it is the only one, and exact.
         residual = self._residual(setting, potentials)
         potentials = potentials + _apply(tangent.step, residual)
-        flux = self.wiring.close(setting.given, s * _apply(tangent.adjoint, residual))
+        flux = self._close(setting, s * _apply(tangent.adjoint, residual))
         if np.count_nonzero(np.isfinite(flux)) < flux.size:
             raise ConvergenceError("The fluxes overflow: the inputs are too far outside training.")
         return Solution(setting, potentials, potentials[:, : self.wiring.partitions], flux, tangent)
@@ -121,13 +128,17 @@ class Equations:
         setting, weights = solution.setting, solution.tangent.adjoint
         currents = self.law.covariance(setting.site, solution.potentials)
         variance = np.abs(np.vecdot(weights @ currents, weights)) + self._floor**2
-        return variance * setting.factor**2
+        variance = variance * setting.factor**2
+        for part in self.faint:
+            variance[:, part.port] = part.variance(setting.site.points)
+        return variance
 
     def scale_uncertainty(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """The fluxes' derivative by ``log s``, and the standard deviation ``(n, 1)`` of that."""
         assert self.logarithm is not None
         given, points = solution.setting.given, constant_trend(solution.setting.site.points)
         slope = solution.flux - given.prescribed + _apply(solution.tangent.adjoint, given.load)
+        slope[:, self._faint] = 0
         variance = self.logarithm.variance(points)[:, None] * self.logarithm.posterior.amplitude
         return slope, np.sqrt(variance)
 
@@ -174,7 +185,16 @@ class Equations:
         setting = self._setting(query._replace(x=x))
         residual = self._residual(setting, solution.potentials + 1j * setting.given.potentials.imag)
         flux = setting.factor * _apply(solution.tangent.adjoint, residual)
-        return self.wiring.close(setting.given, flux).imag / step
+        return self._close(setting, flux).imag / step
+
+    def _close(self, setting: Setting, flux: np.ndarray) -> np.ndarray:
+        """All ports' fluxes, in balance, from those that the circuit gives the open ones."""
+        flux = self.wiring.close(setting.given, flux)
+        for part in self.faint:
+            own = part.flux(setting.site.points)
+            flux = flux + (flux[:, part.port] - own)[:, None] * self._returns
+            flux[:, part.port] = own
+        return flux
 
     def _setting(self, query: Query) -> Setting:
         points, diffusion = self.wiring.inputs.points(query.x), self.wiring.diffusion

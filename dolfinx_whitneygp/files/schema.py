@@ -41,7 +41,8 @@ RECORDS = {
     "BoundaryLaw": "regressions partitions",
     "EdgeInputs": "kind partitions terminals unit conditioning embedded",
     "EdgeLaw": "kernel inputs training posterior",
-    "Equations": "wiring law logarithm unit",
+    "Equations": "wiring law logarithm unit faint",
+    "FaintPort": "port logarithm regression",
     # A model
     "Link": "bend low span",
     "Partitioning": "count low span",
@@ -59,6 +60,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Kernel": lambda old: old | {"grading": []},
         "Calibration": lambda old: old | {"imbalance": None},
         "Inputs": lambda old: old | {"knees": [], "ties": []},
+        "Equations": lambda old: old | {"faint": []},
         "dataset": lambda old: old | {"imbalance": None},
     }
 }

@@ -22,6 +22,7 @@ from dolfinx_whitneygp.parallel import collective, shared_map
 from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.calibrate import calibrate, measure_imbalance
 from dolfinx_whitneygp.training.coarsen import Coarse, scaled
+from dolfinx_whitneygp.training.faint import FaintFit, faint_ports, fit_faint, relative_errors
 from dolfinx_whitneygp.training.inner import Inner, edge_inputs
 from dolfinx_whitneygp.training.logarithm import log_factors
 from dolfinx_whitneygp.training.options import Run
@@ -49,6 +50,7 @@ class Candidate:
         diffusion: Factor on the estimated diffusion coefficient.
         varying: Whether the coarse operators follow the inputs, or are their mean.
         states: Which of `Coarse.states` the law is fitted to.
+        faint: The ports with a logarithmic scale of their own.
     """
 
     kernels: tuple[Any, ...] = ()
@@ -58,6 +60,7 @@ class Candidate:
     diffusion: float = 1.0
     varying: bool = False
     states: int = 0
+    faint: tuple[FaintFit, ...] = ()
 
 
 def carried(wiring: Wiring, query: Query, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,6 +121,8 @@ class LawFit:
                 "No flux law of this kind gave a circuit that solves on held-out samples. "
                 'Use fewer partitions, or inputs="boundary".'
             )
+        if run.options.flux_scale != "linear" and faint_ports(samples):
+            candidate = self._with_faint_ports(candidate)
         run.stage("calibration")
         with collective(run.comm):
             equations = self._build(candidate, self._all, 0)
@@ -125,6 +130,7 @@ class LawFit:
         untuned = self._held_out(candidate, 0)[1]
         s = factor(equations.logarithm, samples.points)
         kernels = [k for k in (*candidate.kernels, candidate.log_kernel) if k is not None]
+        kernels += [fit.kernel for fit in candidate.faint]
         calibration = calibrate(
             samples.inputs,
             samples.points.coordinates,
@@ -169,6 +175,15 @@ class LawFit:
             if forced or other < handicap * error:
                 best, error, forced = candidate, other, False
         return best, error
+
+    def _with_faint_ports(self, candidate: Candidate) -> Candidate:
+        """The candidate, with a scale of its own for each port whose relative error that halves."""
+        before = relative_errors(self._held_out(candidate, 0)[0], self._flux)
+        if not (fits := fit_faint(self._run, self._samples, self._flux, before, self._linear)):
+            return candidate
+        errors = self._held_out(dataclasses.replace(candidate, faint=tuple(fits)), 0)[0]
+        better = relative_errors(errors, self._flux) < before / 2
+        return dataclasses.replace(candidate, faint=tuple(f for f in fits if better[f.port]))
 
     def _weak_ports(self) -> tuple[int, ...]:
         """Terminals whose flux is small, as behind a barrier, weakest first."""
@@ -237,7 +252,8 @@ class LawFit:
         for other in others:
             assert isinstance(law, BoundaryLaw) and isinstance(other, BoundaryLaw)
             law.regressions += other.regressions
-        return Equations(wiring, law, logarithm, self._samples.unit)
+        faint = [f.build(self._run, self._samples.points, rows, steps) for f in candidate.faint]
+        return Equations(wiring, law, logarithm, self._samples.unit, faint)
 
     def _query(self, candidate: Candidate) -> Query:
         query = self._coarse.query
@@ -254,7 +270,7 @@ class LawFit:
         except ConvergenceError:
             return np.zeros(len(wiring.sizes))
         errors = (solution.flux - self._flux[rows]) / solution.setting.factor
-        errors[:, wiring.fixed] = 0
+        errors[:, [*wiring.fixed, *(part.port for part in equations.faint)]] = 0
         return np.minimum(np.sqrt(np.mean(errors**2, axis=0)), _MOST_ROUND_OFF * wiring.sizes)
 
     def _held_out(

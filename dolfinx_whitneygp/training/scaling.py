@@ -52,7 +52,7 @@ def describe_inputs(
         # A port's value may span decades above a fixed level, such as the room's temperature.
         above = i - count in valued and not varies[count + steadiest]
         for zero in [drives[0, steadiest], 0.0] if above else [0.0]:
-            if least := _least_of_decades(x[:, i] - zero):
+            if least := least_of_decades(x[:, i] - zero):
                 one_sign = np.all(x[:, i] - zero >= least) or np.all(zero - x[:, i] >= least)
                 knees.append(Knee(int(i), float(zero), least * (1e-4 if one_sign else 0.5)))
                 break
@@ -82,11 +82,11 @@ def describe_inputs(
 
 def grading(features: np.ndarray) -> list[float]:
     """Factors that bring each feature that spans decades to 1 at its least; empty if none does."""
-    least = [_least_of_decades(column) for column in features.T]
+    least = [least_of_decades(column) for column in features.T]
     return [1 / (size or 1.0) for size in least] if any(least) else []
 
 
-def _least_of_decades(values: np.ndarray) -> float:
+def least_of_decades(values: np.ndarray) -> float:
     """The least size of the values but zero, if their sizes clearly span decades; otherwise 0."""
     sizes = np.abs(values[np.abs(values) > 1e-14 * np.abs(values).max()])
     wide = len(sizes) > 3 and sizes.max() >= _WIDE * sizes.min()

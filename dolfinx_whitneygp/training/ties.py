@@ -16,8 +16,8 @@ from dolfinx_whitneygp.circuit.inputs import Inputs
 from dolfinx_whitneygp.circuit.ties import Tie, monomials
 
 _CURVE = 0.1  # leave-one-out misfit of a relation of two inputs, relative to their spread, at most
-_SURFACE = 0.03  # the same for more inputs, where short Sobol sequences come closer
-_CHANCE = 1e-5  # that independent inputs fit one polynomial as well, at most
+_SURFACE = 0.03  # the same for more inputs or few solves, where Sobol sequences come closer
+_CHANCE = 1e-6  # that independent inputs fit one polynomial as well, at most
 _ROUNDING = 1e-6
 _FEW = 10  # inputs, up to which conics and surfaces over pairs are tried
 _MOST_TERMS = 120
@@ -91,7 +91,7 @@ def _best(t: np.ndarray, degrees: range) -> tuple[float, np.ndarray] | None:
         usual = max(min(spread, np.ptp(np.quantile(table[:, 0], [0.2, 0.8]))), _ROUNDING)
         misfit, left = np.sqrt(np.mean(misses**2)) / usual, (table @ weights).var() / spread**2
         chance = betainc((rows - len(powers) + 1) / 2, (len(powers) - 2) / 2, min(left, 1))
-        close = misfit < (_CURVE if count == 2 else _SURFACE) and chance < _CHANCE
+        close = misfit < (_CURVE if count == 2 and rows > 16 else _SURFACE) and chance < _CHANCE
         if close and (best is None or misfit + _ROUNDING < 0.5 * best[0]):
             best = float(misfit), powers
     return best

@@ -1,0 +1,178 @@
+"""Designs whose inputs move together, or span decades. The solves are closed formulas."""
+
+import itertools
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import pytest
+from dolfinx import mesh
+from scipy.stats import qmc
+
+import dolfinx_whitneygp as wgp
+from cases import ENDS, fit, largest, unit_mesh
+from dolfinx_whitneygp.training.scaling import describe_inputs
+from dolfinx_whitneygp.training.ties import find_ties
+from helpers import COMM
+from problems.grid import box
+
+pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
+
+
+@pytest.fixture(scope="module")
+def rod():
+    return wgp.FineSpace(unit_mesh("interval"), None, ENDS)
+
+
+def with_ties(z, periodic=None):
+    """The scaling of a design of parameters, and a map from parameters to rows."""
+
+    def rows(z):
+        return np.column_stack([z, np.tile([1.0, 0.0, 0.0], (len(z), 1))])
+
+    names, ports = [f"z{i}" for i in range(z.shape[1])], {"left": "value", "right": "value"}
+    inputs = describe_inputs(rows(z), names, periodic or {}, ports, np.ones(3), 0.0)
+    inputs.ties = find_ties(inputs, rows(z))
+    return inputs, rows
+
+
+# From a sweep s and free numbers a and b, all in [0, 1]: the tied inputs. A free one follows.
+TIED = {
+    "line": lambda s, a, b: [1 + 2 * s, 6 - 4 * s],
+    "rounded": lambda s, a, b: [np.round(1 + 2 * s, 2), np.round(2 + s / 0.7, 2)],
+    "geomspace": lambda s, a, b: [s, 5**s],
+    "decades": lambda s, a, b: [10 ** (6 * s), -(10 ** (4 * s))],
+    "parabola": lambda s, a, b: [(2 * s - 1) ** 2, s],
+    "circle": lambda s, a, b: [np.cos(6 * s), np.sin(6 * s + 0.5)],
+    "three": lambda s, a, b: [s, np.sin(3 * s), np.sqrt(s + 0.1)],
+    "fractions": lambda s, a, b: [
+        0.4 * a,
+        10 ** (-0.3 - 3 * b),
+        1 - 0.4 * a - 10 ** (-0.3 - 3 * b),
+    ],
+    "product": lambda s, a, b: [1 + a, 1 + b, (1 + a) * (1 + b)],
+    "angle": lambda s, a, b: [360 * s - 180, s],
+}
+
+
+@pytest.mark.parametrize("name", TIED)
+def test_ties_are_found_and_only_departures_from_them_count(name):
+    rng = np.random.default_rng(3)
+
+    def draw(s):
+        return np.column_stack([*TIED[name](s, *rng.random((2, len(s)))), rng.random(len(s))])
+
+    inputs, rows = with_ties(draw(np.linspace(0, 1, 20)), {"z0": 360} if name == "angle" else {})
+    along = draw(rng.random(500))
+    across = rng.permuted(along, axis=0)
+    named = {name for tie in inputs.ties for name in inputs.tied(tie)}
+    assert named == set(inputs.parameters[:-1])
+    assert inputs.departures(rows(along)).max() <= (0.01 if name == "rounded" else 0)
+    assert np.mean(inputs.departures(rows(across)).max(1) > 0.02) > 0.7
+
+
+@pytest.mark.parametrize("dimension", [2, 3, 6, 20])
+def test_ordinary_designs_have_no_ties(dimension):
+    for seed, power in itertools.product(range(2), (3, 4, 6)):
+        random = np.random.default_rng(seed).random((2**power, dimension))
+        for z in (qmc.Sobol(dimension, rng=seed).random_base2(power), random, 1e6**random):
+            assert not with_ties(z)[0].ties
+    for levels in (2, 3, 5)[: 6 // dimension]:
+        grid = itertools.product(np.linspace(1, 2, levels), repeat=dimension)
+        assert not with_ties(np.array(list(grid)))[0].ties
+
+
+def test_a_query_that_parts_tied_inputs_is_flagged_and_covered(rod, folder):
+    data = wgp.Dataset(rod)
+    for k, left in zip(np.geomspace(1, 4, 12), np.linspace(1, 2, 12)):
+        inputs = {"parameters": {"k": k}, "boundary": {"left": left, "right": 0}}
+        flux = k * left**2 / 2
+        data.add(left * np.sqrt(1 - rod.centroids[:, 0]), {"left": -flux, "right": flux}, **inputs)
+    with pytest.warns(UserWarning, match=r"Tied inputs: \['k', 'left'\]"):
+        fit(data).save(folder / "model")
+    model = wgp.load(folder / "model", rod)
+    assert model.info["tied"] == [["k", "left"]]
+
+    def ask(k, left):
+        p = model.compile().predict(parameters={"k": k}, boundary={"left": left, "right": 0})
+        low, high = p.interval("right")
+        return p, (low <= k * left**2 / 2) & (k * left**2 / 2 <= high)
+
+    s, t = np.random.default_rng(0).random((2, 400))
+    on, _ = ask(4**s, 1 + s)
+    assert not on.outside.any() and on.std["right"].max() < 1e-3
+    off, covered = ask(4**s, 1 + t)
+    assert off.outside.mean() > 0.9 and covered.mean() > 0.95
+    assert "['k', 'left'] moved together" in off.warnings[0]
+
+
+def by_decade(p, port, true, exponents):
+    """The worst decade's median relative error, and the least coverage."""
+    low, high = p.interval(port)
+    decades = [np.floor(exponents) == d for d in np.unique(np.floor(exponents))]
+    errors, covered = np.abs(p.flux[port] / true - 1), (low <= true) & (true <= high)
+    return max(np.median(errors[d]) for d in decades), min(covered[d].mean() for d in decades)
+
+
+@pytest.mark.parametrize("sign, level", [(1, 0), (-1, 300)])
+def test_a_port_value_over_decades(rod, sign, level):
+    """The conductivity is 1 + |u - level|."""
+    rng, data, x = np.random.default_rng(5), wgp.Dataset(rod), rod.centroids[:, 0]
+
+    def solve(exponent):
+        h = 10**exponent
+        return sign * (h + h**2 / 2), {"left": level + sign * h, "right": level}
+
+    for flux, boundary in map(solve, np.linspace(-3, 3, 24)):
+        u = level + sign * (np.sqrt(1 + 2 * abs(flux) * (1 - x)) - 1)
+        data.add(u, {"left": -flux, "right": flux}, boundary=boundary)
+    circuit, exponents = fit(data).compile(), rng.uniform(-3, 3, 600)
+    true, boundary = solve(exponents)
+    p = circuit.predict(boundary=boundary)
+    error, coverage = by_decade(p, "right", true, exponents)
+    assert error < 0.01 and coverage >= 0.85
+    assert p.jacobian["right"]["left"] == pytest.approx(1 + 10**exponents, rel=0.01)
+    assert circuit.predict(boundary={"left": level - sign, "right": level}).outside
+
+
+def test_a_linear_problem_over_decades_answers_at_any_value(rod):
+    rng, data, x = np.random.default_rng(6), wgp.Dataset(rod), rod.centroids[:, 0]
+
+    def shape(speed):
+        return 1 - np.expm1(speed * x) / np.expm1(speed)
+
+    for speed, exponent in rng.uniform([1, -4], [3, 4], (20, 2)):
+        left, flux = 10**exponent, 10**exponent * speed / -np.expm1(-speed)
+        inputs = {"parameters": {"speed": speed}, "boundary": {"left": left, "right": 0}}
+        data.add(left * shape(speed), {"left": -flux, "right": flux}, **inputs)
+    model = fit(data)
+    for left in (-50, 0, 1e-4, 1e6):
+        p = model.predict(parameters={"speed": 2}, boundary={"left": left, "right": 0})
+        assert p.flux["right"] == pytest.approx(left * 2 / -np.expm1(-2), rel=1e-4, abs=1e-9)
+        assert largest(p.u.x.array[: len(x)] - left * shape(2)) < 1e-4 * abs(left) + 1e-9
+        assert not p.outside
+
+
+def test_one_port_whose_flux_spans_decades(folder):
+    """A barrier lets exp(-z) of a flux through, beside a path of ordinary conductance."""
+    square = mesh.create_unit_square(COMM, 4, 4)
+    space = wgp.FineSpace(square, None, ENDS | {"top": box((0.25, 0.75), 1)})
+    rng, data = np.random.default_rng(7), wgp.Dataset(space)
+
+    def solve(z, left):
+        leak, main = left / np.cosh(z), left * (1 + np.sin(z / 7))
+        inputs = {"parameters": {"z": z}, "boundary": {"left": left, "right": 0, "top": 0}}
+        return {"left": -main - leak, "right": main, "top": leak}, inputs
+
+    for z, left in zip(np.linspace(1, 14, 24), rng.uniform(-2, 2, 24)):
+        flux, inputs = solve(z, left)
+        data.add(left * (1 - space.centroids[:, 0]), flux, **inputs)
+    fit(data).save(folder / "model")
+    z, left = rng.uniform([1, -2], [14, 2], (600, 2)).T
+    true, inputs = solve(z, left)
+    p = wgp.Circuit.load(folder / "model").predict(**inputs)
+    for port in true:
+        error, coverage = by_decade(p, port, true[port], np.log10(np.cosh(z)))
+        assert error < 0.01 and coverage >= 0.85, port
+    assert np.abs(sum(p.flux.values())).max() < 1e-13
+    assert p.jacobian["top"]["z"] == pytest.approx(-np.tanh(z) * true["top"], rel=0.02)
