@@ -89,8 +89,10 @@ def grading(features: np.ndarray) -> list[float]:
 def least_of_decades(values: np.ndarray) -> float:
     """The least size of the values but zero, if their sizes clearly span decades; otherwise 0."""
     sizes = np.abs(values[np.abs(values) > 1e-14 * np.abs(values).max()])
-    wide = len(sizes) > 3 and sizes.max() >= _WIDE * sizes.min()
-    return float(sizes.min()) if wide and _spans_decades(sizes, 0.6) else 0.0
+    if len(sizes) < 4 or sizes.max() < _WIDE * sizes.min():
+        return 0.0
+    mostly_small = np.median(np.unique(sizes)) < sizes.max() / 20
+    return float(sizes.min()) if mostly_small or _spans_decades(sizes, 0.6) else 0.0
 
 
 def _arc(angles: np.ndarray, period: float) -> tuple[float, float]:
