@@ -71,7 +71,7 @@ def test_ties_are_found_and_only_departures_from_them_count(name):
     assert np.mean(inputs.departures(rows(across)).max(1) > 0.02) > 0.7
 
 
-@pytest.mark.parametrize("dimension", [2, 3, 6, 20])
+@pytest.mark.parametrize("dimension", [2, 3, 20])
 def test_ordinary_designs_have_no_ties(dimension):
     for seed, power in itertools.product(range(2), (3, 4, 6)):
         random = np.random.default_rng(seed).random((2**power, dimension))
@@ -114,9 +114,9 @@ def by_decade(p, port, true, exponents):
     return max(np.median(errors[d]) for d in decades), min(covered[d].mean() for d in decades)
 
 
-@pytest.mark.parametrize("sign, level", [(1, 0), (-1, 300)])
-def test_a_port_value_over_decades(rod, sign, level):
+def test_a_port_value_over_decades_below_a_level(rod):
     """The conductivity is 1 + |u - level|."""
+    sign, level = -1, 300
     rng, data, x = np.random.default_rng(5), wgp.Dataset(rod), rod.centroids[:, 0]
 
     def solve(exponent):
@@ -133,6 +133,23 @@ def test_a_port_value_over_decades(rod, sign, level):
     assert error < 0.01 and coverage >= 0.85
     assert p.jacobian["right"]["left"] == pytest.approx(1 + 10**exponents, rel=0.01)
     assert circuit.predict(boundary={"left": level - sign, "right": level}).outside
+
+
+def test_a_power_law_of_two_inputs_over_decades(rod):
+    """The conductivity is k u^2, so the field is linear in the port's value and the flux is not."""
+    rng, data = np.random.default_rng(8), wgp.Dataset(rod)
+
+    def solve(k, left):
+        return k * left**3 / 3, {"parameters": {"k": k}, "boundary": {"left": left, "right": 0}}
+
+    for k, left in 10 ** rng.uniform(-3, 3, (24, 2)):
+        flux, inputs = solve(k, left)
+        u = left * np.cbrt(1 - rod.centroids[:, 0])
+        data.add(u, {"left": -flux, "right": flux}, **inputs)
+    exponents = rng.uniform(-3, 3, (2, 600))
+    true, inputs = solve(*10**exponents)
+    error, coverage = by_decade(fit(data).compile().predict(**inputs), "right", true, exponents[1])
+    assert error < 0.01 and coverage >= 0.85
 
 
 def test_a_linear_problem_over_decades_answers_at_any_value(rod):

@@ -109,6 +109,8 @@ class Bands:
         factor = calibration(setting.site.points.coordinates, excess)
         deviation = np.sqrt(equations.variance(solution)) * factor
         deviation = np.maximum(deviation, calibration.round_off * setting.factor)
+        if calibration.precision is not None:
+            deviation = np.maximum(deviation, calibration.precision * np.abs(solution.flux))
 
         # What training never varied cannot be learnt. The circuit answers by diffusion alone,
         # and the band allows for that answer being wrong by its own size.

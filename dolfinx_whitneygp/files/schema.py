@@ -29,7 +29,7 @@ RECORDS = {
     "EdgeKernel": "structure edges states width theta",
     "Posterior": "alpha beta whitener trend spread noise amplitude norm",
     "Regression": "kernel coordinates features posterior",
-    "Calibration": "coordinates scores typical width gain growth round_off imbalance",
+    "Calibration": "coordinates scores typical width gain growth round_off imbalance precision",
     "Imbalance": "shares knee",
     # A circuit
     "Inputs": "parameters ports periods logarithmic low high varying reference origin affine "
@@ -58,7 +58,7 @@ Fields = dict[str, Any]
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         "Kernel": lambda old: old | {"grading": []},
-        "Calibration": lambda old: old | {"imbalance": None},
+        "Calibration": lambda old: old | {"imbalance": None, "precision": None},
         "Inputs": lambda old: old | {"knees": [], "ties": []},
         "Equations": lambda old: old | {"faint": []},
         "dataset": lambda old: old | {"imbalance": None},

@@ -47,6 +47,7 @@ class Calibration:
         growth: For each input, the factor's growth for each range's width outside.
         round_off: A floor under each output's standard deviation, which no factor shrinks.
         imbalance: What the band must add, if the solves did not balance.
+        precision: Where inputs span decades, a floor like ``round_off`` relative to each output.
     """
 
     coordinates: np.ndarray
@@ -57,6 +58,7 @@ class Calibration:
     growth: np.ndarray
     round_off: np.ndarray | float = 0.0
     imbalance: Imbalance | None = None
+    precision: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self._overall = self.scores.mean(0)

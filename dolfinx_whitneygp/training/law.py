@@ -30,11 +30,13 @@ from dolfinx_whitneygp.training.samples import Samples
 
 _CLEARLY = 0.8  # a more elaborate choice must bring the error down to this share
 _SOLVED = 1e-7  # held-out error below which nothing more is tried
+_POOR = 1e-3  # held-out error above which a linear problem is doubted
 _WEAK = 0.1  # of the largest port's flux
 _MOST_WEAK = 6
 _MANY_DECADES = np.log(1e3)
 _HEALTHY = 0.05  # least eigenvalue of the Newton matrix relative to diffusion
 _MOST_ROUND_OFF = 1e-9  # of a port's flux; a larger misfit is the law's, and the folds see it
+_MOST_PRECISION = 1e-5  # over decades, the relative error that round-off may explain
 _PROBES = 64  # solves on which the round-off is measured
 
 
@@ -61,6 +63,12 @@ class Candidate:
     varying: bool = False
     states: int = 0
     faint: tuple[FaintFit, ...] = ()
+
+    @property
+    def all_kernels(self) -> list[Any]:
+        """The kernels of the law, of ``log s`` and of the faint ports."""
+        kernels = *self.kernels, self.log_kernel, *(fit.kernel for fit in self.faint)
+        return [kernel for kernel in kernels if kernel is not None]
 
 
 def carried(wiring: Wiring, query: Query, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,18 +137,19 @@ class LawFit:
         errors, deviations, states = self._held_out(candidate, regress.RETUNE)
         untuned = self._held_out(candidate, 0)[1]
         s = factor(equations.logarithm, samples.points)
-        kernels = [k for k in (*candidate.kernels, candidate.log_kernel) if k is not None]
-        kernels += [fit.kernel for fit in candidate.faint]
         calibration = calibrate(
             samples.inputs,
             samples.points.coordinates,
-            kernels,
+            candidate.all_kernels,
             errors / s,
             deviations / s,
             untuned / s,
         )
         with collective(run.comm):
             calibration.round_off = calibration.gain * self._round_off(candidate, equations)
+        if samples.inputs.knees or samples.inputs.positive:
+            typical = relative_errors(errors, self._flux)
+            calibration.precision = np.minimum(typical, _MOST_PRECISION)
         if samples.imbalance > BALANCED:
             calibration.imbalance = measure_imbalance(self._flux, samples.flux - self._flux)
         checked, errors = np.isfinite(states), errors + (self._flux - samples.flux)
@@ -163,23 +172,29 @@ class LawFit:
         linear = self._linear and best.kernels[0].structure == "linear"
         forced = scale == "log"
         for name, logs in log_factors(samples, forced).items():
-            known = np.isfinite(logs)
-            data = constant_trend(samples.points.take(known)), logs[known, None]
-            structures = ["linear"] if linear else ["nonlinear"]
-            kernel = regress.search(run, f"log {name}", samples.inputs, *data, structures)
-            candidate = self._tuned(f"law on log {name}", Candidate(logs=logs, log_kernel=kernel))
-            other = self._error(candidate)
+            candidate, other = self._on_log_scale(name, logs, "linear" if linear else "nonlinear")
             # Over many decades, only a logarithmic scale has honest bands at both ends.
             wide = np.nanmax(logs) - np.nanmin(logs) > _MANY_DECADES
+            if linear and wide and other > _POOR:  # a power law has a field linear in the drives
+                power, its = self._on_log_scale(f"power {name}", logs, "nonlinear")
+                candidate, other = (power, its) if its < 0.1 * other else (candidate, other)
             handicap = 1.0 if best.logs is not None else 10.0 if wide else _CLEARLY
             if forced or other < handicap * error:
                 best, error, forced = candidate, other, False
         return best, error
 
+    def _on_log_scale(self, name: str, logs: np.ndarray, structure: str) -> tuple[Candidate, float]:
+        samples, known = self._samples, np.isfinite(logs)
+        data = constant_trend(samples.points.take(known)), logs[known, None]
+        kernel = regress.search(self._run, f"log {name}", samples.inputs, *data, [structure])
+        candidate = self._tuned(f"law on log {name}", Candidate(logs=logs, log_kernel=kernel))
+        return candidate, self._error(candidate)
+
     def _with_faint_ports(self, candidate: Candidate) -> Candidate:
         """The candidate, with a scale of its own for each port whose relative error that halves."""
         before = relative_errors(self._held_out(candidate, 0)[0], self._flux)
-        if not (fits := fit_faint(self._run, self._samples, self._flux, before, self._linear)):
+        linear = self._linear and all(k.structure == "linear" for k in candidate.all_kernels)
+        if not (fits := fit_faint(self._run, self._samples, self._flux, before, linear)):
             return candidate
         errors = self._held_out(dataclasses.replace(candidate, faint=tuple(fits)), 0)[0]
         better = relative_errors(errors, self._flux) < before / 2
