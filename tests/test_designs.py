@@ -10,11 +10,11 @@ from dolfinx import mesh
 from scipy.stats import qmc
 
 import dolfinx_whitneygp as wgp
+from benchmarks.problems.grid import box
 from cases import ENDS, fit, largest, unit_mesh
 from dolfinx_whitneygp.training.scaling import describe_inputs
 from dolfinx_whitneygp.training.ties import find_ties
 from helpers import COMM
-from problems.grid import box
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
 

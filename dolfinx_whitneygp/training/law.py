@@ -148,7 +148,7 @@ class LawFit:
         with collective(run.comm):
             calibration.round_off = calibration.gain * self._round_off(candidate, equations)
         if samples.inputs.knees or samples.inputs.positive:
-            typical = relative_errors(errors, self._flux)
+            typical = 2 * calibration.gain * relative_errors(errors, self._flux)
             calibration.precision = np.minimum(typical, _MOST_PRECISION)
         if samples.imbalance > BALANCED:
             calibration.imbalance = measure_imbalance(self._flux, samples.flux - self._flux)
