@@ -12,6 +12,7 @@ from scipy.stats import qmc
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.grid import box
 from cases import ENDS, fit, largest, unit_mesh
+from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.training.scaling import describe_inputs
 from dolfinx_whitneygp.training.ties import find_ties
 from helpers import COMM
@@ -193,3 +194,21 @@ def test_one_port_whose_flux_spans_decades(folder):
         assert error < 0.01 and coverage >= 0.85, port
     assert np.abs(sum(p.flux.values())).max() < 1e-13
     assert p.jacobian["top"]["z"] == pytest.approx(-np.tanh(z) * true["top"], rel=0.02)
+
+
+def test_the_folds_regressions_are_not_sent_between_ranks(rod, monkeypatch):
+    """Together they can pass MPI's 2 GB. Only the final ones are broadcast."""
+    data, sent = wgp.Dataset(rod), []
+    for left in range(1, 17):
+        boundary = {"left": left, "right": 0}
+        data.add(
+            left * (1 - rod.centroids[:, 0]), {"left": -left, "right": left}, boundary=boundary
+        )
+
+    def state(regression):
+        sent.append(len(regression.features))
+        return vars(regression)
+
+    monkeypatch.setattr(Regression, "__getstate__", state, raising=False)
+    fit(data)
+    assert set(COMM.allreduce(sent)) == {16}
