@@ -17,8 +17,9 @@ VERSIONS = {"model": 2, "circuit": 2, "dataset": 2, "checkpoint": 2}
 #: The branches at the root of each format's tree.
 BRANCHES = {
     "circuit": "circuit",
-    "model": "space circuit basis profiles info extras",
-    "dataset": "space element parameters periodic numbers totals with_flux with_profile imbalance",
+    "model": "space circuit basis profiles info extras physics solutions",
+    "dataset": "space element parameters periodic numbers totals with_flux with_profile imbalance "
+    "outputs physics sources",
     "checkpoint": "options summary stages",
 }
 
@@ -37,11 +38,19 @@ RECORDS = {
     "Knee": "column zero width",
     "Tie": "columns warped low high powers weights tolerance",
     "Diffusion": "mean root embedding edges shares volume",
-    "Wiring": "inputs diffusion sizes",
+    "Wiring": "inputs known sizes meters",
     "BoundaryLaw": "regressions partitions",
     "EdgeInputs": "kind partitions terminals unit conditioning embedded",
     "EdgeLaw": "kernel inputs training posterior",
-    "Equations": "wiring law logarithm unit faint",
+    "Equations": "wiring law logarithm unit faint outputs",
+    "Output": "name regression sign calibration size",
+    "Program": "nodes results",
+    "Quadrature": "program pairs data trial test",
+    "Starts": "x coordinates states slopes",
+    "Projection": "factors matrices quadratures lifted starts trailing spread floor",
+    # The user's form
+    "Integral": "kind role number points weights features columns program",
+    "FormFacts": "lifted outputs orientation unsupported fingerprint",
     "FaintPort": "port logarithm regression",
     # A model
     "Link": "bend low span",
@@ -49,6 +58,7 @@ RECORDS = {
     "Responses": "regression link used partitioning",
     "Network": "weights corrects",
     "BasisParts": "responses network anchors calibration",
+    "SolutionParts": "regression calibration",
     "Extras": "info history kernels flux_regression",
 }
 
@@ -60,8 +70,10 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Kernel": lambda old: old | {"grading": []},
         "Calibration": lambda old: old | {"imbalance": None, "precision": None},
         "Inputs": lambda old: old | {"knees": [], "ties": []},
-        "Equations": lambda old: old | {"faint": []},
-        "dataset": lambda old: old | {"imbalance": None},
+        "Equations": lambda old: old | {"faint": [], "outputs": []},
+        "Wiring": lambda old: {"known": old.pop("diffusion"), "meters": [], **old},
+        "model": lambda old: old | {"physics": None, "solutions": None},
+        "dataset": lambda old: old | dict.fromkeys(["imbalance", "outputs", "physics", "sources"]),
     }
 }
 

@@ -73,9 +73,10 @@ class Complex:
         return total(self._mesh.comm, sums)
 
     def reordered(self, order: list[int]) -> Complex:
-        """This complex with its ports in another order. The two share their matrices."""
+        """This complex with its ports in another order; -1 is an empty one. Matrices are shared."""
         other = copy.copy(self)
-        other.port_dofs, other.areas = [self.port_dofs[i] for i in order], self.areas[order]
+        dofs, areas = [*self.port_dofs, self.port_dofs[0][:0]], np.append(self.areas, 1.0)
+        other.port_dofs, other.areas = [dofs[i] for i in order], areas[order]
         vars(other).pop("laplacian", None)
         return other
 

@@ -28,16 +28,27 @@ def cell_features(space: FineSpace, modes: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(features.T / np.sqrt(variance + 1e-16))
 
 
+def scatter(space: FineSpace, points: np.ndarray) -> np.ndarray:
+    """For each point a number that is as if drawn from [0, 1), and the same on any ranks."""
+    low, high = space.complex.box
+    return _hash((points - low) / (high - low) + 0.5) / 2**31
+
+
+def _hash(points: np.ndarray) -> np.ndarray:
+    """31 bits from each point of about the unit cube."""
+    state = np.zeros(points.shape[:-1], dtype=np.uint64)
+    for column in (np.moveaxis(points, -1, 0) * 1000003.7).astype(np.uint64):
+        state = (state + column) * np.uint64(0x9E3779B97F4A7C15)
+        state ^= state >> np.uint64(31)
+    return ((state * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(33)).astype(np.int64)
+
+
 def cell_batches(space: FineSpace, size: int) -> list[np.ndarray]:
     """This rank's part of random batches of about ``size`` cells. Collective.
 
     A hash of its position assigns each cell, so the batches are the same on any ranks.
     """
     count = -(-space.comm.allreduce(len(space.volumes)) // size)
-    state = np.zeros(len(space.volumes), dtype=np.uint64)
-    for column in (unit_coordinates(space).T * 1000003.7).astype(np.uint64):
-        state = (state + column) * np.uint64(0x9E3779B97F4A7C15)
-        state ^= state >> np.uint64(31)
-    batch = ((state * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(33)).astype(np.int64) % count
+    batch = _hash(unit_coordinates(space)) % count
     order = np.argsort(batch, kind="stable")
     return np.split(order, np.searchsorted(batch[order], np.arange(1, count)))

@@ -75,9 +75,15 @@ def fluxes(space: FineSpace, flux: Any) -> tuple[np.ndarray, np.ndarray | None]:
             check_names("flux", flux, space.ports)
             totals = np.array([number(f"flux[{name!r}]", flux[name]) for name in space.ports])
         return same_everywhere(space, "flux", totals), None
+    facets = facet_fluxes(space, flux)
+    return space.complex.totals(facets), facets
+
+
+def facet_fluxes(space: FineSpace, flux: Any) -> np.ndarray:
+    """A vector Function's flux through each owned facet."""
     gdim = space.mesh.geometry.dim
     with collective(space.comm):
-        _check_function(space, "flux", flux, "an H(div) Function or {port: outward total}")
+        check_function(space, "flux", flux, "an H(div) Function or {port: outward total}")
         if flux.ufl_shape not in ((gdim,), space.V.value_shape):
             raise ValueError(f"flux has shape {flux.ufl_shape}; give a vector Function.")
     if flux.ufl_shape != space.V.value_shape:
@@ -93,7 +99,7 @@ def fluxes(space: FineSpace, flux: Any) -> tuple[np.ndarray, np.ndarray | None]:
         trace = component(ufl.TestFunction(space.V), n)
         means = _integrate(space, "normal", flux, lambda f: component(f, n) * trace * ufl.ds)
         facets = np.where(matrices.interior, facets, means / matrices.scale * matrices.areas)
-    return space.complex.totals(_finite(space, "flux", facets)), facets
+    return _finite(space, "flux", facets)
 
 
 def same_everywhere(space: FineSpace, what: str, values: np.ndarray) -> np.ndarray:
@@ -135,7 +141,8 @@ def _from_array(space: FineSpace, what: str, value: Any, order: str) -> np.ndarr
     )
 
 
-def _check_function(space: FineSpace, what: str, value: Any, expected: str) -> None:
+def check_function(space: FineSpace, what: str, value: Any, expected: str) -> None:
+    """Raise unless ``value`` is a Function on the mesh. Not collective."""
     if not isinstance(value, dolfinx.fem.Function):
         raise TypeError(f"{what} must be {expected}, not {type(value).__name__}.")
     if value.function_space.mesh._cpp_object is not space.mesh._cpp_object:
@@ -153,7 +160,7 @@ def _scalar_function(space: FineSpace, what: str, value: Any) -> Any:
             function.interpolate(lambda x: _at_points(what, value, x))
         return function
     with collective(space.comm):
-        _check_function(space, what, value, _SCALARS)
+        check_function(space, what, value, _SCALARS)
         if value.ufl_shape:
             raise ValueError(f"{what} has shape {value.ufl_shape}; give a scalar Function.")
     return value

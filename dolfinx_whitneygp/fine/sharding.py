@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from dolfinx_whitneygp.files.container import Columns, Reader
 from dolfinx_whitneygp.fine.conditions import SOURCE
 from dolfinx_whitneygp.fine.ports import Port
-from dolfinx_whitneygp.fine.space import FineSpace, reordered
+from dolfinx_whitneygp.fine.space import FineSpace, with_ports
 from dolfinx_whitneygp.parallel import collective, extent
 
 
@@ -73,10 +73,10 @@ def restore_space(file: Reader, comm: Any) -> FineSpace:
     points += 0.25 * dolfinx.mesh.compute_midpoints(
         mesh, tdim, links.array[links.offsets[boundary]]
     )
-    markers, tolerance = np.full(len(boundary), -1, dtype=np.int32), _tolerance(mesh)
+    markers, tolerance = np.full(len(boundary), -1, dtype=np.int32), tolerance_of(mesh)
     with collective(comm), file.parsing():
         for index in range(len(about["ports"])):
-            markers[_match(file, f"port.{index}", points[:, :tdim], 1e-5 * tolerance) >= 0] = index
+            markers[match(file, f"port.{index}", points[:, :tdim], 1e-5 * tolerance) >= 0] = index
         ports = {
             name: Port(index, kind=kind, resistance=resistance)
             for index, (name, (kind, resistance)) in enumerate(about["ports"].items())
@@ -84,13 +84,13 @@ def restore_space(file: Reader, comm: Any) -> FineSpace:
     return FineSpace(mesh, dolfinx.mesh.meshtags(mesh, tdim - 1, boundary, markers), ports)
 
 
-def _tolerance(mesh: Any) -> float:
+def tolerance_of(mesh: Any) -> float:
     """Distance within which points are the same: above single-precision rounding."""
     low, high = extent(mesh.comm, mesh.geometry.x.T)
     return float(1e-6 * np.linalg.norm(high - low) + 1e-9 * np.abs([low, high]).max())
 
 
-def _match(file: Reader, name: str, points: np.ndarray, tolerance: float) -> np.ndarray:
+def match(file: Reader, name: str, points: np.ndarray, tolerance: float) -> np.ndarray:
     """For each point, the nearest row of a stored array of points, or -1 if none is near."""
     rows, best = np.full(len(points), -1), np.full(len(points), np.inf)
     if file.shape(name)[1] == points.shape[1]:
@@ -120,12 +120,12 @@ class Shards:
                 f"{file.path} was made with the ports (kind, resistance) {theirs}, but this "
                 f"space has {mine}. Build the space with the same ports."
             )
-        self.space = reordered(space, list(theirs))
-        self._rows, tolerance = {}, _tolerance(space.mesh)
+        self.space = with_ports(space, {name: space.ports[name] for name in theirs})
+        self._rows, tolerance = {}, tolerance_of(space.mesh)
         labels = {f"port.{i}": f"facets of port {name!r}" for i, name in enumerate(theirs)}
         for name, points in describe(self.space, file.shape("facets")[0] > 0)[1].items():
             with collective(space.comm), file.parsing():
-                rows = self._rows[name] = _match(file, name, np.asarray(points).T, tolerance)
+                rows = self._rows[name] = match(file, name, np.asarray(points).T, tolerance)
             count, lost = space.comm.allreduce(np.array([len(rows), np.sum(rows < 0)]))
             if lost or count != file.shape(name)[0]:
                 raise ValueError(
@@ -136,11 +136,15 @@ class Shards:
 
     def read(self, name: str, on: str) -> np.ndarray:
         """This rank's ``(columns, rows)`` of an array whose rows are those of ``on``."""
-        rows = self._rows[on]
-        result = np.empty((self._file.shape(name)[1], len(rows)))
-        if len(result) and self._file.shape(name)[0] != self._file.shape(on)[0]:
-            raise ValueError(f"{name} has the wrong length")
-        for first, chunk in self._file.chunks(name):
-            here = np.flatnonzero((rows >= first) & (rows < first + len(chunk)))
-            result[:, here] = chunk[rows[here] - first].T
-        return result
+        return read_rows(self._file, name, self._rows[on], on)
+
+
+def read_rows(file: Reader, name: str, rows: np.ndarray, on: str) -> np.ndarray:
+    """``(columns, rows)`` of some rows of an array that is as long as the array ``on``."""
+    result = np.empty((file.shape(name)[1], len(rows)))
+    if len(result) and file.shape(name)[0] != file.shape(on)[0]:
+        raise ValueError(f"{name} has the wrong length")
+    for first, chunk in file.chunks(name):
+        here = np.flatnonzero((rows >= first) & (rows < first + len(chunk)))
+        result[:, here] = chunk[rows[here] - first].T
+    return result

@@ -1,0 +1,1 @@
+"""The user's form: its declaration, the balance that it implies, and its lowering to a program."""

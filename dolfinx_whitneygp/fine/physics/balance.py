@@ -1,0 +1,228 @@
+"""What is read off a residual: each port's outward total, the source, and the outputs.
+
+These *rows* are sums of the form's integrals, each tested with some function. A port's total is the
+form's boundary terms on it tested with 1, less the residual at its fixed degrees of freedom. The
+source is minus all other terms tested with 1. In a mixed form a total is the flux's normal trace.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+import ufl
+
+from dolfinx_whitneygp.fine.matrices import component
+from dolfinx_whitneygp.fine.physics.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import total
+
+
+class Conserved(NamedTuple):
+    """A scalar that has a balance.
+
+    Attributes:
+        field: The field that it is a component of.
+        component: Which.
+        flux: In a mixed form, the field that is its flux.
+    """
+
+    field: Field
+    component: int
+    flux: Field | None
+
+
+def conserved(unknown: Unknown) -> list[Conserved]:
+    """The scalars that an unknown conserves."""
+    fields, tdim = unknown.fields, unknown.mesh.topology.dim
+    if len(fields) == 1 and not fields[0].shape:
+        return [Conserved(fields[0], 0, None)]
+    fluxes = [f for f in fields if f.element.sobolev_space == (ufl.HDiv if tdim > 1 else ufl.H1)]
+    cells = [f for f in fields if f.element.sobolev_space == ufl.L2 and not f.shape]
+    if len(fields) == 2 and len(fluxes) == len(cells) == 1:
+        return [Conserved(cells[0], 0, fluxes[0])]
+    raise ValueError(
+        f"u has the fields {[str(f.element) for f in fields]}. Give one scalar, or a mixed pair of "
+        "an H(div) flux and a discontinuous scalar."
+    )
+
+
+class Balance:
+    """The rows, as sparse maps of this rank's unassembled vectors. Construction is collective.
+
+    Vectors have one more entry than there are degrees of freedom: a functional's value.
+
+    Args:
+        space: The fine space.
+        unknown: The degrees of freedom.
+        fixed: Mask of those that Dirichlet conditions fix.
+        outputs: For each output its point, or None if it is a functional.
+
+    Attributes:
+        scalars: What is conserved.
+        count: Number of rows: the ports, then the source, for each scalar; then the outputs.
+        ones: The function 1 in each scalar, ``(scalars, dofs)``.
+        common: What all of the form's integrals are tested with, ``(rows, dofs + 1)``.
+        special: By a piece's ``(role, number)``, what it is tested with besides.
+        readings: What the rows read from the unknown itself.
+        corners: For each port that meets another, the facets at which it does.
+        members: Masks of the fixed degrees of freedom of each port.
+        strays: Mask of the fixed degrees of freedom that lie on no port.
+    """
+
+    def __init__(
+        self, space: FineSpace, unknown: Unknown, fixed: np.ndarray, outputs: Mapping[str, Any]
+    ) -> None:
+        self._space, self._unknown = space, unknown
+        self.scalars = conserved(unknown)
+        self._pairs = [facet_pairs(space.mesh, space.facets[name]) for name in space.ports]
+        width, ports = len(self.scalars), len(space.ports)
+        self.count = (ports + 1) * width + len(outputs)
+        self.ones = np.array([self._one(scalar) for scalar in self.scalars])
+        self.common, self.readings = self._rows([], 0), self._rows([], 0)
+        self.special: dict[tuple[str, int], Any] = {}
+        self.corners: dict[int, np.ndarray] = {}
+        self.strays = np.zeros(unknown.size, dtype=bool)
+        self.members = np.zeros((ports, unknown.size), dtype=bool)
+        for index, scalar in enumerate(self.scalars):
+            rows = index + width * np.arange(ports + 1)
+            if scalar.flux is None:
+                self._primal(self.ones[index], fixed & self.mask(scalar), scalar, rows)
+            else:
+                self._mixed(scalar.flux, rows)
+        for index, (name, point) in enumerate(outputs.items()):
+            row = (ports + 1) * width + index
+            if point is None:
+                self.special["output", index] = self._rows([row], np.zeros(unknown.size), 1.0)
+            else:
+                self.readings += self._rows([row], self._at_point(name, point))
+
+    def tests(self, role: str, number: int) -> Any:
+        """What a piece is tested with, ``(rows, dofs + 1)``."""
+        special = self.special.get((role, number), self._rows([], 0))
+        return special + self.common if role == "form" else special
+
+    def signs(self, orientation: np.ndarray) -> np.ndarray:
+        """The factor on each row, from that of each scalar; one not yet known counts as 1."""
+        balanced = np.tile(np.where(orientation < 0, -1.0, 1.0), len(self._pairs) + 1)
+        return np.append(balanced, np.ones(self.count - len(balanced)))
+
+    def _rows(self, rows: Any, values: Any, last: float = 0.0) -> Any:
+        """The map that has ``values``, one vector or one for each, in some rows."""
+        size = self._unknown.size
+        if len(rows) == 0:
+            return scipy.sparse.csr_array((self.count, size + 1))
+        values = scipy.sparse.csr_array(
+            np.pad(np.atleast_2d(values), ((0, 0), (0, 1)), constant_values=last)
+        )
+        where = rows, np.arange(len(rows)) % values.shape[0]
+        return (
+            scipy.sparse.csr_array((np.ones(len(rows)), where), (self.count, values.shape[0]))
+            @ values
+        )
+
+    def _add(self, role: str, port: int, tests: Any) -> None:
+        self.special[role, port] = self.special.get((role, port), self._rows([], 0)) + tests
+
+    def mask(self, scalar: Conserved) -> np.ndarray:
+        """Mask of a scalar's degrees of freedom."""
+        mask = np.zeros(self._unknown.size, dtype=bool)
+        mask[self._unknown.cell_dofs(scalar.field.space, self._path(scalar))] = True
+        return mask
+
+    @staticmethod
+    def _path(scalar: Conserved) -> tuple[int, ...]:
+        return (*scalar.field.path, scalar.component) if scalar.field.shape else scalar.field.path
+
+    def _one(self, scalar: Conserved) -> np.ndarray:
+        unknown, values = self._unknown, np.zeros(self._unknown.size)
+        part = whole = dolfinx.fem.Function(unknown.spaces[scalar.field.space])
+        for index in self._path(scalar):
+            part = part.sub(index)
+        part.interpolate(lambda x: np.ones(x.shape[1]))
+        values[unknown.slices[scalar.field.space]] = whole.x.array
+        return unknown.update(values)
+
+    def _primal(
+        self, one: np.ndarray, fixed: np.ndarray, scalar: Conserved, rows: np.ndarray
+    ) -> None:
+        unknown, path = self._unknown, self._path(scalar)
+        layout = unknown.sub(scalar.field.space, path).dofmap.dof_layout
+        topology, dofs = unknown.mesh.topology, unknown.cell_dofs(scalar.field.space, path)
+        facets = range(dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1))
+        closures = np.array([layout.entity_closure_dofs(topology.dim - 1, f) for f in facets], int)
+        on_ports = [dofs[pairs[:, :1], closures[pairs[:, 1]]] for pairs in self._pairs]
+
+        def marked(parts: list[np.ndarray]) -> np.ndarray:
+            counts = np.zeros((len(parts), unknown.size))
+            for row, part in zip(counts, parts):
+                row[part] = 1
+            return unknown.update(counts, add=True) > 0
+
+        # A port that only touches a fixed degree of freedom yields it to one that is fixed there.
+        members = marked([part[fixed[part].all(1)] for part in on_ports])
+        members |= marked(on_ports) & fixed & ~members.any(0)
+        takers = members.sum(0)
+        shares = members / np.maximum(takers, 1)
+        self.members |= members
+        self.strays |= fixed & (takers == 0)
+        self.common -= self._rows(rows, np.vstack([shares, ~fixed | (takers > 0)]) * one)
+        meeting = total(unknown.comm, (members & (takers > 1)).sum(1))
+        for port, (pairs, part) in enumerate(zip(self._pairs, on_ports)):
+            near = np.zeros(unknown.size, dtype=bool)
+            near[dofs[pairs[:, 0]]] = True
+            self._add("form", port, self._rows(rows[[port, -1]], one * near))
+            if meeting[port]:
+                # Each takes its own pointwise flux there, and an equal part of what is left.
+                shared = members[port] & (takers > 1)
+                own = (np.arange(len(members)) == port)[:, None]
+                tests = self._rows(rows[:-1], (own - shares) * shared * one)
+                self._add("corner", port, tests)
+                self._add("form", port, -tests)
+                self.corners[port] = self.corners.get(port, False) | shared[part].any(1)
+
+    def _mixed(self, flux: Field, rows: np.ndarray) -> None:
+        space, unknown = self._space, self._unknown
+        test = flux.of(ufl.TestFunction(unknown.spaces[flux.space]))
+        trace = component(test, ufl.FacetNormal(space.mesh))
+        for row, name in zip(rows, space.ports):
+            values = np.zeros(unknown.size)
+            form = dolfinx.fem.form(trace * space.ds(name))
+            values[unknown.slices[flux.space]] = dolfinx.fem.assemble_vector(form).array
+            self.readings += self._rows([row, rows[-1]], values)
+
+    def _at_point(self, name: str, point: Any) -> np.ndarray:
+        """The weights that give the first scalar's value at a point; zero on all ranks but one."""
+        unknown, space, scalar = self._unknown, self._space, self.scalars[0]
+        mesh, (low, high) = space.mesh, space.complex.box
+        x, cells = np.array(point, dtype=float), np.arange(len(space.volumes), dtype=np.int32)
+        slack = 1e-9 * np.linalg.norm(high - low)
+        tree = dolfinx.geometry.bb_tree(mesh, len(x), entities=cells, padding=slack)
+        near = dolfinx.geometry.compute_collisions_points(tree, np.pad(x, (0, 3 - len(x)))[None])
+        simplex, found = mesh.topology.cell_name() in ("triangle", "tetrahedron"), []
+        for cell in near.links(0):
+            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : len(x)]
+            try:
+                X = mesh.geometry.cmaps[0].pull_back(x[None], np.ascontiguousarray(nodes))
+            except RuntimeError:  # far outside a curved cell
+                continue
+            if X.min() > -1e-8 and (X.sum() if simplex else X.max()) < 1 + 1e-8:
+                found.append((tuple(space.centroids[cell]), space.comm.rank, int(cell), X.tolist()))
+        if not (everywhere := [each for part in space.comm.allgather(found) for each in part]):
+            raise ValueError(
+                f"The point {tuple(point)} of output {name!r} is outside the mesh, which spans "
+                f"{low.tolist()} to {high.tolist()}. Move it inside, and check its units."
+            )
+        _, rank, cell, X = min(everywhere)
+        weights, path = np.zeros(unknown.size), self._path(scalar)
+        if rank == space.comm.rank:
+            element = unknown.sub(scalar.field.space, path).element
+            values = element.basix_element.tabulate(0, np.array(X)).ravel()
+            if element.needs_dof_transformations:
+                element.T_apply(values, mesh.topology.get_cell_permutation_info()[[cell]], 1)
+            weights[unknown.cell_dofs(scalar.field.space, path)[cell]] = values
+        return weights

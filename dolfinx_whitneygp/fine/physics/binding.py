@@ -1,0 +1,155 @@
+"""A dataset's physics: the user's live objects, what was stored of them, or both."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import dolfinx
+import numpy as np
+
+from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.fine import fields
+from dolfinx_whitneygp.fine.physics.balance import Balance
+from dolfinx_whitneygp.fine.physics.declaration import Physics
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.recorder import Recorder, check_ports, points_of
+from dolfinx_whitneygp.fine.physics.storage import describe_element
+from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import collective, total
+
+
+class Reading(NamedTuple):
+    """What the form says of one solve.
+
+    Attributes:
+        x: Its row of inputs.
+        values: Its degrees of freedom.
+        totals: The ports' outward totals.
+        source: The integral of the form's sources and reactions.
+        outputs: The declared outputs.
+    """
+
+    x: np.ndarray
+    values: np.ndarray
+    totals: np.ndarray
+    source: float
+    outputs: dict[str, float]
+
+
+class Binding:
+    """All calls are collective.
+
+    Attributes:
+        physics: The user's objects, unless the dataset came from a file without them.
+        form: The problem on the mesh; None before the first solve.
+        parameters: The parameters' names.
+        outputs: The declared outputs' names.
+    """
+
+    def __init__(
+        self,
+        space: FineSpace,
+        physics: Physics | None,
+        form: FineForm | None,
+        parameters: list[str],
+    ) -> None:
+        self._space, self.physics, self.form, self.parameters = space, physics, form, parameters
+        self.outputs = [] if form is None else list(form.facts.outputs)
+        self._recorder: Recorder | None = None
+        if physics is None:
+            return
+        check_ports(space, physics)
+        elements = [describe_element(f.ufl_element()) for f in physics.functions]
+        if form is None:
+            self.parameters, self.outputs = list(physics.parameters), list(physics.outputs)
+            unknown = Unknown([function.function_space for function in physics.functions])
+            Balance(
+                space, unknown, np.zeros(unknown.size, dtype=bool), points_of(physics)
+            )  # checks
+            return
+        check_names("the physics' parameters", physics.parameters, parameters)
+        theirs = [describe_element(V.ufl_element()) for V in form.unknown.spaces]
+        if elements != theirs or list(physics.outputs) != self.outputs:
+            raise ValueError(
+                f"The stored solves have the elements {theirs} and the outputs {self.outputs}. "
+                "Give the physics that they were made with."
+            )
+
+    def record(self) -> Reading:
+        """The solve that the user's objects now hold."""
+        recorder = self._live("record")
+        x = fields.same_everywhere(self._space, "inputs", recorder.inputs())
+        if not np.isfinite(x).all():
+            raise ValueError(f"A declared Constant is NaN or infinite: {x[:-1]}. Set it first.")
+        values = self._finite(recorder.state())
+        recorder.check_unchanged(x)
+        rows = recorder.rows(values, x, solved=True)
+        self._recorder, self.form = recorder, recorder.form
+        return self._reading(x, values, rows)
+
+    def measure(self, u: Any, flux: Any, x: np.ndarray) -> Reading:
+        """A solve that need not be the form's own."""
+        form = self.form
+        if form is not None and form.terms and self.physics is None:
+            values = self._values(form, u, flux)
+            return self._reading(x, values, form.rows(values, x))
+        recorder = self._live("add")
+        recorder.check_unchanged(recorder.inputs())
+        values = self._values(recorder.form, u, flux)
+        rows = recorder.rows(values, x)
+        self._recorder, self.form = recorder, recorder.form
+        return self._reading(x, values, rows)
+
+    def _live(self, call: str) -> Recorder:
+        if self.physics is None:
+            raise ValueError(
+                f"{call} needs your own form and Constants. Load the dataset with them: "
+                "Dataset.load(path, space=space, physics=physics)."
+            )
+        if self._recorder is None:
+            recorder = Recorder(self._space, self.physics, self.parameters)
+            if self.form is not None:
+                if not recorder.form.is_like(self.form):
+                    raise ValueError(
+                        "This physics is not that of the stored solves: its form, or a Constant, "
+                        "Function or condition that is not declared, differs. Start a new dataset."
+                    )
+                recorder.form.facts = self.form.facts
+            return recorder
+        return self._recorder
+
+    def _finite(self, values: np.ndarray) -> np.ndarray:
+        if total(self._space.comm, np.sum(~np.isfinite(values))):
+            raise ValueError("u has NaN or infinite values. Check that the solve converged.")
+        return values
+
+    def _values(self, form: FineForm, u: Any, flux: Any) -> np.ndarray:
+        """The degrees of freedom of Functions: the whole unknown, or a mixed form's two parts."""
+        unknown, scalar = form.unknown, form.balance.scalars[0]
+        given = list(u) if isinstance(u, list | tuple) else [u]
+        targets = functions = unknown.functions(np.zeros(unknown.size))
+        if scalar.flux is not None and getattr(u, "ufl_shape", None) == ():
+            given, targets = [u, flux], [f.part(functions) for f in (scalar.field, scalar.flux)]
+        with collective(self._space.comm):
+            if [getattr(f, "ufl_shape", None) for f in given] != [
+                f.ufl_shape for f in targets
+            ] or not all(isinstance(f, dolfinx.fem.Function) for f in given):
+                raise TypeError(
+                    "With physics, u must be Functions like those of the form; in a mixed form, "
+                    "the scalar with its H(div) flux will also do. For cell values, use a dataset "
+                    "without physics."
+                )
+            for function in given:
+                fields.check_function(self._space, "u", function, "a Function")
+        for target, function in zip(targets, given):
+            target.interpolate(function)
+        values = unknown.update(np.concatenate([f.x.array for f in functions]))
+        if scalar.flux is not None and targets is not functions:
+            values[scalar.flux.dofs] *= form.signs[0]  # a form's flux may be up the gradient
+        return self._finite(values)
+
+    def _reading(self, x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Reading:
+        ports = len(self._space.ports)
+        outputs = dict(zip(self.outputs, rows[ports + 1 :].tolist()))
+        return Reading(x, values, rows[:ports], float(rows[ports]), outputs)

@@ -1,0 +1,160 @@
+"""The user's problem as a UFL form, checked and put in one shape."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.fine.fields import number
+
+
+class Entry(NamedTuple):
+    """Where an input is read: a component of a Constant, or else a fixed number."""
+
+    constant: Any
+    component: int = 0
+    fixed: float = 0.0
+
+    @property
+    def value(self) -> float:
+        """Its present value."""
+        if self.constant is None:
+            return self.fixed
+        return float(self.constant.value.flat[self.component])
+
+    def set(self, value: float) -> None:
+        """Change it, if it is a Constant."""
+        if self.constant is not None:
+            self.constant.value.flat[self.component] = value
+
+
+class Physics:
+    """A problem's residual form, with the Constants that change between its solves.
+
+    Everything else in the form and the conditions must stay as it is at the first solve.
+
+    Args:
+        F: The residual that your solver drives to zero, of either sign. ``a - L`` with a trial
+            function and ``a == L`` will do, and so will a list of blocks.
+        u: The Function that holds the solution, or a list of them for a blocked form.
+        bcs: The Dirichlet conditions.
+        parameters: The Constant of each parameter. ``k[2]`` is one component of a Constant; a
+            whole vector gives the parameters ``"k[0]"``, ``"k[1]"`` and so on.
+        boundary: For each port that takes an entry, its Constant or its fixed number. It may be a
+            Dirichlet value, or enter a boundary term.
+        outputs: By name, a functional such as ``u * dx``, or the point of a value.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        u: Any,
+        bcs: Sequence[Any] | None = None,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.functions = list(u) if isinstance(u, list | tuple) else [u]
+        if not self.functions or not all(
+            isinstance(f, dolfinx.fem.Function) for f in self.functions
+        ):
+            raise TypeError(
+                f"u must be the Function that holds the solution, not {type(u).__name__}."
+            )
+        self.mesh = self.functions[0].function_space.mesh
+        self.forms = _residuals(F, self.functions)
+        self.bcs = [bcs] if isinstance(bcs, dolfinx.fem.DirichletBC) else list(bcs or [])
+        if not all(isinstance(bc, dolfinx.fem.DirichletBC) for bc in self.bcs):
+            raise TypeError("bcs must be a list of what fem.dirichletbc returns.")
+        self.parameters = dict(_entries("parameters", parameters))
+        self.boundary = dict(_entries("boundary", boundary))
+        check_names("outputs", outputs or {}, outputs or {})
+        self.outputs = {k: _output(k, value, self.mesh) for k, value in (outputs or {}).items()}
+        self.functionals = [f for f in self.outputs.values() if isinstance(f, ufl.Form)]
+
+        forms = [*self.forms, *self.functionals]
+        if any(form.ufl_domains() != (self.mesh.ufl_domain(),) for form in forms):
+            raise ValueError("The form and the outputs must all be on the mesh of u.")
+        used = [c._cpp_object for form in forms for c in form.constants()]
+        used += [bc.g for bc in self.bcs]
+        for name, entry in (self.parameters | self.boundary).items():
+            if entry.constant is not None and not any(
+                entry.constant._cpp_object is c for c in used
+            ):
+                raise ValueError(
+                    f"{name!r} is declared, but the form and bcs never use its Constant. Build "
+                    "them with that very Constant, not with its value, or leave it out."
+                )
+
+
+def _residuals(F: Any, functions: list[Any]) -> list[Any]:
+    """One form for each Function, tested in its space, with the Function for any trial function."""
+    if isinstance(F, ufl.equation.Equation):
+        F = F.lhs - F.rhs if isinstance(F.rhs, ufl.Form) else F.lhs
+    forms: list[Any] = []
+    for form in F if isinstance(F, list | tuple) else [F]:
+        if not isinstance(form, ufl.Form):
+            raise TypeError(f"F must be a UFL form, not {type(form).__name__}.")
+        arguments = {a for i in form.integrals() for a in ufl.algorithms.extract_arguments(i)}
+        if not all(ufl.algorithms.extract_arguments(i) for i in form.integrals()):
+            raise ValueError("Each term of F needs a test function. A functional is an output.")
+        trials = {a: functions[(a.part() or 0) % len(functions)] for a in arguments if a.number()}
+        if trials:
+            form = ufl.Form(
+                [i.reconstruct(ufl.replace(i.integrand(), trials)) for i in form.integrals()]
+            )
+        forms += ufl.extract_blocks(form) if len(form.arguments()) > 1 else [form]
+    spaces = [form.arguments()[0].ufl_function_space() for form in forms]
+    if spaces != [function.function_space for function in functions]:
+        raise ValueError(
+            "F must be tested in the space of u; for a list of Functions, block by block in order."
+        )
+    present = [c for form in forms for c in form.coefficients()]
+    if not all(any(c is function for c in present) for function in functions):
+        raise ValueError(
+            "F does not depend on u. Give the Function that the form is written in; for a mixed "
+            "space, write the form with ufl.split(u), not with u.split() or u.sub()."
+        )
+    return forms
+
+
+def _entries(what: str, given: Mapping[str, Any] | None) -> Iterator[tuple[str, Entry]]:
+    check_names(what, given or {}, given or {})
+    for name, value in (given or {}).items():
+        whole = value.ufl_operands[0] if isinstance(value, ufl.classes.Indexed) else value
+        if isinstance(value, numbers.Number) and what == "boundary":
+            yield name, Entry(None, fixed=number(f"{what}[{name!r}]", value))
+        elif not isinstance(whole, dolfinx.fem.Constant):
+            raise TypeError(
+                f"{what}[{name!r}] must be the fem.Constant that you set between solves, not "
+                f"{type(value).__name__}. Write what varies in space as Constants times fixed "
+                "Functions or expressions."
+            )
+        elif whole is not value:
+            at = tuple(map(int, value.ufl_operands[1]))
+            yield name, Entry(whole, int(np.ravel_multi_index(at, whole.ufl_shape)))
+        elif value.ufl_shape:
+            yield from ((f"{name}[{i}]", Entry(value, i)) for i in range(value.value.size))
+        else:
+            yield name, Entry(value)
+
+
+def _output(name: str, value: Any, mesh: Any) -> Any:
+    if isinstance(value, ufl.Form) and not value.arguments():
+        return value
+    gdim = mesh.geometry.dim
+    if isinstance(value, int | float | list | tuple | np.ndarray):
+        point = [number(f"The point of output {name!r}", x) for x in np.ravel(value)]
+        if gdim <= len(point) <= 3 and not any(point[gdim:]):
+            return point[:gdim]
+    raise TypeError(
+        f"outputs[{name!r}] must be a functional without a test function, such as u * ufl.dx, "
+        f"or a point with {gdim} coordinates."
+    )

@@ -1,0 +1,158 @@
+"""The user's problem on the mesh, free of UFL: what a dataset and a model keep of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+import ufl
+
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.fine import fields
+from dolfinx_whitneygp.fine.complex import as_function
+from dolfinx_whitneygp.fine.physics.balance import Balance
+from dolfinx_whitneygp.fine.physics.terms import Term
+from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import total
+
+
+@record("FormFacts")
+@dataclass
+class FormFacts:
+    """The small part of a `FineForm`.
+
+    Attributes:
+        lifted: The inputs that the Dirichlet values depend on.
+        outputs: For each output its point, or None if it is a functional.
+        orientation: For each conserved scalar, the sign that makes its flux run down its gradient;
+            zero until a solve has shown it.
+        unsupported: Why the form could not be lowered, or nothing.
+        fingerprint: Sizes of the undeclared Constants and Functions.
+    """
+
+    lifted: list[int]
+    outputs: dict[str, Any]
+    orientation: np.ndarray
+    unsupported: str
+    fingerprint: list[float]
+
+    def check(self, inputs: int, gdim: int) -> None:
+        """Raise ValueError unless these, from a file, fit so many inputs and coordinates."""
+        points = [point for point in self.outputs.values() if point is not None]
+        lifted = all(type(index) is int and 0 <= index < inputs for index in self.lifted)
+        if not (lifted and all(np.isfinite(point).shape == (gdim,) for point in points)):
+            raise ValueError("its physics does not fit its inputs or its mesh")
+
+
+class FineForm:
+    """Construction is collective.
+
+    Attributes:
+        space: The fine space.
+        unknown: The degrees of freedom.
+        facts: The small parts.
+        fixed: Mask of the degrees of freedom that Dirichlet conditions fix.
+        lifts: Their values for a unit of each lifted input, and then with all inputs zero.
+        balance: The rows that are read off the residual.
+        terms: The lowered integrals; none if the form is unsupported.
+    """
+
+    def __init__(
+        self,
+        space: FineSpace,
+        unknown: Unknown,
+        facts: FormFacts,
+        fixed: np.ndarray,
+        lifts: np.ndarray,
+    ) -> None:
+        self.space, self.unknown, self.facts = space, unknown, facts
+        self.fixed, self.lifts = fixed, lifts
+        self.balance = Balance(space, unknown, fixed, facts.outputs)
+        self.terms: list[Term] = []
+
+    @property
+    def signs(self) -> np.ndarray:
+        """The factor that makes each of the balance's rows physical."""
+        return self.balance.signs(self.facts.orientation)
+
+    def is_like(self, other: FineForm) -> bool:
+        """Whether another has the same programs, conditions and fixed data."""
+        programs = [[len(t.integral.program.nodes) for t in form.terms] for form in (self, other)]
+        same = sorted(programs[0]) == sorted(programs[1]) and self.lifts.shape == other.lifts.shape
+        sizes = [sorted(form.facts.fingerprint) for form in (self, other)]
+        same = same and len(sizes[0]) == len(sizes[1]) and np.allclose(sizes[0], sizes[1], 1e-9, 0)
+        same = same and np.allclose(
+            self.lifts, other.lifts, 1e-9, 1e-12 * np.abs(self.lifts).max(initial=0)
+        )
+        return not self.space.comm.allreduce(int(not same))
+
+    def facet_fluxes(self, u: np.ndarray) -> np.ndarray | None:
+        """The flux through each owned facet, if the unknown has one."""
+        if (flux := self.balance.scalars[0].flux) is None:
+            return None
+        return self.signs[0] * fields.facet_fluxes(self.space, flux.part(self.unknown.functions(u)))
+
+    @cached_property
+    def averages(self) -> Any:
+        """The sparse map from values to each scalar's mean in each owned cell. Collective."""
+        space, unknown, blocks = self.space, self.unknown, []
+        for field, component, _ in self.balance.scalars:
+            part, u = unknown.slices[field.space], ufl.TrialFunction(unknown.spaces[field.space])
+            u = u[field.start + component] if u.ufl_shape else u
+            form = dolfinx.fem.form(u * ufl.TestFunction(space.Q) * ufl.dx)
+            matrix = dolfinx.fem.assemble_matrix(form).to_scipy(ghosted=True).tocsr()
+            matrix = matrix[: len(space.volumes)].tocoo()
+            entries = matrix.data / space.volumes[matrix.row], (matrix.row, matrix.col + part.start)
+            blocks.append(scipy.sparse.csr_array(entries, (len(space.volumes), unknown.size)))
+        return scipy.sparse.vstack(blocks, format="csr")
+
+    def amounts(self, x: np.ndarray) -> np.ndarray:
+        """How much of each lift the rows of inputs ``x`` have."""
+        return np.column_stack([x[:, self.facts.lifted], np.ones(len(x))])
+
+    def rows(self, u: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The balance's rows for the values ``u`` and one row of inputs. Collective."""
+        state = np.append(u, 1.0)[:, None]
+        rows = self.balance.readings @ state
+        for term in self.terms:
+            tests = self.balance.tests(term.integral.role, term.integral.number)
+            rows += tests @ self.residual(term, state, x)[:, None]
+        return total(self.space.comm, rows[:, 0]) * self.signs
+
+    def residual(self, term: Term, state: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """This rank's unassembled vector of one term, at one column ``state``."""
+        vector = np.zeros(self.unknown.size + 1)
+        for block in term.blocks():
+            local = block.integrate(block.evaluate(term.integral.program, state, x[None]))
+            np.add.at(vector, block.dofs, local[..., 0])
+        return vector
+
+    def fluxes(self, u: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The flux through each owned facet, and the source in each owned cell. Collective."""
+        space, state = self.space, np.append(u, 1.0)[:, None]
+        flux, source = np.zeros_like(space.centroids), np.zeros_like(space.volumes)
+        for term in self.terms:
+            integral = term.integral
+            if integral.role != "form" or integral.number >= 0:
+                continue
+            for block in term.blocks():
+                factors, cells = (
+                    block.evaluate(integral.program, state, x[None]),
+                    term.cells[block.part],
+                )
+                for (_, _, *derivatives), factor in zip(integral.features, factors):
+                    amounts = np.vecdot(block.weights, factor[..., 0])
+                    if not derivatives:
+                        np.subtract.at(source, cells, amounts)
+                    elif len(derivatives) == 1 and integral.kind == "cell":
+                        np.subtract.at(flux[:, derivatives[0]], cells, amounts)
+        if (facets := self.facet_fluxes(u)) is not None:
+            return facets, space.complex.matrices.divergence(facets)
+        V = dolfinx.fem.functionspace(space.mesh, ("DG", 0, flux.shape[1:]))
+        mean = as_function(V, (self.signs[0] * flux / space.volumes[:, None]).ravel(), "flux")
+        return fields.facet_fluxes(space, mean), self.signs[0] * source

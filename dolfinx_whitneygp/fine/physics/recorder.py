@@ -1,0 +1,361 @@
+"""Reads a solve from the user's own objects, and checks that it solves their form."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
+from dolfinx_whitneygp.fine.conditions import driven
+from dolfinx_whitneygp.fine.physics.balance import Balance, Conserved
+from dolfinx_whitneygp.fine.physics.declaration import Physics
+from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts
+from dolfinx_whitneygp.fine.physics.lowering import Unsupported, lower
+from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, Piece, among, facet_pairs, pieces
+from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import extent, total
+
+_SOLVED = 3e-3  # of an equation's terms: what its residual may sum to
+_ROUND_OFF = 1e-11
+_STEP = 1e-6  # of a finite difference
+
+
+def check_ports(space: FineSpace, physics: Physics) -> None:
+    """Raise unless the physics belongs to the space."""
+    if not isinstance(physics, Physics):
+        raise TypeError(f"physics must be a Physics, not {type(physics).__name__}.")
+    if physics.mesh._cpp_object is not space.mesh._cpp_object:
+        raise ValueError("The physics is on another mesh than the space. Build it on space.mesh.")
+    check_names("the physics' boundary", physics.boundary, driven(space))
+
+
+def points_of(physics: Physics) -> dict[str, Any]:
+    """For each output its point, or None if it is a functional."""
+    return {k: None if isinstance(v, ufl.Form) else v for k, v in physics.outputs.items()}
+
+
+class Recorder:
+    """A `Physics` as it stands at a dataset's first solve. All calls are collective.
+
+    Attributes:
+        form: The problem, lowered if it can be.
+    """
+
+    def __init__(self, space: FineSpace, physics: Physics, parameters: list[str]) -> None:
+        self._space, self._physics = space, physics
+        self._names = [*parameters, *driven(space)]
+        self._entries = [(physics.parameters | physics.boundary)[name] for name in self._names]
+        unknown = self._unknown = Unknown([f.function_space for f in physics.functions])
+        declared = {(id(e.constant), e.component): i for i, e in [*enumerate(self._entries)][::-1]}
+        self._watched = list(self._undeclared(declared))
+        self._values = [read().copy() for _, read, _ in self._watched]
+        fingerprint = [size() for _, _, size in self._watched]
+
+        fixed, lifts = self._dirichlet()
+        facts = FormFacts([], points_of(physics), np.zeros(0), "", fingerprint)
+        form = self.form = FineForm(space, unknown, facts, fixed, lifts)
+        facts.orientation = np.zeros(len(form.balance.scalars))
+        self._lift(lifts)
+        if strays := int(total(space.comm, np.sum(form.balance.strays & unknown.owned))):
+            warnings.warn(
+                f"bcs fix {strays} degrees of freedom that lie on no port. What flows out there "
+                "counts as a sink. Add a port, or widen one, to have it as a flux.",
+                ImbalanceWarning,
+                stacklevel=4,
+            )
+
+        found = list(self._pieces(form.balance))
+        self._forms = [dolfinx.fem.form(f) for f in physics.forms]
+        self._functionals = [dolfinx.fem.form(f) for f in physics.functionals]
+        self._special = [
+            (piece, dolfinx.fem.form(piece.form(space.mesh)))
+            for piece in found
+            if (piece.role, piece.number) in form.balance.special and piece.role != "output"
+        ]
+        try:
+            form.terms = [lower(piece, unknown, physics.functions, declared) for piece in found]
+        except Unsupported as error:
+            facts.unsupported = str(error)
+
+    def inputs(self) -> np.ndarray:
+        """The present row of inputs. Its last entry, the uniform source, is zero."""
+        return np.array([*(entry.value for entry in self._entries), 0.0])
+
+    def state(self) -> np.ndarray:
+        """The unknown's present values."""
+        for function in self._physics.functions:
+            function.x.scatter_forward()
+        return np.concatenate([function.x.array for function in self._physics.functions])
+
+    def check_unchanged(self, x: np.ndarray) -> None:
+        """Raise ValueError if something that is not declared differs from the first solve."""
+        changes = [
+            not np.array_equal(read(), old)
+            for (_, read, _), old in zip(self._watched, self._values)
+        ]
+        expected = (self.form.amounts(x[None]) @ self.form.lifts)[0]
+        changes.append(not np.allclose(self._boundary_values(), expected, 1e-12, 0))
+        names = [*(name for name, _, _ in self._watched), "A value in bcs"]
+        for name, changed in zip(names, total(self._space.comm, changes)):
+            if changed:
+                raise ValueError(
+                    f"{name} changed between solves, but is not declared. Give each Constant that "
+                    "you change to Physics, in parameters or boundary. Write a Function that "
+                    "changes as such Constants times fixed Functions."
+                )
+
+    def rows(self, u: np.ndarray, x: np.ndarray, solved: bool = False) -> np.ndarray:
+        """The balance's rows at these values and inputs.
+
+        Raises:
+            ValueError: If ``solved`` is claimed, but ``u`` does not solve the form.
+        """
+        form, balance, unknown = self.form, self.form.balance, self._unknown
+        with self._at(u, x):
+            residual = self._residual()
+            rows = balance.common[:, :-1] @ residual + balance.readings[:, :-1] @ u
+            for piece, compiled in self._special:
+                tests = balance.special[piece.role, piece.number][:, unknown.slices[piece.space]]
+                rows += tests @ dolfinx.fem.assemble_vector(compiled).array
+            functionals = [
+                k - len(form.facts.outputs)
+                for k, p in enumerate(form.facts.outputs.values())
+                if p is None
+            ]
+            rows[functionals] += [dolfinx.fem.assemble_scalar(f) for f in self._functionals]
+        rows = total(self._space.comm, rows)
+        if not np.isfinite(rows).all():
+            raise ValueError(
+                "The form or an output is not finite at this u. Check that the solve converged."
+            )
+        residual = unknown.update(residual, add=True)
+        if solved:
+            self._check_solved(u, x, residual, rows)
+        for index in np.flatnonzero(form.facts.orientation == 0).tolist():
+            form.facts.orientation[index] = self._orientation(index, u, x, residual)
+        return rows * form.signs
+
+    def _set(self, x: np.ndarray) -> None:
+        for entry, value in [*zip(self._entries, x)][::-1]:
+            entry.set(value)
+
+    @contextmanager
+    def _at(self, u: np.ndarray | None, x: np.ndarray) -> Iterator[None]:
+        """The user's objects with other values, for a moment."""
+        functions, before = self._physics.functions, self.inputs()
+        saved = [function.x.array.copy() for function in functions]
+        try:
+            self._set(x)
+            for function, part in zip(functions, self._unknown.slices if u is not None else ()):
+                function.x.array[:] = u[part]  # type: ignore[index]
+            yield
+        finally:
+            self._set(before)
+            for function, values in zip(functions, saved):
+                function.x.array[:] = values
+
+    def _residual(self) -> np.ndarray:
+        return np.concatenate([dolfinx.fem.assemble_vector(f).array for f in self._forms])
+
+    def _response(
+        self, u: np.ndarray, x: np.ndarray, residual: np.ndarray, change: np.ndarray
+    ) -> np.ndarray:
+        """The Jacobian times ``change``, by a finite difference."""
+        with self._at(self._unknown.update(u + _STEP * change), x):
+            moved = self._unknown.update(self._residual(), add=True)
+        return np.nan_to_num((moved - residual) / _STEP, posinf=0, neginf=0) * self._unknown.owned
+
+    def _rough(self, u: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        """A change of some degrees of freedom, of their own size, that is not smooth."""
+        size = extent(self._space.comm, np.abs(u[dofs]))[1] or 1.0
+        return size * dofs * (self._unknown.numbers**2 * 0.6180339887 % 1)
+
+    def _orientation(self, index: int, u: np.ndarray, x: np.ndarray, residual: np.ndarray) -> float:
+        """The sign of the diffusion, which is all that a rough change feels."""
+        balance, comm = self.form.balance, self._space.comm
+        scalar: Conserved = balance.scalars[index]
+        change = self._rough(u, balance.mask(scalar) if scalar.flux is None else scalar.flux.dofs)
+        sign = np.sign(total(comm, change @ self._response(u, x, residual, change)))
+        if scalar.flux is not None:  # and that of the term u div(tau), from its boundary part
+            level = (extent(comm, np.abs(u[scalar.field.dofs]))[1] or 1.0) * balance.ones[index]
+            response = self._unknown.update(self._response(u, x, residual, level))
+            source = len(self._space.ports) * len(balance.scalars) + index
+            sign *= -np.sign(total(comm, (balance.readings[:, :-1] @ response)[source]))
+        return float(sign)
+
+    def _check_solved(
+        self, u: np.ndarray, x: np.ndarray, residual: np.ndarray, rows: np.ndarray
+    ) -> None:
+        form, unknown, comm = self.form, self._unknown, self._space.comm
+        masks = np.array([field.dofs & unknown.owned for field in unknown.fields])
+        left = total(comm, masks @ np.abs(residual * ~form.fixed))
+        count = len(form.balance.scalars)
+        currents = np.abs(rows[: count * (len(self._space.ports) + 1)]).reshape(-1, count).sum(0)
+        sizes = np.array(
+            [
+                sum(c for c, s in zip(currents, form.balance.scalars) if s.field is f)
+                for f in unknown.fields
+            ],
+            float,
+        )
+        missed = np.abs(u - (form.amounts(x[None]) @ form.lifts)[0]) * form.fixed
+        for field, mask in zip(unknown.fields, masks):
+            low, high = extent(comm, u[mask])
+            if extent(comm, missed[mask])[1] > 1e-4 * max(high - low, 1e-3 * abs(high)):
+                raise ValueError(
+                    "u does not solve the form: it does not have the values that bcs now give. "
+                    "Call record after each solve, before you change a Constant."
+                )
+            if np.any(left > _SOLVED * sizes):
+                level = (low + high) / 2 * any(s.field is field for s in form.balance.scalars)
+                terms = np.abs(self._response(u, x, residual, (u - level) * field.dofs))
+                noise = np.abs(self._response(u, x, residual, self._rough(u, field.dofs)))
+                sizes += total(comm, masks @ (terms + _ROUND_OFF / _SOLVED * noise))
+        if np.any(left > _SOLVED * sizes):
+            share = np.max(left / np.maximum(sizes, 1e-300))
+            raise ValueError(
+                f"u does not solve the form: its residual is {share:.2g} of the form's terms. Call "
+                "record after each solve, before you change a Constant, and tighten the solver's "
+                "tolerance. For a solve of another, truer model, use add."
+            )
+
+    def _undeclared(self, declared: dict[tuple[int, int], int]) -> Iterator[tuple[str, Any, Any]]:
+        """What must not change: its name, a reader of its values, and one of its size."""
+        physics, comm = self._physics, self._space.comm
+        forms = [*physics.forms, *physics.functionals]
+        for c in {id(c): c for form in forms for c in form.constants()}.values():
+            rest = [i for i in range(c.value.size) if (id(c), i) not in declared]
+            if rest:
+                name = f"The Constant that was {c.value.tolist()}"
+                yield (
+                    name,
+                    lambda c=c, rest=rest: c.value.flat[rest],
+                    lambda c=c, rest=rest: float(c.value.flat[rest].sum()),
+                )
+        for f in {id(f): f for form in forms for f in form.coefficients()}.values():
+            if not any(f is function for function in physics.functions):
+                name = f"The Function {f.name!r} (in {f.ufl_element().family_name})"
+                yield name, lambda f=f: f.x.array, lambda f=f: float(dolfinx.la.norm(f.x))
+        yield (
+            "The mesh",
+            lambda: physics.mesh.geometry.x,
+            lambda: float(comm.allreduce(len(self._space.volumes))),
+        )
+
+    def _boundary_values(self, fill: float = 0.0) -> np.ndarray:
+        unknown, values = self._unknown, np.full(self._unknown.size, fill)
+        for bc in self._physics.bcs:
+            parts = [
+                p
+                for V, p in zip(unknown.spaces, unknown.slices)
+                if V._cpp_object.contains(bc.function_space)
+            ]
+            if not parts:
+                raise ValueError("A condition in bcs is on another space than u. Build it on that.")
+            bc.set(values[parts[0]])
+        return unknown.update(values)
+
+    def _dirichlet(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fixed degrees of freedom, and their values for each input and for none."""
+        values = []
+        for x in np.eye(len(self._entries) + 1):
+            with self._at(None, x):
+                values.append(self._boundary_values())
+        lifts = np.array(values)
+        lifts[:-1] -= lifts[-1]
+        return ~np.isnan(self._boundary_values(np.nan)), lifts
+
+    def _lift(self, lifts: np.ndarray) -> None:
+        """Make a port's fixed number an input like the others, and keep the lifts that matter."""
+        form, comm = self.form, self._space.comm
+        members, first = form.balance.members, len(self._physics.parameters)
+        for index, entry in [*enumerate(self._entries)][first:]:
+            port = members[list(self._space.ports).index(self._names[index])]
+            own = port & (members.sum(0) == 1)
+            low, high = extent(comm, lifts[-1, own])
+            if (
+                entry.constant is None
+                and low == high
+                and not comm.allreduce(int(lifts[:-1, own].any()))
+            ):
+                if not np.isclose(low, entry.fixed, 1e-9, 0):
+                    raise ValueError(
+                        f"boundary[{self._names[index]!r}] is {entry.fixed:g}, but bcs fix that "
+                        f"port at {low:g}. Declare the value that the solves have."
+                    )
+                lifts[index] = port & (lifts[-1] == low) & ~lifts[:-1].any(0)
+                lifts[-1] -= low * lifts[index]
+        lifted = np.flatnonzero(total(comm, lifts[:-1].any(1))).tolist()
+        form.facts.lifted, form.lifts = lifted, lifts[[*lifted, -1]]
+
+    def _pieces(self, balance: Balance) -> Iterator[Piece]:
+        """The form's integrals, those on the boundary split by port; then the outputs'."""
+        space, mesh = self._space, self._space.mesh
+        ports = [facet_pairs(mesh, space.facets[name]) for name in space.ports]
+
+        def present(piece: Piece) -> bool:
+            return piece.entities is None or bool(space.comm.allreduce(len(piece.entities)))
+
+        for index, form in enumerate(self._physics.forms):
+            for piece in pieces(form, mesh, index):
+                parts = [piece]
+                if piece.kind == FACET:
+                    port = np.full(len(piece.entities), -1)
+                    for number, pairs in enumerate(ports):
+                        port[among(piece.entities, pairs)] = number
+                    parts = [
+                        piece._replace(entities=piece.entities[port == n], number=n)
+                        for n in range(-1, len(ports))
+                    ]
+                # Data held at quadrature points have no values on a facet.
+                elif piece.kind == CELL and not any(
+                    c.ufl_element().is_quadrature for c in form.coefficients()
+                ):
+                    for number, meeting in balance.corners.items():
+                        pairs = ports[number][
+                            meeting & np.isin(ports[number][:, 0], piece.entities)
+                        ]
+                        flux = _normal_flux(piece, form.arguments()[0], balance.scalars)
+                        if not isinstance(flux, ufl.classes.Zero):
+                            degree = {"quadrature_degree": piece.metadata["quadrature_degree"] + 1}
+                            corner = Piece(flux, FACET, pairs, degree, index).form(mesh)
+                            parts += [
+                                p._replace(role="corner", number=number)
+                                for p in pieces(corner, mesh, index)
+                            ]
+                yield from filter(present, parts)
+        for number, output in enumerate(self._physics.outputs.values()):
+            for piece in pieces(output, mesh) if isinstance(output, ufl.Form) else ():
+                if present(piece):
+                    yield piece._replace(role="output", number=number)
+
+
+def _normal_flux(piece: Piece, test: Any, scalars: list[Conserved]) -> Any:
+    """``F . n v`` of each scalar, for a cell integrand ``-F . grad v + s v``."""
+    domain = test.ufl_function_space().ufl_domain()
+    x, normal, one = (
+        ufl.SpatialCoordinate(domain),
+        ufl.FacetNormal(domain),
+        dolfinx.fem.Constant(domain, 1.0),
+    )
+    result = ufl.zero()
+    for scalar in scalars:
+        if scalar.flux is None and scalar.field.space == piece.space:
+            flat = scalar.field.start + scalar.component
+
+            def tested(value: Any, flat: int = flat) -> Any:
+                if test.ufl_shape:
+                    value = ufl.as_vector([value * (i == flat) for i in range(len(test))])
+                return ufl.replace(piece.integrand, {test: value})
+
+            # Tested with x_i it is -F_i + s x_i, and tested with 1 it is s.
+            flux = ufl.as_vector([tested(one) * x[i] - tested(x[i]) for i in range(len(x))])
+            result += ufl.dot(flux, normal) * (test[flat] if test.ufl_shape else test)
+    return result

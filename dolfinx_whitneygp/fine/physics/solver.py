@@ -1,0 +1,76 @@
+"""A PETSc solver for a matrix that each rank holds its unassembled share of."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.parallel import total
+
+
+class Solver:
+    """Solves on some degrees of freedom, with zero on the others. A collective context manager.
+
+    PETSc options with the prefix ``whitneygp_form_`` replace the direct solver.
+    """
+
+    def __init__(self, unknown: Unknown, matrix: Any, free: np.ndarray) -> None:
+        self._unknown, self._free = unknown, free
+        entries = scipy.sparse.coo_array(matrix[: unknown.size, : unknown.size])
+        kept = free[entries.row] & free[entries.col]
+        diagonal = np.flatnonzero(unknown.owned)
+        rows, columns = (
+            unknown.numbers[np.append(index[kept], diagonal)].astype(PETSc.IntType)
+            for index in (entries.row, entries.col)
+        )
+        sizes = (len(diagonal), PETSc.DECIDE)
+        self._matrix = PETSc.Mat().create(unknown.comm)
+        self._matrix.setSizes((sizes, sizes))
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(rows, columns)
+        self._matrix.setValuesCOO(np.append(entries.data[kept], ~free[diagonal]))
+        self._x, self._b = self._matrix.createVecs()
+        ksp = self._ksp = PETSc.KSP().create(unknown.comm)
+        ksp.setOptionsPrefix("whitneygp_form_")
+        ksp.setOperators(self._matrix)
+        # As a preconditioner the factors are refined, and any other choice is checked.
+        ksp.setType("gmres")
+        ksp.getPC().setType("lu")
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            ksp.getPC().setFactorSolverType("mumps")
+            ksp.getPC().setFactorSetUpSolverType()
+            ksp.getPC().getFactorMatrix().setMumpsIcntl(14, 200)  # room for a saddle's pivots
+        ksp.setTolerances(rtol=1e-12, atol=0.0, max_it=500)
+        ksp.setFromOptions()
+
+    def __enter__(self) -> Solver:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        for item in (self._ksp, self._matrix, self._x, self._b):
+            item.destroy()
+
+    def __call__(self, loads: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The solution for each row of unassembled ``loads``."""
+        unknown = self._unknown
+        loads = unknown.update(np.array(loads[:, : unknown.size]), add=True) * self._free
+        solutions = np.zeros_like(loads)
+        for solution, load, size in zip(
+            solutions, loads, total(unknown.comm, np.abs(loads).sum(1))
+        ):
+            if size:
+                self._b.array_w[:] = load[unknown.owned] / size
+                (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._b, self._x)
+                if (reason := self._ksp.getConvergedReason()) < 0:
+                    raise ConvergenceError(
+                        "its mean Jacobian is singular, or options with the prefix whitneygp_form_ "
+                        f"do not suit it (PETSc reason {reason})"
+                    )
+                solution[unknown.owned] = size * self._x.array_r
+        return unknown.update(solutions) * self._free

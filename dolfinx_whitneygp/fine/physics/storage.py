@@ -1,0 +1,203 @@
+"""A `FineForm` and vectors on its degrees of freedom in a file, for any number of ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from dolfinx_whitneygp.files.container import Columns, Reader
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, all_entities
+from dolfinx_whitneygp.fine.physics.terms import Integral, Term
+from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.fine.sharding import match, read_rows, tolerance_of
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import collective
+
+_GENERIC = np.array([0.7390851332, 0.5671432904, 0.3634285743])
+_MOST_DEGREE = 12
+_MOST_POINTS = 20_000
+
+
+def describe_element(element: Any) -> Any:
+    """What builds an element again: a list for a mixed one, and otherwise a dict."""
+    if element.is_mixed:
+        return [describe_element(part) for part in element.sub_elements]
+    if element.is_custom_element or element.is_quadrature or element.is_symmetric:
+        raise ValueError(f"u is in {element}. Use Lagrange or Raviart-Thomas elements.")
+    return {
+        "family": element.element_family.name,
+        "degree": element.degree,
+        "variants": [element.lagrange_variant.name, element.dpc_variant.name],
+        "discontinuous": element.discontinuous,
+        "shape": list(element.reference_value_shape) if element.sub_elements else [],
+    }
+
+
+def _element(about: Any, cell: str) -> Any:
+    if isinstance(about, list):
+        return basix.ufl.mixed_element([_element(part, cell) for part in about])
+    if not 0 <= about["degree"] <= _MOST_DEGREE or not 1 <= np.prod(about["shape"]) <= 100:
+        raise ValueError("its element is out of range")
+    variants = basix.LagrangeVariant[about["variants"][0]], basix.DPCVariant[about["variants"][1]]
+    family, shape = basix.ElementFamily[about["family"]], tuple(about["shape"]) or None
+    return basix.ufl.element(
+        family, cell, about["degree"], *variants, about["discontinuous"], shape
+    )
+
+
+def describe_form(
+    form: FineForm, vectors: Sequence[np.ndarray] | np.ndarray
+) -> tuple[Any, dict[str, Columns]]:
+    """The form's branch of a tree, and its sharded arrays with the ``vectors``. Collective."""
+    unknown, mesh = form.unknown, form.space.mesh
+    cells, owned = all_entities(mesh, CELL), unknown.owned
+    dofs = [unknown.numbers[unknown.cell_dofs(i)[cells]].T for i in range(len(unknown.spaces))]
+    arrays: dict[str, Columns] = {
+        "form.cells": _keys(mesh, cells).T,
+        "form.dofs": np.vstack([_orientations(mesh)[cells], *dofs]),
+        "form.vectors": [vector[owned] for vector in (form.fixed, *form.lifts, *vectors)],
+    }
+    for index, term in enumerate(form.terms):
+        arrays[f"term.{index}"] = _keys(mesh, term.entities).T
+        data = np.take_along_axis(term.data, _order(term)[None], 2)
+        arrays[f"data.{index}"] = data.swapaxes(1, 2).reshape(
+            len(data) * data.shape[2], len(term.entities)
+        )
+    tree = {
+        "elements": [describe_element(V.ufl_element()) for V in unknown.spaces],
+        "facts": form.facts,
+        "integrals": [term.integral for term in form.terms],
+    }
+    return tree, arrays
+
+
+def read_form(file: Reader, space: FineSpace, inputs: int) -> tuple[FineForm | None, np.ndarray]:
+    """A file's form, if it has one, and its vectors. Collective."""
+    comm, mesh = space.comm, space.mesh
+    with collective(comm), file.parsing():
+        if (tree := file.tree("physics")) is not None:
+            elements = [_element(about, mesh.topology.cell_name()) for about in tree["elements"]]
+    if tree is None:
+        return None, np.zeros((0, 0))
+    unknown, facts = Unknown([dolfinx.fem.functionspace(mesh, e) for e in elements]), tree["facts"]
+    tolerance, orientations = 1e-2 * tolerance_of(mesh), _orientations(mesh)
+
+    def find(name: str, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        entities = all_entities(mesh, kind)
+        with collective(comm), file.parsing():
+            rows = match(file, name, _keys(mesh, entities), tolerance)
+        if comm.allreduce(int(np.sum(rows >= 0))) != file.shape(name)[0]:
+            raise ValueError(
+                f"{file.path} holds physics, which needs the mesh as it was made: here the cells "
+                "have their nodes in another order. Use that mesh, or a saved dataset's space."
+            )
+        return entities[rows >= 0], rows[rows >= 0]
+
+    cells, rows = find("form.cells", CELL)
+    with collective(comm), file.parsing():
+        facts.check(inputs, mesh.geometry.dim)
+        values, counts = _read_vectors(file, unknown, cells, rows, orientations)
+        lifts = len(facts.lifted) + 1
+        if len(values) <= lifts:
+            raise ValueError("it lacks the Dirichlet values")
+    values = unknown.update(values, add=True) / np.maximum(unknown.update(counts, add=True), 1)
+    with file.parsing():
+        form = FineForm(space, unknown, facts, values[0] > 0.5, values[1 : 1 + lifts])
+        if facts.orientation.shape != (len(form.balance.scalars),):
+            raise ValueError("its signs do not fit its unknown")
+    for index, integral in enumerate(tree["integrals"]):
+        with file.parsing():
+            _check(integral, form, inputs)
+        entities, rows = find(f"term.{index}", integral.kind)
+        with collective(comm), file.parsing():
+            shape = integral.columns, len(integral.weights), len(rows)
+            data = (
+                read_rows(file, f"data.{index}", rows, f"term.{index}")
+                .reshape(shape)
+                .swapaxes(1, 2)
+            )
+        term = Term(integral, unknown, entities, np.empty(data.shape))
+        np.put_along_axis(term.data, _order(term)[None], data, 2)
+        form.terms.append(term)
+    return form, values[1 + lifts :]
+
+
+def _read_vectors(
+    file: Reader, unknown: Unknown, cells: np.ndarray, rows: np.ndarray, orientations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors at the degrees of freedom of the owned cells, and a mask of those."""
+    table = read_rows(file, "form.dofs", rows, "form.cells").T
+    if not np.all((table[:, 1:] >= 0) & (table[:, 1:] < file.shape("form.vectors")[0])):
+        raise ValueError("its cells name degrees of freedom that it lacks")
+    theirs, table = table[:, 0].astype(np.uint32), table[:, 1:].astype(np.int64)
+    needed, table = np.unique(table, return_inverse=True)
+    stored = read_rows(file, "form.vectors", needed, "form.vectors")
+    values, counts = np.zeros((len(stored), unknown.size)), np.zeros(unknown.size)
+    for index, V in enumerate(unknown.spaces):
+        dofs = unknown.cell_dofs(index)[cells]
+        own, table = np.hsplit(table, [dofs.shape[1]])
+        counts[dofs] = 1
+        for number, (vector, source) in enumerate(zip(values, stored)):
+            local = source[own].ravel()
+            if number and V.element.needs_dof_transformations:  # the first is a mask
+                V.element.Tt_apply(local, theirs, 1)
+                V.element.Tt_inv_apply(local, orientations[cells], 1)
+            vector[dofs.ravel()] = local
+    return values, counts
+
+
+def _check(integral: Integral, form: FineForm, inputs: int) -> None:
+    """Raise ValueError unless a stored integral fits the form, so that compiling it is safe."""
+    tdim, features = form.space.mesh.topology.dim, integral.features
+    integral.program.check(
+        len(features) + 1, input=inputs, data=integral.columns, state=len(features)
+    )
+    dim = {CELL: tdim, FACET: tdim - 1}[integral.kind]
+    good: Any = (
+        integral.points.shape == (*integral.weights.shape, dim) and integral.points.ndim == 2
+    )
+    good = (
+        good and 0 < len(integral.weights) <= _MOST_POINTS and np.all(np.abs(integral.points) <= 1)
+    )
+    key = integral.role, integral.number
+    good = good and (integral.role == "form" or key in form.balance.special)
+    for space, component, *derivatives in features:
+        sizes = [len(form.unknown.spaces), form.unknown.spaces[space].value_size, *[tdim] * 4]
+        good = good and len(derivatives) <= 4
+        good = good and all(
+            type(i) is int and 0 <= i < n for i, n in zip([space, component, *derivatives], sizes)
+        )
+    if not good:
+        raise ValueError("an integral does not fit its mesh or its unknown")
+
+
+def _orientations(mesh: Any) -> np.ndarray:
+    mesh.topology.create_entity_permutations()
+    return mesh.topology.get_cell_permutation_info()
+
+
+def _keys(mesh: Any, entities: np.ndarray) -> np.ndarray:
+    """A point that tells a cell or a facet, and the order of its cell's vertices."""
+    vertices = basix.topology(mesh.basix_cell())
+    weights = np.sqrt(np.arange(2.0, len(vertices[0]) + 2))
+    if entities.ndim == 2:
+        sides = np.array([np.isin(np.arange(len(weights)), side) for side in vertices[-2]])
+        weights, entities = weights * (1 + 3 * sides[entities[:, 1]]), entities[:, 0]
+    corners = mesh.geometry.x[
+        mesh.geometry.dofmaps[0][entities, : weights.shape[-1]], : mesh.geometry.dim
+    ]
+    return ((weights / weights.sum(-1, keepdims=True))[..., None] * corners).sum(1)
+
+
+def _order(term: Term) -> np.ndarray:
+    """An order of each entity's points that any ranks agree on. DOLFINx permutes a facet's."""
+    if term.integral.kind == CELL or not len(term.entities):
+        return np.broadcast_to(np.arange(term.data.shape[2]), term.data.shape[1:])
+    positions = term.positions()
+    return np.argsort(positions @ _GENERIC[: positions.shape[2]], axis=1)

@@ -1,0 +1,121 @@
+"""The degrees of freedom of the user's unknown, on one space or on several, as one array."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+
+@dataclass
+class Field:
+    """A scalar or a vector among the unknowns: one space, or one part of a mixed element.
+
+    Attributes:
+        space: Which of the spaces holds it.
+        path: The indices of `sub` that lead to it.
+        element: Its UFL element.
+        start: Its first component among those of its space.
+        shape: The shape of its values.
+        dofs: Mask of its degrees of freedom.
+    """
+
+    space: int
+    path: tuple[int, ...]
+    element: Any
+    start: int
+    shape: tuple[int, ...]
+    dofs: np.ndarray
+
+    def of(self, function: Any) -> Any:
+        """Its part of a UFL function on its space."""
+        for index in self.path:
+            function = ufl.split(function)[index]
+        return function
+
+    def part(self, functions: Sequence[Any]) -> Any:
+        """Its part of the unknown's Functions, sharing their values."""
+        function = functions[self.space]
+        for index in self.path:
+            function = function.sub(index)
+        return function
+
+
+class Unknown:
+    """Arrays have this rank's degrees of freedom, ghosts included, on their last axis.
+
+    Attributes:
+        spaces: The function spaces.
+        slices: Where each space's degrees of freedom are.
+        size: Their number.
+        owned: Mask of those that this rank owns.
+        numbers: The global number of each.
+        fields: The fields.
+    """
+
+    def __init__(self, spaces: Sequence[Any]) -> None:
+        """Collective."""
+        self.spaces, self.mesh = list(spaces), spaces[0].mesh
+        self.comm = self.mesh.comm
+        maps = [(V.dofmap.index_map, V.dofmap.index_map_bs) for V in spaces]
+        masks = [np.arange((m.size_local + m.num_ghosts) * n) < m.size_local * n for m, n in maps]
+        ends = np.cumsum([len(mask) for mask in masks])
+        self.slices = [slice(end - len(mask), end) for end, mask in zip(ends, masks)]
+        self.owned = np.concatenate(masks)
+        self.size, count = len(self.owned), int(self.owned.sum())
+        numbers = np.zeros(self.size)
+        numbers[self.owned] = (self.comm.exscan(count) or 0) + np.arange(count)
+        self.numbers = self.update(numbers).astype(np.int64)
+        self._cell_dofs = [self._unrolled(index, V) for index, V in enumerate(spaces)]
+        self.fields = [f for i, V in enumerate(spaces) for f in self._fields(i, V, (), 0)]
+
+    def cell_dofs(self, space: int, path: tuple[int, ...] = ()) -> np.ndarray:
+        """The degrees of freedom of each cell, in a space or in a part of it."""
+        return self._unrolled(space, self.sub(space, path)) if path else self._cell_dofs[space]
+
+    def sub(self, space: int, path: tuple[int, ...]) -> Any:
+        """A part of a space."""
+        V = self.spaces[space]
+        for index in path:
+            V = V.sub(index)
+        return V
+
+    def update(self, array: np.ndarray, add: bool = False) -> np.ndarray:
+        """Give ghosts their owners' values, after adding theirs to those if asked. Collective."""
+        if self.comm.size > 1:
+            for V, part in zip(self.spaces, self.slices):
+                vector = dolfinx.la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+                for index in np.ndindex(array.shape[:-1]):
+                    vector.array[:] = array[index][part]
+                    if add:
+                        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+                    vector.scatter_forward()
+                    array[index][part] = vector.array
+        return array
+
+    def functions(self, values: np.ndarray) -> list[Any]:
+        """A Function on each space."""
+        functions = [dolfinx.fem.Function(V, name="solution") for V in self.spaces]
+        for function, part in zip(functions, self.slices):
+            function.x.array[:] = values[part]
+        return functions
+
+    def _unrolled(self, space: int, V: Any) -> np.ndarray:
+        nodes, size = V.dofmap.list, V.dofmap.bs
+        dofs = (size * nodes[:, :, None] + np.arange(size, dtype=np.int32)).astype(np.int32)
+        return dofs.reshape(len(nodes), nodes.shape[1] * size) + np.int32(self.slices[space].start)
+
+    def _fields(self, space: int, V: Any, path: tuple[int, ...], start: int) -> Iterator[Field]:
+        element, shape = V.ufl_element(), tuple(V.value_shape)
+        if element.is_mixed:
+            for index in range(V.num_sub_spaces):
+                yield from self._fields(space, V.sub(index), (*path, index), start)
+                start += V.sub(index).value_size
+            return
+        dofs = np.zeros(self.size, dtype=bool)
+        dofs[self.cell_dofs(space, path)] = True
+        yield Field(space, path, element, start, shape, dofs)
