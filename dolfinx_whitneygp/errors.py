@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import numbers
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 MAX_PARTITIONS = 32
+MAX_MODES = 256
 MAX_PORTS = 256
 MAX_PARAMETERS = 100
+MAX_OUTPUTS = 256
 MAX_SAMPLES = 10_000
 MAX_SCHUR_ROWS = 20_000
 MAX_HEADER_BYTES = 16 * 2**20
@@ -43,6 +48,27 @@ def check_names(what: str, given: Any, expected: Collection[str], *, complete: b
     if complete and len(given) < len(expected):
         missing = [name for name in expected if name not in given]
         raise ValueError(f"Missing {missing} in {what}; give a value for each of {list(expected)}.")
+
+
+def by_component(given: Any, expected: Collection[str]) -> Any:
+    """``given`` with each vector ``k`` as ``k[0]``, ``k[1]`` and so on, where those are expected.
+
+    An array has the components on its last axis, and one number stands for all of them.
+    """
+    if not isinstance(given, Mapping) or all(name in expected for name in given):
+        return given
+    result = {}
+    for name, value in given.items():
+        count = next(i for i in itertools.count() if f"{name}[{i}]" not in expected)
+        if name in expected or not count:
+            result[name] = value
+            continue
+        value = np.asarray(getattr(value, "value", value))
+        if value.shape[-1:] not in ((), (count,)):
+            raise ValueError(f"{name!r} has {count} components, but its shape is {value.shape}.")
+        parts = np.moveaxis(value, -1, 0) if value.ndim else [value[()]] * count
+        result |= {f"{name}[{i}]": part for i, part in enumerate(parts)}
+    return result
 
 
 def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:

@@ -9,7 +9,10 @@ import numpy as np
 from dolfinx_whitneygp.circuit.equations import Equations, Solution
 from dolfinx_whitneygp.circuit.inputs import Query
 from dolfinx_whitneygp.circuit.laws import BoundaryLaw
+from dolfinx_whitneygp.circuit.outputs import Output
+from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.gp.calibration import Calibration
+from dolfinx_whitneygp.gp.points import Points
 
 _MARGIN = 0.05  # of a range's width: a design's samples stop short of the ends of its range
 _SINGULAR = 0.01
@@ -22,7 +25,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         state: The coarse state, ``(n, partitions)``.
-        flux: Outward totals, ``(n, ports)``.
+        flux: Outward totals and then outputs, ``(n, names)``.
         deviation: Their standard deviation, without the part that comes from ``log s``.
         factor: The calibration's factor.
         untrained: Size, as a flux, of the response to what training never varied, ``(n,)``.
@@ -70,13 +73,19 @@ class Bands:
     def __init__(self, equations: Equations, calibration: Calibration) -> None:
         self.equations, self.calibration = equations, calibration
         inputs = self.inputs = equations.wiring.inputs
-        law, terminals = equations.law, len(equations.wiring.diffusion.mean)
-        faint = [port.regression for port in equations.faint]
+        law, known = equations.law, equations.wiring.known
+        others = [part.regression for part in equations.faint]
+        others += [part.regression for part in equations.outputs]
         self.linear = isinstance(law, BoundaryLaw) and all(
             part.kernel.structure == "linear"
-            for part in [*law.regressions, equations.logarithm, *faint]
+            for part in [*law.regressions, equations.logarithm, *others]
             if part is not None
         )
+
+        if isinstance(known, Projection):
+            self.linear &= known.is_linear_in(range(len(inputs.parameters), len(inputs.low)))
+        #: The ports, the meters and the other outputs, in the order of an estimate's columns.
+        self.names = [*inputs.ports, *equations.wiring.meters, *(o.name for o in equations.outputs)]
 
         fixed = np.ones(len(inputs.low), dtype=bool)
         fixed[inputs.varying] = False
@@ -88,9 +97,12 @@ class Bands:
         self._linear_margins = np.where(fixed | is_parameter, self._margins, np.inf)
 
         if isinstance(law, BoundaryLaw):
-            work = len(law.regressions[0].features) * (len(inputs.sources) + 1) + terminals**2
+            work = sum(len(part.features) for part in law.regressions[:1]) * (
+                len(inputs.sources) + 1
+            )
+            work += known.work
         else:
-            work = law.training.shape[0] * law.kernel.edges * max(terminals, law.kernel.edges)
+            work = law.training.shape[0] * law.kernel.edges * max(known.terminals, law.kernel.edges)
         self.rows_at_once = max(1, 2**17 // work)
 
     def estimate(
@@ -119,20 +131,22 @@ class Bands:
         untrained = np.sqrt(np.vecdot(drift, drift)) * s + query.unseen
         outside = untrained > 1e-9 * equations.wiring.size * s
         least: Any = 0.0
+        share: Any = 0.0
         away = inputs.departures(x) if inputs.ties else None
         unusual = np.count_nonzero(outside) or (away is not None and away.any())
         if excess is not None or equations.law.uses_states or unusual:
             excess = np.zeros_like(x) if excess is None else excess
-            size = np.abs(solution.flux).max(1)
+            size = np.abs(solution.flux[:, : len(inputs.ports)]).max(1)
             unseen = outside & (untrained > 1e-9 * size)
             untrained = untrained * unseen + size * excess[:, self._frozen].sum(1)
             if away is not None:  # nor can the effect of parting inputs that moved together
                 usual = np.maximum(size, equations.wiring.size * s)
                 untrained = untrained + _TIE_GROWTH * usual * away.max(1)
+            share = untrained / np.maximum(size, equations.wiring.size * s)
             least = calibration.least(excess)
             if equations.logarithm is None:
                 deviation = np.maximum(deviation, least)
-            deviation = np.hypot(deviation, untrained[:, None])
+            deviation = np.hypot(deviation, untrained[:, None] * equations.wiring.units)
             deviation[:, equations.wiring.fixed] = 0
             beyond = excess > (self._linear_margins if linear else self._margins)
             singular = equations.stability(solution) < _SINGULAR
@@ -150,7 +164,10 @@ class Bands:
             slope, spread = equations.scale_uncertainty(solution)
             logs = [slope, np.maximum(spread * factor, least / equations.wiring.sizes)]
         parts = solution.state, solution.flux, deviation, factor, untrained, outside
-        return Estimate(*parts, *logs), reasons
+        estimate = Estimate(*parts, *logs)
+        for output in equations.outputs:
+            estimate = _with_output(estimate, output, setting.site.points, excess, share)
+        return estimate, reasons
 
     def _explain(self, beyond: np.ndarray, unseen: np.ndarray, singular: np.ndarray) -> list[str]:
         inputs, reasons = self.inputs, []
@@ -167,3 +184,26 @@ class Bands:
         if singular.any():
             reasons.append("The circuit is nearly singular: the learnt law cancels the diffusion.")
         return reasons
+
+
+def _with_output(
+    estimate: Estimate, output: Output, points: Points, excess: np.ndarray | None, share: Any
+) -> Estimate:
+    """One more column. ``share`` is the part of the answer that training says nothing of."""
+    value, own = output.value(points), output.deviation(points, excess)
+    none = np.zeros_like(value)
+    untrained = np.reshape(share, (-1, 1)) * np.maximum(np.abs(value), output.size)
+    added = {
+        "flux": value,
+        "deviation": np.hypot(none if output.sign else own, untrained),
+        "factor": none + 1,
+    }
+    if output.sign or estimate.log_slope is not None:
+        added |= {"log_slope": value * abs(output.sign), "log_deviation": own * abs(output.sign)}
+    columns = {}
+    for name, column in added.items():
+        before = getattr(estimate, name)
+        columns[name] = np.hstack(
+            [np.zeros_like(estimate.flux) if before is None else before, column]
+        )
+    return estimate._replace(**columns)

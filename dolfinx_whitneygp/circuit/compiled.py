@@ -8,6 +8,7 @@ from typing import Any
 
 from dolfinx_whitneygp.circuit.bands import Bands
 from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.inputs import SINK
 from dolfinx_whitneygp.circuit.prediction import Prediction
 from dolfinx_whitneygp.circuit.queries import read_query
 from dolfinx_whitneygp.errors import ExtrapolationWarning
@@ -23,12 +24,17 @@ class Circuit:
     Attributes:
         parameters: The parameters' names.
         ports: The kind of each port, by name.
+        outputs: The outputs' names.
     """
 
     def __init__(self, equations: Equations, calibration: Calibration) -> None:
         self.bands = Bands(equations, calibration)
         inputs = self.bands.inputs
-        self.parameters, self.ports = list(inputs.parameters), dict(inputs.ports)
+        self.parameters, self.ports = (
+            list(inputs.parameters),
+            {k: kind for k, kind in inputs.ports.items() if k != SINK},
+        )
+        self.outputs = self.bands.names[len(inputs.ports) :]
 
     def __repr__(self) -> str:
         return f"<Circuit of ports {self.ports} and parameters {self.parameters}>"

@@ -11,6 +11,13 @@ from dolfinx_whitneygp.gp.points import Points, constant_trend
 from dolfinx_whitneygp.gp.posterior import Regression
 
 
+def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each vector times its own matrix, or times the only one."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0].T
+    return (matrices @ vectors[..., None])[..., 0]
+
+
 @record("Diffusion")
 @dataclass
 class Diffusion:
@@ -33,6 +40,25 @@ class Diffusion:
     edges: int
     shares: np.ndarray
     volume: float
+
+    linear = True
+
+    def __post_init__(self) -> None:
+        self.terminals, self.partitions = len(self.mean), self.shares.shape[1]
+        #: The size of one query's arrays.
+        self.work = self.terminals**2
+
+    def at(self, x: np.ndarray, points: Points) -> np.ndarray:
+        """All that does not depend on the state: Lambda."""
+        return self.laplacian(points)
+
+    def currents(self, at: np.ndarray, potentials: np.ndarray) -> np.ndarray:
+        """``(n, terminals)``."""
+        return apply(at, potentials)
+
+    def linearise(self, at: np.ndarray, potentials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The currents, and their derivative by the state, ``(n or 1, terminals, partitions)``."""
+        return apply(at, potentials), at[..., : self.partitions]
 
     def laplacian(self, points: Points) -> np.ndarray:
         """Lambda, ``(n, terminals, terminals)``, or with 1 for n if it does not vary."""

@@ -1,8 +1,9 @@
-"""The circuit: Kirchhoff's law with diffusion and a learnt flux law, solved by damped Newton.
+"""The circuit: Kirchhoff's law with a known term and a learnt one, solved by damped Newton.
 
-With potentials v (the coarse state u, then the ports' values) the terminal currents are
-``c = s (Lambda v + law(v))``. They must equal the load on each partition; at the ports they are the
-inward fluxes. The positive factor s is 1 unless fluxes are learnt on a logarithmic scale.
+With potentials v (the coarse state, then the ports' values) the terminal currents are
+``c = s (known(v) + learnt(v))``. They must equal the load on each partition; at the ports they are
+the inward fluxes. The known term is the Whitney diffusion, or the user's own form. The positive
+factor s is 1 unless fluxes are learnt on a logarithmic scale.
 
 Every step is analytic, so derivatives are taken by complex step: exact, with no second formula.
 """
@@ -10,13 +11,18 @@ Every step is analytic, so derivatives are taken by complex step: exact, with no
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.diffusion import Diffusion, apply
 from dolfinx_whitneygp.circuit.faint import FaintPort
 from dolfinx_whitneygp.circuit.inputs import Query
 from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeLaw, Site, incidence
+from dolfinx_whitneygp.circuit.newton import Iterate, newton
+from dolfinx_whitneygp.circuit.outputs import Output
+from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.circuit.wiring import Terminals, Wiring
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files.schema import record
@@ -24,7 +30,7 @@ from dolfinx_whitneygp.gp.points import Points, constant_trend
 from dolfinx_whitneygp.gp.posterior import Regression, error_bounds
 
 _STEP = 1e-30  # the complex step, relative to the variable's size
-_NEWTON_STEPS = 50
+_STAGES = (4, 16)  # of a continuation from the nearest training solve
 
 
 class Setting(NamedTuple):
@@ -34,7 +40,7 @@ class Setting(NamedTuple):
     """
 
     site: Site
-    laplacian: np.ndarray
+    known: Any
     given: Terminals
     current: np.ndarray
     factor: np.ndarray
@@ -84,6 +90,7 @@ class Equations:
         logarithm: Regresses ``log s``, for fluxes on a logarithmic scale.
         unit: Size of the states.
         faint: Ports whose flux is regressed apart. The other open ports keep the balance.
+        outputs: The outputs that no meter reads.
     """
 
     wiring: Wiring
@@ -91,53 +98,84 @@ class Equations:
     logarithm: Regression | None
     unit: float
     faint: list[FaintPort] = field(default_factory=list)
+    outputs: list[Output] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        wiring = self.wiring
-        self._steady = self._linearise(wiring.diffusion.mean[None])
+        wiring, known = self.wiring, self.wiring.known
+        steady = isinstance(known, Diffusion) and known.root is None
+        self._steady = self._linearise(known.mean[None]) if steady else None  # type: ignore[union-attr]
         self._floor = np.zeros(len(wiring.sizes))
-        self._floor[wiring.open] = 1e-13 * wiring.size
+        self._floor[wiring.open] = 1e-13 * wiring.size * wiring.units[wiring.open]
         self._faint = [part.port for part in self.faint]
         self._returns = wiring.sizes**2
         self._returns[[*wiring.fixed, *self._faint]] = 0
         self._returns /= self._returns.sum()
 
     def solve(self, query: Query) -> Solution:
-        """Solve a batch, starting from pure diffusion.
+        """Solve a batch, starting from pure diffusion or from the nearest training solve.
 
         Raises:
             ConvergenceError: If Newton's method fails on any row.
         """
         setting = self._setting(query)
-        potentials, s = setting.given.potentials, setting.factor
-        steady = self.wiring.diffusion.root is None
-        tangent = self._steady if steady else self._linearise(setting.laplacian)
-        if self.law.uses_states:
-            start = potentials + _apply(tangent.step, self._diffusion(setting, potentials))
-            potentials, tangent = self._newton(setting, start)
-        # Newton's last step. If the law does not use the states, it is the only one, and exact.
-        residual = self._residual(setting, potentials)
-        potentials = potentials + _apply(tangent.step, residual)
-        flux = self._close(setting, s * _apply(tangent.adjoint, residual))
+        known, s = self.wiring.known, setting.factor
+        if known.linear and not self.law.uses_states:
+            potentials = setting.given.potentials
+            now = Iterate(potentials, *self._residual_and_slopes(setting, potentials))
+            tangent = self._steady or self._linearise(now.slopes)
+        else:
+            now = self._newton(query, setting)
+            tangent = self._linearise(now.slopes)
+        # Newton's last step. In a linear circuit it is the only one, and exact.
+        residual, potentials = now.residual, now.potentials + apply(tangent.step, now.residual)
+        flux = self._close(setting, s * apply(tangent.adjoint, residual))
         if np.count_nonzero(np.isfinite(flux)) < flux.size:
             raise ConvergenceError("The fluxes overflow: the inputs are too far outside training.")
         return Solution(setting, potentials, potentials[:, : self.wiring.partitions], flux, tangent)
 
     def variance(self, solution: Solution) -> np.ndarray:
-        """The variance ``(n, ports)`` of the fluxes that comes from the law, and from round-off."""
-        setting, weights = solution.setting, solution.tangent.adjoint
-        currents = self.law.covariance(setting.site, solution.potentials)
-        variance = np.abs(np.vecdot(weights @ currents, weights)) + self._floor**2
+        """The variance ``(n, ports)`` of the fluxes from the law, the basis and round-off."""
+        setting, weights, variance = solution.setting, solution.tangent.adjoint, self._floor**2
+        if not self.law.empty:
+            currents = self.law.covariance(setting.site, solution.potentials)
+            variance = variance + np.abs(np.vecdot(weights @ currents, weights))
+        if isinstance(self.wiring.known, Projection):
+            variance = (
+                variance + (self.truncation(solution) * self.wiring.known.spread)[:, :-1] ** 2
+            )
         variance = variance * setting.factor**2
         for part in self.faint:
             variance[:, part.port] = part.variance(setting.site.points)
         return variance
 
+    def truncation(self, solution: Solution) -> np.ndarray:
+        """What the form's basis leaves out, as each port's and meter's error and the state's grow.
+
+        A current grows with the conductance too, which is 1 on average over the training solves.
+        """
+        known = self.wiring.known
+        assert isinstance(known, Projection)
+        conductance = np.abs(solution.tangent.matrix.diagonal(0, 1, 2)).mean(1, keepdims=True)
+        growth = np.where(np.append(self.wiring.balanced, False), conductance, 1.0)
+        return known.truncation(solution.state)[:, None] * growth
+
+    def state_deviation(self, solution: Solution) -> np.ndarray:
+        """In the form's circuit, the root of the summed variances of the state, ``(n, 1)``."""
+        known, step = self.wiring.known, solution.tangent.step
+        assert isinstance(known, Projection)
+        variance = (self.truncation(solution)[:, -1] * known.spread[-1]) ** 2 + (
+            1e-13 * self.unit
+        ) ** 2
+        if not self.law.empty:
+            currents = self.law.covariance(solution.setting.site, solution.potentials)
+            variance = variance + np.abs(np.vecdot(step @ currents, step).sum(1))
+        return np.sqrt(variance)[:, None]
+
     def scale_uncertainty(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """The fluxes' derivative by ``log s``, and the standard deviation ``(n, 1)`` of that."""
         assert self.logarithm is not None
         given, points = solution.setting.given, constant_trend(solution.setting.site.points)
-        slope = solution.flux - given.prescribed + _apply(solution.tangent.adjoint, given.load)
+        slope = solution.flux - given.prescribed + apply(solution.tangent.adjoint, given.load)
         slope[:, self._faint] = 0
         variance = self.logarithm.variance(points)[:, None] * self.logarithm.posterior.amplitude
         return slope, np.sqrt(variance)
@@ -145,6 +183,9 @@ class Equations:
     def covariance(self, solution: Solution) -> np.ndarray:
         """The covariance of the fluxes, ``(n, ports, ports)``, from the law and from s."""
         setting, weights = solution.setting, solution.tangent.adjoint
+        if self.law.empty:  # errors of the ports that are independent, but for their balance
+            weights = self.wiring.balance(np.eye(len(self._floor)), 0.0).T
+            return (weights * self.variance(solution)[:, None]) @ weights.T
         currents = self.law.covariance(setting.site, solution.potentials)
         matrix = setting.factor[..., None] ** 2 * (weights @ currents @ weights.swapaxes(1, 2))
         if self.logarithm is not None:
@@ -155,8 +196,13 @@ class Equations:
     def bounds(self, solution: Solution) -> np.ndarray:
         """The theorem's full and diagonal bounds on the mean squared error, ``(2, n, ports)``."""
         setting, potentials = solution.setting, solution.potentials
-        weights = solution.tangent.adjoint @ incidence(self.wiring.partitions, potentials.shape[1])
-        norm, covariance, noise = self.law.on_edges(setting.site, potentials)
+        if self.law.empty:
+            return np.zeros((2, *solution.flux.shape))
+        n, terminals = self.wiring.partitions, potentials.shape[1]
+        whitney = isinstance(self.wiring.known, Diffusion)
+        edges = incidence(n, terminals) if whitney else np.eye(terminals)
+        weights = solution.tangent.adjoint @ edges
+        norm, covariance, noise = self.law.on_edges(setting.site, potentials, edges)
         bounds = np.array(
             error_bounds(norm, weights * setting.factor[..., None], covariance, noise)
         )
@@ -173,19 +219,20 @@ class Equations:
         if not self.law.uses_states:
             return np.ones(len(solution.state))
         n = self.wiring.partitions
-        ratio = np.linalg.solve(solution.setting.laplacian[:, :n, :n], solution.tangent.matrix)
+        ratio = np.linalg.solve(solution.setting.known[:, :n, :n], solution.tangent.matrix)
         return np.linalg.eigvals(ratio).real.min(-1)
 
     def derivative(self, query: Query, solution: Solution, column: int) -> np.ndarray:
-        """Derivative ``(n, ports)`` of the fluxes by one input, through the implicit solve."""
+        """Derivative of the fluxes and then the outputs by one input, through the solve."""
         inputs = self.wiring.inputs
         step = _STEP * ((inputs.high - inputs.low)[column] or 1.0)
         x = query.x.astype(complex)
         x[:, column] += 1j * step
         setting = self._setting(query._replace(x=x))
         residual = self._residual(setting, solution.potentials + 1j * setting.given.potentials.imag)
-        flux = setting.factor * _apply(solution.tangent.adjoint, residual)
-        return self._close(setting, flux).imag / step
+        flux = setting.factor * apply(solution.tangent.adjoint, residual)
+        outputs = [output.value(setting.site.points) for output in self.outputs]
+        return np.hstack([self._close(setting, flux), *outputs]).imag / step
 
     def _close(self, setting: Setting, flux: np.ndarray) -> np.ndarray:
         """All ports' fluxes, in balance, from those that the circuit gives the open ones."""
@@ -197,20 +244,28 @@ class Equations:
         return flux
 
     def _setting(self, query: Query) -> Setting:
-        points, diffusion = self.wiring.inputs.points(query.x), self.wiring.diffusion
-        site = self.law.site(points, diffusion.embeddings(points))
+        points, known = self.wiring.inputs.points(query.x), self.wiring.known
+        site = self.law.site(
+            points, known.embeddings(points) if isinstance(known, Diffusion) else None
+        )
         given, s = self.wiring.terminals(query), factor(self.logarithm, points)
-        return Setting(site, diffusion.laplacian(points), given, query.current - given.load / s, s)
-
-    def _diffusion(self, setting: Setting, potentials: np.ndarray) -> np.ndarray:
-        return _apply(setting.laplacian, potentials) + setting.current
+        return Setting(site, known.at(query.x, points), given, query.current - given.load / s, s)
 
     def _residual(self, setting: Setting, potentials: np.ndarray) -> np.ndarray:
         """The terminals' currents less their loads, over s: zero at the partitions once solved."""
-        return self._diffusion(setting, potentials) + self.law.currents(setting.site, potentials)
+        known = self.wiring.known.currents(setting.known, potentials)
+        return known + setting.current + self.law.currents(setting.site, potentials)
+
+    def _residual_and_slopes(self, setting: Setting, potentials: np.ndarray) -> tuple[Any, Any]:
+        currents, slopes = self.wiring.known.linearise(setting.known, potentials)
+        if self.law.uses_states:
+            h, units = _STEP * self.unit, np.eye(self.wiring.partitions, potentials.shape[1])
+            moved = [self.law.currents(setting.site, potentials + 1j * h * unit) for unit in units]
+            slopes = slopes + np.stack(moved, axis=-1).imag / h
+        return currents + setting.current + self.law.currents(setting.site, potentials), slopes
 
     def _linearise(self, slopes: np.ndarray) -> Tangent:
-        """From the terminals' currents by the potentials; only the state's columns count."""
+        """From the terminals' currents by the state."""
         wiring, n = self.wiring, self.wiring.partitions
         count, matrix = slopes.shape[1], slopes[:, :n, :n]
         step, adjoint = (
@@ -220,47 +275,49 @@ class Equations:
             step[:, :n, :n] = -np.linalg.inv(matrix)
             through = np.linalg.solve(matrix.swapaxes(1, 2), slopes[:, n:, :n].swapaxes(1, 2))
         except np.linalg.LinAlgError as error:
-            raise ConvergenceError(
-                'The circuit is singular. Fit with inputs="boundary".'
-            ) from error
+            raise ConvergenceError(f"The circuit is singular. {self._remedy}") from error
         adjoint[:, wiring.open, :n] = through.swapaxes(1, 2)
         adjoint[:, wiring.open, np.arange(n, count)] = -1
         return Tangent(matrix, step, adjoint)
 
-    def _newton(self, setting: Setting, potentials: np.ndarray) -> tuple[np.ndarray, Tangent]:
-        n, h = self.wiring.partitions, _STEP * self.unit
-        size = (np.abs(potentials).max(1) + self.unit) * np.abs(setting.laplacian).max((1, 2))
-
-        def misfit(trial: np.ndarray) -> np.ndarray:
-            return np.linalg.norm(self._residual(setting, trial)[:, :n], axis=1) / size
-
-        error, stalled = misfit(potentials), np.zeros(len(potentials), dtype=bool)
-        for _ in range(_NEWTON_STEPS):
-            units = np.eye(n, potentials.shape[1])
-            moved = [self._residual(setting, potentials + 1j * h * unit) for unit in units]
-            tangent = self._linearise(np.stack(moved, axis=-1).imag / h)
-            if not (pending := (error > 1e-11) & ~stalled).any():
-                break
-            direction = _apply(tangent.step, self._residual(setting, potentials))
-            for damping in 0.5 ** np.arange(16):
-                trial = potentials + damping * direction
-                trial_error = misfit(trial)
-                better = pending & (trial_error < (1 - 0.1 * damping) * error)
-                potentials = np.where(better[:, None], trial, potentials)
-                error = np.where(better, trial_error, error)
-                # Below 1e-7, a full step that does not help has met the law's round-off.
-                stalled |= pending & ~better & (error < 1e-7)
-                if not (pending := pending & ~better & ~stalled).any():
-                    break
-            stalled |= pending
+    def _newton(self, query: Query, setting: Setting) -> Iterate:
+        known, n, start = self.wiring.known, self.wiring.partitions, setting.given.potentials.copy()
+        if isinstance(known, Projection):
+            start[:, :n] = known.starts(setting.site.points)
         else:
-            error = np.where(stalled | (error <= 1e-11), error, np.inf)
-        if failed := np.flatnonzero(~(error < 1e-7)).tolist():
+            currents, slopes = known.linearise(setting.known, start)
+            start += apply(self._linearise(slopes).step, currents + setting.current)
+        now, failed = self._iterate(setting, start)
+        for stages in _STAGES:
+            if isinstance(known, Projection) and np.count_nonzero(failed):
+                rows = np.flatnonzero(failed)
+                nearest = known.starts.nearest(setting.site.points.take(rows))
+                piece, start = query.take(rows), start[: len(rows)]
+                start[:, :n] = known.starts.states[nearest]
+                for rest in np.linspace(1, 0, stages + 1)[1:]:
+                    x = piece.x + rest * (known.starts.x[nearest] - piece.x)
+                    later, failed[rows] = self._iterate(self._setting(piece._replace(x=x)), start)
+                    start = later.potentials
+                for whole, part in zip(now, later):
+                    whole[rows] = part
+                start = start.copy()
+        if np.count_nonzero(failed):
             raise ConvergenceError(
-                f"Newton's method did not solve the circuit for queries {failed[:10]} (relative "
-                f'residual {error.max():.1e}). Add solves near them, or fit with inputs="boundary".'
+                "Newton's method did not solve the circuit for queries "
+                f"{np.flatnonzero(failed)[:10].tolist()}. {self._remedy}"
             )
-        return potentials, tangent
+        return now
+
+    def _iterate(self, setting: Setting, start: np.ndarray) -> tuple[Iterate, np.ndarray]:
+        # A learnt law is a sum of large terms, and rough at 1e-7. A form is not.
+        limits = (1e-10, 1e-7) if self.law.uses_states else (1e-7, 1e-13)
+        return newton(partial(self._residual_and_slopes, setting), start, self.unit, *limits)
+
+    @property
+    def _remedy(self) -> str:
+        if isinstance(self.wiring.known, Projection):
+            return "Check that your own solver has a solution there, and add solves near it."
+        return 'Add solves near the query, or fit with inputs="boundary".'
 
 
 def factor(logarithm: Regression | None, points: Points) -> np.ndarray:
@@ -268,9 +325,3 @@ def factor(logarithm: Regression | None, points: Points) -> np.ndarray:
     if logarithm is None:
         return np.ones((len(points.coordinates), 1))
     return np.exp(logarithm.mean(constant_trend(points)))
-
-
-def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    if len(matrices) == 1:
-        return vectors @ matrices[0].T
-    return (matrices @ vectors[..., None])[..., 0]

@@ -15,6 +15,7 @@ from dolfinx_whitneygp.circuit.ties import Tie
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.points import Points
 
+SINK = ""  # the name of the port that stands for sources and reactions
 _ROUNDING = 1e-7  # of single precision
 
 

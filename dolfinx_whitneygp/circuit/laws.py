@@ -58,7 +58,8 @@ class BoundaryLaw:
 
     Attributes:
         regressions: Their currents add up. The first is for all terminals; each other is for the
-            current of one weak port, which may depend on the inputs in its own way.
+            current of one weak port, which may depend on the inputs in its own way. There are
+            none if the known term leaves nothing to learn.
         partitions: Number of partitions.
     """
 
@@ -67,10 +68,15 @@ class BoundaryLaw:
 
     uses_states = False
 
+    @property
+    def empty(self) -> bool:
+        """Whether it is zero."""
+        return not self.regressions
+
     def site(self, points: Points, embedding: Any) -> Site:
         """What `currents` needs besides the states."""
-        means, crosses = zip(*[part.mean_and_cross(points) for part in self.regressions])
-        return Site(points, None, sum(means[1:], means[0]), crosses)
+        found = [part.mean_and_cross(points) for part in self.regressions]
+        return Site(points, None, sum(mean for mean, _ in found), [cross for _, cross in found])
 
     def currents(self, site: Site, potentials: np.ndarray) -> np.ndarray:
         """Mean terminal currents, ``(n, terminals)``."""
@@ -86,9 +92,9 @@ class BoundaryLaw:
             terms.append(variance[:, None, None] * part.posterior.amplitude)
         return sum(terms[1:], terms[0])
 
-    def on_edges(self, site: Site, potentials: np.ndarray) -> tuple[Any, Any, Any]:
-        """Norm, edge covariance and noise covariance, as `error_bounds` takes them."""
-        spread = np.linalg.pinv(incidence(self.partitions, potentials.shape[1]))
+    def on_edges(self, site: Site, potentials: np.ndarray, edges: np.ndarray) -> tuple[Any, ...]:
+        """Norm, edge covariance and noise covariance, for the incidence matrix ``edges``."""
+        spread = np.linalg.pinv(edges)
         terms = []
         for part, cross in zip(self.regressions, site.cross):
             posterior = part.posterior
@@ -174,6 +180,8 @@ class EdgeLaw:
     training: np.ndarray
     posterior: Posterior
 
+    empty = False
+
     def __post_init__(self) -> None:
         self.uses_states = self.inputs.kind != "boundary"
         self._rows = self.inputs.constraints
@@ -198,7 +206,7 @@ class EdgeLaw:
         edges = edges + self.posterior.noise * self.kernel.noisy * np.eye(self.kernel.edges)
         return self.posterior.amplitude * (self._incidence @ edges @ self._incidence.T)
 
-    def on_edges(self, site: Site, potentials: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def on_edges(self, site: Site, potentials: np.ndarray, edges: np.ndarray) -> tuple[Any, ...]:
         """Norm, edge covariance and noise covariance, as `error_bounds` takes them."""
         covariance, cross = self._on_edges(site, potentials)
         weights = self.posterior.weights(cross, cross[..., :0])

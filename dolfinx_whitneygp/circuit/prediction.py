@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.bands import Bands, Estimate
 from dolfinx_whitneygp.circuit.equations import Solution
-from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.circuit.inputs import SINK, Query
 from dolfinx_whitneygp.errors import check_names
 
 _NORMAL = NormalDist()
@@ -24,7 +24,8 @@ class Prediction:
 
     Attributes:
         flux: The outward total of each port.
-        std: Its calibrated posterior standard deviation, noise included.
+        outputs: The value of each output.
+        std: The calibrated posterior standard deviation of each of those, noise included.
         outside: Whether the query is outside what was trained.
         warnings: The reasons, in words; empty if there are none.
     """
@@ -34,29 +35,33 @@ class Prediction:
     ) -> None:
         """``linear`` is False if the answer has a field that is nonlinear in the drives."""
         self._bands, self._query, self._shape = bands, query, shape
-        self._ports = list(bands.inputs.ports)
         #: A query of one piece keeps its solution. A large batch's would take too much memory.
         self._solution = None
         if len(query.x) <= bands.rows_at_once:
             self._solution = bands.equations.solve(query)
         parts = [bands.estimate(*piece, linear and bands.linear) for piece in self._pieces()]
         estimate = self.estimate = Estimate.join([part for part, _ in parts])
-        self.flux, self.std = self._named(estimate.flux), self._named(estimate.std)
+        values, ports = self._named(estimate.flux), bands.inputs.ports
+        self.flux = {name: values[name] for name in ports if name != SINK}
+        self.outputs = {name: value for name, value in values.items() if name not in ports}
+        self.std = self._named(estimate.std)
         self.outside = estimate.outside.reshape(shape) if shape else bool(estimate.outside[0])
         self.warnings = list(dict.fromkeys(reason for _, reasons in parts for reason in reasons))
 
     def __repr__(self) -> str:
         if self._shape:
-            return f"<Prediction of {self._ports} for {self._shape} inputs; {self.warnings}>"
-        rows = ", ".join(f"{k}: {v:.6g} +- {self.std[k]:.2g}" for k, v in self.flux.items())
+            return f"<Prediction of {list(self.std)} for {self._shape} inputs; {self.warnings}>"
+        rows = ", ".join(
+            f"{k}: {v:.6g} +- {self.std[k]:.2g}" for k, v in (self.flux | self.outputs).items()
+        )
         return f"<Prediction {rows}{''.join('; ' + w for w in self.warnings)}>"
 
     def interval(self, port: str, level: float = 0.95) -> tuple[Any, Any]:
-        """``(low, high)`` for a port's flux. On a logarithmic scale it is not symmetric."""
-        check_names("ports", {port: 0}, self._ports, complete=False)
+        """``(low, high)`` for a flux or an output. On a logarithmic scale it is not symmetric."""
+        check_names("ports", {port: 0}, self.std, complete=False)
         if not 0 < level < 1:
             raise ValueError(f"level={level} must be a probability between 0 and 1, such as 0.95.")
-        z, i = _NORMAL.inv_cdf((1 + level) / 2), self._ports.index(port)
+        z, i = _NORMAL.inv_cdf((1 + level) / 2), self._bands.names.index(port)
         estimate = self.estimate
         flux, down = estimate.flux[:, i], z * estimate.deviation[:, i]
         up = down
@@ -65,6 +70,14 @@ class Prediction:
             reach = np.minimum(z * deviation, _LARGEST_LOG) * np.sign(slope)
             down, up = (np.hypot(down, slope * np.expm1(r)) for r in (-reach, reach))
         return self._shaped(flux - down), self._shaped(flux + up)
+
+    @property
+    def source(self) -> Any:
+        """The integral of all sources and reactions, which the fluxes sum to."""
+        wiring = self._bands.equations.wiring
+        if SINK in wiring.inputs.ports:
+            return self._shaped(-self.estimate.flux[:, self._bands.names.index(SINK)])
+        return self._shaped(wiring.terminals(self._query).source[:, 0])
 
     @property
     def bound(self) -> dict[str, Any]:
@@ -78,24 +91,26 @@ class Prediction:
 
     @cached_property
     def jacobian(self) -> dict[str, dict[str, Any]]:
-        """``jacobian[port][name]``: by a parameter, a port's entry or ``"source"``."""
+        """``jacobian[port or output][name]``: by a parameter, a port's entry or ``"source"``."""
         names, derivative = self._bands.inputs.names, self._bands.equations.derivative
         table = self._collect(
             lambda q, s: np.stack([derivative(q, s, i) for i in range(len(names))], 2)
         )
-        return {port: self._named(table[:, i], names) for i, port in enumerate(self._ports)}
+        rows = enumerate(self._bands.names)
+        return {row: self._named(table[:, i], names) for i, row in rows if row != SINK}
 
     @cached_property
     def covariance(self) -> np.ndarray:
         """Covariance of the fluxes, ``(..., ports, ports)`` in the order of ``flux``."""
 
         def correlation(_: Query, solution: Solution) -> np.ndarray:
-            matrix = self._bands.equations.covariance(solution)
+            matrix = self._bands.equations.covariance(solution)[:, :ports, :ports]
             size = np.sqrt(np.maximum(np.einsum("nii->ni", matrix), np.finfo(float).tiny))
             matrix = np.clip(matrix / size[:, :, None] / size[:, None, :], -1, 1)
-            return np.where(np.eye(len(self._ports), dtype=bool), 1.0, matrix)
+            return np.where(np.eye(ports, dtype=bool), 1.0, matrix)
 
-        std = self.estimate.std
+        ports = len(self.flux)
+        std = self.estimate.std[:, :ports]
         matrix = self._collect(correlation) * std[:, :, None] * std[:, None, :]
         return matrix.reshape(*self._shape, *matrix.shape[1:])
 
@@ -103,8 +118,11 @@ class Prediction:
     def _bounds(self) -> np.ndarray:
         squared = self._collect(lambda _, s: self._bands.equations.bounds(s).swapaxes(0, 1))
         # The theorem trusts the kernel. Where held-out solves or the inputs say not to, widen.
-        widened = np.sqrt(squared) * np.maximum(self.estimate.factor, 1)[:, None]
-        return np.maximum(widened, self.estimate.std[:, None])
+        ports = len(self.flux)
+        widened = np.sqrt(squared[..., :ports]) * np.maximum(
+            self.estimate.factor[:, None, :ports], 1
+        )
+        return np.maximum(widened, self.estimate.std[:, None, :ports])
 
     def _pieces(self) -> Iterator[tuple[Query, Solution]]:
         """The query solved in pieces that fit in cache."""
@@ -124,12 +142,13 @@ class Prediction:
 
     def _named(self, table: np.ndarray, names: list[str] | None = None) -> dict[str, Any]:
         columns = table.T.reshape(-1, *self._shape).copy() if self._shape else table[0].tolist()
-        return dict(zip(names or self._ports, columns))
+        return {k: column for k, column in zip(names or self._bands.names, columns) if k != SINK}
 
 
-def shifted(prediction: Prediction, change: np.ndarray) -> Prediction:
-    """One query's answer with its fluxes changed by an amount too small to matter to the rest."""
-    other = copy.copy(prediction)
-    other.estimate = prediction.estimate._replace(flux=prediction.estimate.flux + change)
-    other.flux = dict(zip(prediction.flux, other.estimate.flux[0].tolist()))
+def shifted(prediction: Prediction, step: dict[str, float]) -> Prediction:
+    """One query's answer after a change of some inputs so small that the tangent is exact."""
+    other, values = copy.copy(prediction), prediction.flux | prediction.outputs
+    for name, slopes in prediction.jacobian.items():
+        values[name] += sum(slopes[key] * change for key, change in step.items())
+    other.flux, other.outputs = ({k: values[k] for k in d} for d in (other.flux, other.outputs))
     return other

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.inputs import Inputs, Query
 from dolfinx_whitneygp.circuit.wiring import Wiring
-from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.errors import by_component, check_names
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ def read_query(
     inputs = wiring.inputs
     parameters = {} if parameters is None else parameters
     boundary = {} if boundary is None else boundary
+    parameters = by_component(parameters, inputs.parameters)
     check_names("parameters", parameters, inputs.parameters)
     check_names("boundary", boundary, inputs.driven)
     given = [parameters[name] for name in inputs.parameters]
@@ -39,11 +40,16 @@ def read_query(
         x, shape = _broadcast(inputs, given)
         profiles = [value.rest for value in given if isinstance(value, Profile)]
     check_rows(inputs, x)
-    rest = np.zeros((len(x), wiring.partitions)), np.zeros((len(x), len(wiring.diffusion.mean)))
-    query = Query(x, *rest, np.zeros(len(x)))
+    query = plain_query(wiring, x)
     for profile in profiles:
         query = Query(*(whole + part for whole, part in zip(query, profile)))
     return query, shape
+
+
+def plain_query(wiring: Wiring, x: np.ndarray) -> Query:
+    """Rows of inputs without profiles."""
+    rest = np.zeros((len(x), wiring.partitions)), np.zeros((len(x), wiring.known.terminals))
+    return Query(x, *rest, np.zeros(len(x)))
 
 
 def check_rows(inputs: Inputs, x: np.ndarray) -> None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_whitneygp.circuit.diffusion import Diffusion
 from dolfinx_whitneygp.circuit.inputs import Inputs, Query
+from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.files.schema import record
 
 
@@ -35,46 +36,62 @@ class Wiring:
     """The graph. Its terminals are the partitions, then the *open* ports: those not *fixed* by a
     prescribed flux.
 
+    Where the source depends on the state, a last port named `SINK` has minus the source as its
+    flux. *Meters* count as open ports after that. They read an output, and are in no balance.
+
     Attributes:
         inputs: The layout of a row of inputs.
-        diffusion: The coarse operators.
-        sizes: Typical flux through each port.
+        known: The currents that need not be learnt.
+        sizes: Typical flux through each port, and value of each meter.
+        meters: The meters' names.
     """
 
     inputs: Inputs
-    diffusion: Diffusion
+    known: Diffusion | Projection
     sizes: np.ndarray
+    meters: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        inputs, shares = self.inputs, self.diffusion.shares
-        kinds, unit = np.array(list(inputs.ports.values())), np.eye(len(inputs.low))
-        n = self.partitions = shares.shape[1]
+        inputs, known, ports = self.inputs, self.known, len(self.inputs.ports)
+        n = self.partitions = known.partitions
+        kinds = np.array([*inputs.ports.values(), *["meter"] * len(self.meters)])
+        if isinstance(known, Projection):  # the form itself says what each entry does
+            kinds[:ports] = "form"
         self.open, self.fixed = np.flatnonzero(kinds != "flux"), np.flatnonzero(kinds == "flux")
-        self.size = float(self.sizes.max())
-        self._closing = self.sizes**2 * (kinds != "flux") / np.sum(self.sizes[self.open] ** 2)
+        if known.terminals != n + len(self.open) or self.sizes.shape != kinds.shape:
+            raise ValueError("a circuit's terminals do not fit its ports")
+        self.size = float(self.sizes[:ports].max())
+        #: Whether each is a port, and its size in units of a port's.
+        self.balanced = kinds != "meter"
+        self.units = np.where(self.balanced, 1.0, self.sizes / self.size)
+        closing = self.sizes**2 * (self.balanced & (kinds != "flux"))
+        self._sum, self._closing = self.balanced[:, None] * 1.0, closing / closing.sum()
 
         # Every part of `Terminals` is linear in the inputs, so one matrix gives them all.
-        entries = np.column_stack(
-            [
-                unit[inputs.names.index(p)] if p in inputs.driven else 0 * unit[0]
-                for p in inputs.ports
-            ]
-        )
+        unit, entries = np.eye(len(inputs.low)), np.zeros((len(inputs.low), len(kinds)))
+        for column, port in enumerate(inputs.ports):
+            if port in inputs.driven:
+                entries[inputs.names.index(port), column] = 1
         values = (entries - unit[:, [inputs.reference]]) * (kinds == "value")
-        source = unit[:, [len(inputs.names) - 1]] * self.diffusion.volume
-        load = source * shares[-1] - entries[:, self.fixed] @ shares[:-1]
+        source, load = np.zeros((len(unit), 1)), np.zeros((len(unit), n))
+        if isinstance(known, Diffusion):
+            source = unit[:, [len(inputs.names) - 1]] * known.volume
+            load = source * known.shares[-1] - entries[:, self.fixed] @ known.shares[:-1]
         potentials = np.pad(values[:, self.open], ((0, 0), (n, 0)))
         load = np.pad(load, ((0, 0), (0, len(self.open))))
         self._matrix = np.hstack([potentials, load, entries * (kinds == "flux"), source])
 
     def terminals(self, query: Query) -> Terminals:
         """What the query imposes."""
-        table, count = query.x @ self._matrix, len(self.diffusion.mean)
+        table, count = query.x @ self._matrix, self.known.terminals
         table[:, count : count + self.partitions] += query.load
         load, prescribed = table[:, count : 2 * count], table[:, 2 * count : -1]
         return Terminals(table[:, :count], load, prescribed, table[:, -1:])
 
     def close(self, given: Terminals, flux: np.ndarray) -> np.ndarray:
         """All ports' fluxes from the open ones', with the last round-off of the balance removed."""
-        flux = flux + given.prescribed
-        return flux - (flux.sum(1, keepdims=True) - given.source) * self._closing
+        return self.balance(flux + given.prescribed, given.source)
+
+    def balance(self, flux: np.ndarray, source: np.ndarray | float) -> np.ndarray:
+        """The nearest fluxes that sum to the source."""
+        return flux - (flux @ self._sum - source) * self._closing

@@ -1,0 +1,252 @@
+"""The known term of a circuit with physics: the user's form, tested with the basis.
+
+The field is the basis times the state v, plus one lift for each input that the Dirichlet values
+depend on, plus a fixed lift. With ``w = [v, those inputs, 1]`` the terminals' currents are
+
+    sum_q factor_q(x) A_q w  +  sum_p test_p^T f(x, data_p, trial_p w).
+
+The first sum is exact. The second runs over a few quadrature points, whatever the mesh's size.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.diffusion import apply
+from dolfinx_whitneygp.circuit.program import Program
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.gp.points import Points
+
+
+@record("Quadrature")
+@dataclass
+class Quadrature:
+    """What is not linear in one integral, at a few of its points.
+
+    Attributes:
+        program: From the field's features: the factor of each of the test function's, and then the
+            derivatives of those.
+        pairs: For each derivative, the test feature and the field's feature.
+        data: The program's data, ``(columns, points)``.
+        trial: The features of each entry of w, ``(points, features, entries)``.
+        test: Those of each terminal's test function times the weight, ``(points, features, ...)``.
+    """
+
+    program: Program
+    pairs: list[list[int]]
+    data: np.ndarray
+    trial: np.ndarray
+    test: np.ndarray
+
+    def __post_init__(self) -> None:
+        (points, features, entries), (_, tested, terminals) = self.trial.shape, self.test.shape
+        if len(self.test) != points or self.data.shape[1:] != (points,):
+            raise ValueError("a quadrature's arrays do not fit together")
+        for k, j in self.pairs:
+            if not (type(k) is type(j) is int and 0 <= k < tested and 0 <= j < features):
+                raise ValueError("a quadrature refers to a feature that it lacks")
+        self._trial = self.trial.transpose(2, 1, 0).reshape(entries, features * points)
+        self._test = self.test.reshape(points * tested, terminals)
+
+    def evaluate(self, bound: list[Any], w: np.ndarray) -> list[Any]:
+        """The program's results, each broadcasting to ``(n, points)``."""
+        features = (w @ self._trial).reshape(len(w), self.trial.shape[1], len(self.trial))
+        return self.program(bound, features.swapaxes(0, 1))
+
+    def factors(self, results: list[Any], w: np.ndarray) -> np.ndarray:
+        """The first of those as one array, ``(n, points, features)``."""
+        table = np.empty((len(w), *self.test.shape[:2]), w.dtype)
+        for k in range(table.shape[2]):
+            table[..., k] = results[k]
+        return table
+
+    def currents(self, results: list[Any], w: np.ndarray) -> np.ndarray:
+        """``(n, terminals)``."""
+        return self.factors(results, w).reshape(len(w), -1) @ self._test
+
+    def slopes(self, results: list[Any], rows: int, states: int) -> np.ndarray:
+        """The currents by the state, ``(n, terminals, states)``."""
+        points, tested, _ = self.test.shape
+        table = np.zeros((rows, points, tested, self.trial.shape[1]))
+        for (k, j), slope in zip(self.pairs, results[tested:]):
+            table[:, :, k, j] = slope
+        moved = table @ self.trial[..., :states]
+        return self._test.T @ moved.reshape(rows, points * tested, states)
+
+    def take(self, points: np.ndarray, weights: np.ndarray) -> Quadrature:
+        """Some of the points, with their weights multiplied."""
+        arrays = (
+            self.data[:, points],
+            self.trial[points],
+            self.test[points] * weights[:, None, None],
+        )
+        return Quadrature(self.program, self.pairs, *arrays)
+
+
+class Assembled(NamedTuple):
+    """A `Projection` at rows of inputs.
+
+    Attributes:
+        matrix: The linear part's currents by the state.
+        load: Its currents at the state zero.
+        given: The entries of w after the state.
+        bound: Each quadrature's program, bound to the inputs.
+    """
+
+    matrix: np.ndarray
+    load: np.ndarray
+    given: np.ndarray
+    bound: list[Any]
+
+
+@record("Starts")
+@dataclass
+class Starts:
+    """Where Newton's method starts: at the nearest training solve, moved along a linear fit.
+
+    Attributes:
+        x: The training inputs.
+        coordinates: The same, scaled.
+        states: Their states.
+        slopes: The states by the coordinates.
+    """
+
+    x: np.ndarray
+    coordinates: np.ndarray
+    states: np.ndarray
+    slopes: np.ndarray
+
+    def nearest(self, points: Points) -> np.ndarray:
+        """The index of each query's nearest solve."""
+        gaps = points.coordinates[:, None] - self.coordinates
+        return np.vecdot(gaps, gaps).argmin(1)
+
+    def __call__(self, points: Points) -> np.ndarray:
+        """The first guess of the state."""
+        rows = self.nearest(points)
+        return self.states[rows] + (points.coordinates - self.coordinates[rows]) @ self.slopes
+
+
+@record("Projection")
+@dataclass
+class Projection:
+    """The form's currents at the terminals: the basis, the ports, the source, the outputs.
+
+    Attributes:
+        factors: Gives the factor of each matrix from the inputs.
+        matrices: The A_q, ``(factors, terminals, entries of w)``.
+        quadratures: The rest.
+        lifted: The inputs that w has.
+        starts: First guesses of the state.
+        trailing: The states of the last modes. Their size tells how much the basis leaves out.
+        spread: The error that a unit of that size stands for, in each flux and then in the state.
+        floor: The least that size counts as, relative to the whole state.
+    """
+
+    factors: Program
+    matrices: np.ndarray
+    quadratures: list[Quadrature]
+    lifted: list[int]
+    starts: Starts
+    trailing: list[int]
+    spread: np.ndarray
+    floor: float
+
+    def __post_init__(self) -> None:
+        count, self.terminals, entries = self.matrices.shape
+        self.partitions, inputs = entries - len(self.lifted) - 1, self.starts.x.shape[1]
+        self.linear = not self.quadratures
+        self.factors.check(count, input=inputs)
+        for part in self.quadratures:
+            results = part.test.shape[1] + len(part.pairs)
+            part.program.check(
+                results, input=inputs, data=len(part.data), state=part.trial.shape[1]
+            )
+            if (part.trial.shape[2], part.test.shape[2]) != (entries, self.terminals):
+                raise ValueError("a quadrature does not fit its circuit")
+        for indices, end in ((self.lifted, inputs), (self.trailing, self.partitions)):
+            if not all(type(index) is int and 0 <= index < end for index in indices):
+                raise ValueError("a projection refers to something that it lacks")
+        self._flat = self.matrices.reshape(count, self.terminals * entries)
+        self.work = self.terminals * entries + sum(q.test.size for q in self.quadratures) // 2
+
+    def is_linear_in(self, drives: range) -> bool:
+        """Whether the state and the currents are affine functions of some inputs."""
+        x = np.tile(self.starts.x[0], (3, 1))
+        x[1:, drives[:-1]] += (
+            [[1], [2]]
+            * np.sqrt(np.arange(2, len(drives) + 1))
+            * np.ptp(self.starts.x[:, drives[:-1]], axis=0)
+        )
+        at = self.at(x, Points(x, x))
+        bends = at.matrix[2] - at.matrix[0], at.load[2] - 2 * at.load[1] + at.load[0]
+        small = (
+            np.abs(b).max() <= 1e-10 * np.abs(a).max() for a, b in zip((at.matrix, at.load), bends)
+        )
+        return self.linear and all(small)
+
+    def at(self, x: np.ndarray, points: Points) -> Assembled:
+        """All that does not depend on the state."""
+        if np.count_nonzero(x[:, -1].real):
+            raise ValueError(
+                "This model has its sources in its form, so a query takes none. To vary one, "
+                "declare its Constant as a parameter."
+            )
+        columns, n = x.T[..., None], self.partitions
+        factors = np.empty((len(x), len(self.matrices)), x.dtype)
+        for index, value in enumerate(self.factors(self.factors.bind(x.T))):
+            factors[:, index] = value
+        matrix = (factors @ self._flat).reshape(len(x), self.terminals, -1)
+        given = np.ones((len(x), len(self.lifted) + 1), x.dtype)
+        given[:, :-1] = x[:, self.lifted]
+        bound = [part.program.bind(columns, part.data) for part in self.quadratures]
+        return Assembled(matrix[..., :n], apply(matrix[..., n:], given), given, bound)
+
+    def currents(self, at: Assembled, potentials: np.ndarray) -> np.ndarray:
+        """``(n, terminals)``."""
+        return self._evaluate(at, potentials, False)[0]
+
+    def linearise(self, at: Assembled, potentials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The currents, and their derivative by the state, ``(n, terminals, partitions)``."""
+        return self._evaluate(at, potentials, True)
+
+    def truncation(self, state: np.ndarray) -> np.ndarray:
+        """How much of the solution the basis may leave out, in units of the state, ``(n,)``."""
+        last = state[:, self.trailing]
+        return np.sqrt(np.vecdot(last, last)) + self.floor * np.sqrt(np.vecdot(state, state))
+
+    def restricted(self, trial: np.ndarray, test: np.ndarray, starts: Starts) -> Projection:
+        """In another basis: ``v = trial v'``, with the states' currents multiplied by ``test``."""
+        n = self.partitions
+
+        def right(array: np.ndarray) -> np.ndarray:
+            return np.concatenate([array[..., :n] @ trial, array[..., n:]], axis=-1)
+
+        def left(array: np.ndarray) -> np.ndarray:
+            return np.concatenate([array[..., :n] @ test.T, array[..., n:]], axis=-1)
+
+        return dataclasses.replace(
+            self,
+            matrices=left(right(self.matrices).swapaxes(1, 2)).swapaxes(1, 2).copy(),
+            quadratures=[
+                dataclasses.replace(q, trial=right(q.trial), test=left(q.test))
+                for q in self.quadratures
+            ],
+            starts=starts,
+            trailing=[],
+        )
+
+    def _evaluate(self, at: Assembled, potentials: np.ndarray, slopes: bool) -> tuple[Any, Any]:
+        state, matrix = potentials[:, : self.partitions], at.matrix
+        currents = apply(matrix, state) + at.load
+        w = np.concatenate([state, at.given], axis=1)
+        for part, bound in zip(self.quadratures, at.bound):
+            results = part.evaluate(bound, w)
+            currents = currents + part.currents(results, w)
+            if slopes:
+                matrix = matrix + part.slopes(results, len(w), self.partitions)
+        return currents, matrix

@@ -1,0 +1,79 @@
+"""The solution on the user's own space, as a mix of a few vectors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_whitneygp.coarse.partitions import Partitioning, sweep
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.gp.calibration import Calibration
+from dolfinx_whitneygp.gp.points import Points
+from dolfinx_whitneygp.gp.posterior import Regression
+from dolfinx_whitneygp.parallel import extent
+
+_SWEEPS = 12
+
+
+@record("SolutionParts")
+@dataclass
+class SolutionParts:
+    """The part of a `SolutionBasis` that every rank has whole.
+
+    Attributes:
+        regression: Regresses the mix, if the circuit is not the form's.
+        calibration: Otherwise, the factor on the state's standard deviation.
+    """
+
+    regression: Regression | None
+    calibration: Calibration | None
+
+
+@dataclass
+class SolutionBasis:
+    """The vectors on this rank.
+
+    Attributes:
+        form: The problem on the mesh.
+        parts: The small parts.
+        vectors: The modes and, in the form's circuit, then the lifts.
+        profile: There, the field's error in each cell for a unit error of the state.
+    """
+
+    form: FineForm
+    parts: SolutionParts
+    vectors: np.ndarray
+    profile: np.ndarray
+
+    def solved(self, state: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The values for the state of the form's circuit, at one row of inputs."""
+        return np.append(state, self.form.amounts(x)) @ self.vectors
+
+    def regressed(self, points: Points, x: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """The regressed values, moved towards the circuit's ``means`` in the cells. Collective."""
+        assert self.parts.regression is not None
+        form, volumes = self.form, self.form.space.volumes
+        values = self.parts.regression.mean(points)[0] @ self.vectors
+        values = np.where(form.fixed, form.amounts(x)[0] @ form.lifts, values)
+        averages, weights = form.averages, np.abs(form.averages)
+        # Jacobi's method for the least squares, with the row sums that make it converge.
+        sums = form.unknown.update((weights.sum(1) * volumes) @ weights, add=True)
+        mass = form.unknown.update(volumes @ (weights != 0), add=True)
+        rates = ~form.fixed / np.where(sums > 1e-9 * mass, sums, np.inf)
+        for _ in range(_SWEEPS):
+            values += rates * form.unknown.update(
+                ((means - averages @ values) * volumes) @ averages, add=True
+            )
+        return values
+
+    def partitions(self) -> np.ndarray:
+        """A partition of unity on the cells whose span holds the vectors' means. Collective."""
+        space = self.form.space
+        fields = self.vectors @ self.form.averages[: len(space.volumes)].T
+        low, high = extent(space.comm, fields)
+        varied = high - low > 1e-12 * np.maximum(np.abs(high), np.abs(low))
+        count = int(varied.sum())
+        partitioning = Partitioning(max(count + 1, 2), low[varied], count * (high - low)[varied])
+        return partitioning(fields[None, varied], sweep(space))[0]

@@ -1,0 +1,1 @@
+"""The stages that put the user's form in the circuit."""

@@ -1,0 +1,133 @@
+"""Choose a few quadrature points, with non-negative weights, that integrate what the mesh does."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from dolfinx_whitneygp.circuit.projection import Quadrature
+from dolfinx_whitneygp.fine.features import scatter
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.training.form.project import Parts, Projector
+
+_CANDIDATES = 6000
+MOST_POINTS = 1500
+_SKETCH = 4  # mixes of the test functions that stand for all of them
+
+
+def candidates(
+    form: FineForm, parts: Parts, projector: Projector, w: np.ndarray, x: np.ndarray
+) -> list[Quadrature]:
+    """A Monte Carlo rule that favours the points where the states ``w`` matter. Collective.
+
+    A hash of its position decides on each point, so any ranks draw the same ones.
+    """
+    comm, states, found = form.space.comm, projector.trial @ w.T, []
+    for rest in parts.nonlinear:
+        term, test = rest.term, projector.test(rest.term)
+        norms = np.sqrt(total(comm, np.sum(test[:-1][form.unknown.owned] ** 2, axis=0))) + np.abs(
+            test[-1]
+        )
+        mixes = np.random.default_rng(0).standard_normal((len(norms), _SKETCH))
+        sketch = test @ (mixes / np.where(norms > 0, norms, 1)[:, None])
+        scores = np.zeros((len(term.entities), len(term.integral.weights), len(x) + 1), np.float32)
+        for block in term.blocks(len(x) + _SKETCH):
+            reach = np.linalg.norm(block.features(sketch), axis=-1, keepdims=True)
+            sizes = sum(
+                r * np.abs(f) for r, f in zip(reach, block.evaluate(rest.program, states, x))
+            )
+            scores[block.part, :, :-1] = np.nan_to_num(sizes, posinf=0)
+            scores[block.part, :, -1] = 1
+            scores[block.part] *= np.abs(block.weights)[..., None]
+        sums = total(comm, scores.sum((0, 1), dtype=float))
+        shares = np.append(np.full(len(x), 0.8 / len(x)), 0.2) / np.where(sums > 0, sums, np.inf)
+        budget = (
+            _CANDIDATES / np.sqrt(len(parts.nonlinear)) / (1 + 3 * (term.integral.kind != "cell"))
+        )
+        chance = np.minimum(budget * (scores @ shares), 1)
+        if comm.allreduce(chance.size) <= budget:
+            chance[:] = 1
+        draws = scatter(form.space, term.positions()) if chance.size else chance
+        chosen, arrays = draws < chance, []
+        if len(entities := np.flatnonzero(chosen.any(1))):
+            for some in np.array_split(entities, -(-len(entities) // 512)):
+                data, trial, tested = rest.at(term.block(some), chosen[some], projector.trial, test)
+                tested /= chance[some][chosen[some], None, None]
+                arrays.append([draws[some][chosen[some]], data, trial, tested])
+        if arrays := sum(comm.allgather(arrays), []):
+            order, *joined = (np.concatenate(part) for part in zip(*arrays))
+            found.append(rest.quadrature(*(array[np.argsort(order)] for array in joined)))
+    return found
+
+
+def thin(
+    rules: list[Quadrature],
+    w: np.ndarray,
+    x: np.ndarray,
+    effects: np.ndarray,
+    exact: np.ndarray,
+    tolerance: float,
+) -> list[Quadrature]:
+    """Few of the rules' points that give the ``exact`` currents at the states ``w``.
+
+    Args:
+        rules: The candidates.
+        w: The states.
+        x: Their inputs.
+        effects: For each state, the relative errors that an error in each current causes.
+        exact: The currents over the whole mesh.
+        tolerance: For the root mean square of those errors.
+    """
+    ends = np.cumsum([len(rule.test) for rule in rules])
+    columns = np.empty((ends[-1], *effects.shape[:2]))
+    for rule, end in zip(rules, ends):
+        factors = rule.factors(rule.evaluate(rule.program.bind(x.T[..., None], rule.data), w), w)
+        currents = np.nan_to_num(factors.swapaxes(0, 1) @ rule.test, posinf=0, neginf=0)
+        for state, effect in enumerate(effects):
+            columns[end - len(rule.test) : end, state] = currents[:, state] @ effect.T
+    target = (effects @ exact[..., None]).ravel()
+    points, weights = sparse_fit(
+        columns.reshape(len(columns), -1), target, tolerance * np.sqrt(len(w))
+    )
+    thinned = []
+    for rule, end in zip(rules, ends):
+        start = end - len(rule.test)
+        if (mine := (points >= start) & (points < end)).any():
+            thinned.append(rule.take(points[mine] - start, weights[mine]))
+    return thinned
+
+
+def sparse_fit(rows: np.ndarray, target: np.ndarray, tolerance: float) -> tuple[Any, Any]:
+    """Few indices and positive weights with ``|weights @ rows[indices] - target| <= tolerance``.
+
+    Non-negative least squares on a growing set. It stops early where more rows do not help.
+    """
+    norms = np.sqrt(np.vecdot(rows, rows))
+    inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    chosen, weights, rest, stalled = np.zeros(0, int), np.zeros(0), target, 0
+    while (error := np.linalg.norm(rest)) > tolerance and len(chosen) < MOST_POINTS and stalled < 3:
+        gains = rows @ rest * inverse
+        gains[chosen] = 0
+        count = max(32, len(chosen) // 3)
+        best = np.argsort(-gains)[: 4 * count]
+        if not len(best := best[gains[best] > 0]):
+            break
+        # Neighbouring points are nearly alike: take those of the best that differ most.
+        unit = rows[best] * inverse[best, None]
+        order, rank = scipy.linalg.lapack.dpstrf(
+            unit @ unit.T * np.outer(gains[best], gains[best])
+        )[1:3]
+        pool = np.append(chosen, best[order[: min(count, max(rank, 1))] - 1])
+        system = np.vstack([rows[pool] * inverse[pool, None], target]).T
+        triangle = scipy.linalg.qr(system, mode="r", overwrite_a=True, check_finite=False)[0][
+            : len(pool)
+        ]
+        solution = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=30 * len(pool))[0]
+        chosen, weights = pool[solution > 0], (solution * inverse[pool])[solution > 0]
+        rest = target - weights @ rows[chosen]
+        stalled = stalled + 1 if np.linalg.norm(rest) > 0.9 * error else 0
+    return chosen, weights

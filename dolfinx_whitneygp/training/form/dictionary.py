@@ -1,0 +1,228 @@
+"""One orthonormal set that spans every basis a fit tries, and those bases in its coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dolfinx
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import ufl
+
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.solver import Solver
+from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.training.form.lifts import Lifts
+
+_NEGLIGIBLE = 1e-11  # of a solve's own size
+_MOST_WEAK = 8
+_TRAILING = 0.25  # share of the modes whose size tells the basis' error
+
+
+class Modes(NamedTuple):
+    """The proper orthogonal modes of some solves, in the dictionary's coordinates.
+
+    Attributes:
+        dictionary: The dictionary.
+        by_field: Each field's modes, as rows, the most important first.
+    """
+
+    dictionary: Dictionary
+    by_field: list[np.ndarray]
+
+    @property
+    def most(self) -> int:
+        """The most that a field has."""
+        return max(map(len, self.by_field))
+
+    def basis(self, count: int) -> tuple[np.ndarray, list[int]]:
+        """Orthonormal columns for so many modes a field, and which are the last modes'."""
+        rows, trailing = [self.dictionary.always], list[int]()
+        for modes in self.by_field:
+            rows.append(modes[:count])
+            end, last = sum(map(len, rows)), max(round(_TRAILING * len(rows[-1])), 2)
+            trailing += range(end - min(last, len(rows[-1])), end)
+        basis = np.vstack(rows)
+        more = basis @ self.dictionary.supremizers
+        more = more[more.any(1)] / np.linalg.norm(more[more.any(1)], axis=1, keepdims=True)
+        for _ in range(2):
+            more = more - more @ basis.T @ basis
+        basis = np.vstack([basis, _leading(more, 1e-8)])
+        return (basis if len(basis) else np.eye(1, basis.shape[1])).T, trailing
+
+
+@dataclass
+class Dictionary:
+    """Orthonormal vectors that vanish where Dirichlet conditions hold, field after field.
+
+    Each field is measured against its own typical size, so units do not matter.
+
+    Attributes:
+        vectors: ``(count, dofs)``.
+        fields: Which of them belong to each field.
+        snapshots: The coordinates of each solve less its lifts.
+        beyond: The size of what they leave of each solve.
+        sizes: The size of each field of each solve, ``(solves, fields)``.
+        always: Orthonormal rows that every basis has, so that the source is the field's own,
+            and the ports' fluxes converge faster than the field.
+        supremizers: Row i is what keeps a saddle point stable if vector i is in the basis.
+    """
+
+    vectors: np.ndarray
+    fields: list[slice]
+    snapshots: np.ndarray
+    beyond: np.ndarray
+    sizes: np.ndarray
+    always: np.ndarray
+    supremizers: np.ndarray
+
+    def modes(self, solves: np.ndarray) -> Modes:
+        """The modes of some solves."""
+        rest, found = self.snapshots[solves], []
+        rest = rest - rest @ self.always.T @ self.always
+        for part, sizes in zip(self.fields, self.sizes[solves].T):
+            modes = _leading(rest[:, part] / sizes[:, None], _NEGLIGIBLE)
+            found.append(np.zeros((len(modes), len(self.vectors))))
+            found[-1][:, part] = modes
+            found[-1] -= found[-1] @ self.always.T @ self.always
+        return Modes(self, found)
+
+
+def _leading(rows: np.ndarray, tolerance: float) -> np.ndarray:
+    if rows.size == 0:
+        return rows[:0]
+    _, sizes, directions = scipy.linalg.svd(rows, full_matrices=False, lapack_driver="gesvd")
+    return directions[sizes > tolerance]
+
+
+class _Product:
+    """The H1 product of continuous fields and the L2 product of others, on one field's values."""
+
+    def __init__(self, comm: Any, matrix: Any) -> None:
+        self._comm, self._matrix = comm, matrix
+
+    def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return total(self._comm, a @ (self._matrix @ b.T))
+
+    def norms(self, a: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(total(self._comm, [v @ (self._matrix @ v) for v in a])))
+
+    def extend(
+        self, basis: np.ndarray, vectors: np.ndarray, tolerance: float, most: int
+    ) -> np.ndarray:
+        """An orthonormal ``basis``, with up to ``most`` rows added to span ``vectors``."""
+        end = len(basis) + most
+        for _ in range(3):  # a Gram matrix resolves six digits at a time
+            vectors = vectors - self(vectors, basis) @ basis
+            values, mixes = np.linalg.eigh(self._comm.bcast(self(vectors, vectors)))
+            keep = np.flatnonzero(values > max(1e-12 * values.max(initial=0), tolerance**2))[::-1]
+            if not len(keep := keep[: end - len(basis)]):
+                break
+            mixes = mixes[:, keep] * np.sign(
+                np.sqrt(np.arange(2, len(values) + 2)) @ mixes[:, keep]
+            )
+            new = (mixes / np.sqrt(values[keep])).T @ vectors
+            new -= self(new, basis) @ basis
+            new = np.linalg.inv(np.linalg.cholesky(self(new, new))) @ new
+            basis = np.vstack([basis, new])
+        return basis
+
+
+def _norm_matrix(form: FineForm) -> Any:
+    unknown, (low, high), blocks = form.unknown, form.space.complex.box, []
+    area = dolfinx.fem.Constant(unknown.mesh, float(np.sum((high - low) ** 2)))
+    for index, (V, part) in enumerate(zip(unknown.spaces, unknown.slices)):
+        integrand = 0
+        for field in (f for f in unknown.fields if f.space == index):
+            u, v = field.of(ufl.TrialFunction(V)), field.of(ufl.TestFunction(V))
+            integrand += ufl.inner(u, v)
+            if field.element.sobolev_space == ufl.H1:
+                integrand += area * ufl.inner(ufl.grad(u), ufl.grad(v))
+        matrix = dolfinx.fem.assemble_matrix(dolfinx.fem.form(integrand * ufl.dx))
+        size = part.stop - part.start
+        blocks.append(scipy.sparse.csr_array(matrix.to_scipy(ghosted=True))[:size, :size].copy())
+    return scipy.sparse.block_diag(blocks, format="csr")
+
+
+def build_dictionary(
+    form: FineForm, lifts: Lifts, snapshots: list[np.ndarray], x: np.ndarray, most: int
+) -> Dictionary:
+    """With at most ``most`` modes a field. Collective."""
+    unknown, balance, comm = form.unknown, form.balance, form.unknown.comm
+    matrix, amounts, free = _norm_matrix(form), form.amounts(x), ~form.fixed
+    products, rests, sizes, bases, always = (list[Any]() for _ in range(5))
+    # Every basis has the source's adjoint, and those of the ports that have no lift.
+    weak = np.flatnonzero(total(comm, balance.members.any(1)) == 0)[:_MOST_WEAK]
+    needed = np.arange(len(lifts.adjoints)).reshape(-1, len(balance.scalars))[[*weak, -1]].ravel()
+    for field in unknown.fields:
+        dofs = np.flatnonzero(field.dofs)
+        own, values = matrix[dofs][:, dofs], np.array([u[dofs] for u in snapshots])
+        norms = _Product(comm, own).norms(values)
+        unit = np.sqrt(np.mean(norms**2)) or 1.0
+        product = _Product(comm, own / unit**2)
+        # A solve at rest has no size of its own: its values are round-off.
+        sizes.append(np.where(norms > 1e-9 * unit, norms / unit, 1.0))
+        values -= amounts @ lifts.trial[:, dofs]
+        values *= free[dofs]
+        basis = product.extend(values[:0], values / sizes[-1][:, None], _NEGLIGIBLE, most)
+        adjoints = lifts.adjoints[:, dofs]
+        norms = product.norms(adjoints).reshape(-1, len(balance.scalars))
+        scale = np.maximum(norms.max(0), product.norms(balance.ones[:, dofs]))
+        sources = (adjoints / np.tile(np.where(scale > 0, scale, 1), len(norms))[:, None])[needed]
+        always.append(product.extend(values[:0], sources, 1e-8, len(sources)))
+        basis = product.extend(basis, always[-1], 1e-13, len(sources))
+        if not len(basis) and (size := product.norms(free[None, dofs] * 1.0)[0]):
+            basis = free[None, dofs] / size
+        for found, new in ((products, product), (rests, values), (bases, basis)):
+            found.append(new)
+
+    def whole(parts: list[np.ndarray]) -> np.ndarray:
+        vectors, start = np.zeros((sum(map(len, parts)), unknown.size)), 0
+        for field, part in zip(unknown.fields, parts):
+            vectors[start : (start := start + len(part)), field.dofs] = part
+        return vectors
+
+    stabilisers = _supremizers(form, lifts, bases)
+    for index, by_multiplier in stabilisers.items():
+        more = np.vstack(list(by_multiplier.values()))
+        more = more / np.maximum(products[index].norms(more), 1e-300)[:, None]
+        bases[index] = products[index].extend(bases[index], more, 1e-10, len(more))
+    ends = np.cumsum([len(basis) for basis in bases])
+    fields = [slice(end - len(basis), end) for end, basis in zip(ends, bases)]
+    supremizers = np.zeros((ends[-1], ends[-1]))
+    for index, by_multiplier in stabilisers.items():
+        for multiplier, vectors in by_multiplier.items():
+            rows = fields[multiplier].start + np.arange(len(vectors))
+            supremizers[rows, fields[index]] = products[index](vectors, bases[index])
+    coordinates = [product(rest, basis) for product, rest, basis in zip(products, rests, bases)]
+    beyond = [p.norms(r - c @ b) for p, r, c, b in zip(products, rests, coordinates, bases)]
+    fixed = scipy.linalg.block_diag(*(p(a, b) for p, a, b in zip(products, always, bases)))
+    return Dictionary(
+        whole(bases),
+        fields,
+        np.hstack(coordinates),
+        np.linalg.norm(beyond, axis=0),
+        np.transpose(sizes),
+        fixed.reshape(-1, ends[-1]),
+        supremizers,
+    )
+
+
+def _supremizers(
+    form: FineForm, lifts: Lifts, bases: list[np.ndarray]
+) -> dict[int, dict[int, np.ndarray]]:
+    """By flux and by its scalar: the flux that each of the scalar's vectors drives.
+
+    Tested with these, the reduced problem is the fine one with its flux eliminated.
+    """
+    unknown, found = form.unknown, {}
+    fields = [id(field) for field in unknown.fields]
+    for scalar in form.balance.scalars:
+        if (flux := scalar.flux) is not None:
+            index, multiplier = fields.index(id(flux)), fields.index(id(scalar.field))
+            loads = bases[multiplier] @ lifts.jacobian[np.flatnonzero(scalar.field.dofs)]
+            with Solver(unknown, lifts.jacobian, flux.dofs & ~form.fixed) as solve:
+                found[index] = {multiplier: solve(loads, transposed=True)[:, flux.dofs]}
+    return found

@@ -1,0 +1,65 @@
+"""Extend boundary values and the ports' test functions into the domain, by the mean Jacobian."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.graph import Graph
+from dolfinx_whitneygp.fine.physics.solver import Solver
+from dolfinx_whitneygp.fine.physics.terms import Block, Term
+
+
+@dataclass
+class Lifts:
+    """Vectors on this rank's degrees of freedom.
+
+    Attributes:
+        jacobian: This rank's share of the form's Jacobian, averaged over some solves.
+        trial: The Dirichlet lifts, each solving the linearised problem.
+        adjoints: For each port and source, the function whose residual corrects it to second order
+            near those solves. Like the ports' own test functions they sum to 1.
+    """
+
+    jacobian: Any
+    trial: np.ndarray
+    adjoints: np.ndarray
+
+
+def jacobian(term: Term, states: np.ndarray, x: np.ndarray) -> Any:
+    """This rank's share of a term's Jacobian, averaged over the columns of ``states``."""
+    graph = Graph()
+    roots, entries, slopes = graph.read(term.integral.program), [], []
+    for leaf in graph.leaves(roots, "state"):
+        for k, slope in enumerate(graph.derivatives(roots, leaf)):
+            if slope != graph.zero:
+                entries.append((0, k, graph.nodes[leaf][1]))
+                slopes.append(slope)
+    program = graph.program(slopes)
+
+    def mean(block: Block) -> list[np.ndarray]:
+        values = block.evaluate(program, states, x)
+        return [np.nan_to_num(value, posinf=0, neginf=0).mean(-1) for value in values]
+
+    empty = scipy.sparse.csr_array((len(states), len(states)))
+    return dict(term.matrices(entries, mean, len(x)))[0] if entries else empty
+
+
+def lift(form: FineForm, snapshots: np.ndarray, x: np.ndarray) -> Lifts:
+    """From some solves' values and inputs. Collective."""
+    balance, size = form.balance, form.unknown.size
+    states = np.vstack([snapshots.T, np.ones(len(x))])
+    whole, slopes = scipy.sparse.csr_array((size + 1, size + 1)), balance.readings
+    for term in form.terms:
+        if term.integral.role != "output":
+            matrix = jacobian(term, states, x)
+            slopes = slopes + balance.tests(term.integral.role, term.integral.number) @ matrix
+            whole = whole + matrix if term.integral.role == "form" else whole
+    whole, balanced = whole[:size, :size], balance.count - len(form.facts.outputs)
+    with Solver(form.unknown, whole, ~form.fixed) as solve:
+        trial = form.lifts - solve(form.lifts @ whole.T)
+        return Lifts(whole, trial, solve(slopes[:balanced].toarray(), transposed=True))

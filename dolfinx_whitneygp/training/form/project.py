@@ -1,0 +1,149 @@
+"""Test the form with the dictionary: its linear part once, and the rest at any states."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.program import Program
+from dolfinx_whitneygp.circuit.projection import Quadrature
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.graph import DATA, Graph
+from dolfinx_whitneygp.fine.physics.splitting import split
+from dolfinx_whitneygp.fine.physics.terms import Block, Term
+from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.training.form.lifts import Lifts
+
+
+class Parts:
+    """The terms of a form, each split into a linear part and a rest. Not collective.
+
+    Attributes:
+        factors: Gives the factors of the linear parts from the inputs.
+        nonlinear: The terms that have a rest.
+    """
+
+    def __init__(self, form: FineForm) -> None:
+        graph = Graph()
+        factors = {graph.one: 0}
+        self.linear: list[tuple[Term, list[tuple[int, int, int]], Program]] = []
+        self.nonlinear: list[Rest] = []
+        for term in form.terms:
+            parts, entries, coefficients = split(graph, graph.read(term.integral.program)), [], []
+            for k, part in enumerate(parts):
+                for (factor, state), coefficient in part.products.items():
+                    j = len(term.integral.features) if state == graph.one else graph.nodes[state][1]
+                    entries.append((factors.setdefault(factor, len(factors)), k, j))
+                    coefficients.append(coefficient)
+            self.linear.append((term, entries, graph.program(coefficients)))
+            if any(part.rest != graph.zero for part in parts):
+                self.nonlinear.append(Rest(term, graph, [part.rest for part in parts]))
+        self.factors = graph.program(list(factors))
+
+
+class Rest:
+    """What is not linear in a term.
+
+    Attributes:
+        term: The term.
+        program: Gives the factor of each test feature.
+    """
+
+    def __init__(self, term: Term, graph: Graph, roots: list[int]) -> None:
+        self.term, self.program = term, graph.program(roots)
+        self._tested = [k for k, root in enumerate(roots) if root != graph.zero]
+        roots, leaves = [roots[k] for k in self._tested], graph.leaves(roots, "state")
+        self._read = [graph.nodes[leaf][1] for leaf in leaves]
+        self._pairs, results = [], list(roots)
+        for j, leaf in enumerate(leaves):
+            for k, slope in enumerate(graph.derivatives(roots, leaf)):
+                if slope != graph.zero:
+                    self._pairs.append([k, j])
+                    results.append(slope)
+        # Whatever depends on the data alone is worked out once, at the chosen points.
+        fixed = [node for node in graph.below(results) if graph.depends[node] == DATA]
+        fixed = [node for node in graph.below(results, fixed) if graph.depends[node] == DATA]
+        leaf_of = {node: ["data", i] for i, node in enumerate(fixed)}
+        leaf_of |= {leaf: ["state", j] for j, leaf in enumerate(leaves)}
+        self._columns, self._reduced = graph.program(fixed), graph.program(results, leaf_of)
+
+    def at(self, block: Block, mask: np.ndarray, trial: np.ndarray, test: np.ndarray) -> list[Any]:
+        """A `Quadrature`'s data, trial and test at some of a block's points, points first."""
+        data = self._columns(self._columns.bind((), block.data[:, mask]))
+        weights = block.weights[mask, None, None]
+        return [
+            np.reshape(data, (len(data), len(weights))).T,
+            block.features(trial)[self._read][:, mask].swapaxes(0, 1),
+            block.features(test)[self._tested][:, mask].swapaxes(0, 1) * weights,
+        ]
+
+    def quadrature(self, data: np.ndarray, trial: np.ndarray, test: np.ndarray) -> Quadrature:
+        """From the arrays of `at`."""
+        arrays = map(np.ascontiguousarray, (data.T, trial, test))
+        return Quadrature(self._reduced, self._pairs, *arrays)
+
+
+def _of_data(program: Program, block: Block) -> list[Any]:
+    return program(program.bind((), block.data))
+
+
+class Projector:
+    """The form between the dictionary's vectors.
+
+    The terminals are those vectors, and then the balance's rows with the sign of inward currents.
+
+    Attributes:
+        trial: The vectors and the lifts, as columns, with the constant 1 as a last row.
+    """
+
+    def __init__(self, form: FineForm, lifts: Lifts, vectors: np.ndarray) -> None:
+        self._form, self._count, balance = form, len(vectors), form.balance
+        self.trial = np.pad(np.vstack([vectors, lifts.trial]).T, ((0, 1), (0, 0)))
+        self.trial[-1, -1] = 1
+        self._signs = -form.signs
+        self._signs[len(lifts.adjoints) - len(balance.scalars) : len(lifts.adjoints)] *= -1
+        self._common = np.zeros((len(self.trial), self._count + balance.count))
+        self._common[:-1, : self._count] = vectors.T
+        rows = self._common[:, self._count :]
+        rows[:-1, : len(lifts.adjoints)] = -lifts.adjoints.T
+        rows += balance.common.T.toarray()
+        rows *= self._signs
+        #: What the balance's rows read from the vectors themselves.
+        self.readings = self._signs[:, None] * (balance.readings @ self.trial)
+
+    def test(self, term: Term) -> np.ndarray:
+        """The terminals' test functions for one term, as columns."""
+        role, number = term.integral.role, term.integral.number
+        special = self._form.balance.special.get((role, number))
+        if special is None:
+            return self._common
+        test = self._common * (role == "form")
+        test[:, self._count :] += special.T.toarray() * self._signs
+        return test
+
+    def matrices(self, parts: Parts) -> np.ndarray:
+        """The linear part, ``(factors, terminals, entries)``; the first factor is 1. Collective."""
+        form, count = self._form, len(parts.factors.results)
+        matrices = np.zeros((count, self._common.shape[1], self.trial.shape[1]))
+        matrices[0, self._count :] = self.readings
+        for term, entries, program in parts.linear:
+            if entries:
+                test = self.test(term)
+                for factor, matrix in term.matrices(entries, partial(_of_data, program)):
+                    rows = np.flatnonzero(np.diff(matrix.indptr))
+                    matrices[factor] += test[rows].T @ (matrix[rows] @ self.trial)
+        return total(form.space.comm, matrices)
+
+    def currents(
+        self, programs: list[tuple[Term, Program]], w: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        """``(n, terminals)`` of some programs, each over the whole of its term. Collective."""
+        states, currents = self.trial @ w.T, np.zeros((len(w), self._common.shape[1]))
+        for term, program in programs:
+            test = self.test(term)
+            for block in term.blocks(len(w)):
+                local = block.integrate(block.evaluate(program, states, x))
+                currents += local.reshape(-1, len(w)).T @ test[block.dofs.ravel()]
+        return total(self._form.space.comm, currents)

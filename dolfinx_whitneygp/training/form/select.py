@@ -1,0 +1,323 @@
+"""Size the form's basis, learn what the form misses, and calibrate: all on held-out solves."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.laws import BoundaryLaw
+from dolfinx_whitneygp.circuit.projection import Projection
+from dolfinx_whitneygp.circuit.queries import plain_query
+from dolfinx_whitneygp.coarse.solutions import SolutionBasis, SolutionParts
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.modes import blocks
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.gp.calibration import Calibration
+from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.parallel import collective, shared_map, total
+from dolfinx_whitneygp.training import regress
+from dolfinx_whitneygp.training.calibrate import MEAN_SIZE, calibrate
+from dolfinx_whitneygp.training.form.closure import close
+from dolfinx_whitneygp.training.form.dictionary import Modes
+from dolfinx_whitneygp.training.form.reduce import reduce_form
+from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.samples import Samples
+
+_ALIKE = 1.2  # a smaller basis may have this times the least error
+_SOLVED = 1e-11
+_CLEARLY = 0.8
+_ONE_BY_ONE = 96  # up to so many solves, each is held out alone
+_FLOOR = 0.3  # of the typical size of the last modes
+_PRECISION = 1e-12
+
+
+class HeldOut(NamedTuple):
+    """Each solve, as answered by a circuit built without it. Failures are infinite.
+
+    Attributes:
+        states: The state, in the dictionary's coordinates.
+        errors: In the readings, and last the size of that in the state.
+        learnt: The standard deviations of those that come from the process.
+        truncation: `Equations.truncation`.
+        whole: The same for the state as a whole, in place of its last modes.
+    """
+
+    states: np.ndarray
+    errors: np.ndarray
+    learnt: np.ndarray
+    truncation: np.ndarray
+    whole: np.ndarray
+
+
+class FormCircuit(NamedTuple):
+    """The result: the circuit, the basis on the mesh, and what `Surrogate.info` says of them."""
+
+    equations: Equations
+    calibration: Calibration
+    solutions: SolutionBasis
+    info: dict[str, Any]
+
+
+def fit_form(run: Run, samples: Samples, form: FineForm) -> FormCircuit:
+    """The best circuit of a form. Collective.
+
+    Raises:
+        ConvergenceError: With the reason, if there is none.
+    """
+    if form.facts.unsupported:
+        raise ConvergenceError(form.facts.unsupported)
+    plain = FormFit(run, samples, form)
+    result = (plain.closed() if plain.incomplete else plain).fit()
+    result.info["learnt_terms"] = len(result.solutions.form.terms) > len(form.terms)
+    return result
+
+
+class FormFit:
+    """Builds and validates the form's circuits. All calls are collective."""
+
+    def __init__(self, run: Run, samples: Samples, form: FineForm) -> None:
+        self._run, self._samples, self._form = run, samples, form
+        self._reduced = reduce_form(run, samples, form)
+        self._all = np.arange(len(samples.x))
+        self._modes = self._reduced.dictionary.modes(self._all)
+        run.stage("basis")
+        counts = self._counts()
+        #: The number of modes a field, how it does on held-out solves, and that as one error.
+        self._count, self._held, self.error = self._best(counts, None, self._folds())
+        own = self._error(self._held_out([counts[-1]], None, 0, [(self._all, self._all)])[0])
+        #: Whether the form fails to give even the solves that its basis has.
+        self.incomplete = own > max(0.2 * self.error, 1e-8)
+
+    def closed(self) -> FormFit:
+        """The fit of the form with the terms that it lacks, if that is clearly better."""
+        self._run.stage("what the form misses")
+        try:
+            form = close(self._reduced, self._form, max(0.2 * self.error, 1e-8))
+            other = self if form is None else FormFit(self._run, self._samples, form)
+        except ConvergenceError:
+            return self
+        return other if other.error < _CLEARLY * self.error else self
+
+    def fit(self) -> FormCircuit:
+        """The best circuit.
+
+        Raises:
+            ConvergenceError: If many held-out solves have no answer.
+        """
+        run, samples, counts = self._run, self._samples, self._counts()
+        count, kernel, held, untuned = self._count, None, self._held, self._held
+        if self.incomplete:
+            run.stage("process")
+            with collective(run.comm):
+                equations, basis = self._build(self._modes, counts[-1], self._all, None, 0)
+                targets = self._missed(equations, basis, self._all) / self._sizes(basis)
+            found = regress.search(run, "form", samples.inputs, samples.points, targets)
+            size, others, other = self._best(counts[::-2][::-1], found, samples.folds)
+            if other < _CLEARLY * self.error:
+                count, kernel, untuned = size, found, others
+                held = self._held_out([count], kernel, regress.RETUNE, samples.folds)[0]
+        solved = np.isfinite(held.errors).all(1)
+        if np.mean(np.isinf(held.errors).any(1)) > 0.1 or solved.sum() < 2:
+            raise ConvergenceError("its circuit has no solution for many held-out solves")
+        with collective(run.comm):
+            equations, basis = self._build(self._modes, count, self._all, kernel, 0)
+        return self._calibrated(equations, basis, kernel, held, untuned, solved)
+
+    def _counts(self) -> list[int]:
+        """The numbers of modes a field to try."""
+        most, asked = max(self._modes.most, 1), self._run.options.partitions
+        if asked is not None:
+            fits = (n for n in range(most, 0, -1) if self._modes.basis(n)[0].shape[1] <= asked)
+            return [next(fits, 1)]
+        return sorted({int(np.ceil(most * 0.8**k)) for k in range(8)})
+
+    def _folds(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        groups = self._samples.group
+        if len(groups) > _ONE_BY_ONE:
+            return self._samples.folds
+        return [
+            (np.flatnonzero(groups != k), np.flatnonzero(groups == k)) for k in np.unique(groups)
+        ]
+
+    def _best(
+        self, counts: list[int], kernel: Kernel | None, folds: list[Any]
+    ) -> tuple[int, HeldOut, float]:
+        results = self._held_out(counts, kernel, 0, folds)
+        errors = np.array([self._error(result) for result in results])
+        # Held-out errors are noisy, and more modes seldom hurt. So modes are only dropped where
+        # they matter little beside the error, or are clearly the cause of it.
+        snapshots, norms, best = (
+            self._reduced.dictionary.snapshots,
+            self._reduced.norms,
+            len(counts) - 1,
+        )
+        for index in range(best - 1, -1, -1):
+            basis = self._modes.basis(counts[index])[0]
+            dropped = np.mean(
+                np.linalg.norm(snapshots - snapshots @ basis @ basis.T, axis=1) / norms
+            )
+            missed = np.nanmean(np.minimum(results[index].errors[:, -1] / norms, 1))
+            idle = (
+                dropped < 0.2 * missed + _SOLVED
+                and errors[index] <= _ALIKE * errors.min() + _SOLVED
+            )
+            best = index if idle or errors[index] < 0.3 * errors[best] else best
+        return counts[best], results[best], float(errors[best])
+
+    def _error(self, held: HeldOut) -> float:
+        """The geometric mean of the state's and the readings' mean relative errors."""
+        reduced, ports = self._reduced, len(self._reduced.inputs.ports)
+        sizes = np.abs(reduced.readings[:, :ports]).sum(1)
+        sizes = np.maximum(sizes, np.quantile(sizes, 0.15) or sizes.max() or 1.0)
+        errors = np.abs(held.errors[:, :-1])
+        readings = errors[:, :ports].sum(1) / sizes + (errors / reduced.sizes)[:, ports:].sum(1)
+        known = ~np.isnan(readings)
+        each = (
+            np.minimum(e[known], 1).mean() for e in (readings, held.errors[:, -1] / reduced.norms)
+        )
+        return float(np.sqrt(np.prod([e + _SOLVED for e in each]))) if known.any() else np.inf
+
+    def _sizes(self, basis: np.ndarray) -> np.ndarray:
+        return np.append(np.ones(basis.shape[1]), self._reduced.sizes)
+
+    def _missed(self, equations: Equations, basis: np.ndarray, solves: np.ndarray) -> np.ndarray:
+        """The currents that the form leaves unexplained at the solves."""
+        reduced, known = self._reduced, equations.wiring.known
+        at = known.at(self._samples.x[solves], self._samples.points.take(solves))
+        states = reduced.dictionary.snapshots[solves] @ basis
+        currents = np.hstack([0 * states, -reduced.readings[solves]])
+        return np.nan_to_num(currents - known.currents(at, states), posinf=0, neginf=0)  # type: ignore[arg-type]
+
+    def _build(
+        self, modes: Modes, count: int, solves: np.ndarray, kernel: Kernel | None, steps: int
+    ) -> tuple[Equations, np.ndarray]:
+        basis, trailing = modes.basis(count)
+        equations = self._reduced.circuit(basis, trailing, solves)
+        if kernel is not None:
+            points, targets = (
+                self._samples.points.take(solves),
+                self._missed(equations, basis, solves),
+            )
+            if steps:
+                kernel = regress.likelihood(kernel, points, targets / self._sizes(basis)).minimise(
+                    steps
+                )
+            regression = regress.regress(self._run.solver, kernel, points, targets)  # type: ignore[arg-type]
+            equations = dataclasses.replace(
+                equations, law=BoundaryLaw([regression], basis.shape[1])
+            )
+        return equations, basis
+
+    def _held_out(
+        self, counts: list[int], kernel: Kernel | None, steps: int, folds: list[Any]
+    ) -> list[HeldOut]:
+        samples, reduced, dictionary = self._samples, self._reduced, self._reduced.dictionary
+        width, columns = len(dictionary.vectors), len(reduced.sizes) + 1
+
+        def answer(equations: Equations, basis: np.ndarray, row: int) -> np.ndarray:
+            try:
+                solution = equations.solve(plain_query(equations.wiring, samples.x[[row]]))
+            except ConvergenceError:
+                return np.full(width + 4 * columns, np.inf)
+            state, truncation = basis @ solution.state[0], equations.truncation(solution)[0]
+            miss = np.hypot(
+                np.linalg.norm(state - dictionary.snapshots[row]), dictionary.beyond[row]
+            )
+            learnt = np.append(
+                np.sqrt(equations.variance(solution)), equations.state_deviation(solution)
+            )
+            known = equations.wiring.known
+            assert isinstance(known, Projection)
+            known.floor = 1.0
+            whole, known.floor = equations.truncation(solution)[0] - truncation, 0.0
+            return np.concatenate(
+                [state, solution.flux[0] - reduced.readings[row], [miss], learnt, truncation, whole]
+            )
+
+        def validate(fold: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            kept, held = fold
+            modes = dictionary.modes(kept)
+            circuits = (self._build(modes, count, kept, kernel, steps) for count in counts)
+            table = np.array([[answer(*circuit, row) for row in held] for circuit in circuits])
+            if kernel is not None:
+                features = samples.points.features
+                table[:, ~regress.estimable(features[kept], features[held])] = np.nan
+            return table
+
+        table = np.empty((len(counts), len(samples.x), width + 4 * columns))
+        for (_, held), part in zip(folds, shared_map(self._run.comm, validate, folds)):
+            table[:, held] = part
+        return [HeldOut(*np.hsplit(part, width + columns * np.arange(4))) for part in table]
+
+    def _calibrated(
+        self,
+        equations: Equations,
+        basis: np.ndarray,
+        kernel: Kernel | None,
+        held: HeldOut,
+        untuned: HeldOut,
+        solved: np.ndarray,
+    ) -> FormCircuit:
+        samples, reduced, known = self._samples, self._reduced, equations.wiring.known
+        assert isinstance(known, Projection)
+        held, untuned = (HeldOut(*(part[solved] for part in each)) for each in (held, untuned))
+        deviations, sizes = held.learnt, np.abs(held.errors)
+        if kernel is None:
+            known.floor = (
+                _FLOOR * float(np.median(held.truncation[:, -1] / (held.whole[:, -1] + 1e-300)))
+                or 1.0
+            )
+            truncation = held.truncation + known.floor * held.whole
+            known.spread = sizes.sum(0) / np.maximum(truncation.sum(0), 1e-300) / MEAN_SIZE
+            deviations = np.hypot(deviations, truncation * known.spread)
+        before = deviations if kernel is None else untuned.learnt
+        given = samples.inputs, samples.points.coordinates[solved], [kernel]
+        calibration = calibrate(
+            *given, held.errors[:, :-1], deviations[:, :-1], before[:, :-1], pooled=False
+        )
+        calibration.precision = np.full(len(reduced.sizes), _PRECISION)
+
+        norms, profile = self._on_cells(held.states, np.flatnonzero(solved))
+        ratio = norms.sum() / (sizes[:, -1].sum() or 1.0) or samples.unit
+        errors = MEAN_SIZE * norms[:, None] / ratio
+        parts = SolutionParts(None, calibrate(*given, errors, deviations[:, -1:], before[:, -1:]))
+        vectors = np.vstack([basis.T @ reduced.dictionary.vectors, reduced.lifts.trial])
+        comm, ports = self._run.comm, len(self._form.space.ports)
+        solutions = SolutionBasis(self._form, comm.bcast(parts), vectors, ratio * profile)
+
+        readings = np.abs(reduced.readings[solved])
+        scale = samples.moments[solved, 0]
+        scale = np.maximum(scale, 0.3 * np.sqrt(np.mean(scale**2)) or samples.unit)
+        meters = sizes[:, ports + 1 : -1].sum(0) / (readings[:, ports + 1 :].sum(0) + 1e-300)
+        info = {
+            "partitions": known.partitions,
+            "basis": "form",
+            "matrices": len(known.matrices),
+            "quadrature_points": sum(len(part.test) for part in known.quadratures),
+            "law_kernel": "none" if kernel is None else f"{kernel.structure} {kernel.family}",
+            "flux_scale": "linear",
+            "held_out_field_error": float(np.mean(norms / scale)),
+            "held_out_flux_error": float(sizes[:, :ports].sum() / (readings[:, :ports].sum() or 1)),
+            "held_out_output_error": dict(zip(reduced.meters, meters.tolist())),
+        }
+        # Ranks on unlike nodes could differ in the last digit; all must give one answer.
+        return FormCircuit(
+            comm.bcast(equations), comm.bcast(calibration), solutions, comm.bcast(info)
+        )
+
+    def _on_cells(self, states: np.ndarray, solves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The held-out errors' root mean squares, and where in the domain they lie."""
+        samples, reduced, form = self._samples, self._reduced, self._form
+        means = np.vstack([reduced.dictionary.vectors, reduced.lifts.trial]) @ form.averages.T
+        w = np.hstack([states, form.amounts(samples.x[solves])])
+        fields, volumes = [samples.solves[i].u for i in solves], form.space.volumes
+        squares, profile = np.zeros(len(w)), np.zeros(len(volumes))
+        for cells, block in blocks(fields):
+            squares += (w @ means[:, cells] - block) ** 2 @ volumes[cells]
+        squares = total(self._run.comm, squares) / form.space.complex.volume
+        for cells, block in blocks(fields):
+            profile[cells] = 1 / (squares + 1e-300) @ (w @ means[:, cells] - block) ** 2 / len(w)
+        return np.sqrt(squares), np.sqrt(0.9 * profile + 0.1)
