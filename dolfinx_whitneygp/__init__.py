@@ -18,6 +18,7 @@ _HOMES = {
     "Port": "fine.ports",
     "FineSpace": "fine.space",
     "Dataset": "fine.dataset",
+    "Physics": "fine.physics.declaration",
     "port_fluxes": "fine.residual",
     "fit": "fitting",
     "adapt": "adaptive",

@@ -88,14 +88,17 @@ def adapt(
     Args:
         data: Solves so far, perhaps none. It grows in place, so they outlive any error here.
         solver: Called on all ranks with ``parameters``, ``boundary`` and, if given, ``source``.
-            It returns ``(u, flux)`` as `Dataset.add` takes them. If it raises or returns NaN, that
-            point is skipped with a warning; five such in a row raise the last error.
+            It returns ``(u, flux)`` or ``(u, flux, outputs)`` as `Dataset.add` takes them. With
+            physics the Constants are set before, and it may just solve, to be recorded. If it
+            raises or gives NaN, that point is skipped with a warning; five such in a row raise
+            the last error.
         parameters: A range ``(low, high)``, or a fixed number, for each parameter.
         boundary: The same for each port that takes an entry.
         source: The same for a uniform source; or a function of ``parameters`` and ``boundary``
             that returns the source, where they determine it.
         tolerance: Stop when no 95% half-width exceeds this share of the largest flux: that of
-            the same query on a logarithmic scale, and that of any query otherwise.
+            the same query on a logarithmic scale, and that of any query otherwise. An output's
+            is measured against its own largest value.
         budget: Most calls of ``solver``.
         path: A file that the dataset is saved to after every solve.
         seed: Seeds the design and the fits.
@@ -110,7 +113,9 @@ def adapt(
     # Bad options should not wait for the first solves to be paid for.
     inspect.signature(fit).bind(data, seed=seed, **options)
     with collective(comm):
-        check_names("parameters", parameters, data.parameters if len(data) else parameters)
+        check_names(
+            "parameters", parameters, data.parameters if len(data) or data.binding else parameters
+        )
         check_names("boundary", boundary, driven(data.space))
         check_count("budget", budget, 1, MAX_SAMPLES)
         if not tolerance >= 0:
@@ -135,6 +140,8 @@ def adapt(
     failed: list[np.ndarray] = []
     least = min(2 * box.dimension + len(boundary) + 3, len(data) + budget)
     quick: dict[str, Any] = options | {"basis": "regression", "bilevel_steps": 0, "progress": False}
+    if data.binding is not None and "basis" not in options:
+        quick["basis"] = "auto"
     model, searched, in_a_row = None, 0, 0
     bands: list[float] = []
     for calls in range(budget + 1):
@@ -162,9 +169,7 @@ def adapt(
         available &= np.any(candidates != point, axis=1)
         try:
             inputs = inputs_at(point)
-            with collective(comm):
-                u, flux = solver(**inputs)
-            data.add(u, flux, **inputs)
+            _solve(data, solver, inputs)
         except Exception as error:
             failed.append(point)
             if (in_a_row := in_a_row + 1) == _FAILURES_IN_A_ROW:
@@ -184,6 +189,20 @@ def adapt(
     return model
 
 
+def _solve(data: Dataset, solver: Callable[..., Any], inputs: dict[str, Any]) -> None:
+    """Call the user's solver, and add what it found."""
+    physics = data.binding.physics if data.binding else None
+    with collective(data.space.comm):
+        given = inputs["parameters"] | inputs["boundary"]
+        for name, entry in (physics.parameters | physics.boundary).items() if physics else ():
+            entry.set(given[name])
+        result = solver(**inputs)
+    if physics is not None and not isinstance(result, tuple):
+        return data.record(outputs=result if isinstance(result, Mapping) else None)
+    u, flux, *outputs = result
+    data.add(u, flux, **inputs, outputs=outputs[0] if outputs else None)
+
+
 def _widths(model: Surrogate, candidates: np.ndarray, box: _Box, inputs_at: Any) -> np.ndarray:
     """The widest relative 95% half-width at each candidate."""
     bands, reduction = model.compile().bands, model.reduction
@@ -194,7 +213,11 @@ def _widths(model: Surrogate, candidates: np.ndarray, box: _Box, inputs_at: Any)
     else:
         given = (reduction.read(**inputs_at(point)) for point in candidates)
         answers = [predict_fields(reduction, conditions) for conditions in given]
-    size = np.concatenate([np.abs(p.estimate.flux).max(1) for p in answers])
-    std = np.concatenate([p.estimate.std.max(1) for p in answers])
+    values = np.abs(np.concatenate([p.estimate.flux for p in answers]))
+    std, ports = np.concatenate([p.estimate.std for p in answers]), len(bands.inputs.ports)
+    size = values[:, :ports].max(1)
     floor = np.quantile(size, 0.05) if model.info["flux_scale"] == "log" else size.max()
-    return 1.96 * std / np.maximum(size, floor or 1.0)
+    outputs = std[:, ports:] / np.maximum(values[:, ports:].max(0), 1e-300)
+    return 1.96 * np.maximum(
+        std[:, :ports].max(1) / np.maximum(size, floor or 1.0), outputs.max(1, initial=0)
+    )

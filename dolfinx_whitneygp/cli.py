@@ -31,7 +31,7 @@ _RESULTS = ("flux", "std", "low", "high")
 _FIT_FLAGS = {
     "seed": (int, "seeds the validation folds and the network"),
     "partitions": (int, "size of the partition of unity"),
-    "basis": (str, "auto, regression, hybrid or network"),
+    "basis": (str, "auto, form, regression, hybrid or network"),
     "kernel": (str, "the flux law's kernel: linear, independent or shared"),
     "inputs": (str, "what an edge's current depends on: boundary, endpoint or gradient"),
     "flux_scale": (str, "auto, linear or log"),
@@ -278,7 +278,9 @@ def _answers(args: argparse.Namespace) -> dict[str, Any]:
     inputs, ranges = circuit.bands.inputs, circuit.ranges
     fixed = {name: ranges[name][0] for i, name in enumerate(ranges) if i not in inputs.varying}
     results: list[str] = []
-    for name in [*(f"{what}_{port}" for port in circuit.ports for what in _RESULTS), "outside"]:
+    labels = [f"{what}_{port}" for port in circuit.ports for what in _RESULTS]
+    labels += [f"{what}_{name}" for name in circuit.outputs for what in ("output", *_RESULTS[1:])]
+    for name in [*labels, "outside"]:
         while name in ranges or name in results:
             name += "_"
         results.append(name)
@@ -295,9 +297,8 @@ def _answers(args: argparse.Namespace) -> dict[str, Any]:
         source=columns[inputs.names[-1]],
     )
     values = []
-    for port in circuit.ports:
-        values += [prediction.flux[port], prediction.std[port]]
-        values += prediction.interval(port, args.level)
+    for name, value in (prediction.flux | prediction.outputs).items():
+        values += [value, prediction.std[name], *prediction.interval(name, args.level)]
     return columns | dict(zip(results, [*values, prediction.outside], strict=True))
 
 
@@ -337,13 +338,17 @@ def _facts(file: container.Reader) -> dict[str, Any]:
         names = input_names(file.tree(key="parameters"), ports)
         numbers = file.tree(key="numbers")
         ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}
-        facts["samples"] = len(numbers)
+        facts["samples"], outputs = len(numbers), list(file.tree(key="outputs") or ())
+        if file.shape("form.cells")[0]:
+            facts["physics"] = "stored with the solves"
         worst = file.tree(key="imbalance")
         facts["imbalance"] = "not recorded in this version" if worst is None else worst
     else:
         circuit = read_circuit(file)
-        ports, ranges = circuit.ports, circuit.ranges
+        ports, ranges, outputs = circuit.ports, circuit.ranges, circuit.outputs
     facts["ports"] = ports
+    if outputs:
+        facts["outputs"] = ", ".join(outputs)
     facts["inputs"] = {
         name: f"always {low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
         for name, (low, high) in ranges.items()

@@ -220,8 +220,7 @@ class CoupledProblem:
             # Over so short a step the tangent is exact, and it has none of the law's round-off.
             step, last = values - self._last[0], self._last[1]
             if np.abs(step).max() <= 1e-7 * bands.equations.unit:
-                slopes = [[row[port] for port in self._ports] for row in last.jacobian.values()]
-                return boundary, shifted(last, slopes @ step)
+                return boundary, shifted(last, dict(zip(self._ports, step.tolist())))
         with collective(self._comm):
             query, shape = read_query(
                 bands.equations.wiring, self.parameters, boundary, self.source

@@ -9,25 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.errors import ImbalanceWarning
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset
-from dolfinx_whitneygp.model.reduction import FitResults, Reduction
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collecting, collective
-from dolfinx_whitneygp.training.bilevel import train_bilevel
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
-from dolfinx_whitneygp.training.coarsen import coarsen
-from dolfinx_whitneygp.training.flux_fields import fit_flux_fields
-from dolfinx_whitneygp.training.law import LawFit
-from dolfinx_whitneygp.training.options import Options, Run, running
-from dolfinx_whitneygp.training.responses import Regressed, fit_responses
-from dolfinx_whitneygp.training.samples import Samples, prepare
-from dolfinx_whitneygp.training.warm_up import NetworkFit, warm_up
-
-_NETWORK_REACH = 1e-2  # novelty of the fields below which the transformer has nothing to add
+from dolfinx_whitneygp.training.options import Options, running
+from dolfinx_whitneygp.training.pipeline import train
+from dolfinx_whitneygp.training.samples import prepare
 
 
 def fit(
@@ -54,11 +44,11 @@ def fit(
     Args:
         data: The solves.
         seed: Seeds the validation folds and the network.
-        partitions: Size of the partition of unity, 2 to 32. By default one more than there are
-            independent drives in a linear problem, and 4 in a nonlinear one.
+        partitions: Size of the partition of unity, 2 to 32, or with a form at most so many
+            states, up to 256. By default the data decide.
         basis: ``"regression"``: partitions from regressed responses. ``"hybrid"``: those,
-            corrected by the transformer. ``"network"``: the transformer alone. ``"auto"``: the
-            first, unless it does badly on held-out solves and the last does better.
+            corrected by the transformer. ``"network"``: the transformer alone. ``"form"``: the
+            dataset's physics, on the solves' modes. ``"auto"``: the best on held-out solves.
         kernel: The flux law's kernel. ``"linear"``: linear in its inputs, plus a nonlinear part if
             the data call for one. ``"independent"``: an RBF for each edge. ``"shared"``: one
             Matern 3/2 for all edges, with their geometric embeddings.
@@ -81,7 +71,7 @@ def fit(
 
     Warns:
         ImbalanceWarning: If solves do not balance.
-        UserWarning: If inputs move together in all solves.
+        UserWarning: If inputs move together in all solves, or the form cannot be used.
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"fit needs a Dataset, not {type(data).__name__}.")
@@ -100,21 +90,30 @@ def fit(
             bilevel_steps,
             dropout,
         )
+        options.check_form(data.binding is not None)
         options.check_size(len(data), partitions or 2, len(data.space.ports))
     options = comm.bcast(options)
     saved = Checkpoint(comm, checkpoint)
     with collecting(comm), running(comm, options, device, petsc_options, saved, progress) as run:
         samples = prepare(data, options.seed)
         about = {"periodic": data.periodic, "cells": comm.allreduce(len(data.space.volumes))}
-        summary = np.column_stack([samples.x, samples.flux, samples.moments])
+        summary = np.column_stack(
+            [samples.x, samples.flux, samples.moments, *samples.outputs.values()]
+        )
         run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
         run.start = {} if start is None else start.reduction.results.kernels
-        model = _train(run, samples)
+        model = Surrogate(train(run, samples, data.space))
+    if reason := model.info.get("fallback"):
+        warnings.warn(
+            f"The model is from the data alone. The form cannot be used: {reason}.", stacklevel=2
+        )
     if samples.imbalance > BALANCED:
+        remedy = "The model's fluxes do balance, and its bands are widened by the difference"
+        remedy = remedy if samples.form is None else "The model learns the difference as a source"
         warnings.warn(
             f"The solves do not balance: port fluxes minus source reach {samples.imbalance:.3g} of "
-            "their size. The model's fluxes do balance, and its bands are widened by the "
-            "difference. If this is not noise, look for a port or a source that is left out.",
+            f"their size. {remedy}. If this is not noise, look for a port or a source that is "
+            "left out.",
             ImbalanceWarning,
             stacklevel=2,
         )
@@ -125,54 +124,3 @@ def fit(
             stacklevel=2,
         )
     return model
-
-
-def _train(run: Run, samples: Samples) -> Surrogate:
-    regressed = fit_responses(run, samples)
-    run.options.check_size(len(samples.x), regressed.basis.count, len(samples.space.ports))
-    basis = _with_network(run, samples, regressed) or regressed.basis
-    coarse = coarsen(run, samples, basis)
-    equations, calibration, candidate, errors = LawFit(run, samples, coarse, basis.linear).fit()
-    flux_regression, flux_modes = fit_flux_fields(run, samples, equations.logarithm)
-
-    basis.deviations[1] = np.hypot(basis.deviations[1], errors["state"])
-    profiles, network = coarse.profiles, basis.parts.network
-    for port in set(profiles.effects) & set(samples.space.ports):
-        profiles.effects[port] = candidate.diffusion * profiles.effects[port]
-    flavour = run.options.inputs if run.options.by_edge else candidate.kernels[0].family
-    tied = dict.fromkeys(tuple(samples.inputs.tied(tie)) for tie in samples.inputs.ties)
-    info = {
-        "samples": len(samples.x),
-        "partitions": basis.count,
-        "basis": "regression" if network is None else "hybrid" if network.corrects else "network",
-        "field_kernel": f"{run.kernels['field'].structure} {run.kernels['field'].family}",
-        "law_kernel": f"{candidate.kernels[0].structure} {flavour}",
-        "flux_scale": "linear" if candidate.logs is None else "log",
-        "diffusion": coarse.conductivity * candidate.diffusion,
-        "operators": "varying" if candidate.varying else "mean",
-        "held_out_field_error": run.history["held-out"][0] if network else regressed.errors.mean(),
-        "held_out_flux_error": errors["flux"],
-        "imbalance": samples.imbalance,
-        "tied": [list(names) for names in tied],
-    }
-    history = {name: np.array(losses) for name, losses in run.history.items()}
-    results = FitResults(info, history, run.kernels, flux_regression)
-    circuit = Circuit(equations, calibration)
-    return Surrogate(Reduction(samples.space, circuit, basis, profiles, flux_modes, results))
-
-
-def _with_network(run: Run, samples: Samples, regressed: Regressed) -> Basis | None:
-    options = run.options
-    optional = options.basis == "auto" and not options.bilevel_steps
-    smooth = regressed.novelty < _NETWORK_REACH or len(samples.x) < 10
-    if options.basis == "regression" or (optional and smooth):
-        return None
-    # Where regression fails, as at a moving front, its partitions are a worse start than none.
-    corrects = options.basis != "network" and not optional
-    network = NetworkFit(run, samples, regressed, corrects)
-    by_cell = warm_up(network, optional)
-    if by_cell is None:
-        return None
-    if options.bilevel_steps:
-        train_bilevel(network, coarsen(run, samples, network.basis(by_cell)))
-    return network.basis(by_cell)

@@ -12,7 +12,7 @@ import dolfinx_whitneygp as wgp
 from benchmarks.problems.diode import Diode1D
 from benchmarks.problems.intervals import Kink1D
 from cases import ENDS, Lagrange, drift, drift_model, fit, largest, quietly, unit_mesh
-from dolfinx_whitneygp.circuit import equations
+from dolfinx_whitneygp.circuit import newton
 from dolfinx_whitneygp.circuit.laws import EdgeLaw
 from dolfinx_whitneygp.training.law import LawFit
 from helpers import COMM
@@ -65,7 +65,7 @@ def test_a_law_that_cancels_the_diffusion_is_flagged(by_edge, monkeypatch):
 
 
 def test_an_unconverged_answer_is_never_returned(by_edge, monkeypatch):
-    monkeypatch.setattr(equations, "_NEWTON_STEPS", 1)
+    monkeypatch.setattr(newton, "_STEPS", 1)
     with pytest.raises(wgp.ConvergenceError, match="Newton"):
         by_edge.predict(**INSIDE)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.errors import by_component, check_names
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective
@@ -63,6 +63,7 @@ def read_conditions(
     """Check the user's inputs against the parameter ``names`` and the ports. Collective."""
     parameters, boundary = ({} if given is None else given for given in (parameters, boundary))
     with collective(space.comm):
+        parameters = by_component(parameters, names)
         check_names("parameters", parameters, names)
         check_names("boundary", boundary, driven(space))
         entries = {name: boundary[name] for name in driven(space)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_whitneygp.errors import (
+    MAX_OUTPUTS,
     MAX_PARAMETERS,
     MAX_SAMPLES,
     ImbalanceWarning,
@@ -21,6 +22,10 @@ from dolfinx_whitneygp.errors import (
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import fields, sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_conditions, weights
+from dolfinx_whitneygp.fine.physics.binding import Binding, Reading
+from dolfinx_whitneygp.fine.physics.declaration import Physics
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.storage import describe_form, read_form
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, extent, total
 
@@ -29,12 +34,25 @@ BALANCED = 1e-6  # relative imbalance that passes without a warning
 
 @dataclass
 class Sample:
-    """One solve: its inputs, this rank's cell values and facet fluxes, and the port totals."""
+    """One solve.
+
+    Attributes:
+        conditions: Its inputs.
+        u: This rank's cell values.
+        totals: The ports' outward totals.
+        facets: This rank's facet fluxes, if they were given.
+        outputs: Each output's value.
+        values: With physics, this rank's degrees of freedom.
+        source: With physics, the integral of the sources and reactions.
+    """
 
     conditions: Conditions
     u: np.ndarray
     totals: np.ndarray
     facets: np.ndarray | None
+    outputs: dict[str, float] = field(default_factory=dict)
+    values: Any = None
+    source: float = 0.0
 
 
 class Dataset:
@@ -43,14 +61,22 @@ class Dataset:
     Args:
         space: The fine space.
         periodic: The period of each periodic parameter.
+        physics: The problem's form, which `record` then reads the solves from.
 
     Attributes:
         space: The fine space.
         periodic: The periods.
-        parameters: The parameters' names, which the first sample sets.
+        parameters: The parameters' names, which the physics or the first sample sets.
+        outputs: The outputs' names, likewise.
     """
 
-    def __init__(self, space: FineSpace, *, periodic: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self,
+        space: FineSpace,
+        *,
+        periodic: Mapping[str, float] | None = None,
+        physics: Physics | None = None,
+    ) -> None:
         if not isinstance(space, FineSpace):
             raise TypeError(f"Dataset needs a FineSpace, not {type(space).__name__}.")
         self.space = space
@@ -61,10 +87,34 @@ class Dataset:
             raise ValueError(f"Periods must be positive, but periodic={self.periodic}.")
         self.parameters: list[str] = []
         self.samples: list[Sample] = []
+        self.outputs: list[str] = []
         self._reported = BALANCED
+        self.binding = None if physics is None else Binding(space, physics, None, [])
+        #: The problem on the mesh, from the first solve with physics on.
+        self.form: FineForm | None = None
+        if self.binding is not None:
+            self.parameters = self._names(dict.fromkeys(self.binding.parameters))
+            self.outputs = list(self._outputs(dict.fromkeys(self.binding.outputs, 0.0), []))
 
     def __len__(self) -> int:
         return len(self.samples)
+
+    def record(self, *, outputs: Mapping[str, float] | None = None) -> None:
+        """Add the solve that the physics' unknown and Constants now hold. Collective.
+
+        After an error the dataset is unchanged.
+
+        Args:
+            outputs: Numbers of your own, besides the outputs that the physics declares.
+
+        Raises:
+            ValueError: If the unknown does not solve the form, or something undeclared changed.
+        """
+        if self.binding is None:
+            raise ValueError("record needs Dataset(space, physics=...). Without physics, use add.")
+        own = self._own_outputs(outputs)
+        reading = self.binding.record()
+        self._append(self._with_physics(reading, reading.totals, reading.source, own))
 
     def add(
         self,
@@ -74,18 +124,21 @@ class Dataset:
         parameters: Mapping[str, float] | None = None,
         boundary: Mapping[str, Any] | None = None,
         source: Any = None,
+        outputs: Mapping[str, float] | None = None,
         cell_order: str = "local",
     ) -> None:
         """Add a copy of one solve. After an error the dataset is unchanged. Collective.
 
         Args:
-            u: Any scalar Function on the mesh, or an array of cell values.
+            u: Any scalar Function on the mesh, or an array of cell values. With physics, a
+                Function like its unknown; the solve may then be of a truer model than the form.
             flux: An H(div) Function, or the outward total of each port.
             parameters: The value of each parameter.
             boundary: The entry of each port (see `Port`). A value that varies along a port is a
                 scalar Function, or a function of points of shape ``(3, n)``.
             source: The source density: a number, a Function, a function of points, or an array
                 of cell values.
+            outputs: Numbers of your own to predict, besides those that the physics declares.
             cell_order: The order of arrays. ``"local"``: this rank's cells, as in
                 ``space.centroids``. ``"original"``: all cells, as in the mesh file.
 
@@ -96,13 +149,21 @@ class Dataset:
         space = self.space
         with collective(space.comm):
             check_choice("cell_order", cell_order, ("local", "original"))
-            if len(self) >= MAX_SAMPLES:
-                raise ValueError(f"A dataset holds at most {MAX_SAMPLES:,} samples. Start another.")
-            names = self.parameters if len(self) else self._names(parameters or {})
+            names = self.parameters if len(self) or self.binding else self._names(parameters or {})
         names = space.comm.bcast(names)
         conditions = read_conditions(space, names, parameters, boundary, source, cell_order)
+        own = self._own_outputs(outputs)
+        if self.binding is not None:
+            if conditions.profiles.keys() - {SOURCE}:
+                raise TypeError("With physics, each entry in boundary is one number.")
+            totals, x = fields.fluxes(space, flux)[0], np.append(conditions.numbers[:-1], 0.0)
+            reading = self.binding.measure(u, flux, x)
+            given = (
+                reading.source if source is None else conditions.numbers[-1] * space.complex.volume
+            )
+            return self._append(self._with_physics(reading, totals, given, own))
         values = fields.cell_values(space, "u", u, cell_order)
-        sample = Sample(conditions, values, *fields.fluxes(space, flux))
+        sample = Sample(conditions, values, *fields.fluxes(space, flux), own)
 
         entries = dict(zip(driven(space), conditions.numbers[len(names) :]))
         size = max(self._size(sample), np.finfo(float).tiny)
@@ -112,7 +173,13 @@ class Dataset:
                     f"Port {name!r} has the prescribed flux {entries[name]:g} in boundary, but "
                     f"{given:g} in flux. Both are outward totals: check sign and area."
                 )
-        excess = self._excess(sample)
+        self._append(sample)
+        self.parameters = names
+
+    def _append(self, sample: Sample) -> None:
+        if len(self) >= MAX_SAMPLES:
+            raise ValueError(f"A dataset holds at most {MAX_SAMPLES:,} samples. Start another.")
+        excess, size = self._excess(sample), max(self._size(sample), np.finfo(float).tiny)
         if abs(excess) > self._reported * size and not self._at_rest(sample, self._largest()):
             self._reported = 2 * abs(excess) / size  # noisy data would warn at every sample
             warnings.warn(
@@ -121,10 +188,44 @@ class Dataset:
                 "projects it onto balance. If this is not noise, check that the totals are "
                 "outward, that no port or source is left out, and see port_fluxes.",
                 ImbalanceWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        self.parameters = names
+        self.outputs = self.outputs if len(self) else list(sample.outputs)
         self.samples.append(sample)
+
+    def _with_physics(
+        self, reading: Reading, totals: np.ndarray, source: float, own: dict[str, float]
+    ) -> Sample:
+        assert self.binding is not None and self.binding.form is not None
+        form = self.form = self.binding.form
+        facets = None if form.terms else form.facet_fluxes(reading.values)
+        conditions, u = Conditions(reading.x, {}), form.averages @ reading.values
+        return Sample(conditions, u, totals, facets, reading.outputs | own, reading.values, source)
+
+    def _own_outputs(self, outputs: Any) -> dict[str, float]:
+        """The user's own numbers, checked against those of the earlier samples. Collective."""
+        declared = [] if self.binding is None else self.binding.outputs
+        with collective(self.space.comm):
+            own = self._outputs({} if outputs is None else outputs, declared)
+            if len(self):
+                check_names("outputs", own, [k for k in self.outputs if k not in declared])
+        names = self.space.comm.bcast(list(own))
+        with collective(self.space.comm):
+            check_names("outputs", own, names)
+        values = fields.same_everywhere(self.space, "outputs", np.array([own[k] for k in names]))
+        return dict(zip(names, values.tolist()))
+
+    def _outputs(self, outputs: Any, declared: list[str]) -> dict[str, float]:
+        check_names("outputs", outputs, outputs)
+        if len(outputs) > MAX_OUTPUTS:
+            raise ValueError(f"There are {len(outputs)} outputs; keep to {MAX_OUTPUTS}.")
+        for name in outputs:
+            if not isinstance(name, str) or not name or name in [*self.space.ports, *declared]:
+                raise ValueError(
+                    f"An output cannot be called {name!r}: use a string that names no port, and "
+                    "no output that the physics declares and so works out itself."
+                )
+        return {name: fields.number(f"outputs[{name!r}]", value) for name, value in outputs.items()}
 
     @property
     def imbalance(self) -> np.ndarray:
@@ -148,6 +249,10 @@ class Dataset:
         for index, site in enumerate([*self.space.ports, SOURCE]):
             owners.append([i for i, s in enumerate(samples) if site in s.conditions.profiles])
             arrays[f"profile.{index}"] = [samples[i].conditions.profiles[site] for i in owners[-1]]
+        physics = None
+        if self.form is not None and samples:
+            physics, more = describe_form(self.form, [s.values for s in samples])
+            arrays |= more
         tree = {
             "space": about,
             "element": element,
@@ -157,13 +262,21 @@ class Dataset:
             "totals": np.array([s.totals for s in samples]),
             "with_flux": list(facets),
             "with_profile": owners,
+            "outputs": {k: np.array([s.outputs[k] for s in samples]) for k in self.outputs},
+            "physics": physics,
+            "sources": np.array([s.source for s in samples]),
             "imbalance": float(np.abs(self.imbalance).max(initial=0)),
         }
         container.write(path, "dataset", tree, arrays, self.space.comm)
 
     @classmethod
     def load(
-        cls, path: container.PathLike, comm: Any = MPI.COMM_WORLD, *, space: FineSpace | None = None
+        cls,
+        path: container.PathLike,
+        comm: Any = MPI.COMM_WORLD,
+        *,
+        space: FineSpace | None = None,
+        physics: Physics | None = None,
     ) -> Dataset:
         """Read a dataset on any number of ranks. Collective.
 
@@ -172,9 +285,12 @@ class Dataset:
             comm: The ranks to spread the stored mesh over.
             space: Your own space on the same mesh, to add Functions that live on it. By
                 default the space is built from the file.
+            physics: Your own physics on that space, to `record` more solves.
         """
         if isinstance(comm, FineSpace):
             space = comm
+        if physics is not None and space is None:
+            raise ValueError("physics lives on your own mesh: give its space too.")
         comm = comm if space is None else space.comm
         with collective(comm):
             file = container.Reader(path, ["dataset"])
@@ -194,7 +310,22 @@ class Dataset:
                 stored = shards.read(f"profile.{index}", sharding.rows_of(data.space, site))
                 for i, values in zip(tree["with_profile"][index], stored, strict=True):
                     samples[i].conditions.profiles[site] = values
+            for name, values in (tree["outputs"] or {}).items():
+                data.outputs.append(name)
+                for sample, value in zip(samples, values.tolist(), strict=True):
+                    sample.outputs[name] = value
             data.samples = samples
+        inputs = len(data.parameters) + len(driven(data.space))
+        data.form, vectors = read_form(file, data.space, inputs)
+        if data.form is not None:
+            with collective(comm), file.parsing():
+                for sample, values, source in zip(samples, vectors, tree["sources"], strict=True):
+                    sample.values, sample.source = values, float(source)
+            data.binding = Binding(data.space, physics, data.form, data.parameters)
+        elif physics is not None:
+            if samples:
+                raise ValueError(f"The solves in {path} were made without physics. Drop physics=.")
+            return cls(data.space, periodic=data.periodic, physics=physics)
         return data
 
     def _names(self, parameters: Any) -> list[str]:
@@ -211,7 +342,9 @@ class Dataset:
 
     def _excess(self, sample: Sample) -> float:
         return float(
-            sample.totals.sum() - sample.conditions.numbers[-1] * self.space.complex.volume
+            sample.totals.sum()
+            - sample.source
+            - sample.conditions.numbers[-1] * self.space.complex.volume
         )
 
     def _largest(self) -> float:
@@ -235,4 +368,4 @@ class Dataset:
         """The sum of the magnitudes of the port totals and of the source. Collective."""
         density = sample.conditions.numbers[-1] + sample.conditions.profiles.get(SOURCE, 0.0)
         source = total(self.space.comm, np.sum(np.abs(density) * weights(self.space, SOURCE)))
-        return float(max(np.abs(sample.totals).sum(), source))
+        return float(max(np.abs(sample.totals).sum(), source, abs(sample.source)))

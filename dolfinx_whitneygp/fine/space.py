@@ -12,7 +12,7 @@ import ufl
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.complex import Complex
 from dolfinx_whitneygp.fine.matrices import assemble_owned
-from dolfinx_whitneygp.fine.ports import as_ports, locate
+from dolfinx_whitneygp.fine.ports import Port, as_ports, locate
 
 _FAMILIES = {
     "interval": "Lagrange",
@@ -78,13 +78,15 @@ class FineSpace:
         self.complex.destroy()
 
 
-def reordered(space: FineSpace, names: list[str]) -> FineSpace:
-    """The space with its ports in another order. The two share their matrices."""
-    if names == list(space.ports):
+def with_ports(space: FineSpace, ports: dict[str, Port]) -> FineSpace:
+    """The space with its ports in another order or of other kinds. The two share their matrices.
+
+    A port that the space lacks has no facets.
+    """
+    if list(ports) == list(space.ports) and all(ports[k] is p for k, p in space.ports.items()):
         return space
-    other = copy.copy(space)
-    other.ports = {name: space.ports[name] for name in names}
-    other.complex = space.complex.reordered([list(space.ports).index(name) for name in names])
+    other, places = copy.copy(space), {name: i for i, name in enumerate(space.ports)}
+    other.ports, other.complex = ports, space.complex.reordered([places.get(k, -1) for k in ports])
     return other
 
 

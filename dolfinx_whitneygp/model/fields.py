@@ -16,7 +16,7 @@ from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.model.reduction import Reduction
-from dolfinx_whitneygp.parallel import collective, on_root, total
+from dolfinx_whitneygp.parallel import collective, extent, on_root, total
 
 
 class FieldPrediction(Prediction):
@@ -24,7 +24,7 @@ class FieldPrediction(Prediction):
 
     def __init__(self, model: Reduction, query: Query, given: Conditions) -> None:
         self._model, self._given, self._space = model, given, model.space
-        super().__init__(model.circuit.bands, query, (), model.basis.linear)
+        super().__init__(model.circuit.bands, query, (), model.basis is None or model.basis.linear)
         self._point = self._bands.inputs.points(query.x)
 
     @cached_property
@@ -33,12 +33,31 @@ class FieldPrediction(Prediction):
         return as_function(self._space.Q, self._values, "u")
 
     @cached_property
+    def solution(self) -> Any:
+        """With physics: the solution on the form's own space, or a list of them for blocks."""
+        if self._model.solutions is None:
+            raise ValueError("solution needs a model trained with physics. The field is u.")
+        functions = self._model.solutions.form.unknown.functions(self._dofs)
+        return functions[0] if len(functions) == 1 else functions
+
+    @cached_property
     def u_std(self) -> Any:
         """The field's standard deviation in each cell, a Function on ``space.Q``."""
         inputs, equations = self._bands.inputs, self._bands.equations
-        values = self._model.basis.deviation(self._point, inputs.excess(self._query.x))
+        model, excess, unit = self._model, inputs.excess(self._query.x), equations.unit
+        if model.basis is not None:
+            values = model.basis.deviation(self._point, excess)
+        else:
+            assert model.solutions and model.solutions.parts.calibration and self._solution
+            calibration = model.solutions.parts.calibration
+            size = equations.state_deviation(self._solution) * calibration(
+                self._point.coordinates, excess
+            )
+            values = np.maximum(size, calibration.least(excess))[0] * model.solutions.profile
+            low, high = extent(self._space.comm, self._values)
+            unit = high - low
         # What training never varied is as uncertain in the field as in the fluxes.
-        untrained = self.estimate.untrained[0] / equations.wiring.size * equations.unit
+        untrained = self.estimate.untrained[0] / equations.wiring.size * unit
         return as_function(self._space.Q, np.hypot(values, untrained), "u_std")
 
     @cached_property
@@ -46,7 +65,11 @@ class FieldPrediction(Prediction):
         """A flux on ``space.V`` that balances the source in every cell and has the port totals."""
         space, model = self._space, self._model
         s = factor(self._bands.equations.logarithm, self._point)[0, 0]
-        if (regression := model.results.flux_regression) is not None:
+        sources = (self._given.numbers[-1] + self._given.profiles.get(SOURCE, 0.0)) * space.volumes
+        form = model.solutions.form if model.solutions else None
+        if form is not None and form.terms:
+            start, sources = form.fluxes(self._dofs, self._query.x[0])
+        elif (regression := model.results.flux_regression) is not None:
             start = s * regression.mean(self._point)[0] @ model.flux_modes
         else:
             start = (
@@ -54,10 +77,10 @@ class FieldPrediction(Prediction):
                 * model.results.info["diffusion"]
                 * space.complex.laplacian.flux(self._values, self._traces())
             )
-        density = self._given.numbers[-1] + self._given.profiles.get(SOURCE, 0.0)
-        flux = space.complex.laplacian.equilibrate(
-            start, density * space.volumes, self.estimate.flux[0]
-        )
+        if form is not None:  # what the quadrature or the process adds is spread evenly
+            missing = self.source - total(space.comm, sources.sum())
+            sources = sources + missing * space.volumes / space.complex.volume
+        flux = space.complex.laplacian.equilibrate(start, sources, np.array([*self.flux.values()]))
         return as_function(space.V, flux / space.complex.matrices.scale, "flux")
 
     def write(self, path: PathLike) -> None:
@@ -101,7 +124,18 @@ class FieldPrediction(Prediction):
                 file.write(0.0)
 
     @cached_property
+    def _dofs(self) -> np.ndarray:
+        solutions = self._model.solutions
+        assert solutions is not None
+        if self._model.basis is None:
+            return solutions.solved(self.estimate.state[0], self._query.x)
+        return solutions.regressed(self._point, self._query.x, self._values)
+
+    @cached_property
     def _values(self) -> np.ndarray:
+        if self._model.basis is None:
+            assert self._model.solutions is not None
+            return self._model.solutions.form.averages @ self._dofs
         level = self._bands.inputs.level(self._query.x)[0]
         return level + self.estimate.state[0] @ self._model.basis(self._point)
 

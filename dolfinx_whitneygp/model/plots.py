@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from scipy.special import ndtr
 
+from dolfinx_whitneygp.circuit.diffusion import Diffusion
+from dolfinx_whitneygp.circuit.inputs import SINK
 from dolfinx_whitneygp.circuit.laws import edge_ends
 from dolfinx_whitneygp.circuit.wiring import Wiring
 from dolfinx_whitneygp.files.container import PathLike, atomic
@@ -159,13 +161,20 @@ def _draw_fluxes(report: Comparison, errors: Any, bands: Any) -> None:
 
 
 def _draw_circuit(wiring: Wiring, axes: Any, places: np.ndarray) -> None:
-    n, laplacian = wiring.partitions, wiring.diffusion.mean
-    terminals = places[np.append(np.arange(n), n + wiring.open)]
+    ports = [name for name in wiring.inputs.ports if name != SINK]
+    n, is_open = len(places) - len(ports), wiring.open[wiring.open < len(ports)]
+    terminals = places[np.append(np.arange(n), n + is_open)]
+    if not isinstance(wiring.known, Diffusion):  # the form's modes have no place
+        for place, label in zip(places[n:], ports):
+            axes.annotate(label, place, ha="center", va="center", bbox={"fc": "white"})
+        axes.set_title(f"The worst sample, from {wiring.partitions} modes", pad=14)
+        return
+    laplacian = wiring.known.mean[: len(terminals), : len(terminals)]
     tails, heads = edge_ends(n, len(laplacian))
     strength = np.abs(laplacian[tails, heads])
     for tail, head, width in zip(tails, heads, np.sqrt(strength / strength.max())):
         axes.plot(*terminals[[tail, head]].T, color="tab:blue", lw=0.3 + 4 * width, alpha=0.7)
-    for i, (place, label) in enumerate(zip(places, [*range(n), *wiring.inputs.ports])):
+    for i, (place, label) in enumerate(zip(places, [*range(n), *ports])):
         box = {"boxstyle": "circle" if i < n else "round", "fc": "white"}
         axes.annotate(str(label), place, ha="center", va="center", bbox=box)
     axes.set_title("The circuit, at the worst sample", pad=14)

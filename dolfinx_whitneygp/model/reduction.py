@@ -9,9 +9,10 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.inputs import Query
-from dolfinx_whitneygp.circuit.queries import check_rows
+from dolfinx_whitneygp.circuit.queries import check_rows, plain_query
 from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.coarse.profiles import Profiles
+from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine.conditions import Conditions, read_conditions
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -44,18 +45,20 @@ class Reduction:
     Attributes:
         space: The fine space.
         circuit: The circuit.
-        basis: The partitions.
+        basis: The partitions, unless the circuit is the form's.
         profiles: Reduces inputs that vary in space.
         flux_modes: The modes of the fine flux, ``(modes, facets)``.
         results: What else the fit found.
+        solutions: With physics, the solution on the user's own space.
     """
 
     space: FineSpace
     circuit: Circuit
-    basis: Basis
+    basis: Basis | None
     profiles: Profiles
     flux_modes: np.ndarray
     results: FitResults
+    solutions: SolutionBasis | None
 
     def read(self, parameters: Any, boundary: Any, source: Any) -> Conditions:
         """The user's inputs, checked."""
@@ -65,11 +68,21 @@ class Reduction:
 
     def query(self, given: Conditions) -> Query:
         """One row for the circuit."""
-        terminals = len(self.circuit.bands.equations.wiring.diffusion.mean)
-        return self.profiles.query(self.space, given, terminals)
+        wiring = self.circuit.bands.equations.wiring
+        if self.solutions is None:
+            return self.profiles.query(self.space, given, wiring.known.terminals)
+        if given.profiles or given.numbers[-1]:
+            raise ValueError(
+                "This model has its sources and its profiles in its form, so a query takes no "
+                "source, and one number for each port. To vary one, declare its Constant."
+            )
+        return plain_query(wiring, given.numbers[None])
 
     def partitions(self, given: Conditions) -> np.ndarray:
         """W, mixed with the uniform partition if it has negative entries. That keeps its span."""
+        if self.basis is None:
+            assert self.solutions is not None
+            return self.solutions.partitions()
         W = self.basis(self.circuit.bands.inputs.points(self.query(given).x))
         lift = max(-extent(self.space.comm, W)[0].min(), 0)
         return (W + lift) / (1 + lift * len(W))

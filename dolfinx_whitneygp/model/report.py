@@ -23,8 +23,9 @@ class Report:
         field_error: Mean relative L2 error of the field.
         field_coverage: Share of the domain where the field is within 1.96 ``u_std``, on average.
         flux_error: By port, the mean absolute error over the mean absolute flux.
-        coverage: By port, the share of fluxes within their 95% interval.
-        width: By port, that interval's median half-width over the mean absolute error. On a
+        output_error: The same by output.
+        coverage: By port and output, the share of values within their 95% interval.
+        width: Likewise, that interval's median half-width over the mean absolute error. On a
             logarithmic scale, both are first divided by the size of their sample's fluxes.
         imbalance: The largest excess of predicted fluxes over the source, relative to their size.
         data_imbalance: The same for the solves: the largest of `Dataset.imbalance`.
@@ -50,10 +51,13 @@ class Report:
         self._given = [
             Conditions(s.conditions.numbers[columns], s.conditions.profiles) for s in data.samples
         ]
+        if model.solutions is not None:  # its form has the sources
+            self._given = [Conditions(np.append(g.numbers[:-1], 0.0), {}) for g in self._given]
         order = [list(data.space.ports).index(name) for name in space.ports]
         self.true = np.array([sample.totals[order] for sample in data.samples])
 
-        fluxes, intervals, integrals, self.outside = [], [], [], 0
+        names = [name for name in model.circuit.outputs if name in data.outputs]
+        fluxes, intervals, integrals, sources, outputs, self.outside = [], [], [], [], [], 0
         for given, sample in zip(self._given, data.samples):
             check_rows(model.circuit.bands.inputs, given.numbers[None])
             p = predict_fields(model, given)
@@ -62,6 +66,8 @@ class Report:
             miss = np.abs(p.u.x.array[: len(sample.u)] - sample.u)
             within = miss <= 1.96 * p.u_std.x.array[: len(miss)]
             integrals.append(np.array([miss**2, sample.u**2, within]) @ space.volumes)
+            sources.append(p.source)
+            outputs.append([[sample.outputs[k], p.outputs[k], *p.interval(k)] for k in names])
             self.outside += p.outside
         self.predicted, self.intervals = np.array(fluxes), np.array(intervals)
         squared, norms, covered = total(space.comm, integrals).T
@@ -83,16 +89,23 @@ class Report:
         self.width = by_port(
             _ratio(np.median((high - low) / scale, 0) / 2, (errors / scale).mean(0))
         )
-        sources = np.array([given.numbers[-1] for given in self._given]) * space.complex.volume
+        self.output_error: dict[str, float] = {}
+        for name, table in zip(names, np.transpose(outputs, (1, 2, 0)) if names else ()):
+            true, errors = table[0], np.abs(table[1] - table[0])
+            self.output_error[name] = float(errors.mean() / (np.abs(true).mean() or 1.0))
+            self.coverage[name] = float(np.mean((table[2] <= true) & (true <= table[3])))
+            self.width[name] = float(np.median(table[3] - table[2]) / 2 / (errors.mean() or np.inf))
         self.imbalance = float(_ratio(np.abs(self.predicted.sum(1) - sources), size).max())
         self.data_imbalance = float(np.abs(data.imbalance).max())
 
     def __str__(self) -> str:
-        column = max(4, *map(len, self.flux_error))
+        column = max(4, *map(len, self.coverage))
         rows = [
             f"{port:<{column}}  {error:10.2e}{self.coverage[port]:14.0%}{self.width[port]:20.1f}"
-            for port, error in self.flux_error.items()
+            for port, error in (self.flux_error | self.output_error).items()
         ]
+        if self.output_error:
+            rows.insert(len(self.flux_error), "Outputs")
         trained = self._model.results.info.get("imbalance", 0.0)
         unbalanced = [
             f"The {which} solves do not balance: their worst imbalance is {worst:.1e}"

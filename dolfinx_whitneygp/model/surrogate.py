@@ -11,6 +11,7 @@ from dolfinx_whitneygp.circuit.compiled import Circuit, announce, read_circuit, 
 from dolfinx_whitneygp.circuit.queries import Profile
 from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.coarse.profiles import Profiles
+from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.coarse.sparse import CoarseOperators
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.files import container
@@ -18,6 +19,7 @@ from dolfinx_whitneygp.fine import conditions, sharding
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.physics.storage import describe_form, read_form
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.model.fields import FieldPrediction, predict_fields
 from dolfinx_whitneygp.model.reduction import Reduction
@@ -104,7 +106,16 @@ class Surrogate:
         reduction = self.reduction
         basis, profiles = reduction.basis, reduction.profiles
         about, arrays = sharding.describe(self.space, facets=len(reduction.flux_modes) > 0)
-        arrays |= {"modes": basis.modes, "queries": basis.queries, "deviations": basis.deviations}
+        physics, solutions = None, reduction.solutions
+        if basis is not None:
+            arrays |= {
+                "modes": basis.modes,
+                "queries": basis.queries,
+                "deviations": basis.deviations,
+            }
+        if solutions is not None:
+            physics, more = describe_form(solutions.form, solutions.vectors)
+            arrays |= more if basis is not None else more | {"deviations": [solutions.profile]}
         arrays["flux"] = reduction.flux_modes
         for index, site in enumerate([*self.space.ports, SOURCE]):
             arrays[f"shapes.{index}"] = profiles.shapes.get(site, [])
@@ -112,7 +123,9 @@ class Surrogate:
         tree = {
             "space": about,
             "circuit": stored(reduction.circuit),
-            "basis": basis.parts,
+            "basis": basis and basis.parts,
+            "physics": physics,
+            "solutions": solutions and solutions.parts,
             "profiles": [profiles.usual, profiles.unit_flux],
             "info": self.info,
             "extras": reduction.results,
@@ -139,8 +152,14 @@ def load(path: container.PathLike, space: FineSpace) -> Surrogate:
             for name, target in (("shapes", profiles.shapes), ("effects", profiles.effects)):
                 if len(array := shards.read(f"{name}.{index}", sharding.rows_of(space, site))):
                     target[site] = array
-        on_cells = (shards.read(name, "cells") for name in ("modes", "queries", "deviations"))
-        basis = Basis(space, file.tree("basis"), *on_cells)
+        on_cells = [shards.read(name, "cells") for name in ("modes", "queries", "deviations")]
+        parts, circuit = file.tree("basis"), read_circuit(file)
+        basis = parts and Basis(space, parts, *on_cells)
         results = file.tree("extras")
         modes = shards.read("flux", "facets") if results.flux_regression else np.zeros((0, 0))
-        return Surrogate(Reduction(space, read_circuit(file), basis, profiles, modes, results))
+    form, vectors = read_form(file, space, len(circuit.ranges))
+    with collective(space.comm), file.parsing():
+        solutions = None
+        if form is not None:
+            solutions = SolutionBasis(form, file.tree("solutions"), vectors, on_cells[-1][0])
+        return Surrogate(Reduction(space, circuit, basis, profiles, modes, results, solutions))

@@ -29,6 +29,7 @@ def calibrate(
     errors: np.ndarray,
     deviations: np.ndarray,
     untuned: np.ndarray,
+    pooled: bool = True,
 ) -> Calibration:
     """The calibration for a model with these kernels.
 
@@ -39,6 +40,7 @@ def calibrate(
         errors: Errors ``(N, outputs)`` of models that did not see the solve; NaN if there is none.
         deviations: Those models' standard deviations.
         untuned: The same at the final model's hyperparameters, which saw every solve.
+        pooled: Whether the outputs' deviations have one amplitude, so that they can share errors.
     """
     seen = max(getattr(kernel, "seen", len(inputs.sources)) for kernel in kernels)
     growth = np.full(len(inputs.low), _LINEAR_GROWTH)
@@ -57,7 +59,8 @@ def calibrate(
         free = untuned > _TINY  # a prescribed flux has no band
         scores *= np.exp(_OVERFIT_POWER * np.clip(widening[free].mean(), -0.5, 1.0))
     # No port's band rests on its own few, perhaps lucky, errors alone.
-    scores = np.sqrt(np.maximum(0.8 * scores**2 + 0.2 * np.mean(scores**2, 1, keepdims=True), 1e-8))
+    others = np.mean(scores**2, 1 if pooled else 0, keepdims=True)
+    scores = np.sqrt(np.maximum(0.8 * scores**2 + 0.2 * others, 1e-8))
     distances = np.sort(cdist(coordinates, coordinates), axis=1)
     width = np.median(distances[:, min(_NEIGHBOURS, len(scores) - 1)]) or 1.0
     gain = _GAIN * _few(len(scores))

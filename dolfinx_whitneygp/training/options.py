@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,7 +12,13 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from dolfinx_whitneygp.errors import MAX_PARTITIONS, MAX_SCHUR_ROWS, check_choice, check_count
+from dolfinx_whitneygp.errors import (
+    MAX_MODES,
+    MAX_PARTITIONS,
+    MAX_SCHUR_ROWS,
+    check_choice,
+    check_count,
+)
 from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.parallel import collective, thread_share
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
@@ -35,8 +42,8 @@ class Options:
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0, 2**62)
         if self.partitions is not None:
-            check_count("partitions", self.partitions, 2, MAX_PARTITIONS)
-        check_choice("basis", self.basis, ("auto", "regression", "hybrid", "network"))
+            check_count("partitions", self.partitions, 2, MAX_MODES)
+        check_choice("basis", self.basis, ("auto", "regression", "hybrid", "network", "form"))
         check_choice("kernel", self.kernel, ("linear", "independent", "shared"))
         check_choice("inputs", self.inputs, ("boundary", "endpoint", "gradient"))
         check_choice("flux_scale", self.flux_scale, ("auto", "linear", "log"))
@@ -47,6 +54,28 @@ class Options:
             raise ValueError(f"dropout={self.dropout} must be at least 0 and below 1.")
         if self.bilevel_steps and self.basis == "regression":
             raise ValueError('The bilevel stage trains the network: drop basis="regression".')
+
+    def check_form(self, given: bool) -> None:
+        """Refuse what needs a form if none is ``given``, or if other options rule it out."""
+        if self.basis == "form" and not (given and self.tries_form):
+            raise ValueError(
+                'basis="form" needs a Dataset with physics, and the default kernel, inputs, '
+                "flux_scale and bilevel_steps."
+            )
+        if self.partitions is not None and not (given and self.tries_form):
+            check_count("partitions", self.partitions, 2, MAX_PARTITIONS)
+
+    @property
+    def tries_form(self) -> bool:
+        """Whether nothing asks for a part of the circuit that only data make."""
+        plain = not self.by_edge and not self.bilevel_steps and self.flux_scale != "log"
+        return plain and self.basis in ("auto", "form")
+
+    def without_form(self, accurate: bool) -> Options:
+        """The options of the fit from data alone, beside a form that may be ``accurate``."""
+        partitions = self.partitions if (self.partitions or 0) <= MAX_PARTITIONS else None
+        basis = "regression" if accurate else self.basis
+        return dataclasses.replace(self, partitions=partitions, basis=basis)
 
     def check_size(self, samples: int, partitions: int, ports: int) -> None:
         """Refuse a law whose Schur complement would be too large."""

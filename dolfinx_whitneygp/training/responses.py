@@ -155,7 +155,8 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     errors = np.where(best.usable, MEAN_SIZE * best.norms, np.nan)[:, None]
     deviations = best.deviations[:, None]
     calibration = calibrate(inputs, points.coordinates, [best.kernel], errors, deviations, untuned)
-    _point_out_a_stray(samples, best)
+    if samples.form is None:  # a form checks each solve itself
+        _point_out_a_stray(samples, best)
     profile = np.sqrt(0.9 * best.profile() + 0.1)
     spread = np.outer(
         [np.trace(regression.posterior.amplitude) ** 0.5, _ROUND_OFF * samples.unit], profile

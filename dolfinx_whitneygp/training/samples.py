@@ -8,12 +8,14 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs import SINK, Inputs
 from dolfinx_whitneygp.coarse.profiles import encode
 from dolfinx_whitneygp.fine.conditions import SOURCE, driven, weights
 from dolfinx_whitneygp.fine.dataset import Dataset, Sample
 from dolfinx_whitneygp.fine.modes import decompose
-from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.ports import Port
+from dolfinx_whitneygp.fine.space import FineSpace, with_ports
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.training.scaling import describe_inputs
@@ -27,7 +29,7 @@ class Samples:
     """The training set. Only ``solves`` and ``shapes`` are sharded.
 
     Attributes:
-        space: The fine space.
+        space: The fine space, with its ports as a circuit from data alone sees them.
         solves: The solves, without repeats.
         shapes: By site, the modes of the profiles that were seen there.
         inputs: The scaling of the inputs.
@@ -38,6 +40,9 @@ class Samples:
         unit: Size of the fields about their level.
         fold: The validation fold of each solve. Near repeats share one.
         imbalance: The largest of `Dataset.imbalance`, in size.
+        group: The same number for near repeats.
+        outputs: The values of each output.
+        form: The user's problem, if it was given.
     """
 
     space: FineSpace
@@ -51,6 +56,9 @@ class Samples:
     unit: float
     fold: np.ndarray
     imbalance: float
+    group: np.ndarray
+    outputs: dict[str, np.ndarray]
+    form: FineForm | None
 
     @property
     def folds(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -73,6 +81,8 @@ def prepare(data: Dataset, seed: int) -> Samples:
     shapes = _shapes(space, solves)
     x = np.array([encode(space, shapes, solve.conditions)[0] for solve in solves])
     flux = np.array([solve.totals for solve in solves])
+    if data.form is not None:
+        space, flux = _without_form(space, x[:, len(data.parameters) :], flux)
     if not flux.any():
         raise ValueError("Every flux is zero, so there is no law to learn. Add solves with a flux.")
     means = total(space.comm, [s.u @ space.volumes for s in solves]) / space.complex.volume
@@ -88,7 +98,7 @@ def prepare(data: Dataset, seed: int) -> Samples:
     conductance = (np.median(np.abs(flux).max(1)) or np.abs(flux).max()) / unit
     sites = [*driven(space), SOURCE, *(site for site, modes in shapes.items() for _ in modes)]
     per_kind = {"value": conductance, "flux": 1.0, None: space.complex.volume}
-    unit_flux = np.array([per_kind[kinds.get(site)] for site in sites])
+    unit_flux = np.array([per_kind[None if site == SOURCE else kinds[site]] for site in sites])
 
     def describe(rows: np.ndarray) -> Inputs:
         origin = float(means[rows].mean())
@@ -119,7 +129,27 @@ def prepare(data: Dataset, seed: int) -> Samples:
         unit,
         fold,
         float(np.abs(data.imbalance).max()),
+        near,
+        {name: np.array([solves[i].outputs[name] for i in keep]) for name in data.outputs},
+        data.form,
     )
+
+
+def _without_form(
+    space: FineSpace, entries: np.ndarray, flux: np.ndarray
+) -> tuple[FineSpace, np.ndarray]:
+    """Ports and fluxes that keep their meaning where the form's sources and terms are not known.
+
+    A sink takes up the source. An entry that is not its port's total is just a drive.
+    """
+    ports, sizes = dict(space.ports), np.abs(flux).sum(1)
+    for name, entry in zip(driven(space), entries.T):
+        gaps = np.abs(flux[:, list(ports).index(name)] - entry)
+        if ports[name].kind == "flux" and np.any(gaps > 1e-9 * sizes):
+            ports[name] = Port(ports[name].where)
+    if np.any(np.abs(flux.sum(1)) > 1e-9 * np.maximum(sizes, 1e-3 * sizes.max())):
+        ports[SINK], flux = Port([], kind="outflow"), np.column_stack([flux, -flux.sum(1)])
+    return with_ports(space, ports), flux
 
 
 def _clusters(points: np.ndarray, radius: float) -> np.ndarray:

@@ -1,0 +1,116 @@
+"""The stages of a fit in order, and the choice between the form's circuit and the data's."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.coarse.profiles import Profiles
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.model.reduction import FitResults, Reduction
+from dolfinx_whitneygp.training.coarsen import coarsen
+from dolfinx_whitneygp.training.flux_fields import fit_flux_fields
+from dolfinx_whitneygp.training.form.select import FormCircuit, fit_form
+from dolfinx_whitneygp.training.law import LawFit
+from dolfinx_whitneygp.training.network import with_network
+from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.outputs import fit_output
+from dolfinx_whitneygp.training.responses import fit_responses
+from dolfinx_whitneygp.training.samples import Samples
+from dolfinx_whitneygp.training.solutions import regress_solutions
+
+_ERRORS = ("held_out_field_error", "held_out_flux_error")
+_EXACT = 1e-7  # errors below this count as equal
+_SLACK = 1.2  # by which the form may be worse in one error, if it is better on the whole
+_NETWORK_FLOOR = 1e-3  # no network reaches a field error below this
+
+
+def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
+    """Collective. ``info["fallback"]`` says why, if a form could not be used."""
+    form, options, info = samples.form, run.options, dict[str, Any]()
+    projected = None
+    if form is not None and options.tries_form:
+        try:
+            projected = fit_form(run, samples, form)
+            info["form"] = {key: projected.info[key] for key in _ERRORS}
+        except ConvergenceError as error:
+            if options.basis == "form":
+                raise ValueError(f'The form cannot be used: {error}. Drop basis="form".') from None
+            info["fallback"] = str(error)
+    model = None
+    if options.basis != "form":
+        run.options = options.without_form(
+            projected is not None and projected.info[_ERRORS[0]] < _NETWORK_FLOOR
+        )
+        model = _from_data(run, samples, space)
+        if projected is not None:
+            info["data"] = {key: model.results.info[key] for key in _ERRORS}
+            ratios = [max(info["form"][k], _EXACT) / max(info["data"][k], _EXACT) for k in _ERRORS]
+            if max(ratios) > _SLACK or np.prod(ratios) > 1:
+                projected = None
+    if projected is not None:
+        model = _from_form(run, projected, space)
+    assert model is not None
+    if projected is None:
+        if form is not None:
+            model.solutions = regress_solutions(run, samples, form)
+        logarithm = model.circuit.bands.equations.logarithm
+        if form is None or not form.terms:
+            model.results.flux_regression, model.flux_modes = fit_flux_fields(
+                run, samples, logarithm
+            )
+    _add_outputs(run, samples, model)
+
+    tied = dict.fromkeys(tuple(samples.inputs.tied(tie)) for tie in samples.inputs.ties)
+    first = {"samples": len(samples.x), "circuit": "data" if projected is None else "form"}
+    last = {"imbalance": samples.imbalance, "tied": [list(names) for names in tied]}
+    model.results.info = first | model.results.info | last | info
+    model.results.history = {name: np.array(losses) for name, losses in run.history.items()}
+    return model
+
+
+def _from_form(run: Run, projected: FormCircuit, space: FineSpace) -> Reduction:
+    circuit = Circuit(projected.equations, projected.calibration)
+    results, profiles = FitResults(projected.info, {}, run.kernels, None), Profiles({}, {}, {}, {})
+    return Reduction(space, circuit, None, profiles, np.zeros((0, 0)), results, projected.solutions)
+
+
+def _from_data(run: Run, samples: Samples, space: FineSpace) -> Reduction:
+    regressed = fit_responses(run, samples)
+    run.options.check_size(len(samples.x), regressed.basis.count, len(samples.space.ports))
+    basis = with_network(run, samples, regressed) or regressed.basis
+    coarse = coarsen(run, samples, basis)
+    equations, calibration, candidate, errors = LawFit(run, samples, coarse, basis.linear).fit()
+
+    basis.deviations[1] = np.hypot(basis.deviations[1], errors["state"])
+    profiles, network = coarse.profiles, basis.parts.network
+    for port in set(profiles.effects) & set(space.ports):
+        profiles.effects[port] = candidate.diffusion * profiles.effects[port]
+    flavour = run.options.inputs if run.options.by_edge else candidate.kernels[0].family
+    info = {
+        "partitions": basis.count,
+        "basis": "regression" if network is None else "hybrid" if network.corrects else "network",
+        "field_kernel": f"{run.kernels['field'].structure} {run.kernels['field'].family}",
+        "law_kernel": f"{candidate.kernels[0].structure} {flavour}",
+        "flux_scale": "linear" if candidate.logs is None else "log",
+        "diffusion": coarse.conductivity * candidate.diffusion,
+        "operators": "varying" if candidate.varying else "mean",
+        "held_out_field_error": run.history["held-out"][0] if network else regressed.errors.mean(),
+        "held_out_flux_error": errors["flux"],
+    }
+    circuit, results = Circuit(equations, calibration), FitResults(info, {}, run.kernels, None)
+    return Reduction(space, circuit, basis, profiles, np.zeros((0, 0)), results, None)
+
+
+def _add_outputs(run: Run, samples: Samples, model: Reduction) -> None:
+    bands, info = model.circuit.bands, model.results.info
+    fits = [fit_output(run, samples, name) for name in samples.outputs if name not in bands.names]
+    errors = info.pop("held_out_output_error", {}) | {output.name: error for output, error in fits}
+    if errors:
+        info["held_out_output_error"] = errors
+    equations = dataclasses.replace(bands.equations, outputs=[output for output, _ in fits])
+    model.circuit = Circuit(equations, bands.calibration)
