@@ -64,8 +64,16 @@ def find_groups(path: Path, raw: RawMesh, cells: Cells, dim: int) -> Groups:
         fits = vertices.shape[1] == width  # A quadrilateral is no facet of a tetrahedron.
         rows.append(vertices if fits else np.full((len(vertices), width), -1))
         values.append(block.markers)
-    marked = np.vstack(rows)
-    markers, group = np.unique(np.concatenate(values), return_inverse=True)
+    marked, given = np.vstack(rows), np.concatenate(values)
+    markers = np.union1d(given, np.array([m for d, m in raw.empty if d == dim], dtype=np.int64))
+    if (large := markers != markers.astype(np.int32)).any():
+        raw.notes.append(
+            f"{path}: the markers {markers[large][:5].tolist()} do not fit the 32 bits of a mesh "
+            "tag, and their groups are left out. Give them smaller numbers."
+        )
+        markers, keep = markers[~large], given == given.astype(np.int32)
+        marked, given = marked[keep], given[keep]
+    group = np.searchsorted(markers, given)
 
     near = np.flatnonzero(np.isin(entities, marked).all(axis=1))
     first, labels = label_rows(np.vstack([entities[near], marked]))
@@ -86,8 +94,21 @@ def find_groups(path: Path, raw: RawMesh, cells: Cells, dim: int) -> Groups:
     table = _table(
         cell, np.argsort(order)[g] * count + local, (len(cells.nodes), len(markers) * count)
     )
-    names = {name: m for (d, m), name in raw.names.items() if d == dim and m in markers}
-    return Groups(markers[order].tolist(), names, table)
+    return Groups(markers[order].tolist(), _names(path, raw, dim, markers.tolist()), table)
+
+
+def _names(path: Path, raw: RawMesh, dim: int, markers: list[int]) -> dict[str, int]:
+    """The marker of each name. One that several groups share would stand for a part only."""
+    found: dict[str, list[int]] = {}
+    for marker in markers:
+        if name := raw.names.get((dim, marker)):
+            found.setdefault(name, []).append(marker)
+    if shared := {name: these for name, these in found.items() if len(these) > 1}:
+        raw.notes.append(
+            f"{path}: groups of dimension {dim} share a name, {shared}. Use their markers, or "
+            "give each a name of its own."
+        )
+    return {name: these[0] for name, these in found.items() if name not in shared}
 
 
 def _table(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:

@@ -2,122 +2,135 @@
 
 from __future__ import annotations
 
-import os
-import pickle
 import re
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.meshes import gmsh_dump
+from dolfinx_whitneygp.meshes.gmsh_elements import element_type
+from dolfinx_whitneygp.meshes.msh_sections import Sections
+from dolfinx_whitneygp.meshes.msh_tables import read_elements, read_entities, read_nodes
 from dolfinx_whitneygp.meshes.raw import SHAPES, Block, RawMesh
+from dolfinx_whitneygp.meshes.text import decode, read_narrow
 
-_REMEDY = "Copy it again, or save it again from Gmsh in format 4.1 or 2.2."
-_HEADER = re.compile(rb"\$MeshFormat\s+(\d+)")
-_SECTION = re.compile(rb"\$(\w+)")
-_NEEDED = {
-    "MeshFormat",
-    "PhysicalNames",
-    "Entities",
-    "PartitionedEntities",
-    "Nodes",
-    "ParametricNodes",
-    "Elements",
-}
+# Format 2.0 states no dimension.
+_NAME = re.compile(r'(?:([0-3])\s+)?(-?\d+)\s+(?:["“](.*)["”]|(\S.*))')
 
 
 def read_msh(path: Path) -> RawMesh:
     """Read a Gmsh file of format 2.x or 4.x, text or binary."""
-    version, content = _mesh_sections(path)
-    with tempfile.TemporaryDirectory() as folder:
-        # Gmsh picks its parser by a file's extension, and runs a neighbouring .opt file as a
-        # script. It sees only this checked copy.
-        copy = Path(folder, "mesh.msh")
-        copy.write_bytes(content)
-        del content
-        try:
-            data = _parse(copy, legacy=version == 2)
-        except (ImportError, OSError) as error:
-            raise ImportError(
-                f"Reading {path} needs Gmsh, which does not load: {error}. Install the Python "
-                "package gmsh and the system libraries that it names, or use an XDMF file."
-            ) from error
-        except Exception as error:  # Gmsh raises nothing more specific.
-            cause = str(error).replace(str(copy), str(path))
-            raise ValueError(f"{path} is damaged: {cause}. {_REMEDY}") from error
-    return _to_raw(path, data)
-
-
-def _mesh_sections(path: Path) -> tuple[int, bytes]:
-    """The format's major version and the sections that hold the mesh, checked to be whole."""
-    content = path.read_bytes()
-    header = _HEADER.search(content)
-    if header is None or int(header[1]) not in (2, 4):
-        raise ValueError(f"{path} is cut short, or in no MSH format 2.x or 4.x. {_REMEDY}")
-    found, parts, end = set(), [], header.start()
-    while section := _SECTION.search(content, end):
-        name, closing = section[1].decode(), b"$End" + section[1]
-        end = content.find(closing, section.end())
-        if end < 0:
-            raise ValueError(f"{path} is truncated: its section ${name} has no end. {_REMEDY}")
-        end += len(closing)
-        if name in _NEEDED:
-            found.add(name)
-            parts += [memoryview(content)[section.start() : end], memoryview(b"\n")]
-    if "Elements" not in found or not found & {"Nodes", "ParametricNodes"}:
+    notes: list[str] = []
+    try:
+        file = Sections(read_narrow(path))
+        names, entities = _names(path, file, notes), read_entities(file)
+        nodes, elements = list(read_nodes(file)), list(read_elements(file, entities))
+        if nodes and elements:
+            numbers, points = _sorted_nodes(nodes)
+            elements = [(kind, _rows(numbers, n), groups) for kind, n, groups in elements]
+    except ImportError as error:
+        raise ImportError(
+            f"Reading {path} needs Gmsh, which does not load: {error}. Install the Python package "
+            "gmsh (on ARM Linux, python-gmsh from conda-forge) and the system libraries that it "
+            "names, or convert the mesh to XDMF with meshio."
+        ) from error
+    except ValueError as error:
+        raise ValueError(
+            f"{path} is damaged: {error}. "
+            "Copy it again, or save it again from Gmsh in format 4.1 or 2.2."
+        ) from error
+    if not nodes or not elements:
         raise ValueError(
             f"{path} has no nodes or no elements: it is truncated, or was saved before meshing. "
             "Generate the mesh and save it again."
         )
-    return int(header[1]), b"".join(parts)
+
+    raw = RawMesh(points, [_block(path, kind, rows) for kind, rows, _ in elements], notes=notes)
+    for dim in {block.dim for block in raw.elements}:
+        named = {m: name for (d, m), name in names.items() if d in (None, dim)}
+        columns = [(b, c) for b, e in zip(raw.elements, elements) if b.dim == dim for c in e[2].T]
+        _add_groups(raw, columns, named, file.version)
+    raw.empty = {(d, m) for d, m in names if d is not None} - raw.names.keys()
+    raw.names.update({group: names[group] for group in raw.empty})
+    _note_losses(path, raw, max((dim for dim, _ in [*entities, *raw.empty]), default=0))
+    return raw
 
 
-def _parse(path: Path, legacy: bool) -> dict[str, Any]:
-    """Run Gmsh, in a child process where it could harm this one.
+def _names(path: Path, file: Sections, notes: list[str]) -> dict[tuple[int | None, int], str]:
+    """The name of each group, by dimension and marker."""
+    names = {}
+    for body in (body for name, body in file.bodies if name == "PhysicalNames"):
+        lines = [line.strip() for line in re.split("[\r\n]", decode(path, bytes(body), notes))]
+        for line in [line for line in lines if line][1:]:
+            if not (entry := _NAME.fullmatch(line)):
+                raise ValueError(f"its section $PhysicalNames has the line {line!r}")
+            if name := entry[3] or entry[4]:
+                names[int(entry[1]) if entry[1] else None, int(entry[2])] = name
+    return names
 
-    Its state is global, which matters if the user has a session open, and its parser of format
-    2.x crashes on some damaged files.
+
+def _sorted_nodes(blocks: list[list[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct node numbers, and their points."""
+    listed, points = (np.vstack(parts) for parts in zip(*blocks))
+    numbers, first, index = np.unique(listed.ravel(), return_index=True, return_inverse=True)
+    if not np.array_equal(points[first[index]], points, equal_nan=True):
+        raise ValueError("it gives one number to nodes in different places")
+    return numbers, points[first]
+
+
+def _rows(numbers: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The place of each node among the sorted numbers."""
+    if not (known := np.isin(nodes, numbers)).all():
+        raise ValueError(f"an element has the node {nodes[~known][0]}, which is not listed")
+    return np.searchsorted(numbers, nodes)
+
+
+def _block(path: Path, kind: int, rows: np.ndarray) -> Block:
+    """Elements of one of Gmsh's types, on the reference cell of Basix."""
+    name, count, coordinates = element_type(kind)
+    shape = name.split()[0].lower().replace("line", "interval")
+    if shape not in SHAPES or count < SHAPES[shape][1]:
+        raise ValueError(
+            f"{path} has elements of type {name}, which DOLFINx lacks. "
+            "Mesh with triangles, quadrilaterals, tetrahedra or hexahedra."
+        )
+    reference = np.reshape(coordinates, (count, -1))
+    if shape in ("interval", "quadrilateral", "hexahedron"):
+        reference = (reference + 1) / 2
+    return Block(shape, rows, reference)
+
+
+def _add_groups(
+    raw: RawMesh, columns: list[tuple[Block, np.ndarray]], named: dict[int, str], version: float
+) -> None:
+    """Mark the blocks of one dimension, each given with a physical tag of each element.
+
+    Format 4.x has a minus sign for a member that is turned round, and in 2.x Gmsh drops the sign
+    of a negative group. A name tells which number is meant.
     """
-    import gmsh
+    tags = np.array(sorted({t for _, column in columns for t in np.unique(column)}), np.int64)
+    has_name, other_has = np.isin(tags, [*named]), np.isin(-tags, [*named])
+    signed = tags < 0 if version >= 4 else other_has & ~np.isin(-tags, tags)
+    markers = np.where(signed & ~has_name, -tags, tags)
+    for block, column in columns:
+        # Format 2.x has 0 for no group, so only a name can make it one.
+        if (keep := (column != 0) | (version >= 4 or 0 in named)).any():
+            values = markers[np.searchsorted(tags, column[keep])]
+            raw.marked.append(Block(block.shape, block.nodes[keep], markers=values))
+    if columns:
+        dim = columns[0][0].dim
+        raw.names.update({(dim, m): named[m] for m in markers.tolist() if m in named})
 
-    if not legacy and not gmsh.isInitialized():
-        return gmsh_dump.dump(str(path), legacy)
-    result = path.with_suffix(".pickle")
-    command = [sys.executable, "-P", gmsh_dump.__file__, str(path), str(legacy), str(result)]
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-    child = subprocess.run(command, env=env, input="", capture_output=True, errors="replace")
-    if child.returncode:
-        raise RuntimeError(child.stderr.strip().rpartition("\n")[2] or "Gmsh crashed on it")
-    return pickle.loads(result.read_bytes())
 
-
-def _to_raw(path: Path, data: dict[str, Any]) -> RawMesh:
-    """Replace Gmsh's node numbers by rows, and its reference cells by those of Basix."""
-    order = np.argsort(data["numbers"])
-    numbers = data["numbers"][order]
-    raw = RawMesh(data["points"][order], names=data["names"])
-    for kind, nodes, markers in data["blocks"]:
-        name, _, _, count, reference, _ = data["kinds"][kind]
-        shape = name.split()[0].lower().replace("line", "interval")
-        if shape not in SHAPES:
-            raise ValueError(
-                f"{path} has elements of type {name}, which DOLFINx lacks. "
-                "Mesh with triangles, quadrilaterals, tetrahedra or hexahedra."
-            )
-        reference = reference.reshape(count, -1)
-        if shape in ("interval", "quadrilateral", "hexahedron"):
-            reference = (reference + 1) / 2
-        rows = np.searchsorted(numbers, nodes).reshape(-1, count)
-        raw.elements.append(Block(shape, rows, reference))
-        raw.marked += [Block(shape, rows, markers=np.full(len(rows), m)) for m in markers]
-    dim = max((block.dim for block in raw.elements), default=data["dim"])
-    if dim < data["dim"]:
+def _note_losses(path: Path, raw: RawMesh, stated: int) -> None:
+    """Note what the file speaks of but does not hold."""
+    dim = max(block.dim for block in raw.elements)
+    if dim < stated:
         raw.notes.append(
-            f"{path} has a geometry of dimension {data['dim']}, but only elements of dimension "
+            f"{path} has a geometry of dimension {stated}, but only elements of dimension "
             f"{dim}. If cells are missing, put them in a physical group: Gmsh saves no others."
         )
-    return raw
+    if raw.empty:
+        raw.notes.append(
+            f"{path} names the groups {[raw.names[group] for group in sorted(raw.empty)]}, but "
+            "has no element in them. If it should, save it in format 4.1 or with Mesh.SaveAll = 0."
+        )

@@ -52,9 +52,10 @@ class RawMesh:
 
     Attributes:
         points: Coordinates, ``(nodes, 1 to 3)``.
-        elements: All elements. Those of the highest dimension are the cells.
+        elements: All elements. Those of the highest dimension are the cells, in the file's order.
         marked: Blocks with markers. An element appears once for each of its groups.
         names: Name of each named group, by dimension and marker.
+        empty: The named groups that have no elements.
         notes: What the user should be warned of.
     """
 
@@ -62,6 +63,7 @@ class RawMesh:
     elements: list[Block] = field(default_factory=list)
     marked: list[Block] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    empty: set[tuple[int, int]] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 
 

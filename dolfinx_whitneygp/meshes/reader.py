@@ -16,7 +16,9 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx_whitneygp.meshes.cells import select_cells
 from dolfinx_whitneygp.meshes.groups import GroupTags, distribute_groups, find_groups
 from dolfinx_whitneygp.meshes.msh import read_msh
+from dolfinx_whitneygp.meshes.order import record_file_order
 from dolfinx_whitneygp.meshes.raw import SHAPES, RawMesh
+from dolfinx_whitneygp.meshes.text import check_fetched, read_narrow
 from dolfinx_whitneygp.meshes.xdmf import add_facets, read_xdmf
 from dolfinx_whitneygp.parallel import collecting, collective
 
@@ -36,7 +38,7 @@ def read_mesh(
     reach all ranks.
 
     Args:
-        path: A Gmsh file (2.x or 4.1, text or binary) or an XDMF file. Only rank 0 opens it.
+        path: A Gmsh file (2.x or 4.x, text or binary) or an XDMF file. Only rank 0 opens it.
         comm: The ranks to distribute the mesh over.
         facets: A second XDMF file with facet markers.
 
@@ -47,9 +49,12 @@ def read_mesh(
     Raises:
         FileNotFoundError: A file is missing.
         ValueError: A file is damaged, or its cells are of mixed or unsupported types.
+        BlockingIOError: Another program has an HDF5 file open for writing.
+        ImportError: A Gmsh file is given, and Gmsh is not installed.
 
     Warns:
-        UserWarning: A group has elements that are part of no cell. They are left out.
+        UserWarning: A group is empty or has elements that are part of no cell, or the encoding of
+            names had to be guessed.
     """
     header, groups = None, {}
     with collecting(comm), collective(comm):
@@ -58,7 +63,7 @@ def read_mesh(
             raw = _read_files(path, None if facets is None else Path(facets))
             cells = select_cells(path, raw)
             dims = range(SHAPES[cells.shape][0] + 1)
-            marked = {dims[-2]} | {block.dim for block in raw.marked}
+            marked = {dims[-2]} | {b.dim for b in raw.marked} | {d for d, _ in raw.empty}
             groups = {d: find_groups(path, raw, cells, d) for d in dims if d in marked}
             nodes, points = cells.compact()
             links = cells.most_cells_at_a_facet()
@@ -72,6 +77,7 @@ def read_mesh(
     )
     partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, links)
     mesh = dolfinx.mesh.create_mesh(comm, nodes, ufl.Mesh(element), points, partitioner, links)
+    record_file_order(mesh)
 
     tags: dict[str, GroupTags | None] = dict.fromkeys(_TAGS)
     physical_groups = {}
@@ -80,7 +86,7 @@ def read_mesh(
         tags[key] = found = distribute_groups(mesh, dim, groups.get(dim))
         found.name = key
         physical_groups.update({name: PhysicalGroup(dim, m) for name, m in found.names.items()})
-    for note in notes:
+    for note in dict.fromkeys(notes):
         warnings.warn(note, stacklevel=2)
     return MeshData(mesh, physical_groups=physical_groups, **tags)
 
@@ -102,8 +108,8 @@ def _is_xdmf(path: Path) -> bool:
     """Tell XDMF from MSH by the first bytes, and refuse anything else."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no mesh file {path.absolute()}. Check the path.")
-    with path.open("rb") as file:
-        start = file.read(1024).removeprefix(b"\xef\xbb\xbf").lstrip()
+    check_fetched(path)
+    start = read_narrow(path, 4096)
     if start.startswith((b"$MeshFormat", b"$Comments")):
         return False
     if start.startswith(b"<"):
@@ -111,6 +117,6 @@ def _is_xdmf(path: Path) -> bool:
     if not start:
         raise ValueError(f"{path} is empty. Copy it or save the mesh again.")
     raise ValueError(
-        f"{path} is neither a Gmsh mesh (format 2.x or 4.1) nor an XDMF file. Mesh a .geo script "
+        f"{path} is neither a Gmsh mesh (format 2.x or 4.x) nor an XDMF file. Mesh a .geo script "
         "with Gmsh first, give the .xdmf file of an .h5 file, or convert other formats with meshio."
     )

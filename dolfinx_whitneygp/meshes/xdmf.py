@@ -21,10 +21,11 @@ _PREFERRED = ("gmsh:physical", "name_to_read", "medit:ref", "cell_tags", "facet_
 
 def read_xdmf(path: Path) -> RawMesh:
     """Read the first grid of the highest dimension as the mesh, and the markers of all grids."""
+    notes: list[str] = []
     with _explained(path):
-        grids = _read_grids(Document(path), None)
+        grids = _read_grids(Document(path, notes), None)
     main = max(grids, key=lambda grid: max((b.dim for b in grid.elements), default=0))
-    raw = RawMesh(main.points, main.elements)
+    raw = RawMesh(main.points, main.elements, notes=notes)
     for grid in grids:
         _add_groups(path, raw, grid)
     return raw
@@ -33,7 +34,7 @@ def read_xdmf(path: Path) -> RawMesh:
 def add_facets(path: Path, raw: RawMesh) -> None:
     """Add the markers of a second file, whose points may be numbered differently."""
     with _explained(path):
-        grids = _read_grids(Document(path), raw.points)
+        grids = _read_grids(Document(path, raw.notes), raw.points)
     dim = max((b.dim for b in raw.elements), default=0) - 1
     if not any(b.dim == dim for grid in grids for b in grid.marked):
         raise ValueError(
@@ -110,9 +111,8 @@ def _marked(document: Document, grid: Element, blocks: list[Block]) -> list[Bloc
         if len(values) != sum(sizes) or not np.array_equal(values, np.round(values)):
             continue
         # Legacy FEniCS leaves the largest size_t on unmarked entities, and Gmsh leaves 0.
-        valid = (np.abs(values.astype(np.float64)) < 2**31) & (
-            (values != 0) | (name != "gmsh:physical")
-        )
+        size = np.abs(values.astype(np.float64))
+        valid = (size < 2**63) & (size != 2**32 - 1) & ((size != 0) | (name != "gmsh:physical"))
         cuts = np.cumsum(sizes)[:-1]
         return [
             Block(block.shape, block.nodes[keep], markers=markers[keep].astype(np.int64))

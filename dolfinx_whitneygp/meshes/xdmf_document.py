@@ -7,20 +7,25 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
+
+from dolfinx_whitneygp.meshes.hdf5 import read_array
+from dolfinx_whitneygp.meshes.text import decode, read_narrow
 
 _INCLUDE = "{*}include"
 _MAX_LINKS = 16
+_ENCODING = re.compile(rb"<\?xml[^>]*encoding\s*=\s*[\"']([-\w.]+)")
 
 
 class Document:
     """A parsed XDMF file. A ``ValueError`` from here gives only the cause; the caller adds more."""
 
-    def __init__(self, path: Path) -> None:
-        """Parse the XML."""
-        self.path = path
-        self.root = ElementTree.parse(path).getroot()
+    def __init__(self, path: Path, notes: list[str]) -> None:
+        """Parse the XML, and add to ``notes`` what the user should be warned of."""
+        self.path, self.notes = path, notes
+        content = read_narrow(path).rstrip(b"\x1a")  # DOS ends a file with Ctrl-Z.
+        declared = found[1].decode() if (found := _ENCODING.match(content)) else "utf-8"
+        self.root = ElementTree.fromstring(decode(path, content, notes, declared))
         if self.root.tag != "Xdmf":
             raise ValueError(f"its root is <{self.root.tag}>, not <Xdmf>")
 
@@ -31,7 +36,7 @@ class Document:
             if child is not None:
                 break
             href = include.get("href")
-            document = Document(self.path.parent / href) if href else self
+            document = Document(self.path.parent / href, self.notes) if href else self
             pointer = include.get("xpointer", "").removeprefix("xpointer(").removesuffix(")")
             child = next((e for e in document.select(pointer) if e.tag == tag), None)
         if child is None:
@@ -76,10 +81,4 @@ class Document:
                 f"{self.path} keeps its data in {folder / name}, which is missing. "
                 "Copy the two files together, and keep the name of the HDF5 file."
             )
-        try:
-            with h5py.File(file, "r", locking=False) as data:
-                return np.asarray(data[key])
-        except (OSError, KeyError) as error:
-            raise ValueError(
-                f"its data file {file} is truncated, damaged or still being written ({error})"
-            ) from error
+        return read_array(file, key)

@@ -1,40 +1,30 @@
 """Gmsh files: the outside ones, and a small one for each kind of fault."""
 
 import math
-from pathlib import Path
+import struct
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (DOLFINx finds libmpi through it)
 
 import basix
 import dolfinx
-import gmsh
 import numpy as np
 import pytest
 import ufl
+from meshes.mesh_files import SQUARE, TRIANGLES, cell_count, generate, plate, sizes, write
 
 from dolfinx_whitneygp.meshes.groups import GroupTags
 from dolfinx_whitneygp.meshes.reader import read_mesh
 from dolfinx_whitneygp.parallel import on_root
+from helpers import COMM, SHARED
 
-COMM = MPI.COMM_WORLD
-OUTSIDE = Path(__file__).resolve().parents[3] / "shared" / "data" / "meshes"
-SQUARE = {10: (0, 0, 0), 20: (1, 0, 0), 35: (1, 1, 0), 7: (0, 1, 0)}
-TRIANGLES = [(2, 1, 10, 20, 35), (2, 1, 10, 35, 7)]
+gmsh = pytest.importorskip("gmsh")
+OUTSIDE = SHARED / "meshes"
 
 
 def outside(name):
     if not (OUTSIDE / name).exists():
         pytest.skip("the outside meshes in ../shared are absent")
     return OUTSIDE / name
-
-
-def cell_count(mesh):
-    return mesh.topology.index_map(mesh.topology.dim).size_global
-
-
-def sizes(tags):
-    owned = tags.topology.index_map(tags.dim).size_local
-    return {m: COMM.allreduce(int(np.sum(e < owned))) for m, e in tags.members.items()}
 
 
 def volume(mesh):
@@ -45,57 +35,6 @@ def volume(mesh):
     x = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
     jacobian = np.einsum("dqn,cnx->cqdx", element.tabulate(1, points)[1:, :, :, 0], x - x[:, :1])
     return COMM.allreduce(np.sum(np.linalg.svdvals(jacobian).prod(axis=2) * weights))
-
-
-def write(folder, nodes, elements, names=()):
-    """MSH 2.2 from (type, group, nodes...), with one elementary tag, as converters write it."""
-    sections = {
-        "PhysicalNames": [f'{dim} {marker} "{name}"' for dim, marker, name in names],
-        "Nodes": [" ".join(map(str, (n, *x))) for n, x in nodes.items()],
-        "Elements": [
-            " ".join(map(str, (i, kind, 2, group, 1, *rest)))
-            for i, (kind, group, *rest) in enumerate(elements, 1)
-        ],
-    }
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
-    for name, rows in sections.items():
-        lines += [f"${name}", str(len(rows)), *rows, f"$End{name}"]
-    on_root(COMM, lambda: (folder / "m.msh").write_text("\n".join(lines) + "\n"))
-    return folder / "m.msh"
-
-
-def generate(folder, build, dim=2, parts=0, **options):
-    def job():
-        gmsh.initialize(interruptible=False)
-        try:
-            gmsh.option.setNumber("General.Terminal", 0)
-            for name, value in options.items():
-                gmsh.option.setNumber(f"Mesh.{name}", value)
-            build()
-            gmsh.model.mesh.generate(dim)
-            if parts:
-                gmsh.model.mesh.partition(parts)
-            gmsh.write(str(folder / "m.msh"))
-        finally:
-            gmsh.finalize()
-
-    on_root(COMM, job)
-    return folder / "m.msh"
-
-
-def plate():
-    """2 x 1, with four segments a side and overlapping groups."""
-    gmsh.model.occ.addRectangle(0, 0, 0, 2, 1)
-    gmsh.model.occ.synchronize()
-    gmsh.model.mesh.setTransfiniteSurface(1)
-    for curve in range(1, 5):
-        gmsh.model.mesh.setTransfiniteCurve(curve, 5)
-    gmsh.model.addPhysicalGroup(1, [1, 2, 3, 4], 1, "outline")
-    gmsh.model.addPhysicalGroup(1, [4], 2, "left side")
-    gmsh.model.addPhysicalGroup(1, [2], 3)
-    gmsh.model.addPhysicalGroup(2, [1], 1, "plate")
-    gmsh.model.addPhysicalGroup(2, [1], 5, "all")
-    gmsh.model.addPhysicalGroup(0, [1], 9, "corner")
 
 
 def ring(dim):
@@ -137,7 +76,7 @@ def test_outside_meshes_with_faults():
 
 @pytest.mark.parametrize(
     ("version", "binary", "parts"),
-    [(2.2, 0, 0), (2.2, 1, 0), (4.1, 0, 0), (4.1, 1, 0), (4.1, 0, 2)],
+    [(2.2, 0, 0), (2.2, 1, 0), (4.1, 0, 0), (4.1, 1, 0), (4.1, 0, 2), (4.0, 0, 0)],
 )
 def test_formats_and_overlapping_groups(folder, version, binary, parts):
     data = read_mesh(generate(folder, plate, parts=parts, MshFileVersion=version, Binary=binary))
@@ -274,13 +213,54 @@ def test_truncated_files(folder, version, binary):
             read_mesh(path)
 
 
-def test_damage_that_crashes_gmsh(folder):
+def test_a_piece_cut_from_the_elements(folder):
     path = generate(folder, plate, MshFileVersion=2.2)
     whole = on_root(COMM, path.read_bytes)
     start = whole.index(b"\n4 1 2") + 6
     on_root(COMM, lambda: path.write_bytes(whole[:start] + whole[start + 37 :]))
     with pytest.raises(ValueError, match="damaged"):
         read_mesh(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (b"$Nodes\n4", b"$Nodes\n3", "Nodes does not hold"),
+        (b"$Nodes\n4", b"$Nodes\n4000000000000", "Nodes does not hold"),
+        (b"$Elements\n2", b"$Elements\n1", "Elements does not hold"),
+        (b"$Elements\n2", b"$Elements\n3", "Elements does not hold"),
+        (b"20 1 0 0", b"20 1,0 0 0", "text where numbers belong|does not hold"),
+        (b"20 1 0 0", b"20.5 1 0 0", "Nodes does not hold"),
+        (b"20 1 0 0", b"10 1 0 0", "one number to nodes in different places"),
+        (b"\n2 2 2", b"\n2 999 2", "type 999"),
+    ],
+)
+def test_wrong_numbers(folder, old, new, message):
+    path = write(folder, SQUARE, TRIANGLES)
+    on_root(COMM, lambda: path.write_bytes(path.read_bytes().replace(old, new)))
+    with pytest.raises(ValueError, match=f"damaged.*({message})"):
+        read_mesh(path)
+
+
+@pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1)])
+def test_parametric_nodes(folder, version, binary):
+    def build():
+        gmsh.model.occ.addBox(0, 0, 0, 1, 2, 3)
+        gmsh.model.occ.synchronize()
+
+    options = {"MshFileVersion": version, "Binary": binary, "MeshSizeMax": 0.5}
+    path = generate(folder, build, 3, SaveParametric=1, **options)
+    assert volume(read_mesh(path).mesh) == pytest.approx(6)
+
+
+def test_big_endian(folder):
+    nodes = b"".join(struct.pack(">i3d", n, *x) for n, x in SQUARE.items())
+    elements = struct.pack(">13i", 2, 2, 1, 1, 6, 10, 20, 35, 2, 8, 10, 35, 7)
+    content = b"$MeshFormat\n2.2 1 8\n\0\0\0\1\n$EndMeshFormat\n$Nodes\n4\n%s\n$EndNodes\n" % nodes
+    content += b"$Elements\n2\n%s\n$EndElements\n" % elements
+    on_root(COMM, lambda: (folder / "m.msh").write_bytes(content))
+    data = read_mesh(folder / "m.msh")
+    assert (volume(data.mesh), sizes(data.cell_tags)) == (pytest.approx(1), {6: 1, 8: 1})
 
 
 def test_missing_file(folder):

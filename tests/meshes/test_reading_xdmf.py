@@ -1,15 +1,20 @@
 """XDMF files as DOLFINx, meshio and legacy FEniCS write them."""
 
+import fcntl
+
 from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
+import h5py
 import numpy as np
 import pytest
 import ufl
+from meshes.mesh_files import cell_count, save, sizes
 
 from dolfinx_whitneygp.meshes.reader import read_mesh
 from dolfinx_whitneygp.parallel import on_root
+from helpers import serial
 
 COMM = MPI.COMM_WORLD
 POINTS = np.array([[0, 0, 2], [1, 0, 2], [1, 1, 2], [0, 1, 2], [9, 9, 9.0]])
@@ -17,23 +22,11 @@ TRIANGLES = np.array([[0, 1, 2], [0, 2, 3]])
 LINES = np.array([[3, 0], [1, 2]])
 
 
-def sizes(tags):
-    owned = tags.topology.index_map(tags.dim).size_local
-    return {m: COMM.allreduce(int(np.sum(e < owned))) for m, e in tags.members.items()}
-
-
 def assert_left(data, marker):
     """The group is the facets at x = 0, ghosts included."""
     left = dolfinx.mesh.locate_entities(data.mesh, data.facet_tags.dim, lambda x: x[0] == 0)
     assert data.facet_tags.members[marker].tolist() == sorted(left)
     assert COMM.allreduce(len(left)) > 0
-
-
-def save(path, points, cells, data_format="HDF", **cell_data):
-    meshio = pytest.importorskip("meshio")
-    mesh = meshio.Mesh(points, cells, cell_data=cell_data)
-    on_root(COMM, lambda: meshio.write(path, mesh, data_format=data_format))
-    return path
 
 
 def bend(x):
@@ -186,3 +179,42 @@ def test_truncated_and_missing_hdf5(folder):
     on_root(COMM, data.unlink)
     with pytest.raises(FileNotFoundError, match="m.h5, which is missing"):
         read_mesh(path)
+
+
+@pytest.mark.parametrize("locking", [None, True, False])
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_hdf5_open_in_this_process(folder, mode, locking):
+    path = save(folder / "m.xdmf", POINTS, [("triangle", TRIANGLES)])
+    file = h5py.File(folder / "m.h5", mode, locking=locking) if COMM.rank == 0 else None
+    assert cell_count(read_mesh(path).mesh) == 2
+    if COMM.rank == 0:
+        assert file["data0"].shape == POINTS.shape  # The user's handle still works.
+        file.close()
+
+
+def test_hdf5_locked_by_another_program(folder):
+    path = save(folder / "m.xdmf", POINTS, [("triangle", TRIANGLES)])
+    with open(folder / "m.h5", "rb") as other:  # HDF5 takes these locks to read and to write.
+        on_root(COMM, lambda: fcntl.flock(other, fcntl.LOCK_SH))
+        assert cell_count(read_mesh(path).mesh) == 2
+        on_root(COMM, lambda: fcntl.flock(other, fcntl.LOCK_EX))
+        with pytest.raises(BlockingIOError, match="m.h5 is open for writing.*Close it"):
+            read_mesh(path)
+
+
+@serial
+def test_hdf5_that_dolfinx_has_not_closed(folder):
+    with dolfinx.io.XDMFFile(COMM, folder / "m.xdmf", "w") as file:
+        file.write_mesh(dolfinx.mesh.create_unit_square(COMM, 1, 1))
+        with pytest.raises((BlockingIOError, ValueError), match="open for writing|be closed") as e:
+            read_mesh(folder / "m.xdmf")
+        assert "damaged" not in str(e.value)
+    assert cell_count(read_mesh(folder / "m.xdmf").mesh) == 2
+
+
+def test_markers_of_any_size(folder):
+    lines = [("line", [[0, 1], [1, 2], [2, 3], [3, 0]]), ("triangle", TRIANGLES)]
+    tags = [[-4, 2**31 - 1, 2**32 - 1, 2**33], [0, 0]]  # The third is an unsigned -1: no marker.
+    with pytest.warns(UserWarning, match=rf"markers \[{2**33}\] do not fit"):
+        data = read_mesh(save(folder / "m.xdmf", POINTS, lines, name_to_read=tags))
+    assert sizes(data.facet_tags) == {-4: 1, 2**31 - 1: 1}
