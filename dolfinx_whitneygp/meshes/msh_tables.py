@@ -48,20 +48,13 @@ def read_entities(file: Sections) -> Entities:
             data.take("int", 2 * data.take("size", 2)[1])  # Ghost entities.
         for dim, count in enumerate(data.take("size", 4)):
             for _ in range(count):
-                tag, *parent = data.take("int", 3 if partitioned else 1)
+                tag = data.take("int", 3 if partitioned else 1)[0]  # Then its parent.
                 if partitioned:
                     data.counted()  # Its partitions.
                 data.take("real", 6 if dim or file.version == 4 else 3)
-                groups = data.counted()
+                entities[dim, tag] = data.counted()
                 if dim:
                     data.counted()  # Its boundary.
-                if partitioned and parent[0] != dim:
-                    # A cut between partitions repeats the tags of what it cuts, but a tag of
-                    # another dimension is another group.
-                    groups = [
-                        g for g in groups if g not in entities.get((parent[0], parent[1]), ())
-                    ]
-                entities[dim, tag] = groups
     return entities
 
 
