@@ -1,77 +1,109 @@
 # # The paper's two problems on an interval
 #
+# Both have exact solutions, which stand in for a solver, and give the fluxes as plain numbers.
 # Both are trained on left values α in [1, 3], and asked about α from 0.5 to 3.5.
 
 # +
+import warnings
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem, mesh
+from matplotlib.figure import Figure
+from scipy.stats import qmc
 
 import dolfinx_whitneygp as wgp
-from benchmarks.problems.intervals import Kink1D, Poisson1D
-from drawing import along, panels, save, say
 
-figure, axes = panels(2, 4)
+comm, output = MPI.COMM_WORLD, Path("output")
+output.mkdir(exist_ok=True)
+
+ports = {"left": lambda x: np.isclose(x[0], 0), "right": lambda x: np.isclose(x[0], 1)}
+space = wgp.FineSpace(mesh.create_unit_interval(comm, 100), ports=ports)
+centres = space.Q.tabulate_dof_coordinates()[:, 0]
+
+
+def mean_slope(primitive):
+    """The exact cell averages of a function's derivative."""
+    mean = fem.Function(space.Q)
+    mean.x.array[:] = (primitive(centres + 0.005) - primitive(centres - 0.005)) / 0.01
+    return mean
+
+
+def dataset(solution, alphas):
+    """The solutions at these left values."""
+    data = wgp.Dataset(space)
+    for alpha in alphas:
+        u, flux, inputs = solution(alpha)
+        data.add(u, {"left": -flux(0.0), "right": flux(1.0)}, **inputs)
+    return data
+
+
+training = 1 + 2 * qmc.Sobol(1, rng=0).random(32)[:, 0]
+fresh = np.random.default_rng(1).uniform(1, 3, 64)
 alphas = np.linspace(0.5, 3.5, 61) + 1e-3
-
-
-def sweep(problem, model, place):
-    """Validate over all α, and draw the left flux's error with its band."""
-    report = model.validate(problem.dataset([problem.at([(a - 1) / 2]) for a in alphas]))
-    half_widths = np.diff(report.intervals[:, 0])[:, 0] / 2
-    place.semilogy(alphas, half_widths, label="half-width of the 95% band")
-    place.semilogy(alphas, abs(report.predicted - report.true)[:, 0] + 1e-17, "k.", label="error")
-    place.axvspan(1, 3, color="0.92", label="training range")
-    place.set(title="Error of the left flux", xlabel="α")
-    place.legend()
-    return report, half_widths
-
-
 # -
 
 # ## Poisson's equation, with a unit source
 
-# +
-poisson = Poisson1D(MPI.COMM_WORLD)
-model = wgp.fit(poisson.dataset(poisson.design(8, seed=0)))
-poisson_report = model.validate(poisson.dataset(poisson.random(64, seed=1)))
-report, _ = sweep(poisson, model, axes[0, 1])
-poisson_flux = abs(report.predicted - report.true)[:, 0].max()
 
-poisson_mse = 0.0
-for alpha in np.linspace(0.5, 3.5, 7):
-    inputs = poisson.at([(alpha - 1) / 2])
-    x, true = along(poisson.space, poisson.solve(**inputs)[0])
-    predicted = along(poisson.space, model.predict(**inputs).u)[1]
-    poisson_mse = max(poisson_mse, np.mean(np.subtract(predicted, true) ** 2))
-    axes[0, 0].plot(x, true, "k", x, predicted, "r--")
-axes[0, 0].set(title="Poisson: exact (black), predicted (red)", xlabel="x")
-say(f"Poisson: worst field MSE {poisson_mse:.1e}, worst left flux error {poisson_flux:.1e}")
+# +
+def poisson(alpha):
+    """The field, the flux `-u'` and the inputs."""
+    slope = 0.5 - alpha
+    u = mean_slope(lambda x: alpha * x + slope * x**2 / 2 - x**3 / 6)
+    return u, lambda x: x - slope, {"boundary": {"left": alpha, "right": 0}, "source": 1.0}
+
+
+poisson_model = wgp.fit(dataset(poisson, training[:8]))
+poisson_report = poisson_model.validate(dataset(poisson, fresh))
+poisson_sweep = poisson_model.validate(dataset(poisson, alphas))
 # -
 
 # ## Nonlinear diffusion with a kink
 #
-# The conductivity rises once u passes 1.5. The source is a Function that changes with α.
-# The solution itself is α (1 - x), so the partitions that hold it need not change with α.
+# The conductivity `1 + max(u - 1.5, 0)²` rises once u passes 1.5. The source is a Function that
+# changes with α, so that the solution is α (1 - x). The partitions need not change with α.
+
 
 # +
-kink = Kink1D(MPI.COMM_WORLD)
-model = wgp.fit(kink.dataset(kink.design(32, seed=0)))
-kink_report = model.validate(kink.dataset(kink.random(64, seed=1)))
-say(f"Kink\n{kink_report}")
-report, kink_bands = sweep(kink, model, axes[1, 3])
-axes[0, 2].fill_between(alphas, *report.intervals[:, 0].T, color="C0", lw=2, label="95% band")
-axes[0, 2].plot(alphas, report.true[:, 0], "k.", ms=3, label="exact")
-axes[0, 2].set(title="Kink: left flux", xlabel="α")
-axes[0, 2].legend()
+def kink(alpha):
+    """The field, the flux `-k(u) u'` and the inputs."""
 
-for place, alpha in zip(axes[1], (1.0, 2.1, 3.0)):
-    inputs = kink.at([(alpha - 1) / 2])
-    axes[0, 3].plot(*along(kink.space, inputs["source"]), label=f"α = {alpha}")
-    for partition in model.partitions(**inputs):
-        place.plot(*along(kink.space, partition))
-    place.set(title=f"Kink: partitions at α = {alpha}", xlabel="x", ylim=(0, 1))
-axes[0, 3].set(title="Kink: source", xlabel="x")
-axes[0, 3].legend()
-save(figure, "intervals.png")
+    def flux(x):
+        return alpha * (1 + np.maximum(alpha * (1 - x) - 1.5, 0) ** 2)
+
+    u = mean_slope(lambda x: alpha * (x - x**2 / 2))
+    return u, flux, {"boundary": {"left": alpha, "right": 0}, "source": mean_slope(flux)}
+
+
+kink_model = wgp.fit(dataset(kink, training))
+kink_report = kink_model.validate(dataset(kink, fresh))
+kink_sweep = kink_model.validate(dataset(kink, alphas))
+# -
+
+# ## Pictures
+
+# +
+u, _, inputs = poisson(3.5)
+with warnings.catch_warnings(action="ignore", category=wgp.ExtrapolationWarning):
+    fields = {"Poisson at α = 3.5: exact, predicted": [u, poisson_model.predict(**inputs).u]}
+fields["Kink: source at α = 1, 2.1, 3"] = [kink(alpha)[2]["source"] for alpha in (1, 2.1, 3)]
+for alpha in (1, 3):
+    fields[f"Kink: partitions at α = {alpha}"] = kink_model.partitions(**kink(alpha)[2])
+wgp.plot(fields, output / "intervals.png")
+
+if comm.rank == 0:
+    print(f"Poisson, for α from 0.5 to 3.5\n{poisson_sweep}\n\nKink\n{kink_report}")
+    figure = Figure(figsize=(9, 3.3), layout="constrained")
+    sweeps = {"Poisson": poisson_sweep, "Kink": kink_sweep}
+    for axes, (name, sweep) in zip(figure.subplots(1, 2), sweeps.items()):
+        low, high = sweep.intervals[:, 0].T
+        axes.semilogy(alphas, (high - low) / 2, label="half-width of the 95% band")
+        axes.semilogy(alphas, abs(sweep.predicted - sweep.true)[:, 0], "k.", label="error")
+        axes.axvspan(1, 3, color="0.92", label="training range")
+        axes.set(title=f"{name}: error of the left flux", xlabel="α")
+    axes.legend()
+    figure.savefig(output / "intervals_flux.png")
 # -

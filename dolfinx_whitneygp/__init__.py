@@ -24,6 +24,7 @@ _HOMES = {
     "adapt": "adaptive",
     "Surrogate": "model.surrogate",
     "load": "model.surrogate",
+    "plot": "model.canvas",
     "Circuit": "circuit.compiled",
     "CoupledProblem": "coupling",
     "ConvergenceError": "errors",

@@ -1,11 +1,9 @@
-"""Pictures. Each rank paints its own cells into a small image, so no rank gathers the mesh."""
+"""The picture of a `Report`: errors, bands, and the circuit over the mesh."""
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any, Protocol
 
-import dolfinx
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
@@ -15,9 +13,9 @@ from dolfinx_whitneygp.circuit.diffusion import Diffusion
 from dolfinx_whitneygp.circuit.inputs import SINK
 from dolfinx_whitneygp.circuit.laws import edge_ends
 from dolfinx_whitneygp.circuit.wiring import Wiring
-from dolfinx_whitneygp.files.container import PathLike, atomic
+from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.conditions import Conditions
-from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.model.canvas import Canvas, save
 from dolfinx_whitneygp.model.fields import predict_fields
 from dolfinx_whitneygp.model.reduction import Reduction
 from dolfinx_whitneygp.parallel import collecting, collective, total
@@ -34,72 +32,12 @@ class Comparison(Protocol):
     intervals: np.ndarray
 
 
-class Canvas:
-    """A grid of pixels over a mesh: a strip in 1D, the plane in 2D, a mean along y in 3D.
-
-    Construction and `paint` are collective.
-    """
-
-    def __init__(self, space: FineSpace, pixels: int = 360) -> None:
-        mesh, (low, high), gdim = space.mesh, space.complex.box, space.mesh.geometry.dim
-        self._comm, self.axes = space.comm, [0, gdim - 1]
-        counts = {1: [pixels], 2: [pixels, pixels], 3: [pixels // 3, 8, pixels // 3]}[gdim]
-        ticks = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts)]
-        grid = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, gdim)
-        points = np.pad(grid, ((0, 0), (0, 3 - gdim)))
-        owned = np.arange(len(space.volumes), dtype=np.int32)
-        tree = dolfinx.geometry.bb_tree(mesh, gdim, entities=owned)
-        near = dolfinx.geometry.compute_collisions_points(tree, points)
-        # DOLFINx's own test of a point in a cell assumes a mesh of unit size; this one does not.
-        pixel = np.repeat(np.arange(len(points)), np.diff(near.offsets))
-        links = mesh.topology.connectivity(gdim, gdim - 1)
-        corners = dolfinx.mesh.entities_to_geometry(mesh, gdim - 1, links.array)[:, :gdim]
-        faces = (
-            mesh.geometry.x[corners, :gdim].reshape(links.num_nodes, -1, gdim, gdim)
-            if len(owned)
-            else None
-        )
-        inside = np.ones(len(pixel), dtype=bool)
-        for side in range(0 if faces is None else faces.shape[1]):
-            face = faces[near.array, side]  # type: ignore[index]
-            sides = [
-                np.linalg.det(face - x[:, None]) for x in (grid[pixel], space.centroids[near.array])
-            ]
-            inside &= sides[0] * sides[1] >= 0
-        self._pixel, self._cell, self._counts = pixel[inside], near.array[inside], counts
-        self.extent = (low[0], high[0], *((low[-1], high[-1]) if gdim > 1 else (0, 1)))
-        self._hits = self._sum(np.ones(len(owned)))
-
-    def paint(self, values: np.ndarray) -> np.ndarray:
-        """An image of cell values, with NaN outside the mesh."""
-        image = self._sum(values)
-        return np.divide(image, self._hits, out=np.full_like(image, np.nan), where=self._hits > 0)
-
-    def show(self, axes: Any, image: np.ndarray, **style: Any) -> Any:
-        """Put an image on matplotlib axes. Not collective."""
-        x0, x1, y0, y1 = self.extent
-        square = len(self._counts) > 1 and 0.2 < (y1 - y0) / (x1 - x0) < 5
-        style |= {"origin": "lower", "extent": self.extent, "aspect": "equal" if square else "auto"}
-        return axes.imshow(image, interpolation="nearest", **style)
-
-    def _sum(self, values: np.ndarray) -> np.ndarray:
-        image = np.bincount(self._pixel, values[self._cell], int(np.prod(self._counts)))
-        image = image.reshape(self._counts[0], -1, self._counts[-1] if self._counts[1:] else 1)
-        return total(self._comm, image.sum(1).T)
-
-
-def save(figure: Figure, path: PathLike) -> None:
-    """Write a figure, atomically. Not collective."""
-    with atomic(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)
-
-
 def plot_report(
     report: Comparison, model: Reduction, given: Conditions, path: PathLike | None
 ) -> Figure | None:
     """See `Report.plot`. The circuit is drawn at the inputs ``given``."""
     space = model.space
-    canvas, W = Canvas(space), model.partitions(given)
+    canvas, W = Canvas(space.mesh), model.partitions(given)
     field = canvas.paint(predict_fields(model, given).u.x.array)
 
     # A partition is drawn where it most exceeds its own mean, and a port at its centre.

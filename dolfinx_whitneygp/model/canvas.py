@@ -1,0 +1,161 @@
+"""Pictures of fields. Each rank paints its cells into a small image, so none gathers the mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
+import numpy as np
+import ufl
+from matplotlib.figure import Figure
+
+from dolfinx_whitneygp.files.container import PathLike, atomic
+from dolfinx_whitneygp.fine.matrices import assemble_owned
+from dolfinx_whitneygp.parallel import collecting, collective, extent, total
+
+_COLUMNS = 4
+
+
+class Canvas:
+    """A grid of pixels over a mesh: a strip in 1D, the plane in 2D, a mean along y in 3D.
+
+    Construction and `paint` are collective.
+    """
+
+    def __init__(self, mesh: Any, pixels: int = 360) -> None:
+        gdim, topology = mesh.geometry.dim, mesh.topology
+        low, high = extent(mesh.comm, mesh.geometry.x[:, :gdim].T)
+        self._comm, self.gdim, self.axes = mesh.comm, gdim, [0, gdim - 1]
+        counts = {1: [pixels], 2: [pixels, pixels], 3: [pixels // 3, 8, pixels // 3]}[gdim]
+        ticks = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts)]
+        grid = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, gdim)
+        points = np.pad(grid, ((0, 0), (0, 3 - gdim)))
+        for pair in ((gdim, gdim - 1), (gdim - 1, gdim), (gdim, gdim)):
+            topology.create_connectivity(*pair)
+        owned = np.arange(topology.index_map(gdim).size_local, dtype=np.int32)
+        tree = dolfinx.geometry.bb_tree(mesh, gdim, entities=owned)
+        near = dolfinx.geometry.compute_collisions_points(tree, points)
+        # DOLFINx's own test of a point in a cell assumes a mesh of unit size; this one does not.
+        pixel = np.repeat(np.arange(len(points)), np.diff(near.offsets))
+        links = topology.connectivity(gdim, gdim - 1)
+        corners = dolfinx.mesh.entities_to_geometry(mesh, gdim - 1, links.array)[:, :gdim]
+        middle = dolfinx.mesh.compute_midpoints(mesh, gdim, owned)[near.array, :gdim]
+        inside = np.ones(len(pixel), dtype=bool)
+        if len(owned):
+            faces = mesh.geometry.x[corners, :gdim].reshape(links.num_nodes, -1, gdim, gdim)
+            for side in range(faces.shape[1]):
+                face = faces[near.array, side]
+                signs = [np.sign(np.linalg.det(face - x[:, None])) for x in (grid[pixel], middle)]
+                inside &= signs[0] * signs[1] >= 0
+        self._pixel, self._cell, self._counts = pixel[inside], near.array[inside], counts
+        self.x = ticks[0]
+        self.extent = (low[0], high[0], *((low[-1], high[-1]) if gdim > 1 else (0, 1)))
+        self._hits = self._sum(np.ones(len(owned)))
+
+    def paint(self, values: np.ndarray) -> np.ndarray:
+        """An image of cell values, with NaN outside the mesh."""
+        image = self._sum(values)
+        return np.divide(image, self._hits, out=np.full_like(image, np.nan), where=self._hits > 0)
+
+    def show(self, axes: Any, image: np.ndarray, **style: Any) -> Any:
+        """Put an image on matplotlib axes. Not collective."""
+        x0, x1, y0, y1 = self.extent
+        square = self.gdim > 1 and 0.2 < (y1 - y0) / (x1 - x0) < 5
+        style |= {"origin": "lower", "extent": self.extent, "aspect": "equal" if square else "auto"}
+        return axes.imshow(image, interpolation="nearest", **style)
+
+    def _sum(self, values: np.ndarray) -> np.ndarray:
+        image = np.bincount(self._pixel, values[self._cell], int(np.prod(self._counts)))
+        image = image.reshape(self._counts[0], -1, self._counts[-1] if self._counts[1:] else 1)
+        return total(self._comm, image.sum(1).T)
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write a figure, atomically. Not collective."""
+    with atomic(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)
+
+
+def plot(fields: Mapping[str, Any], path: PathLike | None = None) -> Figure | None:
+    """Draw scalar fields side by side, by their cell averages. Collective.
+
+    A field on intervals is a curve, and one in 3D is averaged along y.
+
+    Args:
+        fields: For each panel's title a scalar Function or UFL expression, or a list of them. A
+            list shares one panel and one scale, and may lie on several meshes.
+        path: An image file to write.
+
+    Returns:
+        A matplotlib Figure on rank 0, and None elsewhere.
+    """
+    if not isinstance(fields, Mapping):
+        raise TypeError(f'plot needs a dict such as {{"title": u}}, not {type(fields).__name__}.')
+    groups = {k: v if isinstance(v, list | tuple) else [v] for k, v in fields.items()}
+    if not groups or not all(groups.values()):
+        raise ValueError("plot needs at least one panel, and at least one field in each.")
+    canvases: dict[int, Canvas] = {}
+    panels: dict[str, list[tuple[Canvas, np.ndarray]]] = {title: [] for title in groups}
+    for title, group in groups.items():
+        for field in group:
+            mesh = _mesh_of(title, field)
+            if (key := mesh.ufl_domain().ufl_id()) not in canvases:
+                canvases[key] = Canvas(mesh)
+            panels[title].append((canvases[key], canvases[key].paint(_averages(mesh, field))))
+        if len({canvas.gdim for canvas, _ in panels[title]}) > 1:
+            raise ValueError(f"The fields of {title!r} differ in dimension. Give each a panel.")
+
+    figure = None
+    with collecting(mesh.comm), collective(mesh.comm):
+        if mesh.comm.rank == 0:
+            rows = -(-len(panels) // _COLUMNS)
+            columns = -(-len(panels) // rows)
+            figure = Figure(figsize=(4.2 * columns, 3.2 * rows), layout="constrained")
+            for index, (title, layers) in enumerate(panels.items(), 1):
+                _draw(figure.add_subplot(rows, columns, index, title=str(title)), layers)
+            if path is not None:
+                save(figure, path)
+    return figure
+
+
+def _mesh_of(title: str, field: Any) -> Any:
+    if not isinstance(field, ufl.core.expr.Expr):
+        kind = type(field).__name__
+        raise TypeError(f"{title!r} must be a scalar Function or UFL expression, not {kind}.")
+    if field.ufl_shape:
+        raise ValueError(f"{title!r} has shape {field.ufl_shape}. Draw a component, such as f[0].")
+    domains = ufl.domain.extract_domains(field)
+    if len(domains) != 1:
+        raise ValueError(f"{title!r} lies on {len(domains)} meshes. Interpolate it onto one.")
+    mesh = dolfinx.mesh.Mesh(domains[0].ufl_cargo(), domains[0])
+    if mesh.geometry.dim != mesh.topology.dim or mesh.geometry.x.dtype != np.float64:
+        raise ValueError(
+            f"{title!r} lies on a manifold or a single-precision mesh. Write it out for ParaView."
+        )
+    return mesh
+
+
+def _averages(mesh: Any, field: Any) -> np.ndarray:
+    test = ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    forms = dolfinx.fem.form([field * test * ufl.dx, test * ufl.dx])
+    return assemble_owned(forms[0]) / assemble_owned(forms[1])
+
+
+def _draw(axes: Any, layers: list[tuple[Canvas, np.ndarray]]) -> None:
+    if layers[0][0].gdim == 1:
+        for index, (canvas, image) in enumerate(layers):
+            axes.plot(canvas.x, image[0], "--" if index % 2 else "-")
+        return
+    values = np.concatenate([image[np.isfinite(image)] for _, image in layers])
+    low, high = (values.min(), values.max()) if len(values) else (0, 1)
+    style = {"vmin": low, "vmax": high}
+    if min(-low, high) > 0.1 * (limit := max(-low, high)):  # both signs matter, as in an error
+        style = {"vmin": -limit, "vmax": limit, "cmap": "RdBu_r"}
+    shown = [canvas.show(axes, image, **style) for canvas, image in layers]
+    x0, x1, y0, y1 = np.transpose([canvas.extent for canvas, _ in layers])
+    axes.set(xlim=(x0.min(), x1.max()), ylim=(y0.min(), y1.max()))
+    axes.figure.colorbar(shown[0], cax=axes.inset_axes((1.04, 0, 0.04, 1)))
