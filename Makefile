@@ -3,13 +3,10 @@ RUN = bash scripts/run.sh
 LEAN = OMP_NUM_THREADS=1 $(RUN)
 RANKS = 2
 
-# The tests that `make test` repeats on several ranks. `make test-mpi` repeats them all.
-ON_RANKS = tests/test_bad_input.py tests/test_storage.py tests/coarse tests/fine \
-	tests/test_demos.py::test_bell tests/test_demos.py::test_diode \
-	tests/test_capabilities.py::test_ranks_without_cells_or_boundary \
-	tests/test_trust.py::test_a_failed_solve_loses_nothing
+SERIAL = $(LEAN) python -m pytest -q -n 2 --dist loadfile
+PARALLEL = $(LEAN) mpiexec -n $(RANKS) python -m pytest -q -x -p no:cacheprovider
 
-.PHONY: setup demo test test-mpi lint benchmarks
+.PHONY: setup demo test test-all test-mpi lint benchmarks
 
 setup:
 	$(RUN) true
@@ -17,12 +14,19 @@ setup:
 demo:
 	$(RUN) python demos/demo_bell.py
 
+# Every capability, in a few minutes. The markers are explained in pyproject.toml.
 test:
-	$(LEAN) python -m pytest -q -n 2 --dist loadfile
-	$(LEAN) mpiexec -n $(RANKS) python -m pytest -q -x -p no:cacheprovider $(ON_RANKS)
+	$(SERIAL) -m "not slow"
+	$(PARALLEL) -m "ranks and not slow"
 
+# The same, and the long accuracy runs.
+test-all:
+	$(SERIAL)
+	$(PARALLEL) -m ranks
+
+# Every test on several ranks.
 test-mpi:
-	$(LEAN) mpiexec -n $(RANKS) python -m pytest -q -x -p no:cacheprovider
+	$(PARALLEL)
 
 lint:
 	$(RUN) ruff check .

@@ -21,8 +21,7 @@ def job(*words: object, ranks: int = 1) -> None:
     module, *arguments = map(str, words)
     command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
     print(*words, f"on {ranks} ranks" * (ranks > 1), flush=True)
-    paths = os.pathsep.join([str(ROOT / "demos"), os.environ.get("PYTHONPATH", "")])
-    env = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    env = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
     subprocess.run([*launcher, *command], check=True, cwd=ROOT, env=env)
 

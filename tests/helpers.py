@@ -18,13 +18,18 @@ SHARED = ROOT.parent / "shared" / "data"
 serial = pytest.mark.skipif(COMM.size > 1, reason="starts its own processes, or needs one rank")
 
 
+def slow(*values):
+    """A case of a parametrised test that only ``make test-all`` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def launch(args, ranks=1, cwd=None):
     """Start ``python *args`` in its own process group, under mpiexec if ``ranks > 1``."""
     command = [sys.executable, *map(str, args)]
     if ranks > 1:
         search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         command = [shutil.which("mpiexec", path=search), "-n", str(ranks), *command]
-    paths = [str(ROOT / folder) for folder in ("", "demos", "tests")]
+    paths = [str(ROOT / folder) for folder in ("", "tests")]
     env = os.environ | {"PYTHONPATH": os.pathsep.join([*paths, *sys.path]), "OMP_NUM_THREADS": "1"}
     pipes = dict(stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     return subprocess.Popen(command, env=env, cwd=cwd, text=True, start_new_session=True, **pipes)

@@ -14,7 +14,9 @@ from benchmarks.problems.grid import box
 from cases import ENDS, check, drift, drift_model, fit, unit_mesh
 from dolfinx_whitneygp import stack
 from dolfinx_whitneygp.fine import dataset
-from helpers import COMM
+from helpers import COMM, slow
+
+pytestmark = pytest.mark.ranks
 
 LAST = COMM.rank == COMM.size - 1
 
@@ -171,9 +173,9 @@ def test_petsc_options_are_on_the_path_of_fit():
 @pytest.mark.parametrize(
     "options",
     [
-        {"ksp_type": "cg", "pc_type": "jacobi"},
-        {"ksp_type": "minres", "pc_type": "none"},
-        {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        slow({"ksp_type": "cg", "pc_type": "jacobi"}),
+        slow({"ksp_type": "minres", "pc_type": "none"}),
+        slow({"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}),
     ],
 )
 def test_other_solvers_give_a_sound_model(options):

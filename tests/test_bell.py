@@ -13,6 +13,8 @@ from cases import bell, bell_model, check, fit, integral, largest
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from helpers import COMM
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_fields_band_holds_and_nothing_is_flagged():
     for test in bell()[2:]:

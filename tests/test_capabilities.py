@@ -12,9 +12,20 @@ from dolfinx import fem, mesh
 import dolfinx_whitneygp as wgp
 from benchmarks.peers import ExpertGP
 from benchmarks.problems.grid import box
-from cases import ENDS, Lagrange, check, drift, fit, integral, largest, quietly, unit_mesh
+from cases import (
+    ENDS,
+    Lagrange,
+    check,
+    drift,
+    drift_model,
+    fit,
+    integral,
+    largest,
+    quietly,
+    unit_mesh,
+)
 from dolfinx_whitneygp.fine.matrices import assemble_owned, component, divergence
-from helpers import COMM
+from helpers import COMM, slow
 
 
 def trained(problem, count, **options):
@@ -47,8 +58,9 @@ def curved(cell):
 
 @pytest.mark.parametrize(
     "cell, bent",
-    [(c, False) for c in ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")]
-    + [("triangle", True), ("quadrilateral", True), ("tetrahedron", True)],
+    [("triangle", True), slow("quadrilateral", True), slow("tetrahedron", True)]
+    + [slow(cell, False) for cell in ("interval", "triangle", "quadrilateral")]
+    + [("tetrahedron", False), slow("hexahedron", False)],
 )
 def test_nonlinear_law_with_a_source_on_every_cell_type(cell, bent, folder):
     space = wgp.FineSpace(curved(cell) if bent else unit_mesh(cell, 3), None, ENDS)
@@ -67,6 +79,7 @@ def test_nonlinear_law_with_a_source_on_every_cell_type(cell, bent, folder):
     )
 
 
+@pytest.mark.ranks
 def test_every_kind_of_port():
     ports = {
         "inlet": box(0),
@@ -168,6 +181,7 @@ def rod():
     return wgp.FineSpace(mesh.create_unit_interval(COMM, 20), None, ENDS)
 
 
+@pytest.mark.slow
 def test_ten_parameters_from_plain_arrays(rod):
     rows = np.random.default_rng(0).uniform(1, 2, (164, 10))
     train, test = layered_data(rod, rows[:64]), layered_data(rod, rows[64:])
@@ -178,6 +192,7 @@ def test_ten_parameters_from_plain_arrays(rod):
     check(report, field=3e-3, flux=np.abs(theirs - report.true).sum() / np.abs(report.true).sum())
 
 
+@pytest.mark.slow
 def test_a_thousand_samples(rod):
     rows = np.random.default_rng(0).uniform(1, 2, (1100, 4))
     model = fit(layered_data(rod, rows[:1000]))
@@ -216,6 +231,7 @@ def test_noise_is_learnt_and_shows_in_the_band(rod):
     assert 0.01 < np.median(np.diff(report.intervals)) / 2 / 1.96 < 0.04
 
 
+@pytest.mark.slow
 def test_repeats_and_inputs_that_never_vary(rod):
     rows = np.random.default_rng(0).uniform(1, 2, (60, 3))
     rows[:, 2] = 1.5
@@ -230,6 +246,7 @@ def test_repeats_and_inputs_that_never_vary(rod):
     )
 
 
+@pytest.mark.slow
 def test_a_linear_problem_with_several_parameters_is_found_linear():
     """The additive kernel has 1.3 times less leave-one-out error here, by overfitting alone."""
     middle = (0.25, 0.75)
@@ -252,7 +269,7 @@ def test_a_linear_problem_with_several_parameters_is_found_linear():
 
 
 def test_a_linear_problem_scales_with_a_port_that_never_varied():
-    problem, model = drift()[0], fit(drift()[1])
+    problem, model = drift()[0], drift_model()
     inputs = {"parameters": {"speed": 0.7}, "boundary": {"left": 3.0, "top": 0.5, "right": 0.0}}
     with pytest.warns(wgp.ExtrapolationWarning, match="'left' never varied"):
         p = model.predict(**inputs)
@@ -263,11 +280,11 @@ def test_a_linear_problem_scales_with_a_port_that_never_varied():
 @pytest.mark.parametrize(
     "kernel, inputs, limit",
     [
-        ("independent", "endpoint", 2e-3),
+        slow("independent", "endpoint", 2e-3),
         ("independent", "gradient", 2e-3),
-        ("shared", "endpoint", 5e-2),
-        ("shared", "gradient", 5e-2),
-        ("linear", "endpoint", 1e-3),
+        slow("shared", "endpoint", 5e-2),
+        slow("shared", "gradient", 5e-2),
+        slow("linear", "endpoint", 1e-3),
     ],
 )
 def test_the_papers_laws(kernel, inputs, limit, folder):
@@ -286,7 +303,7 @@ def test_the_papers_laws(kernel, inputs, limit, folder):
     assert p.std["top"] <= p.bound["top"] <= p.bound_diagonal["top"]
 
 
-@pytest.mark.parametrize("optimizer", ["soap", "shampoo"])
+@pytest.mark.parametrize("optimizer", [slow("soap"), "shampoo"])
 def test_both_optimisers_and_the_bilevel_stage(optimizer):
     _, train, test = drift()
     options = {"basis": "network", "optimizer": optimizer, "steps": 300, "bilevel_steps": 5}
@@ -296,16 +313,19 @@ def test_both_optimisers_and_the_bilevel_stage(optimizer):
     check(model.validate(test), field=1e-2, flux=1e-4)
 
 
+@pytest.mark.slow
 def test_training_is_seeded_and_leaves_torch_alone():
     import torch
 
-    before, (problem, train, _) = torch.random.get_rng_state(), drift()
+    before, problem = torch.random.get_rng_state(), drift()[0]
+    train = problem.dataset(problem.design(8, 0))
     models = [fit(train, basis="hybrid", steps=20, seed=seed) for seed in (1, 1, 2)]
     fields = [model.predict(**problem.at([0.3, 0.3])).u.x.array for model in models]
     assert largest(fields[0] - fields[1]) == 0 < largest(fields[0] - fields[2])
     assert torch.equal(before, torch.random.get_rng_state())
 
 
+@pytest.mark.slow
 def test_the_transformer_is_kept_where_regression_fails():
     """A thin front that crosses the domain has no low-rank description."""
     space = wgp.FineSpace(mesh.create_unit_interval(COMM, 200), None, ENDS)
@@ -320,6 +340,7 @@ def test_the_transformer_is_kept_where_regression_fails():
     assert model.validate(sets[1]).field_error < plain.validate(sets[1]).field_error / 3
 
 
+@pytest.mark.ranks
 def test_ranks_without_cells_or_boundary():
     """With more than one rank here, some have no cells at all."""
 
@@ -338,6 +359,7 @@ def test_ranks_without_cells_or_boundary():
     assert (report.plot() is None) == (COMM.rank > 0)
 
 
+@pytest.mark.slow
 def test_a_weak_port_does_not_spoil_the_strong_ones(monkeypatch):
     """The weak port alone depends on three more parameters."""
     ports = ENDS | {"leak": box((0.25, 0.75), 1)}

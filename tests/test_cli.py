@@ -83,6 +83,7 @@ def test_train_keeps_a_named_checkpoint_and_passes_options_on(model, call, folde
 
 
 @pytest.mark.parametrize("file", ["model", "circuit"])
+@pytest.mark.ranks
 def test_predict_equals_the_api(model, call, file):
     out, err = call(f"predict {file} in.csv --level 0.8")
     p = model.compile().predict(boundary={"left": LEFT, "right": 0}, source=1)
@@ -131,6 +132,7 @@ def test_extrapolation_warns_once(model, call, folder):
     assert err.count("whitneygp: warning: 'source' never varied") == 1
 
 
+@pytest.mark.ranks
 def test_validate_prints_the_report(model, call, folder):
     out = call("validate model test --plot report.png")[0]
     data = wgp.Dataset.load("test")
@@ -198,6 +200,7 @@ assert main(["train", "data", "-o", "new"]) == 1
 
 
 @serial
+@pytest.mark.slow
 def test_commands_on_two_ranks(model, call):
     for line in ("predict model in.csv", "info data"):
         assert run([*MODULE, *line.split()], ranks=2, timeout=60).stdout == call(line)[0]
@@ -239,6 +242,7 @@ sys.exit(main(sys.argv[2:]))
 
 
 @serial
+@pytest.mark.slow
 def test_a_killed_job_resumes_on_other_ranks(model, trained, call, folder):
     train = "train data --basis network --steps 100 --quiet -o"
     killed = run(["-c", LAUNCHER, 45, *train.split(), "resumed"], timeout=120, check=False)

@@ -17,7 +17,7 @@ from helpers import COMM
 @pytest.fixture(scope="module")
 def component():
     problem = assembly.Component(COMM)
-    return problem, problem.dataset(problem.design(48, 0))
+    return problem, fit(problem.dataset(problem.design(48, 0)))
 
 
 def solved(model):
@@ -28,7 +28,7 @@ def solved(model):
 
 
 def test_against_the_whole(component):
-    result, residual, u = solved(fit(component[1]))
+    result, residual, u = solved(component[1])
     assert result.prediction.flux == pytest.approx(assembly.whole(COMM)[1], rel=5e-3)
     assert result.iterations <= 6
     # What the host's own residual says entered it, port by port.
@@ -39,10 +39,11 @@ def test_against_the_whole(component):
         assert received == pytest.approx(result.prediction.flux[port], rel=1e-10)
 
 
+@pytest.mark.slow
 def test_uncertainty_reaches_the_host(component):
     """A model of few solves is visibly wrong, by about as much as the host's bands say."""
-    problem, data = component
-    rough, exact = (solved(fit(d))[0] for d in (problem.dataset(problem.design(10, 0)), data))
+    problem, model = component
+    rough, exact = (solved(m)[0] for m in (fit(problem.dataset(problem.design(10, 0))), model))
     errors = np.array([abs(rough.boundary[port] - exact.boundary[port]) for port in rough.std])
     bands = 1.96 * np.array(list(rough.std.values()))
     assert np.all(errors <= bands) and bands.max() <= 100 * errors.max()
@@ -64,6 +65,7 @@ def heated_square():
     return (ufl.dot(ufl.grad(u), ufl.grad(v)) - 3 * v) * ufl.dx, u, space.ds("side")
 
 
+@pytest.mark.ranks
 def test_a_host_that_only_the_surrogate_anchors(resistor):
     residual, u, ds = heated_square()
     with wgp.CoupledProblem(
@@ -78,6 +80,7 @@ def test_a_host_that_only_the_surrogate_anchors(resistor):
         assert problem.solve().boundary["left"] == pytest.approx(4.0, rel=1e-9)
 
 
+@pytest.mark.ranks
 def test_bad_couplings(resistor):
     residual, u, ds = heated_square()
     with pytest.raises(ValueError, match="Did you mean 'left'"):

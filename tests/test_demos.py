@@ -1,6 +1,9 @@
-"""The demos run, and their figures hold on inputs that they did not train on."""
+"""The demos run, and their errors are within 10 times those in docs/demos.md."""
 
+import ast
+import gc
 import runpy
+import shutil
 import sys
 
 from mpi4py import MPI  # noqa: F401
@@ -10,6 +13,8 @@ import pytest
 
 from benchmarks.problems.spe10 import Spe10
 from cases import check, fit
+from demos import drift_diffusion
+from dolfinx_whitneygp.parallel import on_root
 from helpers import COMM, ROOT, SHARED
 
 SPE10 = SHARED / "spe10" / "PERM_SPE10MODEL1.INC"
@@ -17,40 +22,67 @@ SPE10 = SHARED / "spe10" / "PERM_SPE10MODEL1.INC"
 
 @pytest.fixture
 def demo(folder, monkeypatch):
+    """Run a copy of a demo, away from the checkout."""
+    monkeypatch.chdir(folder)
+    # DEVSIM has one state in a process, so the driver must be the one that other tests use.
+    monkeypatch.setitem(sys.modules, "drift_diffusion", drift_diffusion)
+
     def run(name, *arguments):
-        monkeypatch.setenv("DEMO_OUTPUT", str(folder))
+        script = on_root(COMM, lambda: shutil.copy(ROOT / "demos" / f"demo_{name}.py", folder))
         monkeypatch.setattr(sys, "argv", [name, *arguments])
-        monkeypatch.delitem(sys.modules, "drawing", raising=False)
-        variables = runpy.run_path(str(ROOT / "demos" / f"demo_{name}.py"))
+        variables = runpy.run_path(script)
+        gc.collect()  # rank 0 has drawn
         COMM.barrier()
-        assert list(folder.glob("*.png"))
+        assert list(folder.glob("output/*.png"))
         return variables
 
     return run
 
 
+def documented(words):
+    """The limits on the field and the fluxes: 10 times the table's, in the row with these words."""
+    rows = [line.split("|") for line in (ROOT / "docs" / "demos.md").read_text().splitlines()]
+    (row,) = (row for row in rows if len(row) == 8 and words in row[1] + row[2])
+    return 10 * float(row[4]), 10 * float(row[5])
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("demos/demo_*.py")), ids=lambda path: path.stem)
+def test_a_demo_imports_nothing_of_ours_but_the_public_api(path):
+    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    modules |= {n.name for node in nodes if isinstance(node, ast.Import) for n in node.names}
+    ours = ("dolfinx_whitneygp", "benchmarks", "demo", "cases", "helpers")
+    assert {module for module in modules if module.startswith(ours)} == {"dolfinx_whitneygp"}
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
 def test_bell(demo):
     result = demo("bell")
-    check(result["report"], field=1e-3, flux=2e-4)
-    check(result["far_report"], field=3e-3, flux=6e-4)
+    check(result["report"], *documented("`bell`"))
+    check(result["far_report"], *documented("value in [2, 5]"))
     assert result["report"].width["crack"] <= 10
 
 
+@pytest.mark.ranks
 def test_intervals(demo):
     result = demo("intervals")
-    assert result["poisson_mse"] < 1e-7 and result["poisson_flux"] < 1e-5
-    check(result["poisson_report"], field=1e-7, flux=1e-5)
-    kink, alphas, bands = result["kink_report"], result["alphas"], result["kink_bands"]
-    check(kink, field=5e-3, flux=5e-3)
+    for poisson in (result["poisson_report"], result["poisson_sweep"]):
+        check(poisson, field=1e-13, flux=3e-13)
+    kink, alphas = result["kink_report"], result["alphas"]
+    bands = np.diff(result["kink_sweep"].intervals[:, 0])[:, 0]
+    check(kink, *documented("`intervals`"))
     assert np.abs(kink.predicted / kink.true - 1).max() < 5e-3
     typical = np.median(bands[(alphas > 1) & (alphas < 3)])
     assert bands[0] > bands[8] and bands[-1] > bands[-9] and min(bands[0], bands[-1]) > 2 * typical
 
 
+@pytest.mark.slow
+@pytest.mark.ranks
 def test_diode(demo):
     result = demo("diode")
     for name, report in result["reports"].items():
-        check(report, field=1e-4, flux=0.02)
+        check(report, *documented("`diode`"))
         assert result["errors"][name] < 0.02 and result["from_charon"][name] < 0.02
     # Trained up to 0.6 V: tight below it, wide above it, and never wrong without saying so.
     biases, true, short = result["biases"], result["true"], result["sweeps"][1]
@@ -63,43 +95,53 @@ def test_diode(demo):
     )
 
 
+@pytest.mark.slow
 def test_top_contact_on_a_coarse_grid(demo):
     result = demo("top_contact", "2")
-    check(result["report"], field=1e-4, flux=0.03)
-    assert result["error"] < 0.03
+    check(result["report"], *documented("861 cells"))
+    assert result["error"] < 6e-4
 
 
+@pytest.mark.slow
+@pytest.mark.ranks
 def test_thermal_bridge(demo):
     result = demo("thermal_bridge")
-    check(result["report"], field=1e-3, flux=1e-3)
+    check(result["report"], documented("`thermal_bridge`")[0], flux=1e-3)
     assert result["p"].flux["outside"] == pytest.approx(9.5, abs=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.ranks
 def test_heat3d(demo):
     report = demo("heat3d")["report"]
-    check(report, field=5e-3, flux=5e-3)
+    check(report, *documented("`heat3d`"))
     assert np.all(np.abs(report.predicted - report.true).T <= 5e-3 * np.abs(report.true).max(1))
 
 
+@pytest.mark.slow
+@pytest.mark.ranks
 def test_coupling(demo):
     result = demo("coupling")
     assert result["result"].prediction.flux == pytest.approx(result["fluxes"], rel=5e-3)
     assert result["result"].iterations <= 6
 
 
+@pytest.mark.slow
+@pytest.mark.ranks
 def test_circuit(demo):
     result = demo("circuit")
-    assert result["found"] == pytest.approx(result["angle"], abs=1e-5)
+    assert result["found"] == pytest.approx(result["angle"], abs=2e-7)
     assert result["leak"].shape == (100_000,)
     assert np.abs(sum(result["draws"].flux.values())).max() < 1e-14
 
 
 @pytest.mark.skipif(not SPE10.exists(), reason="the SPE10 permeability is not in ../shared")
+@pytest.mark.slow
 def test_spe10():
     problem = Spe10(COMM, SPE10)
     model = fit(problem.dataset(problem.design(32, 0)))
     report = model.validate(problem.dataset(problem.random(64, 1)))
-    check(report, field=1e-3, flux=1e-2)
+    check(report, *documented("SPE10"))
     assert np.abs(report.predicted / report.true - 1).max() < 0.01
     p = model.predict(parameters={"contrast": 1, "anisotropy": 1}, boundary=problem.boundary)
     assert problem.effective_kx(p.flux) == pytest.approx(119.65, rel=0.01)

@@ -85,6 +85,7 @@ def test_potential_matches_charon(line: Diode) -> None:
 
 
 @pytest.mark.parametrize("bias", [-0.6, 0.1, 0.9])
+@pytest.mark.slow
 def test_the_1d_solve_is_the_2d_solve(line: Diode, plane: Diode, bias: float) -> None:
     assert current(line, bias) == pytest.approx(current(plane, bias), rel=1e-11, abs=0)
     u1, u2 = grid(solve(line, bias)[0]), grid(solve(plane, bias)[0])
@@ -127,6 +128,7 @@ def test_only_the_voltage_across_the_device_counts(line: Diode) -> None:
 
 
 @pytest.mark.parametrize("bias", [-2.0, 0.3, 2.0])
+@pytest.mark.slow
 def test_top_contact(planar: Diode, bias: float) -> None:
     assert current(planar, bias) * bias > 0
     u = grid(solve(planar, bias)[0])
@@ -137,6 +139,7 @@ def test_top_contact(planar: Diode, bias: float) -> None:
     assert np.ptp(u[:, -1]) > 0.1
 
 
+@pytest.mark.slow
 def test_ports_cover_the_contacts_boxes(line: Diode, plane: Diode, planar: Diode) -> None:
     for diode, sizes in [(line, (1, 1)), (plane, (0.5, 0.5)), (planar, (0.525, 2))]:
         forms = [fem.form(1 * diode.space.ds(port)) for port in ("anode", "cathode")]
@@ -154,6 +157,7 @@ def test_errors_reach_every_rank(line: Diode, monkeypatch: pytest.MonkeyPatch) -
         Diode1D(COMM)
 
 
+@pytest.mark.slow
 def test_failed_steps_are_halved_in_silence(
     line: Diode, monkeypatch: pytest.MonkeyPatch, capfd: pytest.CaptureFixture[str]
 ) -> None:

@@ -26,6 +26,7 @@ def test_readme(folder, monkeypatch):
     assert (folder / "plate.wgp").exists()
 
 
+@pytest.mark.slow
 def test_tutorial(folder, monkeypatch):
     result = execute("docs/tutorial.md", folder, monkeypatch)
     report = result["report"]

@@ -9,6 +9,8 @@ from dolfinx import fem
 
 from benchmarks.problems.bell import Bell
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("sklearn")
 peers = pytest.importorskip("benchmarks.peers")
 
@@ -67,7 +69,7 @@ def test_expert_on_fluxes_that_span_decades():
 
 def test_deeponet(bell, samples):
     space = bell.space
-    peer = peers.DeepONet([2 * np.pi], space.volumes, centroids=space.centroids, seconds=2)
+    peer = peers.DeepONet([2 * np.pi], space.volumes, centroids=space.centroids, steps=400)
     assert max(errors(peer, samples)) < 0.3
 
 

@@ -76,12 +76,14 @@ def test_kink(unit, left):
     assert integral((flux.dx(0) - inputs["source"]) ** 2 * ufl.dx) < 1e-20
 
 
+@pytest.mark.slow
 def test_heat_far_outside_its_ranges():
     problem = heat3d.Heat3D(COMM, n=2)
     for corner in np.ndindex(2, 2, 2, 2):
         assert_balanced(problem, problem.at(2 * np.array(corner) - 0.5))
 
 
+@pytest.mark.slow
 def test_heat_against_a_lagrange_solver():
     problem = heat3d.Heat3D(COMM)
     space, inputs = problem.space, problem.at([0.5] * 4)

@@ -12,6 +12,7 @@ from helpers import COMM, ROOT, run, serial
 
 
 @serial
+@pytest.mark.slow
 def test_losses_gradients_files_and_coupling_agree(folder):
     script = [ROOT / "tests" / "on_ranks.py", folder]
     first, *others = (json.loads(run(script, ranks).stdout.splitlines()[-1]) for ranks in (2, 1, 3))
@@ -23,6 +24,7 @@ def test_losses_gradients_files_and_coupling_agree(folder):
 
 
 @serial
+@pytest.mark.slow
 def test_no_call_keeps_its_callers_solvers_alive(folder):
     output = run([ROOT / "tests" / "held_frames.py", folder], ranks=2).stdout
     assert json.loads(output.splitlines()[-1]) == ["control"]

@@ -51,6 +51,7 @@ def test_a_model_answers_the_same_after_loading(folder):
     assert load_file(folder / "m.wgp")["cells"].shape == (128, 2)
 
 
+@pytest.mark.slow
 def test_a_dataset_loads_with_its_mesh_and_can_be_added_to(folder):
     problem, train, test = drift()
     alone = wgp.Dataset.load(saved("dataset", folder / "d.wgp"))
@@ -158,6 +159,8 @@ class Only:
             raise ImportError(name)
 sys.meta_path.insert(0, Only())
 import dolfinx_whitneygp as wgp
+
+pytestmark = pytest.mark.ranks
 wgp.Circuit.load({str(saved("model", folder / "m.wgp"))!r}).save({str(folder / "c.wgp")!r})
 p = wgp.Circuit.load({str(folder / "c.wgp")!r}).predict(**{INPUTS})
 print(json.dumps([p.flux, p.std, p.bound, p.jacobian, p.interval("top")]))

@@ -77,13 +77,17 @@ def diode():
 
 
 def differences(predict, inputs, group, name, h):
-    """Derivatives of the fluxes by central differences."""
+    """Derivatives of the fluxes, from a polynomial fitted to them within ``h`` of the inputs.
+
+    Where long doubles are doubles the fluxes are rough at 1e-9, too rough for a short difference.
+    """
 
     def at(step):
         moved = {group: inputs[group] | {name: inputs[group][name] + step}}
         return np.array(list(predict(**inputs | moved).flux.values()))
 
-    return (at(h) - at(-h)) / (2 * h)
+    steps = np.linspace(-1, 1, 21)
+    return np.polynomial.polynomial.polyfit(steps, [at(h * s) for s in steps], 7)[1] / h
 
 
 @pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
@@ -97,7 +101,7 @@ def test_derivatives_match_finite_differences(case, compiled, by_edge, diode):
     for group in ("parameters", "boundary"):
         for name in inputs[group]:
             ours = np.array([row[name] for row in jacobian.values()])
-            theirs = differences(predict, inputs, group, name, 1e-5)
+            theirs = differences(predict, inputs, group, name, 0.01)
             assert np.abs(ours - theirs).max() <= 1e-6 * np.abs(theirs).max()
 
 
@@ -124,6 +128,7 @@ def test_log_scale_keeps_sign_balance_and_an_asymmetric_band(diode):
 
 
 @pytest.mark.parametrize("biases", [21, 20])
+@pytest.mark.slow
 def test_log_scale_finds_an_equilibrium_that_is_not_at_zero(diode, biases):
     """With the built-in potential in the boundary values, and with or without a solve at rest."""
     problem, data = diode[0], wgp.Dataset(diode[0].space)
@@ -155,6 +160,7 @@ def test_the_band_holds_round_off_that_only_the_final_fit_has(monkeypatch):
     assert min(report.coverage.values()) >= 0.9, report
 
 
+@pytest.mark.ranks
 def test_report_prints_and_plots(folder):
     report = drift_model().validate(drift()[2])
     errors = np.abs(report.predicted - report.true)
@@ -178,6 +184,7 @@ def test_report_sees_a_wrong_model():
 
 
 @pytest.mark.parametrize("suffix", [".pvd", ".xdmf", ".bp"])
+@pytest.mark.ranks
 def test_fields_are_written_for_paraview(folder, suffix):
     import dolfinx
     import h5py
@@ -200,6 +207,7 @@ def worst_error(model, problem):
     return np.abs(report.predicted / report.true - 1).max()
 
 
+@pytest.mark.slow
 def test_adaptive_sampling_beats_a_sobol_design(diode):
     problem, data = diode[0], wgp.Dataset(diode[0].space)
     model = wgp.adapt(
@@ -211,6 +219,7 @@ def test_adaptive_sampling_beats_a_sobol_design(diode):
     )
 
 
+@pytest.mark.slow
 def test_adaptive_sampling_stops_at_its_tolerance_with_a_derived_source():
     problem = Kink1D(COMM)
     data = wgp.Dataset(problem.space)
@@ -230,6 +239,7 @@ def test_adaptive_sampling_stops_at_its_tolerance_with_a_derived_source():
     assert worst_error(model, problem) < 1e-3
 
 
+@pytest.mark.ranks
 def test_a_failed_solve_loses_nothing(folder):
     problem, calls = drift()[0], []
     ranges = {"parameters": problem.parameters, "boundary": problem.boundary, "progress": False}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -34,6 +34,7 @@ class DeepONet(Peer):
         seed: See `Peer`.
         centroids: The cells' midpoints, (cells, dimension).
         seconds: Wall time to train for. The learning rate anneals over it.
+        steps: A number of steps to train for instead, which gives the same result on any machine.
     """
 
     def __init__(
@@ -44,9 +45,10 @@ class DeepONet(Peer):
         *,
         centroids: np.ndarray,
         seconds: float = 30.0,
+        steps: int | None = None,
     ) -> None:
         super().__init__(periods, volumes, seed)
-        self.seconds = seconds
+        self.seconds, self.steps = seconds, steps
         x = 2 * (centroids - centroids.mean(0)) / np.ptp(centroids, axis=0).max()
         phases = x @ np.random.default_rng(seed).normal(0, 4, (x.shape[1], FREQUENCIES))
         self._points = _tensor(np.hstack([x, np.cos(phases), np.sin(phases)]))
@@ -66,8 +68,7 @@ class DeepONet(Peer):
             self._branch = _mlp(inputs.shape[1], RANK + flux.shape[1])
             trunk = _mlp(self._points.shape[1], RANK)
             adam = torch.optim.Adam([*self._branch.parameters(), *trunk.parameters()], fused=True)
-            start = time.perf_counter()
-            while (done := (time.perf_counter() - start) / self.seconds) < 1:
+            for done in self._progress():
                 rate = 5e-3 * min(1, 20 * done) * (1 + math.cos(math.pi * done)) / 2
                 adam.param_groups[0]["lr"] = rate
                 cells = torch.randint(len(u), (BATCH,))
@@ -82,6 +83,15 @@ class DeepONet(Peer):
             modes = torch.cat([trunk(part) for part in self._points.split(10_000)])
         self._modes = float(field_scale) * modes.numpy().T
         return self
+
+    def _progress(self) -> Iterator[float]:
+        """The share of the training that is done, before each step."""
+        if self.steps is not None:
+            yield from (step / self.steps for step in range(self.steps))
+            return
+        start = time.perf_counter()
+        while (done := (time.perf_counter() - start) / self.seconds) < 1:
+            yield done
 
     @torch.no_grad()
     def _outputs(self, z: np.ndarray, b: np.ndarray) -> np.ndarray:

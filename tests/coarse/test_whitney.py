@@ -20,6 +20,8 @@ from dolfinx_whitneygp.fine.matrices import component, divergence
 from dolfinx_whitneygp.parallel import total
 from helpers import COMM
 
+pytestmark = pytest.mark.ranks
+
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 

@@ -12,6 +12,8 @@ import dolfinx_whitneygp as wgp
 from benchmarks.problems.grid import box
 from benchmarks.problems.mixed import DIRECT
 
+pytestmark = pytest.mark.ranks
+
 COMM = MPI.COMM_WORLD
 SIDES = {"left": box(0), "right": box(1), "bottom": box((0, 1), 0), "top": box((0, 1), 1)}
 MESHES = {
