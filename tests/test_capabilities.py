@@ -273,7 +273,7 @@ def test_a_linear_problem_scales_with_a_port_that_never_varied():
     inputs = {"parameters": {"speed": 0.7}, "boundary": {"left": 3.0, "top": 0.5, "right": 0.0}}
     with pytest.warns(wgp.ExtrapolationWarning, match="'left' never varied"):
         p = model.predict(**inputs)
-    true = problem.dataset([inputs])._samples[0].totals
+    true = problem.dataset([inputs]).samples[0].totals
     assert list(p.flux.values()) == pytest.approx(true, rel=1e-5)
 
 

@@ -52,7 +52,7 @@ def test_bad_fields(folder):
         ({}, ValueError, "at least one"),
         ({"a": u.x.array}, TypeError, "'a' must be a scalar Function"),
         ({"a": ufl.grad(u)}, ValueError, "Draw a component"),
-        ({"a": u - other}, ValueError, "lies on 2 meshes"),
+        ({"a": u - ramp("quadrilateral")}, ValueError, "lies on 2 meshes"),
         ({"a": [u, other]}, ValueError, "differ in dimension"),
     ]:
         with pytest.raises(error, match=message):

@@ -39,7 +39,7 @@ def test_a_query_outside_says_so_and_its_band_holds(change, message):
     problem, inputs = drift()[0], INSIDE | change
     with pytest.warns(wgp.ExtrapolationWarning, match=message):
         p = drift_model().predict(**inputs)
-    inside, truth = drift_model().predict(**INSIDE), problem.dataset([inputs])._samples[0]
+    inside, truth = drift_model().predict(**INSIDE), problem.dataset([inputs]).samples[0]
     assert p.outside and message in p.warnings[0]
     for port, true in zip(p.flux, truth.totals):
         low, high = p.interval(port)
@@ -54,7 +54,7 @@ def by_edge():
 
 
 def test_a_law_that_cancels_the_diffusion_is_flagged(by_edge, monkeypatch):
-    laplacian = by_edge.compile()._equations.wiring.diffusion.laplacian
+    laplacian = by_edge.compile().bands.equations.wiring.diffusion.laplacian
 
     def cancelling(self, site, potentials):
         return -0.999 * potentials @ laplacian(site.points)[0].T
