@@ -9,11 +9,15 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"
+
+# How far a prediction moves with the order of its sums. They use x87 long doubles where they can.
+ROUGHNESS = 1e-12 if np.finfo(np.longdouble).nmant == 63 else 1e-8
 
 serial = pytest.mark.skipif(COMM.size > 1, reason="starts its own processes, or needs one rank")
 

@@ -8,7 +8,7 @@ import torch
 from on_ranks import losses
 
 from cases import drift
-from helpers import COMM, ROOT, run, serial
+from helpers import COMM, ROOT, ROUGHNESS, run, serial
 
 
 @serial
@@ -18,9 +18,8 @@ def test_losses_gradients_files_and_coupling_agree(folder):
     first, *others = (json.loads(run(script, ranks).stdout.splitlines()[-1]) for ranks in (2, 1, 3))
     for other in others:
         for name, values in first.items():
-            assert np.abs(np.subtract(values, other[name])).max() <= 1e-9 * np.abs(values).max(), (
-                name
-            )
+            limit = max(1e-9, ROUGHNESS) * np.abs(values).max()
+            assert np.abs(np.subtract(values, other[name])).max() <= limit, name
 
 
 @serial

@@ -17,7 +17,9 @@ from benchmarks.problems.grid import box
 from cases import Drift, drift, drift_model, fit, largest
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.parallel import on_root
-from helpers import COMM, ROOT, run, serial
+from helpers import COMM, ROOT, ROUGHNESS, run, serial
+
+pytestmark = pytest.mark.ranks
 
 INPUTS = {"parameters": {"speed": 0.3}, "boundary": {"left": 1, "top": 0.4, "right": 0}}
 KEPT = ROOT / "tests" / "data"
@@ -43,9 +45,9 @@ def test_a_model_answers_the_same_after_loading(folder):
     model = wgp.load(saved("model", folder / "m.wgp"), reordered)
     before, after = drift_model().predict(**INPUTS), model.predict(**INPUTS)
     for name in ("flux", "std", "bound"):
-        assert getattr(after, name) == pytest.approx(getattr(before, name), rel=1e-12)
+        assert getattr(after, name) == pytest.approx(getattr(before, name), rel=ROUGHNESS)
     for name in ("u", "u_std", "flux_field"):
-        assert largest(getattr(after, name).x.array - getattr(before, name).x.array) < 1e-12
+        assert largest(getattr(after, name).x.array - getattr(before, name).x.array) < ROUGHNESS
     assert model.info == drift_model().info
     assert np.array_equal(model.history["law"], drift_model().history["law"])
     assert load_file(folder / "m.wgp")["cells"].shape == (128, 2)
@@ -159,8 +161,6 @@ class Only:
             raise ImportError(name)
 sys.meta_path.insert(0, Only())
 import dolfinx_whitneygp as wgp
-
-pytestmark = pytest.mark.ranks
 wgp.Circuit.load({str(saved("model", folder / "m.wgp"))!r}).save({str(folder / "c.wgp")!r})
 p = wgp.Circuit.load({str(folder / "c.wgp")!r}).predict(**{INPUTS})
 print(json.dumps([p.flux, p.std, p.bound, p.jacobian, p.interval("top")]))
@@ -178,7 +178,9 @@ def test_a_batch_is_its_single_queries():
     assert batch.flux["top"].shape == batch.outside.shape == batch.covariance.shape[:2] == (5000, 2)
     for row in (0, 3210, 4999):
         p = drift_model().predict(**INPUTS | {"parameters": {"speed": speeds[row, 0]}})
-        assert batch.flux["top"][row, 1] == pytest.approx(p.flux["top"], rel=1e-12)
+        assert batch.flux["top"][row, 1] == pytest.approx(
+            p.flux["top"], rel=ROUGHNESS, abs=ROUGHNESS
+        )
         assert batch.std["top"][row, 1] == pytest.approx(p.std["top"], rel=0.05)
         assert batch.jacobian["top"]["speed"][row, 1] == pytest.approx(p.jacobian["top"]["speed"])
 
