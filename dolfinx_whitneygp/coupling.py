@@ -20,7 +20,8 @@ from dolfinx_whitneygp.circuit.compiled import Circuit, announce
 from dolfinx_whitneygp.circuit.prediction import Prediction, shifted
 from dolfinx_whitneygp.circuit.queries import read_query
 from dolfinx_whitneygp.errors import ConvergenceError, check_names
-from dolfinx_whitneygp.fine.matrices import assemble_owned
+from dolfinx_whitneygp.fine.krylov import naming, refine
+from dolfinx_whitneygp.fine.matrices import assemble_on, assemble_owned, petsc_comm
 from dolfinx_whitneygp.parallel import collective, total
 
 _DEFAULTS = {
@@ -30,7 +31,6 @@ _DEFAULTS = {
     "snes_stol": 1e-9,
     "snes_atol": 0.0,
     "ksp_type": "gmres",
-    "ksp_pc_side": "right",
     "ksp_gmres_restart": 200,
     "ksp_gmres_cgs_refinement_type": "refine_always",
     "ksp_rtol": 1e-10,
@@ -137,25 +137,23 @@ class CoupledProblem:
 
         self._residual_form = dolfinx.fem.form(F)
         self._jacobian_form = dolfinx.fem.form(ufl.derivative(F, u))
-        self._host = dolfinx.fem.petsc.create_matrix(self._jacobian_form)
-        self._b = dolfinx.fem.petsc.create_vector(space)
+        comm = petsc_comm(self._comm)
+        self._host = assemble_on(comm, self._jacobian_form)
+        self._b = self._host.createVecLeft()
         self._x, self._robin = self._host.createVecs()
-        self._exact = PETSc.Mat().createPython(
-            self._host.getSizes(), _Shell(self._multiply), self._comm
-        )
+        self._exact = PETSc.Mat().createPython(self._host.getSizes(), _Shell(self._multiply), comm)
         self._exact.setUp()
-        self.snes = PETSc.SNES().create(self._comm)
-        self.snes.setFunction(self._residual, self._b)
-        self.snes.setJacobian(self._jacobian, self._exact, self._host)
+        self.snes = PETSc.SNES().create(comm)
+        self.snes.setFunction(_weak(self._residual), self._b)
+        self.snes.setJacobian(_weak(self._jacobian), self._exact, self._host)
         self.snes.setOptionsPrefix(f"whitneygp_coupled{next(_serial)}_")
         direct = (
             {"pc_factor_mat_solver_type": "mumps"} if PETSc.Sys.hasExternalPackage("mumps") else {}
         )
-        self._options = (
-            _DEFAULTS
-            | ({} if "pc_type" in (petsc_options or {}) else direct)
-            | dict(petsc_options or {})
-        )
+        given = self._given = {str(k).lstrip("-"): v for k, v in (petsc_options or {}).items()}
+        self._options = _DEFAULTS | ({} if "pc_type" in given else direct) | given
+        if self._options["ksp_type"] == "gmres" and "ksp_norm_type" not in given:
+            self._options.setdefault("ksp_pc_side", "right")  # which cg and minres do not take
         self._database = PETSc.Options(self.snes.getOptionsPrefix())
         with self._with_options():
             self.snes.setFromOptions()
@@ -181,8 +179,10 @@ class CoupledProblem:
             raise ConvergenceError(
                 f"The coupled solve did not converge (SNES reason {reason} after "
                 f"{self.snes.getIterationNumber()} steps). Start u within the surrogate's ranges "
-                f"{self._circuit.ranges}, or change petsc_options."
+                f"{self._circuit.ranges}, or change petsc_options={self._given}."
             )
+        if self._given:
+            self._check_balance(prediction)
         std = dict(zip(self._ports, self._deviations(prediction).tolist()))
         return CoupledSolution(boundary, std, announce(prediction), self.snes.getIterationNumber())
 
@@ -202,10 +202,28 @@ class CoupledProblem:
         for key, value in self._options.items():
             self._database[key] = value
         try:
-            yield
+            with naming(self._given):
+                yield
         finally:
             for key in self._options:
                 del self._database[key]
+
+    def _diagonal(self) -> np.ndarray:
+        self._host.getDiagonal(self._b)
+        return self._b.array_r.copy()
+
+    def _check_balance(self, prediction: Prediction) -> None:
+        """Refuse a residual that is not small beside the fluxes, whatever SNES made of it."""
+        self._jacobian(None, self._x)
+        terms = np.abs(self._diagonal() * self._x.array_r).sum()
+        self._residual(None, self._x, self._b)
+        left, terms = total(self._comm, [np.abs(self._b.array_r).sum(), terms])
+        flow = sum(abs(prediction.flux[port]) for port in self._ports)
+        if not left <= 1e-6 * flow + 1e-12 * terms:
+            raise ConvergenceError(
+                f"The coupled solve stopped with {left:.3g} out of balance, where the interface "
+                f"carries {flow:.3g}. Tighten or drop petsc_options={self._given}."
+            )
 
     def _mean(self, x: PETSc.Vec) -> np.ndarray:
         return total(self._comm, self._means @ x.array_r[self._dofs])
@@ -272,22 +290,31 @@ class CoupledProblem:
             for spread in self._spread:
                 load.zeroEntries()
                 load.array_w[self._dofs] = spread
-                ksp.solve(load, change)
-                response.append(
-                    self._mean(change) * (1 if ksp.getConvergedReason() > 0 else np.nan)
-                )
+                solved = refine(ksp, load, change, self._diagonal(), 1e-6)
+                response.append(self._mean(change) * (1 if solved else np.nan))
         load.destroy()
         change.destroy()
+        if self._given and np.isnan(response).any():
+            raise ConvergenceError(
+                "The linear solves for the port values' deviations did not converge. Strengthen "
+                f"or drop petsc_options={self._given}."
+            )
         index = [list(prediction.flux).index(port) for port in self._ports]
         covariance = prediction.covariance[np.ix_(index, index)]
         return np.sqrt(np.einsum("pi,pq,qi->i", response, covariance, response).clip(0))
 
 
+def _weak(method: Callable[..., None]) -> Callable[..., None]:
+    """A callback for PETSc that does not keep the method's object alive."""
+    reference: Any = weakref.WeakMethod(method)
+    return lambda *args: reference()(*args)
+
+
 class _Shell:
-    """A method as PETSc's shell matrix. It does not keep the method's object alive."""
+    """A method as PETSc's shell matrix."""
 
     def __init__(self, multiply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
-        self._multiply: Any = weakref.WeakMethod(multiply)
+        self._multiply = _weak(multiply)
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._multiply()(x, y)
+        self._multiply(x, y)

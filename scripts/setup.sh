@@ -43,7 +43,9 @@ if [ "$(cat build/setup.stamp 2>/dev/null)" != "$stamp" ] || ! "$python" -m pyte
 fi
 
 # Gmsh's wheel links to X and OpenGL libraries that a bare server lacks.
-if ! "$python" -c 'import gmsh' 2>/dev/null; then
+if ! "$python" -c 'import importlib.util, sys; sys.exit(not importlib.util.find_spec("gmsh"))'; then
+  echo "Gmsh has no wheel for this machine. To read its files, install conda-forge's python-gmsh." >&2
+elif ! "$python" -c 'import gmsh' 2>/dev/null; then
   libraries="libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1"
   if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
     (apt-get update -qq && apt-get install -y -qq $libraries) >&2

@@ -57,7 +57,7 @@ class Complex:
     @cached_property
     def laplacian(self) -> Laplacian:
         """The two-point Laplacian, factorised on first use. Collective."""
-        return Laplacian(self.matrices, self.port_dofs, self._mesh.comm)
+        return Laplacian(self.matrices, self.port_dofs, self.matrices.comm)
 
     @cached_property
     def facet_points(self) -> np.ndarray:

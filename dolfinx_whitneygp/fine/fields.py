@@ -6,6 +6,7 @@ Every function here is collective, and raises its errors on all ranks.
 from __future__ import annotations
 
 import numbers
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
 from dolfinx_whitneygp.fine.matrices import assemble_owned, component
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.meshes.order import file_order
@@ -76,7 +77,33 @@ def fluxes(space: FineSpace, flux: Any) -> tuple[np.ndarray, np.ndarray | None]:
             totals = np.array([number(f"flux[{name!r}]", flux[name]) for name in space.ports])
         return same_everywhere(space, "flux", totals), None
     facets = facet_fluxes(space, flux)
+    if _crosses_walls(space, facets):
+        warnings.warn(
+            "The flux crosses walls that are in no port. The model takes them as insulated and "
+            "drops that part. Put those facets in a port.",
+            ImbalanceWarning,
+            stacklevel=3,
+        )
     return space.complex.totals(facets), facets
+
+
+def _crosses_walls(space: FineSpace, facets: np.ndarray) -> bool:
+    """Whether over 1% of the boundary's flux is through walls, and not by discretisation error.
+
+    The gradient of a Lagrange solve crosses insulated walls too, but by no more than it fails to
+    balance in the cells near them.
+    """
+    matrices = space.complex.matrices
+    walls, sizes = ~matrices.interior, np.abs(facets)
+    walls[np.concatenate(space.complex.port_dofs)] = False
+    leak, boundary = total(space.comm, [sizes @ walls, sizes @ ~matrices.interior])
+    if leak <= 0.01 * boundary:
+        return False
+    near = matrices.left(walls, transpose=True)
+    for _ in range(2):
+        touched = matrices.left(near) + matrices.right(near)
+        near = matrices.left(touched, transpose=True) + matrices.right(touched, transpose=True)
+    return bool(leak > 2 * total(space.comm, np.abs(matrices.divergence(facets)) @ (near > 0)))
 
 
 def facet_fluxes(space: FineSpace, flux: Any) -> np.ndarray:

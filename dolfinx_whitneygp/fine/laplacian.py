@@ -9,8 +9,11 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.krylov import naming, refine
 from dolfinx_whitneygp.fine.matrices import FineMatrices
 from dolfinx_whitneygp.parallel import total
+
+_PREFIX = "whitneygp_fine_"
 
 
 class Laplacian:
@@ -40,8 +43,10 @@ class Laplacian:
         self._matrix.getDiagonal(self._x)
         self._x.scale(1 + 1e-14)
         self._matrix.setDiagonal(self._x)
+        self._diagonal = self._x.array_r.copy()
         self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOptionsPrefix("whitneygp_fine_")
+        self._ksp.setOptionsPrefix(_PREFIX)
+        self._options = {k: v for k, v in PETSc.Options().getAll().items() if k.startswith(_PREFIX)}
         self._ksp.setOperators(self._matrix)
         if PETSc.Sys.hasExternalPackage("mumps"):
             self._ksp.setType("preonly")
@@ -50,8 +55,11 @@ class Laplacian:
         else:
             self._ksp.setType("cg")
             self._ksp.getPC().setType("gamg")
+        if chosen := self._options.get(_PREFIX + "pc_type"):
+            self._ksp.setType("cg" if chosen in ("gamg", "hypre", "jacobi", "none") else "gmres")
         self._ksp.setTolerances(rtol=1e-12)
-        self._ksp.setFromOptions()
+        with naming(self._options):
+            self._ksp.setFromOptions()
 
         unit = np.eye(len(port_dofs))
         self.harmonic = np.array([self._solve(self._divergence(self._pull(v))) for v in unit])
@@ -89,10 +97,12 @@ class Laplacian:
 
     def _solve(self, rhs: np.ndarray) -> np.ndarray:
         self._b.array_w[:] = rhs
-        self._ksp.solve(self._b, self._x)
-        if (reason := self._ksp.getConvergedReason()) < 0:
+        with naming(self._options):
+            solved = refine(self._ksp, self._b, self._x, self._diagonal, 1e-10)
+        if not solved:
+            remedy = f", and strengthen or drop the options {self._options}" * bool(self._options)
             raise ConvergenceError(
-                f"The fine Laplacian did not solve (PETSc reason {reason}). Check the mesh for "
-                "parts without a port, and any options with the prefix whitneygp_fine_."
+                f"The fine Laplacian did not solve (PETSc reason {self._ksp.getConvergedReason()})."
+                f" Check the mesh for parts without a port{remedy}."
             )
         return self._x.array_r.copy()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
@@ -13,6 +14,7 @@ import ufl
 
 # A direction that no mesh is aligned with: interior facets are oriented along it.
 _GENERIC = np.array([0.7390851332, 0.5671432904, 0.3634285743])
+_COMMS: list[Any] = []
 
 
 def divergence(v: Any) -> Any:
@@ -32,9 +34,30 @@ def assemble_owned(form: Any) -> np.ndarray:
     return vector.array[: vector.index_map.size_local].copy()
 
 
-def _assemble(form: Any) -> PETSc.Mat:
-    matrix = dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(form))
-    matrix.assemble()
+def petsc_comm(comm: Any) -> Any:
+    """The one communicator of all our PETSc objects on these ranks. Collective.
+
+    petsc4py cannot destroy a dropped object, as that is collective, and leaves it with its
+    communicator. On a mesh's or a matrix's own, nobody would come back for it. This one lasts,
+    and each call destroys what all ranks have dropped on it.
+    """
+    shared = next((c for c in _COMMS if c.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)), None)
+    if shared is None:
+        _COMMS.append(shared := comm.Dup())
+    PETSc.garbage_cleanup(shared)
+    return shared
+
+
+def assemble_on(comm: Any, form: Any) -> PETSc.Mat:
+    """A bilinear form's matrix on ``comm``, where DOLFINx would make a communicator. Collective."""
+    own = dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(form))
+    own.assemble()
+    matrix = PETSc.Mat().createAIJ(own.getSizes(), csr=own.getValuesCSR(), comm=comm)
+    maps = own.getLGMap()
+    copies = [PETSc.LGMap().create(m.getIndices(), comm=PETSc.COMM_SELF) for m in maps]
+    matrix.setLGMap(*copies)
+    for item in (*maps, *copies, own):
+        item.destroy()
     return matrix
 
 
@@ -69,6 +92,7 @@ class FineMatrices:
     boundary, out of its left cell. Arrays run over owned RT0 degrees of freedom.
 
     Attributes:
+        comm: The matrices' communicator.
         mass: Mass matrix of the facet functions.
         divergence: Outflow from each cell by facet flux, with entries +-1.
         left: Picks each facet's left cell.
@@ -82,9 +106,10 @@ class FineMatrices:
 
     def __init__(self, Q: Any, V: Any) -> None:
         mesh = V.mesh
+        comm = self.comm = petsc_comm(mesh.comm)
         gdim = mesh.geometry.dim
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        transposed = _assemble(ufl.TrialFunction(Q) * divergence(v) * ufl.dx)
+        transposed = assemble_on(comm, ufl.TrialFunction(Q) * divergence(v) * ufl.dx)
         start, cells, entries = transposed.getValuesCSR()
         sizes = transposed.getSizes()
         transposed.destroy()
@@ -106,7 +131,7 @@ class FineMatrices:
         def picker(columns: np.ndarray, rows: np.ndarray) -> PETSc.Mat:
             offsets = np.concatenate([[0], np.cumsum(rows)]).astype(PETSc.IntType)
             csr = (offsets, columns[rows], np.ones(offsets[-1]))
-            return PETSc.Mat().createAIJ(sizes, csr=csr, comm=mesh.comm)
+            return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
         self.left = Operator(picker(cells[left], np.ones_like(self.interior)))
         self.right = Operator(picker(cells[right], self.interior))
@@ -115,7 +140,7 @@ class FineMatrices:
         self.divergence = Operator(signed.transpose(PETSc.Mat()))
         signed.destroy()
 
-        self.mass = Operator(_assemble(ufl.inner(u, v) * ufl.dx))
+        self.mass = Operator(assemble_on(comm, ufl.inner(u, v) * ufl.dx))
         work = self.mass.matrix.createVecLeft()
         work.array_w[:] = 1 / self.scale
         self.mass.matrix.diagonalScale(work, work)
@@ -123,7 +148,7 @@ class FineMatrices:
         self.conductance = 1 / (1.5 * work.array_r)
 
         n = ufl.FacetNormal(mesh)
-        trace = _assemble(component(u, n) * component(v, n) * ufl.ds)
+        trace = assemble_on(comm, component(u, n) * component(v, n) * ufl.ds)
         trace.getDiagonal(work)
         self.areas = np.zeros_like(self.scale)
         np.divide(self.scale**2, work.array_r, out=self.areas, where=~self.interior)

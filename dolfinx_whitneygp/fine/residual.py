@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,12 +13,15 @@ import dolfinx
 import numpy as np
 import ufl
 
+from dolfinx_whitneygp.errors import ImbalanceWarning
+from dolfinx_whitneygp.fine.diffusivity import Diffusivity
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
 # A port is imposed weakly if the residual on it is below this fraction of its boundary terms.
 _WEAK = 1e-6
+_LEAK = 1e-3  # flux through walls that passes, relative to the ports'
 
 
 def port_fluxes(space: FineSpace, residual: Any) -> dict[str, float]:
@@ -32,18 +37,38 @@ def port_fluxes(space: FineSpace, residual: Any) -> dict[str, float]:
         space: The fine space with the ports.
         residual: The UFL form that the solver drives to zero, without boundary conditions, in a
             scalar Lagrange space of any degree; for a linear problem, ``ufl.action(a, u) - L``.
-            Its sign is that of ``k * inner(grad(u), grad(v)) * dx - f * v * dx``. Advection must
-            be integrated by parts to count in the totals, and flux through facets in no port is
-            not reported. The form is compiled on the first call, so keep it and pass it again.
+            Either sign will do: diffusion is taken to run downhill. Advection must be integrated
+            by parts to count in the totals. The form is compiled on the first call, so keep it
+            and pass it again.
 
     Returns:
         ``{port: outward total}``, equal on every rank.
+
+    Warns:
+        ImbalanceWarning: If flux crosses walls that are in no port.
+        UserWarning: If the form's sign cannot be told. It is then taken as written.
     """
     _check(space, residual)
-    key = (__name__, space)
-    if key not in residual._cache:  # UFL's slot for other libraries' data about a form
-        residual._cache[key] = _PortForms(space, residual)
-    return dict(zip(space.ports, residual._cache[key].totals().tolist()))
+    # UFL's slot for other libraries' data about a form
+    compiled = residual._cache.setdefault(__name__, weakref.WeakKeyDictionary())
+    if space not in compiled:
+        compiled[space] = _PortForms(space, residual), Diffusivity(space, residual)
+    forms, diffusivity = compiled[space]
+    (totals, leak), (sign, round_off) = forms.totals(), diffusivity.measure()
+    if leak > round_off:
+        warnings.warn(
+            "Flux crosses walls that are in no port, by a boundary term, a Dirichlet condition or "
+            "a periodic constraint there. The totals leave it out. Put those facets in a port.",
+            ImbalanceWarning,
+            stacklevel=2,
+        )
+    if not sign and abs(totals).sum() > round_off:
+        warnings.warn(
+            "The residual's sign cannot be told from its diffusion. The totals are outward if it "
+            "is written as -dot(flux, grad(v)) * dx - f * v * dx, and inward for its negative.",
+            stacklevel=2,
+        )
+    return dict(zip(space.ports, ((sign or 1) * totals).tolist()))
 
 
 def _check(space: FineSpace, residual: Any) -> None:
@@ -86,16 +111,23 @@ class _PortForms:
                 dofs = dolfinx.fem.locate_dofs_topological(test_space, topology.dim - 1, facets)
                 row[dofs[dofs < size]] = True
         self._shared = self._members.sum(0) > 1
-        strong, meeting = total(
-            self._comm, [self._members.sum(1), self._members[:, self._shared].sum(1)]
-        )
+        meeting = total(self._comm, self._members[:, self._shared].sum(1))
+
+        # Those on the insulated facets, and those inside, where the solver zeroes the residual.
+        closed = np.setdiff1d(
+            dolfinx.mesh.exterior_facet_indices(topology), np.concatenate([*space.facets.values()])
+        ).astype(np.int32)
+        dofs = dolfinx.fem.locate_dofs_topological(test_space, topology.dim - 1, closed)
+        on_wall, free = np.isin(np.arange(size), dofs), ~self._members.any(0)
+        self._walls, self._inside = free & on_wall, free & ~on_wall
 
         walls, cells = (residual.integrals_by_type(kind) for kind in ("exterior_facet", "cell"))
         # Data held at quadrature points have no values on a facet.
         if any(c.ufl_element().is_quadrature for c in residual.coefficients()):
             cells = ()
-        self._residual = dolfinx.fem.form(residual) if strong.any() else None
+        self._residual = dolfinx.fem.form(residual)
         self._boundary = [_on_port(space, name, walls, lambda term: term) for name in space.ports]
+        self._wall_terms = _on_facets(space, closed, walls, lambda term: term)
         self._pointwise = [
             _on_port(space, name, cells if meets else (), lambda term: _normal_flux(term, test))
             for name, meets in zip(space.ports, meeting)
@@ -106,8 +138,8 @@ class _PortForms:
         rows = [np.zeros_like(self._one) if f is None else assemble_owned(f) for f in forms]
         return np.array(rows) * self._one
 
-    def totals(self) -> np.ndarray:
-        """The outward total of each port. Collective."""
+    def totals(self) -> tuple[np.ndarray, float]:
+        """The outward total of each port, and `_leak`. Collective."""
         boundary = self._assemble(self._boundary)
         reaction = -self._assemble([self._residual])[0]
         alone = self._members & ~self._shared
@@ -123,7 +155,15 @@ class _PortForms:
         guess = takers * (self._assemble(self._pointwise) - boundary)[:, self._shared]
         guess[weak] = 0.0
         shares = guess + takers * (reaction[self._shared] - guess.sum(0)) / takers.sum(0)
-        return total(self._comm, boundary.sum(1) + alone @ reaction + shares.sum(1))
+        totals = total(self._comm, boundary.sum(1) + alone @ reaction + shares.sum(1))
+        return totals, self._leak(reaction, reactions.sum() + terms.sum())
+
+    def _leak(self, reaction: np.ndarray, flow: float) -> float:
+        """The flux through walls, in and out, beyond the solver's error and `_LEAK` of ``flow``."""
+        through = self._assemble([self._wall_terms])[0] + self._walls * reaction
+        parts = abs(through), self._walls, abs(reaction) * self._inside, self._inside
+        leak, walls, error, inside = total(self._comm, [part.sum() for part in parts])
+        return leak - 10 * walls * error / max(inside, 1) - _LEAK * flow
 
 
 def _normal_flux(integrand: Any, test: Any) -> Any:
@@ -144,7 +184,12 @@ def _on_port(
 
     The result is None if no integral reaches the port. Collective.
     """
-    facets = space.facets[port]
+    return _on_facets(space, space.facets[port], integrals, term)
+
+
+def _on_facets(
+    space: FineSpace, facets: np.ndarray, integrals: Iterable[Any], term: Callable[[Any], Any]
+) -> Any:
     pairs = dolfinx.fem.compute_integration_domains(
         dolfinx.fem.IntegralType.exterior_facet, space.mesh.topology, facets
     ).reshape(-1, 2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import Any, NoReturn
 
 import dolfinx
 import numpy as np
@@ -68,13 +68,25 @@ class FineSpace:
         self._ds = ufl.Measure("ds", domain=mesh, subdomain_data=tags)
         self._markers = {name: index for index, name in enumerate(self.ports)}
 
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A FineSpace, and a Dataset or a prediction on it, cannot be pickled or copied: it is "
+            "spread over its mesh's ranks. Build the space again, and use data.save(path), "
+            "prediction.write(path), or the predictions of model.compile()."
+        )
+
+    def __copy__(self) -> FineSpace:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
     def ds(self, port: str) -> Any:
         """The UFL measure of a port."""
         check_names("ports", {port: 0}, self.ports, complete=False)
         return self._ds(self._markers[port])
 
     def destroy(self) -> None:
-        """Free the PETSc objects now instead of at exit. The space is then unusable. Collective."""
+        """Free the PETSc objects now, not once it is dropped. It is then unusable. Collective."""
         self.complex.destroy()
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from dolfinx_whitneygp.circuit.compiled import Circuit, announce, read_circuit, stored
 from dolfinx_whitneygp.circuit.queries import Profile
 from dolfinx_whitneygp.coarse.basis import Basis
+from dolfinx_whitneygp.coarse.defaults import plain_torch
 from dolfinx_whitneygp.coarse.profiles import Profiles
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.coarse.sparse import CoarseOperators
@@ -45,6 +46,12 @@ class Surrogate:
     def __repr__(self) -> str:
         return f"<Surrogate {self.info}>"
 
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A Surrogate is spread over its mesh's ranks and cannot be pickled or copied. Use "
+            "model.save(path) and load, or model.compile() for a Circuit, which can."
+        )
+
     def predict(
         self, *, parameters: Values = None, boundary: Values = None, source: Any = None
     ) -> FieldPrediction:
@@ -57,7 +64,9 @@ class Surrogate:
             ExtrapolationWarning: If the inputs are outside what was trained.
         """
         given = self.reduction.read(parameters, boundary, source)
-        return announce(predict_fields(self.reduction, given))
+        with plain_torch():
+            prediction = predict_fields(self.reduction, given)
+        return announce(prediction)
 
     def compile(self) -> Circuit:
         """The circuit alone, which gives the same fluxes and bands without the mesh."""
@@ -74,6 +83,7 @@ class Surrogate:
             given.profiles[site] = rest
         return Profile(site, mean, self.reduction.query(given))
 
+    @plain_torch()
     def partitions(
         self, *, parameters: Values = None, boundary: Values = None, source: Any = None
     ) -> list[Any]:
@@ -81,6 +91,7 @@ class Surrogate:
         W = self.reduction.partitions(self.reduction.read(parameters, boundary, source))
         return [as_function(self.space.Q, w, f"partition_{i}") for i, w in enumerate(W)]
 
+    @plain_torch()
     def operators(
         self,
         *,
@@ -99,7 +110,8 @@ class Surrogate:
 
     def validate(self, data: Dataset) -> Report:
         """Compare with solves that training did not see. Collective."""
-        return Report(self.reduction, data)
+        with plain_torch():
+            return Report(self.reduction, data)
 
     def save(self, path: container.PathLike) -> None:
         """Write the model to one file, atomically. Collective."""
@@ -133,6 +145,7 @@ class Surrogate:
         container.write(path, "model", tree, arrays, self.space.comm)
 
 
+@plain_torch()
 def load(path: container.PathLike, space: FineSpace) -> Surrogate:
     """Read a model, on any number of ranks. Collective.
 

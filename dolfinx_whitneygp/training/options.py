@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from dolfinx_whitneygp.coarse.defaults import plain_torch
 from dolfinx_whitneygp.errors import (
     MAX_MODES,
     MAX_PARTITIONS,
@@ -22,6 +24,15 @@ from dolfinx_whitneygp.errors import (
 from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.parallel import collective, thread_share
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
+
+
+class _Bar(tqdm):
+    """A bar without tqdm's lasting thread and its lock, which fixes multiprocessing's method."""
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(threading.RLock())
 
 
 @dataclass
@@ -117,6 +128,13 @@ class Run:
     start: Mapping[str, Any] = field(default_factory=dict)
     kernels: dict[str, Any] = field(default_factory=dict)
 
+    def seed(self, seed: int) -> None:
+        """Seed the generators that `running` puts back. ``torch.manual_seed`` seeds every GPU."""
+        torch.default_generator.manual_seed(seed)
+        if self.device.type == "cuda":
+            with torch.cuda.device(self.device):
+                torch.cuda.manual_seed(seed)
+
     def stage(self, name: str, steps: int = 1, done: int = 0) -> None:
         """Show the start of a stage."""
         self.bar.set_description_str(name, refresh=False)
@@ -139,11 +157,11 @@ def running(
     threads, before = thread_share(comm), torch.get_num_threads()
     with (
         SchurSolver(petsc_options) as solver,
-        tqdm(disable=not progress or comm.rank > 0, leave=False) as bar,
+        plain_torch(),
+        _Bar(disable=not progress or comm.rank > 0, leave=False) as bar,
         # NumPy's matrices here are small, and its idle threads would spin against torch's.
         threadpool_limits(1, user_api="blas"),
         torch.random.fork_rng(devices=[place] if place.type == "cuda" else []),
-        torch.enable_grad(),
     ):
         torch.set_num_threads(threads)
         try:

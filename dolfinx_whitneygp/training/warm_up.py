@@ -48,7 +48,7 @@ class NetworkFit:
         self._z = self._tensor(samples.points.coordinates[:, : responses.seen])
         self._drive = self._tensor(responses.drive(samples.points))
 
-        torch.manual_seed(run.options.seed)
+        run.seed(run.options.seed)
         self.keys = Keys(responses.seen, basis.count).double().to(run.device)
         self.queries = Queries(self._features.shape[1]).double().to(run.device)
         self._unit = float(np.abs(basis.parts.anchors).max())
@@ -109,7 +109,7 @@ class NetworkFit:
             losses = stored.tolist()
         run.stage(name, steps, len(losses))
         for step in range(len(losses), steps):
-            torch.manual_seed(options.seed + before + step)  # one dropout mask on all ranks
+            run.seed(options.seed + before + step)  # one dropout mask on all ranks
             self.keys.dropout.p = options.dropout * (step < dropping)
             losses.append(self.optimiser.step(loss(step), rate(step / steps)))
             run.bar.set_postfix_str(f"loss {losses[-1]:.2e}", refresh=False)

@@ -1,0 +1,59 @@
+"""The diffusion in a residual, which tells ``a - L`` from ``L - a``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+
+from dolfinx_whitneygp.fine.matrices import assemble_owned
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import total
+
+
+class Diffusivity:
+    """The trace of K in the term ``K grad(du) . grad(v)`` of a residual's derivative.
+
+    Advection, reactions and sources have no part in it. The form does not say which Function is
+    its unknown, so each one of the test function's element is tried. All calls are collective.
+    """
+
+    def __init__(self, space: FineSpace, residual: Any) -> None:
+        self._comm, test = space.comm, residual.arguments()[0]
+        self._stiffness = space.volumes ** (-2 / space.mesh.topology.dim)
+        cells = expand_derivatives(ufl.Form(residual.integrals_by_type("cell")))
+        gradients = extract_type(cells, ufl.classes.Grad)
+        sloped = {c for grad in gradients for c in extract_coefficients(grad)}
+        x, trial = ufl.SpatialCoordinate(space.mesh), ufl.TrialFunction(test.ufl_function_space())
+        here = dolfinx.fem.Constant(space.mesh, np.zeros(len(x)))
+        self._forms = []
+        for u in residual.coefficients():
+            if u not in sloped or u.ufl_element() != test.ufl_element():
+                continue
+            integrals = []
+            for integral in expand_derivatives(ufl.derivative(cells, u, trial)).integrals():
+                # At the point itself, x - here has the value 0 and a unit gradient.
+                ramps = [dict.fromkeys((trial, test), x[i] - here[i]) for i in range(len(x))]
+                trace = sum(ufl.replace(integral.integrand(), ramp) for ramp in ramps)
+                trace = ufl.replace(expand_derivatives(trace), {here: x})
+                if not isinstance(trace, ufl.classes.Zero):
+                    integrals.append(integral.reconstruct(trace * ufl.TestFunction(space.Q)))
+            if integrals:
+                self._forms.append((u, dolfinx.fem.form(ufl.Form(integrals))))
+
+    def measure(self) -> tuple[int, float]:
+        """The sign of K, or 0 if it has none or both, and a bound on the residual's round-off."""
+        signs, round_off = set(), 0.0
+        for u, form in self._forms:
+            trace = np.nan_to_num(assemble_owned(form), nan=0.0, posinf=0.0, neginf=0.0)
+            terms = abs(trace) @ self._stiffness * abs(u.x.array).max(initial=0)
+            net, size, terms = total(self._comm, [trace.sum(), abs(trace).sum(), terms])
+            round_off += 1e-13 * terms
+            if abs(net) > 0.99 * size:
+                signs.add(int(np.sign(net)))
+        return sum(signs), round_off
