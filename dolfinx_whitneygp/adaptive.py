@@ -214,7 +214,7 @@ def _widths(model: Surrogate, candidates: np.ndarray, box: _Box, inputs_at: Any)
         given = (reduction.read(**inputs_at(point)) for point in candidates)
         answers = [predict_fields(reduction, conditions) for conditions in given]
     values = np.abs(np.concatenate([p.estimate.flux for p in answers]))
-    std, ports = np.concatenate([p.estimate.std for p in answers]), len(bands.inputs.ports)
+    std, ports = np.concatenate([p.estimate.std for p in answers]), bands.equations.wiring.width
     size = values[:, :ports].max(1)
     floor = np.quantile(size, 0.05) if model.info["flux_scale"] == "log" else size.max()
     outputs = std[:, ports:] / np.maximum(values[:, ports:].max(0), 1e-300)

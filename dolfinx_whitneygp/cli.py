@@ -335,7 +335,8 @@ def _facts(file: container.Reader) -> dict[str, Any]:
         facts["cells"] = f"{file.shape('cells')[0]:,} ({space['cell']})"
     if file.kind == "dataset":
         ports = {name: kind for name, (kind, _) in space["ports"].items()}
-        names = input_names(file.tree(key="parameters"), ports)
+        entries = [name for name, kind in ports.items() if kind != "outflow"]
+        names = input_names(file.tree(key="parameters"), entries)
         numbers = file.tree(key="numbers")
         ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}
         facts["samples"], outputs = len(numbers), list(file.tree(key="outputs") or ())

@@ -16,7 +16,8 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
-from dolfinx_whitneygp.circuit.compiled import Circuit, announce
+from dolfinx_whitneygp.circuit.answer import announce
+from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.prediction import Prediction, shifted
 from dolfinx_whitneygp.circuit.queries import read_query
 from dolfinx_whitneygp.errors import ConvergenceError, check_names

@@ -16,6 +16,7 @@ MAX_PORTS = 256
 MAX_PARAMETERS = 100
 MAX_OUTPUTS = 256
 MAX_SAMPLES = 10_000
+MAX_STEPS = 100_000
 MAX_SCHUR_ROWS = 20_000
 MAX_HEADER_BYTES = 16 * 2**20
 
@@ -53,7 +54,8 @@ def check_names(what: str, given: Any, expected: Collection[str], *, complete: b
 def by_component(given: Any, expected: Collection[str]) -> Any:
     """``given`` with each vector ``k`` as ``k[0]``, ``k[1]`` and so on, where those are expected.
 
-    An array has the components on its last axis, and one number stands for all of them.
+    An array has the components on its last axis, and one number stands for all of them. A
+    tuple may mix numbers, None for zero, and arrays.
     """
     if not isinstance(given, Mapping) or all(name in expected for name in given):
         return given
@@ -62,6 +64,9 @@ def by_component(given: Any, expected: Collection[str]) -> Any:
         count = next(i for i in itertools.count() if f"{name}[{i}]" not in expected)
         if name in expected or not count:
             result[name] = value
+            continue
+        if isinstance(value, list | tuple) and len(value) == count and not all(map(np.ndim, value)):
+            result |= {f"{name}[{i}]": 0.0 if v is None else v for i, v in enumerate(value)}
             continue
         value = np.asarray(getattr(value, "value", value))
         if value.shape[-1:] not in ((), (count,)):

@@ -18,6 +18,8 @@ from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.options import Options, running
 from dolfinx_whitneygp.training.pipeline import train
 from dolfinx_whitneygp.training.samples import prepare
+from dolfinx_whitneygp.training.time.pipeline import train_in_time
+from dolfinx_whitneygp.training.time.steps import prepare_steps
 
 
 def fit(
@@ -95,23 +97,29 @@ def fit(
     options = comm.bcast(options)
     saved = Checkpoint(comm, checkpoint)
     with collecting(comm), running(comm, options, device, petsc_options, saved, progress) as run:
-        samples = prepare(data, options.seed)
         about = {"periodic": data.periodic, "cells": comm.allreduce(len(data.space.volumes))}
-        summary = np.column_stack(
-            [samples.x, samples.flux, samples.moments, *samples.outputs.values()]
-        )
-        run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
         run.start = {} if start is None else start.reduction.results.kernels
-        model = Surrogate(train(run, samples, data.space))
+        if data.runs.runs:
+            runs = prepare_steps(data)
+            summary = np.column_stack([runs.x, runs.flux, 1 / runs.lengths])
+            run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
+            model = Surrogate(train_in_time(run, runs))
+        else:
+            samples = prepare(data, options.seed)
+            summary = np.column_stack(
+                [samples.x, samples.flux, samples.moments, *samples.outputs.values()]
+            )
+            run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
+            model = Surrogate(train(run, samples, data.space))
     if reason := model.info.get("fallback"):
         warnings.warn(
             f"The model is from the data alone. The form cannot be used: {reason}.", stacklevel=2
         )
-    if samples.imbalance > BALANCED:
+    if (imbalance := model.info.get("imbalance", 0.0)) > BALANCED:
         remedy = "The model's fluxes do balance, and its bands are widened by the difference"
-        remedy = remedy if samples.form is None else "The model learns the difference as a source"
+        remedy = remedy if data.form is None else "The model learns the difference as a source"
         warnings.warn(
-            f"The solves do not balance: port fluxes minus source reach {samples.imbalance:.3g} of "
+            f"The solves do not balance: port fluxes minus source reach {imbalance:.3g} of "
             f"their size. {remedy}. If this is not noise, look for a port or a source that is "
             "left out.",
             ImbalanceWarning,

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_whitneygp.circuit.equations import Equations, Solution
-from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.circuit.inputs import SINK, Query
 from dolfinx_whitneygp.circuit.laws import BoundaryLaw
 from dolfinx_whitneygp.circuit.outputs import Output
 from dolfinx_whitneygp.circuit.projection import Projection
+from dolfinx_whitneygp.circuit.stepping import Path
 from dolfinx_whitneygp.gp.calibration import Calibration
 from dolfinx_whitneygp.gp.points import Points
 
@@ -59,6 +60,18 @@ class Estimate(NamedTuple):
         return Estimate(*columns)
 
 
+class _Outside(NamedTuple):
+    """The widened deviation, as in `Estimate`; the reasons; the calibration's floor; and the part
+    of the answer that training says nothing of."""
+
+    deviation: np.ndarray
+    untrained: np.ndarray
+    outside: np.ndarray
+    reasons: list[str]
+    least: Any
+    share: Any
+
+
 class Bands:
     """A circuit's equations with their calibration.
 
@@ -74,18 +87,25 @@ class Bands:
         self.equations, self.calibration = equations, calibration
         inputs = self.inputs = equations.wiring.inputs
         law, known = equations.law, equations.wiring.known
-        others = [part.regression for part in equations.faint]
-        others += [part.regression for part in equations.outputs]
+        regressions = [part.regression for part in equations.faint]
+        regressions += [part.regression for part in equations.outputs]
         self.linear = isinstance(law, BoundaryLaw) and all(
             part.kernel.structure == "linear"
-            for part in [*law.regressions, equations.logarithm, *others]
+            for part in [*law.regressions, equations.logarithm, *regressions]
             if part is not None
         )
 
         if isinstance(known, Projection):
             self.linear &= known.is_linear_in(range(len(inputs.parameters), len(inputs.low)))
-        #: The ports, the meters and the other outputs, in the order of an estimate's columns.
-        self.names = [*inputs.ports, *equations.wiring.meters, *(o.name for o in equations.outputs)]
+        wiring, count = equations.wiring, equations.wiring.scalars
+        others = [*wiring.meters, *(output.name for output in equations.outputs)]
+        #: The outputs' names, and the column or columns of each port and output in an estimate.
+        self.outputs = [name for name in others if name != SINK]
+        self.columns: dict[str, Any] = {
+            name: i if count == 1 else i * count + np.arange(count)
+            for i, name in enumerate(inputs.ports)
+        } | {name: wiring.width + i for i, name in enumerate(others)}
+        self.columns.pop(SINK, None)
 
         fixed = np.ones(len(inputs.low), dtype=bool)
         fixed[inputs.varying] = False
@@ -116,58 +136,87 @@ class Bands:
             linear: Whether all that the answer holds was found linear in the drives.
         """
         equations, calibration, inputs = self.equations, self.calibration, self.inputs
-        setting, x, reasons = solution.setting, query.x, []
+        setting, x = solution.setting, query.x
         excess = None if inputs.within(x) else inputs.excess(x)
         factor = calibration(setting.site.points.coordinates, excess)
         deviation = np.sqrt(equations.variance(solution)) * factor
         deviation = np.maximum(deviation, calibration.round_off * setting.factor)
         if calibration.precision is not None:
             deviation = np.maximum(deviation, calibration.precision * np.abs(solution.flux))
-
-        # What training never varied cannot be learnt. The circuit answers by diffusion alone,
-        # and the band allows for that answer being wrong by its own size.
-        drives, s = x[:, len(inputs.parameters) :] - inputs.centre, setting.factor[:, 0]
-        drift = drives @ inputs.unseen
-        untrained = np.sqrt(np.vecdot(drift, drift)) * s + query.unseen
-        outside = untrained > 1e-9 * equations.wiring.size * s
-        least: Any = 0.0
-        share: Any = 0.0
-        away = inputs.departures(x) if inputs.ties else None
-        unusual = np.count_nonzero(outside) or (away is not None and away.any())
-        if excess is not None or equations.law.uses_states or unusual:
-            excess = np.zeros_like(x) if excess is None else excess
-            size = np.abs(solution.flux[:, : len(inputs.ports)]).max(1)
-            unseen = outside & (untrained > 1e-9 * size)
-            untrained = untrained * unseen + size * excess[:, self._frozen].sum(1)
-            if away is not None:  # nor can the effect of parting inputs that moved together
-                usual = np.maximum(size, equations.wiring.size * s)
-                untrained = untrained + _TIE_GROWTH * usual * away.max(1)
-            share = untrained / np.maximum(size, equations.wiring.size * s)
-            least = calibration.least(excess)
-            if equations.logarithm is None:
-                deviation = np.maximum(deviation, least)
-            deviation = np.hypot(deviation, untrained[:, None] * equations.wiring.units)
-            deviation[:, equations.wiring.fixed] = 0
-            beyond = excess > (self._linear_margins if linear else self._margins)
-            singular = equations.stability(solution) < _SINGULAR
-            outside = beyond.any(1) | unseen | singular
-            reasons = self._explain(beyond, unseen & ~beyond.any(1), singular)
-            for tie, parted in zip(inputs.ties, [] if away is None else away.T > _TIE_MARGIN):
-                outside = outside | parted
-                reasons += [
-                    f"{inputs.tied(tie)} moved together in training, and the query parts them."
-                ] * bool(parted.any())
+        singular = equations.stability(solution) < _SINGULAR if equations.law.uses_states else None
+        s = setting.factor[:, 0]
+        found = self._outside(
+            x, excess, solution.flux, deviation, s, query.unseen, singular, linear
+        )
+        deviation = found.deviation
         if calibration.imbalance is not None:
             deviation = np.hypot(deviation, calibration.imbalance(solution.flux))
         logs = []
         if equations.logarithm is not None:
             slope, spread = equations.scale_uncertainty(solution)
-            logs = [slope, np.maximum(spread * factor, least / equations.wiring.sizes)]
-        parts = solution.state, solution.flux, deviation, factor, untrained, outside
+            logs = [slope, np.maximum(spread * factor, found.least / equations.wiring.sizes)]
+        parts = solution.state, solution.flux, deviation, factor, found.untrained, found.outside
         estimate = Estimate(*parts, *logs)
         for output in equations.outputs:
-            estimate = _with_output(estimate, output, setting.site.points, excess, share)
-        return estimate, reasons
+            estimate = _with_output(estimate, output, setting.site.points, excess, found.share)
+        return estimate, found.reasons
+
+    def judge(self, x: np.ndarray, path: Path, linear: bool) -> tuple[Estimate, list[str]]:
+        """The same for the steps of a run, each by its own inputs."""
+        excess, factor = None, np.ones((len(x), 1))
+        if not self.inputs.within(x):
+            excess = self.inputs.excess(x)
+            # In a linear problem the band grows with the state, and so with the drives.
+            counted = excess * np.isfinite(self._linear_margins) if linear else excess
+            factor, excess = factor + (counted @ self.calibration.growth)[:, None], counted
+        found = self._outside(
+            x, excess, path.flux, path.deviation * factor, np.ones(len(x)), 0.0, None, linear
+        )
+        parts = path.states, path.flux, found.deviation, factor, found.untrained, found.outside
+        return Estimate(*parts), found.reasons
+
+    def _outside(
+        self,
+        x: np.ndarray,
+        excess: np.ndarray | None,
+        flux: np.ndarray,
+        deviation: np.ndarray,
+        s: np.ndarray,
+        unseen: Any,
+        singular: np.ndarray | None,
+        linear: bool,
+    ) -> _Outside:
+        inputs, wiring = self.inputs, self.equations.wiring
+        # What training never varied cannot be learnt. The circuit answers by its known term alone,
+        # and the band allows for that answer being wrong by its own size.
+        drift = (x[:, len(inputs.parameters) :] - inputs.centre) @ inputs.unseen
+        untrained = np.sqrt(np.vecdot(drift, drift)) * s + unseen
+        outside = untrained > 1e-9 * wiring.size * s
+        away = inputs.departures(x) if inputs.ties else None
+        unusual = np.count_nonzero(outside) or (away is not None and away.any())
+        if excess is None and singular is None and not unusual:
+            return _Outside(deviation, untrained, outside, [], 0.0, 0.0)
+        excess = np.zeros_like(x) if excess is None else excess
+        singular = np.zeros(len(x), dtype=bool) if singular is None else singular
+        size = np.abs(flux / wiring.units)[:, : wiring.width].max(1)
+        unseen, usual = outside & (untrained > 1e-9 * size), np.maximum(size, wiring.size * s)
+        untrained = untrained * unseen + size * excess[:, self._frozen].sum(1)
+        if away is not None:  # nor can the effect of parting inputs that moved together
+            untrained = untrained + _TIE_GROWTH * usual * away.max(1)
+        least = self.calibration.least(excess)
+        if self.equations.logarithm is None:
+            deviation = np.maximum(deviation, least)
+        deviation = np.hypot(deviation, untrained[:, None] * wiring.units)
+        deviation[:, wiring.fixed] = 0
+        beyond = excess > (self._linear_margins if linear else self._margins)
+        outside = beyond.any(1) | unseen | singular
+        reasons = self._explain(beyond, unseen & ~beyond.any(1), singular)
+        for tie, parted in zip(inputs.ties, [] if away is None else away.T > _TIE_MARGIN):
+            outside = outside | parted
+            reasons += [
+                f"{inputs.tied(tie)} moved together in training, and the query parts them."
+            ] * bool(parted.any())
+        return _Outside(deviation, untrained, outside, reasons, least, untrained / usual)
 
     def _explain(self, beyond: np.ndarray, unseen: np.ndarray, singular: np.ndarray) -> list[str]:
         inputs, reasons = self.inputs, []

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from dolfinx_whitneygp.circuit import marching  # noqa: F401  (binds its record)
+from dolfinx_whitneygp.circuit.answer import announce
 from dolfinx_whitneygp.circuit.bands import Bands
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs import SINK
 from dolfinx_whitneygp.circuit.prediction import Prediction
 from dolfinx_whitneygp.circuit.queries import read_query
-from dolfinx_whitneygp.errors import ExtrapolationWarning
+from dolfinx_whitneygp.circuit.simulation import Simulation, read_run, read_start
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.gp.calibration import Calibration
 
@@ -34,7 +35,7 @@ class Circuit:
             list(inputs.parameters),
             {k: kind for k, kind in inputs.ports.items() if k != SINK},
         )
-        self.outputs = self.bands.names[len(inputs.ports) :]
+        self.outputs = list(self.bands.outputs)
 
     def __repr__(self) -> str:
         return f"<Circuit of ports {self.ports} and parameters {self.parameters}>"
@@ -65,6 +66,39 @@ class Circuit:
         query, shape = read_query(self.bands.equations.wiring, parameters, boundary, source)
         return announce(Prediction(self.bands, query, shape))
 
+    def simulate(
+        self,
+        times: Any,
+        *,
+        initial: Any = "steady",
+        parameters: Mapping[str, Any] | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        source: Any = None,
+    ) -> Simulation:
+        """Step from ``times[0]`` through the other times.
+
+        Each input is a number, or an array with an entry for each time or for each step. A step
+        takes the entry at its end.
+
+        Args:
+            times: Any increasing times.
+            initial: A number, ``"steady"`` for the steady state of the first inputs, or an earlier
+                result to go on from.
+            parameters: The parameters.
+            boundary: The ports' entries.
+            source: The source's mean density.
+
+        Raises:
+            ConvergenceError: If a step has no solution that Newton's method finds.
+
+        Warns:
+            ExtrapolationWarning: If the run leaves what was trained.
+        """
+        times, x = read_run(self.bands, times, parameters, boundary, source)
+        return announce(
+            Simulation(self.bands, times, x[1:], read_start(self.bands, initial, x[:1]))
+        )
+
     def save(self, path: container.PathLike) -> None:
         """Write the circuit, atomically."""
         container.write(path, "circuit", {"circuit": stored(self)})
@@ -84,10 +118,3 @@ def read_circuit(file: container.Reader) -> Circuit:
     """The circuit of an open file."""
     with file.parsing():
         return Circuit(*file.tree("circuit"))
-
-
-def announce(prediction: Any) -> Any:
-    """Pass a prediction on, with a warning for each way in which it is outside training."""
-    for reason in prediction.warnings:
-        warnings.warn(reason, ExtrapolationWarning, stacklevel=3)
-    return prediction

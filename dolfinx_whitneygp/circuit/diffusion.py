@@ -48,7 +48,7 @@ class Diffusion:
         #: The size of one query's arrays.
         self.work = self.terminals**2
 
-    def at(self, x: np.ndarray, points: Points) -> np.ndarray:
+    def at(self, x: np.ndarray, points: Points, past: None = None) -> np.ndarray:
         """All that does not depend on the state: Lambda."""
         return self.laplacian(points)
 

@@ -23,6 +23,7 @@ from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeLaw, Site, incidence
 from dolfinx_whitneygp.circuit.newton import Iterate, newton
 from dolfinx_whitneygp.circuit.outputs import Output
 from dolfinx_whitneygp.circuit.projection import Projection
+from dolfinx_whitneygp.circuit.stepping import Stored
 from dolfinx_whitneygp.circuit.wiring import Terminals, Wiring
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files.schema import record
@@ -91,6 +92,7 @@ class Equations:
         unit: Size of the states.
         faint: Ports whose flux is regressed apart. The other open ports keep the balance.
         outputs: The outputs that no meter reads.
+        stored: What steps the circuit in time, unless it is steady.
     """
 
     wiring: Wiring
@@ -99,6 +101,7 @@ class Equations:
     unit: float
     faint: list[FaintPort] = field(default_factory=list)
     outputs: list[Output] = field(default_factory=list)
+    stored: Stored | None = None
 
     def __post_init__(self) -> None:
         wiring, known = self.wiring, self.wiring.known
@@ -111,20 +114,22 @@ class Equations:
         self._returns[[*wiring.fixed, *self._faint]] = 0
         self._returns /= self._returns.sum()
 
-    def solve(self, query: Query) -> Solution:
+    def solve(self, query: Query, past: Any = None) -> Solution:
         """Solve a batch, starting from pure diffusion or from the nearest training solve.
+
+        With ``past``, each row's rate ``1 / dt`` and previous field, it is a step in time.
 
         Raises:
             ConvergenceError: If Newton's method fails on any row.
         """
-        setting = self._setting(query)
+        setting = self._setting(query, past)
         known, s = self.wiring.known, setting.factor
         if known.linear and not self.law.uses_states:
             potentials = setting.given.potentials
             now = Iterate(potentials, *self._residual_and_slopes(setting, potentials))
             tangent = self._steady or self._linearise(now.slopes)
         else:
-            now = self._newton(query, setting)
+            now = self._newton(query, setting, past)
             tangent = self._linearise(now.slopes)
         # Newton's last step. In a linear circuit it is the only one, and exact.
         residual, potentials = now.residual, now.potentials + apply(tangent.step, now.residual)
@@ -243,13 +248,15 @@ class Equations:
             flux[:, part.port] = own
         return flux
 
-    def _setting(self, query: Query) -> Setting:
+    def _setting(self, query: Query, past: Any = None) -> Setting:
         points, known = self.wiring.inputs.points(query.x), self.wiring.known
         site = self.law.site(
             points, known.embeddings(points) if isinstance(known, Diffusion) else None
         )
         given, s = self.wiring.terminals(query), factor(self.logarithm, points)
-        return Setting(site, known.at(query.x, points), given, query.current - given.load / s, s)
+        return Setting(
+            site, known.at(query.x, points, past), given, query.current - given.load / s, s
+        )
 
     def _residual(self, setting: Setting, potentials: np.ndarray) -> np.ndarray:
         """The terminals' currents less their loads, over s: zero at the partitions once solved."""
@@ -280,9 +287,11 @@ class Equations:
         adjoint[:, wiring.open, np.arange(n, count)] = -1
         return Tangent(matrix, step, adjoint)
 
-    def _newton(self, query: Query, setting: Setting) -> Iterate:
+    def _newton(self, query: Query, setting: Setting, past: Any) -> Iterate:
         known, n, start = self.wiring.known, self.wiring.partitions, setting.given.potentials.copy()
-        if isinstance(known, Projection):
+        if past is not None:
+            start[:, :n] = past[:, 1 : n + 1]
+        elif isinstance(known, Projection):
             start[:, :n] = known.starts(setting.site.points)
         else:
             currents, slopes = known.linearise(setting.known, start)
@@ -296,7 +305,10 @@ class Equations:
                 start[:, :n] = known.starts.states[nearest]
                 for rest in np.linspace(1, 0, stages + 1)[1:]:
                     x = piece.x + rest * (known.starts.x[nearest] - piece.x)
-                    later, failed[rows] = self._iterate(self._setting(piece._replace(x=x)), start)
+                    later, failed[rows] = self._iterate(
+                        self._setting(piece._replace(x=x), past if past is None else past[rows]),
+                        start,
+                    )
                     start = later.potentials
                 for whole, part in zip(now, later):
                     whole[rows] = part

@@ -39,9 +39,9 @@ class Query(NamedTuple):
         return Query(*(part[rows] for part in self))
 
 
-def input_names(parameters: list[str], ports: dict[str, str]) -> list[str]:
-    """Names of a row's leading entries, from the parameters and the ports' kinds."""
-    names = [*parameters, *(name for name, kind in ports.items() if kind != "outflow")]
+def input_names(parameters: list[str], entries: list[str]) -> list[str]:
+    """Names of a row's leading entries."""
+    names = [*parameters, *entries]
     return [*names, "source_density" if "source" in names else "source"]
 
 
@@ -76,6 +76,7 @@ class Inputs:
         unseen: Maps ``drives - centre`` to the directions that training did not span, as fluxes.
         knees: The scales of other inputs that span decades.
         ties: The relations that held between the training inputs.
+        entries: In a system, the names of the ports' entries, such as ``clamp[0]``.
     """
 
     parameters: list[str]
@@ -93,10 +94,12 @@ class Inputs:
     unseen: np.ndarray
     knees: list[Knee] = field(default_factory=list)
     ties: list[Tie] = field(default_factory=list)
+    entries: list[str] | None = None
 
     def __post_init__(self) -> None:
         self.driven = [name for name, kind in self.ports.items() if kind != "outflow"]
-        self.names = input_names(self.parameters, self.ports)
+        self.driven = self.driven if self.entries is None else self.entries
+        self.names = input_names(self.parameters, self.driven)
         periodic = self.periods[self.varying] > 0
         #: The inputs that must be positive.
         self.positive = np.flatnonzero(self.logarithmic).tolist()

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.answer import Answer
 from dolfinx_whitneygp.circuit.bands import Bands, Estimate
 from dolfinx_whitneygp.circuit.equations import Solution
-from dolfinx_whitneygp.circuit.inputs import SINK, Query
-from dolfinx_whitneygp.errors import check_names
-
-_NORMAL = NormalDist()
-_LARGEST_LOG = 25.0
+from dolfinx_whitneygp.circuit.inputs import Query
 
 
-class Prediction:
+class Prediction(Answer):
     """Port fluxes with their uncertainty. Values are floats, or arrays shaped like the query.
 
     Attributes:
@@ -34,49 +31,31 @@ class Prediction:
         self, bands: Bands, query: Query, shape: tuple[int, ...], linear: bool = True
     ) -> None:
         """``linear`` is False if the answer has a field that is nonlinear in the drives."""
-        self._bands, self._query, self._shape = bands, query, shape
+        self.bands, self._query = bands, query
         #: A query of one piece keeps its solution. A large batch's would take too much memory.
         self._solution = None
         if len(query.x) <= bands.rows_at_once:
             self._solution = bands.equations.solve(query)
         parts = [bands.estimate(*piece, linear and bands.linear) for piece in self._pieces()]
-        estimate = self.estimate = Estimate.join([part for part, _ in parts])
-        values, ports = self._named(estimate.flux), bands.inputs.ports
-        self.flux = {name: values[name] for name in ports if name != SINK}
-        self.outputs = {name: value for name, value in values.items() if name not in ports}
-        self.std = self._named(estimate.std)
-        self.outside = estimate.outside.reshape(shape) if shape else bool(estimate.outside[0])
-        self.warnings = list(dict.fromkeys(reason for _, reasons in parts for reason in reasons))
+        reasons = [reason for _, found in parts for reason in found]
+        super().__init__(bands, Estimate.join([part for part, _ in parts]), shape, reasons)
 
     def __repr__(self) -> str:
-        if self._shape:
+        if self._shape or self.bands.equations.wiring.scalars > 1:
             return f"<Prediction of {list(self.std)} for {self._shape} inputs; {self.warnings}>"
         rows = ", ".join(
             f"{k}: {v:.6g} +- {self.std[k]:.2g}" for k, v in (self.flux | self.outputs).items()
         )
         return f"<Prediction {rows}{''.join('; ' + w for w in self.warnings)}>"
 
-    def interval(self, port: str, level: float = 0.95) -> tuple[Any, Any]:
-        """``(low, high)`` for a flux or an output. On a logarithmic scale it is not symmetric."""
-        check_names("ports", {port: 0}, self.std, complete=False)
-        if not 0 < level < 1:
-            raise ValueError(f"level={level} must be a probability between 0 and 1, such as 0.95.")
-        z, i = _NORMAL.inv_cdf((1 + level) / 2), self._bands.names.index(port)
-        estimate = self.estimate
-        flux, down = estimate.flux[:, i], z * estimate.deviation[:, i]
-        up = down
-        if estimate.log_slope is not None:
-            slope, deviation = estimate.log_slope[:, i], estimate.log_deviation[:, i]
-            reach = np.minimum(z * deviation, _LARGEST_LOG) * np.sign(slope)
-            down, up = (np.hypot(down, slope * np.expm1(r)) for r in (-reach, reach))
-        return self._shaped(flux - down), self._shaped(flux + up)
-
     @property
     def source(self) -> Any:
         """The integral of all sources and reactions, which the fluxes sum to."""
-        wiring = self._bands.equations.wiring
-        if SINK in wiring.inputs.ports:
-            return self._shaped(-self.estimate.flux[:, self._bands.names.index(SINK)])
+        wiring = self.bands.equations.wiring
+        if wiring.sinks:
+            return self._by_scalar(
+                -self.estimate.flux[:, wiring.width - wiring.sinks : wiring.width]
+            )
         return self._shaped(wiring.terminals(self._query).source[:, 0])
 
     @property
@@ -92,33 +71,45 @@ class Prediction:
     @cached_property
     def jacobian(self) -> dict[str, dict[str, Any]]:
         """``jacobian[port or output][name]``: by a parameter, a port's entry or ``"source"``."""
-        names, derivative = self._bands.inputs.names, self._bands.equations.derivative
+        names, derivative = self.bands.inputs.names, self.bands.equations.derivative
         table = self._collect(
             lambda q, s: np.stack([derivative(q, s, i) for i in range(len(names))], 2)
         )
-        rows = enumerate(self._bands.names)
-        return {row: self._named(table[:, i], names) for i, row in rows if row != SINK}
+        columns: dict[str, Any] = {name: i for i, name in enumerate(names)}
+        for name in names:  # a vector also has all its components at once, on the last axis
+            if name.endswith("[0]") and name[:-3] not in columns:
+                parts = itertools.takewhile(
+                    names.__contains__, (f"{name[:-3]}[{i}]" for i in itertools.count())
+                )
+                columns[name[:-3]] = [names.index(part) for part in parts]
+        return {
+            row: {name: self._shaped(table[:, i][..., j]) for name, j in columns.items()}
+            for row, i in self.bands.columns.items()
+        }
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """Covariance of the fluxes, ``(..., ports, ports)`` in the order of ``flux``."""
+        """Covariance of the fluxes, ``(..., ports, ports)`` in the order of ``flux``.
+
+        In a system each port has a row and a column for each component.
+        """
 
         def correlation(_: Query, solution: Solution) -> np.ndarray:
-            matrix = self._bands.equations.covariance(solution)[:, :ports, :ports]
+            matrix = self.bands.equations.covariance(solution)[:, :ports, :ports]
             size = np.sqrt(np.maximum(np.einsum("nii->ni", matrix), np.finfo(float).tiny))
             matrix = np.clip(matrix / size[:, :, None] / size[:, None, :], -1, 1)
             return np.where(np.eye(ports, dtype=bool), 1.0, matrix)
 
-        ports = len(self.flux)
+        ports = len(self.flux) * self.bands.equations.wiring.scalars
         std = self.estimate.std[:, :ports]
         matrix = self._collect(correlation) * std[:, :, None] * std[:, None, :]
         return matrix.reshape(*self._shape, *matrix.shape[1:])
 
     @cached_property
     def _bounds(self) -> np.ndarray:
-        squared = self._collect(lambda _, s: self._bands.equations.bounds(s).swapaxes(0, 1))
+        squared = self._collect(lambda _, s: self.bands.equations.bounds(s).swapaxes(0, 1))
         # The theorem trusts the kernel. Where held-out solves or the inputs say not to, widen.
-        ports = len(self.flux)
+        ports = len(self.flux) * self.bands.equations.wiring.scalars
         widened = np.sqrt(squared[..., :ports]) * np.maximum(
             self.estimate.factor[:, None, :ports], 1
         )
@@ -129,20 +120,13 @@ class Prediction:
         if self._solution is not None:
             yield self._query, self._solution
             return
-        rows = self._bands.rows_at_once
+        rows = self.bands.rows_at_once
         for start in range(0, len(self._query.x), rows):
             piece = self._query.take(slice(start, start + rows))
-            yield piece, self._bands.equations.solve(piece)
+            yield piece, self.bands.equations.solve(piece)
 
     def _collect(self, job: Callable[[Query, Solution], np.ndarray]) -> np.ndarray:
         return np.concatenate([job(*piece) for piece in self._pieces()])
-
-    def _shaped(self, values: np.ndarray) -> Any:
-        return values.reshape(self._shape) if self._shape else float(values[0])
-
-    def _named(self, table: np.ndarray, names: list[str] | None = None) -> dict[str, Any]:
-        columns = table.T.reshape(-1, *self._shape).copy() if self._shape else table[0].tolist()
-        return {k: column for k, column in zip(names or self._bands.names, columns) if k != SINK}
 
 
 def shifted(prediction: Prediction, step: dict[str, float]) -> Prediction:

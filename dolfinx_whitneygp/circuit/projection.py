@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,7 +95,7 @@ class Assembled(NamedTuple):
         matrix: The linear part's currents by the state.
         load: Its currents at the state zero.
         given: The entries of w after the state.
-        bound: Each quadrature's program, bound to the inputs.
+        bound: Each quadrature, with its program bound to the inputs.
     """
 
     matrix: np.ndarray
@@ -145,6 +146,9 @@ class Projection:
         trailing: The states of the last modes. Their size tells how much the basis leaves out.
         spread: The error that a unit of that size stands for, in each flux and then in the state.
         floor: The least that size counts as, relative to the whole state.
+        past: In time, the number of further entries of w that give the previous field: the same
+            entries as for this one, and then the level of each scalar. The programs read the
+            rate ``1 / dt`` as the input after the others.
     """
 
     factors: Program
@@ -155,10 +159,14 @@ class Projection:
     trailing: list[int]
     spread: np.ndarray
     floor: float
+    past: int = 0
 
     def __post_init__(self) -> None:
         count, self.terminals, entries = self.matrices.shape
-        self.partitions, inputs = entries - len(self.lifted) - 1, self.starts.x.shape[1]
+        self.partitions, inputs = (
+            entries - len(self.lifted) - 1 - self.past,
+            self.starts.x.shape[1] + 1,
+        )
         self.linear = not self.quadratures
         self.factors.check(count, input=inputs)
         for part in self.quadratures:
@@ -171,6 +179,8 @@ class Projection:
         for indices, end in ((self.lifted, inputs), (self.trailing, self.partitions)):
             if not all(type(index) is int and 0 <= index < end for index in indices):
                 raise ValueError("a projection refers to something that it lacks")
+        if self.past and not 0 < self.past - (entries - self.past) <= self.terminals:
+            raise ValueError("a projection's previous field does not fit it")
         self._flat = self.matrices.reshape(count, self.terminals * entries)
         self.work = self.terminals * entries + sum(q.test.size for q in self.quadratures) // 2
 
@@ -189,21 +199,54 @@ class Projection:
         )
         return self.linear and all(small)
 
-    def at(self, x: np.ndarray, points: Points) -> Assembled:
-        """All that does not depend on the state."""
-        if np.count_nonzero(x[:, -1].real):
+    @cached_property
+    def steady(self) -> Projection:
+        """The same with the previous field equal to this one."""
+        width = self.matrices.shape[2] - self.past
+
+        def folded(array: np.ndarray) -> np.ndarray:
+            return array[..., :width] + array[..., width : 2 * width]
+
+        parts = [dataclasses.replace(q, trial=folded(q.trial)) for q in self.quadratures]
+        return dataclasses.replace(self, matrices=folded(self.matrices), quadratures=parts, past=0)
+
+    @cached_property
+    def operators(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which matrices act on the state or on the previous field, and those parts, flattened."""
+        parts = np.concatenate(
+            [self.matrices[..., : self.partitions], self.matrices[..., -self.past :]], 2
+        )
+        moving = np.flatnonzero(parts.any((1, 2)))
+        return moving, parts[moving].reshape(len(moving), -1)
+
+    def entries(self, state: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A field as the previous one of the next step."""
+        entries, n = np.zeros((len(x), self.past)), self.partitions
+        entries[:, :n], entries[:, n + len(self.lifted)] = state, 1
+        entries[:, n : n + len(self.lifted)] = x[:, self.lifted]
+        return entries
+
+    def factors_at(self, inputs: np.ndarray) -> np.ndarray:
+        """The matrices' factors, for rows of inputs that end in the rate."""
+        if np.count_nonzero(inputs[:, -2].real):
             raise ValueError(
                 "This model has its sources in its form, so a query takes none. To vary one, "
                 "declare its Constant as a parameter."
             )
-        columns, n = x.T[..., None], self.partitions
-        factors = np.empty((len(x), len(self.matrices)), x.dtype)
-        for index, value in enumerate(self.factors(self.factors.bind(x.T))):
+        factors = np.empty((len(inputs), len(self.matrices)), inputs.dtype)
+        for index, value in enumerate(self.factors(self.factors.bind(inputs.T))):
             factors[:, index] = value
-        matrix = (factors @ self._flat).reshape(len(x), self.terminals, -1)
-        given = np.ones((len(x), len(self.lifted) + 1), x.dtype)
-        given[:, :-1] = x[:, self.lifted]
-        bound = [part.program.bind(columns, part.data) for part in self.quadratures]
+        return factors
+
+    def at(self, x: np.ndarray, points: Points, past: np.ndarray | None = None) -> Assembled:
+        """All that does not depend on the state. ``past``: a step's rate and previous entries."""
+        if past is None and self.past:
+            return self.steady.at(x, points)
+        past = np.zeros((len(x), 1)) if past is None else past
+        inputs, n = np.concatenate([x, past[:, :1]], axis=1), self.partitions
+        matrix = (self.factors_at(inputs) @ self._flat).reshape(len(x), self.terminals, -1)
+        given = np.concatenate([x[:, self.lifted], np.ones((len(x), 1)), past[:, 1:]], axis=1)
+        bound = [(q, q.program.bind(inputs.T[..., None], q.data)) for q in self.quadratures]
         return Assembled(matrix[..., :n], apply(matrix[..., n:], given), given, bound)
 
     def currents(self, at: Assembled, potentials: np.ndarray) -> np.ndarray:
@@ -221,10 +264,11 @@ class Projection:
 
     def restricted(self, trial: np.ndarray, test: np.ndarray, starts: Starts) -> Projection:
         """In another basis: ``v = trial v'``, with the states' currents multiplied by ``test``."""
-        n = self.partitions
+        n, width = self.partitions, self.matrices.shape[2] - self.past
 
         def right(array: np.ndarray) -> np.ndarray:
-            return np.concatenate([array[..., :n] @ trial, array[..., n:]], axis=-1)
+            parts = np.split(array, [n, width, width + n] if self.past else [n], axis=-1)
+            return np.concatenate([p if i % 2 else p @ trial for i, p in enumerate(parts)], -1)
 
         def left(array: np.ndarray) -> np.ndarray:
             return np.concatenate([array[..., :n] @ test.T, array[..., n:]], axis=-1)
@@ -238,13 +282,25 @@ class Projection:
             ],
             starts=starts,
             trailing=[],
+            past=self.past and self.past - n + trial.shape[1],
         )
+
+    def with_meters(self, place: int, rows: np.ndarray) -> Projection:
+        """With more terminals at some place, which read ``rows @ w`` of this field."""
+        where = np.full(len(rows), place)
+        matrices = np.insert(self.matrices, where, 0.0, axis=1)
+        matrices[0, place : place + len(rows), : rows.shape[1]] = -rows
+        parts = [
+            dataclasses.replace(q, test=np.insert(q.test, where, 0.0, 2)) for q in self.quadratures
+        ]
+        spread = np.insert(self.spread, where - self.partitions, 0.0)
+        return dataclasses.replace(self, matrices=matrices, quadratures=parts, spread=spread)
 
     def _evaluate(self, at: Assembled, potentials: np.ndarray, slopes: bool) -> tuple[Any, Any]:
         state, matrix = potentials[:, : self.partitions], at.matrix
         currents = apply(matrix, state) + at.load
         w = np.concatenate([state, at.given], axis=1)
-        for part, bound in zip(self.quadratures, at.bound):
+        for part, bound in at.bound:
             results = part.evaluate(bound, w)
             currents = currents + part.currents(results, w)
             if slopes:

@@ -22,13 +22,17 @@ class Profile:
 
 
 def read_query(
-    wiring: Wiring, parameters: Any, boundary: Any, source: Any
+    wiring: Wiring, parameters: Any, boundary: Any, source: Any, reshape: Any = None
 ) -> tuple[Query, tuple[int, ...]]:
-    """Checked rows of inputs, and the shape that the user's arrays broadcast to."""
+    """Checked rows of inputs, and the shape that the user's arrays broadcast to.
+
+    ``reshape`` may check and change each array, from its name and itself, before they do.
+    """
     inputs = wiring.inputs
     parameters = {} if parameters is None else parameters
     boundary = {} if boundary is None else boundary
     parameters = by_component(parameters, inputs.parameters)
+    boundary = by_component(boundary, inputs.driven)
     check_names("parameters", parameters, inputs.parameters)
     check_names("boundary", boundary, inputs.driven)
     given = [parameters[name] for name in inputs.parameters]
@@ -37,7 +41,7 @@ def read_query(
         padding = [0.0] * (len(inputs.low) - len(given))
         x, shape, profiles = np.array([given + padding], dtype=float), (), []
     else:
-        x, shape = _broadcast(inputs, given)
+        x, shape = _broadcast(inputs, given, reshape)
         profiles = [value.rest for value in given if isinstance(value, Profile)]
     check_rows(inputs, x)
     query = plain_query(wiring, x)
@@ -64,9 +68,13 @@ def check_rows(inputs: Inputs, x: np.ndarray) -> None:
         )
 
 
-def _broadcast(inputs: Inputs, given: list[Any]) -> tuple[np.ndarray, Any]:
+def _broadcast(inputs: Inputs, given: list[Any], reshape: Any) -> tuple[np.ndarray, Any]:
     sites = [*[None] * len(inputs.parameters), *inputs.driven, ""]
     columns = [_column(*entry) for entry in zip(inputs.names, sites, given)]
+    if reshape is not None:
+        if any(isinstance(value, Profile) for value in given):
+            raise TypeError("A run takes numbers or arrays over time, not profiles.")
+        columns = [reshape(name, column) for name, column in zip(inputs.names, columns)]
     try:
         shape = np.broadcast_shapes(*(column.shape for column in columns))
     except ValueError:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_whitneygp.circuit.diffusion import Diffusion
-from dolfinx_whitneygp.circuit.inputs import Inputs, Query
+from dolfinx_whitneygp.circuit.inputs import SINK, Inputs, Query
 from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.files.schema import record
 
@@ -43,18 +43,28 @@ class Wiring:
         inputs: The layout of a row of inputs.
         known: The currents that need not be learnt.
         sizes: Typical flux through each port, and value of each meter.
-        meters: The meters' names.
+        meters: The meters' names. Those named `SINK` read the source apart from what is stored.
+        scalars: How many scalars are conserved. Each port is so many terminals, side by side.
     """
 
     inputs: Inputs
     known: Diffusion | Projection
     sizes: np.ndarray
     meters: list[str] = field(default_factory=list)
+    scalars: int = 1
 
     def __post_init__(self) -> None:
-        inputs, known, ports = self.inputs, self.known, len(self.inputs.ports)
+        inputs, known, count = self.inputs, self.known, self.scalars
+        #: The number of the ports' columns, and of the sink's among them.
+        ports = self.width = len(inputs.ports) * count
+        self.sinks = count * (SINK in inputs.ports)
         n = self.partitions = known.partitions
-        kinds = np.array([*inputs.ports.values(), *["meter"] * len(self.meters)])
+        kinds = np.array(
+            [
+                *[k for k in inputs.ports.values() for _ in range(count)],
+                *["meter"] * len(self.meters),
+            ]
+        )
         if isinstance(known, Projection):  # the form itself says what each entry does
             kinds[:ports] = "form"
         self.open, self.fixed = np.flatnonzero(kinds != "flux"), np.flatnonzero(kinds == "flux")
@@ -63,14 +73,18 @@ class Wiring:
         self.size = float(self.sizes[:ports].max())
         #: Whether each is a port, and its size in units of a port's.
         self.balanced = kinds != "meter"
-        self.units = np.where(self.balanced, 1.0, self.sizes / self.size)
-        closing = self.sizes**2 * (self.balanced & (kinds != "flux"))
-        self._sum, self._closing = self.balanced[:, None] * 1.0, closing / closing.sum()
+        by_scalar = np.tile(self.sizes[:ports].reshape(-1, count).max(0), len(inputs.ports))
+        self.units = np.append(by_scalar, self.sizes[ports:]) / self.size
+        self._sum = (
+            self.balanced[:, None] & (np.arange(len(kinds))[:, None] % count == np.arange(count))
+        ) * 1.0
+        closing = self._sum.T * (self.sizes / self.units) ** 2 * (kinds != "flux")
+        self._closing = closing / closing.sum(1, keepdims=True)
 
         # Every part of `Terminals` is linear in the inputs, so one matrix gives them all.
         unit, entries = np.eye(len(inputs.low)), np.zeros((len(inputs.low), len(kinds)))
         for column, port in enumerate(inputs.ports):
-            if port in inputs.driven:
+            if port in inputs.driven and isinstance(known, Diffusion):
                 entries[inputs.names.index(port), column] = 1
         values = (entries - unit[:, [inputs.reference]]) * (kinds == "value")
         source, load = np.zeros((len(unit), 1)), np.zeros((len(unit), n))
@@ -94,4 +108,4 @@ class Wiring:
 
     def balance(self, flux: np.ndarray, source: np.ndarray | float) -> np.ndarray:
         """The nearest fluxes that sum to the source."""
-        return flux - (flux @ self._sum - source) * self._closing
+        return flux - (flux @ self._sum - source) @ self._closing

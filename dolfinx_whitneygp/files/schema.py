@@ -19,7 +19,7 @@ BRANCHES = {
     "circuit": "circuit",
     "model": "space circuit basis profiles info extras physics solutions",
     "dataset": "space element parameters periodic numbers totals with_flux with_profile imbalance "
-    "outputs physics sources",
+    "outputs physics sources runs",
     "checkpoint": "options summary stages",
 }
 
@@ -34,23 +34,24 @@ RECORDS = {
     "Imbalance": "shares knee",
     # A circuit
     "Inputs": "parameters ports periods logarithmic low high varying reference origin affine "
-    "differences centre unseen knees ties",
+    "differences centre unseen knees ties entries",
     "Knee": "column zero width",
     "Tie": "columns warped low high powers weights tolerance",
     "Diffusion": "mean root embedding edges shares volume",
-    "Wiring": "inputs known sizes meters",
+    "Wiring": "inputs known sizes meters scalars",
     "BoundaryLaw": "regressions partitions",
     "EdgeInputs": "kind partitions terminals unit conditioning embedded",
     "EdgeLaw": "kernel inputs training posterior",
-    "Equations": "wiring law logarithm unit faint outputs",
+    "Equations": "wiring law logarithm unit faint outputs stored",
     "Output": "name regression sign calibration size",
     "Program": "nodes results",
     "Quadrature": "program pairs data trial test",
     "Starts": "x coordinates states slopes",
-    "Projection": "factors matrices quadratures lifted starts trailing spread floor",
+    "Projection": "factors matrices quadratures lifted starts trailing spread floor past",
+    "FormStored": "spread memory limit",
     # The user's form
     "Integral": "kind role number points weights features columns program",
-    "FormFacts": "lifted outputs orientation unsupported fingerprint",
+    "FormFacts": "lifted outputs orientation unsupported fingerprint scaled entries",
     "FaintPort": "port logarithm regression",
     # A model
     "Link": "bend low span",
@@ -69,11 +70,13 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         "Kernel": lambda old: old | {"grading": []},
         "Calibration": lambda old: old | {"imbalance": None, "precision": None},
-        "Inputs": lambda old: old | {"knees": [], "ties": []},
-        "Equations": lambda old: old | {"faint": [], "outputs": []},
-        "Wiring": lambda old: {"known": old.pop("diffusion"), "meters": [], **old},
+        "Inputs": lambda old: old | {"knees": [], "ties": [], "entries": None},
+        "Equations": lambda old: old | {"faint": [], "outputs": [], "stored": None},
+        "Wiring": lambda old: {"known": old.pop("diffusion"), "meters": [], "scalars": 1, **old},
         "model": lambda old: old | {"physics": None, "solutions": None},
-        "dataset": lambda old: old | dict.fromkeys(["imbalance", "outputs", "physics", "sources"]),
+        "dataset": lambda old: (
+            old | dict.fromkeys(["imbalance", "outputs", "physics", "sources", "runs"])
+        ),
     }
 }
 

@@ -59,19 +59,26 @@ def read_conditions(
     boundary: Any,
     source: Any,
     order: str = "local",
+    ports: Sequence[str] | None = None,
 ) -> Conditions:
-    """Check the user's inputs against the parameter ``names`` and the ports. Collective."""
+    """Check the user's inputs against the parameter ``names`` and the ports. Collective.
+
+    ``ports`` are the names of the entries, if a port may have several.
+    """
+    ports = driven(space) if ports is None else ports
     parameters, boundary = ({} if given is None else given for given in (parameters, boundary))
     with collective(space.comm):
         parameters = by_component(parameters, names)
         check_names("parameters", parameters, names)
-        check_names("boundary", boundary, driven(space))
-        entries = {name: boundary[name] for name in driven(space)}
+        boundary = by_component(boundary, ports)
+        check_names("boundary", boundary, ports)
+        entries = {name: boundary[name] for name in ports}
         entries[SOURCE] = 0.0 if source is None else source
         numbers = {name: fields.number(f"parameters[{name!r}]", parameters[name]) for name in names}
         for site, value in entries.items():
             what = "source" if site == SOURCE else f"boundary[{site!r}]"
-            numbers[site] = fields.number(what, value) if fields.is_number(value) else np.nan
+            whole = fields.is_number(value) or site not in (*space.ports, SOURCE)
+            numbers[site] = fields.number(what, value) if whole else np.nan
     varying = [site for site in entries if np.isnan(numbers[site])]
     if any(theirs != varying for theirs in space.comm.allgather(varying)):
         raise ValueError("An input is a number on some ranks only. Pass the same kind on all.")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -24,35 +23,14 @@ from dolfinx_whitneygp.fine import fields, sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_conditions, weights
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading
 from dolfinx_whitneygp.fine.physics.declaration import Physics
-from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.form import FineForm, Past
 from dolfinx_whitneygp.fine.physics.storage import describe_form, read_form
+from dolfinx_whitneygp.fine.runs import Runs, Trajectory
+from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, extent, total
 
 BALANCED = 1e-6  # relative imbalance that passes without a warning
-
-
-@dataclass
-class Sample:
-    """One solve.
-
-    Attributes:
-        conditions: Its inputs.
-        u: This rank's cell values.
-        totals: The ports' outward totals.
-        facets: This rank's facet fluxes, if they were given.
-        outputs: Each output's value.
-        values: With physics, this rank's degrees of freedom.
-        source: With physics, the integral of the sources and reactions.
-    """
-
-    conditions: Conditions
-    u: np.ndarray
-    totals: np.ndarray
-    facets: np.ndarray | None
-    outputs: dict[str, float] = field(default_factory=dict)
-    values: Any = None
-    source: float = 0.0
 
 
 class Dataset:
@@ -88,8 +66,10 @@ class Dataset:
         self.parameters: list[str] = []
         self.samples: list[Sample] = []
         self.outputs: list[str] = []
-        self._reported = BALANCED
+        self._reported, self.runs, self._names_read = BALANCED, Runs(space), list[str]()
         self.binding = None if physics is None else Binding(space, physics, None, [])
+        #: The names of the ports' entries.
+        self.entries = driven(space) if self.binding is None else self.binding.entries
         #: The problem on the mesh, from the first solve with physics on.
         self.form: FineForm | None = None
         if self.binding is not None:
@@ -97,7 +77,38 @@ class Dataset:
             self.outputs = list(self._outputs(dict.fromkeys(self.binding.outputs, 0.0), []))
 
     def __len__(self) -> int:
-        return len(self.samples)
+        return len(self.samples) + self.runs.steps
+
+    def trajectory(
+        self,
+        t: float,
+        u: Any = None,
+        *,
+        parameters: Mapping[str, float] | None = None,
+        cell_order: str = "local",
+    ) -> Trajectory:
+        """Start a run in time. Its steps go into this dataset as they are added. Collective.
+
+        Args:
+            t: The time at its start.
+            u: The field then, given as in `add`, or a number. With physics it is read by default.
+            parameters: Those that stay the same along the run.
+            cell_order: As in `add`.
+        """
+        if self.binding is not None:
+            starts = self.binding.starts(u)
+        elif u is None:
+            raise TypeError("Without physics, trajectory needs the field u at the start.")
+        else:
+            u = (
+                np.full(len(self.space.volumes), fields.number("u", u))
+                if fields.is_number(u)
+                else u
+            )
+            starts = [fields.cell_values(self.space, "u", u, cell_order)]
+        return Trajectory(
+            self.space, self.runs, t, starts, parameters, (self._read, self._record, self._admit)
+        )
 
     def record(self, *, outputs: Mapping[str, float] | None = None) -> None:
         """Add the solve that the physics' unknown and Constants now hold. Collective.
@@ -110,11 +121,14 @@ class Dataset:
         Raises:
             ValueError: If the unknown does not solve the form, or something undeclared changed.
         """
+        self._append(self._record(outputs))
+
+    def _record(self, outputs: Any, past: Past | None = None) -> Sample:
         if self.binding is None:
             raise ValueError("record needs Dataset(space, physics=...). Without physics, use add.")
         own = self._own_outputs(outputs)
-        reading = self.binding.record()
-        self._append(self._with_physics(reading, reading.totals, reading.source, own))
+        reading = self.binding.record(past)
+        return self._with_physics(reading, reading.totals, reading.source, own)
 
     def add(
         self,
@@ -146,22 +160,37 @@ class Dataset:
             ImbalanceWarning: If the port totals do not sum to the source. After one, only an
                 imbalance twice as large warns again; `imbalance` has them all.
         """
+        self._append(self._read(u, flux, parameters, boundary, source, outputs, cell_order))
+
+    def _read(
+        self,
+        u: Any,
+        flux: Any,
+        parameters: Any,
+        boundary: Any,
+        source: Any,
+        outputs: Any,
+        cell_order: str,
+        past: Past | None = None,
+    ) -> Sample:
         space = self.space
         with collective(space.comm):
             check_choice("cell_order", cell_order, ("local", "original"))
             names = self.parameters if len(self) or self.binding else self._names(parameters or {})
-        names = space.comm.bcast(names)
-        conditions = read_conditions(space, names, parameters, boundary, source, cell_order)
+        names = self._names_read = space.comm.bcast(names)
+        conditions = read_conditions(
+            space, names, parameters, boundary, source, cell_order, self.entries
+        )
         own = self._own_outputs(outputs)
         if self.binding is not None:
             if conditions.profiles.keys() - {SOURCE}:
                 raise TypeError("With physics, each entry in boundary is one number.")
             totals, x = fields.fluxes(space, flux)[0], np.append(conditions.numbers[:-1], 0.0)
-            reading = self.binding.measure(u, flux, x)
+            reading = self.binding.measure(u, flux, x, past)
             given = (
                 reading.source if source is None else conditions.numbers[-1] * space.complex.volume
             )
-            return self._append(self._with_physics(reading, totals, given, own))
+            return self._with_physics(reading, totals, given, own)
         values = fields.cell_values(space, "u", u, cell_order)
         sample = Sample(conditions, values, *fields.fluxes(space, flux), own)
 
@@ -173,11 +202,18 @@ class Dataset:
                     f"Port {name!r} has the prescribed flux {entries[name]:g} in boundary, but "
                     f"{given:g} in flux. Both are outward totals: check sign and area."
                 )
-        self._append(sample)
-        self.parameters = names
+        return sample
+
+    def _admit(self, sample: Sample) -> FineForm | None:
+        """Let the first sample set the names."""
+        if not len(self):
+            self.parameters = self.parameters if self.binding else self._names_read
+            self.outputs = list(sample.outputs)
+        sample.outputs = {name: sample.outputs[name] for name in self.outputs}
+        return self.form
 
     def _append(self, sample: Sample) -> None:
-        if len(self) >= MAX_SAMPLES:
+        if len(self.samples) >= MAX_SAMPLES:
             raise ValueError(f"A dataset holds at most {MAX_SAMPLES:,} samples. Start another.")
         excess, size = self._excess(sample), max(self._size(sample), np.finfo(float).tiny)
         if abs(excess) > self._reported * size and not self._at_rest(sample, self._largest()):
@@ -190,7 +226,7 @@ class Dataset:
                 ImbalanceWarning,
                 stacklevel=3,
             )
-        self.outputs = self.outputs if len(self) else list(sample.outputs)
+        self._admit(sample)
         self.samples.append(sample)
 
     def _with_physics(
@@ -249,10 +285,15 @@ class Dataset:
         for index, site in enumerate([*self.space.ports, SOURCE]):
             owners.append([i for i, s in enumerate(samples) if site in s.conditions.profiles])
             arrays[f"profile.{index}"] = [samples[i].conditions.profiles[site] for i in owners[-1]]
-        physics = None
-        if self.form is not None and samples:
-            physics, more = describe_form(self.form, [s.values for s in samples])
+        physics, (runs, modes) = None, self.runs.describe()
+        if self.form is not None and len(self):
+            physics, more = describe_form(self.form, [*(s.values for s in samples), *modes])
             arrays |= more
+        else:
+            arrays |= {
+                "runs": modes,
+                "heater": [] if self.runs.heater is None else [self.runs.heater],
+            }
         tree = {
             "space": about,
             "element": element,
@@ -264,6 +305,7 @@ class Dataset:
             "with_profile": owners,
             "outputs": {k: np.array([s.outputs[k] for s in samples]) for k in self.outputs},
             "physics": physics,
+            "runs": runs,
             "sources": np.array([s.source for s in samples]),
             "imbalance": float(np.abs(self.imbalance).max(initial=0)),
         }
@@ -315,15 +357,29 @@ class Dataset:
                 for sample, value in zip(samples, values.tolist(), strict=True):
                     sample.outputs[name] = value
             data.samples = samples
-        inputs = len(data.parameters) + len(driven(data.space))
+        inputs = (
+            len(data.parameters)
+            + len(tree["physics"]["facts"].entries if tree["physics"] else ())
+            + 1
+        )
         data.form, vectors = read_form(file, data.space, inputs)
         if data.form is not None:
             with collective(comm), file.parsing():
-                for sample, values, source in zip(samples, vectors, tree["sources"], strict=True):
-                    sample.values, sample.source = values, float(source)
+                for sample, values, source in zip(
+                    samples, vectors[: len(samples)], tree["sources"], strict=True
+                ):
+                    sample.values, sample.source = values, source
             data.binding = Binding(data.space, physics, data.form, data.parameters)
-        elif physics is not None:
-            if samples:
+            data.entries = data.binding.entries
+        with collective(comm), file.parsing():
+            if tree["runs"] is not None:
+                modes = (
+                    shards.read("runs", "cells") if data.form is None else vectors[len(samples) :]
+                )
+                data.runs.restore(tree["runs"], modes, data.form)
+                data.runs.heater = next(iter(shards.read("heater", "cells")), None)
+        if data.form is None and physics is not None:
+            if len(data):
                 raise ValueError(f"The solves in {path} were made without physics. Drop physics=.")
             return cls(data.space, periodic=data.periodic, physics=physics)
         return data

@@ -45,3 +45,36 @@ def decompose(
     for part, block in blocks(snapshots):
         modes[:, part] = (vectors / sizes).T @ transform(block)
     return vectors * sizes, modes
+
+
+class Product:
+    """An inner product of sharded rows, from each rank's share of its matrix. Collective."""
+
+    def __init__(self, comm: Any, matrix: Any) -> None:
+        self._comm, self._matrix = comm, matrix
+
+    def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return total(self._comm, a @ (self._matrix @ b.T))
+
+    def norms(self, a: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(total(self._comm, [v @ (self._matrix @ v) for v in a])))
+
+    def extend(
+        self, basis: np.ndarray, vectors: np.ndarray, tolerance: float, most: int
+    ) -> np.ndarray:
+        """An orthonormal ``basis``, with up to ``most`` rows added to span ``vectors``."""
+        end = len(basis) + most
+        for _ in range(3):  # a Gram matrix resolves six digits at a time
+            vectors = vectors - self(vectors, basis) @ basis
+            values, mixes = np.linalg.eigh(self._comm.bcast(self(vectors, vectors)))
+            keep = np.flatnonzero(values > max(1e-12 * values.max(initial=0), tolerance**2))[::-1]
+            if not len(keep := keep[: end - len(basis)]):
+                break
+            mixes = mixes[:, keep] * np.sign(
+                np.sqrt(np.arange(2, len(values) + 2)) @ mixes[:, keep]
+            )
+            new = (mixes / np.sqrt(values[keep])).T @ vectors
+            new -= self(new, basis) @ basis
+            new = np.linalg.inv(np.linalg.cholesky(self(new, new))) @ new
+            basis = np.vstack([basis, new])
+        return basis

@@ -16,7 +16,7 @@ from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.model.reduction import Reduction
-from dolfinx_whitneygp.parallel import collective, extent, on_root, total
+from dolfinx_whitneygp.parallel import collective, on_root, total
 
 
 class FieldPrediction(Prediction):
@@ -25,12 +25,12 @@ class FieldPrediction(Prediction):
     def __init__(self, model: Reduction, query: Query, given: Conditions) -> None:
         self._model, self._given, self._space = model, given, model.space
         super().__init__(model.circuit.bands, query, (), model.basis is None or model.basis.linear)
-        self._point = self._bands.inputs.points(query.x)
+        self._point = self.bands.inputs.points(query.x)
 
     @cached_property
     def u(self) -> Any:
         """The field, a Function on ``space.Q``."""
-        return as_function(self._space.Q, self._values, "u")
+        return self._model.on_cells(self._values, "u")
 
     @cached_property
     def solution(self) -> Any:
@@ -43,8 +43,9 @@ class FieldPrediction(Prediction):
     @cached_property
     def u_std(self) -> Any:
         """The field's standard deviation in each cell, a Function on ``space.Q``."""
-        inputs, equations = self._bands.inputs, self._bands.equations
-        model, excess, unit = self._model, inputs.excess(self._query.x), equations.unit
+        inputs, equations = self.bands.inputs, self.bands.equations
+        model, excess = self._model, inputs.excess(self._query.x)
+        unit: Any = equations.unit
         if model.basis is not None:
             values = model.basis.deviation(self._point, excess)
         else:
@@ -54,17 +55,16 @@ class FieldPrediction(Prediction):
                 self._point.coordinates, excess
             )
             values = np.maximum(size, calibration.least(excess))[0] * model.solutions.profile
-            low, high = extent(self._space.comm, self._values)
-            unit = high - low
+            unit = model.spans(self._values)
         # What training never varied is as uncertain in the field as in the fluxes.
         untrained = self.estimate.untrained[0] / equations.wiring.size * unit
-        return as_function(self._space.Q, np.hypot(values, untrained), "u_std")
+        return self._model.on_cells(np.hypot(values, untrained), "u_std")
 
     @cached_property
     def flux_field(self) -> Any:
         """A flux on ``space.V`` that balances the source in every cell and has the port totals."""
         space, model = self._space, self._model
-        s = factor(self._bands.equations.logarithm, self._point)[0, 0]
+        s = factor(self.bands.equations.logarithm, self._point)[0, 0]
         sources = (self._given.numbers[-1] + self._given.profiles.get(SOURCE, 0.0)) * space.volumes
         form = model.solutions.form if model.solutions else None
         if form is not None and form.terms:
@@ -136,12 +136,12 @@ class FieldPrediction(Prediction):
         if self._model.basis is None:
             assert self._model.solutions is not None
             return self._model.solutions.form.averages @ self._dofs
-        level = self._bands.inputs.level(self._query.x)[0]
+        level = self.bands.inputs.level(self._query.x)[0]
         return level + self.estimate.state[0] @ self._model.basis(self._point)
 
     def _traces(self) -> np.ndarray:
         """Each port's Dirichlet value or, where it has none, the mean of the cells beside it."""
-        space, names = self._space, self._bands.inputs.names
+        space, names = self._space, self.bands.inputs.names
         weighted = space.complex.matrices.left(self._values) * space.complex.matrices.areas
         traces = (
             total(space.comm, [weighted[dofs].sum() for dofs in space.complex.port_dofs])

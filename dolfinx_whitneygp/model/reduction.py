@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.circuit.compiled import Circuit
@@ -13,7 +14,9 @@ from dolfinx_whitneygp.circuit.queries import check_rows, plain_query
 from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.coarse.profiles import Profiles
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis
+from dolfinx_whitneygp.coarse.time_basis import TimeBasis
 from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import Conditions, read_conditions
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.posterior import Regression
@@ -50,6 +53,7 @@ class Reduction:
         flux_modes: The modes of the fine flux, ``(modes, facets)``.
         results: What else the fit found.
         solutions: With physics, the solution on the user's own space.
+        time_basis: The fields of runs in time.
     """
 
     space: FineSpace
@@ -59,16 +63,24 @@ class Reduction:
     flux_modes: np.ndarray
     results: FitResults
     solutions: SolutionBasis | None
+    time_basis: TimeBasis | None = None
 
     def read(self, parameters: Any, boundary: Any, source: Any) -> Conditions:
         """The user's inputs, checked."""
-        given = read_conditions(self.space, self.circuit.parameters, parameters, boundary, source)
-        check_rows(self.circuit.bands.inputs, given.numbers[None])
+        inputs = self.circuit.bands.inputs
+        given = read_conditions(
+            self.space, inputs.parameters, parameters, boundary, source, ports=inputs.driven
+        )
+        check_rows(inputs, given.numbers[None])
         return given
 
     def query(self, given: Conditions) -> Query:
         """One row for the circuit."""
         wiring = self.circuit.bands.equations.wiring
+        if self.solutions is None and self.time_basis is not None:
+            if given.profiles:
+                raise TypeError("A model of runs takes one number for each input.")
+            return plain_query(wiring, given.numbers[None])
         if self.solutions is None:
             return self.profiles.query(self.space, given, wiring.known.terminals)
         if given.profiles or given.numbers[-1]:
@@ -77,6 +89,22 @@ class Reduction:
                 "source, and one number for each port. To vary one, declare its Constant."
             )
         return plain_query(wiring, given.numbers[None])
+
+    def on_cells(self, values: np.ndarray, name: str) -> Any:
+        """A Function from cell values, scalar after scalar: on ``space.Q``, or its vector twin."""
+        space, count = self.space, self.circuit.bands.equations.wiring.scalars
+        if count > 1 and ("cells", count) not in space.complex.forms:
+            space.complex.forms["cells", count] = dolfinx.fem.functionspace(
+                space.mesh, ("DG", 0, (count,))
+            )
+        V = space.Q if count == 1 else space.complex.forms["cells", count]
+        return as_function(V, values.reshape(count, -1).T.ravel(), name)
+
+    def spans(self, values: np.ndarray) -> np.ndarray:
+        """For each of such values, the range of its scalar over the domain."""
+        count, cells = self.circuit.bands.equations.wiring.scalars, len(self.space.volumes)
+        low, high = extent(self.space.comm, values.reshape(count, cells))
+        return np.repeat(high - low, cells)
 
     def partitions(self, given: Conditions) -> np.ndarray:
         """W, mixed with the uniform partition if it has negative entries. That keeps its span."""

@@ -7,13 +7,16 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.compiled import Circuit, announce, read_circuit, stored
+from dolfinx_whitneygp.circuit.answer import announce
+from dolfinx_whitneygp.circuit.compiled import Circuit, read_circuit, stored
 from dolfinx_whitneygp.circuit.queries import Profile
+from dolfinx_whitneygp.circuit.simulation import read_run
 from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.coarse.defaults import plain_torch
 from dolfinx_whitneygp.coarse.profiles import Profiles
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.coarse.sparse import CoarseOperators
+from dolfinx_whitneygp.coarse.time_basis import TimeBasis
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import conditions, sharding
@@ -25,6 +28,7 @@ from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.model.fields import FieldPrediction, predict_fields
 from dolfinx_whitneygp.model.reduction import Reduction
 from dolfinx_whitneygp.model.report import Report
+from dolfinx_whitneygp.model.runs import FieldSimulation, read_initial
 from dolfinx_whitneygp.parallel import collecting, collective
 
 Values = Mapping[str, Any] | None
@@ -67,6 +71,23 @@ class Surrogate:
         with plain_torch():
             prediction = predict_fields(self.reduction, given)
         return announce(prediction)
+
+    def simulate(
+        self,
+        times: Any,
+        *,
+        initial: Any = "steady",
+        parameters: Values = None,
+        boundary: Values = None,
+        source: Any = None,
+    ) -> FieldSimulation:
+        """As `Circuit.simulate`, with fields. ``initial`` may also be one. Collective."""
+        with collective(self.space.comm):
+            times, x = read_run(self.compile().bands, times, parameters, boundary, source)
+        start = read_initial(self.reduction, initial, x[:1])
+        with collective(self.space.comm):
+            result = FieldSimulation(self.reduction, times, x[1:], start)
+        return announce(result)
 
     def compile(self) -> Circuit:
         """The circuit alone, which gives the same fluxes and bands without the mesh."""
@@ -128,6 +149,8 @@ class Surrogate:
         if solutions is not None:
             physics, more = describe_form(solutions.form, solutions.vectors)
             arrays |= more if basis is not None else more | {"deviations": [solutions.profile]}
+        elif (runs := reduction.time_basis) is not None:
+            arrays |= {"modes": runs.vectors, "deviations": [runs.profile]}
         arrays["flux"] = reduction.flux_modes
         for index, site in enumerate([*self.space.ports, SOURCE]):
             arrays[f"shapes.{index}"] = profiles.shapes.get(site, [])
@@ -175,4 +198,11 @@ def load(path: container.PathLike, space: FineSpace) -> Surrogate:
         solutions = None
         if form is not None:
             solutions = SolutionBasis(form, file.tree("solutions"), vectors, on_cells[-1][0])
-        return Surrogate(Reduction(space, circuit, basis, profiles, modes, results, solutions))
+        model = Reduction(space, circuit, basis, profiles, modes, results, solutions)
+        if circuit.bands.equations.stored is not None:
+            model.time_basis = (
+                TimeBasis.of(solutions)
+                if solutions
+                else TimeBasis(space, None, on_cells[0], on_cells[-1][0])
+            )
+        return Surrogate(model)

@@ -17,7 +17,7 @@ MEAN_SIZE = np.sqrt(2 / np.pi)
 _NEIGHBOURS = 4
 _GAIN = 1.5
 _OVERFIT_POWER = 1.5
-_GROWTH = 16.0
+GROWTH = 16.0
 _LINEAR_GROWTH = 0.25
 _TINY = 1e-300
 
@@ -44,7 +44,7 @@ def calibrate(
     """
     seen = max(getattr(kernel, "seen", len(inputs.sources)) for kernel in kernels)
     growth = np.full(len(inputs.low), _LINEAR_GROWTH)
-    growth[inputs.sources[:seen]] = _GROWTH
+    growth[inputs.sources[:seen]] = GROWTH
     usable = np.isfinite(errors).all(1) & np.isfinite(untuned).all(1)
     coordinates, errors = coordinates[usable, :seen], errors[usable]
     deviations, untuned = (np.maximum(d[usable], _TINY) for d in (deviations, untuned))

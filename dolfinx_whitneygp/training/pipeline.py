@@ -108,7 +108,7 @@ def _from_data(run: Run, samples: Samples, space: FineSpace) -> Reduction:
 
 def _add_outputs(run: Run, samples: Samples, model: Reduction) -> None:
     bands, info = model.circuit.bands, model.results.info
-    fits = [fit_output(run, samples, name) for name in samples.outputs if name not in bands.names]
+    fits = [fit_output(run, samples, name) for name in samples.outputs if name not in bands.columns]
     errors = info.pop("held_out_output_error", {}) | {output.name: error for output, error in fits}
     if errors:
         info["held_out_output_error"] = errors

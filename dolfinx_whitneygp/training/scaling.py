@@ -19,6 +19,7 @@ def describe_inputs(
     ports: dict[str, str],
     unit_flux: np.ndarray,
     origin: float,
+    entries: list[str] | None = None,
 ) -> Inputs:
     """The `Inputs` of training rows ``x``.
 
@@ -29,6 +30,7 @@ def describe_inputs(
         ports: The ports' kinds.
         unit_flux: The flux that one unit of each drive stands for.
         origin: The mean of the fields.
+        entries: The ports' entries, if a port may have several.
     """
     count = len(parameters)
     periods = np.zeros(x.shape[1])
@@ -41,6 +43,9 @@ def describe_inputs(
     logarithmic[:count] = [not periods[i] and _spans_decades(x[:, i]) for i in range(count)]
 
     kinds = [kind for kind in ports.values() if kind != "outflow"]
+    if entries == [name for name, kind in ports.items() if kind != "outflow"]:
+        entries = None
+    kinds = kinds if entries is None else ["other"] * len(entries)
     valued = [i for i, kind in enumerate(kinds) if kind == "value"]
     drives = x[:, count:]
     # The level is the steadiest port's value, so that an offset of all values changes nothing.
@@ -74,6 +79,7 @@ def describe_inputs(
         origin=origin,
         affine=affine,
         differences=differences,
+        entries=entries,
         centre=centre,
         unseen=unit_flux[:, None] * (np.eye(len(unit_flux)) - spanned.T @ spanned),
         knees=knees,

@@ -21,6 +21,8 @@ from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
+EQUATION = ("form", "stored")  # the roles of the terms that the solution solves
+
 
 class Conserved(NamedTuple):
     """A scalar that has a balance.
@@ -64,7 +66,9 @@ class Balance:
 
     Attributes:
         scalars: What is conserved.
-        count: Number of rows: the ports, then the source, for each scalar; then the outputs.
+        count: Number of rows: the ports, then the source, for each scalar; then the outputs;
+            then, in time, each source apart from what is stored.
+        balanced: Number of rows before the outputs.
         ones: The function 1 in each scalar, ``(scalars, dofs)``.
         common: What all of the form's integrals are tested with, ``(rows, dofs + 1)``.
         special: By a piece's ``(role, number)``, what it is tested with besides.
@@ -81,7 +85,8 @@ class Balance:
         self.scalars = conserved(unknown)
         self._pairs = [facet_pairs(space.mesh, space.facets[name]) for name in space.ports]
         width, ports = len(self.scalars), len(space.ports)
-        self.count = (ports + 1) * width + len(outputs)
+        self.balanced = (ports + 1) * width
+        self.count = self.balanced + len(outputs) + width * unknown.timed
         self.ones = np.array([self._one(scalar) for scalar in self.scalars])
         self.common, self.readings = self._rows([], 0), self._rows([], 0)
         self.special: dict[tuple[str, int], Any] = {}
@@ -100,25 +105,46 @@ class Balance:
                 self.special["output", index] = self._rows([row], np.zeros(unknown.size), 1.0)
             else:
                 self.readings += self._rows([row], self._at_point(name, point))
+        if unknown.timed:
+            sources, last = (np.arange(end - width, end) for end in (self.balanced, self.count))
+            shape = self.count, self.count
+            again = scipy.sparse.eye_array(self.count) + scipy.sparse.csr_array(
+                (np.ones(width), (last, sources)), shape
+            )
+            self.common = (again @ self.common).tocsr()
+            self.special = {key: (again @ tests).tocsr() for key, tests in self.special.items()}
+            self.special["stored", -1] = self._rows(last, self.ones)
 
     def tests(self, role: str, number: int) -> Any:
         """What a piece is tested with, ``(rows, dofs + 1)``."""
         special = self.special.get((role, number), self._rows([], 0))
-        return special + self.common if role == "form" else special
+        return special + self.common if role in EQUATION else special
 
     def signs(self, orientation: np.ndarray) -> np.ndarray:
         """The factor on each row, from that of each scalar; one not yet known counts as 1."""
         balanced = np.tile(np.where(orientation < 0, -1.0, 1.0), len(self._pairs) + 1)
-        return np.append(balanced, np.ones(self.count - len(balanced)))
+        sources = balanced[: len(orientation) * self._unknown.timed]
+        return np.concatenate(
+            [balanced, np.ones(self.count - len(balanced) - len(sources)), sources]
+        )
+
+    def groups(self, ports: int) -> list[np.ndarray]:
+        """For each field, its columns in a table of so many ports' fluxes."""
+        table, fields = (
+            np.arange(ports * len(self.scalars)).reshape(ports, -1),
+            self._unknown.fields,
+        )
+        masks = [[scalar.field is field for scalar in self.scalars] for field in fields]
+        return [table[:, mask].ravel() for mask in masks if any(mask)]
 
     def _rows(self, rows: Any, values: Any, last: float = 0.0) -> Any:
         """The map that has ``values``, one vector or one for each, in some rows."""
-        size = self._unknown.size
+        size, length = self._unknown.size, self._unknown.length
         if len(rows) == 0:
-            return scipy.sparse.csr_array((self.count, size + 1))
-        values = scipy.sparse.csr_array(
-            np.pad(np.atleast_2d(values), ((0, 0), (0, 1)), constant_values=last)
-        )
+            return scipy.sparse.csr_array((self.count, length))
+        values = np.pad(np.atleast_2d(values), ((0, 0), (0, length - size)))
+        values[:, size] = last
+        values = scipy.sparse.csr_array(values * 1.0)
         where = rows, np.arange(len(rows)) % values.shape[0]
         return (
             scipy.sparse.csr_array((np.ones(len(rows)), where), (self.count, values.shape[0]))

@@ -6,15 +6,22 @@ from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
+import ufl
 
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine import fields
+from dolfinx_whitneygp.fine.conditions import driven
 from dolfinx_whitneygp.fine.physics.balance import Balance
-from dolfinx_whitneygp.fine.physics.declaration import Physics
-from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.recorder import Recorder, check_ports, points_of
+from dolfinx_whitneygp.fine.physics.declaration import Physics, entries_of
+from dolfinx_whitneygp.fine.physics.form import FineForm, Past
+from dolfinx_whitneygp.fine.physics.recorder import (
+    Recorder,
+    check_ports,
+    points_of,
+    unknown_of,
+    values_in,
+)
 from dolfinx_whitneygp.fine.physics.storage import describe_element
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, total
 
@@ -33,7 +40,7 @@ class Reading(NamedTuple):
     x: np.ndarray
     values: np.ndarray
     totals: np.ndarray
-    source: float
+    source: Any
     outputs: dict[str, float]
 
 
@@ -45,6 +52,8 @@ class Binding:
         form: The problem on the mesh; None before the first solve.
         parameters: The parameters' names.
         outputs: The declared outputs' names.
+        entries: Those of the ports' entries.
+        scalars: How many scalars are conserved.
     """
 
     def __init__(
@@ -56,50 +65,75 @@ class Binding:
     ) -> None:
         self._space, self.physics, self.form, self.parameters = space, physics, form, parameters
         self.outputs = [] if form is None else list(form.facts.outputs)
+        self.entries = [] if form is None else form.facts.entries
+        self.scalars = 1 if form is None else len(form.balance.scalars)
         self._recorder: Recorder | None = None
         if physics is None:
             return
         check_ports(space, physics)
         elements = [describe_element(f.ufl_element()) for f in physics.functions]
+        unknown = unknown_of(physics)
+        balance = Balance(space, unknown, np.zeros(unknown.size, dtype=bool), points_of(physics))
+        if unknown.timed and any(
+            scalar.flux and scalar.flux.element.sobolev_space != ufl.H1
+            for scalar in balance.scalars
+        ):
+            raise ValueError("A mixed form in time is not supported. Add its runs without physics.")
+        self._entries = entries_of(physics, driven(space), len(balance.scalars))
+        self.entries, self.scalars = list(self._entries), len(balance.scalars)
         if form is None:
             self.parameters, self.outputs = list(physics.parameters), list(physics.outputs)
-            unknown = Unknown([function.function_space for function in physics.functions])
-            Balance(
-                space, unknown, np.zeros(unknown.size, dtype=bool), points_of(physics)
-            )  # checks
             return
         check_names("the physics' parameters", physics.parameters, parameters)
         theirs = [describe_element(V.ufl_element()) for V in form.unknown.spaces]
-        if elements != theirs or list(physics.outputs) != self.outputs:
+        if (elements, list(physics.outputs), self.entries) != (
+            theirs,
+            self.outputs,
+            form.facts.entries,
+        ):
             raise ValueError(
                 f"The stored solves have the elements {theirs} and the outputs {self.outputs}. "
                 "Give the physics that they were made with."
             )
 
-    def record(self) -> Reading:
+    def record(self, past: Past | None = None) -> Reading:
         """The solve that the user's objects now hold."""
         recorder = self._live("record")
         x = fields.same_everywhere(self._space, "inputs", recorder.inputs())
         if not np.isfinite(x).all():
             raise ValueError(f"A declared Constant is NaN or infinite: {x[:-1]}. Set it first.")
-        values = self._finite(recorder.state())
+        values = _finite(self._space, recorder.state())
         recorder.check_unchanged(x)
-        rows = recorder.rows(values, x, solved=True)
+        rows = recorder.rows(values, x, past, solved=True)
         self._recorder, self.form = recorder, recorder.form
         return self._reading(x, values, rows)
 
-    def measure(self, u: Any, flux: Any, x: np.ndarray) -> Reading:
+    def measure(self, u: Any, flux: Any, x: np.ndarray, past: Past | None = None) -> Reading:
         """A solve that need not be the form's own."""
         form = self.form
         if form is not None and form.terms and self.physics is None:
-            values = self._values(form, u, flux)
-            return self._reading(x, values, form.rows(values, x))
+            values = values_of(form, u, flux)
+            return self._reading(x, values, form.rows(values, x, past))
         recorder = self._live("add")
         recorder.check_unchanged(recorder.inputs())
-        values = self._values(recorder.form, u, flux)
-        rows = recorder.rows(values, x)
+        values = values_of(recorder.form, u, flux)
+        rows = recorder.rows(values, x, past)
         self._recorder, self.form = recorder, recorder.form
         return self._reading(x, values, rows)
+
+    def starts(self, u: Any) -> list[np.ndarray]:
+        """What a run may start from: ``u``, or else the present unknown or previous state."""
+        physics = self.physics
+        if not (physics.previous if physics else self.form and self.form.unknown.timed):
+            raise ValueError("A run needs Physics(..., previous=u_old, step=dt).")
+        if u is not None and self.form is not None:
+            return [values_of(self.form, u, None)]
+        if u is not None:
+            return [values_of(self._live("trajectory").form, u, None)]
+        if physics is None:
+            self._live("trajectory")
+        assert physics is not None
+        return [_finite(self._space, values_in(f)) for f in (physics.functions, physics.previous)]
 
     def _live(self, call: str) -> Recorder:
         if self.physics is None:
@@ -108,7 +142,7 @@ class Binding:
                 "Dataset.load(path, space=space, physics=physics)."
             )
         if self._recorder is None:
-            recorder = Recorder(self._space, self.physics, self.parameters)
+            recorder = Recorder(self._space, self.physics, self.parameters, self._entries)
             if self.form is not None:
                 if not recorder.form.is_like(self.form):
                     raise ValueError(
@@ -119,37 +153,44 @@ class Binding:
             return recorder
         return self._recorder
 
-    def _finite(self, values: np.ndarray) -> np.ndarray:
-        if total(self._space.comm, np.sum(~np.isfinite(values))):
-            raise ValueError("u has NaN or infinite values. Check that the solve converged.")
-        return values
-
-    def _values(self, form: FineForm, u: Any, flux: Any) -> np.ndarray:
-        """The degrees of freedom of Functions: the whole unknown, or a mixed form's two parts."""
-        unknown, scalar = form.unknown, form.balance.scalars[0]
-        given = list(u) if isinstance(u, list | tuple) else [u]
-        targets = functions = unknown.functions(np.zeros(unknown.size))
-        if scalar.flux is not None and getattr(u, "ufl_shape", None) == ():
-            given, targets = [u, flux], [f.part(functions) for f in (scalar.field, scalar.flux)]
-        with collective(self._space.comm):
-            if [getattr(f, "ufl_shape", None) for f in given] != [
-                f.ufl_shape for f in targets
-            ] or not all(isinstance(f, dolfinx.fem.Function) for f in given):
-                raise TypeError(
-                    "With physics, u must be Functions like those of the form; in a mixed form, "
-                    "the scalar with its H(div) flux will also do. For cell values, use a dataset "
-                    "without physics."
-                )
-            for function in given:
-                fields.check_function(self._space, "u", function, "a Function")
-        for target, function in zip(targets, given):
-            target.interpolate(function)
-        values = unknown.update(np.concatenate([f.x.array for f in functions]))
-        if scalar.flux is not None and targets is not functions:
-            values[scalar.flux.dofs] *= form.signs[0]  # a form's flux may be up the gradient
-        return self._finite(values)
-
     def _reading(self, x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Reading:
-        ports = len(self._space.ports)
-        outputs = dict(zip(self.outputs, rows[ports + 1 :].tolist()))
-        return Reading(x, values, rows[:ports], float(rows[ports]), outputs)
+        count = self.scalars
+        ports, timed = (
+            len(self._space.ports) * count,
+            self.form is not None and self.form.unknown.timed,
+        )
+        outputs = dict(zip(self.outputs, rows[ports + count :].tolist()))
+        source = rows[-count:] if timed else rows[ports : ports + count]
+        return Reading(x, values, rows[:ports], source if count > 1 else float(source[0]), outputs)
+
+
+def _finite(space: FineSpace, values: np.ndarray) -> np.ndarray:
+    if total(space.comm, np.sum(~np.isfinite(values))):
+        raise ValueError("u has NaN or infinite values. Check that the solve converged.")
+    return values
+
+
+def values_of(form: FineForm, u: Any, flux: Any) -> np.ndarray:
+    """The degrees of freedom of Functions: the whole unknown, or a mixed form's two parts."""
+    unknown, scalar = form.unknown, form.balance.scalars[0]
+    given = list(u) if isinstance(u, list | tuple) else [u]
+    targets = functions = unknown.functions(np.zeros(unknown.size))
+    if scalar.flux is not None and getattr(u, "ufl_shape", None) == ():
+        given, targets = [u, flux], [f.part(functions) for f in (scalar.field, scalar.flux)]
+    with collective(form.space.comm):
+        if [getattr(f, "ufl_shape", None) for f in given] != [
+            f.ufl_shape for f in targets
+        ] or not all(isinstance(f, dolfinx.fem.Function) for f in given):
+            raise TypeError(
+                "With physics, u must be Functions like those of the form; in a mixed form, "
+                "the scalar with its H(div) flux will also do. For cell values, use a dataset "
+                "without physics."
+            )
+        for function in given:
+            fields.check_function(form.space, "u", function, "a Function")
+    for target, function in zip(targets, given):
+        target.interpolate(function)
+    values = unknown.update(np.concatenate([f.x.array for f in functions]))
+    if scalar.flux is not None and targets is not functions:
+        values[scalar.flux.dofs] *= form.signs[0]  # a form's flux may be up the gradient
+    return _finite(form.space, values)

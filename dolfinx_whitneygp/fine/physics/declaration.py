@@ -49,6 +49,8 @@ class Physics:
         boundary: For each port that takes an entry, its Constant or its fixed number. It may be a
             Dirichlet value, or enter a boundary term.
         outputs: By name, a functional such as ``u * dx``, or the point of a value.
+        previous: In a one-step scheme, the Function (or the list) that holds the last step's u.
+        step: The scheme's time step: its Constant, or the number in the form.
     """
 
     def __init__(
@@ -60,6 +62,8 @@ class Physics:
         parameters: Mapping[str, Any] | None = None,
         boundary: Mapping[str, Any] | None = None,
         outputs: Mapping[str, Any] | None = None,
+        previous: Any = None,
+        step: Any = None,
     ) -> None:
         self.functions = list(u) if isinstance(u, list | tuple) else [u]
         if not self.functions or not all(
@@ -74,17 +78,20 @@ class Physics:
         if not all(isinstance(bc, dolfinx.fem.DirichletBC) for bc in self.bcs):
             raise TypeError("bcs must be a list of what fem.dirichletbc returns.")
         self.parameters = dict(_entries("parameters", parameters))
+        self.ports = dict(boundary or {})
         self.boundary = dict(_entries("boundary", boundary))
         check_names("outputs", outputs or {}, outputs or {})
         self.outputs = {k: _output(k, value, self.mesh) for k, value in (outputs or {}).items()}
         self.functionals = [f for f in self.outputs.values() if isinstance(f, ufl.Form)]
+
+        self.previous, self.step = _scheme(previous, step, self.functions, self.forms)
 
         forms = [*self.forms, *self.functionals]
         if any(form.ufl_domains() != (self.mesh.ufl_domain(),) for form in forms):
             raise ValueError("The form and the outputs must all be on the mesh of u.")
         used = [c._cpp_object for form in forms for c in form.constants()]
         used += [bc.g for bc in self.bcs]
-        for name, entry in (self.parameters | self.boundary).items():
+        for name, entry in [*self.parameters.items(), *self.boundary.items(), ("step", self.step)]:
             if entry.constant is not None and not any(
                 entry.constant._cpp_object is c for c in used
             ):
@@ -92,6 +99,17 @@ class Physics:
                     f"{name!r} is declared, but the form and bcs never use its Constant. Build "
                     "them with that very Constant, not with its value, or leave it out."
                 )
+
+
+def entries_of(physics: Physics, ports: list[str], scalars: int) -> dict[str, Entry]:
+    """The ports' entries in order. In a system, one fixed number stands for each component."""
+    check_names("the physics' boundary", physics.ports, ports)
+    entries: dict[str, Entry] = {}
+    for port in ports:
+        value = physics.ports[port]
+        value = [value] * scalars if scalars > 1 and isinstance(value, numbers.Number) else value
+        entries |= _entries("boundary", {port: value})
+    return entries
 
 
 def _residuals(F: Any, functions: list[Any]) -> list[Any]:
@@ -125,11 +143,39 @@ def _residuals(F: Any, functions: list[Any]) -> list[Any]:
     return forms
 
 
+def _scheme(
+    previous: Any, step: Any, functions: list[Any], forms: list[Any]
+) -> tuple[list[Any], Entry]:
+    if previous is None and step is None:
+        return [], Entry(None)
+    if previous is None or step is None:
+        raise ValueError("A scheme in time needs both previous= and step=.")
+    previous = list(previous) if isinstance(previous, list | tuple) else [previous]
+    spaces = [getattr(function, "function_space", None) for function in previous]
+    present = [
+        c for form in forms for c in form.coefficients() if not any(c is f for f in functions)
+    ]
+    if spaces != [f.function_space for f in functions] or not any(
+        p is c for p in previous for c in present
+    ):
+        raise ValueError(
+            "previous must be another Function on the space of u, which the form reads as the last "
+            "step's state."
+        )
+    constant = isinstance(step, dolfinx.fem.Constant)
+    if not (size := number("step", step)) > 0 and not constant:
+        raise ValueError(f"step={size} must be positive.")
+    return previous, Entry(step) if constant else Entry(None, fixed=size)
+
+
 def _entries(what: str, given: Mapping[str, Any] | None) -> Iterator[tuple[str, Entry]]:
     check_names(what, given or {}, given or {})
     for name, value in (given or {}).items():
         whole = value.ufl_operands[0] if isinstance(value, ufl.classes.Indexed) else value
-        if isinstance(value, numbers.Number) and what == "boundary":
+        if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
+            parts = {f"{name}[{i}]": 0.0 if part is None else part for i, part in enumerate(value)}
+            yield from _entries(what, parts)
+        elif isinstance(value, numbers.Number) and what == "boundary":
             yield name, Entry(None, fixed=number(f"{what}[{name!r}]", value))
         elif not isinstance(whole, dolfinx.fem.Constant):
             raise TypeError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -21,6 +21,13 @@ from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
 
+class Past(NamedTuple):
+    """What a step in time starts from, and its length."""
+
+    values: np.ndarray
+    step: float
+
+
 @record("FormFacts")
 @dataclass
 class FormFacts:
@@ -33,6 +40,8 @@ class FormFacts:
             zero until a solve has shown it.
         unsupported: Why the form could not be lowered, or nothing.
         fingerprint: Sizes of the undeclared Constants and Functions.
+        scaled: In time, for each scalar, whether its equation was written times the step.
+        entries: The names of the ports' entries.
     """
 
     lifted: list[int]
@@ -40,11 +49,14 @@ class FormFacts:
     orientation: np.ndarray
     unsupported: str
     fingerprint: list[float]
+    scaled: list[bool] | None
+    entries: list[str]
 
     def check(self, inputs: int, gdim: int) -> None:
         """Raise ValueError unless these, from a file, fit so many inputs and coordinates."""
         points = [point for point in self.outputs.values() if point is not None]
         lifted = all(type(index) is int and 0 <= index < inputs for index in self.lifted)
+        lifted = lifted and all(isinstance(name, str) for name in self.entries)
         if not (lifted and all(np.isfinite(point).shape == (gdim,) for point in points)):
             raise ValueError("its physics does not fit its inputs or its mesh")
 
@@ -115,9 +127,35 @@ class FineForm:
         """How much of each lift the rows of inputs ``x`` have."""
         return np.column_stack([x[:, self.facts.lifted], np.ones(len(x))])
 
-    def rows(self, u: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def state(self, u: np.ndarray, past: Past | None = None) -> np.ndarray:
+        """The column that the terms read. Without a past, it is steady."""
+        previous = [u if past is None else past.values] * self.unknown.timed
+        return np.concatenate([u, [1.0], *previous])[:, None]
+
+    def scalar_of(self, feature: list[int]) -> int:
+        """The index of the scalar that a feature is of."""
+        space, component = feature[0] % len(self.unknown.spaces), feature[1]
+        places = [(s.field.space, s.field.start + s.component) for s in self.balance.scalars]
+        return places.index((space, component)) if (space, component) in places else 0
+
+    def relative_errors(self, errors: np.ndarray, fields: np.ndarray) -> float:
+        """The largest, over the fields, of the mean L2 norm of rows of cell values over another's.
+
+        Collective.
+        """
+        shape, volumes = (
+            (len(errors), len(self.balance.scalars), len(self.space.volumes)),
+            self.space.volumes,
+        )
+        squares = total(
+            self.space.comm, [a.reshape(shape) ** 2 @ volumes for a in (errors, fields)]
+        )
+        norms = np.array([np.sqrt(squares[..., g].sum(-1)).mean(1) for g in self.balance.groups(1)])
+        return float((norms[:, 0] / np.where(norms[:, 1] > 0, norms[:, 1], np.inf)).max())
+
+    def rows(self, u: np.ndarray, x: np.ndarray, past: Past | None = None) -> np.ndarray:
         """The balance's rows for the values ``u`` and one row of inputs. Collective."""
-        state = np.append(u, 1.0)[:, None]
+        state, x = self.state(u, past), np.append(x, 0.0 if past is None else 1 / past.step)
         rows = self.balance.readings @ state
         for term in self.terms:
             tests = self.balance.tests(term.integral.role, term.integral.number)
@@ -126,7 +164,7 @@ class FineForm:
 
     def residual(self, term: Term, state: np.ndarray, x: np.ndarray) -> np.ndarray:
         """This rank's unassembled vector of one term, at one column ``state``."""
-        vector = np.zeros(self.unknown.size + 1)
+        vector = np.zeros(self.unknown.length)
         for block in term.blocks():
             local = block.integrate(block.evaluate(term.integral.program, state, x[None]))
             np.add.at(vector, block.dofs, local[..., 0])
@@ -134,7 +172,7 @@ class FineForm:
 
     def fluxes(self, u: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flux through each owned facet, and the source in each owned cell. Collective."""
-        space, state = self.space, np.append(u, 1.0)[:, None]
+        space, state, x = self.space, self.state(u), np.append(x, 0.0)
         flux, source = np.zeros_like(space.centroids), np.zeros_like(space.volumes)
         for term in self.terms:
             integral = term.integral

@@ -54,6 +54,8 @@ class Graph:
             return b
         if name in ("mul", "div") and a == self.zero or name == "div" and b == self.one:
             return a
+        if name == "div" and values[1] == math.inf:
+            return self.zero
         if name == "select" and (values[0] is not None or arguments[1] == b):
             return arguments[1] if values[0] else b
         if name == "pow" and (power := values[1]) is not None and abs(power) <= 8:
@@ -111,11 +113,13 @@ class Graph:
             nodes.append([name, *(arguments if name in LEAVES else map(place.get, arguments))])
         return Program(nodes, [place[root] for root in roots])
 
-    def read(self, program: Program) -> list[int]:
-        """The nodes of a program's results."""
+    def read(self, program: Program, replaced: Mapping[Any, int] | None = None) -> list[int]:
+        """The nodes of a program's results, with some of its leaves replaced by nodes."""
         made: list[int] = []
         for name, *arguments in program.nodes:
-            if name in LEAVES:
+            if replaced and (name, *arguments) in replaced:
+                made.append(replaced[name, arguments[0]])
+            elif name in LEAVES:
                 made.append(self.leaf(name, arguments[0]))
             else:
                 made.append(self(name, *(made[i] for i in arguments)))

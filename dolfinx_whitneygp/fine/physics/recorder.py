@@ -11,13 +11,13 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
-from dolfinx_whitneygp.fine.conditions import driven
+from dolfinx_whitneygp.errors import ImbalanceWarning
 from dolfinx_whitneygp.fine.physics.balance import Balance, Conserved
-from dolfinx_whitneygp.fine.physics.declaration import Physics
-from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts
+from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics
+from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts, Past
 from dolfinx_whitneygp.fine.physics.lowering import Unsupported, lower
 from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, Piece, among, facet_pairs, pieces
+from dolfinx_whitneygp.fine.physics.timing import scaled_by_number, split_in_time
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import extent, total
@@ -33,7 +33,20 @@ def check_ports(space: FineSpace, physics: Physics) -> None:
         raise TypeError(f"physics must be a Physics, not {type(physics).__name__}.")
     if physics.mesh._cpp_object is not space.mesh._cpp_object:
         raise ValueError("The physics is on another mesh than the space. Build it on space.mesh.")
-    check_names("the physics' boundary", physics.boundary, driven(space))
+
+
+def unknown_of(physics: Physics) -> Unknown:
+    """Its degrees of freedom. Collective."""
+    return Unknown(
+        [function.function_space for function in physics.functions], bool(physics.previous)
+    )
+
+
+def values_in(functions: list[Any]) -> np.ndarray:
+    """The present values of an unknown's Functions. Collective."""
+    for function in functions:
+        function.x.scatter_forward()
+    return np.concatenate([function.x.array for function in functions])
 
 
 def points_of(physics: Physics) -> dict[str, Any]:
@@ -48,18 +61,21 @@ class Recorder:
         form: The problem, lowered if it can be.
     """
 
-    def __init__(self, space: FineSpace, physics: Physics, parameters: list[str]) -> None:
+    def __init__(
+        self, space: FineSpace, physics: Physics, parameters: list[str], entries: dict[str, Entry]
+    ) -> None:
         self._space, self._physics = space, physics
-        self._names = [*parameters, *driven(space)]
-        self._entries = [(physics.parameters | physics.boundary)[name] for name in self._names]
-        unknown = self._unknown = Unknown([f.function_space for f in physics.functions])
+        self._names = [*parameters, *entries]
+        self._entries = [(physics.parameters | entries)[name] for name in self._names]
+        unknown = self._unknown = unknown_of(physics)
         declared = {(id(e.constant), e.component): i for i, e in [*enumerate(self._entries)][::-1]}
+        declared[id(physics.step.constant), 0] = len(self._entries) + 1
         self._watched = list(self._undeclared(declared))
         self._values = [read().copy() for _, read, _ in self._watched]
         fingerprint = [size() for _, _, size in self._watched]
 
         fixed, lifts = self._dirichlet()
-        facts = FormFacts([], points_of(physics), np.zeros(0), "", fingerprint)
+        facts = FormFacts([], points_of(physics), np.zeros(0), "", fingerprint, None, list(entries))
         form = self.form = FineForm(space, unknown, facts, fixed, lifts)
         facts.orientation = np.zeros(len(form.balance.scalars))
         self._lift(lifts)
@@ -79,10 +95,20 @@ class Recorder:
             for piece in found
             if (piece.role, piece.number) in form.balance.special and piece.role != "output"
         ]
+        functions = [*physics.functions, *physics.previous]
         try:
-            form.terms = [lower(piece, unknown, physics.functions, declared) for piece in found]
+            form.terms = [lower(piece, unknown, functions, declared) for piece in found]
         except Unsupported as error:
             facts.unsupported = str(error)
+        if unknown.timed:
+            u, x, step = self.state(), self.inputs(), physics.step
+            if step.constant is None:
+                facts.scaled = scaled_by_number(form, step.fixed)
+            else:
+                facts.scaled = [self._is_scaled(scalar, u, x) for scalar in form.balance.scalars]
+            form.terms = split_in_time(
+                form, None if step.constant is not None else step.fixed, u, x
+            )
 
     def inputs(self) -> np.ndarray:
         """The present row of inputs. Its last entry, the uniform source, is zero."""
@@ -90,9 +116,7 @@ class Recorder:
 
     def state(self) -> np.ndarray:
         """The unknown's present values."""
-        for function in self._physics.functions:
-            function.x.scatter_forward()
-        return np.concatenate([function.x.array for function in self._physics.functions])
+        return values_in(self._physics.functions)
 
     def check_unchanged(self, x: np.ndarray) -> None:
         """Raise ValueError if something that is not declared differs from the first solve."""
@@ -111,24 +135,83 @@ class Recorder:
                     "changes as such Constants times fixed Functions."
                 )
 
-    def rows(self, u: np.ndarray, x: np.ndarray, solved: bool = False) -> np.ndarray:
-        """The balance's rows at these values and inputs.
+    def rows(
+        self, u: np.ndarray, x: np.ndarray, past: Past | None, solved: bool = False
+    ) -> np.ndarray:
+        """The balance's rows at these values and inputs. Without a past, they are steady.
 
         Raises:
             ValueError: If ``solved`` is claimed, but ``u`` does not solve the form.
         """
+        step, balance = self._physics.step, self.form.balance
+        if not self._unknown.timed:
+            return self._rows(u, x, solved)
+        if (
+            past is not None
+            and step.constant is None
+            and abs(past.step - step.fixed) > 1e-6 * step.fixed
+        ):
+            raise ValueError(
+                f"The time moved on by {past.step:g}, but the form's step is {step.fixed:g}. "
+                "Record every step; for uneven steps, make the step a Constant."
+            )
+        length = step.fixed or (past.step if past else 1.0)
+        with self._after(Past(u if past is None else past.values, length)):
+            rows = self._rows(u, x, solved)
+        count = len(balance.scalars)
+        if past is not None:  # at rest the time term vanishes, which leaves the source
+            with self._after(Past(u, length)):
+                rows[-count:] = self._rows(u, x, False)[-count:]
+        scale = np.where(self.form.facts.scaled or [], length, 1.0)
+        rows[: balance.balanced] /= np.tile(scale, balance.balanced // count)
+        rows[-count:] /= scale
+        return rows
+
+    @contextmanager
+    def _after(self, past: Past) -> Iterator[None]:
+        """The user's previous state and step with other values, for a moment."""
+        physics, step = self._physics, self._physics.step.value
+        saved = [function.x.array.copy() for function in physics.previous]
+        try:
+            physics.step.set(past.step)
+            for function, part in zip(physics.previous, self._unknown.slices):
+                function.x.array[:] = past.values[part]
+            yield
+        finally:
+            physics.step.set(step)
+            for function, values in zip(physics.previous, saved):
+                function.x.array[:] = values
+
+    def _is_scaled(self, scalar: Conserved, u: np.ndarray, x: np.ndarray) -> bool:
+        """Whether a scalar's equation grows with the step, from how two steps change it."""
+        own = self.form.balance.mask(scalar) & self._unknown.owned
+        moved = self._unknown.update(
+            u + 1e-3 * sum(self._rough(u, f.dofs) for f in self._unknown.fields)
+        )
+        usual = self._physics.step.value or 1.0
+        for previous, steps, ratio in (
+            (moved, (usual, 2 * usual), 1.5),
+            (u, (1e-9 * usual, 2e-9 * usual), 0.75),
+        ):
+            sizes = []
+            for step in steps:
+                with self._after(Past(previous, step)), self._at(moved, x):
+                    residual = np.nan_to_num(self._unknown.update(self._residual(), add=True))
+                sizes.append(float(total(self._space.comm, np.abs(residual[own]).sum())))
+            if sizes[0]:
+                return sizes[1] > ratio * sizes[0]
+        return False
+
+    def _rows(self, u: np.ndarray, x: np.ndarray, solved: bool) -> np.ndarray:
         form, balance, unknown = self.form, self.form.balance, self._unknown
         with self._at(u, x):
             residual = self._residual()
-            rows = balance.common[:, :-1] @ residual + balance.readings[:, :-1] @ u
+            rows = balance.common[:, : len(u)] @ residual + balance.readings[:, : len(u)] @ u
             for piece, compiled in self._special:
                 tests = balance.special[piece.role, piece.number][:, unknown.slices[piece.space]]
                 rows += tests @ dolfinx.fem.assemble_vector(compiled).array
-            functionals = [
-                k - len(form.facts.outputs)
-                for k, p in enumerate(form.facts.outputs.values())
-                if p is None
-            ]
+            points = enumerate(form.facts.outputs.values(), balance.balanced)
+            functionals = [row for row, point in points if point is None]
             rows[functionals] += [dolfinx.fem.assemble_scalar(f) for f in self._functionals]
         rows = total(self._space.comm, rows)
         if not np.isfinite(rows).all():
@@ -187,7 +270,7 @@ class Recorder:
             level = (extent(comm, np.abs(u[scalar.field.dofs]))[1] or 1.0) * balance.ones[index]
             response = self._unknown.update(self._response(u, x, residual, level))
             source = len(self._space.ports) * len(balance.scalars) + index
-            sign *= -np.sign(total(comm, (balance.readings[:, :-1] @ response)[source]))
+            sign *= -np.sign(total(comm, (balance.readings[:, : len(u)] @ response)[source]))
         return float(sign)
 
     def _check_solved(
@@ -240,7 +323,7 @@ class Recorder:
                     lambda c=c, rest=rest: float(c.value.flat[rest].sum()),
                 )
         for f in {id(f): f for form in forms for f in form.coefficients()}.values():
-            if not any(f is function for function in physics.functions):
+            if not any(f is function for function in (*physics.functions, *physics.previous)):
                 name = f"The Function {f.name!r} (in {f.ufl_element().family_name})"
                 yield name, lambda f=f: f.x.array, lambda f=f: float(dolfinx.la.norm(f.x))
         yield (
@@ -275,9 +358,14 @@ class Recorder:
     def _lift(self, lifts: np.ndarray) -> None:
         """Make a port's fixed number an input like the others, and keep the lifts that matter."""
         form, comm = self.form, self._space.comm
-        members, first = form.balance.members, len(self._physics.parameters)
+        balance, first = form.balance, len(self._physics.parameters)
+        members, places = balance.members, {}
+        for row, name in zip(members, self._space.ports):
+            places[name] = row if len(balance.scalars) == 1 else 0 * row > 0
+            for index, scalar in enumerate(balance.scalars):
+                places[f"{name}[{index}]"] = row & balance.mask(scalar)
         for index, entry in [*enumerate(self._entries)][first:]:
-            port = members[list(self._space.ports).index(self._names[index])]
+            port = places.get(self._names[index], 0 * members[0] > 0)
             own = port & (members.sum(0) == 1)
             low, high = extent(comm, lifts[-1, own])
             if (

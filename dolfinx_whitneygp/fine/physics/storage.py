@@ -82,10 +82,14 @@ def read_form(file: Reader, space: FineSpace, inputs: int) -> tuple[FineForm | N
     comm, mesh = space.comm, space.mesh
     with collective(comm), file.parsing():
         if (tree := file.tree("physics")) is not None:
-            elements = [_element(about, mesh.topology.cell_name()) for about in tree["elements"]]
+            facts, elements = (
+                tree["facts"],
+                [_element(about, mesh.topology.cell_name()) for about in tree["elements"]],
+            )
     if tree is None:
         return None, np.zeros((0, 0))
-    unknown, facts = Unknown([dolfinx.fem.functionspace(mesh, e) for e in elements]), tree["facts"]
+    spaces = [dolfinx.fem.functionspace(mesh, element) for element in elements]
+    unknown = Unknown(spaces, facts.scaled is not None)
     tolerance, orientations = 1e-2 * tolerance_of(mesh), _orientations(mesh)
 
     def find(name: str, kind: str) -> tuple[np.ndarray, np.ndarray]:
@@ -156,7 +160,7 @@ def _check(integral: Integral, form: FineForm, inputs: int) -> None:
     """Raise ValueError unless a stored integral fits the form, so that compiling it is safe."""
     tdim, features = form.space.mesh.topology.dim, integral.features
     integral.program.check(
-        len(features) + 1, input=inputs, data=integral.columns, state=len(features)
+        len(features) + 1, input=inputs + 1, data=integral.columns, state=len(features)
     )
     dim = {CELL: tdim, FACET: tdim - 1}[integral.kind]
     good: Any = (
@@ -168,7 +172,8 @@ def _check(integral: Integral, form: FineForm, inputs: int) -> None:
     key = integral.role, integral.number
     good = good and (integral.role == "form" or key in form.balance.special)
     for space, component, *derivatives in features:
-        sizes = [len(form.unknown.spaces), form.unknown.spaces[space].value_size, *[tdim] * 4]
+        spaces = form.unknown.spaces * (1 + form.unknown.timed)
+        sizes = [len(spaces), spaces[space].value_size, *[tdim] * 4]
         good = good and len(derivatives) <= 4
         good = good and all(
             type(i) is int and 0 <= i < n for i, n in zip([space, component, *derivatives], sizes)

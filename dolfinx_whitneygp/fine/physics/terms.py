@@ -6,6 +6,7 @@ after the others. Loads are then columns of a matrix, and functionals rows.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ class Integral:
 
     Attributes:
         kind: ``"cell"`` or ``"exterior_facet"``.
-        role: As in `Piece`.
+        role: As in `Piece`, or ``"stored"`` for a time term.
         number: As in `Piece`.
         points: The quadrature rule's points on the reference entity.
         weights: Its weights.
@@ -124,12 +125,18 @@ class Term:
         if integral.kind == FACET:
             measure = ufl.classes.FacetJacobianDeterminant(mesh) if points.size else 1.0
         self._geometry = at_points(mesh, [measure, *ufl.SpatialCoordinate(mesh)], points)
-        self._bases = []
+        self._bases, self.spaces = [], len(unknown.spaces)
         for space in sorted({feature[0] for feature in features}):
             rows = [k for k, feature in enumerate(features) if feature[0] == space]
-            test = ufl.TestFunction(unknown.spaces[space])
+            test = ufl.TestFunction(unknown.spaces[space % self.spaces])
             expressions = [_feature(test, *features[k][1:]) for k in rows]
             self._bases.append((space, rows, at_points(mesh, expressions, points)))
+
+    def with_integral(self, integral: Integral) -> Term:
+        """The same with another program or role."""
+        other = copy.copy(self)
+        other.integral = integral
+        return other
 
     def positions(self, part: Any = slice(None)) -> np.ndarray:
         """Where the points are, ``(entities, points, gdim)``."""
@@ -184,7 +191,7 @@ class Term:
                 parts.append(
                     (block.dofs[used], basis.reshape(shape).swapaxes(1, 2) @ trial.reshape(shape))
                 )
-        size = self._unknown.size + 1
+        size = self._unknown.length
         for matrix in list(found):
             sparse = scipy.sparse.csr_array((size, size))
             if parts := found.pop(matrix):

@@ -52,12 +52,14 @@ class Unknown:
         spaces: The function spaces.
         slices: Where each space's degrees of freedom are.
         size: Their number.
+        timed: Whether the form also reads the previous state, on spaces that count on from these.
+        length: That of a vector which has those, then the constant 1, then any previous state.
         owned: Mask of those that this rank owns.
         numbers: The global number of each.
         fields: The fields.
     """
 
-    def __init__(self, spaces: Sequence[Any]) -> None:
+    def __init__(self, spaces: Sequence[Any], timed: bool = False) -> None:
         """Collective."""
         self.spaces, self.mesh = list(spaces), spaces[0].mesh
         self.comm = self.mesh.comm
@@ -67,14 +69,18 @@ class Unknown:
         self.slices = [slice(end - len(mask), end) for end, mask in zip(ends, masks)]
         self.owned = np.concatenate(masks)
         self.size, count = len(self.owned), int(self.owned.sum())
+        self.timed, self.length = timed, self.size * (1 + timed) + 1
         numbers = np.zeros(self.size)
         numbers[self.owned] = (self.comm.exscan(count) or 0) + np.arange(count)
         self.numbers = self.update(numbers).astype(np.int64)
         self._cell_dofs = [self._unrolled(index, V) for index, V in enumerate(spaces)]
+        self._cell_dofs += [dofs + np.int32(self.size + 1) for dofs in self._cell_dofs * timed]
         self.fields = [f for i, V in enumerate(spaces) for f in self._fields(i, V, (), 0)]
 
     def cell_dofs(self, space: int, path: tuple[int, ...] = ()) -> np.ndarray:
         """The degrees of freedom of each cell, in a space or in a part of it."""
+        if space >= len(self.spaces):
+            return self._cell_dofs[space]
         return self._unrolled(space, self.sub(space, path)) if path else self._cell_dofs[space]
 
     def sub(self, space: int, path: tuple[int, ...]) -> Any:

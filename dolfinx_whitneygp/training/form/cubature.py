@@ -29,9 +29,9 @@ def candidates(
     comm, states, found = form.space.comm, projector.trial @ w.T, []
     for rest in parts.nonlinear:
         term, test = rest.term, projector.test(rest.term)
-        norms = np.sqrt(total(comm, np.sum(test[:-1][form.unknown.owned] ** 2, axis=0))) + np.abs(
-            test[-1]
-        )
+        norms = np.sqrt(
+            total(comm, np.sum(test[: form.unknown.size][form.unknown.owned] ** 2, axis=0))
+        ) + np.abs(test[form.unknown.size])
         mixes = np.random.default_rng(0).standard_normal((len(norms), _SKETCH))
         sketch = test @ (mixes / np.where(norms > 0, norms, 1)[:, None])
         scores = np.zeros((len(term.entities), len(term.integral.weights), len(x) + 1), np.float32)

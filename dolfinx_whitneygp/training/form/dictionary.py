@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse
 import ufl
 
+from dolfinx_whitneygp.fine.modes import Product
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.solver import Solver
 from dolfinx_whitneygp.parallel import total
@@ -93,41 +94,9 @@ class Dictionary:
 def _leading(rows: np.ndarray, tolerance: float) -> np.ndarray:
     if rows.size == 0:
         return rows[:0]
+    rows = np.linalg.qr(rows, mode="r") if len(rows) > 2 * rows.shape[1] else rows
     _, sizes, directions = scipy.linalg.svd(rows, full_matrices=False, lapack_driver="gesvd")
     return directions[sizes > tolerance]
-
-
-class _Product:
-    """The H1 product of continuous fields and the L2 product of others, on one field's values."""
-
-    def __init__(self, comm: Any, matrix: Any) -> None:
-        self._comm, self._matrix = comm, matrix
-
-    def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return total(self._comm, a @ (self._matrix @ b.T))
-
-    def norms(self, a: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.abs(total(self._comm, [v @ (self._matrix @ v) for v in a])))
-
-    def extend(
-        self, basis: np.ndarray, vectors: np.ndarray, tolerance: float, most: int
-    ) -> np.ndarray:
-        """An orthonormal ``basis``, with up to ``most`` rows added to span ``vectors``."""
-        end = len(basis) + most
-        for _ in range(3):  # a Gram matrix resolves six digits at a time
-            vectors = vectors - self(vectors, basis) @ basis
-            values, mixes = np.linalg.eigh(self._comm.bcast(self(vectors, vectors)))
-            keep = np.flatnonzero(values > max(1e-12 * values.max(initial=0), tolerance**2))[::-1]
-            if not len(keep := keep[: end - len(basis)]):
-                break
-            mixes = mixes[:, keep] * np.sign(
-                np.sqrt(np.arange(2, len(values) + 2)) @ mixes[:, keep]
-            )
-            new = (mixes / np.sqrt(values[keep])).T @ vectors
-            new -= self(new, basis) @ basis
-            new = np.linalg.inv(np.linalg.cholesky(self(new, new))) @ new
-            basis = np.vstack([basis, new])
-        return basis
 
 
 def _norm_matrix(form: FineForm) -> Any:
@@ -147,30 +116,53 @@ def _norm_matrix(form: FineForm) -> Any:
 
 
 def build_dictionary(
-    form: FineForm, lifts: Lifts, snapshots: list[np.ndarray], x: np.ndarray, most: int
+    form: FineForm,
+    lifts: Lifts,
+    vectors: Any,
+    amounts: np.ndarray,
+    most: int,
+    mix: np.ndarray | None = None,
 ) -> Dictionary:
-    """With at most ``most`` modes a field. Collective."""
+    """Collective.
+
+    Args:
+        form: The problem.
+        lifts: The lifts.
+        vectors: The solves, or the modes of runs.
+        amounts: How much of each lift they have.
+        most: The most modes of a field.
+        mix: For runs, the fields as rows of coefficients of the vectors.
+    """
     unknown, balance, comm = form.unknown, form.balance, form.unknown.comm
-    matrix, amounts, free = _norm_matrix(form), form.amounts(x), ~form.fixed
+    matrix, free = _norm_matrix(form), ~form.fixed
     products, rests, sizes, bases, always = (list[Any]() for _ in range(5))
     # Every basis has the source's adjoint, and those of the ports that have no lift.
     weak = np.flatnonzero(total(comm, balance.members.any(1)) == 0)[:_MOST_WEAK]
     needed = np.arange(len(lifts.adjoints)).reshape(-1, len(balance.scalars))[[*weak, -1]].ravel()
     for field in unknown.fields:
         dofs = np.flatnonzero(field.dofs)
-        own, values = matrix[dofs][:, dofs], np.array([u[dofs] for u in snapshots])
-        norms = _Product(comm, own).norms(values)
+        own, values = matrix[dofs][:, dofs], np.array([u[dofs] for u in vectors])
+        norms = _norms(Product(comm, own), values, mix if mix is None else mix - mix.mean(0))
         unit = np.sqrt(np.mean(norms**2)) or 1.0
-        product = _Product(comm, own / unit**2)
+        product = Product(comm, own / unit**2)
         # A solve at rest has no size of its own: its values are round-off.
-        sizes.append(np.where(norms > 1e-9 * unit, norms / unit, 1.0))
+        sizes.append(np.where((norms > 1e-9 * unit) & (mix is None), norms / unit, 1.0))
         values -= amounts @ lifts.trial[:, dofs]
         values *= free[dofs]
-        basis = product.extend(values[:0], values / sizes[-1][:, None], _NEGLIGIBLE, most)
+        spanning = (
+            values / sizes[-1][:, None]
+            if mix is None
+            else np.linalg.qr(mix, mode="r") @ values / np.sqrt(len(mix))
+        )
+        basis = product.extend(values[:0], spanning, _NEGLIGIBLE, most)
+        del spanning
         adjoints = lifts.adjoints[:, dofs]
         norms = product.norms(adjoints).reshape(-1, len(balance.scalars))
         scale = np.maximum(norms.max(0), product.norms(balance.ones[:, dofs]))
         sources = (adjoints / np.tile(np.where(scale > 0, scale, 1), len(norms))[:, None])[needed]
+        if mix is not None:  # a run may start from any uniform field
+            ones = (balance.ones * free)[:, dofs]
+            sources = np.vstack([sources, ones / np.maximum(product.norms(ones), 1e-300)[:, None]])
         always.append(product.extend(values[:0], sources, 1e-8, len(sources)))
         basis = product.extend(basis, always[-1], 1e-13, len(sources))
         if not len(basis) and (size := product.norms(free[None, dofs] * 1.0)[0]):
@@ -197,17 +189,23 @@ def build_dictionary(
             rows = fields[multiplier].start + np.arange(len(vectors))
             supremizers[rows, fields[index]] = products[index](vectors, bases[index])
     coordinates = [product(rest, basis) for product, rest, basis in zip(products, rests, bases)]
-    beyond = [p.norms(r - c @ b) for p, r, c, b in zip(products, rests, coordinates, bases)]
+    beyond = [_norms(p, r - c @ b, mix) for p, r, c, b in zip(products, rests, coordinates, bases)]
     fixed = scipy.linalg.block_diag(*(p(a, b) for p, a, b in zip(products, always, bases)))
     return Dictionary(
         whole(bases),
         fields,
-        np.hstack(coordinates),
+        np.hstack(coordinates) if mix is None else mix @ np.hstack(coordinates),
         np.linalg.norm(beyond, axis=0),
         np.transpose(sizes),
         fixed.reshape(-1, ends[-1]),
         supremizers,
     )
+
+
+def _norms(product: Product, vectors: np.ndarray, mix: np.ndarray | None) -> np.ndarray:
+    if mix is None:
+        return product.norms(vectors)
+    return np.sqrt(np.abs(np.vecdot(mix @ product(vectors, vectors), mix)))
 
 
 def _supremizers(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.graph import Graph
 from dolfinx_whitneygp.fine.physics.solver import Solver
@@ -50,16 +51,21 @@ def jacobian(term: Term, states: np.ndarray, x: np.ndarray) -> Any:
 
 
 def lift(form: FineForm, snapshots: np.ndarray, x: np.ndarray) -> Lifts:
-    """From some solves' values and inputs. Collective."""
+    """From some solves' values and inputs; in time, those end in a rate. Collective."""
     balance, size = form.balance, form.unknown.size
-    states = np.vstack([snapshots.T, np.ones(len(x))])
-    whole, slopes = scipy.sparse.csr_array((size + 1, size + 1)), balance.readings
+    states = np.hstack([form.state(u) for u in snapshots])
+    whole, slopes = scipy.sparse.csr_array((len(states), len(states))), balance.readings
     for term in form.terms:
         if term.integral.role != "output":
             matrix = jacobian(term, states, x)
+            if term.integral.role == "stored":
+                matrix = matrix @ scipy.sparse.diags_array(1.0 * (np.arange(len(states)) < size))
             slopes = slopes + balance.tests(term.integral.role, term.integral.number) @ matrix
-            whole = whole + matrix if term.integral.role == "form" else whole
-    whole, balanced = whole[:size, :size], balance.count - len(form.facts.outputs)
+            whole = whole + matrix if term.integral.role in EQUATION else whole
+    whole, slopes = whole[:size], slopes[: balance.balanced]
+    if form.unknown.timed:  # the previous field moves with this one, but for what it stores
+        whole, slopes = (m[:, :size] + m[:, size + 1 :] for m in (whole, slopes))
+    whole = whole[:, :size]
     with Solver(form.unknown, whole, ~form.fixed) as solve:
         trial = form.lifts - solve(form.lifts @ whole.T)
-        return Lifts(whole, trial, solve(slopes[:balanced].toarray(), transposed=True))
+        return Lifts(whole, trial, solve(slopes.toarray(), transposed=True))

@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from dolfinx_whitneygp.circuit.program import Program
 from dolfinx_whitneygp.circuit.projection import Quadrature
+from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.graph import DATA, Graph
 from dolfinx_whitneygp.fine.physics.splitting import split
@@ -102,12 +104,18 @@ class Projector:
         self._form, self._count, balance = form, len(vectors), form.balance
         self.trial = np.pad(np.vstack([vectors, lifts.trial]).T, ((0, 1), (0, 0)))
         self.trial[-1, -1] = 1
+        #: In time, the number of further columns, which give the previous field.
+        self.past = 0
+        if form.unknown.timed:
+            previous = np.hstack([self.trial[:-1], balance.ones.T])
+            self.trial, self.past = scipy.linalg.block_diag(self.trial, previous), previous.shape[1]
         self._signs = -form.signs
         self._signs[len(lifts.adjoints) - len(balance.scalars) : len(lifts.adjoints)] *= -1
         self._common = np.zeros((len(self.trial), self._count + balance.count))
-        self._common[:-1, : self._count] = vectors.T
+        self._common[: form.unknown.size, : self._count] = vectors.T
         rows = self._common[:, self._count :]
-        rows[:-1, : len(lifts.adjoints)] = -lifts.adjoints.T
+        ports = balance.balanced - len(balance.scalars)  # the source's adjoint is in every basis
+        rows[: form.unknown.size, :ports] = -lifts.adjoints[:ports].T
         rows += balance.common.T.toarray()
         rows *= self._signs
         #: What the balance's rows read from the vectors themselves.
@@ -119,7 +127,7 @@ class Projector:
         special = self._form.balance.special.get((role, number))
         if special is None:
             return self._common
-        test = self._common * (role == "form")
+        test = self._common * (role in EQUATION)
         test[:, self._count :] += special.T.toarray() * self._signs
         return test
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -38,7 +39,7 @@ class Reduced:
     """The form on the dictionary, from which a circuit in any of its bases is built.
 
     Attributes:
-        samples: The training set.
+        samples: The training set: `Samples` or `Steps`.
         dictionary: The dictionary.
         lifts: The lifts.
         known: The form between the dictionary's vectors.
@@ -46,7 +47,7 @@ class Reduced:
         readings: What each solve has at the terminals after the state's: fluxes, sink and meters.
     """
 
-    samples: Samples
+    samples: Any
     dictionary: Dictionary
     lifts: Lifts
     known: Projection
@@ -61,10 +62,20 @@ class Reduced:
             dataclasses.replace(samples.inputs, ports=ports),
             list(form.facts.outputs),
         )
-        fluxes, meters = np.hsplit(self.readings, [len(ports)])
-        meters = np.sqrt(np.mean(meters**2, axis=0))
+        self.scalars = len(form.balance.scalars)
+        self.meters += [SINK] * self.scalars * form.unknown.timed
+        self.width = len(ports) * self.scalars
+        fluxes, meters = np.hsplit(self.readings, [self.width])
+        meters, sizes = np.sqrt(np.mean(meters**2, axis=0)), np.zeros(self.width)
+        #: The columns of each field's fluxes, which share their units.
+        self.groups = form.balance.groups(len(ports))
+        for columns in self.groups:
+            sizes[columns] = port_sizes(fluxes[:, columns])
         #: The typical size of each reading.
-        self.sizes = np.append(port_sizes(fluxes), np.where(meters > 0, meters, 1.0))
+        self.sizes = np.append(sizes, np.where(meters > 0, meters, 1.0))
+        if form.unknown.timed:
+            own = self.sizes[-self.scalars :] * (meters[-self.scalars :] > 0)
+            self.sizes[-self.scalars :] = np.maximum(own, sizes.reshape(-1, self.scalars).max(0))
         #: The size of each solve's field.
         self.norms = np.linalg.norm(self.dictionary.sizes, axis=1)
 
@@ -83,7 +94,7 @@ class Reduced:
         test = np.linalg.pinv(basis.T @ self.jacobian @ basis, 1e-14) @ basis.T
         known = self.known.restricted(basis, test, Starts(x, t, states, slopes))
         known.trailing = trailing
-        wiring = Wiring(self.inputs, known, self.sizes, self.meters)
+        wiring = Wiring(self.inputs, known, self.sizes, self.meters, self.scalars)
         return Equations(wiring, BoundaryLaw([], known.partitions), None, float(self.norms.min()))
 
 
@@ -100,7 +111,7 @@ def reduce_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     run.stage("modes")
     most = run.options.partitions or 0
     most = max(most, _NONLINEAR_MODES) if parts.nonlinear else MAX_MODES
-    dictionary = build_dictionary(form, lifts, snapshots, x, most)
+    dictionary = build_dictionary(form, lifts, snapshots, form.amounts(x), most)
     run.stage("projection")
     vectors, t = dictionary.vectors, samples.points.coordinates
     projector = Projector(form, lifts, vectors)
@@ -111,7 +122,8 @@ def reduce_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     )
     totals = np.array([solve.totals for solve in samples.solves])
     meters = [samples.outputs[name] for name in form.facts.outputs]
-    readings = np.column_stack([totals, -totals.sum(1), *meters])
+    sink = -totals.reshape(len(x), -1, len(form.balance.scalars)).sum(1)
+    readings = np.column_stack([totals, sink, *meters])
     jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
     reduced = Reduced(samples, dictionary, lifts, known, jacobian, readings)
     if parts.nonlinear:
@@ -211,18 +223,26 @@ def _new_inputs(samples: Samples, count: int, rng: np.random.Generator) -> np.nd
 
 
 def effects_of(
-    reduced: Reduced, known: Projection, states: np.ndarray, x: np.ndarray, norms: np.ndarray
+    reduced: Reduced,
+    known: Projection,
+    states: np.ndarray,
+    x: np.ndarray,
+    norms: np.ndarray,
+    past: Any = None,
 ) -> np.ndarray:
     """For each state, the relative errors in it and in the readings by those in the currents."""
     n, effects = known.partitions, []
-    ports, identity = len(reduced.inputs.ports), np.eye(known.terminals)
-    for state, row, norm in zip(states, x, norms):
-        at = known.at(row[None], reduced.inputs.points(row[None]))
+    identity = np.eye(known.terminals)
+    for index, (state, row, norm) in enumerate(zip(states, x, norms)):
+        at = known.at(
+            row[None], reduced.inputs.points(row[None]), past if past is None else past[[index]]
+        )
         currents, slopes = (part[0] for part in known.linearise(at, state[None]))
         step = np.linalg.pinv(np.nan_to_num(slopes[:n], posinf=0, neginf=0), 1e-14) @ identity[:n]
-        typical = reduced.sizes[:ports].max() * min(norm, 1.0)
         sizes = np.maximum(np.abs(currents[n:]), reduced.sizes * min(norm, 1.0))
-        sizes[:ports] = max(np.abs(currents[n : n + ports]).max(), 1e-3 * typical)
+        for columns in reduced.groups:
+            typical = reduced.sizes[columns].max() * (min(norm, 1.0) * 1e-3 if past is None else 1)
+            sizes[columns] = max(np.abs(currents[n + columns]).max(), typical)
         readings = (identity[n:] - slopes[n:] @ step) / sizes[:, None]
         effects.append(np.vstack([step / norm, _FLUX_WEIGHT * readings]))
     return np.array(effects)

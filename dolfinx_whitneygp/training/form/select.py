@@ -169,7 +169,7 @@ class FormFit:
 
     def _error(self, held: HeldOut) -> float:
         """The geometric mean of the state's and the readings' mean relative errors."""
-        reduced, ports = self._reduced, len(self._reduced.inputs.ports)
+        reduced, ports = self._reduced, self._reduced.width
         sizes = np.abs(reduced.readings[:, :ports]).sum(1)
         sizes = np.maximum(sizes, np.quantile(sizes, 0.15) or sizes.max() or 1.0)
         errors = np.abs(held.errors[:, :-1])

@@ -1,0 +1,152 @@
+"""Steps of the form's circuit. Its stored term is the form's own time term."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.newton import solve
+from dolfinx_whitneygp.circuit.projection import Projection
+from dolfinx_whitneygp.circuit.queries import plain_query
+from dolfinx_whitneygp.circuit.stepping import Path
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.files.schema import record
+
+
+@record("FormStored")
+@dataclass
+class FormStored:
+    """A `Stored` whose state is the `Projection`'s previous entries, and then a memory of errors.
+
+    The last modes' size tells the error that a step makes, and errors fade slowly. So the band
+    follows that size together with its running mean.
+
+    Attributes:
+        spread: The error for a unit of that, in each column and then in the field.
+        memory: The time over which the mean runs.
+        limit: The size beyond which the state is not like those of training.
+    """
+
+    spread: np.ndarray
+    memory: float
+    limit: float
+
+    def uniform(self, equations: Equations, level: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """See `Stored`."""
+        known = _known(equations)
+        return np.concatenate([np.zeros(known.past - len(level)), level, [0.0]])
+
+    def steady(self, equations: Equations, x: np.ndarray) -> np.ndarray:
+        """See `Stored`."""
+        known, state = _known(equations), equations.solve(plain_query(equations.wiring, x)).state
+        return np.append(known.entries(state, x), known.truncation(state) ** 2)
+
+    def from_mix(
+        self, equations: Equations, mix: np.ndarray, missed: float, x: np.ndarray
+    ) -> np.ndarray:
+        """See `Stored`."""
+        return np.append(mix, (3 * missed * equations.unit) ** 2)
+
+    def mix(self, equations: Equations, states: np.ndarray) -> np.ndarray:
+        """See `Stored`."""
+        return states[:, :-1]
+
+    def amount(self, equations: Equations, state: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """What a step from the field zero to this one stores. See `Stored`."""
+        known, ports = _known(equations), equations.wiring.width
+        scalars, n = equations.wiring.scalars, known.partitions
+        # The time term is odd in the two states, and only the previous one can be any field.
+        rows = np.zeros((2, len(x[0])))
+        rows[:] = x[0]
+        rows[:, known.lifted] = 0
+        past = np.column_stack([np.ones(2), [0 * state[:-1], state[:-1]]])
+        currents = known.currents(
+            known.at(rows, equations.wiring.inputs.points(x), past), np.zeros((2, n))
+        )
+        rates = -currents[:, -scalars:] - currents[:, n + ports - scalars : n + ports]
+        return np.nan_to_num(rates[0] - rates[1], posinf=0, neginf=0)
+
+    def march(
+        self, equations: Equations, state: np.ndarray, x: np.ndarray, steps: np.ndarray
+    ) -> Path:
+        """See `Stored`."""
+        known, wiring = _known(equations), equations.wiring
+        advance = _linear if known.linear else _nonlinear
+        entries, flux = advance(equations, state[:-1], x, steps)
+        if not np.isfinite(flux).all():
+            step = int(np.argmin(np.isfinite(flux).all(1)))
+            raise ConvergenceError(f"The run overflows at step {step}. Check its inputs there.")
+        now, memory = known.truncation(entries[:, : known.partitions]) ** 2, [state[-1]]
+        for square, kept in zip(now.tolist(), np.exp(-steps / self.memory).tolist()):
+            memory.append(kept * memory[-1] + (1 - kept) * square)
+        size = np.sqrt((now + memory[1:]) / 2)
+        deviation = size[:, None] * self.spread
+        scalars = wiring.scalars
+        floor = 1e-12 * np.maximum(np.abs(flux), wiring.sizes)
+        states = np.column_stack([entries, memory[1:]])
+        return Path(
+            states,
+            flux,
+            deviation[:, :-1] + floor,
+            flux[:, -scalars:],
+            deviation[:, -1],
+            size > self.limit,
+        )
+
+
+def _known(equations: Equations) -> Projection:
+    assert isinstance(equations.wiring.known, Projection)
+    return equations.wiring.known
+
+
+def _nonlinear(
+    equations: Equations, last: np.ndarray, x: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The entries and the fluxes after each step, by Newton's method."""
+    known = _known(equations)
+    entries, flux = np.empty((len(x), known.past)), np.empty((len(x), len(equations.wiring.sizes)))
+    for index, step in enumerate(steps):
+        query = plain_query(equations.wiring, x[index : index + 1])
+        try:
+            solution = equations.solve(query, np.append(1 / step, last)[None])
+        except ConvergenceError:
+            raise ConvergenceError(
+                f"Newton's method did not solve step {index}. Take shorter steps, or add runs "
+                "with inputs like these."
+            ) from None
+        last = entries[index] = known.entries(solution.state, query.x)[0]
+        flux[index] = solution.flux[0]
+    return entries, flux
+
+
+def _linear(
+    equations: Equations, last: np.ndarray, x: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same in a linear circuit, where steps that have one matrix share its inverse."""
+    known = _known(equations)
+    n, width = known.partitions, known.partitions + len(known.lifted) + 1
+    factors = known.factors_at(np.column_stack([x, 1 / steps]))
+    entries = np.vstack([last, known.entries(np.zeros((len(x), n)), x)])
+    given, loads = entries[1:, n:width], known.matrices[..., n:width]
+    currents = (factors[:, :, None] * given[:, None]).reshape(len(x), -1) @ loads.swapaxes(
+        1, 2
+    ).reshape(-1, known.terminals)
+    moving, matrices = known.operators
+    own = factors[:, moving]
+    changes = np.flatnonzero((np.abs(np.diff(own, axis=0)) > 1e-12 * np.abs(own[1:])).any(1)) + 1
+    for start, stop in zip([0, *changes], [*changes, len(x)]):
+        matrix = (own[start] @ matrices).reshape(known.terminals, -1)
+        new, old, part = matrix[:, :n], matrix[:, n:], currents[start:stop]
+        before, after = entries[start:stop], entries[start + 1 : stop + 1]
+        if stop - start < 4:
+            for row, previous, current in zip(after, before, part):
+                row[:n] = -solve(new[None, :n], (current[:n] + old[:n] @ previous)[None])[0]
+        else:
+            inverse = -np.linalg.inv(new[:n])
+            after[:, :n], carry = part[:, :n] @ inverse.T, inverse @ old[:n]
+            for row, previous in zip(after[:, :n], before):
+                row += carry @ previous
+        part[:, n:] += after[:, :n] @ new[n:].T + before @ old[n:].T
+    return entries[1:], equations.wiring.balance(-currents[:, n:], 0.0)

@@ -1,0 +1,99 @@
+"""Many sharded vectors, held as their modes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_whitneygp.fine.modes import Product
+
+_BUFFER = 48  # vectors that are compressed together
+_TOLERANCE = 1e-10  # of the largest vector
+MOST_MODES = 320
+_SLACK = 96  # more modes than that, before the least are dropped
+
+
+class Compressed:
+    """Vectors as ``coefficients @ modes``. All calls are collective.
+
+    Each part has its own modes, which are orthonormal in its weights. They hold the vectors to
+    1e-10 of the largest, or as well as `MOST_MODES` of them can.
+
+    Args:
+        comm: The ranks.
+        parts: Masks that split a vector into its fields.
+        weights: Of each entry; zero for a ghost.
+    """
+
+    def __init__(self, comm: Any, parts: Sequence[np.ndarray], weights: np.ndarray) -> None:
+        self._parts = [_Part(comm, np.flatnonzero(mask), weights[mask]) for mask in parts]
+        self._size, self._count = len(weights), 0
+        self._buffer: list[np.ndarray] = []
+
+    def __len__(self) -> int:
+        return self._count
+
+    def append(self, vector: np.ndarray) -> int:
+        """Take a vector, and give its index."""
+        self._buffer.append(vector)
+        self._count += 1
+        if len(self._buffer) == _BUFFER:
+            self._flush()
+        return self._count - 1
+
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients ``(vectors, modes)`` and the modes, part after part."""
+        self._flush()
+        modes, start = np.zeros((sum(len(p.modes) for p in self._parts), self._size)), 0
+        for part in self._parts:
+            modes[start : (start := start + len(part.modes)), part.entries] = part.modes
+        return np.hstack([part.coefficients() for part in self._parts]), modes
+
+    @property
+    def counts(self) -> list[int]:
+        """The number of modes of each part."""
+        self._flush()
+        return [len(part.modes) for part in self._parts]
+
+    def restore(self, coefficients: np.ndarray, modes: np.ndarray, counts: list[int]) -> None:
+        """Become what `factors` and `counts` gave. Not collective."""
+        ends = np.cumsum(counts)[:-1]
+        pieces = np.split(coefficients, ends, axis=1), np.split(modes, ends)
+        if coefficients.shape[1] != len(modes):
+            raise ValueError("its runs do not fit their modes")
+        for part, own, vectors in zip(self._parts, *pieces, strict=True):
+            part.blocks, part.modes = [own], vectors[:, part.entries]
+            part.largest = float(np.linalg.norm(own, axis=1).max(initial=0))
+        self._count = len(coefficients)
+
+    def _flush(self) -> None:
+        if self._buffer:
+            for part in self._parts:
+                part.add(np.array([vector[part.entries] for vector in self._buffer]))
+            self._buffer = []
+
+
+class _Part:
+    def __init__(self, comm: Any, entries: np.ndarray, weights: np.ndarray) -> None:
+        self.entries, self.modes = entries, np.zeros((0, len(entries)))
+        self.blocks: list[np.ndarray] = []
+        self.largest, self._dropped, self._comm = 0.0, 0.0, comm
+        self._product = Product(comm, scipy.sparse.diags_array(weights))
+
+    def add(self, vectors: np.ndarray) -> None:
+        self.largest = max(self.largest, self._product.norms(vectors).max())
+        tolerance = max(_TOLERANCE * self.largest, self._dropped)
+        self.modes = self._product.extend(self.modes, vectors, tolerance, len(vectors))
+        self.blocks.append(self._product(vectors, self.modes))
+        if len(self.modes) > MOST_MODES + _SLACK:
+            whole = self.coefficients()
+            _, sizes, mixes = self._comm.bcast(np.linalg.svd(np.linalg.qr(whole, mode="r")))
+            self._dropped, mixes = float(sizes[MOST_MODES]), mixes[:MOST_MODES]
+            self.blocks, self.modes = [whole @ mixes.T], mixes @ self.modes
+
+    def coefficients(self) -> np.ndarray:
+        padded = (np.pad(b, ((0, 0), (0, len(self.modes) - b.shape[1]))) for b in self.blocks)
+        return np.vstack([np.zeros((0, len(self.modes))), *padded])

@@ -1,0 +1,33 @@
+"""One solve, as a dataset keeps it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.fine.conditions import Conditions
+
+
+@dataclass
+class Sample:
+    """One solve.
+
+    Attributes:
+        conditions: Its inputs.
+        u: This rank's cell values.
+        totals: The ports' outward totals.
+        facets: This rank's facet fluxes, if they were given.
+        outputs: Each output's value.
+        values: With physics, this rank's degrees of freedom.
+        source: With physics, the integral of the sources and reactions.
+    """
+
+    conditions: Conditions
+    u: np.ndarray
+    totals: np.ndarray
+    facets: np.ndarray | None
+    outputs: dict[str, float] = field(default_factory=dict)
+    values: Any = None
+    source: Any = 0.0

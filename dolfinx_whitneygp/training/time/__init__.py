@@ -1,0 +1,1 @@
+"""Training on runs in time."""

@@ -1,0 +1,351 @@
+"""The form's circuit in time: its basis, its quadrature and its bands, from held-out stretches."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.marching import FormStored
+from dolfinx_whitneygp.circuit.projection import Projection, Starts
+from dolfinx_whitneygp.circuit.wiring import Wiring
+from dolfinx_whitneygp.coarse.solutions import SolutionBasis, SolutionParts
+from dolfinx_whitneygp.coarse.time_basis import TimeBasis
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.parallel import on_root, shared_map, total
+from dolfinx_whitneygp.training.form import cubature
+from dolfinx_whitneygp.training.form.dictionary import Modes, build_dictionary
+from dolfinx_whitneygp.training.form.lifts import lift
+from dolfinx_whitneygp.training.form.project import Parts, Projector
+from dolfinx_whitneygp.training.form.reduce import Reduced, effects_of
+from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.regress import spread_out
+from dolfinx_whitneygp.training.time.result import TimeFit, plain_calibration
+from dolfinx_whitneygp.training.time.steps import Steps
+
+_STATES = 100  # by default, at most
+_NONLINEAR_MODES = 64
+_SPARE = 1.25  # the dictionary is this much larger than a basis, so that folds can differ
+_ENOUGH = 2e-6  # relative error at which the basis stops growing
+_EQUATIONS = 7000
+_HELD_OUT = 800  # steps of a nonlinear circuit that each basis is tried on
+_GAIN = 2.0
+_PROBES = 8
+
+
+class _Trial(NamedTuple):
+    """Held-out steps: which, their states in the dictionary's coordinates, the errors in the
+    columns and last in the state, and the size that the band follows."""
+
+    steps: np.ndarray
+    states: np.ndarray
+    errors: np.ndarray
+    sizes: np.ndarray
+
+
+class TimeFormFit:
+    """All calls are collective."""
+
+    def __init__(self, run: Run, steps: Steps, form: FineForm) -> None:
+        if form.facts.unsupported:
+            raise ConvergenceError(form.facts.unsupported)
+        self._run, self._steps, self._form = run, steps, form
+        self._own = [name for name in steps.outputs if name not in form.facts.outputs]
+        self._x = np.column_stack([steps.x, 1 / steps.lengths])
+        self._memory = 20 * float(np.median(steps.lengths[np.isfinite(steps.lengths)]))
+        parts, fields = Parts(form), len(form.unknown.fields)
+        self._most = run.options.partitions or _STATES
+        most = (
+            min(self._most, _NONLINEAR_MODES * fields)
+            if parts.nonlinear and not run.options.partitions
+            else self._most
+        )
+
+        run.stage("lifts")
+        rows = spread_out(len(steps.x), _PROBES)
+        # The Jacobian is that of a step as long as the runs, so the lifts suit slow changes.
+        slow = np.column_stack([steps.x[rows], np.full(len(rows), 1 / steps.duration)])
+        lifts = lift(form, steps.coefficients[steps.after[rows]] @ steps.modes, slow)
+        run.stage("modes")
+        fixed = form.fixed & form.unknown.owned
+        gram, overlap = (
+            total(run.comm, form.lifts[:, fixed] @ v[:, fixed].T) for v in (form.lifts, steps.modes)
+        )
+        scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))[:, None]
+        amounts = (scale * np.linalg.pinv(scale * gram * scale.T, 1e-12) @ (scale * overlap)).T
+        whole = build_dictionary(
+            form, lifts, steps.modes, amounts, int(_SPARE * most), steps.coefficients
+        )
+        dictionary = dataclasses.replace(
+            whole,
+            **{
+                name: getattr(whole, name)[steps.after] for name in ("snapshots", "beyond", "sizes")
+            },
+        )
+        before = steps.coefficients[steps.before] @ amounts
+        self._before = (
+            whole.snapshots[steps.before],
+            np.pad(before, ((0, 0), (0, len(form.balance.scalars)))),
+        )
+
+        run.stage("projection")
+        vectors, t = dictionary.vectors, steps.points.coordinates
+        projector = Projector(form, lifts, vectors)
+        starts = Starts(steps.x, t, dictionary.snapshots, np.zeros((t.shape[1], len(vectors))))
+        known = Projection(
+            parts.factors,
+            projector.matrices(parts),
+            [],
+            form.facts.lifted,
+            starts,
+            [],
+            np.zeros(form.balance.count + 1),
+            0.0,
+            projector.past,
+        )
+        sink = -steps.flux.reshape(len(t), -1, len(form.balance.scalars)).sum(1)
+        meters = [steps.outputs[name] for name in form.facts.outputs]
+        readings = np.column_stack([steps.flux, sink, *meters, steps.sources])
+        jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
+        self._reduced = Reduced(steps, dictionary, lifts, known, jacobian, readings)
+        self._folds = [(kept, held, dictionary.modes(kept)) for kept, held in steps.folds]
+        if parts.nonlinear:
+            run.stage("quadrature")
+            self._add_quadrature(parts, projector)
+
+    def fit(self) -> TimeFit:
+        """Raises ConvergenceError if held-out stretches have no solution."""
+        self._run.stage("basis")
+        reduced, everything = self._reduced, np.arange(len(self._x))
+        modes = reduced.dictionary.modes(everything)
+        count = next(
+            (n for n in range(modes.most, 0, -1) if modes.basis(n)[0].shape[1] <= self._most), 1
+        )
+        count = (
+            min(
+                count,
+                int(
+                    np.ceil(
+                        max(part.stop - part.start for part in reduced.dictionary.fields) / _SPARE
+                    )
+                ),
+            )
+            if modes.most > _NONLINEAR_MODES
+            else count
+        )
+        trial = self._held_out(count)
+        least = self._error(trial)
+        while count > 4 and not self._run.options.partitions:
+            other = self._held_out(fewer := int(0.8 * count))
+            if self._error(other) > max(1.2 * least, _ENOUGH):
+                break
+            count, trial, least = fewer, other, min(least, self._error(other))
+        if not np.isfinite(trial.errors).all():
+            raise ConvergenceError("its circuit has no solution on held-out stretches of time")
+        equations, basis = self._build(modes, count, everything)
+        return self._calibrated(equations, basis, trial)
+
+    def _add_quadrature(self, parts: Parts, projector: Projector) -> None:
+        reduced, form, comm = self._reduced, self._form, self._run.comm
+        linear, dictionary = reduced.known, reduced.dictionary
+        shares = []
+        for _, held, modes in self._folds:
+            states, rows = (
+                dictionary.snapshots[np.concatenate(held)],
+                modes.basis(int(modes.most / _SPARE) + 1)[0],
+            )
+            shares.append(np.linalg.norm(states - states @ rows @ rows.T, axis=1).mean())
+        tolerance = float(np.clip(0.1 * np.mean(shares), 0.05 * _ENOUGH, 1e-3))
+        rows = _diverse(
+            np.hstack([dictionary.snapshots, self._steps.points.coordinates]),
+            dictionary.snapshots - self._before[0],
+            max(_EQUATIONS // linear.terminals, 48),
+        )
+        noise = np.random.default_rng(self._run.options.seed).standard_normal(
+            (len(rows), linear.partitions)
+        )
+        noise *= 30 * tolerance / np.sqrt(linear.partitions)
+        states, x = dictionary.snapshots[rows] + noise, self._x[rows]
+        past = np.hstack([self._before[0][rows] + noise, self._before[1][rows]])
+        w = np.hstack([states, form.amounts(x), past])
+        pool = cubature.candidates(form, parts, projector, w[:_PROBES], x[:_PROBES])
+        exact = projector.currents([(rest.term, rest.program) for rest in parts.nonlinear], w, x)
+
+        def choose() -> list[cubature.Quadrature]:
+            # An error in a current adds up over many steps, as it would in one long step.
+            slow = np.column_stack(
+                [
+                    np.minimum(x[:, -1], 1 / self._memory),
+                    states,
+                    w[:, linear.partitions : -linear.past],
+                    0 * past[:, -len(form.balance.scalars) :],
+                ]
+            )
+            effects = effects_of(
+                reduced,
+                dataclasses.replace(linear, quadratures=pool),
+                states,
+                x[:, :-1],
+                np.ones(len(x)),
+                slow,
+            )
+            usable = np.isfinite(effects).all((1, 2)) & np.isfinite(exact).all(1)
+            return cubature.thin(
+                pool, w[usable], x[usable], effects[usable], exact[usable], tolerance
+            )
+
+        reduced.known = dataclasses.replace(linear, quadratures=on_root(comm, choose))
+
+    def _build(self, modes: Modes, count: int, kept: np.ndarray) -> tuple[Equations, np.ndarray]:
+        """The circuit, with a linear fit to the state for each output of the user's own."""
+        reduced, steps = self._reduced, self._steps
+        basis, trailing = modes.basis(count)
+        equations = reduced.circuit(basis, trailing, kept[spread_out(len(kept), 64)])
+        known, wiring = equations.wiring.known, equations.wiring
+        assert isinstance(known, Projection)
+        if self._own:
+            w = np.hstack(
+                [reduced.dictionary.snapshots[kept] @ basis, self._form.amounts(steps.x[kept])]
+            )
+            values = np.column_stack([steps.outputs[name][kept] for name in self._own])
+            scale = np.maximum(np.abs(w).max(0), 1e-3)
+            rows = np.linalg.lstsq(w / scale, values, rcond=1e-8)[0].T / scale
+            at = len(wiring.sizes) - wiring.scalars
+            known = known.with_meters(known.partitions + at, rows)
+            sizes = np.insert(wiring.sizes, at, np.sqrt(np.mean(values**2, axis=0)) + 1e-300)
+            meters = [
+                *wiring.meters[: -wiring.scalars],
+                *self._own,
+                *wiring.meters[-wiring.scalars :],
+            ]
+            equations = dataclasses.replace(
+                equations, wiring=Wiring(wiring.inputs, known, sizes, meters, wiring.scalars)
+            )
+        known.floor = 1e-9
+        equations.stored = FormStored(
+            np.ones(len(equations.wiring.sizes) + 1), self._memory, np.inf
+        )
+        return equations, basis
+
+    def _held_out(self, count: int) -> _Trial:
+        reduced, steps, dictionary = self._reduced, self._steps, self._reduced.dictionary
+        scalars, own = len(self._form.balance.scalars), [steps.outputs[name] for name in self._own]
+        readings = np.column_stack(
+            [reduced.readings[:, :-scalars], *own, reduced.readings[:, -scalars:]]
+        )
+        stretches = sum(len(held) for _, held, _ in self._folds)
+        longest = len(steps.x) if reduced.known.linear else max(_HELD_OUT // stretches, 10)
+
+        def validate(fold: tuple[np.ndarray, list[np.ndarray], Modes]) -> list[_Trial]:
+            (equations, basis), found = self._build(fold[2], count, fold[0]), []
+            assert equations.stored is not None
+            for rows in (stretch[:longest] for stretch in fold[1]):
+                start = np.concatenate(
+                    [self._before[0][rows[0]] @ basis, self._before[1][rows[0]], [0.0]]
+                )
+                try:
+                    path = equations.stored.march(
+                        equations, start, steps.x[rows], steps.lengths[rows]
+                    )
+                except (ConvergenceError, np.linalg.LinAlgError):
+                    found.append(
+                        _Trial(
+                            rows,
+                            dictionary.snapshots[rows],
+                            np.full((len(rows), readings.shape[1] + 1), np.inf),
+                            np.ones(len(rows)),
+                        )
+                    )
+                    continue
+                states = path.states[:, : basis.shape[1]] @ basis.T
+                miss = np.hypot(
+                    np.linalg.norm(states - dictionary.snapshots[rows], axis=1),
+                    dictionary.beyond[rows],
+                )
+                errors = path.flux - readings[rows]
+                errors[:, -scalars:] = 0  # the solves' own source is only an estimate
+                found.append(
+                    _Trial(rows, states, np.column_stack([errors, miss]), path.field_deviation)
+                )
+            return found
+
+        found = [
+            trial for fold in shared_map(self._run.comm, validate, self._folds) for trial in fold
+        ]
+        return _Trial(*(np.concatenate(part) for part in zip(*found)))
+
+    def _error(self, trial: _Trial) -> float:
+        """The larger of the fluxes' and the state's mean relative errors."""
+        flux, errors = self._steps.flux, np.minimum(np.abs(trial.errors), 1e100).mean(0)
+        sizes = (
+            self._reduced.sizes[: flux.shape[1]].reshape(-1, len(self._form.balance.scalars)).max(0)
+        )
+        return float(
+            max((errors[: flux.shape[1]].reshape(-1, len(sizes)) / sizes).max(), 0.1 * errors[-1])
+        )
+
+    def _calibrated(self, equations: Equations, basis: np.ndarray, trial: _Trial) -> TimeFit:
+        reduced, steps, form, comm = self._reduced, self._steps, self._form, self._run.comm
+        sizes = np.maximum(trial.sizes, 1e-300)
+        # The errors in the cells, from a few of the steps.
+        some = spread_out(len(sizes), 64)
+        rows = trial.steps[some]
+        w = np.hstack([trial.states[some], form.amounts(steps.x[rows])])
+        true = steps.coefficients[steps.after[rows]] @ steps.modes @ form.averages.T
+        errors = (
+            w @ np.vstack([reduced.dictionary.vectors, reduced.lifts.trial]) @ form.averages.T
+            - true
+        )
+        squares = np.mean((errors / sizes[some, None]) ** 2, axis=0).reshape(
+            len(form.balance.scalars), -1
+        )
+        volumes = form.space.volumes / form.space.complex.volume
+        profile = _GAIN * np.sqrt(squares + 0.3 * total(comm, squares @ volumes)[:, None]).ravel()
+        relative = form.relative_errors(errors, true - true.mean(0))
+
+        spread = _GAIN / 1.96 * np.quantile(np.abs(trial.errors) / sizes[:, None], 0.95, axis=0)
+        spread[-1] = 1.0
+        known = equations.wiring.known
+        assert isinstance(known, Projection)
+        known.spread, equations.stored = (
+            2 * spread,
+            FormStored(spread, self._memory, 10 * float(sizes.max()) + 1e-9),
+        )
+        calibration = plain_calibration(
+            steps.inputs, np.sqrt(np.mean(trial.errors[:, :-1] ** 2, axis=0))
+        )
+        parts = SolutionParts(None, plain_calibration(steps.inputs, np.zeros(1)))
+        vectors = np.vstack([basis.T @ reduced.dictionary.vectors, reduced.lifts.trial])
+        solutions = SolutionBasis(form, parts, vectors, profile)
+
+        ports, wiring, errors = steps.flux.shape[1], equations.wiring, np.abs(trial.errors).mean(0)
+        meters = zip(wiring.meters, errors[wiring.width : -1] / wiring.sizes[wiring.width :])
+        info: dict[str, Any] = {
+            "circuit": "form",
+            "partitions": known.partitions,
+            "basis": "form",
+            "quadrature_points": sum(len(part.test) for part in known.quadratures),
+            "flux_scale": "linear",
+            "held_out_field_error": relative,
+            "held_out_flux_error": float(
+                errors[:ports].sum() / (np.abs(steps.flux).mean(0).sum() or 1)
+            ),
+        }
+        if steps.outputs:
+            info["held_out_output_error"] = {name: float(error) for name, error in meters if name}
+        circuit = Circuit(comm.bcast(equations), comm.bcast(calibration))
+        return TimeFit(circuit, TimeBasis.of(solutions), solutions, comm.bcast(info))
+
+
+def _diverse(points: np.ndarray, changes: np.ndarray, count: int) -> np.ndarray:
+    """Steps that are far from each other, or that change the state much, by farthest points."""
+    points = np.hstack([p / (np.linalg.norm(p - p.mean(0)) or 1) for p in (points, changes)])
+    chosen, distances = [], np.linalg.norm(points - points.mean(0), axis=1)
+    for _ in range(min(count, len(points))):
+        chosen.append(int(np.argmax(np.round(distances, 9))))
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return np.array(chosen)

@@ -1,0 +1,38 @@
+"""What either route in time returns."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.coarse.solutions import SolutionBasis
+from dolfinx_whitneygp.coarse.time_basis import TimeBasis
+from dolfinx_whitneygp.gp.calibration import Calibration
+from dolfinx_whitneygp.training.calibrate import GROWTH
+
+
+class TimeFit(NamedTuple):
+    """A circuit whose equations have a stored term, and its fields.
+
+    Attributes:
+        circuit: The circuit.
+        basis: The vectors that its states mix.
+        solutions: With the form's circuit, the same for steady queries.
+        info: For `Surrogate.info`. It has ``circuit``, ``basis``, ``partitions``, ``flux_scale``,
+            ``held_out_flux_error`` and ``held_out_field_error``, which is relative to how much
+            the fields vary.
+    """
+
+    circuit: Circuit
+    basis: TimeBasis
+    solutions: SolutionBasis | None
+    info: dict[str, Any]
+
+
+def plain_calibration(inputs: Inputs, typical: np.ndarray) -> Calibration:
+    """For deviations that are calibrated already: it only widens them outside the range."""
+    growth = np.full(len(inputs.low), GROWTH)
+    return Calibration(np.zeros((2, 0)), np.ones((2, len(typical))), typical, 1.0, 1.0, growth)
