@@ -27,8 +27,7 @@ def losses(data):
     with running(COMM, options, "cpu", None, Checkpoint(COMM, None), False) as run:
         samples = prepare(data, 0)
         network = warm_up.NetworkFit(run, samples, fit_responses(run, samples), corrects=False)
-        for parameter in network.keys.head.parameters():
-            parameter.data *= 100  # away from the uniform partition
+        network.transformer.weights["head"].data *= 100  # away from the uniform partition
         by_cell = np.zeros(len(data.space.volumes))
         stage = bilevel.Bilevel(network, coarsen(run, samples, network.basis(by_cell)))
     stage.inner = lambda site, potentials, targets: 0 * targets + 0.01  # a fixed learnt current

@@ -9,12 +9,15 @@ import numpy as np
 import torch
 
 from dolfinx_whitneygp.coarse.partitions import Partitioning, sweep
-from dolfinx_whitneygp.coarse.transformer import Keys
+from dolfinx_whitneygp.coarse.separable import Separable
+from dolfinx_whitneygp.coarse.transformer import Transformer
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.calibration import Calibration
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.posterior import Regression
+
+_CELLS = 4096  # that the network takes at once, so that its layers stay in cache
 
 
 @record("Link")
@@ -92,21 +95,33 @@ class Responses:
 @record("Network")
 @dataclass
 class Network:
-    """The trained transformer, less the queries.
+    """The trained transformer.
 
     Attributes:
-        weights: The state of `Keys`.
+        weights: Those of a `Transformer`.
         corrects: Whether it corrects the regressed partitions, or stands alone.
+        separable: Whether the weights are instead those of a `Separable`.
     """
 
     weights: dict[str, np.ndarray]
     corrects: bool
+    separable: bool = False
 
     def __post_init__(self) -> None:
-        sizes = len(self.weights["directions"]) - 1, len(self.weights["tokens"])
-        with torch.random.fork_rng(devices=[]):
-            self.keys = Keys(*sizes).double().eval().requires_grad_(False)
-        self.keys.load_state_dict({k: torch.from_numpy(v) for k, v in self.weights.items()})
+        self._module = (Separable if self.separable else Transformer)(self.weights)
+
+    def __call__(
+        self, z: np.ndarray, features: np.ndarray, start: np.ndarray | None = None
+    ) -> np.ndarray:
+        """W ``(n, partitions, cells)`` from z ``(n, coordinates)`` and ``(cells, features)``."""
+        parts = []
+        with torch.no_grad():
+            for first in range(0, max(len(features), 1), _CELLS):
+                cells = slice(first, first + _CELLS)
+                begin = None if start is None else torch.from_numpy(start[..., cells])
+                W = self._module(torch.from_numpy(z), torch.from_numpy(features[cells]), begin)
+                parts.append(W.numpy())
+        return np.concatenate(parts, axis=-1)
 
 
 @record("BasisParts")
@@ -134,7 +149,7 @@ class Basis:
         space: The fine space.
         parts: The small parts.
         modes: The snapshots' modes, ``(modes, cells)``.
-        queries: The transformer's queries, ``(width, cells)``; no rows without one.
+        queries: What the transformer knows of the cells, ``(features, cells)``; or no rows.
         deviations: The field's error on held-out solves, ``(2, cells)``: the part that follows the
             regression's standard deviation, then the part that is the same at all inputs.
     """
@@ -168,13 +183,7 @@ class Basis:
             start = self.regressed(responses.coefficients(point))
             if network is None:
                 return start[0]
-        z, queries = (
-            torch.from_numpy(point.coordinates[:, : responses.seen]),
-            torch.from_numpy(self.queries),
-        )
-        return network.keys.weights(
-            z, queries.T, None if start is None else torch.from_numpy(start)
-        )[0].numpy()
+        return network(point.coordinates[:, : responses.seen], self.queries.T, start)[0]
 
     def states(self, points: Points) -> np.ndarray:
         """The states that the basis was built for, less the level, ``(n, partitions)``."""

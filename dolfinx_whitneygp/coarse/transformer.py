@@ -1,66 +1,105 @@
-"""The cross-attention transformer: ``W(z) = softmax(keys(z) . queries(cell))``.
+"""The cross-attention transformer, from z and a cell's features to its share of each partition.
 
-Partition tokens attend to tokens of z and give one key each. Cell features give the queries, once
-for all z, so the cells' work shards over the ranks.
+Cells are the queries. They attend to tokens made from z, nonlinear layers follow, and a softmax
+over the partitions ends it. Cells do not see each other, so they may be of any rank or mesh.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
+import numpy as np
 import torch
 from torch import nn
 
-WIDTH = 64
-_HEADS = 4
+WIDTH = 48
+LAYERS = 3
+_HEADS = 2
+_TOKENS = 4
 _FLOOR = 1e-3  # under the starting partitions, whose logarithm is taken
 
 
-def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, outputs))
+def initial_weights(
+    rng: np.random.Generator, features: int, coordinates: int, partitions: int
+) -> dict[str, np.ndarray]:
+    """Weights for so many cell features and entries of z. They give nearly uniform partitions."""
+    shapes = {
+        "query": (WIDTH, features),
+        "shift": (WIDTH, coordinates),
+        "embed": (WIDTH, coordinates),
+        "token": (_TOKENS * WIDTH // _HEADS, WIDTH),
+        "key": (WIDTH, WIDTH // _HEADS),
+        "value": (WIDTH, WIDTH // _HEADS),
+        "merge": (WIDTH, WIDTH),
+        **{f"layer{i}": (WIDTH, WIDTH) for i in range(LAYERS - 1)},
+        "head": (partitions, WIDTH),
+    }
+    # The last column of each matrix is its bias.
+    weights = {k: rng.normal(size=(m, n + 1)) / np.sqrt(n + 1) for k, (m, n) in shapes.items()}
+    weights["head"] *= 0.01
+    weights["shift"] *= 0.3
+    weights["merge"] *= 0.3
+    return weights
 
 
-class Keys(nn.Module):
-    """Keys ``(n, partitions, WIDTH)`` from the conditioning z, ``(n, coordinates)``."""
+class Transformer(nn.Module):
+    """``W = softmax(layers(q + attention(q, tokens(z))))``, with q affine in the features and z.
 
-    def __init__(self, coordinates: int, partitions: int) -> None:
+    Args:
+        weights: From `initial_weights` or `arrays`.
+        device: Where its parameters are made, in double precision.
+    """
+
+    def __init__(self, weights: Mapping[str, np.ndarray], device: torch.device | str = "cpu"):
         super().__init__()
-        self.tokens = nn.Parameter(torch.randn(partitions, WIDTH))
-        self.directions = nn.Parameter(torch.randn(coordinates + 1, WIDTH))
-        self.names = nn.Parameter(torch.randn(coordinates + 1, WIDTH))
-        self.joint = _perceptron(coordinates + 1, WIDTH, WIDTH)
-        self.attention = nn.MultiheadAttention(WIDTH, _HEADS, batch_first=True)
-        self.dropout = nn.Dropout(0.0)
-        self.feed = _perceptron(WIDTH, WIDTH, WIDTH)
-        self.head = nn.Linear(WIDTH, WIDTH, bias=False)
-        nn.init.normal_(self.head.weight, std=1e-3)
+        self.weights = nn.ParameterDict(
+            {k: torch.from_numpy(np.array(v, np.float64)).to(device) for k, v in weights.items()}
+        )
 
-    def forward(self, z: torch.Tensor) -> torch.Tensor:
-        """The keys."""
-        z = nn.functional.pad(z, (0, 1), value=1.0)
-        context = z[..., None] * self.directions + self.names + self.joint(z)[:, None]
-        tokens = self.tokens.expand(len(z), -1, -1)
-        # All z share their dropout masks, so W stays smooth in z, as the flux law needs.
-        masks = self.dropout(self.tokens.new_ones(2, *self.tokens.shape))
-        tokens = tokens + masks[0] * self.attention(tokens, context, context)[0]
-        return self.head(tokens + masks[1] * self.feed(tokens))
+    def arrays(self) -> dict[str, np.ndarray]:
+        """A copy of the weights."""
+        return {k: v.detach().cpu().numpy().copy() for k, v in self.weights.items()}
 
-    def weights(
-        self, z: torch.Tensor, queries: torch.Tensor, start: torch.Tensor | None
+    def forward(
+        self,
+        z: torch.Tensor,
+        features: torch.Tensor,
+        start: torch.Tensor | None = None,
+        mask: torch.Tensor | None = None,
     ) -> torch.Tensor:
-        """W, ``(n, partitions, cells)``, as a correction of the partitions ``start`` if given."""
-        logits = self(z) @ queries.T
+        """W, ``(..., partitions, cells)``. The leading axes of the arguments broadcast.
+
+        Args:
+            z: The conditioning, ``(..., coordinates)``.
+            features: ``(..., cells, features)``: one set of cells for all z, or one for each.
+            start: Partitions to correct, shaped like W.
+            mask: Dropout's factors on the attention's output, ``(WIDTH,)``. All cells and z share
+                them, so W stays smooth in both, as the flux law needs.
+        """
+        silu, size = nn.functional.silu, WIDTH // _HEADS
+        tokens = self._affine("token", silu(self._affine("embed", z))).unflatten(-1, (_TOKENS, -1))
+        # With a 1 among the features, the queries' map folds into the few keys: no work by cell.
+        query, merge = self.weights["query"], self.weights["merge"]
+        bias = query[:, -1] + self._affine("shift", z)
+        query = torch.cat([query[:, :-1].expand(*z.shape[:-1], -1, -1), bias[..., None]], -1)
+        cells = nn.functional.pad(features, (0, 1), value=1.0).mT
+        keys, values = (
+            self._affine(name, tokens).unflatten(-1, (_HEADS, size)).transpose(-2, -3)
+            for name in ("key", "value")
+        )
+        scores = (keys @ query.unflatten(-2, (_HEADS, size))).flatten(-3, -2) @ cells / size**0.5
+        attention = scores.unflatten(-2, (_HEADS, _TOKENS)).softmax(-2).flatten(-3, -2)
+        values = values @ merge[:, :-1].T.unflatten(0, (_HEADS, size)) + merge[:, -1]
+        values = values.flatten(-3, -2) if mask is None else values.flatten(-3, -2) * mask
+        both = torch.cat([cells.expand(*attention.shape[:-2], -1, -1), attention], -2)
+        hidden = silu(both.mT @ torch.cat([query.mT, values], -2))
+        for i in range(LAYERS - 1):
+            hidden = silu(self._affine(f"layer{i}", hidden))
+        logits = self._affine("head", hidden).mT
         if start is not None:
             logits = logits + start.clamp_min(_FLOOR).log()
-        return torch.softmax(logits, dim=1)
+        return logits.softmax(-2)
 
-
-class Queries(nn.Module):
-    """Queries ``(cells, WIDTH)`` from cell features."""
-
-    def __init__(self, features: int) -> None:
-        super().__init__()
-        self.direct = nn.Linear(features, WIDTH)
-        self.deep = _perceptron(features, 96, WIDTH)
-
-    def forward(self, features: torch.Tensor) -> torch.Tensor:
-        """The queries."""
-        return self.direct(features) + self.deep(features)
+    def _affine(self, name: str, x: torch.Tensor) -> torch.Tensor:
+        matrix = self.weights[name]
+        return nn.functional.linear(x, matrix[:, :-1], matrix[:, -1])

@@ -57,7 +57,7 @@ RECORDS = {
     "Link": "bend low span",
     "Partitioning": "count low span",
     "Responses": "regression link used partitioning",
-    "Network": "weights corrects",
+    "Network": "weights corrects separable",
     "BasisParts": "responses network anchors calibration",
     "SolutionParts": "regression calibration",
     "Extras": "info history kernels flux_regression",
@@ -73,6 +73,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Inputs": lambda old: old | {"knees": [], "ties": [], "entries": None},
         "Equations": lambda old: old | {"faint": [], "outputs": [], "stored": None},
         "Wiring": lambda old: {"known": old.pop("diffusion"), "meters": [], "scalars": 1, **old},
+        "Network": lambda old: old | {"separable": True},
         "model": lambda old: old | {"physics": None, "solutions": None},
         "dataset": lambda old: (
             old | dict.fromkeys(["imbalance", "outputs", "physics", "sources", "runs"])

@@ -16,13 +16,13 @@ def unit_coordinates(space: FineSpace) -> np.ndarray:
     return (space.centroids - low) / (high - low)
 
 
-def cell_features(space: FineSpace, modes: np.ndarray) -> np.ndarray:
+def cell_features(space: FineSpace) -> np.ndarray:
     """Standardised ``(cells, features)``. Collective.
 
-    They are the position, the ports' harmonic extensions and their logarithms, and ``modes``.
+    They are the position, and the ports' harmonic extensions and their logarithms.
     """
     harmonic = space.complex.laplacian.harmonic[: _HARMONIC_PORTS * (len(space.ports) > 1)]
-    features = np.vstack([unit_coordinates(space).T, harmonic, np.log(harmonic.clip(1e-6)), modes])
+    features = np.vstack([unit_coordinates(space).T, harmonic, np.log(harmonic.clip(1e-6))])
     features -= total(space.comm, features @ space.volumes)[:, None] / space.complex.volume
     variance = total(space.comm, features**2 @ space.volumes) / space.complex.volume
     return np.ascontiguousarray(features.T / np.sqrt(variance + 1e-16))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from dolfinx_whitneygp.coarse.basis import Basis, Network
-from dolfinx_whitneygp.coarse.transformer import Keys, Queries
+from dolfinx_whitneygp.coarse.transformer import WIDTH, Transformer, initial_weights
 from dolfinx_whitneygp.fine.features import cell_batches, cell_features
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.optimisers import Optimiser
@@ -18,9 +18,8 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.responses import Regressed
 from dolfinx_whitneygp.training.samples import Samples
 
-_CELLS = 1024  # in a step
-_SOLVES = 64  # in a step
-_MODES = 16  # among the cell features
+_CELLS = 160  # in a step
+_SOLVES = 32  # in a step
 _DROPOUT_UNTIL = 0.3  # of all steps, of the warm-up and the bilevel stage together
 _VALIDATE_AT = 0.8
 
@@ -40,20 +39,18 @@ class NetworkFit:
         self.held = np.flatnonzero(samples.fold % 5 == 0)[:64]
         self.kept = np.setdiff1d(np.arange(len(samples.x)), self.held)
 
-        _, sizes, directions = np.linalg.svd(regressed.snapshots[self.kept], full_matrices=False)
-        directions = directions[sizes > 1e-4 * sizes[0]][:_MODES]
-        directions *= np.sign(directions.sum(1, keepdims=True))
-        self._features = self._tensor(cell_features(space, directions @ basis.modes))
+        self._features = self._tensor(cell_features(space))
         self._batches = cell_batches(space, _CELLS)
         self._z = self._tensor(samples.points.coordinates[:, : responses.seen])
         self._drive = self._tensor(responses.drive(samples.points))
 
-        run.seed(run.options.seed)
-        self.keys = Keys(responses.seen, basis.count).double().to(run.device)
-        self.queries = Queries(self._features.shape[1]).double().to(run.device)
+        sizes = self._features.shape[1], responses.seen, basis.count
+        weights = initial_weights(np.random.default_rng(run.options.seed), *sizes)
+        self.transformer = Transformer(weights, run.device)
+        self._mask: torch.Tensor | None = None
         self._unit = float(np.abs(basis.parts.anchors).max())
         self._shift = torch.nn.Parameter(self._tensor(0 * basis.parts.anchors))
-        parameters = [*self.keys.parameters(), *self.queries.parameters(), self._shift]
+        parameters = [*self.transformer.parameters(), self._shift]
         self.optimiser = Optimiser(run.comm, run.options.optimizer, parameters)
 
     @property
@@ -66,7 +63,7 @@ class NetworkFit:
         basis, start = self.regressed.basis, None
         if self.corrects:
             start = self._tensor(basis.regressed(self.regressed.unseen[rows], cells))
-        W = self.keys.weights(self._z[rows], self.queries(self._features[cells]), start)
+        W = self.transformer(self._z[rows], self._features[cells], start, self._mask)
         values = self.regressed.snapshots[rows] @ basis.modes[:, cells]
         fields = self._tensor(basis.parts.responses.link.inverse(values))
         return W, self._drive[rows] @ self.anchors, fields
@@ -103,20 +100,22 @@ class NetworkFit:
         """Run or resume a stage that has ``before`` steps before it. Collective."""
         run, options, losses = self.run, self.run.options, []
         dropping = _DROPOUT_UNTIL * (options.steps + options.bilevel_steps) - before
-        if name in run.checkpoint.stages:
-            state, stored = run.checkpoint.stages[name]
+        key = f"transformer {name}"  # version 1 has another network's state under the bare name
+        if key in run.checkpoint.stages:
+            state, stored = run.checkpoint.stages[key]
             self.optimiser.restore(state)
             losses = stored.tolist()
         run.stage(name, steps, len(losses))
         for step in range(len(losses), steps):
-            run.seed(options.seed + before + step)  # one dropout mask on all ranks
-            self.keys.dropout.p = options.dropout * (step < dropping)
+            draws = np.random.default_rng([options.seed, before + step, 1]).random(WIDTH)
+            mask = (draws >= options.dropout) / (1 - options.dropout)
+            self._mask = self._tensor(mask) if step < dropping else None
             losses.append(self.optimiser.step(loss(step), rate(step / steps)))
             run.bar.set_postfix_str(f"loss {losses[-1]:.2e}", refresh=False)
             run.bar.update()
             if step == steps - 1 or (step % 10 == 9 and run.checkpoint.due()):
-                run.checkpoint.store(name, [self.optimiser.state(), np.array(losses)])
-        self.keys.dropout.p = 0.0
+                run.checkpoint.store(key, [self.optimiser.state(), np.array(losses)])
+        self._mask = None
         run.history[name] = losses
 
     def validate(self) -> tuple[float, np.ndarray]:
@@ -134,14 +133,12 @@ class NetworkFit:
         old, space = self.regressed.basis, self.samples.space
         for parameter in self.optimiser.parameters:
             parameter.data = self._tensor(space.comm.bcast(parameter.detach().cpu().numpy()))
-        with torch.no_grad():
-            weights = {k: v.cpu().numpy().copy() for k, v in self.keys.state_dict().items()}
-            queries = torch.cat([self.queries(f).cpu() for f in self._features.split(2**14)])
-            network, anchors = Network(weights, self.corrects), self.anchors.cpu().numpy()
+        network = Network(self.transformer.arrays(), self.corrects)
+        anchors = self.anchors.detach().cpu().numpy()
         mean = total(space.comm, by_cell @ space.volumes) / space.complex.volume
         deviations = np.array([0 * by_cell, np.sqrt(0.8 * by_cell + 0.2 * mean)])
         parts = dataclasses.replace(old.parts, network=network, anchors=anchors)
-        return Basis(space, parts, old.modes, queries.numpy().T, deviations)
+        return Basis(space, parts, old.modes, self._features.cpu().numpy().T, deviations)
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.run.device)
