@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_whitneygp as wgp
-from helpers import COMM, run, serial
+from helpers import COMM, run, serial, slow
 
 ENDS = {"hot": lambda x: x[0] < 1e-9, "cold": lambda x: x[0] > 1 - 1e-9}
 QUERY = {"boundary": {"hot": 1.5, "cold": 0.0}}
@@ -64,17 +64,51 @@ def spare_communicators():
     return len([comm.Free() for comm in taken])
 
 
+def load_and_predict(folder):
+    model = wgp.load(folder / "model.wgp", square())
+    model.predict(**QUERY).write(folder / "out.xdmf")
+    model.operators(**QUERY)
+    wgp.read_mesh(folder / "out.xdmf")
+
+
+def load_and_validate(folder):
+    data = wgp.Dataset.load(folder / "data.wgp")
+    wgp.load(folder / "model.wgp", data.space).validate(data)
+
+
+def couple(folder):
+    coupled(wgp.Circuit.load(folder / "model.wgp"))
+
+
+def train(folder):
+    wgp.fit(wgp.Dataset.load(folder / "data.wgp"), progress=False)
+
+
+def train_with_physics(folder):
+    space = square()
+    V = fem.functionspace(space.mesh, ("Lagrange", 1))
+    u, hot = fem.Function(V), fem.Constant(space.mesh, 0.0)
+    F = ufl.dot(ufl.grad(u), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    dofs = [fem.locate_dofs_geometrical(V, where) for where in ENDS.values()]
+    bcs = [fem.dirichletbc(value, d, V) for value, d in zip((hot, 0.0), dofs)]
+    physics = wgp.Physics(F, u, bcs=bcs, boundary={"hot": hot, "cold": 0.0})
+    data = wgp.Dataset(space, physics=physics)
+    for hot.value in np.linspace(1, 2, 5):
+        u.interpolate(lambda x: hot.value * (1 - x[0]))
+        data.record()
+    wgp.port_fluxes(space, F)
+    wgp.fit(data, basis="form", progress=False).save(folder / "form.wgp")
+    wgp.plot({"u": wgp.load(folder / "form.wgp", square()).predict(**QUERY).u})
+
+
 @pytest.mark.ranks
-def test_no_communicator_is_lost(saved):
-    folder, counts = saved[0], []
+@pytest.mark.parametrize(
+    "calls", [load_and_predict, load_and_validate, couple, slow(train), slow(train_with_physics)]
+)
+def test_no_communicator_is_lost(saved, calls):
+    counts = []
     for _ in range(4):
-        space = square()
-        model = wgp.load(folder / "model.wgp", space)
-        model.predict(**QUERY).write(folder / "out.xdmf")
-        model.operators(**QUERY)
-        wgp.read_mesh(folder / "out.xdmf")
-        wgp.fit(wgp.Dataset.load(folder / "data.wgp", space), progress=False)
-        coupled(model)
+        calls(saved[0])
         counts.append(spare_communicators())
     assert COMM.allreduce(counts[1] - counts[-1], MPI.MAX) <= 0, counts
 

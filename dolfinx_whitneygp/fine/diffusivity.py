@@ -12,7 +12,6 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from dolfinx_whitneygp.fine.matrices import assemble_owned
-from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
 
@@ -23,14 +22,18 @@ class Diffusivity:
     its unknown, so each one of the test function's element is tried. All calls are collective.
     """
 
-    def __init__(self, space: FineSpace, residual: Any) -> None:
-        self._comm, test = space.comm, residual.arguments()[0]
-        self._stiffness = space.volumes ** (-2 / space.mesh.topology.dim)
+    def __init__(self, residual: Any) -> None:
+        test = residual.arguments()[0]
+        mesh = test.ufl_function_space().mesh
+        self._comm, cell = mesh.comm, ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+        self._stiffness = assemble_owned(dolfinx.fem.form(cell * ufl.dx)) ** (
+            -2 / mesh.topology.dim
+        )
         cells = expand_derivatives(ufl.Form(residual.integrals_by_type("cell")))
         gradients = extract_type(cells, ufl.classes.Grad)
         sloped = {c for grad in gradients for c in extract_coefficients(grad)}
-        x, trial = ufl.SpatialCoordinate(space.mesh), ufl.TrialFunction(test.ufl_function_space())
-        here = dolfinx.fem.Constant(space.mesh, np.zeros(len(x)))
+        x, trial = ufl.SpatialCoordinate(mesh), ufl.TrialFunction(test.ufl_function_space())
+        here = dolfinx.fem.Constant(mesh, np.zeros(len(x)))
         self._forms = []
         for u in residual.coefficients():
             if u not in sloped or u.ufl_element() != test.ufl_element():
@@ -42,7 +45,7 @@ class Diffusivity:
                 trace = sum(ufl.replace(integral.integrand(), ramp) for ramp in ramps)
                 trace = ufl.replace(expand_derivatives(trace), {here: x})
                 if not isinstance(trace, ufl.classes.Zero):
-                    integrals.append(integral.reconstruct(trace * ufl.TestFunction(space.Q)))
+                    integrals.append(integral.reconstruct(trace * cell))
             if integrals:
                 self._forms.append((u, dolfinx.fem.form(ufl.Form(integrals))))
 

@@ -52,7 +52,7 @@ def port_fluxes(space: FineSpace, residual: Any) -> dict[str, float]:
     # UFL's slot for other libraries' data about a form
     compiled = residual._cache.setdefault(__name__, weakref.WeakKeyDictionary())
     if space not in compiled:
-        compiled[space] = _PortForms(space, residual), Diffusivity(space, residual)
+        compiled[space] = _PortForms(space, residual), Diffusivity(residual)
     forms, diffusivity = compiled[space]
     (totals, leak), (sign, round_off) = forms.totals(), diffusivity.measure()
     if leak > round_off:

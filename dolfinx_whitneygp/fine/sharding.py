@@ -15,6 +15,7 @@ from dolfinx_whitneygp.files.container import Columns, Reader
 from dolfinx_whitneygp.fine.conditions import SOURCE
 from dolfinx_whitneygp.fine.ports import Port
 from dolfinx_whitneygp.fine.space import FineSpace, with_ports
+from dolfinx_whitneygp.meshes.order import input_order, known_order, record_file_order
 from dolfinx_whitneygp.parallel import collective, extent
 
 
@@ -36,14 +37,16 @@ def rows_of(space: FineSpace, site: str) -> str:
 
 
 def describe_mesh(mesh: Any) -> tuple[list[int], dict[str, Columns]]:
-    """The mesh itself: its element's degree and variant, and its nodes and cells."""
+    """The mesh itself: its element's degree and variant, its nodes, its cells and their order."""
     geometry, nodes = mesh.geometry, mesh.geometry.index_map()
     cells = geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
     numbers = nodes.local_to_global(cells.ravel()).reshape(cells.shape)
-    arrays = {
+    arrays: dict[str, Columns] = {
         "mesh.nodes": geometry.x[: nodes.size_local, : geometry.dim].T,
         "mesh.cells": numbers.T,
     }
+    if (order := known_order(mesh)) is not None:
+        arrays["mesh.order"] = [order]
     return [geometry.cmaps[0].degree, int(geometry.cmaps[0].variant)], arrays
 
 
@@ -75,6 +78,7 @@ def restore_space(file: Reader, comm: Any) -> FineSpace:
     )
     markers, tolerance = np.full(len(boundary), -1, dtype=np.int32), tolerance_of(mesh)
     with collective(comm), file.parsing():
+        record_file_order(mesh, _stored_order(file, mesh))
         for index in range(len(about["ports"])):
             markers[match(file, f"port.{index}", points[:, :tdim], 1e-5 * tolerance) >= 0] = index
         ports = {
@@ -82,6 +86,17 @@ def restore_space(file: Reader, comm: Any) -> FineSpace:
             for index, (name, (kind, resistance)) in enumerate(about["ports"].items())
         }
     return FineSpace(mesh, dolfinx.mesh.meshtags(mesh, tdim - 1, boundary, markers), ports)
+
+
+def _stored_order(file: Reader, mesh: Any) -> np.ndarray | None:
+    """For a mesh that was built from the file's cells, their places in the mesh's own file."""
+    rows, count = input_order(mesh), file.shape("mesh.order")[0]
+    if rows is None or not count:
+        return None
+    order = read_rows(file, "mesh.order", rows, "mesh.cells")[0]
+    if not np.all((order >= 0) & (order < count)):
+        raise ValueError("its order of cells names cells that it lacks")
+    return order.astype(np.int64)
 
 
 def tolerance_of(mesh: Any) -> float:

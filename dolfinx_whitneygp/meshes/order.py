@@ -1,36 +1,70 @@
-"""Where each cell stood in the mesh's file."""
+"""Where each cell stood in the file, or the array, that its mesh was made from."""
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
+import basix
 import numpy as np
 
-# DOLFINx numbers the cells of any mesh as they were handed to it, and keeps no trace of whether a
-# file, a refinement or Gmsh's regrouping by entity gave that order. So the reader has to say.
-_IN_FILE_ORDER: WeakSet[Any] = WeakSet()
+# DOLFINx numbers the cells of any mesh as they were handed to it. Of the meshes that this package
+# builds, more is known: their cells' places, or (None) that these are lost.
+_RECORDED: WeakKeyDictionary[Any, np.ndarray | None] = WeakKeyDictionary()
+_INSTEAD = "give a Function, or values in the order of space.centroids"
 
 
-def record_file_order(mesh: Any) -> None:
-    """Note that a mesh was built from the cells of a file, in their order."""
-    _IN_FILE_ORDER.add(mesh)
+def record_file_order(mesh: Any, order: np.ndarray | None) -> None:
+    """Note the place of each owned cell in the mesh's file, or that nobody knows it."""
+    _RECORDED[mesh] = order
+
+
+def input_order(mesh: Any) -> np.ndarray | None:
+    """The place of each owned cell among those handed to DOLFINx. A submesh has none."""
+    topology = mesh.topology
+    try:
+        return np.array(topology.original_cell_index[: topology.index_map(topology.dim).size_local])
+    except RuntimeError:
+        return None
+
+
+def known_order(mesh: Any) -> np.ndarray | None:
+    """`file_order`, or None where that would raise or warn."""
+    if mesh in _RECORDED:
+        return _RECORDED[mesh]
+    # dolfinx.io.gmsh leaves no trace but this. XDMFFile and the built-in meshes set no variant.
+    from_gmsh = int(mesh.geometry.cmaps[0].variant) == int(basix.LagrangeVariant.equispaced)
+    return None if from_gmsh else input_order(mesh)
 
 
 def file_order(mesh: Any) -> np.ndarray:
     """For each owned cell, its place among the distinct cells of the file. Not collective.
 
     Raises:
-        ValueError: The mesh did not come from `read_mesh`.
+        ValueError: The order cannot be known.
+
+    Warns:
+        UserWarning: The mesh seems to be from ``dolfinx.io.gmsh``, which may reorder cells.
     """
-    if mesh not in _IN_FILE_ORDER:
+    if (order := known_order(mesh)) is not None:
+        return order
+    if mesh in _RECORDED:
         raise ValueError(
-            'cell_order="original" follows the file that read_mesh read, but this mesh did not '
-            "come from read_mesh. A submesh, a refined mesh and a mesh that Dataset.load rebuilt "
-            "have no file, and dolfinx.io.gmsh reorders the cells. Build the space on the mesh "
-            "from read_mesh (and pass that space to Dataset.load), or give a Function, or values "
-            "in the order of space.centroids. For a mesh straight from create_mesh or XDMFFile, "
-            "those are values[mesh.topology.original_cell_index]."
+            'cell_order="original" needs the order of the mesh\'s file, but this mesh was rebuilt '
+            "from a dataset that does not hold it. Build a space on the mesh from read_mesh and "
+            f"pass that space to Dataset.load, or {_INSTEAD}."
         )
-    topology = mesh.topology
-    return topology.original_cell_index[: topology.index_map(topology.dim).size_local]
+    if (order := input_order(mesh)) is None:
+        raise ValueError(
+            'cell_order="original" follows the mesh\'s file, but a submesh has none. Pick its '
+            f"cells' values with the map from create_submesh, and {_INSTEAD}."
+        )
+    warnings.warn(
+        'cell_order="original" takes the cells as DOLFINx was given them. This mesh seems to come '
+        "from dolfinx.io.gmsh, or a refinement, and then they are sorted by physical group and "
+        "entity: with several of those, that need not be the file's order, and the field would be "
+        f"scrambled. Read the file with read_mesh, or {_INSTEAD}.",
+        stacklevel=6,
+    )
+    return order

@@ -16,7 +16,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx_whitneygp.meshes.cells import select_cells
 from dolfinx_whitneygp.meshes.groups import GroupTags, distribute_groups, find_groups
 from dolfinx_whitneygp.meshes.msh import read_msh
-from dolfinx_whitneygp.meshes.order import record_file_order
+from dolfinx_whitneygp.meshes.order import input_order, record_file_order
 from dolfinx_whitneygp.meshes.raw import SHAPES, RawMesh
 from dolfinx_whitneygp.meshes.text import check_fetched, read_narrow
 from dolfinx_whitneygp.meshes.xdmf import add_facets, read_xdmf
@@ -77,7 +77,7 @@ def read_mesh(
     )
     partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, links)
     mesh = dolfinx.mesh.create_mesh(comm, nodes, ufl.Mesh(element), points, partitioner, links)
-    record_file_order(mesh)
+    record_file_order(mesh, input_order(mesh))
 
     tags: dict[str, GroupTags | None] = dict.fromkeys(_TAGS)
     physical_groups = {}
