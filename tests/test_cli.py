@@ -12,6 +12,7 @@ import dolfinx_whitneygp as wgp
 from benchmarks.problems.intervals import Poisson1D
 from dolfinx_whitneygp.cli import main
 from dolfinx_whitneygp.files import container
+from dolfinx_whitneygp.files.schema import VERSIONS
 from dolfinx_whitneygp.parallel import on_root
 from helpers import COMM, run, serial
 
@@ -150,7 +151,8 @@ def test_info(model, call):
         "stages": ["kind: checkpoint", "samples: 12", "seed: 3"],
     }.items():
         out = [line.strip() for line in call(f"info {file}")[0].splitlines()]
-        assert all(out.count(line) == 1 for line in ["format version: 1", *lines]), out
+        version = VERSIONS[lines[0].removeprefix("kind: ")]
+        assert all(out.count(line) == 1 for line in [f"format version: {version}", *lines]), out
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 
 from mpi4py import MPI  # noqa: F401
@@ -95,7 +96,7 @@ DAMAGE = {
     "damaged": lambda raw: raw[:-1],
     "not a whitneygp file": lambda raw: b"",
     "header claims": lambda raw: (2**40).to_bytes(8, "little") + raw[8:],
-    "newer": lambda raw: raw.replace(b'version\\": 1', b'version\\": 9'),
+    "newer": lambda raw: re.sub(rb'(?<=version\\": )\d', b"9", raw, count=1),
     "KeyError": lambda raw: raw.replace(b'"array.0":', b'"array._":'),
 }
 

@@ -92,8 +92,8 @@ def test_schur_solve_matches_the_dense_kkt_system(solver, structure, inputs):
     mean = (K @ np.linalg.solve(noisy, recovered)).reshape(6, 9) @ incidence(3, 5).T
     assert np.allclose(law.currents(inner.site, inner.potentials), mean, atol=1e-9)
     covariance = (K - K @ A.T @ np.linalg.solve(A @ noisy @ A.T, A @ K))[:9, :9]
-    ours = law.on_edges(inner.site, inner.potentials)[1][0] / law.posterior.amplitude
-    assert np.allclose(ours, covariance, atol=1e-9)
+    ours = law.on_edges(inner.site, inner.potentials, incidence(3, 5))[1][0]
+    assert np.allclose(ours / law.posterior.amplitude, covariance, atol=1e-9)
 
 
 def test_kronecker_solve_matches_the_dense_saddle_point(solver):
