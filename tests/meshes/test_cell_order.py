@@ -91,7 +91,9 @@ def test_xdmf(folder, mixed):
 
 
 def from_xdmf_file(folder):
-    path = save(folder / "m.xdmf", POINTS[:, :2], [("triangle", CELLS)], "XML")
+    meshio, path = pytest.importorskip("meshio"), folder / "m.xdmf"
+    mesh = meshio.Mesh(POINTS[:, :2], [("triangle", CELLS)])
+    on_root(COMM, lambda: meshio.write(path, mesh, compression=None))
     with dolfinx.io.XDMFFile(COMM, path, "r") as file:
         return file.read_mesh(name="Grid")
 
