@@ -1,12 +1,309 @@
-"""A circuit in time from data alone."""
+"""A circuit in time from data alone: its laws, their choice and their bands, on held-out time."""
 
 from __future__ import annotations
 
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.capacity import DataStored
+from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.inputs import SINK
+from dolfinx_whitneygp.circuit.laws import BoundaryLaw
+from dolfinx_whitneygp.circuit.learnt import Learnt
+from dolfinx_whitneygp.circuit.projection import Starts
+from dolfinx_whitneygp.circuit.queries import plain_query
+from dolfinx_whitneygp.circuit.wiring import Wiring
+from dolfinx_whitneygp.coarse.time_basis import TimeBasis
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.parallel import on_root, shared_map
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.time.result import TimeFit
+from dolfinx_whitneygp.training.regress import spread_out
+from dolfinx_whitneygp.training.time import maps
+from dolfinx_whitneygp.training.time.result import TimeFit, plain_calibration
+from dolfinx_whitneygp.training.time.states import States
 from dolfinx_whitneygp.training.time.steps import Steps
+
+_STATES = 100  # by default, at most
+_NONLINEAR_STATES = 32
+_LINEAR_TAILS = (
+    1e-2,
+    1e-3,
+    1e-4,
+    1e-5,
+    1e-6,
+    1e-7,
+    1e-8,
+)  # what the bases that are tried leave out
+_NONLINEAR_TAILS = (1e-4, 1e-3)
+_LINEAR = 1e-4  # an error that no process is asked to better
+_LEAD = 1.5  # by which a process, or another scheme, must lower the error
+_HELD_OUT = 3000  # steps that a circuit is tried on
+_STARTS = 64
+_GAIN = 2.0
+_NOISE = 1e-3  # an imbalance that the learnt capacity's own error may explain
+
+
+class _Choice(NamedTuple):
+    """The number of states, the scheme, and the kernels of the law and of the meters, if any."""
+
+    states: int
+    theta: float
+    law: Kernel | None = None
+    meters: Kernel | None = None
+
+
+class _Trial(NamedTuple):
+    """A choice on held-out stretches.
+
+    Attributes:
+        choice: What was tried.
+        circuits: The circuit of each fold.
+        errors: For each step, the errors in the columns and last in the field.
+        sizes: Likewise, the sizes that the bands follow.
+        fields: For some steps, the error in every mode over the last of those sizes.
+    """
+
+    choice: _Choice
+    circuits: list[Equations]
+    errors: np.ndarray
+    sizes: np.ndarray
+    fields: np.ndarray
 
 
 def fit_from_data(run: Run, steps: Steps) -> TimeFit:
     """Collective. The fields are ``steps.modes``, or with a form their `FineForm.averages`."""
-    raise ValueError("Runs need physics: give Dataset a form that can be lowered.")
+    run.stage("modes")
+    return _DataFit(run, steps).fit()
+
+
+class _DataFit:
+    def __init__(self, run: Run, steps: Steps) -> None:
+        self._run, self._steps, self._states = run, steps, States(steps)
+        inputs, values = steps.inputs, self._states.values
+        self._inputs = dataclasses.replace(inputs, ports=inputs.ports | {SINK: "outflow"})
+        flux = np.column_stack([steps.flux, -steps.sources])
+        self._readings = np.column_stack([flux, *steps.outputs.values()])
+        self._sizes = np.sqrt(np.mean(self._readings**2, axis=0))
+        size = self._sizes[: flux.shape[1]].max() or 1.0
+        self._sizes[: flux.shape[1]] = np.maximum(self._sizes[: flux.shape[1]], 1e-9 * size)
+        self._sizes[self._sizes == 0] = 1.0
+
+        # With a form, only the form knows what an entry means.
+        self._prescribed = np.zeros((steps.x.shape[1], flux.shape[1]))
+        self._prescribed[-1, -1] = -steps.space.complex.volume
+        given = np.array([kind == "flux" and steps.form is None for kind in inputs.ports.values()])
+        for column in np.flatnonzero(given):
+            self._prescribed[inputs.names.index([*inputs.ports][column]), column] = 1
+        flows = flux - steps.x @ self._prescribed
+        free = np.append(~given, np.abs(flows[:, -1]).max() > 1e-9 * size)
+        self._shares = free * self._sizes[: len(free)] ** 2
+        self._shares /= self._shares.sum()
+        self._table = maps.Table(
+            values[steps.before],
+            values[steps.after],
+            steps.x,
+            steps.lengths,
+            flows * free,
+            -flux.sum(1),
+            self._readings[:, len(free) :],
+        )
+        self._lengths = steps.lengths[np.isfinite(steps.lengths)]
+        self._everything = np.arange(len(steps.x))
+
+    def fit(self) -> TimeFit:
+        """The simplest circuit that no other beats clearly."""
+        run, states = self._run, self._states
+        most = run.options.partitions or min(_STATES, max(len(self._steps.x) // 4, 2))
+        most = min(most, states.enough(0))
+
+        def counts(tails: tuple[float, ...], limit: int) -> list[int]:
+            found = [
+                most if run.options.partitions else min(states.enough(t), limit) for t in tails
+            ]
+            return list(dict.fromkeys(found))
+
+        run.stage("linear law")
+        theta = on_root(run.comm, lambda: self._scheme(min(states.enough(1e-5), most)))
+        trials = [self._trial(_Choice(n, theta)) for n in counts(_LINEAR_TAILS, most)]
+        least = min(map(self._error, trials))
+        best = next(trial for trial in trials if self._error(trial) <= max(1.2 * least, 1e-7))
+        if least > _LINEAR:
+            run.stage("nonlinear law")
+            for count in counts(_NONLINEAR_TAILS, min(most, _NONLINEAR_STATES)):
+                scales, table = self._scales(count), self._table.take(self._everything, count)
+                pairs = maps.scheme(scales, table, theta, self._lengths)[1]
+                trial = self._trial(
+                    _Choice(count, theta, self._kernel(f"law {count}", count, pairs))
+                )
+                lead = _LEAD if best.choice.law is None else 1.0
+                best = trial if lead * self._error(trial) < self._error(best) else best
+                if self._error(best) < 10 * states.tail(count):  # fewer states cannot do better
+                    break
+        if not np.isfinite(best.errors).all():
+            raise ValueError(
+                "No law that was learnt from these runs can step through them. Check that each "
+                "step has its own field and inputs, and that the inputs determine the run."
+            )
+        best = self._with_meters(best)
+        run.stage("bands")
+        equations, info = on_root(run.comm, lambda: self._calibrated(best))
+        typical = np.sqrt(np.mean(best.errors[:, :-1] ** 2, axis=0))
+        circuit = Circuit(equations, plain_calibration(self._inputs, typical))
+        vectors, profile = states.vectors(best.choice.states), states.profile(best.fields)
+        return TimeFit(circuit, TimeBasis(self._steps.space, None, vectors, profile), None, info)
+
+    def _scales(self, count: int) -> maps.Scales:
+        ridge = float(np.clip(0.3 * self._states.tail(count), 1e-9, 1e-3))
+        return maps.Scales(self._inputs, self._states.unit, ridge)
+
+    def _scheme(self, count: int) -> float:
+        table = self._table.take(self._everything, count)
+        return maps.find_theta(self._scales(count), table, self._lengths)
+
+    def _kernel(self, name: str, count: int, pairs: maps.Pairs) -> Kernel:
+        run = self._run
+        if name not in run.checkpoint.stages:
+            found = on_root(run.comm, lambda: maps.find_kernel(self._scales(count), pairs))
+            run.checkpoint.store(name, list(found))
+        run.kernels[name], run.history[name] = run.checkpoint.stages[name]
+        return run.kernels[name]
+
+    def _with_meters(self, trial: _Trial) -> _Trial:
+        """With a process for the outputs too, if they are not linear in the state."""
+        count = trial.choice.states
+        scales, table = self._scales(count), self._table.take(self._everything, count)
+        if not self._steps.outputs:
+            return trial
+        pairs = maps.meter_pairs(scales, table)
+        rest = pairs.values - maps.linear_map(scales, pairs)(pairs.u, pairs.t)
+        spans, columns = pairs.values.std(0) + 1e-300, slice(len(self._shares), -1)
+        if not self._run.comm.bcast((rest.std(0) / spans).max() > _LINEAR):
+            return trial
+        self._run.stage("outputs")
+        other = self._trial(trial.choice._replace(meters=self._kernel("outputs", count, pairs)))
+        before, after = (np.sum(np.abs(t.errors[:, columns]) / spans) for t in (trial, other))
+        return other if _LEAD * after < before else trial
+
+    def _build(self, choice: _Choice, rows: np.ndarray) -> tuple[Equations, np.ndarray]:
+        """The circuit of some steps with bands of unit spread, and each step's imbalance."""
+        scales, table = self._scales(choice.states), self._table.take(rows, choice.states)
+        resolvent = maps.fit_resolvent(scales, table, choice.theta, self._lengths, choice.law)
+        capacity, rest = maps.fit_capacity(scales, table, resolvent, choice.law)
+        meters = None
+        if self._steps.outputs:
+            pairs = maps.meter_pairs(scales, table)
+            meters = maps.with_process(scales, maps.linear_map(scales, pairs), pairs, choice.meters)
+        # The steps that are nearest to rest are the first guesses of a steady state.
+        speeds = np.linalg.norm(table.new - table.old, axis=1) / table.lengths
+        calm = np.argsort(speeds, kind="stable")[: len(speeds) // 2 + 1]
+        x, v = (a[calm[spread_out(len(calm), _STARTS)]] for a in (table.x, table.new))
+        t = self._inputs.points(x).coordinates
+        starts = Starts(x, t, v, np.linalg.lstsq(t - t.mean(0), v - v.mean(0), rcond=1e-3)[0])
+        ones = np.ones(len(self._sizes) + 1)
+        known = Learnt(  # type: ignore[call-arg]
+            starts=starts,
+            spread=ones,
+            resolvent=resolvent,
+            meters=meters,
+            prescribed=self._prescribed,
+            shares=self._shares,
+        )
+        wiring = Wiring(self._inputs, known, self._sizes, list(self._steps.outputs))
+        stored = DataStored(capacity, ones, maps.memory(resolvent, self._steps.duration), np.inf)
+        law = BoundaryLaw([], choice.states)
+        return Equations(wiring, law, None, scales.unit, stored=stored), rest
+
+    def _trial(self, choice: _Choice) -> _Trial:
+        table, n, folds = self._table, choice.states, self._steps.folds
+        longest = max(_HELD_OUT // sum(len(held) for _, held in folds), 100)
+
+        def stretch(equations: Equations, rows: np.ndarray) -> list[np.ndarray]:
+            assert equations.stored is not None
+            start, fields = np.append(table.old[rows[0], :n], [1.0, 0.0]), -table.new[rows]
+            try:
+                path = equations.stored.march(equations, start, table.x[rows], table.lengths[rows])
+            except (ConvergenceError, np.linalg.LinAlgError):
+                return [*np.full((2, 1, len(self._sizes) + 1), np.inf), fields[:0]]
+            fields[:, :n] += path.states[:, :n]
+            errors = path.flux - self._readings[rows], np.linalg.norm(fields, axis=1)
+            sizes = np.column_stack([path.deviation, path.field_deviation])
+            return [
+                np.column_stack(errors),
+                sizes,
+                (fields / sizes[:, -1:])[spread_out(len(rows), 8)],
+            ]
+
+        def validate(fold: tuple[np.ndarray, list[np.ndarray]]) -> tuple[Equations, list[Any]]:
+            equations, some = self._build(choice, fold[0])[0], spread_out(len(fold[1]), 16)
+            return equations, [stretch(equations, fold[1][i][:longest]) for i in some]
+
+        circuits, found = zip(*shared_map(self._run.comm, validate, folds))
+        parts = zip(*(each for fold in found for each in fold))
+        return _Trial(choice, list(circuits), *(np.concatenate(part) for part in parts))
+
+    def _errors(self, trial: _Trial) -> tuple[float, float]:
+        """The field's mean error over its variation, and the ports' over their size."""
+        flux, errors = self._steps.flux, np.minimum(np.abs(trial.errors), 1e100).mean(0)
+        ports = errors[: flux.shape[1]].sum() / (np.abs(flux).mean(0).sum() or 1.0)
+        return float(errors[-1] / self._states.unit), float(ports)
+
+    def _error(self, trial: _Trial) -> float:
+        field, flux = self._errors(trial)
+        return float(np.sqrt((field + 1e-9) * (flux + 1e-9)))
+
+    def _calibrated(self, trial: _Trial) -> tuple[Equations, dict[str, Any]]:
+        """The circuit of all the steps, with its bands, and what `Surrogate.info` says of it."""
+        equations, rest = self._build(trial.choice, self._everything)
+        known, stored, errors = equations.wiring.known, equations.stored, np.abs(trial.errors)
+        assert isinstance(known, Learnt) and isinstance(stored, DataStored)
+        floor = 1e-12 * np.append(self._sizes, equations.unit)
+        stored.spread = _GAIN / 1.96 * np.quantile(errors / trial.sizes, 0.95, axis=0) + floor
+        stored.limit = 3 * float(np.quantile(trial.sizes[:, -1], 0.99))
+        usual = stored.spread * np.median(trial.sizes, axis=0)
+        known.spread = np.hypot(usual, self._disagreement(equations, trial.circuits))
+        # `Equations.truncation` multiplies a flux's band by the mean conductance.
+        slopes = known.resolvent.law.slopes.diagonal()[: known.partitions]
+        known.spread[: len(self._shares)] /= np.abs(1 - slopes).mean()
+
+        field, flux = self._errors(trial)
+        info: dict[str, Any] = {
+            "circuit": "data",
+            "partitions": known.partitions,
+            "basis": "modes",
+            "law": "linear" if trial.choice.law is None else "nonlinear",
+            "scheme": "backward Euler" if trial.choice.theta == 1 else "Crank-Nicolson",
+            "flux_scale": "linear",
+            "held_out_field_error": field,
+            "held_out_flux_error": flux,
+        }
+        if self._steps.outputs:
+            shares = (errors.mean(0)[:-1] / self._sizes)[len(self._shares) :]
+            info["held_out_output_error"] = dict(zip(self._steps.outputs, shares.tolist()))
+        size = np.abs(self._readings[:, : len(self._shares)]).sum(1).mean() or 1.0
+        if (imbalance := float(np.abs(rest).mean() / size)) > max(_NOISE, flux / 3):
+            info["imbalance"] = imbalance
+        return equations, info
+
+    def _disagreement(self, whole: Equations, folds: list[Equations]) -> np.ndarray:
+        """The jackknife's error of steady answers, by column and in the field.
+
+        A run need never come to rest, so held-out steps alone say too little of these.
+        """
+        x, gaps = self._table.x[spread_out(len(self._everything), 12)], []
+        for row in x:
+            try:
+                first, *others = (
+                    e.solve(plain_query(e.wiring, row[None])) for e in [whole, *folds]
+                )
+            except ConvergenceError:
+                continue
+            for other in others:
+                gap = np.linalg.norm(other.state - first.state)
+                gaps.append(np.append(other.flux - first.flux, gap))
+        if not gaps:
+            return np.append(self._sizes, whole.unit)
+        return _GAIN * np.sqrt(np.mean(np.square(gaps), axis=0))

@@ -1,0 +1,197 @@
+"""Steps of the circuit that is learnt from runs. Its stored term is a learnt capacity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.learnt import MARGIN, Learnt
+from dolfinx_whitneygp.circuit.queries import plain_query
+from dolfinx_whitneygp.circuit.resolvent import Resolvent, Stepper
+from dolfinx_whitneygp.circuit.state_map import StateMap
+from dolfinx_whitneygp.circuit.stepping import Path
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.files.pending_time import record
+
+_SMALL = 1e-3  # of the fields' size: a state is not flagged for a band that is narrower
+
+
+@record("DataStored")
+@dataclass
+class DataStored:
+    """A `Stored` whose state is that of the `Learnt` currents, and then two memories of errors.
+
+    The resolvent gives a step's end and its fluxes. What those leave of the balance with the
+    capacity goes to the ports.
+
+    The band has three parts. One follows the law's deviation and its running mean. The others are
+    for what training cannot show: the part of a start that the modes lack, which fades, and the
+    scheme's error at steps that training did not take.
+
+    Attributes:
+        capacity: The amount held, from the state and the parameters.
+        spread: The error for a unit of the law's deviation, in each column and then in the field.
+        memory: The time in which errors fade.
+        limit: The deviation beyond which a state is not like those of training.
+    """
+
+    capacity: StateMap
+    spread: np.ndarray
+    memory: float
+    limit: float
+
+    def uniform(self, equations: Equations, level: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """See `Stored`."""
+        return np.concatenate([level, np.zeros(equations.wiring.partitions + 1)])
+
+    def steady(self, equations: Equations, x: np.ndarray) -> np.ndarray:
+        """See `Stored`."""
+        known, state = _known(equations), equations.solve(plain_query(equations.wiring, x)).state
+        size = known.truncation(state)[0] * known.spread[-1] / self.spread[-1]
+        return np.append(state, [size**2, 0.0])
+
+    def from_mix(
+        self, equations: Equations, mix: np.ndarray, missed: float, x: np.ndarray
+    ) -> np.ndarray:
+        """See `Stored`."""
+        return np.append(mix, [0.0, missed * np.linalg.norm(mix) / np.sqrt(1.0001 - missed**2)])
+
+    def mix(self, equations: Equations, states: np.ndarray) -> np.ndarray:
+        """See `Stored`."""
+        return states[:, :-2]
+
+    def amount(self, equations: Equations, state: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Measured from the field zero. See `Stored`."""
+        v = state[None, :-2]
+        return self._gain(equations, 0 * v, v, x[:1])
+
+    def step(
+        self, equations: Equations, old: np.ndarray, w: np.ndarray, x: np.ndarray, steps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The equations that `march` solves, for rows of old states, unknowns w, inputs and steps.
+
+        Gives the residual, which is zero at the right w, and with it the new state and the columns
+        of `Path.flux`. No branch depends on the rows. A good first guess of w is the old state.
+        """
+        resolvent, n = _known(equations).resolvent, old.shape[1]
+        rates, factors = resolvent.rates(steps)
+        middle = resolvent.midway(old, x, resolvent.weight(steps))
+        t = resolvent.coordinates(equations.wiring.inputs.points(middle).coordinates, steps)
+        g = resolvent.law(np.hstack([w, middle]), t)
+        new = old + factors[:, None] * (g[:, :n] - old)
+        columns = self._columns(equations, old, new, x, steps, g[:, n:])
+        return resolvent.residual(old, w, g[:, :n], rates[:, None]), new, columns
+
+    def march(
+        self, equations: Equations, state: np.ndarray, x: np.ndarray, steps: np.ndarray
+    ) -> Path:
+        """See `Stored`."""
+        known, n, inputs = _known(equations), equations.wiring.partitions, equations.wiring.inputs
+        resolvent, law, fluxes = known.resolvent, known.resolvent.law, len(known.shares)
+        with np.errstate(over="ignore", invalid="ignore"):
+            states, rows, t, g = _advance(resolvent, inputs, state[:n], x, steps)
+        if not np.isfinite(states).all():
+            step = int(np.argmin(np.isfinite(states).all(1))) - 1
+            raise ConvergenceError(f"The run overflows at step {step}. Check its inputs there.")
+        old, new = states[:-1], states[1:]
+        flux, ends = self._columns(equations, old, new, x, steps, g), np.hstack([new, x])
+
+        own = law.deviation(rows, t)
+        memories, fading = [state[n:].tolist()], np.exp(-steps / self.memory).tolist()
+        for square, kept in zip((own**2).tolist(), fading):
+            mean, unknown = memories[-1]
+            memories.append([kept * mean + (1 - kept) * square, kept * unknown])
+        mean, unknown = np.array(memories[1:]).T
+        sizes = np.repeat(np.sqrt((own**2 + mean) / 2)[:, None], len(self.spread), axis=1)
+        slopes = law.slopes[:n, n:] * (known.shares > 0)
+        if known.meters is not None:
+            more = known.meters.deviation(ends, inputs.points(x).coordinates)
+            sizes[:, fluxes:-1] = np.hypot(sizes[:, :1], more[:, None])
+            slopes = np.hstack([slopes, known.meters.slopes[:n]])
+        # A first-order scheme lags by half its step, so at another step the answer is in doubt by
+        # half the gap times its rate; and by less once a step is longer than the state remembers.
+        trained = np.clip(steps, resolvent.shortest, resolvent.longest)
+        lag = (new - old) * (np.abs(1 - trained / steps) / (2 + 2 * steps / self.memory))[:, None]
+        parts = (
+            sizes * self.spread,
+            np.column_stack([lag @ slopes, np.linalg.norm(lag, axis=1)]),
+            unknown[:, None] * np.append(np.linalg.norm(slopes, axis=0), 1.0),
+        )
+        deviation = np.sqrt(sum(part**2 for part in parts))
+
+        # A linear law holds at any size, and its deviation grows in proportion.
+        scale = np.abs(law.features(ends)).max(1) if law.process is None else 1.0
+        limit = max(self.limit, _SMALL * equations.unit / self.spread[-1])
+        lost = (own > limit * scale) | ((law.excess(new) > MARGIN) & (law.process is not None))
+        lost[0] |= state[-1] > 10 * limit * self.spread[-1]
+        states, source = np.column_stack([new, mean, unknown]), -flux[:, fluxes - 1 : fluxes]
+        return Path(states, flux, deviation[:, :-1], source, deviation[:, -1], lost)
+
+    def _columns(
+        self,
+        equations: Equations,
+        old: np.ndarray,
+        new: np.ndarray,
+        x: np.ndarray,
+        steps: np.ndarray,
+        g: np.ndarray,
+    ) -> np.ndarray:
+        """The fluxes, from those of G and in balance with what is stored; then the meters."""
+        known = _known(equations)
+        flux = known.fluxes(x, g, self._gain(equations, old, new, x) / steps)
+        if known.meters is None:
+            return flux
+        t = equations.wiring.inputs.points(x).coordinates
+        return np.hstack([flux, known.meters(np.hstack([new, x]), t)])
+
+    def _gain(
+        self, equations: Equations, old: np.ndarray, new: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        """What is stored ``(n,)`` in going from each old state to the new one."""
+        if self.capacity.process is None:
+            return (new - old) @ self.capacity.slopes[: new.shape[1], 0]
+        x, t = parameters_alone(_known(equations).resolvent, equations.wiring.inputs, x)
+        after, before = (self.capacity.precisely(np.hstack([v, x]), t) for v in (new, old))
+        return (after - before)[:, 0]
+
+
+def parameters_alone(
+    resolvent: Resolvent, inputs: Inputs, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and their coordinates for a capacity, which no drive and no step can change."""
+    x = np.hstack([x[:, : len(inputs.parameters)], np.tile(inputs.centre, (len(x), 1))])
+    steps = np.full(len(x), resolvent.shortest)
+    return x, resolvent.coordinates(inputs.points(x).coordinates, steps)
+
+
+def _known(equations: Equations) -> Learnt:
+    assert isinstance(equations.wiring.known, Learnt)
+    return equations.wiring.known
+
+
+def _advance(
+    resolvent: Resolvent, inputs: Inputs, v: np.ndarray, x: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The start and the states after it; the rows and coordinates of G; and its fluxes."""
+    n, stepper, theta = len(v), Stepper(resolvent), resolvent.weight(steps)
+    rates, factors = resolvent.rates(steps)
+    states, rows = np.tile(v, (len(steps) + 1, 1)), np.empty((len(steps), n + x.shape[1]))
+    t = resolvent.coordinates(inputs.points(x).coordinates, steps)
+    fluxes = np.empty((len(steps), resolvent.law.linear.shape[1] - n))
+    for k, (row, rate, factor) in enumerate(zip(x, rates.tolist(), factors.tolist())):
+        one, v = slice(k, k + 1), states[k]
+        if resolvent.theta < 1:
+            row = resolvent.midway(states[one], x[one], theta[one])[0]
+            t[one] = resolvent.coordinates(inputs.points(row[None]).coordinates, steps[one])
+        try:
+            rows[k], g, taken = stepper.solve(v, row, t[k], rate)
+        except ConvergenceError:
+            raise ConvergenceError(
+                f"Newton's method did not solve step {k}. Take shorter steps, or add runs "
+                "with inputs like these."
+            ) from None
+        states[k + 1], fluxes[k] = v + (g[:n] - v) * (factor * taken / rate), g[n:]
+    return states, rows, t, fluxes

@@ -1,0 +1,94 @@
+"""A Gaussian process conditioned on many observations through a few inducing points.
+
+With L the Cholesky factor of the inducing points' covariance and c a point's covariance with them,
+the process is taken as ``h . beta + (L^-1 c) . w``: trends h with a flat prior, and standard normal
+w. What c leaves of the prior variance stays in the posterior's. Time and memory are linear in the
+observations.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_whitneygp.gp.kernels import Covariance, Kernel
+from dolfinx_whitneygp.gp.points import Points
+from dolfinx_whitneygp.gp.posterior import Posterior, Regression
+
+_CANDIDATES = 4000
+_BLOCK = 2000
+_EXPLAINED = 1e-12  # share of the prior variance below which a point adds nothing
+
+
+def choose_inducing(kernel: Kernel, points: Points, most: int) -> tuple[Points, np.ndarray]:
+    """The pivots of a partial Cholesky factorisation, and the lower factor among them."""
+    count = len(points.features)
+    points = points.take(np.unique(np.linspace(0, count - 1, _CANDIDATES).astype(int)))
+    covariance = Covariance(kernel, points)
+    rest = covariance.variance(points)
+    factor, pivots, floor = np.zeros((most, len(rest))), list[int](), _EXPLAINED * rest.max()
+    while len(pivots) < most and rest[pivot := int(rest.argmax())] > floor:
+        k = len(pivots)
+        column = covariance(points.take(slice(pivot, pivot + 1)))[0]
+        factor[k] = (column - factor[:k, pivot] @ factor[:k]) / np.sqrt(rest[pivot])
+        rest = rest - factor[k] ** 2
+        pivots.append(pivot)
+    return points.take(np.array(pivots)), np.tril(factor[: len(pivots), pivots].T)
+
+
+def condition_inducing(
+    kernel: Kernel,
+    points: Points,
+    targets: np.ndarray,
+    most: int,
+    ridge: float,
+    minus: Points | None = None,
+) -> Regression:
+    """The posterior, with the noise that the likelihood of all the observations prefers.
+
+    Args:
+        kernel: The covariance. Its own noise is not used.
+        points: Where the process was observed.
+        targets: The observations, ``(N, outputs)``, in units that make their errors alike.
+        most: The greatest number of inducing points.
+        ridge: Combinations of the features with a smaller root mean square get no trend.
+        minus: If given, each observation is the value at ``points`` less that here.
+    """
+    inducing, lower = choose_inducing(kernel, points, most)
+    covariance, (count, outputs) = Covariance(kernel, inducing), targets.shape
+    p, m = points.features.shape[1], len(lower)
+
+    def design(some: Points) -> np.ndarray:
+        white = scipy.linalg.solve_triangular(lower, covariance(some).T, lower=True)
+        return np.hstack([some.features, white.T])
+
+    upper = np.zeros((p + m + outputs,) * 2)
+    upper[:p, :p] = ridge * np.sqrt(count) * np.eye(p)
+    for start in range(0, count, _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        block = design(points.take(rows)) - (0 if minus is None else design(minus.take(rows)))
+        upper = np.linalg.qr(np.vstack([upper, np.hstack([block, targets[rows]])]), mode="r")
+    left, sizes, right = np.linalg.svd(upper[p : p + m, p : p + m])
+    seen, rest = left.T @ upper[p : p + m, p + m :], upper[p + m :, p + m :]
+
+    prior, free = covariance.variance(inducing).mean(), max(count - p, 1)
+    noises = prior * np.logspace(-15, 2, 69)[:, None]
+    kept = noises / (sizes**2 + noises)
+    quadratic = np.sum(rest**2) + kept @ np.sum(seen**2, axis=1) + 1e-300
+    best = np.argmin(free * np.log(quadratic) - np.log(kept).sum(1))
+    noise, kept = float(noises[best, 0]), kept[best]
+
+    weights = right.T @ (seen * (sizes / (sizes**2 + noise))[:, None])
+    trends = scipy.linalg.solve_triangular(upper[:p, :p], upper[:p, p:])
+    inverse = scipy.linalg.solve_triangular(lower, np.eye(m), lower=True)
+    posterior = Posterior(
+        alpha=scipy.linalg.solve_triangular(lower.T, weights),
+        beta=trends[:, m:] - trends[:, :m] @ weights,
+        whitener=np.sqrt(1 - kept)[:, None] * right @ inverse,
+        trend=trends[:, :m] @ inverse,
+        spread=trends[:, :m] @ lower.T,
+        noise=noise,
+        amplitude=(rest.T @ rest + (seen.T * kept) @ seen) / free,
+        norm=max(float(np.sum(1 - kept)), 1.0),
+    )
+    return Regression(kernel, inducing.coordinates, inducing.features, posterior)

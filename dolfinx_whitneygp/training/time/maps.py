@@ -1,0 +1,270 @@
+"""Fit the `StateMap`s of the data's circuit: the resolvent, the capacity and the meters."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_whitneygp.circuit.capacity import parameters_alone
+from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.resolvent import Resolvent
+from dolfinx_whitneygp.circuit.state_map import StateMap
+from dolfinx_whitneygp.gp.inducing import condition_inducing
+from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.gp.likelihood import Likelihood
+from dolfinx_whitneygp.training.regress import blank_kernel, kernel_matrix, spread_out
+
+_LEADING = 6  # modes that are coordinates of a kernel
+_INDUCING = 600
+_OBSERVED = 20000  # steps that a process is conditioned on, at most
+_TUNING = 360  # steps that the hyperparameters are found on, beyond one for each trend
+_SEARCH = 30
+_PINNED = 1e-2  # share of a port's range within which the field shows its value
+_PROBES = 24
+
+
+class Table(NamedTuple):
+    """Steps in a basis of the fields.
+
+    Attributes:
+        old: The state before each.
+        new: The state after it.
+        x: Its inputs.
+        lengths: Its length; infinite for a steady solve.
+        flows: Its ports' fluxes and the sink's, less what the inputs prescribe.
+        supplied: Its whole source less its whole outflow.
+        outputs: Its outputs.
+    """
+
+    old: np.ndarray
+    new: np.ndarray
+    x: np.ndarray
+    lengths: np.ndarray
+    flows: np.ndarray
+    supplied: np.ndarray
+    outputs: np.ndarray
+
+    def take(self, rows: np.ndarray, modes: int) -> Table:
+        """Some of the steps, in the first modes."""
+        return Table(self.old[rows, :modes], self.new[rows, :modes], *(a[rows] for a in self[2:]))
+
+
+class Scales(NamedTuple):
+    """What every map of one circuit shares.
+
+    Attributes:
+        inputs: The scaling of the inputs.
+        unit: How much the fields vary.
+        ridge: The share of that below which a direction of the state counts as never excited.
+    """
+
+    inputs: Inputs
+    unit: float
+    ridge: float
+
+
+class Pairs(NamedTuple):
+    """What a map is fitted to: its rows ``[state, inputs]``, its coordinates, and its values, of
+    which the first ``states`` columns are a state."""
+
+    u: np.ndarray
+    t: np.ndarray
+    values: np.ndarray
+    states: int
+
+
+def linear_map(scales: Scales, pairs: Pairs) -> StateMap:
+    """The linear part alone, by least squares."""
+    inputs, u = scales.inputs, pairs.u
+    n, low, high = u.shape[1] - len(inputs.low), u.min(0), u.max(0)
+    leading, half = min(n, _LEADING), (high - low) / 2
+    half[:leading] = np.maximum(half[:leading], 1e-4 * scales.unit)
+    scale = np.append(np.full(n, 1 / scales.unit), np.zeros(len(inputs.low)))
+    plain = inputs.varying[inputs.periods[inputs.varying] == 0]
+    half[n:] = (inputs.high - inputs.low) / 2
+    scale[n + plain], centre = 1 / half[n + plain], (high + low) / 2
+    centre[n:] = (inputs.high + inputs.low) / 2
+    features = np.column_stack([(u - centre) * scale, np.ones(len(u))])
+    linear, whitener = _ridge_regression(features, pairs.values, scales.ridge)
+    return StateMap(centre, half, scale, linear, whitener, leading, None)
+
+
+def find_kernel(scales: Scales, pairs: Pairs) -> tuple[Kernel, list[float]]:
+    """The hyperparameters for what the linear part leaves, and the losses of their search."""
+    linear = linear_map(scales, pairs)
+    rows = spread_out(len(pairs.u), _TUNING + len(linear.linear))
+    points = linear.points(pairs.u[rows], pairs.t[rows])
+    base = blank_kernel(scales.inputs, "nonlinear", "rbf", len(linear.linear))
+    more = len(set(base.groups)) + np.arange(points.coordinates.shape[1] - len(base.groups))
+    kernel = dataclasses.replace(base, groups=[*base.groups, *more.tolist()], theta=np.zeros(0))
+    targets = _rest(linear, pairs)[0][rows]
+    problem = Likelihood(kernel, kernel_matrix(kernel, points), points.features, targets)
+    return problem.minimise(_SEARCH, afresh=True), problem.losses
+
+
+def with_process(scales: Scales, linear: StateMap, pairs: Pairs, kernel: Kernel | None) -> StateMap:
+    """The map with a process of this kernel, if any, on what it leaves."""
+    if kernel is None:
+        return linear
+    rows, (targets, sizes) = spread_out(len(pairs.u), _OBSERVED), _rest(linear, pairs)
+    points = linear.points(pairs.u[rows], pairs.t[rows])
+    process = condition_inducing(kernel, points, targets[rows], _INDUCING, scales.ridge)
+    posterior = process.posterior
+    posterior.alpha, posterior.beta = posterior.alpha * sizes, posterior.beta * sizes
+    posterior.amplitude = posterior.amplitude * np.outer(sizes, sizes)
+    return dataclasses.replace(linear, process=process)
+
+
+def scheme(
+    scales: Scales, table: Table, theta: float, lengths: np.ndarray
+) -> tuple[Resolvent, Pairs]:
+    """A resolvent with its linear part, and the pairs ``w -> G(w)`` that the steps are if they
+    were taken with this theta. ``lengths`` are those of all the runs' steps."""
+    inputs, n = scales.inputs, table.old.shape[1]
+    readout = np.zeros((n, len(inputs.low)))
+    if theta < 1:
+        valued = [inputs.ports.get(name) == "value" for name in inputs.names]
+        readout = _ridge_regression(table.new / scales.unit, table.x, scales.ridge)[0] / scales.unit
+        misses = np.abs(table.new @ readout - table.x).max(0)
+        readout *= valued & (misses < _PINNED * (inputs.high - inputs.low))
+    reference = theta * float(np.quantile(lengths, 0.3, method="lower"))
+    nothing: Any = None
+    resolvent = Resolvent(nothing, reference, theta, lengths.min(), lengths.max(), 1.0, readout)
+
+    change, weights = table.new - table.old, resolvent.weight(table.lengths)
+    middle = table.old + weights[:, None] * change
+    x = resolvent.midway(table.old, table.x, weights)
+    u = np.hstack([middle - change * (reference / table.lengths)[:, None], x])
+    t = resolvent.coordinates(inputs.points(x).coordinates, table.lengths)
+    pairs = Pairs(u, t, np.hstack([middle, table.flows]), n)
+    return dataclasses.replace(resolvent, law=linear_map(scales, pairs)), pairs
+
+
+def find_theta(scales: Scales, table: Table, lengths: np.ndarray) -> float:
+    """1 for backward Euler, or 1/2 if the steps are those of Crank-Nicolson.
+
+    Uneven steps fit only their own scheme. Even ones fit both, but Crank-Nicolson's stiff modes
+    change sign at each step, which backward Euler's never do.
+    """
+    misses, flips = [], 0.0
+    for theta in (0.5, 1.0):
+        resolvent, pairs = scheme(scales, table, theta, lengths)
+        law, n = resolvent.law, resolvent.count
+        misses.append(np.linalg.norm((pairs.values - law(pairs.u, pairs.t))[:, :n]) / theta)
+    changes = np.diff(table.new - table.old, axis=0)[:, n // 2 :]
+    flips = -np.sum(changes[1:] * changes[:-1]) / (np.sum(changes**2) or 1.0)
+    return 0.5 if 2 * misses[0] < misses[1] or (flips > 0.85 and misses[0] < 2 * misses[1]) else 1.0
+
+
+def memory(resolvent: Resolvent, duration: float) -> float:
+    """The time in which the linear part's slowest mode decays, up to the length of a run."""
+    n, h = resolvent.count, resolvent.reference
+    slowest = np.linalg.eigvals(resolvent.law.slopes[:n, :n]).real.max()
+    return float(np.clip(h / max(1 - slowest, 1e-12), resolvent.longest, max(duration, h)))
+
+
+def fit_resolvent(
+    scales: Scales, table: Table, theta: float, lengths: np.ndarray, kernel: Kernel | None
+) -> Resolvent:
+    """G, whose linear part is stable, with the least step at which its slopes are so too."""
+    resolvent, pairs = scheme(scales, table, theta, lengths)
+    law, n = resolvent.law, resolvent.count
+    # Beside a process the linear part only brings back a state that has left, and must do so.
+    radius = 1 - resolvent.reference / lengths.sum() * (1e-4 if kernel is None else 1.0)
+    slopes = law.slopes[:n, :n]
+    change = _stable(slopes, radius, theta < 1) - slopes
+    linear, mean = law.linear.copy(), (pairs.u - law.centre)[:, :n].mean(0)
+    linear[:n, :n] += change * scales.unit
+    linear[-1, :n] -= mean @ change
+    law = with_process(scales, dataclasses.replace(law, linear=linear), pairs, kernel)
+    resolvent = dataclasses.replace(resolvent, law=law)
+
+    rows = spread_out(len(pairs.u), 1 if kernel is None else _PROBES)
+    matrices = [law.slopes[:n, :n], *law.by_state(pairs.u[rows], pairs.t[rows], n)[..., :n]]
+    g = np.linalg.eigvals(np.array(matrices)).ravel()
+    g = g[np.abs(g) < 1 - 1e-9]
+    # A step r multiplies such a mode by m = g / (r + (1 - r) g), and |m| <= 1 from this r on.
+    least = np.max(2 * (np.abs(g) ** 2 - g.real) / np.abs(1 - g) ** 2, initial=0)
+    trained = theta * resolvent.shortest / resolvent.reference
+    least = float(np.clip(4 * least, 1e-6 if kernel is None else trained / 2, trained))
+    if theta < 1:  # it multiplies by (m - 1 + theta) / theta, which must be above -1
+        theta = min(theta + np.max(-g.real, initial=1e-9) / trained, 1.0)
+    return dataclasses.replace(resolvent, least=least, theta=float(theta))
+
+
+def fit_capacity(
+    scales: Scales, table: Table, resolvent: Resolvent, kernel: Kernel | None
+) -> tuple[StateMap, np.ndarray]:
+    """What is stored, from its changes; and by how much each step then fails to balance.
+
+    The first mode is the constant and the others have no mean. So without evidence to the
+    contrary, the capacity is uniform.
+    """
+    table = table.take(np.flatnonzero(np.isfinite(table.lengths)), table.old.shape[1])
+    x, t = parameters_alone(resolvent, scales.inputs, table.x)
+    new, old = np.hstack([table.new, x]), np.hstack([table.old, x])
+    frame = linear_map(scales, Pairs(np.vstack([new, old]), t, np.zeros((2 * len(x), 1)), 0))
+    steps, supplied = table.lengths[:, None], table.supplied[:, None]
+    rates = (frame.features(new) - frame.features(old)) / steps
+    ridge = scales.ridge * (np.linalg.norm(rates) / np.sqrt(len(x)) or 1.0)
+    linear = _ridge_regression(rates, supplied, ridge)[0]
+    capacity, rest = dataclasses.replace(frame, linear=linear), supplied - rates @ linear
+    if kernel is not None and np.linalg.norm(rest) > 1e-4 * np.linalg.norm(supplied):
+        after, before = frame.points(new, t), frame.points(old, t)
+        ridge *= resolvent.reference
+        process = condition_inducing(kernel, after, rest * steps, _INDUCING // 3, ridge, before)
+        left = rest - (process.mean(after) - process.mean(before)) / steps
+        free = 1 - (process.posterior.norm + table.old.shape[1]) / len(x)
+        if np.linalg.norm(left) < free * np.linalg.norm(rest) / 2:
+            capacity, rest = dataclasses.replace(capacity, process=process), left
+    return capacity, rest[:, 0]
+
+
+def meter_pairs(scales: Scales, table: Table) -> Pairs:
+    """The outputs at the steps' ends."""
+    t = scales.inputs.points(table.x).coordinates
+    return Pairs(np.hstack([table.new, table.x]), t, table.outputs, 0)
+
+
+def _rest(linear: StateMap, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """What the linear part leaves, over sizes that give the state as much weight as the rest."""
+    rest, n = pairs.values - linear(pairs.u, pairs.t), pairs.states
+    sizes = np.linalg.norm(rest, axis=0)
+    if n:
+        sizes[:n], sizes[n:] = np.linalg.norm(sizes[:n]), np.linalg.norm(sizes[n:])
+    else:  # an output that is linear has only round-off left
+        sizes = np.maximum(
+            sizes, 1e-4 * np.linalg.norm(pairs.values - pairs.values.mean(0), axis=0)
+        )
+    return rest / (sizes + 1e-300), sizes
+
+
+def _ridge_regression(
+    features: np.ndarray, values: np.ndarray, ridge: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights, and W with ``W W^T`` the inverse of the features' regularised Gram matrix."""
+    count, size = features.shape
+    padded = np.vstack([features, ridge * np.sqrt(count) * np.eye(size)])
+    left, sizes, right = np.linalg.svd(padded, full_matrices=False)
+    whitener = right.T / sizes
+    weights = whitener @ (left[:count].T @ values)
+    # One refinement takes the ridge's bias from the directions that the data determine.
+    return weights + whitener @ (left[:count].T @ (values - features @ weights)), whitener
+
+
+def _stable(matrix: np.ndarray, radius: float, monotone: bool) -> np.ndarray:
+    """A near matrix with no eigenvalue beyond the radius or, if ``monotone``, outside the disc
+    whose diameter is from 0 to it. Only the diagonal blocks of the real Schur form change."""
+    upper, basis = scipy.linalg.schur(matrix)
+    centre, start = radius / 2 * monotone, 0
+    change = np.zeros_like(upper)
+    while start < len(upper):
+        size = 2 if start + 1 < len(upper) and upper[start + 1, start] else 1
+        part, start = slice(start, start + size), start + size
+        block = upper[part, part] - centre * np.eye(size)
+        if (reach := abs(np.linalg.det(block)) ** (1 / size)) > radius - centre:
+            change[part, part] = block * ((radius - centre) / reach - 1)
+    return matrix + basis @ change @ basis.T

@@ -1,0 +1,67 @@
+"""The fields of runs as states: a constant, and modes without a mean."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_whitneygp.fine.modes import Product
+from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.training.time.steps import Steps
+
+_TOLERANCE = 1e-10  # of the fields' size
+
+
+class States:
+    """The proper orthogonal decomposition of the cell values. All calls are collective.
+
+    Attributes:
+        values: Each field in all the modes, whose mean squares are 1.
+        sizes: The root mean square of each mode over the fields, but for the constant.
+        unit: How much the fields vary.
+    """
+
+    def __init__(self, steps: Steps) -> None:
+        space, comm, coefficients = steps.space, steps.space.comm, steps.coefficients
+        self._comm, self._weights = comm, space.volumes / space.complex.volume
+        product = Product(comm, scipy.sparse.diags_array(self._weights))
+        cells = steps.modes if steps.form is None else steps.modes @ steps.form.averages.T
+        scaled = cells * np.abs(coefficients).max(0)[:, None]
+        tolerance = _TOLERANCE * product.norms(scaled).max(initial=0)
+        self._span = np.ones((1, len(self._weights)))
+        if len(scaled):
+            self._span = product.extend(self._span, scaled, tolerance, len(scaled))
+        values = comm.bcast(coefficients @ product(cells, self._span))
+        self._mixes, self.sizes = np.eye(len(self._span)), np.zeros(0)
+        if len(self._span) > 1:
+            sizes, mixes = comm.bcast(np.linalg.svd(np.linalg.qr(values[:, 1:], mode="r"))[1:])
+            signs = np.sign(mixes @ values[:, 1:].T @ np.sqrt(np.arange(len(values))) + 1e-300)
+            self._mixes[1:, 1:] = signs[:, None] * mixes
+            self.sizes = sizes / np.sqrt(len(values))
+        self.values = comm.bcast(values @ self._mixes.T)
+        self.unit = float(np.sqrt(self.values.var(0).sum()))
+        if not self.unit > 10 * _TOLERANCE * np.linalg.norm(self.values[0]):
+            raise ValueError(
+                "The field is the same at every step, so the runs show nothing of time. Vary the "
+                "inputs along them, or add them as steady solves."
+            )
+
+    def tail(self, count: int) -> float:
+        """The share of the fields' variation that so many states leave out."""
+        return float(np.linalg.norm(self.sizes[count - 1 :])) / self.unit
+
+    def enough(self, share: float) -> int:
+        """The fewest states that leave out at most this share."""
+        return next(n for n in range(1, len(self.sizes) + 2) if self.tail(n) <= share)
+
+    def vectors(self, count: int) -> np.ndarray:
+        """This rank's cell values of the first modes."""
+        return self._mixes[:count] @ self._span
+
+    def profile(self, errors: np.ndarray) -> np.ndarray:
+        """How errors like these rows of all the modes spread over the cells, at a mean square of 1.
+
+        Errors to come are not quite like them, so a part is even.
+        """
+        squares = np.mean((errors @ self._mixes @ self._span) ** 2, axis=0)
+        return np.sqrt(0.7 * squares / (total(self._comm, squares @ self._weights) or 1.0) + 0.3)
