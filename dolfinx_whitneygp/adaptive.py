@@ -13,9 +13,14 @@ from scipy.stats import qmc
 
 from dolfinx_whitneygp.circuit.prediction import Prediction
 from dolfinx_whitneygp.circuit.queries import read_query
-from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_count, check_names
+from dolfinx_whitneygp.errors import (
+    MAX_SAMPLES,
+    ImbalanceWarning,
+    check_count,
+    check_names,
+    grouped,
+)
 from dolfinx_whitneygp.files.container import PathLike
-from dolfinx_whitneygp.fine.conditions import driven
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.fields import is_number, number
 from dolfinx_whitneygp.fitting import fit
@@ -93,7 +98,7 @@ def adapt(
             raises or gives NaN, that point is skipped with a warning; five such in a row raise
             the last error.
         parameters: A range ``(low, high)``, or a fixed number, for each parameter.
-        boundary: The same for each port that takes an entry.
+        boundary: The same for each port that takes an entry; for a vector, a list of those.
         source: The same for a uniform source; or a function of ``parameters`` and ``boundary``
             that returns the source, where they determine it.
         tolerance: Stop when no 95% half-width exceeds this share of the largest flux: that of
@@ -110,13 +115,19 @@ def adapt(
     """
     comm, derived = data.space.comm, source if callable(source) else None
     parameters, boundary = parameters or {}, boundary or {}
+    named = {*parameters, *boundary}
     # Bad options should not wait for the first solves to be paid for.
     inspect.signature(fit).bind(data, seed=seed, **options)
     with collective(comm):
-        check_names(
-            "parameters", parameters, data.parameters if len(data) or data.binding else parameters
+        if data.runs.runs:
+            raise ValueError("adapt chooses steady solves, but this dataset has runs in time.")
+        known = data.parameters if len(data) or data.binding else parameters
+        parameters, boundary = (
+            _by_component(parameters, known),
+            _by_component(boundary, data.entries),
         )
-        check_names("boundary", boundary, driven(data.space))
+        check_names("parameters", parameters, known)
+        check_names("boundary", boundary, data.entries)
         check_count("budget", budget, 1, MAX_SAMPLES)
         if not tolerance >= 0:
             raise ValueError(f"tolerance={tolerance} must not be negative.")
@@ -169,7 +180,7 @@ def adapt(
         available &= np.any(candidates != point, axis=1)
         try:
             inputs = inputs_at(point)
-            _solve(data, solver, inputs)
+            _solve(data, solver, inputs, named)
         except Exception as error:
             failed.append(point)
             if (in_a_row := in_a_row + 1) == _FAILURES_IN_A_ROW:
@@ -189,14 +200,37 @@ def adapt(
     return model
 
 
-def _solve(data: Dataset, solver: Callable[..., Any], inputs: dict[str, Any]) -> None:
-    """Call the user's solver, and add what it found."""
-    physics = data.binding.physics if data.binding else None
+def _by_component(spans: Any, expected: Any) -> Any:
+    """With each vector's ranges, or its one fixed number, under the names of its components."""
+    check_names("the ranges", spans, spans)
+    result = {}
+    for name, span in spans.items():
+        parts = grouped(list(expected)).get(name)
+        if name in expected or parts is None:
+            result[name] = span
+            continue
+        each = [span] * len(parts) if is_number(span) else list(span)
+        if len(each) != len(parts):
+            raise ValueError(
+                f"{name!r} has {len(parts)} components. Give a range or a number for each."
+            )
+        result |= {f"{name}[{i}]": 0.0 if part is None else part for i, part in enumerate(each)}
+    return result
+
+
+def _solve(
+    data: Dataset, solver: Callable[..., Any], inputs: dict[str, Any], named: set[str]
+) -> None:
+    """Call the user's solver, with vectors where those were ``named``, and add what it found."""
+    physics, arguments = data.binding.physics if data.binding else None, dict(inputs)
+    for group in ("parameters", "boundary"):
+        values = np.array(list(inputs[group].values()))
+        vectors = {k: values[i] for k, i in grouped(list(inputs[group])).items() if k in named}
+        arguments[group] = vectors | {k: v for k, v in inputs[group].items() if k in named}
     with collective(data.space.comm):
-        given = inputs["parameters"] | inputs["boundary"]
-        for name, entry in (physics.parameters | physics.boundary).items() if physics else ():
-            entry.set(given[name])
-        result = solver(**inputs)
+        if data.binding is not None:
+            data.binding.set(inputs["parameters"] | inputs["boundary"])
+        result = solver(**arguments)
     if physics is not None and not isinstance(result, tuple):
         return data.record(outputs=result if isinstance(result, Mapping) else None)
     u, flux, *outputs = result
@@ -215,6 +249,10 @@ def _widths(model: Surrogate, candidates: np.ndarray, box: _Box, inputs_at: Any)
         answers = [predict_fields(reduction, conditions) for conditions in given]
     values = np.abs(np.concatenate([p.estimate.flux for p in answers]))
     std, ports = np.concatenate([p.estimate.std for p in answers]), bands.equations.wiring.width
+    if (solutions := reduction.solutions) is not None and solutions.form.is_system:
+        for group in solutions.form.balance.groups(len(bands.inputs.ports)):  # each in its units
+            unit = values[:, group].max() or 1.0
+            values[:, group], std[:, group] = values[:, group] / unit, std[:, group] / unit
     size = values[:, :ports].max(1)
     floor = np.quantile(size, 0.05) if model.info["flux_scale"] == "log" else size.max()
     outputs = std[:, ports:] / np.maximum(values[:, ports:].max(0), 1e-300)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_whitneygp import __version__
+from dolfinx_whitneygp.circuit import columns
 from dolfinx_whitneygp.circuit.compiled import Circuit, read_circuit
 from dolfinx_whitneygp.circuit.inputs import input_names
 from dolfinx_whitneygp.errors import ExtrapolationWarning
@@ -26,7 +27,6 @@ from dolfinx_whitneygp.stack import check_stack
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK")
 _PATIENCE = 30.0  # seconds that a failed rank waits for the others before it aborts the job
-_RESULTS = ("flux", "std", "low", "high")
 #: The arguments of `fit` that are flags. It holds their defaults and checks their values.
 _FIT_FLAGS = {
     "seed": (int, "seeds the validation folds and the network"),
@@ -128,15 +128,22 @@ def _parser() -> argparse.ArgumentParser:
     add("--checkpoint", metavar="PATH", help="keep progress here, not in MODEL.checkpoint")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
-    add = command(
-        _predict,
-        "write fluxes with bands for a table of inputs",
-        model="a model or circuit file",
-        inputs="a CSV file with a column for each input",
+    model, inputs = "a model or circuit file", "a CSV file with a column for each input"
+    predict = command(
+        _predict, "write fluxes with bands for a table of inputs", model=model, inputs=inputs
     )
-    add("-o", "--output", metavar="OUT", help="the CSV file to write, instead of standard output")
-    add("--level", type=float, default=0.95, help="probability of the bands (%(default)s)")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark, if INPUTS is ambiguous")
+    simulate = command(
+        _simulate,
+        "step a model in time through a table of inputs",
+        model=model,
+        inputs=f"{inputs}, and one called time; its first row is the start",
+    )
+    for add in (predict, simulate):
+        add("-o", "--output", metavar="OUT", help="the CSV file to write, not standard output")
+        add("--level", type=float, default=0.95, help="probability of the bands (%(default)s)")
+        add("--decimal", choices=("point", "comma"), help="the decimal mark, if it is ambiguous")
+    about = "the uniform value at the start, one for each component; by default the steady state"
+    simulate("--initial", type=float, nargs="+", metavar="VALUE", help=about)
 
     add = command(
         _validate,
@@ -258,10 +265,21 @@ def _validate(args: argparse.Namespace, comm: Any) -> None:
 
 
 def _predict(args: argparse.Namespace, comm: Any) -> None:
+    _tabulate(args, comm, columns.predicted)
+
+
+def _simulate(args: argparse.Namespace, comm: Any) -> None:
+    initial = args.initial or ["steady"]
+    _tabulate(args, comm, columns.simulated, initial if initial[1:] else initial[0])
+
+
+def _tabulate(args: argparse.Namespace, comm: Any, answers: Any, *more: Any) -> None:
     def job() -> None:
         if args.output is not None:
             _check_output(args.output, model=args.model, input=args.inputs)
-        lines = tables.format_table(_answers(args))
+        lines = tables.format_table(
+            answers(Circuit.load(args.model), args.inputs, args.level, args.decimal, *more)
+        )
         if args.output is None:
             return _to_stdout(lines)
         with container.atomic(args.output) as file:
@@ -270,36 +288,6 @@ def _predict(args: argparse.Namespace, comm: Any) -> None:
             file.writelines(line.encode() for line in lines)
 
     on_root(comm, job)
-
-
-def _answers(args: argparse.Namespace) -> dict[str, Any]:
-    """The columns that ``predict`` writes."""
-    circuit = Circuit.load(args.model)
-    inputs, ranges = circuit.bands.inputs, circuit.ranges
-    fixed = {name: ranges[name][0] for i, name in enumerate(ranges) if i not in inputs.varying}
-    results: list[str] = []
-    labels = [f"{what}_{port}" for port in circuit.ports for what in _RESULTS]
-    labels += [f"{what}_{name}" for name in circuit.outputs for what in ("output", *_RESULTS[1:])]
-    for name in [*labels, "outside"]:
-        while name in ranges or name in results:
-            name += "_"
-        results.append(name)
-    given = tables.read_table(
-        args.inputs, ranges, optional=fixed, ignored=results, decimal=args.decimal
-    )
-    rows = len(next(iter(given.values())))
-    columns = {
-        name: given[name] if name in given else np.full(rows, fixed[name]) for name in ranges
-    }
-    prediction = circuit.predict(
-        parameters={name: columns[name] for name in circuit.parameters},
-        boundary={name: columns[name] for name in inputs.driven},
-        source=columns[inputs.names[-1]],
-    )
-    values = []
-    for name, value in (prediction.flux | prediction.outputs).items():
-        values += [value, prediction.std[name], *prediction.interval(name, args.level)]
-    return columns | dict(zip(results, [*values, prediction.outside], strict=True))
 
 
 def _to_stdout(lines: Iterator[str]) -> None:
@@ -336,12 +324,15 @@ def _facts(file: container.Reader) -> dict[str, Any]:
     if file.kind == "dataset":
         ports = {name: kind for name, (kind, _) in space["ports"].items()}
         entries = [name for name, kind in ports.items() if kind != "outflow"]
-        names = input_names(file.tree(key="parameters"), entries)
-        numbers = file.tree(key="numbers")
-        ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}
+        numbers, runs = file.tree(key="numbers"), (file.tree(key="runs") or {}).get("runs", [])
         facts["samples"], outputs = len(numbers), list(file.tree(key="outputs") or ())
+        if runs:
+            facts["runs"] = f"{len(runs)}, of {sum(len(run['x']) for run in runs):,} steps in all"
+            numbers = np.vstack([*numbers, *(run["x"] for run in runs)])
         if file.shape("form.cells")[0]:
-            facts["physics"] = "stored with the solves"
+            facts["physics"], entries = "stored with the solves", file.tree(key="entries")
+        names = input_names(file.tree(key="parameters"), entries)
+        ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}
         worst = file.tree(key="imbalance")
         facts["imbalance"] = "not recorded in this version" if worst is None else worst
     else:

@@ -18,11 +18,16 @@ import ufl
 
 from dolfinx_whitneygp.circuit.answer import announce
 from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.circuit.inputs import Query
 from dolfinx_whitneygp.circuit.prediction import Prediction, shifted
 from dolfinx_whitneygp.circuit.queries import read_query
+from dolfinx_whitneygp.circuit.simulation import Start, read_start, stored_term
+from dolfinx_whitneygp.circuit.step import Step, value_span
 from dolfinx_whitneygp.errors import ConvergenceError, check_names
+from dolfinx_whitneygp.fine.fields import number
 from dolfinx_whitneygp.fine.krylov import naming, refine
 from dolfinx_whitneygp.fine.matrices import assemble_on, assemble_owned, petsc_comm
+from dolfinx_whitneygp.model.runs import read_initial
 from dolfinx_whitneygp.parallel import collective, total
 
 _DEFAULTS = {
@@ -47,13 +52,14 @@ class CoupledSolution:
     Attributes:
         boundary: The surrogate's entries, with the host's mean value on each interface port.
         std: The standard deviation of those means, from the surrogate's uncertainty.
-        prediction: The surrogate's answer there. Its outward fluxes are what the host received.
+        prediction: The surrogate's answer there; after a step, with its ``stored``.
+            Its outward fluxes are what the host received.
         iterations: Newton steps taken.
     """
 
     boundary: dict[str, Any]
     std: dict[str, float]
-    prediction: Prediction
+    prediction: Any
     iterations: int
 
 
@@ -74,6 +80,8 @@ class CoupledProblem:
         parameters: The surrogate's parameters.
         boundary: Entries of its ports that are not on the interface.
         source: Its source.
+        initial: Where the surrogate starts at the first `step`, as in `Surrogate.simulate`. The
+            steady state is that of the host's values before the step.
         petsc_options: Options for the SNES, without prefix. The preconditioner is built from
             the host's sparse matrix.
 
@@ -95,6 +103,7 @@ class CoupledProblem:
         parameters: Mapping[str, float] | None = None,
         boundary: Mapping[str, Any] | None = None,
         source: Any = None,
+        initial: Any = "steady",
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         space = u.function_space
@@ -105,6 +114,13 @@ class CoupledProblem:
             dict(boundary or {}),
             source,
         )
+        if self._circuit.bands.equations.wiring.scalars > 1:
+            raise ValueError("CoupledProblem takes the model of one scalar, not of a system.")
+        self._model, self._initial = model, initial
+        #: In time: the surrogate's state, the step in hand, and what the last step started from.
+        self._start: Start | None = None
+        self._length: float | None = None
+        self._before: tuple[Start | None, np.ndarray] | None = None
         valued = [name for name, kind in self._circuit.ports.items() if kind == "value"]
         check_names("interface", interface, valued, complete=False)
         if both := set(interface) & set(self.boundary):
@@ -134,7 +150,7 @@ class CoupledProblem:
         self._spread = self._means * free[self._dofs]
         self._slopes = np.zeros((len(areas), len(areas)))
 
-        self._last: tuple[np.ndarray, Prediction] | None = None
+        self._last: tuple[np.ndarray, Any] | None = None
 
         self._residual_form = dolfinx.fem.form(F)
         self._jacobian_form = dolfinx.fem.form(ufl.derivative(F, u))
@@ -187,6 +203,37 @@ class CoupledProblem:
         std = dict(zip(self._ports, self._deviations(prediction).tolist()))
         return CoupledSolution(boundary, std, announce(prediction), self.snes.getIterationNumber())
 
+    def step(self, dt: float) -> CoupledSolution:
+        """Solve one step in time, and move the surrogate on to its end.
+
+        ``F`` has the host's own time term, and the host receives the step's mean fluxes. After
+        an error, ``u`` and the surrogate are as they were.
+
+        Raises:
+            ConvergenceError: If it does not converge.
+        """
+        stored_term(self._circuit.bands)
+        with collective(self._comm):
+            if not (length := number("dt", dt)) > 0:
+                raise ValueError(f"dt={length} must be positive.")
+        before = self._start, self._u.x.array.copy()
+        try:
+            self._start, self._length = self._start or self._first_start(), length
+            solution = self.solve()
+        except BaseException:
+            self._start, self._u.x.array[:] = before
+            raise
+        finally:
+            self._length = None
+        self._start, self._before = solution.prediction.end, before
+        return solution
+
+    def reject(self) -> None:
+        """Take back the last `step`: ``u`` and the surrogate are as they were before it."""
+        if self._before is None:
+            raise ValueError("There is no step to take back. Only the last one can be rejected.")
+        (self._start, self._u.x.array[:]), self._before = self._before, None
+
     def destroy(self) -> None:
         """Free the PETSc objects."""
         for item in (self.snes, self._exact, self._host, self._b, self._x, self._robin):
@@ -213,7 +260,7 @@ class CoupledProblem:
         self._host.getDiagonal(self._b)
         return self._b.array_r.copy()
 
-    def _check_balance(self, prediction: Prediction) -> None:
+    def _check_balance(self, prediction: Any) -> None:
         """Refuse a residual that is not small beside the fluxes, whatever SNES made of it."""
         self._jacobian(None, self._x)
         terms = np.abs(self._diagonal() * self._x.array_r).sum()
@@ -226,10 +273,26 @@ class CoupledProblem:
                 f"carries {flow:.3g}. Tighten or drop petsc_options={self._given}."
             )
 
+    def _first_start(self) -> Start:
+        self._x.array_w[:] = self._u.x.array[: self._x.getLocalSize()]
+        boundary = self.boundary | dict(zip(self._ports, self._mean(self._x).tolist()))
+        with collective(self._comm):
+            x = self._query(boundary).x
+            if isinstance(self._model, Circuit):
+                return read_start(self._circuit.bands, self._initial, x)
+        return read_initial(self._model.reduction, self._initial, x)
+
+    def _query(self, boundary: dict[str, Any]) -> Query:
+        wiring = self._circuit.bands.equations.wiring
+        query, shape = read_query(wiring, self.parameters, boundary, self.source)
+        if shape:
+            raise ValueError("A coupled solve takes one number for each input, not arrays.")
+        return query
+
     def _mean(self, x: PETSc.Vec) -> np.ndarray:
         return total(self._comm, self._means @ x.array_r[self._dofs])
 
-    def _answer(self, x: PETSc.Vec) -> tuple[dict[str, Any], Prediction]:
+    def _answer(self, x: PETSc.Vec) -> tuple[dict[str, Any], Any]:
         """Move ``u`` to ``x``, and ask the surrogate there."""
         self._u.x.array[: x.getLocalSize()] = x.array_r
         self._u.x.scatter_forward()
@@ -238,15 +301,15 @@ class CoupledProblem:
         if self._last is not None:
             # Over so short a step the tangent is exact, and it has none of the law's round-off.
             step, last = values - self._last[0], self._last[1]
-            if np.abs(step).max() <= 1e-7 * bands.equations.unit:
+            unit = bands.equations.unit if bands.equations.stored is None else value_span(bands)
+            if np.abs(step).max() <= 1e-7 * unit:
                 return boundary, shifted(last, dict(zip(self._ports, step.tolist())))
         with collective(self._comm):
-            query, shape = read_query(
-                bands.equations.wiring, self.parameters, boundary, self.source
-            )
-            if shape:
-                raise ValueError("A coupled solve takes one number for each input, not arrays.")
-            self._last = values, Prediction(bands, query, shape)
+            query = self._query(boundary)
+            if self._start is None or self._length is None:
+                self._last = values, Prediction(bands, query, ())
+            else:
+                self._last = values, Step(bands, self._start, query.x, self._length, self._ports)
         return boundary, self._last[1]
 
     def _residual(self, _: Any, x: PETSc.Vec, b: PETSc.Vec) -> None:
@@ -282,7 +345,7 @@ class CoupledProblem:
         fluxes = self._slopes @ total(self._comm, self._spread @ values)
         y.array[self._dofs] -= self._robin.array_r[self._dofs] * values + fluxes @ self._spread
 
-    def _deviations(self, prediction: Prediction) -> np.ndarray:
+    def _deviations(self, prediction: Any) -> np.ndarray:
         """Standard deviations of the port values: the fluxes' covariance through the Jacobian."""
         self._jacobian(None, self._x)
         ksp, (load, change), response = self.snes.getKSP(), self._host.createVecs(), []

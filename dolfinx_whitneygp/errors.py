@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import itertools
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,21 @@ def by_component(given: Any, expected: Collection[str]) -> Any:
         parts = np.moveaxis(value, -1, 0) if value.ndim else [value[()]] * count
         result |= {f"{name}[{i}]": part for i, part in enumerate(parts)}
     return result
+
+
+def grouped(names: Sequence[str]) -> dict[str, Any]:
+    """The index of each name, with ``k[0]``, ``k[1]`` and so on as an array under ``k``."""
+    found: dict[str, Any] = {}
+    indices, taken = {name: i for i, name in enumerate(names)}, set[str]()
+    for name, index in indices.items():
+        if name.endswith("[0]") and name[:-3] not in indices:
+            every = (f"{name[:-3]}[{i}]" for i in itertools.count())
+            parts = list(itertools.takewhile(indices.__contains__, every))
+            found[name[:-3]] = np.array([indices[part] for part in parts])
+            taken.update(parts)
+        elif name not in taken:
+            found[name] = index
+    return found
 
 
 def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:

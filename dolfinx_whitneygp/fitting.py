@@ -18,6 +18,7 @@ from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.options import Options, running
 from dolfinx_whitneygp.training.pipeline import train
 from dolfinx_whitneygp.training.samples import prepare
+from dolfinx_whitneygp.training.systems import prepare_system, train_system
 from dolfinx_whitneygp.training.time.pipeline import train_in_time
 from dolfinx_whitneygp.training.time.steps import prepare_steps
 
@@ -105,12 +106,13 @@ def fit(
             run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
             model = Surrogate(train_in_time(run, runs))
         else:
-            samples = prepare(data, options.seed)
+            system = data.form is not None and data.form.is_system
+            samples = (prepare_system if system else prepare)(data, options.seed)
             summary = np.column_stack(
                 [samples.x, samples.flux, samples.moments, *samples.outputs.values()]
             )
             run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
-            model = Surrogate(train(run, samples, data.space))
+            model = Surrogate((train_system if system else train)(run, samples, data.space))
     if reason := model.info.get("fallback"):
         warnings.warn(
             f"The model is from the data alone. The form cannot be used: {reason}.", stacklevel=2

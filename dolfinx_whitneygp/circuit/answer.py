@@ -31,16 +31,21 @@ class Answer:
         """``(low, high)`` for a flux or an output. On a logarithmic scale it is not symmetric."""
         if port not in self.std:
             check_names("ports", {port: 0}, self.std, complete=False)
+        low, high = self.limits(self.bands.columns[port], level)
+        return self._shaped(low), self._shaped(high)
+
+    def limits(self, columns: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The intervals of some columns of the estimate."""
         if not 0 < level < 1:
             raise ValueError(f"level={level} must be a probability between 0 and 1, such as 0.95.")
-        z, i, estimate = _NORMAL.inv_cdf((1 + level) / 2), self.bands.columns[port], self.estimate
-        flux, down = estimate.flux[:, i], z * estimate.deviation[:, i]
+        z, estimate = _NORMAL.inv_cdf((1 + level) / 2), self.estimate
+        flux, down = estimate.flux[:, columns], z * estimate.deviation[:, columns]
         up = down
         if estimate.log_slope is not None:
-            slope, deviation = estimate.log_slope[:, i], estimate.log_deviation[:, i]
+            slope, deviation = estimate.log_slope[:, columns], estimate.log_deviation[:, columns]
             reach = np.minimum(z * deviation, _LARGEST_LOG) * np.sign(slope)
             down, up = (np.hypot(down, slope * np.expm1(r)) for r in (-reach, reach))
-        return self._shaped(flux - down), self._shaped(flux + up)
+        return flux - down, flux + up
 
     def _shaped(self, values: np.ndarray) -> Any:
         if self._shape or values.ndim > 1:

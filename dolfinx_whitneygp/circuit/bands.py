@@ -12,6 +12,7 @@ from dolfinx_whitneygp.circuit.laws import BoundaryLaw
 from dolfinx_whitneygp.circuit.outputs import Output
 from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.circuit.stepping import Path
+from dolfinx_whitneygp.errors import grouped
 from dolfinx_whitneygp.gp.calibration import Calibration
 from dolfinx_whitneygp.gp.points import Points
 
@@ -99,13 +100,18 @@ class Bands:
             self.linear &= known.is_linear_in(range(len(inputs.parameters), len(inputs.low)))
         wiring, count = equations.wiring, equations.wiring.scalars
         others = [*wiring.meters, *(output.name for output in equations.outputs)]
-        #: The outputs' names, and the column or columns of each port and output in an estimate.
-        self.outputs = [name for name in others if name != SINK]
-        self.columns: dict[str, Any] = {
-            name: i if count == 1 else i * count + np.arange(count)
-            for i, name in enumerate(inputs.ports)
-        } | {name: wiring.width + i for i, name in enumerate(others)}
+        #: The name of each column of an estimate. A sink's is empty.
+        self.labels = [
+            name if count == 1 or name == SINK else f"{name}[{i}]"
+            for name in inputs.ports
+            for i in range(count)
+        ] + others
+        #: The column or columns of each port and output, and the outputs' names.
+        self.columns = (
+            grouped(self.labels) if count > 1 else {k: i for i, k in enumerate(self.labels)}
+        )
         self.columns.pop(SINK, None)
+        self.outputs = [name for name in self.columns if name not in inputs.ports]
 
         fixed = np.ones(len(inputs.low), dtype=bool)
         fixed[inputs.varying] = False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import itertools
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -14,6 +13,7 @@ from dolfinx_whitneygp.circuit.answer import Answer
 from dolfinx_whitneygp.circuit.bands import Bands, Estimate
 from dolfinx_whitneygp.circuit.equations import Solution
 from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.errors import grouped
 
 
 class Prediction(Answer):
@@ -75,13 +75,8 @@ class Prediction(Answer):
         table = self._collect(
             lambda q, s: np.stack([derivative(q, s, i) for i in range(len(names))], 2)
         )
-        columns: dict[str, Any] = {name: i for i, name in enumerate(names)}
-        for name in names:  # a vector also has all its components at once, on the last axis
-            if name.endswith("[0]") and name[:-3] not in columns:
-                parts = itertools.takewhile(
-                    names.__contains__, (f"{name[:-3]}[{i}]" for i in itertools.count())
-                )
-                columns[name[:-3]] = [names.index(part) for part in parts]
+        # A vector also has all its components at once, on the last axis.
+        columns = {name: i for i, name in enumerate(names)} | grouped(names)
         return {
             row: {name: self._shaped(table[:, i][..., j]) for name, j in columns.items()}
             for row, i in self.bands.columns.items()
@@ -129,7 +124,7 @@ class Prediction(Answer):
         return np.concatenate([job(*piece) for piece in self._pieces()])
 
 
-def shifted(prediction: Prediction, step: dict[str, float]) -> Prediction:
+def shifted(prediction: Any, step: dict[str, float]) -> Any:
     """One query's answer after a change of some inputs so small that the tangent is exact."""
     other, values = copy.copy(prediction), prediction.flux | prediction.outputs
     for name, slopes in prediction.jacobian.items():

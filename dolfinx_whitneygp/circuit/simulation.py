@@ -92,7 +92,7 @@ def read_start(bands: Bands, initial: Any, x: np.ndarray) -> Start:
             raise ValueError(f"initial={initial} must be finite.")
         return start_at(bands, stored.uniform(equations, level, x), x)
     raise TypeError(
-        f'initial must be a number, "steady" or an earlier result, not {type(initial).__name__}. '
+        f'initial must be a number{f" or {scalars} of them" * (scalars > 1)}, "steady" or an earlier result, not {type(initial).__name__}. '
         "A Surrogate also takes a field."
     )
 

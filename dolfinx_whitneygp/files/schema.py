@@ -19,7 +19,7 @@ BRANCHES = {
     "circuit": "circuit",
     "model": "space circuit basis profiles info extras physics solutions",
     "dataset": "space element parameters periodic numbers totals with_flux with_profile imbalance "
-    "outputs physics sources runs",
+    "outputs physics sources runs entries",
     "checkpoint": "options summary stages",
 }
 
@@ -51,7 +51,7 @@ RECORDS = {
     "FormStored": "spread memory limit",
     # The user's form
     "Integral": "kind role number points weights features columns program",
-    "FormFacts": "lifted outputs orientation unsupported fingerprint scaled entries",
+    "FormFacts": "lifted outputs orientation unsupported fingerprint scaled entries multipliers",
     "FaintPort": "port logarithm regression",
     # A model
     "Link": "bend low span",
@@ -76,7 +76,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Network": lambda old: old | {"separable": True},
         "model": lambda old: old | {"physics": None, "solutions": None},
         "dataset": lambda old: (
-            old | dict.fromkeys(["imbalance", "outputs", "physics", "sources", "runs"])
+            old | dict.fromkeys(["imbalance", "outputs", "physics", "sources", "runs", "entries"])
         ),
     }
 }

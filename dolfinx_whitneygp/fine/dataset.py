@@ -15,6 +15,7 @@ from dolfinx_whitneygp.errors import (
     MAX_PARAMETERS,
     MAX_SAMPLES,
     ImbalanceWarning,
+    by_component,
     check_choice,
     check_names,
 )
@@ -127,8 +128,11 @@ class Dataset:
         if self.binding is None:
             raise ValueError("record needs Dataset(space, physics=...). Without physics, use add.")
         own = self._own_outputs(outputs)
-        reading = self.binding.record(past)
-        return self._with_physics(reading, reading.totals, reading.source, own)
+        reading, count = self.binding.record(past), self.binding.scalars
+        # A component whose loads cancel has no size to measure its round-off against.
+        solved = reading.totals.reshape(-1, count).sum(0) if count > 1 and not past else None
+        source = reading.source if solved is None else solved
+        return self._with_physics(reading, reading.totals, source, own)
 
     def add(
         self,
@@ -185,7 +189,9 @@ class Dataset:
         if self.binding is not None:
             if conditions.profiles.keys() - {SOURCE}:
                 raise TypeError("With physics, each entry in boundary is one number.")
-            totals, x = fields.fluxes(space, flux)[0], np.append(conditions.numbers[:-1], 0.0)
+            if self.binding.scalars > 1 and source is not None:
+                raise TypeError("A system has its loads in its form. Leave source out.")
+            totals, x = self._totals(flux), np.append(conditions.numbers[:-1], 0.0)
             reading = self.binding.measure(u, flux, x, past)
             given = (
                 reading.source if source is None else conditions.numbers[-1] * space.complex.volume
@@ -203,6 +209,17 @@ class Dataset:
                     f"{given:g} in flux. Both are outward totals: check sign and area."
                 )
         return sample
+
+    def _totals(self, flux: Any) -> np.ndarray:
+        """With physics: the ports' totals, with a system's components side by side."""
+        assert self.binding is not None
+        if self.binding.scalars == 1:
+            return fields.fluxes(self.space, flux)[0]
+        names = [f"{port}[{i}]" for port in self.space.ports for i in range(self.binding.scalars)]
+        with collective(self.space.comm):
+            check_names("flux", flux := by_component(flux, names), names)
+            totals = np.array([fields.number(f"flux[{name!r}]", flux[name]) for name in names])
+        return fields.same_everywhere(self.space, "flux", totals)
 
     def _admit(self, sample: Sample) -> FineForm | None:
         """Let the first sample set the names."""
@@ -230,7 +247,7 @@ class Dataset:
         self.samples.append(sample)
 
     def _with_physics(
-        self, reading: Reading, totals: np.ndarray, source: float, own: dict[str, float]
+        self, reading: Reading, totals: np.ndarray, source: Any, own: dict[str, float]
     ) -> Sample:
         assert self.binding is not None and self.binding.form is not None
         form = self.form = self.binding.form
@@ -280,7 +297,10 @@ class Dataset:
         facets = {i: s.facets for i, s in enumerate(samples) if s.facets is not None}
         about, arrays = sharding.describe(self.space, facets=bool(facets))
         element, mesh = sharding.describe_mesh(self.space.mesh)
-        arrays |= mesh | {"u": [s.u for s in samples], "flux": list(facets.values())}
+        arrays |= mesh | {
+            "u": [s.u[: len(self.space.volumes)] for s in samples],
+            "flux": list(facets.values()),
+        }
         owners = []
         for index, site in enumerate([*self.space.ports, SOURCE]):
             owners.append([i for i, s in enumerate(samples) if site in s.conditions.profiles])
@@ -298,6 +318,7 @@ class Dataset:
             "space": about,
             "element": element,
             "parameters": self.parameters,
+            "entries": self.entries,
             "periodic": self.periodic,
             "numbers": np.array([s.conditions.numbers for s in samples]),
             "totals": np.array([s.totals for s in samples]),
@@ -369,6 +390,8 @@ class Dataset:
                     samples, vectors[: len(samples)], tree["sources"], strict=True
                 ):
                     sample.values, sample.source = values, source
+            for sample in samples if data.form.is_system else ():
+                sample.u = data.form.averages @ sample.values
             data.binding = Binding(data.space, physics, data.form, data.parameters)
             data.entries = data.binding.entries
         with collective(comm), file.parsing():
@@ -397,6 +420,11 @@ class Dataset:
         return list(parameters)
 
     def _excess(self, sample: Sample) -> float:
+        if self.form is not None and self.form.is_system:  # the worst field's share
+            table = np.vstack([sample.totals.reshape(-1, len(sample.source)), -sample.source])
+            sizes, excess = np.abs(table).sum(0), np.abs(table[:-1].sum(0) + table[-1])
+            groups = self.form.balance.groups(1)
+            return max(float(excess[g].max() / (sizes[g].sum() or 1.0)) for g in groups)
         return float(
             sample.totals.sum()
             - sample.source
@@ -409,6 +437,8 @@ class Dataset:
     def _at_rest(self, sample: Sample, largest: float) -> bool:
         """Whether the field is uniform and undriven, or the excess is nothing beside the
         ``largest`` flux. Collective."""
+        if np.ndim(sample.source):
+            return False
         if abs(self._excess(sample)) < 1e-13 * largest:
             return True
         *entries, source = sample.conditions.numbers[-len(driven(self.space)) - 1 :]
@@ -422,6 +452,8 @@ class Dataset:
 
     def _size(self, sample: Sample) -> float:
         """The sum of the magnitudes of the port totals and of the source. Collective."""
+        if np.ndim(sample.source):  # a system's excess is relative already
+            return 1.0
         density = sample.conditions.numbers[-1] + sample.conditions.profiles.get(SOURCE, 0.0)
         source = total(self.space.comm, np.sum(np.abs(density) * weights(self.space, SOURCE)))
         return float(max(np.abs(sample.totals).sum(), source, abs(sample.source)))

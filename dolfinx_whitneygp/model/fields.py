@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,10 @@ class FieldPrediction(Prediction):
     @cached_property
     def u_std(self) -> Any:
         """The field's standard deviation in each cell, a Function on ``space.Q``."""
+        return self._model.on_cells(self.on_cells()[1], "u_std")
+
+    def on_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The field and its standard deviation, as this rank's cell values."""
         inputs, equations = self.bands.inputs, self.bands.equations
         model, excess = self._model, inputs.excess(self._query.x)
         unit: Any = equations.unit
@@ -58,12 +63,14 @@ class FieldPrediction(Prediction):
             unit = model.spans(self._values)
         # What training never varied is as uncertain in the field as in the fluxes.
         untrained = self.estimate.untrained[0] / equations.wiring.size * unit
-        return self._model.on_cells(np.hypot(values, untrained), "u_std")
+        return self._values, np.hypot(values, untrained)
 
     @cached_property
     def flux_field(self) -> Any:
         """A flux on ``space.V`` that balances the source in every cell and has the port totals."""
         space, model = self._space, self._model
+        if self.bands.equations.wiring.scalars > 1:
+            raise ValueError("A system has no flux_field. Evaluate its law on solution.")
         s = factor(self.bands.equations.logarithm, self._point)[0, 0]
         sources = (self._given.numbers[-1] + self._given.profiles.get(SOURCE, 0.0)) * space.volumes
         form = model.solutions.form if model.solutions else None
@@ -85,6 +92,8 @@ class FieldPrediction(Prediction):
 
     def write(self, path: PathLike) -> None:
         """Write ``u``, ``u_std`` and ``flux_field`` for ParaView. Collective.
+
+        Of a system, each field of the solution is written with its standard deviation.
 
         Args:
             path: Ends in ``.pvd``, ``.xdmf`` (the flux at cell midpoints) or ``.bp``.
@@ -108,9 +117,7 @@ class FieldPrediction(Prediction):
             result.interpolate(function)
             return result
 
-        fields = [
-            copy(f, int(path.suffix != ".xdmf")) for f in (self.u, self.u_std, self.flux_field)
-        ]
+        fields = [copy(f, int(path.suffix != ".xdmf")) for f in self._written()]
         if path.suffix == ".xdmf":
             with dolfinx.io.XDMFFile(mesh.comm, path, "w") as file:
                 file.write_mesh(mesh)
@@ -122,6 +129,20 @@ class FieldPrediction(Prediction):
         else:
             with dolfinx.io.VTXWriter(mesh.comm, path, fields) as file:
                 file.write(0.0)
+
+    def _written(self) -> Iterator[Any]:
+        solutions = self._model.solutions
+        if solutions is None or not solutions.form.is_system:
+            yield from (self.u, self.u_std, self.flux_field)
+            return
+        form, cells = solutions.form, len(self._space.volumes)
+        functions, fields = form.unknown.functions(self._dofs), form.unknown.fields
+        deviations = self.u_std.x.array.reshape(-1, len(form.balance.scalars))[:cells]
+        for index, (field, columns) in enumerate(zip(fields, form.balance.groups(1))):
+            part = field.part(functions)
+            part.name = f"u{index}" if len(fields) > 1 else "u"
+            V = dolfinx.fem.functionspace(self._space.mesh, ("DG", 0, field.shape))
+            yield from (part, as_function(V, deviations[:, columns].ravel(), f"{part.name}_std"))
 
     @cached_property
     def _dofs(self) -> np.ndarray:

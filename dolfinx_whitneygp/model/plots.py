@@ -21,7 +21,7 @@ from dolfinx_whitneygp.model.reduction import Reduction
 from dolfinx_whitneygp.parallel import collecting, collective, total
 
 
-class Comparison(Protocol):
+class Figures(Protocol):
     """What is drawn of a `Report`."""
 
     imbalance: float
@@ -33,13 +33,37 @@ class Comparison(Protocol):
 
 
 def plot_report(
-    report: Comparison, model: Reduction, given: Conditions, path: PathLike | None
+    report: Figures, model: Reduction, given: Conditions | None, path: PathLike | None
 ) -> Figure | None:
-    """See `Report.plot`. The circuit is drawn at the inputs ``given``."""
-    space = model.space
-    canvas, W = Canvas(space.mesh), model.partitions(given)
-    field = canvas.paint(predict_fields(model, given).u.x.array)
+    """See `Report.plot`. The circuit is drawn at the inputs ``given``, if there are any."""
+    space, figure = model.space, None
+    if given is not None:
+        canvas = Canvas(space.mesh)
+        field = canvas.paint(predict_fields(model, given).on_cells()[0])
+        places = _places(model, given, canvas)
+    with collecting(space.comm), collective(space.comm):
+        if space.comm.rank == 0:
+            figure = Figure(figsize=(11, 8.5), layout="constrained")
+            (errors, bands), (fields, graph) = figure.subplots(2, 2)
+            _draw_fluxes(report, errors, bands)
+            fields.semilogy(np.maximum(report.field_errors, 1e-17), ".")
+            title = f"Field error (worst flux imbalance {report.imbalance:.0e})"
+            fields.set(title=title, xlabel="sample", ylabel="relative L2 error")
+            if given is None:
+                _draw_steps(report, graph)
+            else:
+                figure.colorbar(canvas.show(graph, field, cmap="Oranges"), label="u")
+                graph.set_facecolor("0.85")
+                _draw_circuit(model.circuit.bands.equations.wiring, graph, places)
+            if path is not None:
+                save(figure, path)
+    return figure
 
+
+def _places(model: Reduction, given: Conditions, canvas: Canvas) -> np.ndarray:
+    """Where the partitions and then the ports are drawn."""
+    space = model.space
+    W = np.ones((1, len(space.volumes))) if model.basis is None else model.partitions(given)
     # A partition is drawn where it most exceeds its own mean, and a port at its centre.
     means = total(space.comm, W @ space.volumes) / space.complex.volume
     mass = np.maximum(W - means[:, None], 1e-9) ** 4 * space.volumes
@@ -62,32 +86,30 @@ def plot_report(
         places[:, 1] = np.append(
             0.3 + 0.4 * (np.arange(len(W)) % 2), np.full(len(space.ports), 0.5)
         )
-
-    figure = None
-    with collecting(space.comm), collective(space.comm):
-        if space.comm.rank == 0:
-            figure = Figure(figsize=(11, 8.5), layout="constrained")
-            (errors, bands), (fields, graph) = figure.subplots(2, 2)
-            _draw_fluxes(report, errors, bands)
-            fields.semilogy(np.maximum(report.field_errors, 1e-17), ".")
-            title = f"Field error (worst flux imbalance {report.imbalance:.0e})"
-            fields.set(title=title, xlabel="sample", ylabel="relative L2 error")
-            figure.colorbar(canvas.show(graph, field, cmap="Oranges"), label="u")
-            graph.set_facecolor("0.85")
-            _draw_circuit(model.circuit.bands.equations.wiring, graph, places)
-            if path is not None:
-                save(figure, path)
-    return figure
+    return places
 
 
-def _draw_fluxes(report: Comparison, errors: Any, bands: Any) -> None:
+def _draw_steps(report: Figures, axes: Any) -> None:
+    steps = np.arange(len(report.true))
+    for i, port in enumerate(report.flux_error):
+        limits = report.intervals[:, i].reshape(len(steps), -1, 2)
+        colour = f"C{i}"
+        axes.plot(steps, report.true[:, i], "k:", lw=0.8)
+        axes.plot(steps, report.predicted[:, i], color=colour, lw=1)[0].set_label(port)
+        for low, high in limits.transpose(1, 2, 0):
+            axes.fill_between(steps, low, high, color=colour, alpha=0.3, lw=0)
+    axes.set(title="Fluxes with their bands; the solver's are dotted", xlabel="step")
+    axes.legend()
+
+
+def _draw_fluxes(report: Figures, errors: Any, bands: Any) -> None:
     miss = np.abs(report.predicted - report.true)
     half = np.diff(report.intervals)[..., 0] / 2
     levels = np.linspace(0, 1, 101)
     for i, port in enumerate(report.flux_error):
         if (shown := (miss[:, i] > 0) & (half[:, i] > 0)).any():
-            errors.loglog(half[shown, i], miss[shown, i], ".", label=port)
-            needed = 2 * ndtr(1.96 * miss[shown, i] / half[shown, i]) - 1
+            errors.loglog(half[:, i][shown], miss[:, i][shown], ".", label=port)
+            needed = 2 * ndtr(1.96 * miss[:, i][shown] / half[:, i][shown]) - 1
             bands.plot(levels, (needed[:, None] <= levels).mean(0), label=port)
     ends = errors.get_xlim()
     errors.plot(ends, ends, "k", lw=0.8, label="edge of the band")

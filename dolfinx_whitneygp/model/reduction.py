@@ -109,7 +109,8 @@ class Reduction:
     def partitions(self, given: Conditions) -> np.ndarray:
         """W, mixed with the uniform partition if it has negative entries. That keeps its span."""
         if self.basis is None:
-            assert self.solutions is not None
+            if self.solutions is None:
+                raise ValueError("A model of runs from data alone has modes, and no partitions.")
             return self.solutions.partitions()
         W = self.basis(self.circuit.bands.inputs.points(self.query(given).x))
         lift = max(-extent(self.space.comm, W)[0].min(), 0)

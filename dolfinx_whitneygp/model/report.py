@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.queries import check_rows
-from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.files.container import PathLike
-from dolfinx_whitneygp.fine.conditions import Conditions, driven
 from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset
-from dolfinx_whitneygp.model.fields import predict_fields
+from dolfinx_whitneygp.model.comparisons import Comparison, Rows
 from dolfinx_whitneygp.model.reduction import Reduction
 from dolfinx_whitneygp.parallel import total
 
 
 class Report:
     """From `Surrogate.validate`. Print it, or `plot` it. Figures are equal on all ranks.
+
+    Each step of a run counts as a sample. Of a system, errors and widths are the worst field's.
 
     Attributes:
         field_error: Mean relative L2 error of the field.
@@ -31,9 +30,9 @@ class Report:
         data_imbalance: The same for the solves: the largest of `Dataset.imbalance`.
         outside: How many samples are outside what was trained.
         field_errors: The field error of each sample.
-        true: The fluxes of the solves, ``(samples, ports)``.
+        true: The fluxes of the solves, ``(samples, ports)``, and in a system the components.
         predicted: The model's.
-        intervals: Their 95% intervals, ``(samples, ports, 2)``.
+        intervals: Their 95% intervals, on one more axis.
     """
 
     def __init__(self, model: Reduction, data: Dataset) -> None:
@@ -45,58 +44,46 @@ class Report:
                 "The dataset is on another mesh, or has other ports, than the model. "
                 "Build or load it with the model's space."
             )
-        check_names("the dataset", dict.fromkeys(data.parameters), model.circuit.parameters)
-        theirs = [*data.parameters, *driven(data.space)]
-        columns = [*(theirs.index(name) for name in model.circuit.bands.inputs.names[:-1]), -1]
-        self._given = [
-            Conditions(s.conditions.numbers[columns], s.conditions.profiles) for s in data.samples
-        ]
-        if model.solutions is not None:  # its form has the sources
-            self._given = [Conditions(np.append(g.numbers[:-1], 0.0), {}) for g in self._given]
-        order = [list(data.space.ports).index(name) for name in space.ports]
-        self.true = np.array([sample.totals[order] for sample in data.samples])
+        comparison, count = Comparison(model, data), model.circuit.bands.equations.wiring.scalars
+        rows = Rows(*map(np.concatenate, zip(*comparison.solves(), *comparison.runs())))
+        self._given = [comparison.given(sample.conditions) for sample in data.samples]
+        form = model.solutions.form if model.solutions else None
+        groups = [np.arange(1)] if form is None else form.balance.groups(1)
+        self.outside = int(rows.outside.sum())
 
-        names = [name for name in model.circuit.outputs if name in data.outputs]
-        fluxes, intervals, integrals, sources, outputs, self.outside = [], [], [], [], [], 0
-        for given, sample in zip(self._given, data.samples):
-            check_rows(model.circuit.bands.inputs, given.numbers[None])
-            p = predict_fields(model, given)
-            fluxes.append(list(p.flux.values()))
-            intervals.append([p.interval(port) for port in space.ports])
-            miss = np.abs(p.u.x.array[: len(sample.u)] - sample.u)
-            within = miss <= 1.96 * p.u_std.x.array[: len(miss)]
-            integrals.append(np.array([miss**2, sample.u**2, within]) @ space.volumes)
-            sources.append(p.source)
-            outputs.append([[sample.outputs[k], p.outputs[k], *p.interval(k)] for k in names])
-            self.outside += p.outside
-        self.predicted, self.intervals = np.array(fluxes), np.array(intervals)
-        squared, norms, covered = total(space.comm, integrals).T
-        self.field_errors = np.sqrt(_ratio(squared, np.where(norms > 0, norms, norms.mean())))
-        self.field_error = float(self.field_errors.mean())
-        self.field_coverage = float(covered.mean() / space.complex.volume)
+        squared, norms, covered, volumes = total(space.comm, rows.integrals).swapaxes(0, 1)
+        squared, norms = (
+            np.column_stack([a[:, g].sum(1) for g in groups]) for a in (squared, norms)
+        )
+        errors = np.sqrt(_ratio(squared, np.where(norms > 0, norms, norms.mean(0))))
+        self.field_errors, self.field_error = errors.max(1), float(errors.mean(0).max())
+        self.field_coverage = float(np.mean(covered / volumes))
 
-        def by_port(values: np.ndarray) -> dict[str, float]:
-            return dict(zip(space.ports, values.tolist()))
-
-        errors, (low, high) = np.abs(self.predicted - self.true), self.intervals.transpose(2, 0, 1)
-        size = np.abs(self.predicted).sum(1)
-        slack = 1e-12 * size[:, None]  # a prescribed flux has a band of no width
-        self.flux_error = by_port(_ratio(errors.mean(0), np.abs(self.true).mean(0)))
-        self.coverage = by_port(((low - slack <= self.true) & (self.true <= high + slack)).mean(0))
-        scale = np.where((size > 0) & (model.results.info["flux_scale"] == "log"), size, 1.0)[
-            :, None
-        ]
-        self.width = by_port(
-            _ratio(np.median((high - low) / scale, 0) / 2, (errors / scale).mean(0))
+        fluxes, outputs = np.split(rows.values, [len(space.ports) * count], axis=1)
+        fluxes = fluxes.reshape(len(fluxes), -1, count, 4)
+        table = fluxes if count > 1 else fluxes[:, :, 0]
+        self.true, self.predicted, self.intervals = table[..., 0], table[..., 1], table[..., 2:]
+        logarithmic = model.results.info["flux_scale"] == "log"
+        figures = np.array([_figures(fluxes[:, :, g], logarithmic) for g in groups])
+        worst = figures[:, 0].max(0), figures[:, 1].min(0), figures[:, 2].max(0)
+        self.flux_error, self.coverage, self.width = (
+            dict(zip(space.ports, w.tolist())) for w in worst
         )
         self.output_error: dict[str, float] = {}
-        for name, table in zip(names, np.transpose(outputs, (1, 2, 0)) if names else ()):
-            true, errors = table[0], np.abs(table[1] - table[0])
-            self.output_error[name] = float(errors.mean() / (np.abs(true).mean() or 1.0))
-            self.coverage[name] = float(np.mean((table[2] <= true) & (true <= table[3])))
-            self.width[name] = float(np.median(table[3] - table[2]) / 2 / (errors.mean() or np.inf))
-        self.imbalance = float(_ratio(np.abs(self.predicted.sum(1) - sources), size).max())
-        self.data_imbalance = float(np.abs(data.imbalance).max())
+        for index, name in enumerate(comparison.outputs):
+            own = _figures(outputs[:, [index], None], False)[:, 0].tolist()
+            self.output_error[name], self.coverage[name], self.width[name] = own
+        sizes = np.abs(fluxes[..., 1]).sum(1)
+        if data.runs.runs:  # a flux may pass through zero
+            sizes = np.maximum(sizes, sizes.mean(0))
+        shares = (_ratio(np.abs(rows.excess[:, g]).max(1), sizes[:, g].sum(1)) for g in groups)
+        self.imbalance = float(max(share.max() for share in shares))
+        self.data_imbalance = float(np.abs(data.imbalance).max(initial=0))
+        self._counted = " and ".join(
+            f"{count} {what}"
+            for count, what in ((len(data.samples), "solves"), (data.runs.steps, "steps"))
+            if count
+        )
 
     def __str__(self) -> str:
         column = max(4, *map(len, self.coverage))
@@ -114,7 +101,7 @@ class Report:
         ]
         return "\n".join(
             [
-                f"Validation on {len(self.true)} solves, {self.outside} outside what was trained",
+                f"Validation on {self._counted}, {self.outside} outside what was trained",
                 f"Field error: mean {self.field_error:.2e}, worst {self.field_errors.max():.2e}; "
                 f"{self.field_coverage:.0%} within its 95% band",
                 f"{'Port':<{column}}  Flux error  95% coverage  Half-width / error",
@@ -129,6 +116,8 @@ class Report:
     def plot(self, path: PathLike | None = None) -> Any:
         """Draw errors, bands and the circuit over the mesh, at the worst sample. Collective.
 
+        Of runs, the last panel has the fluxes step by step.
+
         Args:
             path: An image file to write.
 
@@ -137,8 +126,27 @@ class Report:
         """
         from dolfinx_whitneygp.model.plots import plot_report
 
-        worst = self._given[int(np.argmax(self.field_errors))]
+        steady = len(self._given) == len(self.true)
+        worst = self._given[int(np.argmax(self.field_errors))] if steady else None
         return plot_report(self, self._model, worst, path)
+
+
+def _figures(table: np.ndarray, logarithmic: bool) -> np.ndarray:
+    """The error, coverage and width of each port, from ``(samples, ports, components, 4)``."""
+    true, predicted, low, high = np.moveaxis(table, -1, 0)
+    errors, size = np.abs(predicted - true).sum(2), np.abs(predicted).sum((1, 2))[:, None]
+    slack = 1e-12 * size[..., None]  # a prescribed flux has a band of no width
+    scale = np.where((size > 0) & logarithmic, size, 1.0)
+    means = np.abs(true).sum(2).mean(0)
+    if table.shape[2] > 1:  # where loads cancel, a port's force is round-off
+        means = np.maximum(means, 1e-6 * means.max())
+    return np.array(
+        [
+            _ratio(errors.mean(0), means),
+            ((low - slack <= true) & (true <= high + slack)).mean((0, 2)),
+            _ratio(np.median((high - low).sum(2) / scale, 0) / 2, (errors / scale).mean(0)),
+        ]
+    )
 
 
 def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -64,9 +64,13 @@ class FieldSimulation(Simulation):
 
     def field_std(self, step: int) -> Any:
         """Its standard deviation in each cell."""
-        own = self.path.field_deviation[self._index(step)] * self._basis.profile
-        spans = self._model.spans(self._basis.cells(self._values(step)))
-        return self._model.on_cells(np.hypot(own, self.doubt[step] * spans), "u_std")
+        return self._model.on_cells(self.on_cells(step)[1], "u_std")
+
+    def on_cells(self, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those two as this rank's cell values."""
+        values = self._basis.cells(self._values(step))
+        own = self.path.field_deviation[step] * self._basis.profile
+        return values, np.hypot(own, self.doubt[step] * self._model.spans(values))
 
     def solution(self, step: int) -> Any:
         """With the form's circuit: the solution on the form's own space."""

@@ -148,7 +148,12 @@ class Surrogate:
             }
         if solutions is not None:
             physics, more = describe_form(solutions.form, solutions.vectors)
-            arrays |= more if basis is not None else more | {"deviations": [solutions.profile]}
+            arrays |= (
+                more
+                if basis is not None
+                else more
+                | {"deviations": solutions.profile.reshape(len(solutions.form.balance.scalars), -1)}
+            )
         elif (runs := reduction.time_basis) is not None:
             arrays |= {"modes": runs.vectors, "deviations": [runs.profile]}
         arrays["flux"] = reduction.flux_modes
@@ -197,7 +202,7 @@ def load(path: container.PathLike, space: FineSpace) -> Surrogate:
     with collective(space.comm), file.parsing():
         solutions = None
         if form is not None:
-            solutions = SolutionBasis(form, file.tree("solutions"), vectors, on_cells[-1][0])
+            solutions = SolutionBasis(form, file.tree("solutions"), vectors, on_cells[-1].ravel())
         model = Reduction(space, circuit, basis, profiles, modes, results, solutions)
         if circuit.bands.equations.stored is not None:
             model.time_basis = (

@@ -53,7 +53,7 @@ def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
             if max(ratios) > _SLACK or np.prod(ratios) > 1:
                 projected = None
     if projected is not None:
-        model = _from_form(run, projected, space)
+        model = from_form(run, projected, space)
     assert model is not None
     if projected is None:
         if form is not None:
@@ -63,17 +63,24 @@ def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
             model.results.flux_regression, model.flux_modes = fit_flux_fields(
                 run, samples, logarithm
             )
-    _add_outputs(run, samples, model)
+    return completed(run, samples, model, "data" if projected is None else "form", info)
 
+
+def completed(
+    run: Run, samples: Samples, model: Reduction, circuit: str, info: dict[str, Any]
+) -> Reduction:
+    """The model with its regressed outputs, and with all that its ``info`` says."""
+    _add_outputs(run, samples, model)
     tied = dict.fromkeys(tuple(samples.inputs.tied(tie)) for tie in samples.inputs.ties)
-    first = {"samples": len(samples.x), "circuit": "data" if projected is None else "form"}
+    first = {"samples": len(samples.x), "circuit": circuit}
     last = {"imbalance": samples.imbalance, "tied": [list(names) for names in tied]}
     model.results.info = first | model.results.info | last | info
     model.results.history = {name: np.array(losses) for name, losses in run.history.items()}
     return model
 
 
-def _from_form(run: Run, projected: FormCircuit, space: FineSpace) -> Reduction:
+def from_form(run: Run, projected: FormCircuit, space: FineSpace) -> Reduction:
+    """The model of a circuit on the user's own space."""
     circuit = Circuit(projected.equations, projected.calibration)
     results, profiles = FitResults(projected.info, {}, run.kernels, None), Profiles({}, {}, {}, {})
     return Reduction(space, circuit, None, profiles, np.zeros((0, 0)), results, projected.solutions)
@@ -108,7 +115,7 @@ def _from_data(run: Run, samples: Samples, space: FineSpace) -> Reduction:
 
 def _add_outputs(run: Run, samples: Samples, model: Reduction) -> None:
     bands, info = model.circuit.bands, model.results.info
-    fits = [fit_output(run, samples, name) for name in samples.outputs if name not in bands.columns]
+    fits = [fit_output(run, samples, name) for name in samples.outputs if name not in bands.labels]
     errors = info.pop("held_out_output_error", {}) | {output.name: error for output, error in fits}
     if errors:
         info["held_out_output_error"] = errors

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -104,17 +105,10 @@ def prepare(data: Dataset, seed: int) -> Samples:
         origin = float(means[rows].mean())
         return describe_inputs(x[rows], data.parameters, data.periodic, kinds, unit_flux, origin)
 
-    # A repeat tells a likelihood that there is no noise, and nothing else.
     coordinates = describe(np.arange(len(x))).points(x).coordinates
     outputs = np.column_stack([flux / unit / conductance, means / unit, spreads / unit])
-    repeats = _clusters(np.hstack([coordinates, 0.01 * outputs]), 1e-6)
-    keep = np.sort(np.unique(repeats, return_index=True)[1])
+    keep, near, fold = distinct(coordinates, outputs, seed)
     inputs = describe(keep)
-    near = _clusters(coordinates[keep], 2e-3)
-    if near.max() < 2:  # replicates of one or two noisy experiments
-        near = np.arange(len(keep))
-    count = 16 if len(keep) <= 256 else 5
-    fold = np.random.default_rng(seed).permutation(near.max() + 1)[near] % count
     x = x[keep]
     inputs.ties = on_root(space.comm, lambda: find_ties(inputs, x))
     return Samples(
@@ -133,6 +127,30 @@ def prepare(data: Dataset, seed: int) -> Samples:
         {name: np.array([solves[i].outputs[name] for i in keep]) for name in data.outputs},
         data.form,
     )
+
+
+def distinct(coordinates: np.ndarray, outputs: np.ndarray, seed: int) -> tuple[Any, Any, Any]:
+    """The rows without their repeats; for each its group of near repeats, and its fold.
+
+    A repeat tells a likelihood that there is no noise, and nothing else.
+    """
+    repeats = _clusters(np.hstack([coordinates, 0.01 * outputs]), 1e-6)
+    keep = np.sort(np.unique(repeats, return_index=True)[1])
+    near = _clusters(coordinates[keep], 2e-3)
+    if near.max() < 2:  # replicates of one or two noisy experiments
+        near = np.arange(len(keep))
+    count = 16 if len(keep) <= 256 else 5
+    return keep, near, np.random.default_rng(seed).permutation(near.max() + 1)[near] % count
+
+
+def describe_by_span(data: Dataset, x: np.ndarray, flux: np.ndarray) -> Inputs:
+    """The scaling of rows whose entries have no common unit: each one's span is worth a flux."""
+    kinds = {name: port.kind for name, port in data.space.ports.items()}
+    drives = x[:, len(data.parameters) : -1]
+    spans, size = np.ptp(drives, axis=0), np.abs(flux).max() or 1.0
+    other = spans.max(initial=0) or np.abs(drives).max(initial=0) or 1.0
+    unit_flux = np.append(size / np.where(spans > 0, spans, other), data.space.complex.volume)
+    return describe_inputs(x, data.parameters, data.periodic, kinds, unit_flux, 0.0, data.entries)
 
 
 def _without_form(

@@ -7,6 +7,7 @@ source is minus all other terms tested with 1. In a mixed form a total is the fl
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -38,19 +39,35 @@ class Conserved(NamedTuple):
     flux: Field | None
 
 
-def conserved(unknown: Unknown) -> list[Conserved]:
-    """The scalars that an unknown conserves."""
-    fields, tdim = unknown.fields, unknown.mesh.topology.dim
-    if len(fields) == 1 and not fields[0].shape:
-        return [Conserved(fields[0], 0, None)]
-    fluxes = [f for f in fields if f.element.sobolev_space == (ufl.HDiv if tdim > 1 else ufl.H1)]
-    cells = [f for f in fields if f.element.sobolev_space == ufl.L2 and not f.shape]
-    if len(fields) == 2 and len(fluxes) == len(cells) == 1:
-        return [Conserved(cells[0], 0, fluxes[0])]
-    raise ValueError(
-        f"u has the fields {[str(f.element) for f in fields]}. Give one scalar, or a mixed pair of "
-        "an H(div) flux and a discontinuous scalar."
-    )
+def conserved(unknown: Unknown, multipliers: list[list[int]]) -> list[Conserved]:
+    """The scalars that an unknown conserves: each component, but for a mixed pair's flux."""
+    fields, gdim = unknown.fields, unknown.mesh.geometry.dim
+    fluxes = {scalar: fields[flux] for scalar, flux in multipliers}
+    if len(fields) == 2:
+        for scalar, flux in (fields, fields[::-1]):
+            paired = flux.element.sobolev_space == ufl.HDiv or (gdim == 1 and fluxes)
+            if paired and scalar.element.sobolev_space == ufl.L2 and not scalar.shape:
+                return [Conserved(scalar, 0, flux)]
+    for field in fields:
+        if field.element.sobolev_space in (ufl.HDiv, ufl.HCurl) or len(field.shape) > 1:
+            raise ValueError(
+                f"The field {field.element} of u is not supported. Give scalars and vectors in "
+                "Lagrange spaces, or just one pair of an H(div) flux and a discontinuous scalar."
+            )
+    return [
+        Conserved(field, component, fluxes.get(index))
+        for index, field in enumerate(fields)
+        for component in range(field.shape[0] if field.shape else 1)
+    ]
+
+
+def by_scalar(outputs: Mapping[str, Any], scalars: int) -> dict[str, Any]:
+    """The outputs, with a point's once for each scalar of a system."""
+    found: dict[str, Any] = {}
+    for name, output in outputs.items():
+        several = scalars > 1 and isinstance(output, list)
+        found |= {f"{name}[{i}]": output for i in range(scalars)} if several else {name: output}
+    return found
 
 
 class Balance:
@@ -62,7 +79,8 @@ class Balance:
         space: The fine space.
         unknown: The degrees of freedom.
         fixed: Mask of those that Dirichlet conditions fix.
-        outputs: For each output its point, or None if it is a functional.
+        outputs: For each output its point, or None if it is a functional; as from `by_scalar`.
+        multipliers: Pairs of a scalar field and the field that is its flux.
 
     Attributes:
         scalars: What is conserved.
@@ -75,14 +93,19 @@ class Balance:
         readings: What the rows read from the unknown itself.
         corners: For each port that meets another, the facets at which it does.
         members: Masks of the fixed degrees of freedom of each port.
-        strays: Mask of the fixed degrees of freedom that lie on no port.
+        strays: Mask of the fixed degrees of freedom that lie on no port, but for a flow's.
     """
 
     def __init__(
-        self, space: FineSpace, unknown: Unknown, fixed: np.ndarray, outputs: Mapping[str, Any]
+        self,
+        space: FineSpace,
+        unknown: Unknown,
+        fixed: np.ndarray,
+        outputs: Mapping[str, Any],
+        multipliers: list[list[int]],
     ) -> None:
         self._space, self._unknown = space, unknown
-        self.scalars = conserved(unknown)
+        self.scalars = conserved(unknown, multipliers)
         self._pairs = [facet_pairs(space.mesh, space.facets[name]) for name in space.ports]
         width, ports = len(self.scalars), len(space.ports)
         self.balanced = (ports + 1) * width
@@ -99,12 +122,13 @@ class Balance:
                 self._primal(self.ones[index], fixed & self.mask(scalar), scalar, rows)
             else:
                 self._mixed(scalar.flux, rows)
+        scalars = itertools.cycle(self.scalars)
         for index, (name, point) in enumerate(outputs.items()):
             row = (ports + 1) * width + index
             if point is None:
                 self.special["output", index] = self._rows([row], np.zeros(unknown.size), 1.0)
             else:
-                self.readings += self._rows([row], self._at_point(name, point))
+                self.readings += self._rows([row], self._at_point(name, point, next(scalars)))
         if unknown.timed:
             sources, last = (np.arange(end - width, end) for end in (self.balanced, self.count))
             shape = self.count, self.count
@@ -195,7 +219,8 @@ class Balance:
         takers = members.sum(0)
         shares = members / np.maximum(takers, 1)
         self.members |= members
-        self.strays |= fixed & (takers == 0)
+        if not any(other.flux is scalar.field for other in self.scalars):  # a flow has walls
+            self.strays |= fixed & (takers == 0)
         self.common -= self._rows(rows, np.vstack([shares, ~fixed | (takers > 0)]) * one)
         meeting = total(unknown.comm, (members & (takers > 1)).sum(1))
         for port, (pairs, part) in enumerate(zip(self._pairs, on_ports)):
@@ -221,9 +246,9 @@ class Balance:
             values[unknown.slices[flux.space]] = dolfinx.fem.assemble_vector(form).array
             self.readings += self._rows([row, rows[-1]], values)
 
-    def _at_point(self, name: str, point: Any) -> np.ndarray:
-        """The weights that give the first scalar's value at a point; zero on all ranks but one."""
-        unknown, space, scalar = self._unknown, self._space, self.scalars[0]
+    def _at_point(self, name: str, point: Any, scalar: Conserved) -> np.ndarray:
+        """The weights that give a scalar's value at a point; zero on all ranks but one."""
+        unknown, space = self._unknown, self._space
         mesh, (low, high) = space.mesh, space.complex.box
         x, cells = np.array(point, dtype=float), np.arange(len(space.volumes), dtype=np.int32)
         slack = 1e-9 * np.linalg.norm(high - low)

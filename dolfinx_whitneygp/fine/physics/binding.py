@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
-import ufl
 
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.conditions import driven
-from dolfinx_whitneygp.fine.physics.balance import Balance
+from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, conserved
 from dolfinx_whitneygp.fine.physics.declaration import Physics, entries_of
 from dolfinx_whitneygp.fine.physics.form import FineForm, Past
+from dolfinx_whitneygp.fine.physics.multipliers import multipliers
 from dolfinx_whitneygp.fine.physics.recorder import (
     Recorder,
     check_ports,
@@ -73,20 +74,20 @@ class Binding:
         check_ports(space, physics)
         elements = [describe_element(f.ufl_element()) for f in physics.functions]
         unknown = unknown_of(physics)
-        balance = Balance(space, unknown, np.zeros(unknown.size, dtype=bool), points_of(physics))
-        if unknown.timed and any(
-            scalar.flux and scalar.flux.element.sobolev_space != ufl.H1
-            for scalar in balance.scalars
-        ):
+        pairs = multipliers(physics, unknown)
+        scalars = conserved(unknown, pairs)
+        outputs = by_scalar(physics.outputs, len(scalars))
+        Balance(space, unknown, np.zeros(unknown.size, dtype=bool), points_of(outputs), pairs)
+        if unknown.timed and len(scalars) == 1 and scalars[0].flux is not None:
             raise ValueError("A mixed form in time is not supported. Add its runs without physics.")
-        self._entries = entries_of(physics, driven(space), len(balance.scalars))
-        self.entries, self.scalars = list(self._entries), len(balance.scalars)
+        self._entries = entries_of(physics, driven(space), len(scalars))
+        self.entries, self.scalars = list(self._entries), len(scalars)
         if form is None:
-            self.parameters, self.outputs = list(physics.parameters), list(physics.outputs)
+            self.parameters, self.outputs = list(physics.parameters), list(outputs)
             return
         check_names("the physics' parameters", physics.parameters, parameters)
         theirs = [describe_element(V.ufl_element()) for V in form.unknown.spaces]
-        if (elements, list(physics.outputs), self.entries) != (
+        if (elements, list(outputs), self.entries) != (
             theirs,
             self.outputs,
             form.facts.entries,
@@ -135,6 +136,12 @@ class Binding:
         assert physics is not None
         return [_finite(self._space, values_in(f)) for f in (physics.functions, physics.previous)]
 
+    def set(self, values: Mapping[str, float]) -> None:
+        """Give the user's Constants these values, by the inputs' names. Not collective."""
+        if self.physics is not None:
+            for name, entry in (self.physics.parameters | self._entries).items():
+                entry.set(values[name])
+
     def _live(self, call: str) -> Recorder:
         if self.physics is None:
             raise ValueError(
@@ -175,7 +182,7 @@ def values_of(form: FineForm, u: Any, flux: Any) -> np.ndarray:
     unknown, scalar = form.unknown, form.balance.scalars[0]
     given = list(u) if isinstance(u, list | tuple) else [u]
     targets = functions = unknown.functions(np.zeros(unknown.size))
-    if scalar.flux is not None and getattr(u, "ufl_shape", None) == ():
+    if scalar.flux is not None and not form.is_system and getattr(u, "ufl_shape", None) == ():
         given, targets = [u, flux], [f.part(functions) for f in (scalar.field, scalar.flux)]
     with collective(form.space.comm):
         if [getattr(f, "ufl_shape", None) for f in given] != [

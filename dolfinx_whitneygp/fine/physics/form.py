@@ -42,6 +42,7 @@ class FormFacts:
         fingerprint: Sizes of the undeclared Constants and Functions.
         scaled: In time, for each scalar, whether its equation was written times the step.
         entries: The names of the ports' entries.
+        multipliers: Pairs of a scalar field and the field that is its flux.
     """
 
     lifted: list[int]
@@ -51,12 +52,14 @@ class FormFacts:
     fingerprint: list[float]
     scaled: list[bool] | None
     entries: list[str]
+    multipliers: list[list[int]]
 
     def check(self, inputs: int, gdim: int) -> None:
         """Raise ValueError unless these, from a file, fit so many inputs and coordinates."""
         points = [point for point in self.outputs.values() if point is not None]
         lifted = all(type(index) is int and 0 <= index < inputs for index in self.lifted)
         lifted = lifted and all(isinstance(name, str) for name in self.entries)
+        lifted = lifted and all(type(i) is int and i >= 0 for p in self.multipliers for i in p)
         if not (lifted and all(np.isfinite(point).shape == (gdim,) for point in points)):
             raise ValueError("its physics does not fit its inputs or its mesh")
 
@@ -84,8 +87,13 @@ class FineForm:
     ) -> None:
         self.space, self.unknown, self.facts = space, unknown, facts
         self.fixed, self.lifts = fixed, lifts
-        self.balance = Balance(space, unknown, fixed, facts.outputs)
+        self.balance = Balance(space, unknown, fixed, facts.outputs, facts.multipliers)
         self.terms: list[Term] = []
+
+    @property
+    def is_system(self) -> bool:
+        """Whether it conserves more than one scalar."""
+        return len(self.balance.scalars) > 1
 
     @property
     def signs(self) -> np.ndarray:
@@ -105,7 +113,7 @@ class FineForm:
 
     def facet_fluxes(self, u: np.ndarray) -> np.ndarray | None:
         """The flux through each owned facet, if the unknown has one."""
-        if (flux := self.balance.scalars[0].flux) is None:
+        if (flux := self.balance.scalars[0].flux) is None or self.is_system:
             return None
         return self.signs[0] * fields.facet_fluxes(self.space, flux.part(self.unknown.functions(u)))
 
@@ -137,6 +145,17 @@ class FineForm:
         space, component = feature[0] % len(self.unknown.spaces), feature[1]
         places = [(s.field.space, s.field.start + s.component) for s in self.balance.scalars]
         return places.index((space, component)) if (space, component) in places else 0
+
+    def scales(self, fields: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Of some cell values: each scalar's mean, and how far its field varies. Collective."""
+        count, comm = len(self.balance.scalars), self.space.comm
+        weights = self.space.volumes / self.space.complex.volume / len(fields)
+        tables = [u.reshape(count, len(weights)) for u in fields]
+        means = total(comm, sum(table @ weights for table in tables))
+        units = total(comm, sum((table - means[:, None]) ** 2 @ weights for table in tables))
+        for group in self.balance.groups(1):
+            units[group] = max(units[group].sum(), 1e-24 * np.sum(means[group] ** 2)) or 1.0
+        return means, np.sqrt(units)
 
     def relative_errors(self, errors: np.ndarray, fields: np.ndarray) -> float:
         """The largest, over the fields, of the mean L2 norm of rows of cell values over another's.

@@ -12,10 +12,11 @@ import numpy as np
 import ufl
 
 from dolfinx_whitneygp.errors import ImbalanceWarning
-from dolfinx_whitneygp.fine.physics.balance import Balance, Conserved
+from dolfinx_whitneygp.fine.physics.balance import Balance, Conserved, by_scalar, conserved
 from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics
 from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts, Past
 from dolfinx_whitneygp.fine.physics.lowering import Unsupported, lower
+from dolfinx_whitneygp.fine.physics.multipliers import multipliers
 from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, Piece, among, facet_pairs, pieces
 from dolfinx_whitneygp.fine.physics.timing import scaled_by_number, split_in_time
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
@@ -49,9 +50,9 @@ def values_in(functions: list[Any]) -> np.ndarray:
     return np.concatenate([function.x.array for function in functions])
 
 
-def points_of(physics: Physics) -> dict[str, Any]:
+def points_of(outputs: dict[str, Any]) -> dict[str, Any]:
     """For each output its point, or None if it is a functional."""
-    return {k: None if isinstance(v, ufl.Form) else v for k, v in physics.outputs.items()}
+    return {k: None if isinstance(v, ufl.Form) else v for k, v in outputs.items()}
 
 
 class Recorder:
@@ -75,7 +76,11 @@ class Recorder:
         fingerprint = [size() for _, _, size in self._watched]
 
         fixed, lifts = self._dirichlet()
-        facts = FormFacts([], points_of(physics), np.zeros(0), "", fingerprint, None, list(entries))
+        pairs = multipliers(physics, unknown)
+        self._outputs = by_scalar(physics.outputs, len(conserved(unknown, pairs)))
+        facts = FormFacts(
+            [], points_of(self._outputs), np.zeros(0), "", fingerprint, None, list(entries), pairs
+        )
         form = self.form = FineForm(space, unknown, facts, fixed, lifts)
         facts.orientation = np.zeros(len(form.balance.scalars))
         self._lift(lifts)
@@ -162,7 +167,8 @@ class Recorder:
         if past is not None:  # at rest the time term vanishes, which leaves the source
             with self._after(Past(u, length)):
                 rows[-count:] = self._rows(u, x, False)[-count:]
-        scale = np.where(self.form.facts.scaled or [], length, 1.0)
+        traces = np.array([scalar.flux is not None for scalar in balance.scalars])
+        scale = np.where(np.array(self.form.facts.scaled) & ~traces, length, 1.0)
         rows[: balance.balanced] /= np.tile(scale, balance.balanced // count)
         rows[-count:] /= scale
         return rows
@@ -264,6 +270,8 @@ class Recorder:
         """The sign of the diffusion, which is all that a rough change feels."""
         balance, comm = self.form.balance, self._space.comm
         scalar: Conserved = balance.scalars[index]
+        if scalar.flux is not None and self.form.is_system:  # a velocity has its own direction
+            return 1.0
         change = self._rough(u, balance.mask(scalar) if scalar.flux is None else scalar.flux.dofs)
         sign = np.sign(total(comm, change @ self._response(u, x, residual, change)))
         if scalar.flux is not None:  # and that of the term u div(tau), from its boundary part
@@ -419,7 +427,7 @@ class Recorder:
                                 for p in pieces(corner, mesh, index)
                             ]
                 yield from filter(present, parts)
-        for number, output in enumerate(self._physics.outputs.values()):
+        for number, output in enumerate(self._outputs.values()):
             for piece in pieces(output, mesh) if isinstance(output, ufl.Form) else ():
                 if present(piece):
                     yield piece._replace(role="output", number=number)

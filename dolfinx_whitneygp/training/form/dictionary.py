@@ -99,7 +99,8 @@ def _leading(rows: np.ndarray, tolerance: float) -> np.ndarray:
     return directions[sizes > tolerance]
 
 
-def _norm_matrix(form: FineForm) -> Any:
+def norm_matrix(form: FineForm) -> Any:
+    """This rank's share of the fields' inner product: H1 where they have it, and else L2."""
     unknown, (low, high), blocks = form.unknown, form.space.complex.box, []
     area = dolfinx.fem.Constant(unknown.mesh, float(np.sum((high - low) ** 2)))
     for index, (V, part) in enumerate(zip(unknown.spaces, unknown.slices)):
@@ -134,7 +135,7 @@ def build_dictionary(
         mix: For runs, the fields as rows of coefficients of the vectors.
     """
     unknown, balance, comm = form.unknown, form.balance, form.unknown.comm
-    matrix, free = _norm_matrix(form), ~form.fixed
+    matrix, free = norm_matrix(form), ~form.fixed
     products, rests, sizes, bases, always = (list[Any]() for _ in range(5))
     # Every basis has the source's adjoint, and those of the ports that have no lift.
     weak = np.flatnonzero(total(comm, balance.members.any(1)) == 0)[:_MOST_WEAK]
@@ -215,12 +216,13 @@ def _supremizers(
 
     Tested with these, the reduced problem is the fine one with its flux eliminated.
     """
-    unknown, found = form.unknown, {}
+    unknown, found = form.unknown, dict[int, dict[int, np.ndarray]]()
     fields = [id(field) for field in unknown.fields]
     for scalar in form.balance.scalars:
         if (flux := scalar.flux) is not None:
             index, multiplier = fields.index(id(flux)), fields.index(id(scalar.field))
             loads = bases[multiplier] @ lifts.jacobian[np.flatnonzero(scalar.field.dofs)]
             with Solver(unknown, lifts.jacobian, flux.dofs & ~form.fixed) as solve:
-                found[index] = {multiplier: solve(loads, transposed=True)[:, flux.dofs]}
+                driven = solve(loads, transposed=True)[:, flux.dofs]
+            found.setdefault(index, {})[multiplier] = driven
     return found

@@ -69,8 +69,11 @@ class Reduced:
         meters, sizes = np.sqrt(np.mean(meters**2, axis=0)), np.zeros(self.width)
         #: The columns of each field's fluxes, which share their units.
         self.groups = form.balance.groups(len(ports))
+        #: For each of those columns, the largest size in its field.
+        self.units = np.ones(self.width)
         for columns in self.groups:
             sizes[columns] = port_sizes(fluxes[:, columns])
+            self.units[columns] = sizes[columns].max()
         #: The typical size of each reading.
         self.sizes = np.append(sizes, np.where(meters > 0, meters, 1.0))
         if form.unknown.timed:
@@ -120,16 +123,20 @@ def reduce_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     known = Projection(
         parts.factors, projector.matrices(parts), [], form.facts.lifted, starts, [], spread, 0.0
     )
-    totals = np.array([solve.totals for solve in samples.solves])
-    meters = [samples.outputs[name] for name in form.facts.outputs]
-    sink = -totals.reshape(len(x), -1, len(form.balance.scalars)).sum(1)
-    readings = np.column_stack([totals, sink, *meters])
     jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
-    reduced = Reduced(samples, dictionary, lifts, known, jacobian, readings)
+    reduced = Reduced(samples, dictionary, lifts, known, jacobian, readings_of(samples, form))
     if parts.nonlinear:
         run.stage("quadrature")
         _add_quadrature(run, reduced, form, parts, projector)
     return reduced
+
+
+def readings_of(samples: Samples, form: FineForm) -> np.ndarray:
+    """Each solve's fluxes, sinks and meters."""
+    totals = np.array([solve.totals for solve in samples.solves])
+    sink = -totals.reshape(len(totals), -1, len(form.balance.scalars)).sum(1)
+    meters = [samples.outputs[name] for name in form.facts.outputs]
+    return np.column_stack([totals, sink, *meters, -sink[:, : sink.shape[1] * form.unknown.timed]])
 
 
 def _add_quadrature(

@@ -22,7 +22,7 @@ from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.calibrate import MEAN_SIZE, calibrate
 from dolfinx_whitneygp.training.form.closure import close
 from dolfinx_whitneygp.training.form.dictionary import Modes
-from dolfinx_whitneygp.training.form.reduce import reduce_form
+from dolfinx_whitneygp.training.form.reduce import Reduced, reduce_form
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.samples import Samples
 
@@ -78,9 +78,11 @@ def fit_form(run: Run, samples: Samples, form: FineForm) -> FormCircuit:
 class FormFit:
     """Builds and validates the form's circuits. All calls are collective."""
 
-    def __init__(self, run: Run, samples: Samples, form: FineForm) -> None:
+    def __init__(
+        self, run: Run, samples: Samples, form: FineForm, reduced: Reduced | None = None
+    ) -> None:
         self._run, self._samples, self._form = run, samples, form
-        self._reduced = reduce_form(run, samples, form)
+        self._reduced = reduced or reduce_form(run, samples, form)
         self._all = np.arange(len(samples.x))
         self._modes = self._reduced.dictionary.modes(self._all)
         run.stage("basis")
@@ -170,10 +172,14 @@ class FormFit:
     def _error(self, held: HeldOut) -> float:
         """The geometric mean of the state's and the readings' mean relative errors."""
         reduced, ports = self._reduced, self._reduced.width
-        sizes = np.abs(reduced.readings[:, :ports]).sum(1)
+        # A system's fluxes are in units of their field's largest.
+        units = reduced.units
+        sizes = np.abs(reduced.readings[:, :ports] / units).sum(1)
         sizes = np.maximum(sizes, np.quantile(sizes, 0.15) or sizes.max() or 1.0)
         errors = np.abs(held.errors[:, :-1])
-        readings = errors[:, :ports].sum(1) / sizes + (errors / reduced.sizes)[:, ports:].sum(1)
+        readings = (errors[:, :ports] / units).sum(1) / sizes + (errors / reduced.sizes)[
+            :, ports:
+        ].sum(1)
         known = ~np.isnan(readings)
         each = (
             np.minimum(e[known], 1).mean() for e in (readings, held.errors[:, -1] / reduced.norms)
@@ -285,13 +291,15 @@ class FormFit:
         errors = MEAN_SIZE * norms[:, None] / ratio
         parts = SolutionParts(None, calibrate(*given, errors, deviations[:, -1:], before[:, -1:]))
         vectors = np.vstack([basis.T @ reduced.dictionary.vectors, reduced.lifts.trial])
-        comm, ports = self._run.comm, len(self._form.space.ports)
+        comm, width = self._run.comm, reduced.width
         solutions = SolutionBasis(self._form, comm.bcast(parts), vectors, ratio * profile)
 
         readings = np.abs(reduced.readings[solved])
         scale = samples.moments[solved, 0]
         scale = np.maximum(scale, 0.3 * np.sqrt(np.mean(scale**2)) or samples.unit)
-        meters = sizes[:, ports + 1 : -1].sum(0) / (readings[:, ports + 1 :].sum(0) + 1e-300)
+        meters = sizes[:, width:-1].sum(0) / (readings[:, width:].sum(0) + 1e-300)
+        groups = self._form.balance.groups(len(self._form.space.ports))
+        fluxes = [sizes[:, g].sum() / readings[:, g].sum() for g in groups if readings[:, g].any()]
         info = {
             "partitions": known.partitions,
             "basis": "form",
@@ -300,8 +308,8 @@ class FormFit:
             "law_kernel": "none" if kernel is None else f"{kernel.structure} {kernel.family}",
             "flux_scale": "linear",
             "held_out_field_error": float(np.mean(norms / scale)),
-            "held_out_flux_error": float(sizes[:, :ports].sum() / (readings[:, :ports].sum() or 1)),
-            "held_out_output_error": dict(zip(reduced.meters, meters.tolist())),
+            "held_out_flux_error": float(max(fluxes, default=0.0)),
+            "held_out_output_error": {k: e for k, e in zip(reduced.meters, meters.tolist()) if k},
         }
         # Ranks on unlike nodes could differ in the last digit; all must give one answer.
         return FormCircuit(
@@ -313,11 +321,17 @@ class FormFit:
         samples, reduced, form = self._samples, self._reduced, self._form
         means = np.vstack([reduced.dictionary.vectors, reduced.lifts.trial]) @ form.averages.T
         w = np.hstack([states, form.amounts(samples.x[solves])])
-        fields, volumes = [samples.solves[i].u for i in solves], form.space.volumes
-        squares, profile = np.zeros(len(w)), np.zeros(len(volumes))
+        fields, count = [samples.solves[i].u for i in solves], reduced.scalars
+        # In a system each field is measured against its own variation.
+        units = form.scales(fields)[1] if form.is_system else np.ones(1)
+        volumes = form.space.volumes / form.space.complex.volume
+        weights = np.outer(units**-2, volumes).ravel()
+        squares, profile = np.zeros(len(w)), np.zeros(len(weights))
         for cells, block in blocks(fields):
-            squares += (w @ means[:, cells] - block) ** 2 @ volumes[cells]
-        squares = total(self._run.comm, squares) / form.space.complex.volume
+            squares += (w @ means[:, cells] - block) ** 2 @ weights[cells]
+        squares = total(self._run.comm, squares)
         for cells, block in blocks(fields):
             profile[cells] = 1 / (squares + 1e-300) @ (w @ means[:, cells] - block) ** 2 / len(w)
-        return np.sqrt(squares), np.sqrt(0.9 * profile + 0.1)
+        table = profile.reshape(count, len(volumes))
+        mean = np.maximum(total(self._run.comm, table @ volumes), 1e-6 * units**2)
+        return np.sqrt(squares), np.sqrt(0.9 * table + 0.1 * mean[:, None]).ravel()

@@ -13,7 +13,7 @@ from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.parallel import on_root
 from dolfinx_whitneygp.training.regress import spread_out
-from dolfinx_whitneygp.training.scaling import describe_inputs
+from dolfinx_whitneygp.training.samples import describe_by_span
 from dolfinx_whitneygp.training.ties import find_ties
 
 _LEAST_STEPS = 12
@@ -104,21 +104,7 @@ def prepare_steps(data: Dataset) -> Steps:
     outputs = column("outputs", [np.array(list(s.outputs.values())) for s in solves])
     ends = np.cumsum([len(run.x) for run in runs])
 
-    kinds = {name: port.kind for name, port in space.ports.items()}
-    drives = x[:, len(data.parameters) : -1]
-    spans, size = np.ptp(drives, axis=0), np.abs(flux).max() or 1.0
-    unit_flux = size / np.where(
-        spans > 0, spans, spans.max(initial=0) or np.abs(drives).max(initial=0) or 1.0
-    )
-    inputs = describe_inputs(
-        x,
-        data.parameters,
-        data.periodic,
-        kinds,
-        np.array([*unit_flux, space.complex.volume]),
-        0.0,
-        data.entries,
-    )
+    inputs = describe_by_span(data, x, flux)
     distinct = np.unique(x, axis=0)
     if not (form is not None and form.terms):  # a form tells the effect of each input apart
         inputs.ties = on_root(

@@ -1,0 +1,96 @@
+"""Find the fields of a form that are Lagrange multipliers, such as the pressure of a flow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+
+from dolfinx_whitneygp.fine.physics.declaration import Physics
+from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
+
+
+def multipliers(physics: Physics, unknown: Unknown) -> list[list[int]]:
+    """Pairs of indices: a scalar field, and the field whose divergence its equation constrains.
+
+    That equation reads the other field's derivatives, and has no diffusion of its own. If it has
+    one, as a stabilisation gives it, then it must state no more than that divergence.
+    """
+    fields, mesh, found = unknown.fields, unknown.mesh, []
+    if len(fields) == 1:
+        return []
+    vector = () if mesh.geometry.dim == 1 else (mesh.geometry.dim,)
+    equations = [_Equation(physics, field, fields) for field in fields]
+    for index, (field, equation) in enumerate(zip(fields, equations)):
+        for other, flux in enumerate(fields):
+            if field.shape or other == index or flux.shape != vector:
+                continue
+            if not equation.differentiates(flux, False):
+                continue
+            if not equation.differentiates(field, True):
+                if vector or not equations[other].differentiates(flux, True):
+                    found.append([index, other])
+            elif vector and equation.is_a_divergence(flux):
+                found.append([index, other])
+    return [pair for i, pair in enumerate(found) if pair[0] not in [p[0] for p in found[:i]]]
+
+
+class _Equation:
+    """The cell integrals that are tested with one field."""
+
+    def __init__(self, physics: Physics, field: Field, fields: list[Field]) -> None:
+        self._physics, self._field, self._fields = physics, field, fields
+
+    def differentiates(self, other: Field, smooth: bool) -> bool:
+        """Whether it reads another field's derivatives, where the test function is differentiated
+        (``smooth``) or not."""
+        test, trial = self._stand_in(self._field), self._stand_in(other)
+        for integrand in self._integrands(test, {id(other): trial}, constant=not smooth):
+            read = {node.ufl_operands[0] for node in extract_type(integrand, ufl.classes.Grad)}
+            if trial in read and (not smooth or test in read):
+                return True
+        return False
+
+    def is_a_divergence(self, flux: Field) -> bool:
+        """Whether, tested with a constant, it is linear in ``flux`` and reads no other field."""
+        test, trial = self._stand_in(self._field), self._stand_in(flux)
+        others = {id(field): self._stand_in(field) for field in self._fields if field is not flux}
+        for integrand in self._integrands(test, others | {id(flux): trial}, True):
+            read = ufl.algorithms.extract_coefficients(integrand)
+            slope = ufl.derivative(integrand * ufl.dx(self._physics.mesh), trial)
+            if any(f in read for f in (*others.values(), *self._physics.previous)):
+                return False
+            if trial in expand_derivatives(slope).coefficients():
+                return False
+        return True
+
+    def _stand_in(self, field: Field) -> Any:
+        domain = self._physics.mesh.ufl_domain()
+        return ufl.Coefficient(ufl.FunctionSpace(domain, field.element))
+
+    def _integrands(self, test: Any, trials: dict[int, Any], constant: bool) -> list[Any]:
+        """With stand-ins for the test function, which may be ``constant``, and for some fields."""
+        form = self._physics.forms[self._field.space]
+        argument, fields = form.arguments()[0], self._fields
+        if constant:
+            test = ufl.Constant(self._physics.mesh.ufl_domain())
+        mapping = {argument: _with(0 * argument, [(self._field, test)])}
+        for space, function in enumerate(self._physics.functions):
+            own = [(f, trials[id(f)]) for f in fields if f.space == space and id(f) in trials]
+            mapping[function] = _with(function, own)
+        integrals = form.integrals_by_type("cell")
+        return [expand_derivatives(ufl.replace(i.integrand(), mapping)) for i in integrals]
+
+
+def _with(whole: Any, parts: list[tuple[Field, Any]]) -> Any:
+    """A function on a space, with other expressions for some of its fields."""
+    for field, value in parts:
+        if not field.path:
+            return value
+        entries = list(whole)
+        new = list(value) if value.ufl_shape else [value]
+        entries[field.start : field.start + len(new)] = new
+        whole = ufl.as_vector(entries)
+    return whole

@@ -1,0 +1,115 @@
+"""A model's answers beside a dataset's solves and steps, one row for each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.answer import Answer
+from dolfinx_whitneygp.circuit.queries import check_rows
+from dolfinx_whitneygp.circuit.simulation import stored_term
+from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.fine.conditions import Conditions
+from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.model.fields import predict_fields
+from dolfinx_whitneygp.model.reduction import Reduction
+from dolfinx_whitneygp.model.runs import FieldSimulation, start_from
+from dolfinx_whitneygp.parallel import collective
+
+
+class Rows(NamedTuple):
+    """Some solves, or the steps of a run.
+
+    Attributes:
+        values: Their fluxes and then their outputs: true, predicted, low and high on the last axis.
+        excess: For each scalar, what the predicted fluxes lack of balance.
+        outside: Whether each is outside what was trained.
+        integrals: This rank's share, for each scalar, of the integrals of the squared error, of the
+            squared field, of being within the band, and of 1.
+    """
+
+    values: np.ndarray
+    excess: np.ndarray
+    outside: np.ndarray
+    integrals: np.ndarray
+
+
+class Comparison:
+    """Works out the rows. All calls are collective.
+
+    Attributes:
+        outputs: The outputs that both have, a point's by component.
+    """
+
+    def __init__(self, model: Reduction, data: Dataset) -> None:
+        self._model, self._data, bands = model, data, model.circuit.bands
+        check_names("the dataset", dict.fromkeys(data.parameters), model.circuit.parameters)
+        check_names("the dataset", dict.fromkeys(data.entries), bands.inputs.driven)
+        count = self._count = bands.equations.wiring.scalars
+        if count != (1 if data.binding is None else data.binding.scalars):
+            raise ValueError("The dataset has another unknown than the model. Use its physics.")
+        theirs = [*data.parameters, *data.entries]
+        self._inputs = [*(theirs.index(name) for name in bands.inputs.names[:-1]), -1]
+        order = np.array([list(data.space.ports).index(name) for name in model.space.ports])
+        self._ports = (count * order[:, None] + np.arange(count)).ravel()
+        self.outputs = [name for name in bands.labels if name in data.outputs]
+        self._columns = [*range(len(self._ports)), *map(bands.labels.index, self.outputs)]
+
+    def given(self, conditions: Conditions) -> Conditions:
+        """A solve's inputs as the model takes them."""
+        numbers = conditions.numbers[self._inputs]
+        if self._model.solutions is not None:  # its form has the sources
+            return Conditions(np.append(numbers[:-1], 0.0), {})
+        return Conditions(numbers, {} if self._model.time_basis else conditions.profiles)
+
+    def solves(self) -> Iterator[Rows]:
+        """A row for each steady solve."""
+        for sample in self._data.samples:
+            given = self.given(sample.conditions)
+            check_rows(self._model.circuit.bands.inputs, given.numbers[None])
+            p = predict_fields(self._model, given)
+            true = [[*sample.totals[self._ports], *(sample.outputs[k] for k in self.outputs)]]
+            yield self._rows(
+                p, np.array(true), p.source, [self._integrals(sample.u, *p.on_cells())]
+            )
+
+    def runs(self) -> Iterator[Rows]:
+        """The rows of each run, which starts from its own first field."""
+        data, model = self._data, self._model
+        if data.runs.fields is None:
+            return
+        stored_term(model.circuit.bands)
+        assert model.time_basis is not None
+        coefficients, modes = data.runs.fields.factors()
+        means = modes if data.form is None else modes @ data.form.averages.T
+        on_cells = data.form is None or model.time_basis.form is None
+        for run in data.runs.runs:
+            x = np.array([self.given(Conditions(row, {})).numbers for row in run.x])
+            check_rows(model.circuit.bands.inputs, x)
+            first = coefficients[run.states[0]] @ (means if on_cells else modes)
+            start, times = start_from(model, first, on_cells, x[:1]), np.array(run.times)
+            with collective(model.space.comm):
+                r = FieldSimulation(model, times, x, start)
+            outputs = np.array(run.outputs)[:, [data.outputs.index(k) for k in self.outputs]]
+            true = np.hstack([np.array(run.totals)[:, self._ports], outputs])
+            change = np.diff([start.stored, *r.stored.reshape(len(x), -1)], axis=0)
+            source = r.source.reshape(change.shape) - change / np.diff(times)[:, None]
+            steps = enumerate(run.states[1:])
+            parts = np.array(
+                [self._integrals(coefficients[i] @ means, *r.on_cells(k)) for k, i in steps]
+            )
+            parts[:, 1] = parts[:, 1].mean(0)  # a field may pass through zero
+            yield self._rows(r, true, source, parts)
+
+    def _rows(self, answer: Answer, true: np.ndarray, source: Any, integrals: Any) -> Rows:
+        estimate, columns = answer.estimate, self._columns
+        flux = estimate.flux[:, : len(self._ports)].reshape(len(true), -1, self._count)
+        values = np.stack([true, estimate.flux[:, columns], *answer.limits(columns)], -1)
+        return Rows(values, flux.sum(1) - source, estimate.outside, np.array(integrals))
+
+    def _integrals(self, true: np.ndarray, values: np.ndarray, deviations: np.ndarray) -> Any:
+        miss, volumes = np.abs(values - true), self._model.space.volumes
+        parts = np.array([miss**2, true**2, miss <= 1.96 * deviations, np.ones(len(miss))])
+        return parts.reshape(4, self._count, len(volumes)) @ volumes
