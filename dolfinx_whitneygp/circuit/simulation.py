@@ -91,9 +91,10 @@ def read_start(bands: Bands, initial: Any, x: np.ndarray) -> Start:
         if not np.isfinite(level := np.broadcast_to(np.asarray(initial, float), scalars)).all():
             raise ValueError(f"initial={initial} must be finite.")
         return start_at(bands, stored.uniform(equations, level, x), x)
+    each = f" or {scalars} of them" * (scalars > 1)
     raise TypeError(
-        f'initial must be a number{f" or {scalars} of them" * (scalars > 1)}, "steady" or an earlier result, not {type(initial).__name__}. '
-        "A Surrogate also takes a field."
+        f'initial must be a number{each}, "steady" or an earlier result, not '
+        f"{type(initial).__name__}. A Surrogate also takes a field."
     )
 
 

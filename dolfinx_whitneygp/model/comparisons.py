@@ -25,6 +25,7 @@ class Rows(NamedTuple):
     Attributes:
         values: Their fluxes and then their outputs: true, predicted, low and high on the last axis.
         excess: For each scalar, what the predicted fluxes lack of balance.
+        sizes: The size of the terms of that balance.
         outside: Whether each is outside what was trained.
         integrals: This rank's share, for each scalar, of the integrals of the squared error, of the
             squared field, of being within the band, and of 1.
@@ -32,6 +33,7 @@ class Rows(NamedTuple):
 
     values: np.ndarray
     excess: np.ndarray
+    sizes: np.ndarray
     outside: np.ndarray
     integrals: np.ndarray
 
@@ -101,13 +103,17 @@ class Comparison:
                 [self._integrals(coefficients[i] @ means, *r.on_cells(k)) for k, i in steps]
             )
             parts[:, 1] = parts[:, 1].mean(0)  # a field may pass through zero
-            yield self._rows(r, true, source, parts)
+            rows = self._rows(r, true, source, parts)
+            sizes = np.maximum(rows.sizes, np.abs(r.source.reshape(change.shape)))
+            yield rows._replace(sizes=np.maximum(sizes, sizes.mean(0)))
 
     def _rows(self, answer: Answer, true: np.ndarray, source: Any, integrals: Any) -> Rows:
         estimate, columns = answer.estimate, self._columns
         flux = estimate.flux[:, : len(self._ports)].reshape(len(true), -1, self._count)
         values = np.stack([true, estimate.flux[:, columns], *answer.limits(columns)], -1)
-        return Rows(values, flux.sum(1) - source, estimate.outside, np.array(integrals))
+        return Rows(
+            values, flux.sum(1) - source, np.abs(flux).sum(1), estimate.outside, np.array(integrals)
+        )
 
     def _integrals(self, true: np.ndarray, values: np.ndarray, deviations: np.ndarray) -> Any:
         miss, volumes = np.abs(values - true), self._model.space.volumes

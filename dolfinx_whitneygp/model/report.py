@@ -73,10 +73,7 @@ class Report:
         for index, name in enumerate(comparison.outputs):
             own = _figures(outputs[:, [index], None], False)[:, 0].tolist()
             self.output_error[name], self.coverage[name], self.width[name] = own
-        sizes = np.abs(fluxes[..., 1]).sum(1)
-        if data.runs.runs:  # a flux may pass through zero
-            sizes = np.maximum(sizes, sizes.mean(0))
-        shares = (_ratio(np.abs(rows.excess[:, g]).max(1), sizes[:, g].sum(1)) for g in groups)
+        shares = (_ratio(np.abs(rows.excess[:, g]).max(1), rows.sizes[:, g].sum(1)) for g in groups)
         self.imbalance = float(max(share.max() for share in shares))
         self.data_imbalance = float(np.abs(data.imbalance).max(initial=0))
         self._counted = " and ".join(

@@ -122,11 +122,18 @@ class FineForm:
         """The sparse map from values to each scalar's mean in each owned cell. Collective."""
         space, unknown, blocks = self.space, self.unknown, []
         for field, component, _ in self.balance.scalars:
-            part, u = unknown.slices[field.space], ufl.TrialFunction(unknown.spaces[field.space])
-            u = u[field.start + component] if u.ufl_shape else u
-            form = dolfinx.fem.form(u * ufl.TestFunction(space.Q) * ufl.dx)
+            V, part = unknown.spaces[field.space], unknown.slices[field.space]
+            u, size, index = ufl.TrialFunction(V), V.dofmap.bs, field.start + component
+            if size > 1:  # DOLFINx assembles square blocks only
+                test = ufl.TestFunction(dolfinx.fem.functionspace(space.mesh, ("DG", 0, (size,))))[
+                    0
+                ]
+            else:
+                test = ufl.TestFunction(space.Q)
+            form = dolfinx.fem.form((u[index] if u.ufl_shape else u) * test * ufl.dx)
             matrix = dolfinx.fem.assemble_matrix(form).to_scipy(ghosted=True).tocsr()
-            matrix = matrix[: len(space.volumes)].tocoo()
+            matrix = matrix[: size * len(space.volumes) : size].tocoo()
+            matrix.eliminate_zeros()
             entries = matrix.data / space.volumes[matrix.row], (matrix.row, matrix.col + part.start)
             blocks.append(scipy.sparse.csr_array(entries, (len(space.volumes), unknown.size)))
         return scipy.sparse.vstack(blocks, format="csr")

@@ -304,7 +304,9 @@ class TimeFormFit:
             len(form.balance.scalars), -1
         )
         volumes = form.space.volumes / form.space.complex.volume
-        profile = _GAIN * np.sqrt(squares + 0.3 * total(comm, squares @ volumes)[:, None]).ravel()
+        profile = (
+            _GAIN * np.sqrt(2 * squares + 0.7 * total(comm, squares @ volumes)[:, None]).ravel()
+        )
         relative = form.relative_errors(errors, true - true.mean(0))
 
         spread = _GAIN / 1.96 * np.quantile(np.abs(trial.errors) / sizes[:, None], 0.95, axis=0)
