@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.files.container import Columns, Reader
-from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts
 from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, all_entities
 from dolfinx_whitneygp.fine.physics.terms import Integral, Term
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
@@ -40,7 +40,7 @@ def describe_element(element: Any) -> Any:
 
 
 def _element(about: Any, cell: str) -> Any:
-    if isinstance(about, list):
+    if isinstance(about, list) and about:
         return basix.ufl.mixed_element([_element(part, cell) for part in about])
     if not 0 <= about["degree"] <= _MOST_DEGREE or not 1 <= np.prod(about["shape"]) <= 100:
         raise ValueError("its element is out of range")
@@ -82,10 +82,10 @@ def read_form(file: Reader, space: FineSpace, inputs: int) -> tuple[FineForm | N
     comm, mesh = space.comm, space.mesh
     with collective(comm), file.parsing():
         if (tree := file.tree("physics")) is not None:
-            facts, elements = (
-                tree["facts"],
-                [_element(about, mesh.topology.cell_name()) for about in tree["elements"]],
-            )
+            facts, integrals = tree["facts"], list(tree["integrals"])
+            elements = [_element(about, mesh.topology.cell_name()) for about in tree["elements"]]
+            if not (elements and isinstance(facts, FormFacts)):
+                raise ValueError("its physics has no unknown")
     if tree is None:
         return None, np.zeros((0, 0))
     spaces = [dolfinx.fem.functionspace(mesh, element) for element in elements]
@@ -108,14 +108,14 @@ def read_form(file: Reader, space: FineSpace, inputs: int) -> tuple[FineForm | N
         facts.check(inputs, mesh.geometry.dim)
         values, counts = _read_vectors(file, unknown, cells, rows, orientations)
         lifts = len(facts.lifted) + 1
-        if len(values) <= lifts:
+        if len(values) <= lifts or len(set(facts.lifted)) < len(facts.lifted):
             raise ValueError("it lacks the Dirichlet values")
     values = unknown.update(values, add=True) / np.maximum(unknown.update(counts, add=True), 1)
     with file.parsing():
         form = FineForm(space, unknown, facts, values[0] > 0.5, values[1 : 1 + lifts])
         if facts.orientation.shape != (len(form.balance.scalars),):
             raise ValueError("its signs do not fit its unknown")
-    for index, integral in enumerate(tree["integrals"]):
+    for index, integral in enumerate(integrals):
         with file.parsing():
             _check(integral, form, inputs)
         entities, rows = find(f"term.{index}", integral.kind)
@@ -143,15 +143,16 @@ def _read_vectors(
     needed, table = np.unique(table, return_inverse=True)
     stored = read_rows(file, "form.vectors", needed, "form.vectors")
     values, counts = np.zeros((len(stored), unknown.size)), np.zeros(unknown.size)
-    for index, V in enumerate(unknown.spaces):
-        dofs = unknown.cell_dofs(index)[cells]
+    for field in unknown.fields:  # DOLFINx crashes if asked to transform a mixed element
+        element = unknown.sub(field.space, field.path).element
+        dofs = unknown.cell_dofs(field.space, field.path)[cells]
         own, table = np.hsplit(table, [dofs.shape[1]])
         counts[dofs] = 1
         for number, (vector, source) in enumerate(zip(values, stored)):
             local = source[own].ravel()
-            if number and V.element.needs_dof_transformations:  # the first is a mask
-                V.element.Tt_apply(local, theirs, 1)
-                V.element.Tt_inv_apply(local, orientations[cells], 1)
+            if number and element.needs_dof_transformations:  # the first is a mask
+                element.Tt_apply(local, theirs, 1)
+                element.Tt_inv_apply(local, orientations[cells], 1)
             vector[dofs.ravel()] = local
     return values, counts
 

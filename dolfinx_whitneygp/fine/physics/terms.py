@@ -89,9 +89,9 @@ def at_points(mesh: Any, expressions: list[Any], points: np.ndarray) -> Callable
     """Compile scalars, for their values ``(entities, points, expressions, ...)``. Collective."""
     vector, ends = ufl.as_vector(expressions), points.shape[1] == 0
     if ends:  # the facets of an interval are its two ends
-        side = 2 * ufl.classes.CellCoordinate(mesh)[0] - 1
-        normal = ufl.as_vector([ufl.sign(ufl.JacobianDeterminant(mesh)) * side])
-        vector = ufl.replace(vector, {ufl.FacetNormal(mesh): normal, ufl.FacetArea(mesh): 1.0})
+        along = ufl.as_vector([ufl.sign(ufl.JacobianDeterminant(mesh))])
+        sides = ({ufl.FacetNormal(mesh): s * along, ufl.FacetArea(mesh): 1.0} for s in (-1, 1))
+        vector = ufl.as_tensor([ufl.replace(vector, side) for side in sides])
         points = np.array([[0.0], [1.0]])
     mesh.topology.create_entity_permutations()
     compiled = dolfinx.fem.Expression(vector, points, mesh.comm)
@@ -100,7 +100,7 @@ def at_points(mesh: Any, expressions: list[Any], points: np.ndarray) -> Callable
         if not ends:
             return compiled.eval(mesh, np.ascontiguousarray(entities))
         both = compiled.eval(mesh, np.ascontiguousarray(entities[:, 0]))
-        return both[np.arange(len(entities)), entities[:, 1], None]
+        return both[np.arange(len(entities)), entities[:, 1], entities[:, 1]][:, None]
 
     return evaluate
 
