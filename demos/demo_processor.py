@@ -92,7 +92,9 @@ for function, column in ((k, 2), (capacity, 3)):
     function.interpolate(lambda x, values=values: values[np.digitize(x[2], levels) - 1])
 tags = np.full(len(centres), -1, dtype=np.int32)
 for i, (low, high) in enumerate(corners):
-    tags[((low < centres[:, :2]) & (centres[:, :2] < high)).all(1) & (centres[:, 2] < levels[1])] = i
+    tags[
+        ((low < centres[:, :2]) & (centres[:, :2] < high)).all(1) & (centres[:, 2] < levels[1])
+    ] = i
 heated = np.flatnonzero(tags >= 0).astype(np.int32)
 dx = ufl.dx(chip, subdomain_data=mesh.meshtags(chip, 3, heated, tags[heated]), degree=2)
 volumes = [comm.allreduce(space.volumes[tags == i].sum()) for i in range(len(blocks))]

@@ -24,6 +24,7 @@ from dolfinx_whitneygp.circuit.queries import read_query
 from dolfinx_whitneygp.circuit.simulation import Start, read_start, stored_term
 from dolfinx_whitneygp.circuit.step import Step, value_span
 from dolfinx_whitneygp.errors import ConvergenceError, check_names
+from dolfinx_whitneygp.fine.diffusivity import Diffusivity
 from dolfinx_whitneygp.fine.fields import number
 from dolfinx_whitneygp.fine.krylov import naming, refine
 from dolfinx_whitneygp.fine.matrices import assemble_on, assemble_owned, petsc_comm
@@ -72,7 +73,7 @@ class CoupledProblem:
 
     Args:
         F: The host's residual, such as ``dot(k * grad(u), grad(v)) * dx - f * v * dx``, with no
-            term on the interface.
+            term on the interface. Either sign will do: diffusion is taken to run downhill.
         u: The host's unknown, a scalar Function. It is the first guess and gets the solution.
         model: A `Surrogate` or a `Circuit`.
         interface: For each coupled port, the host's measure of it, such as ``ds(3)``.
@@ -152,8 +153,9 @@ class CoupledProblem:
 
         self._last: tuple[np.ndarray, Any] | None = None
 
-        self._residual_form = dolfinx.fem.form(F)
-        self._jacobian_form = dolfinx.fem.form(ufl.derivative(F, u))
+        self._diffusivity, self._sign = Diffusivity(F), dolfinx.fem.Constant(space.mesh, 1.0)
+        self._residual_form = dolfinx.fem.form(self._sign * F)
+        self._jacobian_form = dolfinx.fem.form(ufl.derivative(self._sign * F, u))
         comm = petsc_comm(self._comm)
         self._host = assemble_on(comm, self._jacobian_form)
         self._b = self._host.createVecLeft()
@@ -189,6 +191,7 @@ class CoupledProblem:
         self._x.array_w[:] = self._u.x.array[: self._x.getLocalSize()]
         self._last = None
         self._answer(self._x)  # bad inputs fail here, and not inside PETSc
+        self._sign.value = self._diffusivity.measure()[0] or float(self._sign.value)
         with self._with_options():
             self.snes.solve(None, self._x)
         boundary, prediction = self._answer(self._x)

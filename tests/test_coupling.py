@@ -80,6 +80,12 @@ def test_a_host_that_only_the_surrogate_anchors(resistor):
         assert problem.solve().boundary["left"] == pytest.approx(4.0, rel=1e-9)
 
 
+def test_a_host_written_as_load_minus_stiffness(resistor):
+    residual, u, ds = heated_square()
+    with wgp.CoupledProblem(-residual, u, resistor, {"left": ds}, boundary={"right": 0}) as problem:
+        assert problem.solve().prediction.flux["right"] == pytest.approx(3.0)
+
+
 @pytest.mark.ranks
 def test_bad_couplings(resistor):
     residual, u, ds = heated_square()

@@ -120,6 +120,8 @@ class Bands:
         # How far outside a query may be without a warning. The minor modes of profiles scatter.
         self._margins = np.where(np.arange(len(fixed)) < len(inputs.names), _MARGIN, 0.5)
         # What is linear in the drives holds at any value of those that varied.
+        if self.linear and isinstance(known, Projection) and law.empty and not equations.outputs:
+            is_parameter[known.loads(len(inputs.parameters))] = False
         self._linear_margins = np.where(fixed | is_parameter, self._margins, np.inf)
 
         if isinstance(law, BoundaryLaw):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from dolfinx_whitneygp.circuit import marching  # noqa: F401  (binds its record)
+from dolfinx_whitneygp.circuit import capacity, marching  # noqa: F401  (they bind records)
 from dolfinx_whitneygp.circuit.answer import announce
 from dolfinx_whitneygp.circuit.bands import Bands
 from dolfinx_whitneygp.circuit.equations import Equations

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -64,9 +65,13 @@ class Learnt(Projection):
         self.linear = not processes
         self.work = n * (self.terminals + sum(part.coordinates.size for part in processes))
 
-    def is_linear_in(self, drives: range) -> bool:
+    def is_linear_in(self, drives: Sequence[int]) -> bool:
         """Whether the state and the currents are affine functions of some inputs."""
         return self.linear
+
+    def loads(self, parameters: int) -> list[int]:
+        """None: only a form shows that a parameter acts as a drive does."""
+        return []
 
     def at(self, x: np.ndarray, points: Points, past: np.ndarray | None = None) -> Any:
         """All that does not depend on the state."""

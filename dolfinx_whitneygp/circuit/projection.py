@@ -11,6 +11,7 @@ The first sum is exact. The second runs over a few quadrature points, whatever t
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -121,6 +122,12 @@ class Starts:
     states: np.ndarray
     slopes: np.ndarray
 
+    def __post_init__(self) -> None:
+        (count, _), (width, states) = self.x.shape, self.slopes.shape
+        shapes = self.coordinates.shape, self.states.shape
+        if not count or shapes != ((count, width), (count, states)):
+            raise ValueError("a circuit's first guesses do not fit together")
+
     def nearest(self, points: Points) -> np.ndarray:
         """The index of each query's nearest solve."""
         gaps = points.coordinates[:, None] - self.coordinates
@@ -181,23 +188,37 @@ class Projection:
                 raise ValueError("a projection refers to something that it lacks")
         if self.past and not 0 < self.past - (entries - self.past) <= self.terminals:
             raise ValueError("a projection's previous field does not fit it")
+        bands = (self.terminals - self.partitions + 1,)
+        if self.starts.states.shape[1] != self.partitions or self.spread.shape != bands:
+            raise ValueError("a projection's first guesses or bands do not fit it")
+        if not np.isfinite([*self.spread, self.floor * 1.0]).all():
+            raise ValueError("a projection's bands are not finite")
         self._flat = self.matrices.reshape(count, self.terminals * entries)
         self.work = self.terminals * entries + sum(q.test.size for q in self.quadratures) // 2
 
-    def is_linear_in(self, drives: range) -> bool:
+    def is_linear_in(self, drives: Sequence[int]) -> bool:
         """Whether the state and the currents are affine functions of some inputs."""
-        x = np.tile(self.starts.x[0], (3, 1))
-        x[1:, drives[:-1]] += (
-            [[1], [2]]
-            * np.sqrt(np.arange(2, len(drives) + 1))
-            * np.ptp(self.starts.x[:, drives[:-1]], axis=0)
-        )
-        at = self.at(x, Points(x, x))
-        bends = at.matrix[2] - at.matrix[0], at.load[2] - 2 * at.load[1] + at.load[0]
-        small = (
-            np.abs(b).max() <= 1e-10 * np.abs(a).max() for a, b in zip((at.matrix, at.load), bends)
-        )
-        return self.linear and all(small)
+        if not self.linear:
+            return False
+        x, spans = np.tile(self.starts.x[0], (3, 1)), np.ptp(self.starts.x[:, drives], axis=0)
+        x[1:, drives] += [[1], [2]] * np.sqrt(np.arange(2, len(spans) + 2)) * spans
+        with np.errstate(all="ignore"):
+            factors = self.factors_at(np.column_stack([x, np.ones(3)]))
+        width = self.matrices.shape[2] - self.past
+        acting = np.delete(self.matrices, range(self.partitions, width), 2).any((1, 2))
+        given = np.column_stack([x[:, self.lifted], np.ones(3)])
+        used = self.matrices[..., self.partitions : width].any(1)
+        loads = (factors[:, :, None] * given[:, None])[:, used]
+        bends = factors[2, acting] - factors[0, acting], loads[2] - 2 * loads[1] + loads[0]
+        parts = zip((factors[:, acting], loads), bends)
+        return all(np.all(np.abs(bend) <= 1e-10 * np.abs(a).max(0)) for a, bend in parts)
+
+    def loads(self, parameters: int) -> list[int]:
+        """The parameters that act as drives do, such as a heater's power."""
+        found, drives = list[int](), range(parameters, self.starts.x.shape[1])
+        for index in range(parameters):
+            found += [index] * self.is_linear_in([*found, index, *drives])
+        return found
 
     @cached_property
     def steady(self) -> Projection:

@@ -22,6 +22,7 @@ from dolfinx_whitneygp.files.schema import BRANCHES, BY_CLASS, BY_NAME, VERSIONS
 _KEY = "dolfinx_whitneygp"
 _CHUNK = 2**21  # numbers in one chunk of a sharded array
 _DTYPES = {"float64": "F64", "float32": "F32", "int64": "I64", "bool": "BOOL"}
+_MALFORMED = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
 
 PathLike = str | os.PathLike[str]
 Columns = Sequence[np.ndarray] | np.ndarray
@@ -169,7 +170,7 @@ class Reader:
             yield
         except FileFormatError:
             raise
-        except (SafetensorError, LookupError, TypeError, ValueError, RecursionError) as error:
+        except (SafetensorError, RecursionError, *_MALFORMED) as error:
             raise FileFormatError(
                 f"{self.path} is truncated, damaged or not a whitneygp file ({error!r}). "
                 "Copy or save it again."

@@ -378,11 +378,8 @@ class Dataset:
                 for sample, value in zip(samples, values.tolist(), strict=True):
                     sample.outputs[name] = value
             data.samples = samples
-        inputs = (
-            len(data.parameters)
-            + len(tree["physics"]["facts"].entries if tree["physics"] else ())
-            + 1
-        )
+            entries = tree["physics"]["facts"].entries if tree["physics"] else ()
+            inputs = len(data.parameters) + len(entries) + 1
         data.form, vectors = read_form(file, data.space, inputs)
         if data.form is not None:
             with collective(comm), file.parsing():

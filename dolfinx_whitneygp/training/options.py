@@ -52,8 +52,6 @@ class Options:
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0, 2**62)
-        if self.partitions is not None:
-            check_count("partitions", self.partitions, 2, MAX_MODES)
         check_choice("basis", self.basis, ("auto", "regression", "hybrid", "network", "form"))
         check_choice("kernel", self.kernel, ("linear", "independent", "shared"))
         check_choice("inputs", self.inputs, ("boundary", "endpoint", "gradient"))
@@ -73,8 +71,9 @@ class Options:
                 'basis="form" needs a Dataset with physics, and the default kernel, inputs, '
                 "flux_scale and bilevel_steps."
             )
-        if self.partitions is not None and not (given and self.tries_form):
-            check_count("partitions", self.partitions, 2, MAX_PARTITIONS)
+        if self.partitions is not None:
+            most = MAX_MODES if given and self.tries_form else MAX_PARTITIONS
+            check_count("partitions", self.partitions, 2, most)
 
     @property
     def tries_form(self) -> bool:

@@ -97,8 +97,6 @@ def assert_split_is_whole(graph, roots, rng, guarded=True):
 @pytest.mark.parametrize("seed, case", CASES)
 def test_a_random_form_equals_its_assembly(seed, case, folder):
     problem = RandomForm(COMM, seed, *case)
-    if case[0] in ("quadrilateral", "hexahedron") and case[2] != "Lagrange":
-        pytest.xfail("Basix labels RT on these cells as H(curl), so it is not found as the flux")
     data = wgp.Dataset(problem.space, physics=problem.physics)
     for _ in range(3):
         inputs = problem.shuffle()

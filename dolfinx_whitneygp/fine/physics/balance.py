@@ -45,7 +45,8 @@ def conserved(unknown: Unknown, multipliers: list[list[int]]) -> list[Conserved]
     fluxes = {scalar: fields[flux] for scalar, flux in multipliers}
     if len(fields) == 2:
         for scalar, flux in (fields, fields[::-1]):
-            paired = flux.element.sobolev_space == ufl.HDiv or (gdim == 1 and fluxes)
+            # Basix labels Raviart-Thomas on tensor cells as H(curl), so go by the map.
+            paired = flux.element.pullback == ufl.contravariant_piola or (gdim == 1 and fluxes)
             if paired and scalar.element.sobolev_space == ufl.L2 and not scalar.shape:
                 return [Conserved(scalar, 0, flux)]
     for field in fields:
