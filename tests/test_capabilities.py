@@ -60,7 +60,7 @@ def curved(cell):
     "cell, bent",
     [("triangle", True), slow("quadrilateral", True), slow("tetrahedron", True)]
     + [slow(cell, False) for cell in ("interval", "triangle", "quadrilateral")]
-    + [("tetrahedron", False), slow("hexahedron", False)],
+    + [slow(cell, False) for cell in ("tetrahedron", "hexahedron")],
 )
 def test_nonlinear_law_with_a_source_on_every_cell_type(cell, bent, folder):
     space = wgp.FineSpace(curved(cell) if bent else unit_mesh(cell, 3), None, ENDS)
@@ -303,7 +303,8 @@ def test_the_papers_laws(kernel, inputs, limit, folder):
     assert p.std["top"] <= p.bound["top"] <= p.bound_diagonal["top"]
 
 
-@pytest.mark.parametrize("optimizer", [slow("soap"), "shampoo"])
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", ["soap", "shampoo"])
 def test_both_optimisers_and_the_bilevel_stage(optimizer):
     _, train, test = drift()
     options = {"basis": "network", "optimizer": optimizer, "steps": 300, "bilevel_steps": 5}
@@ -311,6 +312,14 @@ def test_both_optimisers_and_the_bilevel_stage(optimizer):
     assert len(model.history["bilevel"]) == 5
     assert model.history["refine"][-1] < 1e-3 * model.history["warm-up"][0]
     check(model.validate(test), field=1e-2, flux=1e-4)
+
+
+def test_shampoo_descends(rod):
+    data = wgp.Dataset(rod)
+    for drop in range(1, 7):
+        data.add(*layered(rod, [1, 3], drop), boundary={"left": drop, "right": 0})
+    losses = fit(data, basis="network", optimizer="shampoo", steps=60).history
+    assert losses["refine"][-1] < 0.1 * losses["warm-up"][0]
 
 
 @pytest.mark.slow

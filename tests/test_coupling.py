@@ -27,6 +27,7 @@ def solved(model):
         return problem.solve(), residual, u
 
 
+@pytest.mark.slow
 def test_against_the_whole(component):
     result, residual, u = solved(component[1])
     assert result.prediction.flux == pytest.approx(assembly.whole(COMM)[1], rel=5e-3)

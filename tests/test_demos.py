@@ -64,7 +64,6 @@ def test_bell(demo):
     assert result["report"].width["crack"] <= 10
 
 
-@pytest.mark.ranks
 def test_intervals(demo):
     result = demo("intervals")
     for poisson in (result["poisson_report"], result["poisson_sweep"]):

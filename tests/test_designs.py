@@ -136,6 +136,7 @@ def test_a_port_value_over_decades_below_a_level(rod):
     assert circuit.predict(boundary={"left": level - sign, "right": level}).outside
 
 
+@pytest.mark.slow
 def test_a_power_law_of_two_inputs_over_decades(rod):
     """The conductivity is k u^2, so the field is linear in the port's value and the flux is not."""
     rng, data = np.random.default_rng(8), wgp.Dataset(rod)
@@ -153,6 +154,7 @@ def test_a_power_law_of_two_inputs_over_decades(rod):
     assert error < 0.01 and coverage >= 0.85
 
 
+@pytest.mark.slow
 def test_a_linear_problem_over_decades_answers_at_any_value(rod):
     rng, data, x = np.random.default_rng(6), wgp.Dataset(rod), rod.centroids[:, 0]
 
@@ -196,6 +198,7 @@ def test_one_port_whose_flux_spans_decades(folder):
     assert p.jacobian["top"]["z"] == pytest.approx(-np.tanh(z) * true["top"], rel=0.02)
 
 
+@pytest.mark.ranks
 def test_the_folds_regressions_are_not_sent_between_ranks(rod, monkeypatch):
     """Together they can pass MPI's 2 GB. Only the final ones are broadcast."""
     data, sent = wgp.Dataset(rod), []

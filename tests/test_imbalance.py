@@ -53,6 +53,7 @@ def test_an_imbalance_outlives_files_and_is_in_the_bands(rod, folder, capsys):
     assert report.imbalance < 1e-12
 
 
+@pytest.mark.ranks
 def test_round_off_at_equilibrium_is_no_imbalance(rod):
     data = wgp.Dataset(rod)
     with warnings.catch_warnings(action="error"):

@@ -161,6 +161,7 @@ def test_the_users_torch_settings(saved):
         ({"pc_type": "unheard_of"}, False),
     ],
 )
+@pytest.mark.ranks
 def test_fine_options(options, works):
     space, database = square(8), PETSc.Options("whitneygp_fine_")
     for key, value in options.items():
@@ -178,12 +179,14 @@ def test_fine_options(options, works):
             del database[key]
 
 
+@pytest.mark.ranks
 def test_coupled_options(saved):
     expected = coupled(saved[1])
     for method in ("cg", "minres", "bcgs"):
         result = coupled(saved[1], {"ksp_type": method})
         assert result.boundary["hot"] == pytest.approx(1.5)
         assert result.std == pytest.approx(expected.std, rel=1e-4)
-    for options in ({"ksp_type": "unheard_of"}, {"snes_type": "ksponly", "ksp_type": "preonly"}):
+    one_sweep = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "jacobi"}
+    for options in ({"ksp_type": "unheard_of"}, one_sweep):
         with pytest.raises((ValueError, wgp.ConvergenceError), match="ksp_type"):
             coupled(saved[1], options)

@@ -54,7 +54,7 @@ def by_edge():
 
 
 def test_a_law_that_cancels_the_diffusion_is_flagged(by_edge, monkeypatch):
-    laplacian = by_edge.compile().bands.equations.wiring.diffusion.laplacian
+    laplacian = by_edge.compile().bands.equations.wiring.known.laplacian
 
     def cancelling(self, site, potentials):
         return -0.999 * potentials @ laplacian(site.points)[0].T

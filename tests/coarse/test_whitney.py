@@ -18,7 +18,7 @@ from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import read_conditions
 from dolfinx_whitneygp.fine.matrices import component, divergence
 from dolfinx_whitneygp.parallel import total
-from helpers import COMM
+from helpers import COMM, slow
 
 pytestmark = pytest.mark.ranks
 
@@ -43,7 +43,9 @@ def dense(matrix):
     return matrix[:, :]
 
 
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize(
+    "cell", [slow(c) if c in ("quadrilateral", "hexahedron") else c for c in CELLS]
+)
 def test_operators_match_ufl(cell):
     space = skewed_space(cell)
     W = partition(space.centroids, 3, 0)

@@ -11,6 +11,7 @@ from dolfinx.fem.petsc import LinearProblem
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.grid import box
 from benchmarks.problems.mixed import DIRECT
+from helpers import slow
 
 pytestmark = pytest.mark.ranks
 
@@ -55,7 +56,8 @@ QUADRATIC = {"left": 3.0, "right": -1.0, "bottom": 1.0, "top": 3.0}
 
 
 @pytest.mark.parametrize(
-    ("cell", "degree"), [("triangle", 2), ("triangle", 3), ("quadrilateral", 2), ("tetrahedron", 2)]
+    ("cell", "degree"),
+    [("triangle", 2), slow("triangle", 3), slow("quadrilateral", 2), ("tetrahedron", 2)],
 )
 def test_strong_ports_that_meet(cell, degree):
     space, u, v = setting(degree, cell)

@@ -10,6 +10,7 @@ from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_whitneygp as wgp
 from dolfinx_whitneygp.fine import fields
+from helpers import slow
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ENDS = {"hot": lambda x: x[0] < 1e-9, "cold": lambda x: x[0] > 1 - 1e-9}
@@ -22,6 +23,7 @@ def setting(ports=ENDS, cell=mesh.CellType.triangle, n=6):
     return space, u, ufl.TestFunction(u.function_space)
 
 
+@pytest.mark.ranks
 def test_either_sign():
     space, u, v = setting()
     sign, du, dv = fem.Constant(space.mesh, 1.0), ufl.grad(u), ufl.grad(v)
@@ -41,6 +43,7 @@ def test_a_sign_that_cannot_be_told():
     assert totals == pytest.approx({"hot": -1, "cold": 0})
 
 
+@pytest.mark.ranks
 def test_residuals_that_cross_walls():
     space, u, v = setting()
     skew, robin = fem.Constant(space.mesh, 0.0), fem.Constant(space.mesh, 0.0)
@@ -66,6 +69,7 @@ def solve(space, residual, u):
     u.x.array[:] = problem.solve().x.array
 
 
+@pytest.mark.ranks
 def test_a_flux_function_that_crosses_walls():
     space = setting()[0]
     q = fem.Function(space.V)
@@ -74,7 +78,7 @@ def test_a_flux_function_that_crosses_walls():
         wgp.Dataset(space).add(1 - space.centroids[:, 0], q, boundary={"hot": 1, "cold": 0})
 
 
-@pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
+@pytest.mark.parametrize("cell", [mesh.CellType.triangle, slow(mesh.CellType.quadrilateral)])
 @pytest.mark.parametrize("n", [4, 16])
 def test_a_lagrange_gradient_raises_no_alarm(cell, n):
     space, u, v = setting(ENDS | {"hot": lambda x: (x[0] < 1e-9) & (x[1] < 0.51)}, cell, n)

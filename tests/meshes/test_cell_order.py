@@ -77,6 +77,7 @@ def assert_follows(mesh):
 
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.ranks
 def test_msh(folder, version, binary):
     pytest.importorskip("gmsh")
     on_root(COMM, lambda: write_runs(folder / "m.msh", version, binary))
@@ -105,6 +106,7 @@ def from_arrays(_):
 
 
 @pytest.mark.parametrize("build", [from_xdmf_file, from_arrays])
+@pytest.mark.ranks
 def test_meshes_from_dolfinx(folder, build):
     assert_follows(build(folder))
 

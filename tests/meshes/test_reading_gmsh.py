@@ -78,6 +78,7 @@ def test_outside_meshes_with_faults():
     ("version", "binary", "parts"),
     [(2.2, 0, 0), (2.2, 1, 0), (4.1, 0, 0), (4.1, 1, 0), (4.1, 0, 2), (4.0, 0, 0)],
 )
+@pytest.mark.ranks
 def test_formats_and_overlapping_groups(folder, version, binary, parts):
     data = read_mesh(generate(folder, plate, parts=parts, MshFileVersion=version, Binary=binary))
     mesh, tags = data.mesh, data.facet_tags
@@ -119,6 +120,7 @@ def test_groups_that_share_an_elementary_tag_stay_apart(folder):
 
 
 @pytest.mark.parametrize("stray", [(20, 7), (35, 99)], ids=["across cells", "outside"])
+@pytest.mark.ranks
 def test_stray_elements(folder, stray):
     elements = [*TRIANGLES, (1, 4, *stray), (1, 2, 7, 10)]
     path = write(folder, SQUARE | {99: (3, 3, 3)}, elements, [(1, 4, "wire")])
@@ -145,6 +147,7 @@ def test_flat_meshes_and_manifolds(folder, place, gdim, area):
     assert volume(mesh) / area == pytest.approx(1)
 
 
+@pytest.mark.ranks
 def test_one_interval_on_any_number_of_ranks(folder):
     elements = [(1, 1, 1, 2), (15, 1, 1), (15, 2, 2)]
     data = read_mesh(write(folder, {1: (3, 1, 2), 2: (3, 5, 2)}, elements, [(0, 2, "end")]))
@@ -263,6 +266,7 @@ def test_big_endian(folder):
     assert (volume(data.mesh), sizes(data.cell_tags)) == (pytest.approx(1), {6: 1, 8: 1})
 
 
+@pytest.mark.ranks
 def test_missing_file(folder):
     with pytest.raises(FileNotFoundError, match="absent.msh"):
         read_mesh(folder / "absent.msh")

@@ -61,6 +61,7 @@ def save_with_dolfinx(path, mesh, encoding="HDF5"):
         file.write_function(dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0))))
 
 
+@pytest.mark.ranks
 def test_dolfinx_in_parallel(folder):
     save_with_dolfinx(folder / "m.xdmf", dolfinx.mesh.create_unit_cube(COMM, 2, 2, 2))
     data = read_mesh(folder / "m.xdmf")
@@ -109,6 +110,7 @@ def test_meshio_mixed_topology(folder, data_format):
 
 
 @pytest.mark.parametrize("renumbered", [False, True])
+@pytest.mark.ranks
 def test_meshio_facet_file(folder, renumbered):
     points, lines = (POINTS[::-1], 4 - LINES) if renumbered else (POINTS, LINES)
     path = save(folder / "m.xdmf", 1e-9 * POINTS[:, :2], [("triangle", TRIANGLES)])
