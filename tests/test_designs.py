@@ -45,6 +45,7 @@ TIED = {
     "decades": lambda s, a, b: [10 ** (6 * s), -(10 ** (4 * s))],
     "parabola": lambda s, a, b: [(2 * s - 1) ** 2, s],
     "circle": lambda s, a, b: [np.cos(6 * s), np.sin(6 * s + 0.5)],
+    "loop": lambda s, a, b: [1 + (2 * s - 0.9) ** 2, 1 + (2 * s - 0.9) ** 3 - 1.2 * s],
     "three": lambda s, a, b: [s, np.sin(3 * s), np.sqrt(s + 0.1)],
     "fractions": lambda s, a, b: [
         0.4 * a,
@@ -83,6 +84,18 @@ def test_ordinary_designs_have_no_ties(dimension):
         assert not with_ties(np.array(list(grid)))[0].ties
 
 
+def test_lattices_levels_and_repeats_are_no_curves():
+    rng, steps = np.random.default_rng(0), np.arange(24)
+    few = rng.random((8, 2))
+    for z in [
+        np.column_stack([steps, 3 * steps % 24 + steps / 24]),  # on three parallel lines
+        qmc.Sobol(10, scramble=False).random_base2(4)[:, [3, 6]],
+        np.column_stack([steps % 3 + 1e-3 * rng.random(24), rng.random(24)]),
+        np.tile(few, (3, 1)) + 1e-3 * rng.random((24, 2)),
+    ]:
+        assert not with_ties(z)[0].ties
+
+
 def test_a_query_that_parts_tied_inputs_is_flagged_and_covered(rod, folder):
     data = wgp.Dataset(rod)
     for k, left in zip(np.geomspace(1, 4, 12), np.linspace(1, 2, 12)):
@@ -105,6 +118,29 @@ def test_a_query_that_parts_tied_inputs_is_flagged_and_covered(rod, folder):
     off, covered = ask(4**s, 1 + t)
     assert off.outside.mean() > 0.9 and covered.mean() > 0.95
     assert "['k', 'left'] moved together" in off.warnings[0]
+
+
+@pytest.mark.slow
+def test_inputs_on_a_spiral(rod):
+    """Neither conductivity of these two layers is a function of the other."""
+    rng, data, x = np.random.default_rng(4), wgp.Dataset(rod), rod.centroids[:, 0]
+
+    def solve(a, b):
+        inputs = {"parameters": {"a": a, "b": b}, "boundary": {"left": 1, "right": 0}}
+        return 2 * a * b / (a + b), inputs
+
+    s = rng.random(24)
+    design = 2 + (0.3 + 0.7 * s) * np.array([np.cos(5 * s), np.sin(5 * s)])
+    for a, b in design.T:
+        flux, inputs = solve(a, b)
+        u = np.where(x < 0.5, 1 - flux * x / a, flux * (1 - x) / b)
+        data.add(u, {"left": -flux, "right": flux}, **inputs)
+    with pytest.warns(UserWarning, match=r"Tied inputs: \['a', 'b'\]"):
+        circuit = fit(data).compile()
+    true, inputs = solve(*rng.uniform(design.min(1), design.max(1), (1000, 2)).T)
+    p = circuit.predict(**inputs)
+    low, high = p.interval("right")
+    assert np.mean(((true < low) | (high < true)) & ~p.outside) <= 0.15
 
 
 def by_decade(p, port, true, exponents):

@@ -1,4 +1,4 @@
-"""Find inputs that move together: those that are polynomials of others on the training set.
+"""Find inputs that move together: on the training set, a polynomial of them vanishes.
 
 Across such a relation the solves say nothing, and no held-out solve can show that.
 """
@@ -14,6 +14,7 @@ from scipy.special import betainc
 
 from dolfinx_whitneygp.circuit.inputs import Inputs
 from dolfinx_whitneygp.circuit.ties import Tie, monomials
+from dolfinx_whitneygp.training.curves import find_curve
 
 _CURVE = 0.1  # leave-one-out misfit of a relation of two inputs, relative to their spread, at most
 _SURFACE = 0.03  # the same for more inputs or few solves, where Sobol sequences come closer
@@ -53,6 +54,16 @@ def _search(values: np.ndarray, columns: np.ndarray, warped: bool) -> list[Tie]:
             Tie(np.array(group), warped, low[group], high[group], best[1], weights, tolerance)
         )
         free.remove(group[0])
+    for pair in itertools.combinations(free[:] if warped and len(free) <= _FEW else [], 2):
+        group = list(pair)
+        if set(group) <= set(free) and (curve := find_curve(t[:_ROWS, group])):
+            powers, weights, miss = curve
+            miss = max(miss, np.abs(monomials(t[:, group], powers) @ weights).max())
+            tolerance = float(2 * miss + _ROUNDING)
+            ties.append(
+                Tie(np.array(group), warped, low[group], high[group], powers, weights, tolerance)
+            )
+            free.remove(group[1])
     return ties
 
 
