@@ -13,4 +13,5 @@ for source in dist/*.whl "git+file://$checkout"; do
   python -c 'import dolfinx_whitneygp as w, sys; sys.exit(not w.__file__.startswith(sys.argv[1]))' "$work"
   python example.py
   python site/bin/whitneygp info plate.wgp
+  python -c 'import dolfinx_whitneygp as w; w.Circuit.load("plate.wgp").export("plate.fmu")'
 done

@@ -24,6 +24,11 @@ new_python() {
   return 1
 }
 
+apt_install() {
+  [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null || return 1
+  (apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@") >&2
+}
+
 if has_dolfinx python3; then
   python=$(python3 -c 'import sys; print(sys.executable)') extras=dev
 else
@@ -47,11 +52,17 @@ if ! "$python" -c 'import importlib.util, sys; sys.exit(not importlib.util.find_
   echo "Gmsh has no wheel for this machine. To read its files, install conda-forge's python-gmsh." >&2
 elif ! "$python" -c 'import gmsh' 2>/dev/null; then
   libraries="libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1"
-  if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
-    (apt-get update -qq && apt-get install -y -qq $libraries) >&2
-  else
+  if ! apt_install $libraries; then
     echo "Gmsh cannot load. On Debian or Ubuntu: sudo apt-get install $libraries" >&2
     exit 1
   fi
+fi
+
+# The tests of exported circuits run these, and skip without them.
+tools=
+command -v cc >/dev/null || tools="gcc libc6-dev"
+command -v ngspice >/dev/null || tools="${tools:+$tools }ngspice"
+if [ -n "$tools" ] && ! apt_install --no-install-recommends $tools; then
+  echo "Some tests need more tools. On Debian or Ubuntu: sudo apt-get install $tools" >&2
 fi
 echo "$python"

@@ -103,6 +103,19 @@ class Circuit:
         """Write the circuit, atomically."""
         container.write(path, "circuit", {"circuit": stored(self)})
 
+    def export(self, path: container.PathLike) -> None:
+        """Write the circuit for another simulator, atomically. The suffix chooses the format.
+
+        ``.c`` is C99, with a header beside it; ``.cir`` a SPICE subcircuit; and ``.fmu`` an FMI 2.0
+        co-simulation unit, which has a binary if there is a C compiler.
+
+        Raises:
+            ValueError: If the suffix is none of these, or the format cannot carry the model.
+        """
+        from dolfinx_whitneygp.circuit.export.writer import export
+
+        export(self.bands, path)
+
     @classmethod
     def load(cls, path: container.PathLike) -> Circuit:
         """Read a circuit file, or the circuit of a model file."""

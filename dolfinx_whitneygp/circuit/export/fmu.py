@@ -1,0 +1,154 @@
+"""The circuit as an FMI 2.0 co-simulation unit, around its C."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import uuid
+import warnings
+import zipfile
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+from xml.etree import ElementTree as xml
+
+from dolfinx_whitneygp.circuit.export import c
+from dolfinx_whitneygp.circuit.export.description import Description
+from dolfinx_whitneygp.circuit.export.graph import Routine
+from dolfinx_whitneygp.circuit.export.loops import literal
+from dolfinx_whitneygp.circuit.export.names import distinct, identifier, quoted
+
+_PLATFORMS = {"linux": ("linux", "so"), "darwin": ("darwin", "dylib"), "win32": ("win", "dll")}
+#: The unit's own variables, and Modelica's keywords: importers make components of the names.
+_RESERVED = re.compile(
+    "time|outside|band_z|steady_start|(initial_level|total_source)(_[0-9]+)?|algorithm|and|annotation"
+    "|block|break|class|connect|connector|constant|constrainedby|der|discrete|each|else|elseif"
+    "|elsewhen|encapsulated|end|enumeration|equation|expandable|extends|external|false|final|flow"
+    "|for|function|if|import|impure|in|initial|inner|input|loop|model|not|operator|or|outer|output"
+    "|package|parameter|partial|protected|public|pure|record|redeclare|replaceable|return|stream"
+    "|then|true|type|when|while|within"
+)
+_PARTS = {"std": "Standard deviation of", "low": "Lower bound of", "high": "Upper bound of"}
+
+
+def write(description: Description, routines: dict[str, Routine], name: str) -> bytes:
+    """The archive. ``name`` is an identifier."""
+    source, header = c.write(description, routines, "circuit")
+    guid = f"{{{uuid.UUID(hashlib.sha256(source.encode()).hexdigest()[:32])}}}"
+    stored: Any = description.circuit.equations.stored
+    values = {
+        "guid": guid,
+        "predict": description.steady,
+        "step": stored is not None,
+        "ports": len(description.ports),
+        "level": literal(description.circuit.inputs.origin),
+        "steady_start": int(description.steady),
+        "brief": stored and literal(1e-9 * stored.memory),
+    }
+    sources = {"unit.c": c.template("unit.c", values), "circuit.c": source, "circuit.h": header}
+    files = {"modelDescription.xml": _model_description(description, name, guid)}
+    files |= {f"sources/{file}": text.encode() for file, text in sources.items()}
+    files |= _binary(sources, name)
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as unit:
+        for file, content in files.items():
+            entry = zipfile.ZipInfo(file)  # with no date, so that equal circuits give equal files
+            entry.external_attr = 0o644 << 16
+            unit.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    return archive.getvalue()
+
+
+def _binary(sources: dict[str, str], name: str) -> dict[str, bytes]:
+    """This platform's shared library, by its place in the archive; none without a compiler."""
+    compiler = shlex.split(os.environ.get("CC", "")) or ["cc" if shutil.which("cc") else "gcc"]
+    if sys.platform not in _PLATFORMS or not shutil.which(compiler[0]):
+        warnings.warn(
+            f"The C compiler {compiler[0]!r} was not found, so the FMU has sources but no binary. "
+            "Install a compiler or set CC, or let the importing tool compile it.",
+            stacklevel=5,
+        )
+        return {}
+    system, suffix = _PLATFORMS[sys.platform]
+    with tempfile.TemporaryDirectory() as folder:
+        for file, text in sources.items():
+            Path(folder, file).write_text(text, "ascii")
+        library = Path(folder, f"library.{suffix}")
+        flags = "-std=c99 -O2 -ftree-vectorize -shared -fPIC -fvisibility=hidden".split()
+        command = [*compiler, *flags, os.path.join(folder, "unit.c"), "-o", str(library), "-lm"]
+        done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
+        if done.returncode or not library.exists():
+            raise RuntimeError(
+                f"{compiler[0]} could not compile the FMU. Set CC to a C99 compiler that takes "
+                f"GCC's options.\n{done.stderr.decode(errors='replace')[-2000:]}"
+            )
+        bits = 64 if sys.maxsize > 2**32 else 32
+        return {f"binaries/{system}{bits}/{name}.{suffix}": library.read_bytes()}
+
+
+def _model_description(description: Description, name: str, guid: str) -> bytes:
+    root = xml.Element("fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid)
+    root.set("description", "A surrogate of a conservation law")
+    root.set("generationTool", "dolfinx_whitneygp")
+    abilities = "canHandleVariableCommunicationStepSize canGetAndSetFMUstate canSerializeFMUstate"
+    flags = dict.fromkeys([*abilities.split(), "canNotUseMemoryManagementFunctions"], "true")
+    unit = xml.SubElement(root, "CoSimulation", {"modelIdentifier": name} | flags)
+    xml.SubElement(xml.SubElement(unit, "SourceFiles"), "File", name="unit.c")
+    xml.SubElement(xml.SubElement(root, "LogCategories"), "Category", name="logStatusError")
+    table = xml.SubElement(root, "ModelVariables")
+    structure = xml.SubElement(root, "ModelStructure")
+    outputs, initial = (xml.SubElement(structure, tag) for tag in ("Outputs", "InitialUnknowns"))
+    timed = description.circuit.equations.stored is not None
+
+    def add(word: str, reference: int, note: str, role: str, kind: str = "Real", **of: Any) -> None:
+        entry = xml.SubElement(table, "ScalarVariable", name=word, valueReference=str(reference))
+        entry.attrib |= {
+            "description": note,
+            **dict(zip(("causality", "variability"), role.split())),
+        }
+        xml.SubElement(entry, kind, {key: str(value) for key, value in of.items()})
+        if role.startswith("output"):  # in time, inputs act through the steps alone
+            xml.SubElement(
+                outputs, "Unknown", {"dependencies": ""} if timed else {}, index=str(len(table))
+            )
+            xml.SubElement(initial, "Unknown", index=str(len(table)))
+
+    inputs, results, scalars = description.inputs, description.results, description.wiring.scalars
+    kinds = ["flux" if i < len(description.ports) else "output" for i in range(len(results))]
+    about = [
+        f"the outward flux of {quoted(key)}" if kind == "flux" else f"the output {quoted(key)}"
+        for kind, key in zip(kinds, results)
+    ]
+    stems = distinct(map(identifier, results))
+    words = [*map(identifier, inputs), *(f"{kind}_{stem}" for kind, stem in zip(kinds, stems))]
+    words += [f"{part}_{stem}" for part in _PARTS for stem in stems]
+    words = distinct(words, _RESERVED.fullmatch)
+    notes = [f"T{note[1:]}" for note in about] + [
+        f"{a} {b}" for a in _PARTS.values() for b in about
+    ]
+    each = [f"_{i}" for i in range(scalars)] if scalars > 1 else [""]
+
+    ranges = (a.tolist() for a in (description.defaults, description.low, description.high))
+    for i, (key, start, low, high) in enumerate(zip(inputs, *ranges)):
+        add(words[i], i, f"The input {quoted(key)}", "input", start=start, min=low, max=high)
+    note, z = "Half width of the bands, in standard deviations", NormalDist().inv_cdf(0.975)
+    add("band_z", len(inputs), note, "parameter tunable", start=z, min=0)
+    for i, end in enumerate(each if timed else []):
+        note, level = "The uniform initial field", float(description.circuit.inputs.origin)
+        add(f"initial_level{end}", len(inputs) + 1 + i, note, "parameter fixed", start=level)
+    if timed and description.steady:
+        note = "Start from the steady state of the first inputs, not from initial_level"
+        add("steady_start", 1, note, "parameter fixed", "Boolean", start="true")
+    words = words[len(inputs) :] + [f"total_source{end}" for end in each]
+    notes += ["The integral of sources and reactions"] * scalars
+    for i, (word, note) in enumerate(zip(words, notes), len(inputs) + 1 + scalars):
+        add(word, i, note, "output")
+    add("outside", 0, "Whether training has been left", "output discrete", "Boolean")
+    xml.indent(root)
+    return xml.tostring(root, "UTF-8", xml_declaration=True)

@@ -1,0 +1,106 @@
+static double larger(double a, double b) { return a > b || a != a ? a : b; }
+
+static double smaller(double a, double b) { return a < b || a != a ? a : b; }
+
+static double signum(double a) { return a > 0 ? 1 : a < 0 ? -1 : a; }
+
+static long double largerl(long double a, long double b) { return a > b || a != a ? a : b; }
+
+static long double smallerl(long double a, long double b) { return a < b || a != a ? a : b; }
+
+static double largest(int n, const double *a) {
+  double s = 0;
+  for (int i = 0; i < n; i++) s = larger(s, fabs(a[i]));
+  return s;
+}
+
+static double length(int n, const double *a) {
+  double s = 0;
+  for (int i = 0; i < n; i++) s += a[i] * a[i];
+  return sqrt(s);
+}
+
+static void copy(int n, const double *from, double *to) {
+  for (int i = 0; i < n; i++) to[i] = from[i];
+}
+
+static void exchange(double *a, double *b) {
+  double kept = *a;
+  *a = *b;
+  *b = kept;
+}
+
+/* Solve a x = b in place for each row b, by Gauss with partial pivoting. It spoils a. */
+static void eliminate(int n, int rows, double *restrict a, double *restrict b) {
+  for (int k = 0; k < n; k++) {
+    int p = k;
+    for (int i = k + 1; i < n; i++)
+      if (fabs(a[i * n + k]) > fabs(a[p * n + k])) p = i;
+    for (int j = k; j < n; j++) exchange(a + k * n + j, a + p * n + j);
+    for (int r = 0; r < rows; r++) exchange(b + r * n + k, b + r * n + p);
+    for (int i = k + 1; i < n; i++) {
+      double f = a[i * n + k] / a[k * n + k];
+      for (int j = k + 1; j < n; j++) a[i * n + j] -= f * a[k * n + j];
+      for (int r = 0; r < rows; r++) b[r * n + i] -= f * b[r * n + k];
+    }
+  }
+  for (int r = 0; r < rows; r++)
+    for (int i = n - 1; i >= 0; i--) {
+      double s = b[r * n + i];
+      for (int j = i + 1; j < n; j++) s -= a[i * n + j] * b[r * n + j];
+      b[r * n + i] = s / a[i * n + i];
+    }
+}
+
+/* Equations in n unknowns. The integers after n are offsets in d. */
+typedef struct {
+  void (*prepare)(double *, long double *), (*linearise)(double *, long double *);
+  double unit;
+  int n, inputs, unknown, residual, slopes, guess, nearest_inputs, nearest_state, scratch;
+} equations;
+
+/* Damped Newton, to the iterate from which one more step gives the solution. 0 if it fails. */
+static int iterate(const equations *q, double *d, long double *e) {
+  int n = q->n;
+  double *v = d + q->unknown, *step = d + q->scratch, *last = step + n, *matrix = last + n;
+  q->linearise(d, e);
+  for (int count = 0; count < 50; count++) {
+    double size = largest(n, v) + q->unit, error = length(n, d + q->residual), damping = 1;
+    int rough = error < 1e-13 * size * largest(n * n, d + q->slopes);
+    copy(n * n, d + q->slopes, matrix);
+    copy(n, d + q->residual, step);
+    eliminate(n, 1, matrix, step);
+    if (largest(n, step) <= 1e-7 * size) return 1;
+    copy(n, v, last);
+    for (;;) {
+      for (int i = 0; i < n; i++) v[i] = last[i] - damping * step[i];
+      q->linearise(d, e);
+      if (length(n, d + q->residual) < (1 - 0.1 * damping) * error) break;
+      if (rough || (damping /= 2) < 1.0 / 32768) {
+        copy(n, last, v);
+        q->linearise(d, e);
+        return rough;
+      }
+    }
+  }
+  return 0;
+}
+
+/* From the first guess, or else by continuation from the nearest training solve. */
+static int settle(const equations *q, const double *inputs, double *d, long double *e) {
+  double from[INPUTS + 1];
+  q->prepare(d, e);
+  copy(q->n, d + q->guess, d + q->unknown);
+  int solved = iterate(q, d, e);
+  for (int stages = 4; !solved && q->nearest_state >= 0 && stages <= 16; stages *= 4) {
+    copy(INPUTS, d + q->nearest_inputs, from);
+    copy(q->n, d + q->nearest_state, d + q->unknown);
+    for (int left = stages - 1; left >= 0; left--) {
+      for (int i = 0; i < INPUTS; i++)
+        d[q->inputs + i] = inputs[i] + (from[i] - inputs[i]) * left / stages;
+      q->prepare(d, e);
+      solved = iterate(q, d, e);
+    }
+  }
+  return solved;
+}

@@ -1,0 +1,73 @@
+$header
+#include <math.h>
+
+enum { INPUTS = ${NAME}_INPUTS, RESULTS = ${NAME}_RESULTS, SCALARS = $scalars };
+
+const char *const ${name}_input_names[] = {$input_names};
+const char *const ${name}_result_names[] = {$result_names};
+const double ${name}_least[] = {$least};
+const double ${name}_greatest[] = {$greatest};
+const double ${name}_defaults[] = {$defaults};
+
+$helpers
+$tables
+$routines
+static int admissible(const double *inputs) {
+  static const char positive[] = {$positive};
+  for (int i = 0; i < INPUTS; i++)
+    if (!isfinite(inputs[i]) || (positive[i] && inputs[i] <= 0)) return 0;
+  return 1;
+}
+
+/* Fill the result from values, deviations, lows, highs, sources and the flag, in that order. */
+static int report(int status, const double *answer, ${name}_result *result) {
+  double *parts[] = {result->value, result->std, result->low, result->high, result->source};
+  if (!status && !isfinite(largest(4 * RESULTS + SCALARS, answer))) status = ${NAME}_NO_SOLUTION;
+  for (int k = 0; k < 5; k++)
+    for (int i = 0; i < (k < 4 ? RESULTS : SCALARS); i++)
+      parts[k][i] = status ? (double)NAN : answer[k * RESULTS + i];
+  result->outside = status || answer[4 * RESULTS + SCALARS] != 0;
+  return status;
+}
+
+$if predict
+int ${name}_predict(const double *inputs, double z, ${name}_work *work, ${name}_result *result) {
+  int status = admissible(inputs) && z >= 0 && isfinite(z) ? ${NAME}_OK : ${NAME}_BAD_INPUT;
+  work->d[$predict_z] = z;
+  if (!status && !runPredict(inputs, work->d, work->e)) status = ${NAME}_NO_SOLUTION;
+  return report(status, work->d + $predict_answer, result);
+}
+$end
+$if step
+
+static int keep(const double *next, ${name}_state *state) {
+  if (!isfinite(largest($states, next))) return ${NAME}_NO_SOLUTION;
+  copy($states, next, state->numbers);
+  return ${NAME}_OK;
+}
+
+int ${name}_start(const double *inputs, const double *level, ${name}_work *work,
+    ${name}_state *state) {
+  if (!admissible(inputs)) return ${NAME}_BAD_INPUT;
+$if steady
+  if (!level && runSteady(inputs, work->d, work->e)) return keep(work->d + $steady_next, state);
+$end
+  if (!level) return ${NAME}_NO_SOLUTION;
+  if (!isfinite(largest(SCALARS, level))) return ${NAME}_BAD_INPUT;
+  copy(SCALARS, level, work->d + $uniform_level);
+  runUniform(inputs, work->d, work->e);
+  return keep(work->d + $uniform_next, state);
+}
+
+int ${name}_step(const double *inputs, double dt, double z, ${name}_work *work,
+    ${name}_state *state, ${name}_result *result) {
+  int fine = admissible(inputs) && z >= 0 && isfinite(z) && dt > 0 && isfinite(dt);
+  int status = fine ? ${NAME}_OK : ${NAME}_BAD_INPUT;
+  work->d[$step_z] = z;
+  work->d[$step_dt] = dt;
+  copy($states, state->numbers, work->d + $step_state);
+  if (!status && !runStep(inputs, work->d, work->e)) status = ${NAME}_NO_SOLUTION;
+  status = report(status, work->d + $step_answer, result);
+  return status ? status : report(keep(work->d + $step_next, state), work->d + $step_answer, result);
+}
+$end

@@ -1,0 +1,44 @@
+"""From a circuit and a path to the files."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+
+from dolfinx_whitneygp.circuit.bands import Bands
+from dolfinx_whitneygp.circuit.export import c, fmu, spice
+from dolfinx_whitneygp.circuit.export.description import Description
+from dolfinx_whitneygp.circuit.export.names import identifier
+from dolfinx_whitneygp.circuit.export.routines import routines
+from dolfinx_whitneygp.files.container import PathLike, atomic
+
+
+def export(bands: Bands, path: PathLike) -> None:
+    """See `Circuit.export`."""
+    path = Path(path)
+    suffix, name = path.suffix.lower(), identifier(path.stem)
+    if suffix not in (".c", ".cir", ".fmu"):
+        raise ValueError(
+            f"Cannot export to {path}: the suffix chooses the format. End the name in .c for C, "
+            ".cir for SPICE or .fmu for FMI."
+        )
+    paths = [path, path.with_suffix(".h")] if suffix == ".c" else [path]
+    for target in paths:
+        if target.exists() and not target.is_file():
+            raise ValueError(
+                f"Cannot write {target}: it is a folder or a device. Give another name."
+            )
+
+    description = Description(bands)
+    checked = routines(description)  # also for SPICE, whose equations are among them
+    if suffix == ".c":
+        contents = [text.encode() for text in c.write(description, checked, name)]
+    elif suffix == ".cir":
+        contents = [spice.write(description, name).encode()]
+    else:
+        contents = [fmu.write(description, checked, name)]
+    with contextlib.ExitStack() as stack:  # neither file is replaced before both are written
+        for target, content in zip(paths, contents):
+            file = stack.enter_context(atomic(target))
+            file.write(content)
+            file.flush()
