@@ -151,8 +151,8 @@ def adapt(
     failed: list[np.ndarray] = []
     least = min(2 * box.dimension + len(boundary) + 3, len(data) + budget)
     quick: dict[str, Any] = options | {"basis": "regression", "bilevel_steps": 0, "progress": False}
-    if data.binding is not None and "basis" not in options:
-        quick["basis"] = "auto"
+    asked = options.get("basis", "auto")
+    with_form = data.binding is not None and asked in ("auto", "form")
     model, searched, in_a_row = None, 0, 0
     bands: list[float] = []
     for calls in range(budget + 1):
@@ -161,6 +161,9 @@ def adapt(
             if model is None or not in_a_row:
                 afresh = len(data) >= _SEARCH_GROWTH * searched
                 searched = len(data) if afresh else searched
+                if with_form:  # between searches, the circuit that the last one chose
+                    chosen = "form" if model and model.info["circuit"] == "form" else "regression"
+                    quick["basis"] = asked if afresh else chosen
                 with warnings.catch_warnings(action="ignore", category=ImbalanceWarning):
                     warnings.filterwarnings("ignore", "Tied inputs")  # the last fit says both
                     model = fit(data, seed=seed, start=None if afresh else model, **quick)

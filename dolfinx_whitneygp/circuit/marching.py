@@ -14,6 +14,8 @@ from dolfinx_whitneygp.circuit.stepping import Path
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files.schema import record
 
+ROUND_OFF = 1e-10  # of a flux: the solves are no better, and their errors add up along a run
+
 
 @record("FormStored")
 @dataclass
@@ -84,7 +86,7 @@ class FormStored:
         size = np.sqrt((now + memory[1:]) / 2)
         deviation = size[:, None] * self.spread
         scalars = wiring.scalars
-        floor = 1e-12 * np.maximum(np.abs(flux), wiring.sizes)
+        floor = ROUND_OFF * np.maximum(np.abs(flux), wiring.sizes)
         states = np.column_stack([entries, memory[1:]])
         return Path(
             states,

@@ -257,7 +257,7 @@ def test_stokes_flow_in_a_branching_channel():
 
 @pytest.mark.slow
 def test_fitzhugh_nagumo():
-    report = judged(FitzHughNagumo(COMM, 64), 4, 1)
+    report = judged(FitzHughNagumo(COMM, 64), 3, 1)
     assert report.field_errors.max() < 1e-2
 
 

@@ -290,7 +290,10 @@ class TimeFormFit:
 
     def _calibrated(self, equations: Equations, basis: np.ndarray, trial: _Trial) -> TimeFit:
         reduced, steps, form, comm = self._reduced, self._steps, self._form, self._run.comm
-        sizes = np.maximum(trial.sizes, 1e-300)
+        # The quadrature errs even where the last modes are at rest.
+        whole = np.linalg.norm(trial.states, axis=1)
+        floor = max(float(np.median(trial.sizes / (whole + 1e-300))), 1e-9)
+        sizes = np.maximum(trial.sizes + floor * whole, 1e-300)
         # The errors in the cells, from a few of the steps.
         some = spread_out(len(sizes), 64)
         rows = trial.steps[some]
@@ -313,6 +316,7 @@ class TimeFormFit:
         spread[-1] = 1.0
         known = equations.wiring.known
         assert isinstance(known, Projection)
+        known.floor = floor
         known.spread, equations.stored = (
             2 * spread,
             FormStored(spread, self._memory, 10 * float(sizes.max()) + 1e-9),

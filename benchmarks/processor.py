@@ -1,0 +1,42 @@
+"""The processor's demo at full size: ``python -m benchmarks.processor FLOORPLAN TRACE [CELLS]``."""
+
+from __future__ import annotations
+
+import runpy
+import sys
+import time
+
+import numpy as np
+
+from benchmarks.measure import ROOT, record
+
+
+def main() -> None:
+    """Time a step of the circuit, with its bands, beside a step of the solver with its factors."""
+    sys.argv = [*sys.argv, "52"][:4]
+    demo = runpy.run_path(str(ROOT / "demos" / "demo_processor.py"))
+    circuit, result, times = demo["model"].compile(), demo["result"], demo["times"]
+    steps = demo["march"](demo["watts"][:21])
+    next(steps)
+    start = time.process_time()
+    solver = len(list(steps)) and (time.process_time() - start) / 20
+    start = time.process_time()
+    for _ in range(20):
+        circuit.simulate(times, initial=demo["AMBIENT"], **demo["inputs"])
+    ours = (time.process_time() - start) / 20 / len(result.times)
+    bands = 1.96 * np.column_stack([result.std[name] for name in demo["means"]])
+    figures = {
+        "cells": demo["size"],
+        "states": demo["model"].info["partitions"],
+        "error": demo["error"],
+        "coverage": np.mean(np.abs(demo["predicted"] - demo["true"]) <= bands),
+        "outside": bool(result.outside.any()),
+        "solver_step": solver,
+        "our_step": ours,
+        "ratio": solver / ours,
+    }
+    record("processor", figures)
+    print(figures)
+
+
+main()
