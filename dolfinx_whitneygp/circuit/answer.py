@@ -36,9 +36,7 @@ class Answer:
 
     def limits(self, columns: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The intervals of some columns of the estimate."""
-        if not 0 < level < 1:
-            raise ValueError(f"level={level} must be a probability between 0 and 1, such as 0.95.")
-        z, estimate = _NORMAL.inv_cdf((1 + level) / 2), self.estimate
+        z, estimate = quantile(level), self.estimate
         flux, down = estimate.flux[:, columns], z * estimate.deviation[:, columns]
         up = down
         if estimate.log_slope is not None:
@@ -64,6 +62,13 @@ class Answer:
 
     def _by_scalar(self, table: np.ndarray) -> Any:
         return self._shaped(table[:, 0] if table.shape[1] == 1 else table)
+
+
+def quantile(level: float) -> float:
+    """The half-width, in standard deviations, of a band of this probability."""
+    if not 0 < level < 1:
+        raise ValueError(f"level={level} must be a probability between 0 and 1, such as 0.95.")
+    return _NORMAL.inv_cdf((1 + level) / 2)
 
 
 def announce(answer: Any) -> Any:

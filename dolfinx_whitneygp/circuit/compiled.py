@@ -13,6 +13,7 @@ from dolfinx_whitneygp.circuit.inputs import SINK
 from dolfinx_whitneygp.circuit.prediction import Prediction
 from dolfinx_whitneygp.circuit.queries import read_query
 from dolfinx_whitneygp.circuit.simulation import Simulation, read_run, read_start
+from dolfinx_whitneygp.circuit.single import Shortcut
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.gp.calibration import Calibration
 
@@ -30,7 +31,7 @@ class Circuit:
 
     def __init__(self, equations: Equations, calibration: Calibration) -> None:
         self.bands = Bands(equations, calibration)
-        inputs = self.bands.inputs
+        inputs, self._shortcut = self.bands.inputs, Shortcut(self.bands)
         self.parameters, self.ports = (
             list(inputs.parameters),
             {k: kind for k, kind in inputs.ports.items() if k != SINK},
@@ -63,6 +64,8 @@ class Circuit:
         Warns:
             ExtrapolationWarning: If a query is outside what was trained.
         """
+        if (single := self._shortcut(parameters, boundary, source)) is not None:
+            return single
         query, shape = read_query(self.bands.equations.wiring, parameters, boundary, source)
         return announce(Prediction(self.bands, query, shape))
 

@@ -23,6 +23,7 @@ from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeLaw, Site, incidence
 from dolfinx_whitneygp.circuit.newton import Iterate, newton
 from dolfinx_whitneygp.circuit.outputs import Output
 from dolfinx_whitneygp.circuit.projection import Projection
+from dolfinx_whitneygp.circuit.queries import plain_query
 from dolfinx_whitneygp.circuit.stepping import Stored
 from dolfinx_whitneygp.circuit.wiring import Terminals, Wiring
 from dolfinx_whitneygp.errors import ConvergenceError
@@ -107,8 +108,9 @@ class Equations:
         wiring, known = self.wiring, self.wiring.known
         steady = isinstance(known, Diffusion) and known.root is None
         self._steady = self._linearise(known.mean[None]) if steady else None  # type: ignore[union-attr]
-        self._floor = np.zeros(len(wiring.sizes))
-        self._floor[wiring.open] = 1e-13 * wiring.size * wiring.units[wiring.open]
+        #: The fluxes' round-off.
+        self.floor = np.zeros(len(wiring.sizes))
+        self.floor[wiring.open] = 1e-13 * wiring.size * wiring.units[wiring.open]
         self._faint = [part.port for part in self.faint]
         self._returns = wiring.sizes**2
         self._returns[[*wiring.fixed, *self._faint]] = 0
@@ -138,9 +140,18 @@ class Equations:
             raise ConvergenceError("The fluxes overflow: the inputs are too far outside training.")
         return Solution(setting, potentials, potentials[:, : self.wiring.partitions], flux, tangent)
 
+    def linear_maps(self) -> tuple[np.ndarray, np.ndarray]:
+        """If the diffusion is fixed: the fluxes for a unit of each input, and of each current."""
+        wiring, known = self.wiring, self.wiring.known
+        assert self._steady is not None and isinstance(known, Diffusion)
+        given = wiring.terminals(plain_query(wiring, np.eye(len(wiring.inputs.low))))
+        adjoint = self._steady.adjoint[0].T
+        by_input = (given.potentials @ known.mean.T - given.load) @ adjoint
+        return wiring.close(given, by_input), wiring.balance(adjoint, 0.0)
+
     def variance(self, solution: Solution) -> np.ndarray:
         """The variance ``(n, ports)`` of the fluxes from the law, the basis and round-off."""
-        setting, weights, variance = solution.setting, solution.tangent.adjoint, self._floor**2
+        setting, weights, variance = solution.setting, solution.tangent.adjoint, self.floor**2
         if not self.law.empty:
             currents = self.law.covariance(setting.site, solution.potentials)
             variance = variance + np.abs(np.vecdot(weights @ currents, weights))
@@ -189,7 +200,7 @@ class Equations:
         """The covariance of the fluxes, ``(n, ports, ports)``, from the law and from s."""
         setting, weights = solution.setting, solution.tangent.adjoint
         if self.law.empty:  # errors of the ports that are independent, but for their balance
-            weights = self.wiring.balance(np.eye(len(self._floor)), 0.0).T
+            weights = self.wiring.balance(np.eye(len(self.floor)), 0.0).T
             return (weights * self.variance(solution)[:, None]) @ weights.T
         currents = self.law.covariance(setting.site, solution.potentials)
         matrix = setting.factor[..., None] ** 2 * (weights @ currents @ weights.swapaxes(1, 2))

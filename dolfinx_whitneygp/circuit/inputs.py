@@ -114,7 +114,8 @@ class Inputs:
             [np.zeros((len(self.parameters), self.affine.shape[1])), self.affine[:-1]]
         )
         circle = (self.periods > 0) & (self.high - self.low >= self.periods)
-        self._ends = np.where(circle, -np.inf, self.low), np.where(circle, np.inf, self.high)
+        #: The limits that `within` tests.
+        self.ends = np.where(circle, -np.inf, self.low), np.where(circle, np.inf, self.high)
 
     def points(self, x: np.ndarray) -> Points:
         """Kernel inputs for rows ``x``. Complex rows pass, for complex-step derivatives."""
@@ -126,7 +127,7 @@ class Inputs:
 
     def within(self, x: np.ndarray) -> bool:
         """A quick test that suffices for `excess` to be zero."""
-        return not np.count_nonzero((x < self._ends[0]) | (x > self._ends[1]))
+        return not np.count_nonzero((x < self.ends[0]) | (x > self.ends[1]))
 
     def level(self, x: np.ndarray) -> np.ndarray:
         """The value that states and fields are measured from."""

@@ -80,6 +80,12 @@ class Calibration:
         local = local + blend * np.maximum(self._overall - local, 0)
         return self.gain * local * (1 + outside)
 
+    def at(self, coordinates: np.ndarray) -> np.ndarray:
+        """The same for one query in range, in fewer calls."""
+        gaps = self.coordinates - coordinates[: len(self._slopes)]
+        sums = np.exp(np.vecdot(gaps, gaps) * (-0.5 / self.width**2)) @ self._table + self._prior
+        return sums[:-1] * (self.gain / sums[-1])
+
     def least(self, excess: np.ndarray) -> np.ndarray:
         """A floor ``(n, outputs)`` under the standard deviation outside the training range.
 
