@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs import Inputs
-from dolfinx_whitneygp.circuit.learnt import MARGIN, Learnt
+from dolfinx_whitneygp.circuit.learnt import Learnt
 from dolfinx_whitneygp.circuit.queries import plain_query
-from dolfinx_whitneygp.circuit.resolvent import Resolvent, Stepper
-from dolfinx_whitneygp.circuit.state_map import StateMap
+from dolfinx_whitneygp.circuit.resolvent import SAME, Resolvent, Stepper
+from dolfinx_whitneygp.circuit.state_map import MARGIN, StateMap
 from dolfinx_whitneygp.circuit.stepping import Path
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files.pending_time import record
@@ -34,12 +35,14 @@ class DataStored:
     Attributes:
         capacity: The amount held, from the state and the parameters.
         spread: The error for a unit of the law's deviation, in each column and then in the field.
+        floor: The least that the deviation counts as. Errors that it does not explain remain.
         memory: The time in which errors fade.
         limit: The deviation beyond which a state is not like those of training.
     """
 
     capacity: StateMap
     spread: np.ndarray
+    floor: float
     memory: float
     limit: float
 
@@ -78,9 +81,7 @@ class DataStored:
         """
         resolvent, n = _known(equations).resolvent, old.shape[1]
         rates, factors = resolvent.rates(steps)
-        middle = resolvent.midway(old, x, resolvent.weight(steps))
-        t = resolvent.coordinates(equations.wiring.inputs.points(middle).coordinates, steps)
-        g = resolvent.law(np.hstack([w, middle]), t)
+        g = resolvent.law(*_arguments(equations, old, w, x, steps))
         new = old + factors[:, None] * (g[:, :n] - old)
         columns = self._columns(equations, old, new, x, steps, g[:, n:])
         return resolvent.residual(old, w, g[:, :n], rates[:, None]), new, columns
@@ -89,44 +90,57 @@ class DataStored:
         self, equations: Equations, state: np.ndarray, x: np.ndarray, steps: np.ndarray
     ) -> Path:
         """See `Stored`."""
-        known, n, inputs = _known(equations), equations.wiring.partitions, equations.wiring.inputs
-        resolvent, law, fluxes = known.resolvent, known.resolvent.law, len(known.shares)
         with np.errstate(over="ignore", invalid="ignore"):
-            states, rows, t, g = _advance(resolvent, inputs, state[:n], x, steps)
+            states, w, g = _advance(equations, state[:-2], x, steps)
         if not np.isfinite(states).all():
             step = int(np.argmin(np.isfinite(states).all(1))) - 1
             raise ConvergenceError(f"The run overflows at step {step}. Check its inputs there.")
-        old, new = states[:-1], states[1:]
-        flux, ends = self._columns(equations, old, new, x, steps, g), np.hstack([new, x])
+        flux = self._columns(equations, states[:-1], states[1:], x, steps, g)
+        return self.path(equations, state, w, states[1:], flux, x, steps)
 
-        own = law.deviation(rows, t)
-        memories, fading = [state[n:].tolist()], np.exp(-steps / self.memory).tolist()
-        for square, kept in zip((own**2).tolist(), fading):
-            mean, unknown = memories[-1]
-            memories.append([kept * mean + (1 - kept) * square, kept * unknown])
-        mean, unknown = np.array(memories[1:]).T
-        sizes = np.repeat(np.sqrt((own**2 + mean) / 2)[:, None], len(self.spread), axis=1)
-        slopes = law.slopes[:n, n:] * (known.shares > 0)
+    def path(
+        self,
+        equations: Equations,
+        state: np.ndarray,
+        w: np.ndarray,
+        new: np.ndarray,
+        flux: np.ndarray,
+        x: np.ndarray,
+        steps: np.ndarray,
+    ) -> Path:
+        """Solved steps from a state, with their bands. For one step no branch depends on them."""
+        known, n = _known(equations), new.shape[1]
+        resolvent, law, fluxes = known.resolvent, known.resolvent.law, len(known.shares)
+        old, ends = np.vstack([state[None, :n], new[:-1]]), np.hstack([new, x])
+        own = law.deviation(*_arguments(equations, old, w, x, steps))
+        kept = np.exp(-steps / self.memory)
+        mean, unknown = _fade(state[-2], kept, own**2), _fade(state[-1], kept, 0 * own)
+        size = np.sqrt((own**2 + mean) / 2 + self.floor**2)[:, None]
+        sizes, slopes = [size] * len(self.spread), law.slopes[:n, n:] * (known.shares > 0)
         if known.meters is not None:
-            more = known.meters.deviation(ends, inputs.points(x).coordinates)
-            sizes[:, fluxes:-1] = np.hypot(sizes[:, :1], more[:, None])
+            more = known.meters.deviation(ends, equations.wiring.inputs.points(x).coordinates)
+            sizes[fluxes:-1] = [np.hypot(size, more[:, None])] * len(equations.wiring.meters)
             slopes = np.hstack([slopes, known.meters.slopes[:n]])
         # A first-order scheme lags by half its step, so at another step the answer is in doubt by
         # half the gap times its rate; and by less once a step is longer than the state remembers.
         trained = np.clip(steps, resolvent.shortest, resolvent.longest)
-        lag = (new - old) * (np.abs(1 - trained / steps) / (2 + 2 * steps / self.memory))[:, None]
+        gaps = np.abs(1 - trained / steps) / (2 + 2 * steps / self.memory)
+        # A step that goes its share of the way of a longer one lags by all of the rest.
+        gaps = gaps + 1 / (resolvent.rates(steps)[1] * resolvent.weight(steps)) - 1
+        lag = (new - old) * gaps[:, None]
         parts = (
-            sizes * self.spread,
+            np.hstack(sizes) * self.spread,
             np.column_stack([lag @ slopes, np.linalg.norm(lag, axis=1)]),
             unknown[:, None] * np.append(np.linalg.norm(slopes, axis=0), 1.0),
         )
         deviation = np.sqrt(sum(part**2 for part in parts))
 
-        # A linear law holds at any size, and its deviation grows in proportion.
-        scale = np.abs(law.features(ends)).max(1) if law.process is None else 1.0
         limit = max(self.limit, _SMALL * equations.unit / self.spread[-1])
-        lost = (own > limit * scale) | ((law.excess(new) > MARGIN) & (law.process is not None))
-        lost[0] |= state[-1] > 10 * limit * self.spread[-1]
+        if known.scalable:  # the law holds at any size, and its deviation grows in proportion
+            lost = own > limit * np.abs(law.features(ends)).max(1)
+        else:
+            lost = (own > limit) | (law.excess(new) > MARGIN)
+        lost = lost | (state[-1] > 10 * limit * self.spread[-1])
         states, source = np.column_stack([new, mean, unknown]), -flux[:, fluxes - 1 : fluxes]
         return Path(states, flux, deviation[:, :-1], source, deviation[:, -1], lost)
 
@@ -172,26 +186,52 @@ def _known(equations: Equations) -> Learnt:
     return equations.wiring.known
 
 
+def _arguments(
+    equations: Equations, old: np.ndarray, w: np.ndarray, x: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the coordinates at which steps take G."""
+    resolvent = _known(equations).resolvent
+    x = resolvent.midway(old, x, resolvent.weight(steps))
+    t = resolvent.coordinates(equations.wiring.inputs.points(x).coordinates, steps)
+    return np.hstack([w, x]), t
+
+
+def _fade(start: float, kept: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A running mean, which keeps these shares of itself at each step."""
+    if len(kept) == 1:
+        return kept * start + (1 - kept) * values
+    means = [float(start)]
+    for share, value in zip(kept.tolist(), values.tolist()):
+        means.append(share * means[-1] + (1 - share) * value)
+    return np.array(means[1:])
+
+
 def _advance(
-    resolvent: Resolvent, inputs: Inputs, v: np.ndarray, x: np.ndarray, steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The start and the states after it; the rows and coordinates of G; and its fluxes."""
-    n, stepper, theta = len(v), Stepper(resolvent), resolvent.weight(steps)
-    rates, factors = resolvent.rates(steps)
-    states, rows = np.tile(v, (len(steps) + 1, 1)), np.empty((len(steps), n + x.shape[1]))
-    t = resolvent.coordinates(inputs.points(x).coordinates, steps)
-    fluxes = np.empty((len(steps), resolvent.law.linear.shape[1] - n))
-    for k, (row, rate, factor) in enumerate(zip(x, rates.tolist(), factors.tolist())):
+    equations: Equations, v: np.ndarray, x: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The start and the states after it, and each step's w and G's fluxes there."""
+    resolvent, n, states = _known(equations).resolvent, len(v), np.tile(v, (len(steps) + 1, 1))
+    law, (rates, factors) = resolvent.law, resolvent.rates(steps)
+    rows, t = _arguments(equations, states[1:], states[1:], x, steps)
+    if law.process is None and resolvent.theta == 1 and np.abs(rates - 1).max() < SAME:
+        # The common case, in which w is the old state. Changes from the start add up linearly.
+        changes, carry = law(rows, t)[:, :n] - v, law.slopes[:n, :n].copy()
+        for before, after in itertools.pairwise(changes):
+            after += before @ carry
+        states[1:] += changes
+        rows[:, :n] = states[:-1]
+        return states, states[:-1], law(rows, t)[:, n:]
+    stepper, fluxes = Stepper(resolvent), np.empty((len(steps), law.linear.shape[1] - n))
+    for k, (rate, factor) in enumerate(zip(rates.tolist(), factors.tolist())):
         one, v = slice(k, k + 1), states[k]
         if resolvent.theta < 1:
-            row = resolvent.midway(states[one], x[one], theta[one])[0]
-            t[one] = resolvent.coordinates(inputs.points(row[None]).coordinates, steps[one])
+            rows[one], t[one] = _arguments(equations, states[one], states[one], x[one], steps[one])
         try:
-            rows[k], g, taken = stepper.solve(v, row, t[k], rate)
+            rows[k], g, taken = stepper.solve(v, rows[k, n:], t[k], rate)
         except ConvergenceError:
             raise ConvergenceError(
                 f"Newton's method did not solve step {k}. Take shorter steps, or add runs "
                 "with inputs like these."
             ) from None
         states[k + 1], fluxes[k] = v + (g[:n] - v) * (factor * taken / rate), g[n:]
-    return states, rows, t, fluxes
+    return states, rows[:, :n], fluxes

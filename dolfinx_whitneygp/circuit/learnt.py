@@ -10,11 +10,9 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.projection import Projection, Starts
 from dolfinx_whitneygp.circuit.resolvent import Resolvent
-from dolfinx_whitneygp.circuit.state_map import StateMap
+from dolfinx_whitneygp.circuit.state_map import MARGIN, StateMap
 from dolfinx_whitneygp.files.pending_time import record
 from dolfinx_whitneygp.gp.points import Points
-
-MARGIN = 0.1  # of the width of a leading mode's training range
 
 
 class Rows(NamedTuple):
@@ -37,6 +35,7 @@ class Learnt(Projection):
         meters: The outputs, from a state and its inputs; None if there are none.
         prescribed: Gives, from a row of inputs, each flux that the inputs set.
         shares: The fluxes' shares of any imbalance. Zero for those that the inputs set.
+        scalable: Whether the runs showed the problem to be linear, so that it holds at any size.
     """
 
     starts: Starts
@@ -45,6 +44,7 @@ class Learnt(Projection):
     meters: StateMap | None
     prescribed: np.ndarray
     shares: np.ndarray
+    scalable: bool
 
     # What only a form has.
     factors: ClassVar[Any] = None  # type: ignore[misc]
@@ -67,7 +67,7 @@ class Learnt(Projection):
 
     def is_linear_in(self, drives: Sequence[int]) -> bool:
         """Whether the state and the currents are affine functions of some inputs."""
-        return self.linear
+        return self.scalable
 
     def loads(self, parameters: int) -> list[int]:
         """None: only a form shows that a parameter acts as a drive does."""
@@ -104,9 +104,9 @@ class Learnt(Projection):
     def truncation(self, state: np.ndarray) -> np.ndarray:
         """What a steady state's errors follow: 1 among the states of training, and more beyond."""
         beyond = self.resolvent.law.excess(state)
-        if self.linear:
+        if self.scalable:
             return 1 + 2 * beyond
-        # The process says nothing there: at a range's width away, the state is wrong by its size.
+        # The law says nothing there: at a range's width away, the state is wrong by its size.
         size = 1 / self.resolvent.law.scale[0] / self.spread[-1]
         return 1 + 10 * beyond + size * np.maximum(beyond - MARGIN, 0)
 

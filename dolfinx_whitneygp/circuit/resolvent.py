@@ -23,8 +23,10 @@ from dolfinx_whitneygp.circuit.state_map import StateMap
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files.pending_time import record
 
-EVEN = 1.05  # ratio of steps that count as one length
+SAME = 1e-9  # a relative difference of steps that is round-off
+_EVEN = 1.05  # ratio of steps that count as one length in training
 _TOLERANCE = 1e-7  # a process is a sum of large terms, and rough below that
+_DAMPED = 4.0  # times the longest step of training
 _CHORDS = 8
 _LONG = 16.0  # r from which a step that leaves the trained states is solved again, by stages
 
@@ -37,7 +39,7 @@ class Resolvent:
     Attributes:
         law: G. Its columns are the state and the fluxes that no input prescribes.
         reference: The step h.
-        theta: The scheme's weight on a step's end. Beyond ``longest`` it tends to 1, which damps.
+        theta: The scheme's weight on a step's end. Far beyond ``longest`` it tends to 1, to damp.
         shortest: The shortest step of training.
         longest: The longest.
         least: The least r at which G is stable. A shorter step goes its share of the way of that.
@@ -59,7 +61,7 @@ class Resolvent:
 
     def weight(self, steps: np.ndarray) -> np.ndarray:
         """The theta of each step."""
-        return 1 - (1 - self.theta) * np.minimum(self.longest / steps, 1)
+        return 1 - (1 - self.theta) * np.minimum(_DAMPED * self.longest / steps, 1)
 
     def midway(self, states: np.ndarray, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The inputs at which G is taken, in steps from these states."""
@@ -68,7 +70,7 @@ class Resolvent:
     def coordinates(self, t: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """G's coordinates, from the inputs'. If training had uneven steps their length is one
         more, so that the process can learn how the user's scheme differs from this one."""
-        if self.longest < EVEN * self.shortest:
+        if self.longest < _EVEN * self.shortest:
             return t
         span = np.log(np.clip(steps, self.shortest, self.longest) / self.shortest)
         return np.column_stack([t, 2 * span / np.log(self.longest / self.shortest) - 1])
@@ -104,7 +106,7 @@ class Stepper:
             ConvergenceError: If Newton's method fails.
         """
         u, law, n = np.concatenate([v, x]), self._law, self._n
-        if abs(rate - 1) < 1e-9:
+        if abs(rate - 1) < SAME:
             return u, law(u[None], t[None])[0], rate
         if law.process is None:
             u[:n] -= self._newton_step(v, u, law(u[None], t[None])[0], rate)

@@ -10,7 +10,8 @@ from dolfinx_whitneygp.files.pending_time import record
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.posterior import Regression
 
-REACH = 1.5  # of the process, in half widths of the training range
+MARGIN = 0.25  # by which the process reaches beyond training, in widths of its range
+REACH = 1 + 2 * MARGIN
 _BLOCK = 256
 
 

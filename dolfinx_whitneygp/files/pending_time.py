@@ -8,7 +8,7 @@ RECORDS.update(
     {
         "StateMap": "centre half scale linear whitener leading process",
         "Resolvent": "law reference theta shortest longest least readout",
-        "Learnt": "starts spread resolvent meters prescribed shares",
-        "DataStored": "capacity spread memory limit",
+        "Learnt": "starts spread resolvent meters prescribed shares scalable",
+        "DataStored": "capacity spread floor memory limit",
     }
 )

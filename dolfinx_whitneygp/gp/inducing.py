@@ -46,6 +46,8 @@ def condition_inducing(
 ) -> Regression:
     """The posterior, with the noise that the likelihood of all the observations prefers.
 
+    Its variance lacks what the noise alone does to the trends: the noise times their leverage.
+
     Args:
         kernel: The covariance. Its own noise is not used.
         points: Where the process was observed.

@@ -28,7 +28,6 @@ from dolfinx_whitneygp.training.time.states import States
 from dolfinx_whitneygp.training.time.steps import Steps
 
 _STATES = 100  # by default, at most
-_NONLINEAR_STATES = 32
 _LINEAR_TAILS = (
     1e-2,
     1e-3,
@@ -38,9 +37,14 @@ _LINEAR_TAILS = (
     1e-7,
     1e-8,
 )  # what the bases that are tried leave out
-_NONLINEAR_TAILS = (1e-4, 1e-3)
+#: The kernels that are tried, with what their bases leave out and their greatest size.
+_PROCESSES = (("linear", 1e-5, 64), ("nonlinear", 1e-4, 32), ("nonlinear", 1e-3, 32))
 _LINEAR = 1e-4  # an error that no process is asked to better
-_LEAD = 1.5  # by which a process, or another scheme, must lower the error
+_SCALABLE = 1e-3  # an error below which a linear law is trusted at any size
+_GOOD = 3e-3  # an error at which no smaller basis is tried
+_RIDGE = 0.05
+_LEAD = 1.5  # by which a richer law must lower the error
+_LAWS: dict[Any, str] = {None: "linear", "linear": "parametric", "nonlinear": "nonlinear"}
 _HELD_OUT = 3000  # steps that a circuit is tried on
 _STARTS = 64
 _GAIN = 2.0
@@ -48,10 +52,10 @@ _NOISE = 1e-3  # an imbalance that the learnt capacity's own error may explain
 
 
 class _Choice(NamedTuple):
-    """The number of states, the scheme, and the kernels of the law and of the meters, if any."""
+    """The number of states, the law's least ridge, and any kernels."""
 
     states: int
-    theta: float
+    ridge: float = 0.0
     law: Kernel | None = None
     meters: Kernel | None = None
 
@@ -65,6 +69,7 @@ class _Trial(NamedTuple):
         errors: For each step, the errors in the columns and last in the field.
         sizes: Likewise, the sizes that the bands follow.
         fields: For some steps, the error in every mode over the last of those sizes.
+        duration: The usual length of a stretch.
     """
 
     choice: _Choice
@@ -72,6 +77,7 @@ class _Trial(NamedTuple):
     errors: np.ndarray
     sizes: np.ndarray
     fields: np.ndarray
+    duration: float
 
 
 def fit_from_data(run: Run, steps: Steps) -> TimeFit:
@@ -111,38 +117,16 @@ class _DataFit:
             -flux.sum(1),
             self._readings[:, len(free) :],
         )
-        self._lengths = steps.lengths[np.isfinite(steps.lengths)]
         self._everything = np.arange(len(steps.x))
+        count = min(self._states.enough(1e-7), _STATES, len(steps.x) // 4)
+        scales, table = self._scales(count), self._table.take(self._everything, count)
+        self._scheme = on_root(run.comm, lambda: maps.find_scheme(scales, table))
 
     def fit(self) -> TimeFit:
         """The simplest circuit that no other beats clearly."""
         run, states = self._run, self._states
-        most = run.options.partitions or min(_STATES, max(len(self._steps.x) // 4, 2))
-        most = min(most, states.enough(0))
-
-        def counts(tails: tuple[float, ...], limit: int) -> list[int]:
-            found = [
-                most if run.options.partitions else min(states.enough(t), limit) for t in tails
-            ]
-            return list(dict.fromkeys(found))
-
-        run.stage("linear law")
-        theta = on_root(run.comm, lambda: self._scheme(min(states.enough(1e-5), most)))
-        trials = [self._trial(_Choice(n, theta)) for n in counts(_LINEAR_TAILS, most)]
-        least = min(map(self._error, trials))
-        best = next(trial for trial in trials if self._error(trial) <= max(1.2 * least, 1e-7))
-        if least > _LINEAR:
-            run.stage("nonlinear law")
-            for count in counts(_NONLINEAR_TAILS, min(most, _NONLINEAR_STATES)):
-                scales, table = self._scales(count), self._table.take(self._everything, count)
-                pairs = maps.scheme(scales, table, theta, self._lengths)[1]
-                trial = self._trial(
-                    _Choice(count, theta, self._kernel(f"law {count}", count, pairs))
-                )
-                lead = _LEAD if best.choice.law is None else 1.0
-                best = trial if lead * self._error(trial) < self._error(best) else best
-                if self._error(best) < 10 * states.tail(count):  # fewer states cannot do better
-                    break
+        best = self._linear()
+        best = best if self._error(best) < _LINEAR else self._with_process(best)
         if not np.isfinite(best.errors).all():
             raise ValueError(
                 "No law that was learnt from these runs can step through them. Check that each "
@@ -156,18 +140,48 @@ class _DataFit:
         vectors, profile = states.vectors(best.choice.states), states.profile(best.fields)
         return TimeFit(circuit, TimeBasis(self._steps.space, None, vectors, profile), None, info)
 
-    def _scales(self, count: int) -> maps.Scales:
-        ridge = float(np.clip(0.3 * self._states.tail(count), 1e-9, 1e-3))
+    def _count(self, tail: float, most: int) -> int:
+        """The number of states that the user asked for, or that leaves out this share."""
+        asked, states = self._run.options.partitions, self._states
+        most = min(most, max(len(self._everything) // 4, 2), states.enough(tail))
+        return min(asked, states.enough(_LINEAR_TAILS[-1] / 10)) if asked else most
+
+    def _linear(self) -> _Trial:
+        self._run.stage("linear law")
+        counts = sorted({self._count(tail, _STATES) for tail in _LINEAR_TAILS})
+        trials = [self._trial(_Choice(count)) for count in counts]
+        least = min(map(self._error, trials))
+        return next(trial for trial in trials if self._error(trial) <= max(1.2 * least, 1e-7))
+
+    def _with_process(self, best: _Trial) -> _Trial:
+        """Try a law whose slopes depend on the parameters, and then any smooth law."""
+        self._run.stage("nonlinear law")
+        # What a linear law misses would set its slopes along the modes that are smaller.
+        ridge = min(0.3 * self._errors(best)[0], _RIDGE)
+        varied = any(i < len(self._inputs.parameters) for i in self._inputs.varying)
+        for structure, count in dict.fromkeys(
+            (structure, self._count(tail, most))
+            for structure, tail, most in _PROCESSES
+            if varied or structure != "linear"
+        ):
+            scales, table = self._scales(count, ridge), self._table.take(self._everything, count)
+            pairs = maps.as_pairs(scales, table, self._scheme)[1]
+            kernel = self._kernel(f"{structure} law {count}", scales, pairs, structure)
+            trial = self._trial(_Choice(count, ridge, kernel))
+            lead = 1.0 if best.choice.law and best.choice.law.structure == structure else _LEAD
+            best = trial if lead * self._error(trial) < self._error(best) else best
+            if self._error(best) < (_LINEAR if structure == "linear" else _GOOD):
+                break
+        return best
+
+    def _scales(self, count: int, least: float = 0.0) -> maps.Scales:
+        ridge = max(float(np.clip(0.3 * self._states.tail(count), 1e-9, 1e-3)), least)
         return maps.Scales(self._inputs, self._states.unit, ridge)
 
-    def _scheme(self, count: int) -> float:
-        table = self._table.take(self._everything, count)
-        return maps.find_theta(self._scales(count), table, self._lengths)
-
-    def _kernel(self, name: str, count: int, pairs: maps.Pairs) -> Kernel:
+    def _kernel(self, name: str, scales: maps.Scales, pairs: maps.Pairs, structure: str) -> Kernel:
         run = self._run
         if name not in run.checkpoint.stages:
-            found = on_root(run.comm, lambda: maps.find_kernel(self._scales(count), pairs))
+            found = on_root(run.comm, lambda: maps.find_kernel(scales, pairs, structure))
             run.checkpoint.store(name, list(found))
         run.kernels[name], run.history[name] = run.checkpoint.stages[name]
         return run.kernels[name]
@@ -184,14 +198,17 @@ class _DataFit:
         if not self._run.comm.bcast((rest.std(0) / spans).max() > _LINEAR):
             return trial
         self._run.stage("outputs")
-        other = self._trial(trial.choice._replace(meters=self._kernel("outputs", count, pairs)))
+        other = self._trial(
+            trial.choice._replace(meters=self._kernel("outputs", scales, pairs, "nonlinear"))
+        )
         before, after = (np.sum(np.abs(t.errors[:, columns]) / spans) for t in (trial, other))
         return other if _LEAD * after < before else trial
 
     def _build(self, choice: _Choice, rows: np.ndarray) -> tuple[Equations, np.ndarray]:
         """The circuit of some steps with bands of unit spread, and each step's imbalance."""
         scales, table = self._scales(choice.states), self._table.take(rows, choice.states)
-        resolvent = maps.fit_resolvent(scales, table, choice.theta, self._lengths, choice.law)
+        damped = self._scales(choice.states, choice.ridge)
+        resolvent = maps.fit_resolvent(damped, table, self._scheme, choice.law)
         capacity, rest = maps.fit_capacity(scales, table, resolvent, choice.law)
         meters = None
         if self._steps.outputs:
@@ -211,9 +228,12 @@ class _DataFit:
             meters=meters,
             prescribed=self._prescribed,
             shares=self._shares,
+            scalable=False,
         )
         wiring = Wiring(self._inputs, known, self._sizes, list(self._steps.outputs))
-        stored = DataStored(capacity, ones, maps.memory(resolvent, self._steps.duration), np.inf)
+        stored = DataStored(
+            capacity, ones, 0.0, maps.memory(resolvent, self._steps.duration), np.inf
+        )
         law = BoundaryLaw([], choice.states)
         return Equations(wiring, law, None, scales.unit, stored=stored), rest
 
@@ -243,7 +263,9 @@ class _DataFit:
 
         circuits, found = zip(*shared_map(self._run.comm, validate, folds))
         parts = zip(*(each for fold in found for each in fold))
-        return _Trial(choice, list(circuits), *(np.concatenate(part) for part in parts))
+        errors, sizes, fields = (np.concatenate(part) for part in parts)
+        duration = np.median([table.lengths[s[:longest]].sum() for _, held in folds for s in held])
+        return _Trial(choice, list(circuits), errors, sizes, fields, float(duration))
 
     def _errors(self, trial: _Trial) -> tuple[float, float]:
         """The field's mean error over its variation, and the ports' over their size."""
@@ -260,28 +282,33 @@ class _DataFit:
         equations, rest = self._build(trial.choice, self._everything)
         known, stored, errors = equations.wiring.known, equations.stored, np.abs(trial.errors)
         assert isinstance(known, Learnt) and isinstance(stored, DataStored)
-        floor = 1e-12 * np.append(self._sizes, equations.unit)
-        stored.spread = _GAIN / 1.96 * np.quantile(errors / trial.sizes, 0.95, axis=0) + floor
+        # The modes saw the held-out steps too, so those hide what the modes lack of another run.
+        hidden = self._scales(known.partitions).ridge * np.append(self._sizes, equations.unit)
+        hidden[np.flatnonzero(self._shares == 0)] *= 1e-6
+        stored.floor, spread = _narrowest(errors + hidden, trial.sizes)
+        # A stretch that is short beside the memory ends before its errors have built up.
+        stored.spread = spread / -np.expm1(-trial.duration / stored.memory)
         stored.limit = 3 * float(np.quantile(trial.sizes[:, -1], 0.99))
-        usual = stored.spread * np.median(trial.sizes, axis=0)
+        usual = stored.spread * np.hypot(np.median(trial.sizes, axis=0), stored.floor)
         known.spread = np.hypot(usual, self._disagreement(equations, trial.circuits))
         # `Equations.truncation` multiplies a flux's band by the mean conductance.
         slopes = known.resolvent.law.slopes.diagonal()[: known.partitions]
         known.spread[: len(self._shares)] /= np.abs(1 - slopes).mean()
 
         field, flux = self._errors(trial)
+        shares = (errors.mean(0)[:-1] / self._sizes)[len(self._shares) :]
+        known.scalable = known.linear and max(field, flux, *shares) < _SCALABLE
         info: dict[str, Any] = {
             "circuit": "data",
             "partitions": known.partitions,
             "basis": "modes",
-            "law": "linear" if trial.choice.law is None else "nonlinear",
-            "scheme": "backward Euler" if trial.choice.theta == 1 else "Crank-Nicolson",
+            "law": _LAWS[trial.choice.law and trial.choice.law.structure],
+            "scheme": "backward Euler" if self._scheme.theta == 1 else "Crank-Nicolson",
             "flux_scale": "linear",
             "held_out_field_error": field,
             "held_out_flux_error": flux,
         }
         if self._steps.outputs:
-            shares = (errors.mean(0)[:-1] / self._sizes)[len(self._shares) :]
             info["held_out_output_error"] = dict(zip(self._steps.outputs, shares.tolist()))
         size = np.abs(self._readings[:, : len(self._shares)]).sum(1).mean() or 1.0
         if (imbalance := float(np.abs(rest).mean() / size)) > max(_NOISE, flux / 3):
@@ -307,3 +334,17 @@ class _DataFit:
         if not gaps:
             return np.append(self._sizes, whole.unit)
         return _GAIN * np.sqrt(np.mean(np.square(gaps), axis=0))
+
+
+def _narrowest(errors: np.ndarray, sizes: np.ndarray) -> tuple[float, np.ndarray]:
+    """The floor under the sizes, and the factors on them, of the narrowest bands that hold.
+
+    The floor is not below the smaller sizes that were tried: the whole circuit has seen more than
+    a fold's, so its sizes may be smaller still, and nothing shows that its errors are.
+    """
+    found = []
+    for floor in np.quantile(sizes[:, -1], [0.2, 0.35, 0.5, 0.65, 0.8, 0.95]):
+        floored = np.hypot(sizes, floor)
+        spread = _GAIN / 1.96 * np.quantile(errors / floored, 0.95, axis=0)
+        found.append((np.log(floored.mean(0) * spread).mean(), float(floor), spread))
+    return min(found, key=lambda entry: entry[0])[1:]

@@ -22,8 +22,9 @@ _INDUCING = 600
 _OBSERVED = 20000  # steps that a process is conditioned on, at most
 _TUNING = 360  # steps that the hyperparameters are found on, beyond one for each trend
 _SEARCH = 30
-_PINNED = 1e-2  # share of a port's range within which the field shows its value
+_PINNED = 60  # ridges, of a port's range, within which the field shows its value
 _PROBES = 24
+_FLIP = -0.3  # a factor on a mode that no step of backward Euler has
 
 
 class Table(NamedTuple):
@@ -66,6 +67,20 @@ class Scales(NamedTuple):
     ridge: float
 
 
+class Scheme(NamedTuple):
+    """How the runs were stepped.
+
+    Attributes:
+        theta: The weight on a step's end.
+        pinned: The inputs that are values of the field, and so are weighted as it is.
+        lengths: The lengths of all the steps.
+    """
+
+    theta: float
+    pinned: np.ndarray
+    lengths: np.ndarray
+
+
 class Pairs(NamedTuple):
     """What a map is fitted to: its rows ``[state, inputs]``, its coordinates, and its values, of
     which the first ``states`` columns are a state."""
@@ -92,12 +107,12 @@ def linear_map(scales: Scales, pairs: Pairs) -> StateMap:
     return StateMap(centre, half, scale, linear, whitener, leading, None)
 
 
-def find_kernel(scales: Scales, pairs: Pairs) -> tuple[Kernel, list[float]]:
+def find_kernel(scales: Scales, pairs: Pairs, structure: str) -> tuple[Kernel, list[float]]:
     """The hyperparameters for what the linear part leaves, and the losses of their search."""
     linear = linear_map(scales, pairs)
     rows = spread_out(len(pairs.u), _TUNING + len(linear.linear))
     points = linear.points(pairs.u[rows], pairs.t[rows])
-    base = blank_kernel(scales.inputs, "nonlinear", "rbf", len(linear.linear))
+    base = blank_kernel(scales.inputs, structure, "rbf", len(linear.linear))
     more = len(set(base.groups)) + np.arange(points.coordinates.shape[1] - len(base.groups))
     kernel = dataclasses.replace(base, groups=[*base.groups, *more.tolist()], theta=np.zeros(0))
     targets = _rest(linear, pairs)[0][rows]
@@ -118,18 +133,10 @@ def with_process(scales: Scales, linear: StateMap, pairs: Pairs, kernel: Kernel 
     return dataclasses.replace(linear, process=process)
 
 
-def scheme(
-    scales: Scales, table: Table, theta: float, lengths: np.ndarray
-) -> tuple[Resolvent, Pairs]:
-    """A resolvent with its linear part, and the pairs ``w -> G(w)`` that the steps are if they
-    were taken with this theta. ``lengths`` are those of all the runs' steps."""
-    inputs, n = scales.inputs, table.old.shape[1]
-    readout = np.zeros((n, len(inputs.low)))
-    if theta < 1:
-        valued = [inputs.ports.get(name) == "value" for name in inputs.names]
-        readout = _ridge_regression(table.new / scales.unit, table.x, scales.ridge)[0] / scales.unit
-        misses = np.abs(table.new @ readout - table.x).max(0)
-        readout *= valued & (misses < _PINNED * (inputs.high - inputs.low))
+def as_pairs(scales: Scales, table: Table, scheme: Scheme) -> tuple[Resolvent, Pairs]:
+    """A resolvent with its linear part, and the pairs ``w -> G(w)`` that the steps are."""
+    inputs, n, (theta, pinned, lengths) = scales.inputs, table.old.shape[1], scheme
+    readout = _readout(scales, table) * pinned if pinned.any() else np.zeros((n, len(pinned)))
     reference = theta * float(np.quantile(lengths, 0.3, method="lower"))
     nothing: Any = None
     resolvent = Resolvent(nothing, reference, theta, lengths.min(), lengths.max(), 1.0, readout)
@@ -143,20 +150,26 @@ def scheme(
     return dataclasses.replace(resolvent, law=linear_map(scales, pairs)), pairs
 
 
-def find_theta(scales: Scales, table: Table, lengths: np.ndarray) -> float:
-    """1 for backward Euler, or 1/2 if the steps are those of Crank-Nicolson.
+def find_scheme(scales: Scales, table: Table) -> Scheme:
+    """Backward Euler, unless the steps are those of Crank-Nicolson. The basis should be rich.
 
     Uneven steps fit only their own scheme. Even ones fit both, but Crank-Nicolson's stiff modes
     change sign at each step, which backward Euler's never do.
     """
-    misses, flips = [], 0.0
-    for theta in (0.5, 1.0):
-        resolvent, pairs = scheme(scales, table, theta, lengths)
-        law, n = resolvent.law, resolvent.count
-        misses.append(np.linalg.norm((pairs.values - law(pairs.u, pairs.t))[:, :n]) / theta)
-    changes = np.diff(table.new - table.old, axis=0)[:, n // 2 :]
-    flips = -np.sum(changes[1:] * changes[:-1]) / (np.sum(changes**2) or 1.0)
-    return 0.5 if 2 * misses[0] < misses[1] or (flips > 0.85 and misses[0] < 2 * misses[1]) else 1.0
+    inputs, lengths = scales.inputs, table.lengths[np.isfinite(table.lengths)]
+    valued = [inputs.ports.get(name) == "value" for name in inputs.names]
+    gaps = np.abs(table.new @ _readout(scales, table) - table.x).max(0)
+    pinned = valued & (gaps < _PINNED * scales.ridge * (inputs.high - inputs.low))
+    schemes, misses = [Scheme(0.5, pinned, lengths), Scheme(1.0, pinned & False, lengths)], []
+    for scheme in schemes:
+        resolvent, pairs = as_pairs(scales, table, scheme)
+        rest = (pairs.values - resolvent.law(pairs.u, pairs.t))[:, : pairs.states]
+        misses.append(float(np.linalg.norm(rest) / np.sqrt(len(rest))) / scheme.theta)
+    # What the fit misses gives the modes that are smaller than that any slopes at all.
+    ridge, n = max(scales.ridge, 3 * misses[1] / scales.unit), pairs.states
+    slopes = linear_map(scales._replace(ridge=ridge), pairs).slopes[:n, :n]
+    flips = np.linalg.eigvals(slopes).real.min() < _FLIP
+    return schemes[0] if misses[0] < misses[1] * (2 if flips else 0.5) else schemes[1]
 
 
 def memory(resolvent: Resolvent, duration: float) -> float:
@@ -166,11 +179,9 @@ def memory(resolvent: Resolvent, duration: float) -> float:
     return float(np.clip(h / max(1 - slowest, 1e-12), resolvent.longest, max(duration, h)))
 
 
-def fit_resolvent(
-    scales: Scales, table: Table, theta: float, lengths: np.ndarray, kernel: Kernel | None
-) -> Resolvent:
+def fit_resolvent(scales: Scales, table: Table, scheme: Scheme, kernel: Kernel | None) -> Resolvent:
     """G, whose linear part is stable, with the least step at which its slopes are so too."""
-    resolvent, pairs = scheme(scales, table, theta, lengths)
+    (resolvent, pairs), (theta, _, lengths) = as_pairs(scales, table, scheme), scheme
     law, n = resolvent.law, resolvent.count
     # Beside a process the linear part only brings back a state that has left, and must do so.
     radius = 1 - resolvent.reference / lengths.sum() * (1e-4 if kernel is None else 1.0)
@@ -189,7 +200,7 @@ def fit_resolvent(
     # A step r multiplies such a mode by m = g / (r + (1 - r) g), and |m| <= 1 from this r on.
     least = np.max(2 * (np.abs(g) ** 2 - g.real) / np.abs(1 - g) ** 2, initial=0)
     trained = theta * resolvent.shortest / resolvent.reference
-    least = float(np.clip(4 * least, 1e-6 if kernel is None else trained / 2, trained))
+    least = float(np.clip(2 * least, 1e-6 if kernel is None else trained / 5, trained))
     if theta < 1:  # it multiplies by (m - 1 + theta) / theta, which must be above -1
         theta = min(theta + np.max(-g.real, initial=1e-9) / trained, 1.0)
     return dataclasses.replace(resolvent, least=least, theta=float(theta))
@@ -229,16 +240,19 @@ def meter_pairs(scales: Scales, table: Table) -> Pairs:
     return Pairs(np.hstack([table.new, table.x]), t, table.outputs, 0)
 
 
+def _readout(scales: Scales, table: Table) -> np.ndarray:
+    """The weights of the state that come nearest to each input."""
+    return _ridge_regression(table.new / scales.unit, table.x, scales.ridge)[0] / scales.unit
+
+
 def _rest(linear: StateMap, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
     """What the linear part leaves, over sizes that give the state as much weight as the rest."""
     rest, n = pairs.values - linear(pairs.u, pairs.t), pairs.states
     sizes = np.linalg.norm(rest, axis=0)
     if n:
         sizes[:n], sizes[n:] = np.linalg.norm(sizes[:n]), np.linalg.norm(sizes[n:])
-    else:  # an output that is linear has only round-off left
-        sizes = np.maximum(
-            sizes, 1e-4 * np.linalg.norm(pairs.values - pairs.values.mean(0), axis=0)
-        )
+    else:  # an output that is linear has only noise left, which must not count as much
+        sizes = np.linalg.norm(pairs.values - pairs.values.mean(0), axis=0)
     return rest / (sizes + 1e-300), sizes
 
 
