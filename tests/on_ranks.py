@@ -7,12 +7,13 @@ from pathlib import Path
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
+import torch
 import ufl
 
 import dolfinx_whitneygp as wgp
 from benchmarks.problems import assembly
 from cases import Drift, fit, integral
-from dolfinx_whitneygp.training import bilevel, warm_up
+from dolfinx_whitneygp.training import bilevel, descent, warm_up
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.coarsen import coarsen
 from dolfinx_whitneygp.training.options import Options, running
@@ -35,7 +36,7 @@ def losses(data):
 
 
 def main(folder):
-    warm_up._CELLS = 50
+    warm_up._CELLS, descent._PRECISION = 50, torch.float64
     problem, result = Drift(), {}
     data = problem.dataset(problem.design(8, 0))
     optimiser, functions = losses(data)

@@ -8,6 +8,7 @@ import torch
 from on_ranks import losses
 
 from cases import drift
+from dolfinx_whitneygp.training import descent
 from helpers import COMM, ROOT, ROUGHNESS, run, serial
 
 
@@ -30,7 +31,8 @@ def test_no_call_keeps_its_callers_solvers_alive(folder):
 
 
 @pytest.mark.parametrize("stage", [0, 1], ids=["warm-up", "bilevel"])
-def test_the_networks_gradient_matches_finite_differences(stage):
+def test_the_networks_gradient_matches_finite_differences(stage, monkeypatch):
+    monkeypatch.setattr(descent, "_PRECISION", torch.float64)
     optimiser, functions = losses(drift()[1])
     gradient = optimiser.gradient(functions[stage]())[1]
     start = torch.nn.utils.parameters_to_vector(optimiser.parameters).detach()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.diffusion import Diffusion
 from dolfinx_whitneygp.circuit.equations import Equations, Solution
 from dolfinx_whitneygp.circuit.inputs import SINK, Query
 from dolfinx_whitneygp.circuit.laws import BoundaryLaw
@@ -113,6 +114,8 @@ class Bands:
         self.columns.pop(SINK, None)
         self.outputs = [name for name in self.columns if name not in inputs.ports]
 
+        shapes = (known.measure, known.outlets) if isinstance(known, Diffusion) else (None, None)
+        self._measure, self._outlets = shapes
         fixed = np.ones(len(inputs.low), dtype=bool)
         fixed[inputs.varying] = False
         is_parameter = np.arange(len(fixed)) < len(inputs.parameters)
@@ -157,6 +160,9 @@ class Bands:
             x, excess, solution.flux, deviation, s, query.unseen, singular, linear
         )
         deviation = found.deviation
+        if self._measure is not None:  # the source's total is as uncertain as the volume
+            doubt = setting.given.source * self._measure.deviation(setting.site.points, excess)
+            deviation = np.hypot(deviation, doubt * self._outlets)
         if calibration.imbalance is not None:
             deviation = np.hypot(deviation, calibration.imbalance(solution.flux))
         logs = []
@@ -206,6 +212,7 @@ class Bands:
             return _Outside(deviation, untrained, outside, [], 0.0, 0.0)
         excess = np.zeros_like(x) if excess is None else excess
         singular = np.zeros(len(x), dtype=bool) if singular is None else singular
+        misshapen = np.greater(unseen, 0) & (self._measure is not None)  # shapes have no profiles
         size = np.abs(flux / wiring.units)[:, : wiring.width].max(1)
         unseen, usual = outside & (untrained > 1e-9 * size), np.maximum(size, wiring.size * s)
         untrained = untrained * unseen + size * excess[:, self._frozen].sum(1)
@@ -218,7 +225,12 @@ class Bands:
         deviation[:, wiring.fixed] = 0
         beyond = excess > (self._linear_margins if linear else self._margins)
         outside = beyond.any(1) | unseen | singular
-        reasons = self._explain(beyond, unseen & ~beyond.any(1), singular)
+        reasons = self._explain(beyond, unseen & ~beyond.any(1) & ~misshapen, singular)
+        if np.any(misshapen):
+            reasons.append(
+                "The mesh is not the shape of these parameters, or its cells are not of the size "
+                "of those in training."
+            )
         for tie, parted in zip(inputs.ties, [] if away is None else away.T > _TIE_MARGIN):
             outside = outside | parted
             reasons += [

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.outputs import Output
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.points import Points, constant_trend
 from dolfinx_whitneygp.gp.posterior import Regression
@@ -31,7 +32,10 @@ class Diffusion:
         edges: Number of edges.
         shares: For each port with a prescribed flux, then the source, the part of it that
             each partition receives, ``(loads, partitions)``.
-        volume: Measure of the domain.
+        volume: Measure of the domain; its mean, if the shape varies.
+        measure: If the shape varies, regresses that measure on the parameters.
+        outlets: Then, each port's share of the source in what the domain has beyond ``volume``.
+            The law learns the rest, and so need not learn the measure again.
     """
 
     mean: np.ndarray
@@ -40,6 +44,8 @@ class Diffusion:
     edges: int
     shares: np.ndarray
     volume: float
+    measure: Output | None = None
+    outlets: np.ndarray | None = None
 
     linear = True
 

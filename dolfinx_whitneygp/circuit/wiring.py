@@ -20,7 +20,7 @@ class Terminals(NamedTuple):
         potentials: The ports' values less the level, after a zero for each partition. An outflow
             port is held at the level.
         load: What sources and prescribed fluxes put into each partition, then a zero for each port.
-        prescribed: The prescribed flux of each port, or zero.
+        prescribed: The prescribed flux of each port, or its part of `Diffusion.outlets`.
         source: The integral of the source, ``(n, 1)``.
     """
 
@@ -100,7 +100,13 @@ class Wiring:
         table, count = query.x @ self._matrix, self.known.terminals
         table[:, count : count + self.partitions] += query.load
         load, prescribed = table[:, count : 2 * count], table[:, 2 * count : -1]
-        return Terminals(table[:, :count], load, prescribed, table[:, -1:])
+        source, known = table[:, -1:], self.known
+        if isinstance(known, Diffusion) and known.measure is not None:
+            volume = known.measure.value(self.inputs.points(query.x))
+            surplus = query.x[:, [len(self.inputs.names) - 1]] * (volume - known.volume)
+            prescribed = prescribed + surplus * known.outlets
+            source = source + surplus + query.load.sum(1, keepdims=True)
+        return Terminals(table[:, :count], load, prescribed, source)
 
     def close(self, given: Terminals, flux: np.ndarray) -> np.ndarray:
         """All ports' fluxes from the open ones', with the last round-off of the balance removed."""

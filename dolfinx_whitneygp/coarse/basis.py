@@ -6,18 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
+from dolfinx_whitneygp.coarse.network import Network
 from dolfinx_whitneygp.coarse.partitions import Partitioning, sweep
-from dolfinx_whitneygp.coarse.separable import Separable
-from dolfinx_whitneygp.coarse.transformer import Transformer
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.calibration import Calibration
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.posterior import Regression
-
-_CELLS = 4096  # that the network takes at once, so that its layers stay in cache
 
 
 @record("Link")
@@ -92,38 +88,6 @@ class Responses:
         return kernel.parameters if self.used else len(kernel.groups)
 
 
-@record("Network")
-@dataclass
-class Network:
-    """The trained transformer.
-
-    Attributes:
-        weights: Those of a `Transformer`.
-        corrects: Whether it corrects the regressed partitions, or stands alone.
-        separable: Whether the weights are instead those of a `Separable`.
-    """
-
-    weights: dict[str, np.ndarray]
-    corrects: bool
-    separable: bool = False
-
-    def __post_init__(self) -> None:
-        self._module = (Separable if self.separable else Transformer)(self.weights)
-
-    def __call__(
-        self, z: np.ndarray, features: np.ndarray, start: np.ndarray | None = None
-    ) -> np.ndarray:
-        """W ``(n, partitions, cells)`` from z ``(n, coordinates)`` and ``(cells, features)``."""
-        parts = []
-        with torch.no_grad():
-            for first in range(0, max(len(features), 1), _CELLS):
-                cells = slice(first, first + _CELLS)
-                begin = None if start is None else torch.from_numpy(start[..., cells])
-                W = self._module(torch.from_numpy(z), torch.from_numpy(features[cells]), begin)
-                parts.append(W.numpy())
-        return np.concatenate(parts, axis=-1)
-
-
 @record("BasisParts")
 @dataclass
 class BasisParts:
@@ -166,6 +130,8 @@ class Basis:
         self.count = parts.responses.partitioning.count
         #: Whether the fields were found linear in the drives.
         self.linear = parts.responses.regression.kernel.structure == "linear"
+        #: Whether they are so at any drives: not if a network takes the drives as coordinates.
+        self.superposes = self.linear and (parts.network is None or bool(parts.responses.used))
         self._across = sweep(space)
 
     def regressed(self, coefficients: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
@@ -191,7 +157,10 @@ class Basis:
 
     def deviation(self, point: Points, excess: np.ndarray) -> np.ndarray:
         """The field's standard deviation in each cell, at one point."""
-        regression = self.parts.responses.regression
+        network, regression = self.parts.network, self.parts.responses.regression
+        if network is not None and network.band is not None:
+            given = self.queries.T, self.states(point), self.deviations[1]
+            return network.deviation(point, excess, *given)
         variance = regression.variance(point) + regression.noise(point)
         following = self.parts.calibration(point.coordinates, excess)[0] * np.sqrt(variance)
         fixed = self.parts.calibration.gain * (1 + excess @ self.parts.calibration.growth)

@@ -66,6 +66,7 @@ class Transformer(nn.Module):
         features: torch.Tensor,
         start: torch.Tensor | None = None,
         mask: torch.Tensor | None = None,
+        precision: torch.dtype = torch.float64,
     ) -> torch.Tensor:
         """W, ``(..., partitions, cells)``. The leading axes of the arguments broadcast.
 
@@ -73,33 +74,33 @@ class Transformer(nn.Module):
             z: The conditioning, ``(..., coordinates)``.
             features: ``(..., cells, features)``: one set of cells for all z, or one for each.
             start: Partitions to correct, shaped like W.
-            mask: Dropout's factors on the attention's output, ``(WIDTH,)``. All cells and z share
+            mask: Dropout's factors on the attention's keys, ``(WIDTH,)``. All cells and z share
                 them, so W stays smooth in both, as the flux law needs.
+            precision: That of the layers. The softmax that makes W is always in double.
         """
-        silu, size = nn.functional.silu, WIDTH // _HEADS
-        tokens = self._affine("token", silu(self._affine("embed", z))).unflatten(-1, (_TOKENS, -1))
+        weights = {name: matrix.to(precision) for name, matrix in self.weights.items()}
+
+        def affine(name: str, x: torch.Tensor) -> torch.Tensor:
+            return nn.functional.linear(x, weights[name][:, :-1], weights[name][:, -1])
+
+        silu, size, z = nn.functional.silu, WIDTH // _HEADS, z.to(precision)
+        tokens = affine("token", silu(affine("embed", z))).unflatten(-1, (_TOKENS, -1))
+        keys, values = affine("key", tokens), affine("value", tokens)
+        keys = keys if mask is None else keys * mask.to(precision)
+        keys, values = (t.unflatten(-1, (_HEADS, size)).transpose(-2, -3) for t in (keys, values))
         # With a 1 among the features, the queries' map folds into the few keys: no work by cell.
-        query, merge = self.weights["query"], self.weights["merge"]
-        bias = query[:, -1] + self._affine("shift", z)
+        query, merge = weights["query"], weights["merge"]
+        bias = query[:, -1] + affine("shift", z)
         query = torch.cat([query[:, :-1].expand(*z.shape[:-1], -1, -1), bias[..., None]], -1)
-        cells = nn.functional.pad(features, (0, 1), value=1.0).mT
-        keys, values = (
-            self._affine(name, tokens).unflatten(-1, (_HEADS, size)).transpose(-2, -3)
-            for name in ("key", "value")
-        )
-        scores = (keys @ query.unflatten(-2, (_HEADS, size))).flatten(-3, -2) @ cells / size**0.5
+        cells = nn.functional.pad(features.to(precision), (0, 1), value=1.0).mT
+        scores = (keys @ query.unflatten(-2, (_HEADS, size))).flatten(-3, -2) / size**0.5 @ cells
         attention = scores.unflatten(-2, (_HEADS, _TOKENS)).softmax(-2).flatten(-3, -2)
         values = values @ merge[:, :-1].T.unflatten(0, (_HEADS, size)) + merge[:, -1]
-        values = values.flatten(-3, -2) if mask is None else values.flatten(-3, -2) * mask
         both = torch.cat([cells.expand(*attention.shape[:-2], -1, -1), attention], -2)
-        hidden = silu(both.mT @ torch.cat([query.mT, values], -2))
+        hidden = silu(both.mT @ torch.cat([query.mT, values.flatten(-3, -2)], -2))
         for i in range(LAYERS - 1):
-            hidden = silu(self._affine(f"layer{i}", hidden))
-        logits = self._affine("head", hidden).mT
+            hidden = silu(affine(f"layer{i}", hidden))
+        logits = affine("head", hidden).mT.double()
         if start is not None:
             logits = logits + start.clamp_min(_FLOOR).log()
         return logits.softmax(-2)
-
-    def _affine(self, name: str, x: torch.Tensor) -> torch.Tensor:
-        matrix = self.weights[name]
-        return nn.functional.linear(x, matrix[:, :-1], matrix[:, -1])

@@ -17,9 +17,9 @@ VERSIONS = {"model": 2, "circuit": 2, "dataset": 2, "checkpoint": 2}
 #: The branches at the root of each format's tree.
 BRANCHES = {
     "circuit": "circuit",
-    "model": "space circuit basis profiles info extras physics solutions",
+    "model": "space circuit basis profiles info extras physics solutions shapes",
     "dataset": "space element parameters periodic numbers totals with_flux with_profile imbalance "
-    "outputs physics sources runs entries",
+    "outputs physics sources runs entries shapes",
     "checkpoint": "options summary stages",
 }
 
@@ -37,7 +37,7 @@ RECORDS = {
     "differences centre unseen knees ties entries",
     "Knee": "column zero width",
     "Tie": "columns warped low high powers weights tolerance",
-    "Diffusion": "mean root embedding edges shares volume",
+    "Diffusion": "mean root embedding edges shares volume measure outlets",
     "Wiring": "inputs known sizes meters scalars",
     "BoundaryLaw": "regressions partitions",
     "EdgeInputs": "kind partitions terminals unit conditioning embedded",
@@ -57,8 +57,11 @@ RECORDS = {
     "Link": "bend low span",
     "Partitioning": "count low span",
     "Responses": "regression link used partitioning",
-    "Network": "weights corrects separable",
+    "Network": "weights corrects separable band",
+    "NetworkBand": "coordinates spacing slip gain growth linear",
     "BasisParts": "responses network anchors calibration",
+    "Outline": "regression scales tolerance cell_sizes",
+    "ShapeParts": "network anchors linear box outline centres spread",
     "SolutionParts": "regression calibration",
     "Extras": "info history kernels flux_regression",
 }
@@ -73,10 +76,11 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Inputs": lambda old: old | {"knees": [], "ties": [], "entries": None},
         "Equations": lambda old: old | {"faint": [], "outputs": [], "stored": None},
         "Wiring": lambda old: {"known": old.pop("diffusion"), "meters": [], "scalars": 1, **old},
-        "Network": lambda old: old | {"separable": True},
-        "model": lambda old: old | {"physics": None, "solutions": None},
+        "Network": lambda old: old | {"separable": True, "band": None},
+        "Diffusion": lambda old: old | {"measure": None, "outlets": None},
+        "model": lambda old: old | {"physics": None, "solutions": None, "shapes": None},
         "dataset": lambda old: (
-            old | dict.fromkeys(["imbalance", "outputs", "physics", "sources", "runs", "entries"])
+            old | dict.fromkeys("imbalance outputs physics sources runs entries shapes".split())
         ),
     }
 }

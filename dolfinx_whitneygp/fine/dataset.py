@@ -21,13 +21,15 @@ from dolfinx_whitneygp.errors import (
 )
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import fields, sharding
-from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_conditions, weights
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_conditions
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.form import FineForm, Past
 from dolfinx_whitneygp.fine.physics.storage import describe_form, read_form
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory
 from dolfinx_whitneygp.fine.sample import Sample
+from dolfinx_whitneygp.fine.shape_files import ShapeShards, describe_shapes
+from dolfinx_whitneygp.fine.shapes import Shapes, refusal
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, extent, total
 
@@ -68,6 +70,7 @@ class Dataset:
         self.samples: list[Sample] = []
         self.outputs: list[str] = []
         self._reported, self.runs, self._names_read = BALANCED, Runs(space), list[str]()
+        self._shapes = Shapes(space)
         self.binding = None if physics is None else Binding(space, physics, None, [])
         #: The names of the ports' entries.
         self.entries = driven(space) if self.binding is None else self.binding.entries
@@ -96,6 +99,8 @@ class Dataset:
             parameters: Those that stay the same along the run.
             cell_order: As in `add`.
         """
+        if self.shaped:
+            raise refusal("runs in time")
         if self.binding is not None:
             starts = self.binding.starts(u)
         elif u is None:
@@ -110,6 +115,11 @@ class Dataset:
         return Trajectory(
             self.space, self.runs, t, starts, parameters, (self._read, self._record, self._admit)
         )
+
+    @property
+    def shaped(self) -> bool:
+        """Whether the solves brought meshes of their own."""
+        return bool(self.samples) and self.samples[0].shape is not None
 
     def record(self, *, outputs: Mapping[str, float] | None = None) -> None:
         """Add the solve that the physics' unknown and Constants now hold. Collective.
@@ -144,6 +154,7 @@ class Dataset:
         source: Any = None,
         outputs: Mapping[str, float] | None = None,
         cell_order: str = "local",
+        space: FineSpace | None = None,
     ) -> None:
         """Add a copy of one solve. After an error the dataset is unchanged. Collective.
 
@@ -159,12 +170,17 @@ class Dataset:
             outputs: Numbers of your own to predict, besides those that the physics declares.
             cell_order: The order of arrays. ``"local"``: this rank's cells, as in
                 ``space.centroids``. ``"original"``: all cells, as in the mesh file.
+            space: The solve's own space, if the parameters change the domain's shape. It needs the
+                dataset's ports and dimension. The dataset keeps a copy of its mesh.
 
         Warns:
             ImbalanceWarning: If the port totals do not sum to the source. After one, only an
                 imbalance twice as large warns again; `imbalance` has them all.
         """
-        self._append(self._read(u, flux, parameters, boundary, source, outputs, cell_order))
+        other = "physics" if self.binding else "runs in time" if self.runs.steps else None
+        space = self._shapes.admit(space, other)
+        given = u, flux, parameters, boundary, source, outputs, cell_order
+        self._append(self._read(*given, space=space))
 
     def _read(
         self,
@@ -176,8 +192,11 @@ class Dataset:
         outputs: Any,
         cell_order: str,
         past: Past | None = None,
+        space: FineSpace | None = None,
     ) -> Sample:
-        space = self.space
+        space = space or self.space
+        if past is not None and self.shaped:
+            raise refusal("runs in time")
         with collective(space.comm):
             check_choice("cell_order", cell_order, ("local", "original"))
             names = self.parameters if len(self) or self.binding else self._names(parameters or {})
@@ -199,6 +218,7 @@ class Dataset:
             return self._with_physics(reading, totals, given, own)
         values = fields.cell_values(space, "u", u, cell_order)
         sample = Sample(conditions, values, *fields.fluxes(space, flux), own)
+        self._shapes.place(space, sample, self.samples)
 
         entries = dict(zip(driven(space), conditions.numbers[len(names) :]))
         size = max(self._size(sample), np.finfo(float).tiny)
@@ -244,6 +264,8 @@ class Dataset:
                 stacklevel=3,
             )
         self._admit(sample)
+        if sample.shape is not None and not self.shaped:
+            self._shapes.adopt(self.samples)
         self.samples.append(sample)
 
     def _with_physics(
@@ -305,7 +327,9 @@ class Dataset:
         for index, site in enumerate([*self.space.ports, SOURCE]):
             owners.append([i for i, s in enumerate(samples) if site in s.conditions.profiles])
             arrays[f"profile.{index}"] = [samples[i].conditions.profiles[site] for i in owners[-1]]
-        physics, (runs, modes) = None, self.runs.describe()
+        physics, shapes, (runs, modes) = None, None, self.runs.describe()
+        if self.shaped:
+            shapes, arrays = describe_shapes(self.space, samples)
         if self.form is not None and len(self):
             physics, more = describe_form(self.form, [*(s.values for s in samples), *modes])
             arrays |= more
@@ -327,6 +351,7 @@ class Dataset:
             "outputs": {k: np.array([s.outputs[k] for s in samples]) for k in self.outputs},
             "physics": physics,
             "runs": runs,
+            "shapes": shapes,
             "sources": np.array([s.source for s in samples]),
             "imbalance": float(np.abs(self.imbalance).max(initial=0)),
         }
@@ -359,7 +384,9 @@ class Dataset:
             file = container.Reader(path, ["dataset"])
             if file.shape("u")[1] > MAX_SAMPLES:
                 raise ValueError(f"{path} has more than {MAX_SAMPLES:,} samples, the limit.")
-        shards = sharding.Shards(file, space or sharding.restore_space(file, comm))
+            shaped = file.tree("shapes") is not None
+        shards: Any = ShapeShards(file, comm, space) if shaped else None
+        shards = shards or sharding.Shards(file, space or sharding.restore_space(file, comm))
         with collective(comm), file.parsing():
             tree = file.tree()
             data = cls(shards.space, periodic=tree["periodic"])
@@ -377,6 +404,8 @@ class Dataset:
                 data.outputs.append(name)
                 for sample, value in zip(samples, values.tolist(), strict=True):
                     sample.outputs[name] = value
+            for sample, shape in zip(samples, shards.shapes if shaped else ()):
+                sample.shape = shape
             data.samples = samples
             entries = tree["physics"]["facts"].entries if tree["physics"] else ()
             inputs = len(data.parameters) + len(entries) + 1
@@ -425,7 +454,7 @@ class Dataset:
         return float(
             sample.totals.sum()
             - sample.source
-            - sample.conditions.numbers[-1] * self.space.complex.volume
+            - sample.conditions.numbers[-1] * (sample.shape or self.space.complex).volume
         )
 
     def _largest(self) -> float:
@@ -452,5 +481,6 @@ class Dataset:
         if np.ndim(sample.source):  # a system's excess is relative already
             return 1.0
         density = sample.conditions.numbers[-1] + sample.conditions.profiles.get(SOURCE, 0.0)
-        source = total(self.space.comm, np.sum(np.abs(density) * weights(self.space, SOURCE)))
+        volumes = (sample.shape or self.space).volumes
+        source = total(self.space.comm, np.sum(np.abs(density) * volumes))
         return float(max(np.abs(sample.totals).sum(), source, abs(sample.source)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -16,13 +18,13 @@ def unit_coordinates(space: FineSpace) -> np.ndarray:
     return (space.centroids - low) / (high - low)
 
 
-def cell_features(space: FineSpace) -> np.ndarray:
+def cell_features(space: FineSpace, modes: np.ndarray) -> np.ndarray:
     """Standardised ``(cells, features)``. Collective.
 
-    They are the position, and the ports' harmonic extensions and their logarithms.
+    They are the position, the ports' harmonic extensions and their logarithms, and ``modes``.
     """
     harmonic = space.complex.laplacian.harmonic[: _HARMONIC_PORTS * (len(space.ports) > 1)]
-    features = np.vstack([unit_coordinates(space).T, harmonic, np.log(harmonic.clip(1e-6))])
+    features = np.vstack([unit_coordinates(space).T, harmonic, np.log(harmonic.clip(1e-6)), modes])
     features -= total(space.comm, features @ space.volumes)[:, None] / space.complex.volume
     variance = total(space.comm, features**2 @ space.volumes) / space.complex.volume
     return np.ascontiguousarray(features.T / np.sqrt(variance + 1e-16))
@@ -43,12 +45,12 @@ def _hash(points: np.ndarray) -> np.ndarray:
     return ((state * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(33)).astype(np.int64)
 
 
-def cell_batches(space: FineSpace, size: int) -> list[np.ndarray]:
+def cell_batches(comm: Any, places: np.ndarray, size: int) -> list[np.ndarray]:
     """This rank's part of random batches of about ``size`` cells. Collective.
 
-    A hash of its position assigns each cell, so the batches are the same on any ranks.
+    A hash of its place in the unit cube assigns each cell, so any ranks have the same batches.
     """
-    count = -(-space.comm.allreduce(len(space.volumes)) // size)
-    batch = _hash(unit_coordinates(space)) % count
+    count = -(-comm.allreduce(len(places)) // size)
+    batch = _hash(places) % count
     order = np.argsort(batch, kind="stable")
     return np.split(order, np.searchsorted(batch[order], np.arange(1, count)))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_whitneygp.fine.conditions import Conditions
+from dolfinx_whitneygp.fine.shapes import Shape
 
 
 @dataclass
@@ -22,6 +23,7 @@ class Sample:
         outputs: Each output's value.
         values: With physics, this rank's degrees of freedom.
         source: With physics, the integral of the sources and reactions.
+        shape: Its mesh, if the dataset has several.
     """
 
     conditions: Conditions
@@ -31,3 +33,4 @@ class Sample:
     outputs: dict[str, float] = field(default_factory=dict)
     values: Any = None
     source: Any = 0.0
+    shape: Shape | None = None

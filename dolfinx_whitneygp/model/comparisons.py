@@ -68,14 +68,13 @@ class Comparison:
 
     def solves(self) -> Iterator[Rows]:
         """A row for each steady solve."""
-        for sample in self._data.samples:
-            given = self.given(sample.conditions)
+        for index, sample in enumerate(self._data.samples):
+            model, given = self._model.of_solve(self._data, index), self.given(sample.conditions)
             check_rows(self._model.circuit.bands.inputs, given.numbers[None])
-            p = predict_fields(self._model, given)
+            p = predict_fields(model, given)
             true = [[*sample.totals[self._ports], *(sample.outputs[k] for k in self.outputs)]]
-            yield self._rows(
-                p, np.array(true), p.source, [self._integrals(sample.u, *p.on_cells())]
-            )
+            integrals = self._integrals(model.volumes, sample.u, *p.on_cells())
+            yield self._rows(p, np.array(true), p.source, [integrals])
 
     def runs(self) -> Iterator[Rows]:
         """The rows of each run, which starts from its own first field."""
@@ -100,7 +99,10 @@ class Comparison:
             source = r.source.reshape(change.shape) - change / np.diff(times)[:, None]
             steps = enumerate(run.states[1:])
             parts = np.array(
-                [self._integrals(coefficients[i] @ means, *r.on_cells(k)) for k, i in steps]
+                [
+                    self._integrals(model.volumes, coefficients[i] @ means, *r.on_cells(k))
+                    for k, i in steps
+                ]
             )
             parts[:, 1] = parts[:, 1].mean(0)  # a field may pass through zero
             rows = self._rows(r, true, source, parts)
@@ -115,7 +117,9 @@ class Comparison:
             values, flux.sum(1) - source, np.abs(flux).sum(1), estimate.outside, np.array(integrals)
         )
 
-    def _integrals(self, true: np.ndarray, values: np.ndarray, deviations: np.ndarray) -> Any:
-        miss, volumes = np.abs(values - true), self._model.space.volumes
+    def _integrals(
+        self, volumes: np.ndarray, true: np.ndarray, values: np.ndarray, deviations: np.ndarray
+    ) -> Any:
+        miss = np.abs(values - true)
         parts = np.array([miss**2, true**2, miss <= 1.96 * deviations, np.ones(len(miss))])
         return parts.reshape(4, self._count, len(volumes)) @ volumes

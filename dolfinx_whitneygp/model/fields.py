@@ -25,7 +25,9 @@ class FieldPrediction(Prediction):
 
     def __init__(self, model: Reduction, query: Query, given: Conditions) -> None:
         self._model, self._given, self._space = model, given, model.space
-        super().__init__(model.circuit.bands, query, (), model.basis is None or model.basis.linear)
+        super().__init__(
+            model.circuit.bands, query, (), model.basis is None or model.basis.superposes
+        )
         self._point = self.bands.inputs.points(query.x)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +14,14 @@ from dolfinx_whitneygp.circuit.inputs import Query
 from dolfinx_whitneygp.circuit.queries import check_rows, plain_query
 from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.coarse.profiles import Profiles
+from dolfinx_whitneygp.coarse.shapes import ShapeBasis
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.coarse.time_basis import TimeBasis
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import Conditions, read_conditions
+from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.shapes import conform, is_same
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.parallel import extent
@@ -58,12 +62,44 @@ class Reduction:
 
     space: FineSpace
     circuit: Circuit
-    basis: Basis | None
+    basis: Basis | ShapeBasis | None
     profiles: Profiles
     flux_modes: np.ndarray
     results: FitResults
     solutions: SolutionBasis | None
     time_basis: TimeBasis | None = None
+
+    def on(self, space: FineSpace | None) -> Reduction:
+        """The model on a query's space, which can only be its own."""
+        if space is not None and not is_same(conform(space, self.space, "model"), self.space):
+            why = "has its physics" if self.solutions else "was trained"
+            raise ValueError(
+                f"This model {why} on one mesh, and space= has another mesh or other facets. To "
+                "predict on new meshes, add each solve with its own space=, without physics."
+            )
+        return self
+
+    def check_meshes(self, data: Dataset) -> None:
+        """Raise ValueError unless the model gives fields on the dataset's meshes."""
+        space, theirs = self.space, data.space
+        if data.shaped or theirs.mesh is not space.mesh or set(theirs.ports) != set(space.ports):
+            raise ValueError(
+                "The dataset is on another mesh, or has other ports, than the model. "
+                "Build or load it with the model's space."
+            )
+
+    def of_solve(self, data: Dataset, index: int) -> Reduction:
+        """The model on the cells of one solve of such a dataset."""
+        return self
+
+    def meshed(self) -> AbstractContextManager[Reduction]:
+        """A model of `of_solve`, with a space on its cells."""
+        return nullcontext(self)
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """The measures of the cells that the basis is on."""
+        return self.space.volumes
 
     def read(self, parameters: Any, boundary: Any, source: Any) -> Conditions:
         """The user's inputs, checked."""

@@ -36,14 +36,10 @@ class Report:
     """
 
     def __init__(self, model: Reduction, data: Dataset) -> None:
-        space, self._model = model.space, model
+        space, self._model, self._data = model.space, model, data
         if not isinstance(data, Dataset) or len(data) == 0:
             raise ValueError("validate needs a Dataset with at least one solve.")
-        if data.space.mesh is not space.mesh or set(data.space.ports) != set(space.ports):
-            raise ValueError(
-                "The dataset is on another mesh, or has other ports, than the model. "
-                "Build or load it with the model's space."
-            )
+        model.check_meshes(data)
         comparison, count = Comparison(model, data), model.circuit.bands.equations.wiring.scalars
         rows = Rows(*map(np.concatenate, zip(*comparison.solves(), *comparison.runs())))
         self._given = [comparison.given(sample.conditions) for sample in data.samples]
@@ -123,9 +119,11 @@ class Report:
         """
         from dolfinx_whitneygp.model.plots import plot_report
 
-        steady = len(self._given) == len(self.true)
-        worst = self._given[int(np.argmax(self.field_errors))] if steady else None
-        return plot_report(self, self._model, worst, path)
+        if len(self._given) < len(self.true):
+            return plot_report(self, self._model, None, path)
+        worst = int(np.argmax(self.field_errors))
+        with self._model.of_solve(self._data, worst).meshed() as model:
+            return plot_report(self, model, self._given[worst], path)
 
 
 def _figures(table: np.ndarray, logarithmic: bool) -> np.ndarray:

@@ -14,6 +14,7 @@ from dolfinx_whitneygp.circuit.simulation import read_run
 from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.coarse.defaults import plain_torch
 from dolfinx_whitneygp.coarse.profiles import Profiles
+from dolfinx_whitneygp.coarse.shapes import ShapeBasis
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.coarse.sparse import CoarseOperators
 from dolfinx_whitneygp.coarse.time_basis import TimeBasis
@@ -24,11 +25,13 @@ from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.physics.storage import describe_form, read_form
+from dolfinx_whitneygp.fine.shapes import layout
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.model.fields import FieldPrediction, predict_fields
 from dolfinx_whitneygp.model.reduction import Reduction
 from dolfinx_whitneygp.model.report import Report
 from dolfinx_whitneygp.model.runs import FieldSimulation, read_initial
+from dolfinx_whitneygp.model.shapes import read_shapes
 from dolfinx_whitneygp.parallel import collecting, collective
 
 Values = Mapping[str, Any] | None
@@ -57,9 +60,16 @@ class Surrogate:
         )
 
     def predict(
-        self, *, parameters: Values = None, boundary: Values = None, source: Any = None
+        self,
+        *,
+        parameters: Values = None,
+        boundary: Values = None,
+        source: Any = None,
+        space: FineSpace | None = None,
     ) -> FieldPrediction:
         """Fluxes, bands and fields for one set of inputs, given as in `Dataset.add`. Collective.
+
+        A model of several shapes gives fields only on the ``space`` of the query's own shape.
 
         Raises:
             ConvergenceError: If the circuit has no solution that Newton's method finds.
@@ -67,9 +77,10 @@ class Surrogate:
         Warns:
             ExtrapolationWarning: If the inputs are outside what was trained.
         """
-        given = self.reduction.read(parameters, boundary, source)
+        model = self.reduction.on(space)
+        given = model.read(parameters, boundary, source)
         with plain_torch():
-            prediction = predict_fields(self.reduction, given)
+            prediction = predict_fields(model, given)
         return announce(prediction)
 
     def simulate(
@@ -106,11 +117,17 @@ class Surrogate:
 
     @plain_torch()
     def partitions(
-        self, *, parameters: Values = None, boundary: Values = None, source: Any = None
+        self,
+        *,
+        parameters: Values = None,
+        boundary: Values = None,
+        source: Any = None,
+        space: FineSpace | None = None,
     ) -> list[Any]:
         """The partition of unity at these inputs, as Functions on ``space.Q``. Collective."""
-        W = self.reduction.partitions(self.reduction.read(parameters, boundary, source))
-        return [as_function(self.space.Q, w, f"partition_{i}") for i, w in enumerate(W)]
+        model = self.reduction.on(space)
+        W = model.partitions(model.read(parameters, boundary, source))
+        return [as_function(model.space.Q, w, f"partition_{i}") for i, w in enumerate(W)]
 
     @plain_torch()
     def operators(
@@ -120,14 +137,16 @@ class Surrogate:
         boundary: Values = None,
         source: Any = None,
         drop: float = 1e-6,
+        space: FineSpace | None = None,
     ) -> CoarseOperators:
         """The coarse operators at these inputs, as sparse PETSc matrices. Collective.
 
         An edge is dropped if the norm of its form is below ``drop`` times the largest among the
         interior edges, or among those of its port.
         """
-        given = self.reduction.read(parameters, boundary, source)
-        return CoarseOperators(self.space, self.reduction.partitions(given), given, drop)
+        model = self.reduction.on(space)
+        given = model.read(parameters, boundary, source)
+        return CoarseOperators(model.space, model.partitions(given), given, drop)
 
     def validate(self, data: Dataset) -> Report:
         """Compare with solves that training did not see. Collective."""
@@ -139,7 +158,9 @@ class Surrogate:
         reduction = self.reduction
         basis, profiles = reduction.basis, reduction.profiles
         about, arrays = sharding.describe(self.space, facets=len(reduction.flux_modes) > 0)
-        physics, solutions = None, reduction.solutions
+        physics, shapes, solutions = None, None, reduction.solutions
+        if isinstance(basis, ShapeBasis):
+            shapes, basis, arrays = [layout(self.space), basis.parts], None, {}
         if basis is not None:
             arrays |= {
                 "modes": basis.modes,
@@ -165,6 +186,7 @@ class Surrogate:
             "circuit": stored(reduction.circuit),
             "basis": basis and basis.parts,
             "physics": physics,
+            "shapes": shapes,
             "solutions": solutions and solutions.parts,
             "profiles": [profiles.usual, profiles.unit_flux],
             "info": self.info,
@@ -179,12 +201,15 @@ def load(path: container.PathLike, space: FineSpace) -> Surrogate:
 
     Args:
         path: The file.
-        space: A space with the mesh and the ports that the model was trained on.
+        space: A space with the mesh and the ports that the model was trained on. For a model of
+            several shapes, any mesh with those ports.
     """
     if not isinstance(space, FineSpace):
         raise TypeError(f"load needs the model's FineSpace, not {type(space).__name__}.")
     with collecting(space.comm), collective(space.comm):
         file = container.Reader(path, ["model"])
+    if shaped := read_shapes(file, space):
+        return Surrogate(shaped)
     shards = sharding.Shards(file, space)
     space = shards.space
     with collective(space.comm), file.parsing():

@@ -23,7 +23,7 @@ def with_network(run: Run, samples: Samples, regressed: Regressed) -> Basis | No
     # Where regression fails, as at a moving front, its partitions are a worse start than none.
     corrects = options.basis != "network" and not optional
     network = NetworkFit(run, samples, regressed, corrects)
-    by_cell = warm_up(network, optional)
+    by_cell = warm_up(network, regressed.errors[network.held].mean() if optional else None)
     if by_cell is None:
         return None
     if options.bilevel_steps:

@@ -12,15 +12,17 @@ from dolfinx_whitneygp.coarse.profiles import Profiles
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.model.reduction import FitResults, Reduction
-from dolfinx_whitneygp.training.coarsen import coarsen
+from dolfinx_whitneygp.model.shapes import ShapeReduction
+from dolfinx_whitneygp.training.coarsen import Coarse, coarsen
 from dolfinx_whitneygp.training.flux_fields import fit_flux_fields
 from dolfinx_whitneygp.training.form.select import FormCircuit, fit_form
-from dolfinx_whitneygp.training.law import LawFit
+from dolfinx_whitneygp.training.law import Candidate, LawFit
 from dolfinx_whitneygp.training.network import with_network
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.outputs import fit_output
 from dolfinx_whitneygp.training.responses import fit_responses
 from dolfinx_whitneygp.training.samples import Samples
+from dolfinx_whitneygp.training.shapes import at_mean_volume, fit_shapes, with_measure
 from dolfinx_whitneygp.training.solutions import regress_solutions
 
 _ERRORS = ("held_out_field_error", "held_out_flux_error")
@@ -46,7 +48,7 @@ def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
         run.options = options.without_form(
             projected is not None and projected.info[_ERRORS[0]] < _NETWORK_FLOOR
         )
-        model = _from_data(run, samples, space)
+        model = (_from_shapes if samples.solves[0].shape else _from_data)(run, samples, space)
         if projected is not None:
             info["data"] = {key: model.results.info[key] for key in _ERRORS}
             ratios = [max(info["form"][k], _EXACT) / max(info["data"][k], _EXACT) for k in _ERRORS]
@@ -90,27 +92,50 @@ def _from_data(run: Run, samples: Samples, space: FineSpace) -> Reduction:
     regressed = fit_responses(run, samples)
     run.options.check_size(len(samples.x), regressed.basis.count, len(samples.space.ports))
     basis = with_network(run, samples, regressed) or regressed.basis
-    coarse = coarsen(run, samples, basis)
-    equations, calibration, candidate, errors = LawFit(run, samples, coarse, basis.linear).fit()
+    coarse, network = coarsen(run, samples, basis), basis.parts.network
+    name = "regression" if network is None else "hybrid" if network.corrects else "network"
+    error = run.history["held-out"][0] if network else regressed.errors.mean()
+    circuit, results, candidate, state = _with_law(run, samples, coarse, name, error)
 
-    basis.deviations[1] = np.hypot(basis.deviations[1], errors["state"])
-    profiles, network = coarse.profiles, basis.parts.network
+    basis.deviations[1] = np.hypot(basis.deviations[1], state)
+    profiles = coarse.profiles
     for port in set(profiles.effects) & set(space.ports):
         profiles.effects[port] = candidate.diffusion * profiles.effects[port]
+    return Reduction(space, circuit, basis, profiles, np.zeros((0, 0)), results, None)
+
+
+def _from_shapes(run: Run, samples: Samples, space: FineSpace) -> Reduction:
+    basis, coarse = fit_shapes(run, samples)
+    error = run.history["held-out"][0]
+    reduced, outlets = at_mean_volume(samples, coarse.diffusion.volume)
+    circuit, results, _, state = _with_law(run, reduced, coarse, "network", error)
+    circuit = with_measure(run, samples, circuit, outlets)
+    results.info["meshes"] = len({solve.shape for solve in samples.solves})
+    basis.parts.spread = np.hypot(basis.parts.spread, state)
+    return ShapeReduction(space, circuit, basis, coarse.profiles, np.zeros((0, 0)), results, None)
+
+
+def _with_law(
+    run: Run, samples: Samples, coarse: Coarse, basis: str, field_error: float
+) -> tuple[Circuit, FitResults, Candidate, float]:
+    """The circuit on a basis of that name, what was chosen, and the held-out error of its state."""
+    field = run.kernels["field"]
+    law = LawFit(run, samples, coarse, field.structure == "linear")
+    equations, calibration, candidate, errors = law.fit()
     flavour = run.options.inputs if run.options.by_edge else candidate.kernels[0].family
     info = {
-        "partitions": basis.count,
-        "basis": "regression" if network is None else "hybrid" if network.corrects else "network",
-        "field_kernel": f"{run.kernels['field'].structure} {run.kernels['field'].family}",
+        "partitions": len(coarse.metric),
+        "basis": basis,
+        "field_kernel": f"{field.structure} {field.family}",
         "law_kernel": f"{candidate.kernels[0].structure} {flavour}",
         "flux_scale": "linear" if candidate.logs is None else "log",
         "diffusion": coarse.conductivity * candidate.diffusion,
         "operators": "varying" if candidate.varying else "mean",
-        "held_out_field_error": run.history["held-out"][0] if network else regressed.errors.mean(),
+        "held_out_field_error": float(field_error),
         "held_out_flux_error": errors["flux"],
     }
-    circuit, results = Circuit(equations, calibration), FitResults(info, {}, run.kernels, None)
-    return Reduction(space, circuit, basis, profiles, np.zeros((0, 0)), results, None)
+    results = FitResults(info, {}, run.kernels, None)
+    return Circuit(equations, calibration), results, candidate, errors["state"]
 
 
 def _add_outputs(run: Run, samples: Samples, model: Reduction) -> None:

@@ -31,7 +31,7 @@ from dolfinx_whitneygp.training.regress import (
 from dolfinx_whitneygp.training.samples import Samples
 from dolfinx_whitneygp.training.scaling import grading
 
-_MOST_RESPONSES = 15  # by default; beyond that the partitions follow the field's level sets
+MOST_RESPONSES = 15  # by default; beyond that the partitions follow the field's level sets
 _LEVELS = 4
 _BENDS = (1.5, -0.6)  # a concave link and its mirror image
 _ROUND_OFF = 3e-8  # of the modes, which come from a Gram matrix
@@ -214,7 +214,7 @@ def _responding(run: Run, samples: Samples, regression: Regression) -> list[int]
         return []
     sizes = np.linalg.norm(unit_responses(regression, samples.points, features), axis=(0, 2))
     used = [k for k in features if sizes[k] > 1e-9 * sizes.max()]
-    return used if len(used) < (run.options.partitions or _MOST_RESPONSES + 1) else []
+    return used if len(used) < (run.options.partitions or MOST_RESPONSES + 1) else []
 
 
 def _enclose(run: Run, samples: Samples, responses: Responses, modes: np.ndarray) -> Partitioning:

@@ -86,9 +86,11 @@ def prepare(data: Dataset, seed: int) -> Samples:
         space, flux = _without_form(space, x[:, len(data.parameters) :], flux)
     if not flux.any():
         raise ValueError("Every flux is zero, so there is no law to learn. Add solves with a flux.")
-    means = total(space.comm, [s.u @ space.volumes for s in solves]) / space.complex.volume
-    spreads = total(space.comm, [(s.u - m) ** 2 @ space.volumes for s, m in zip(solves, means)])
-    spreads = np.sqrt(spreads / space.complex.volume)
+    cells = [(s.u, (s.shape or space).volumes) for s in solves]
+    volumes = np.array([(s.shape or space.complex).volume for s in solves])
+    means = total(space.comm, [u @ w for u, w in cells]) / volumes
+    spreads = total(space.comm, [(u - m) ** 2 @ w for (u, w), m in zip(cells, means)])
+    spreads = np.sqrt(spreads / volumes)
 
     kinds = {name: port.kind for name, port in space.ports.items()}
     values = x[:, len(data.parameters) :][:, : len(driven(space))]

@@ -3,120 +3,64 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from dolfinx_whitneygp.coarse.basis import Basis, Network
-from dolfinx_whitneygp.coarse.transformer import WIDTH, Transformer, initial_weights
-from dolfinx_whitneygp.fine.features import cell_batches, cell_features
+from dolfinx_whitneygp.coarse.basis import Basis
+from dolfinx_whitneygp.fine.features import cell_batches, cell_features, unit_coordinates
 from dolfinx_whitneygp.parallel import total
-from dolfinx_whitneygp.training.optimisers import Optimiser
+from dolfinx_whitneygp.training.descent import Batch, Descent, split
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.responses import Regressed
 from dolfinx_whitneygp.training.samples import Samples
 
 _CELLS = 160  # in a step
-_SOLVES = 32  # in a step
-_DROPOUT_UNTIL = 0.3  # of all steps, of the warm-up and the bilevel stage together
 _VALIDATE_AT = 0.8
+_MODES = 12  # among the cell features, at most
+#: The least error that a network reaches. Solves that span a new one this well are smooth.
+FLOOR = 1e-3
+#: At these shares of the warm-up, a network with so many times its rival's error is given up.
+_HURDLES = {0.125: 8.0, 0.25: 5.0, 0.5: 3.0}
 
 
-class NetworkFit:
-    """The transformer in training, with its data. Construction is collective.
+class NetworkFit(Descent):
+    """The transformer in training on one mesh. Construction is collective.
 
     When it corrects the regression, it is shown partitions regressed without the solve at hand:
     those regressed with it have no error left to learn from.
     """
 
     def __init__(self, run: Run, samples: Samples, regressed: Regressed, corrects: bool) -> None:
-        self.run, self.samples, self.regressed, self.corrects = run, samples, regressed, corrects
-        space, basis = samples.space, regressed.basis
-        responses = basis.parts.responses
-        #: Solves that the network does not see until it has been validated on them.
-        self.held = np.flatnonzero(samples.fold % 5 == 0)[:64]
-        self.kept = np.setdiff1d(np.arange(len(samples.x)), self.held)
+        self.regressed, self.corrects = regressed, corrects
+        space, parts = samples.space, regressed.basis.parts
+        features, responses = cell_features(space, _modes(samples, regressed)), parts.responses
+        drive = responses.drive(samples.points) if responses.used else None
+        sizes = features.shape[1], responses.seen
+        super().__init__(run, samples, *sizes, drive, parts.anchors, regressed.sizes)
+        self._features = self._tensor(features)
+        self._batches = cell_batches(space.comm, unit_coordinates(space), _CELLS)
 
-        self._features = self._tensor(cell_features(space))
-        self._batches = cell_batches(space, _CELLS)
-        self._z = self._tensor(samples.points.coordinates[:, : responses.seen])
-        self._drive = self._tensor(responses.drive(samples.points))
-
-        sizes = self._features.shape[1], responses.seen, basis.count
-        weights = initial_weights(np.random.default_rng(run.options.seed), *sizes)
-        self.transformer = Transformer(weights, run.device)
-        self._mask: torch.Tensor | None = None
-        self._unit = float(np.abs(basis.parts.anchors).max())
-        self._shift = torch.nn.Parameter(self._tensor(0 * basis.parts.anchors))
-        parameters = [*self.transformer.parameters(), self._shift]
-        self.optimiser = Optimiser(run.comm, run.options.optimizer, parameters)
-
-    @property
-    def anchors(self) -> torch.Tensor:
-        """The states of unit drives. They move slowly, which keeps states the size of fields."""
-        return self._tensor(self.regressed.basis.parts.anchors) + 0.1 * self._unit * self._shift
+    def batch(self, step: int, rows: np.ndarray) -> Batch:
+        """All solves share their cells."""
+        return self._on(rows, self._batches[step % len(self._batches)], len(self._batches))
 
     def evaluate(self, rows: np.ndarray, cells: Any) -> tuple[torch.Tensor, ...]:
         """Partitions, anchored states and snapshots of some solves on some of this rank's cells."""
-        basis, start = self.regressed.basis, None
-        if self.corrects:
-            start = self._tensor(basis.regressed(self.regressed.unseen[rows], cells))
-        W = self.transformer(self._z[rows], self._features[cells], start, self._mask)
-        values = self.regressed.snapshots[rows] @ basis.modes[:, cells]
-        fields = self._tensor(basis.parts.responses.link.inverse(values))
-        return W, self._drive[rows] @ self.anchors, fields
+        batch = self._on(rows, cells)
+        W = self.transformer(self._z[rows], batch.features, batch.start, self._mask)
+        return W, self._drive[rows] @ self.anchors, batch.fields
 
     def misfit(self, rows: np.ndarray, cells: Any, errors: torch.Tensor) -> torch.Tensor:
         """This rank's share of each solve's squared relative L2 error on the cells."""
         space = self.samples.space
         weights = self._tensor(space.volumes[cells] / space.complex.volume)
-        return errors**2 @ weights / self._tensor(self.regressed.sizes[rows] ** 2)
+        return errors**2 @ weights / self._tensor(self.sizes[rows] ** 2)
 
     def errors(self, rows: np.ndarray, cells: Any) -> torch.Tensor:
         """The fields' errors, ``(rows, cells)``."""
-        W, states, fields = self.evaluate(rows, cells)
-        return (states[:, :, None] * W).sum(1) - fields
-
-    def loss(self, step: int, rows: np.ndarray) -> torch.Tensor:
-        """This rank's share of an estimate of the mean squared relative error."""
-        cells = self._batches[step % len(self._batches)]
-        rows = self.draw(step, rows, _SOLVES)
-        return self.misfit(rows, cells, self.errors(rows, cells)).mean() * len(self._batches)
-
-    def draw(self, step: int, rows: np.ndarray, most: int) -> np.ndarray:
-        """The solves of one step."""
-        return np.random.default_rng([self.run.options.seed, step]).permutation(rows)[:most]
-
-    def train(
-        self,
-        name: str,
-        steps: int,
-        loss: Callable[[int], torch.Tensor],
-        rate: Callable[[float], float],
-        before: int,
-    ) -> None:
-        """Run or resume a stage that has ``before`` steps before it. Collective."""
-        run, options, losses = self.run, self.run.options, []
-        dropping = _DROPOUT_UNTIL * (options.steps + options.bilevel_steps) - before
-        key = f"transformer {name}"  # version 1 has another network's state under the bare name
-        if key in run.checkpoint.stages:
-            state, stored = run.checkpoint.stages[key]
-            self.optimiser.restore(state)
-            losses = stored.tolist()
-        run.stage(name, steps, len(losses))
-        for step in range(len(losses), steps):
-            draws = np.random.default_rng([options.seed, before + step, 1]).random(WIDTH)
-            mask = (draws >= options.dropout) / (1 - options.dropout)
-            self._mask = self._tensor(mask) if step < dropping else None
-            losses.append(self.optimiser.step(loss(step), rate(step / steps)))
-            run.bar.set_postfix_str(f"loss {losses[-1]:.2e}", refresh=False)
-            run.bar.update()
-            if step == steps - 1 or (step % 10 == 9 and run.checkpoint.due()):
-                run.checkpoint.store(key, [self.optimiser.state(), np.array(losses)])
-        self._mask = None
-        run.history[name] = losses
+        return self.misses(rows, self._on(rows, cells))
 
     def validate(self) -> tuple[float, np.ndarray]:
         """Mean relative error on the held-out solves, and its mean square by cell. Collective."""
@@ -125,49 +69,74 @@ class NetworkFit:
             for cells in self._batches:
                 errors = self.errors(self.held, cells)
                 squares += self.misfit(self.held, cells, errors).cpu().numpy()
-                by_cell[cells] = (errors**2).mean(0).cpu().numpy()
+                by_cell[cells] = np.mean((errors.cpu().numpy().T / self.scales[self.held]) ** 2, 1)
         return float(np.sqrt(total(self.run.comm, squares)).mean()), by_cell
 
     def basis(self, by_cell: np.ndarray) -> Basis:
         """The basis as trained so far, with rank 0's weights. Collective."""
         old, space = self.regressed.basis, self.samples.space
-        for parameter in self.optimiser.parameters:
-            parameter.data = self._tensor(space.comm.bcast(parameter.detach().cpu().numpy()))
-        network = Network(self.transformer.arrays(), self.corrects)
-        anchors = self.anchors.detach().cpu().numpy()
+        network, anchors = self.trained()
         mean = total(space.comm, by_cell @ space.volumes) / space.complex.volume
         deviations = np.array([0 * by_cell, np.sqrt(0.8 * by_cell + 0.2 * mean)])
         parts = dataclasses.replace(old.parts, network=network, anchors=anchors)
         return Basis(space, parts, old.modes, self._features.cpu().numpy().T, deviations)
 
-    def _tensor(self, array: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(np.ascontiguousarray(array)).to(self.run.device)
+    def _on(self, rows: np.ndarray, cells: Any, batches: int = 1) -> Batch:
+        basis, space, start = self.regressed.basis, self.samples.space, None
+        if self.corrects:
+            start = self._tensor(basis.regressed(self.regressed.unseen[rows], cells))
+        values = self.regressed.snapshots[rows] @ basis.modes[:, cells]
+        fields = self._tensor(basis.parts.responses.link.inverse(values))
+        weights = self._tensor(space.volumes[cells] * (batches / space.complex.volume))
+        return Batch(self._features[cells], start, fields, weights)
 
 
-def warm_up(network: NetworkFit, optional: bool) -> np.ndarray | None:
+def _modes(samples: Samples, regressed: Regressed) -> np.ndarray:
+    """The leading modes of the kept solves, if they span the others.
+
+    They hold what stays in place, such as a singular corner. Of a front they hold only the places
+    where it has been, and a network would learn those by heart.
+    """
+    _, sizes, directions = np.linalg.svd(regressed.snapshots[split(samples)[0]], False)
+    directions = directions[sizes > 1e-4 * sizes[0]][: _MODES * (regressed.novelty < FLOOR)]
+    return directions * np.sign(directions.sum(1, keepdims=True)) @ regressed.basis.modes
+
+
+def warm_up(network: Descent, rival: float | None = None) -> np.ndarray | None:
     """Train, validate on held-out solves, then finish on all solves. Collective.
 
+    Args:
+        network: What is trained.
+        rival: The held-out error that it must beat, if it is optional.
+
     Returns:
-        The held-out mean square error of each cell; None if the network is ``optional`` and did
-        not beat the regression.
+        The errors by place, from `Descent.validate`; None if the network lost.
     """
-    options = network.run.options
-    first = int(_VALIDATE_AT * options.steps)
+    run = network.run
+    first = int(_VALIDATE_AT * run.options.steps)
+    hurdles = {int(share * first): factor for share, factor in _HURDLES.items()}
 
     def rate(done: float) -> float:
         return min(0.05 + done / 0.03, 1.0, 0.02 + (1 - done) / 0.6)
 
-    network.train("warm-up", first, lambda s: network.loss(s, network.kept), rate, before=0)
-    error, by_cell = network.validate()
-    network.run.history["held-out"] = [error, float(network.regressed.errors[network.held].mean())]
-    if optional and error > 0.7 * network.run.history["held-out"][1]:
+    def behind(step: int) -> bool:
+        return rival is not None and step in hurdles and network.probe() > hurdles[step] * rival
+
+    if not network.train(
+        "warm-up", first, lambda s: network.loss(s, network.kept), rate, 0, behind
+    ):
         return None
+    error, by_place = network.validate()
+    run.history["held-out"] = [error] if rival is None else [error, rival]
+    if rival is not None and error > rival:
+        return None
+    network.measure_slip()
     rows = np.arange(len(network.samples.x))
     network.train(
         "refine",
-        options.steps - first,
+        run.options.steps - first,
         lambda step: network.loss(first + step, rows),
         lambda done: 0.15 * min(0.1 + done / 0.1, 1 - done),
         before=first,
     )
-    return by_cell
+    return by_place

@@ -1,0 +1,140 @@
+"""Partitions on any mesh of a family of shapes: the transformer, on features of the position."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfinx_whitneygp.coarse.network import Network
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.fine.shapes import WALL, Shape
+from dolfinx_whitneygp.gp.points import Points, constant_trend
+from dolfinx_whitneygp.gp.posterior import Regression
+from dolfinx_whitneygp.parallel import total
+
+_PORTS = 8  # whose distance is a feature
+_NEAR = 0.01  # of the box's diagonal: the distance below which its logarithm levels off
+
+
+def position_features(comm: Any, shape: Shape, box: np.ndarray, ports: int) -> np.ndarray:
+    """Each cell's place in ``box`` and its distances, ``(cells, features)``. Collective.
+
+    The distances are to each port and to the walls, on a logarithmic scale. Boundary layers, and
+    the singularities where ports meet, stand still in them while the boundary moves.
+    """
+    middles, sites = (np.concatenate(comm.allgather(a)) for a in (shape.middles, shape.sites))
+    length = np.linalg.norm(box[1] - box[0])
+    columns = [*(4 * (shape.centroids - box.mean(0)) / (box[1] - box[0])).T]
+    for site in [*range(min(ports, _PORTS)), WALL]:
+        distance = KDTree(middles[sites == site]).query(shape.centroids)[0] / length
+        columns.append(np.log(np.minimum(distance, 2) + _NEAR) + 2)
+    return np.column_stack(columns)
+
+
+def outline(comm: Any, shape: Shape, ports: int) -> np.ndarray:
+    """Measure and centroid of each port, the walls and the domain, as one row. Collective.
+
+    They tell shapes apart, and hardly depend on the mesh.
+    """
+    table = shape.moments(comm, ports)
+    table[:, 1:] /= np.where(table[:, :1] > 0, table[:, :1], 1.0)
+    return table.ravel()
+
+
+def cell_size(comm: Any, shape: Shape) -> float:
+    """The geometric mean of the cells' widths. Collective."""
+    logs, count = total(comm, [np.log(shape.volumes).sum(), len(shape.volumes)])
+    return float(np.exp(logs / count / shape.nodes.shape[1]))
+
+
+@record("Outline")
+@dataclass
+class Outline:
+    """What shape the parameters stand for, so that a mesh of another is noticed.
+
+    Attributes:
+        regression: Regresses `outline` over the ``scales`` on the parameters.
+        scales: The size of each entry.
+        tolerance: By how much the regression and remeshing may miss each, over its scale.
+        cell_sizes: The least and the greatest `cell_size` in training.
+    """
+
+    regression: Regression
+    scales: np.ndarray
+    tolerance: np.ndarray
+    cell_sizes: np.ndarray
+
+    def departure(self, measured: np.ndarray, point: Points) -> float:
+        """The largest difference from the `outline` expected at a point, in tolerances."""
+        expected = self.regression.mean(constant_trend(point))[0]
+        return float(np.max(np.abs(measured / self.scales - expected) / self.tolerance))
+
+
+@record("ShapeParts")
+@dataclass
+class ShapeParts:
+    """The basis of a family of shapes. Every rank has it whole.
+
+    Attributes:
+        network: The transformer.
+        anchors: The states of unit drives, ``(drives, partitions)``; one row if it is not linear.
+        linear: Whether the fields were found linear in the drives.
+        box: Least and greatest corner of a box around the training shapes.
+        outline: The shapes as a function of the parameters.
+        centres: Features of some cells.
+        spread: The root mean square held-out error of the cells that are nearest to each.
+    """
+
+    network: Network
+    anchors: np.ndarray
+    linear: bool
+    box: np.ndarray
+    outline: Outline
+    centres: np.ndarray
+    spread: np.ndarray
+
+
+class ShapeBasis:
+    """The partitions on this rank's cells of one shape. Calls that give fields are collective.
+
+    Args:
+        comm: The ranks.
+        parts: What all shapes share.
+        ports: The number of ports.
+        shape: The mesh, or None for a query without one.
+    """
+
+    def __init__(self, comm: Any, parts: ShapeParts, ports: int, shape: Shape | None) -> None:
+        assert parts.network.band is not None
+        self._comm, self._ports, self._band = comm, ports, parts.network.band
+        self.parts, self.shape, self.count = parts, shape, parts.anchors.shape[1]
+        self.linear, self.superposes = parts.linear, self._band.linear
+
+    def __call__(self, point: Points) -> np.ndarray:
+        """W at one point, ``(partitions, cells)``."""
+        return self.parts.network(point.coordinates[:, : self._band.seen], self._features)[0]
+
+    def states(self, points: Points) -> np.ndarray:
+        """The states that the basis was built for, less the level, ``(n, partitions)``."""
+        drive = points.features if self.superposes else np.ones((len(points.features), 1))
+        return drive @ self.parts.anchors
+
+    def deviation(self, point: Points, excess: np.ndarray) -> np.ndarray:
+        """The field's standard deviation in each cell, at one point."""
+        parts, features = self.parts, self._features
+        nearest = KDTree(parts.centres).query(features, k=[1, 2, 3, 4][: len(parts.centres)])[1]
+        spread = np.sqrt(np.mean(parts.spread[nearest] ** 2, axis=1))
+        return parts.network.deviation(point, excess, features, self.states(point), spread)
+
+    @cached_property
+    def _features(self) -> np.ndarray:
+        if self.shape is None:
+            raise ValueError(
+                "This model was trained on several meshes, so a field needs the mesh of its own "
+                "shape: pass space=. Fluxes, bands and outputs need none."
+            )
+        return position_features(self._comm, self.shape, self.parts.box, self._ports)

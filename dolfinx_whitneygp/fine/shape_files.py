@@ -1,0 +1,88 @@
+"""Solves on many meshes in a dataset's file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.errors import MAX_SAMPLES
+from dolfinx_whitneygp.files.container import Columns, Reader
+from dolfinx_whitneygp.fine.ports import Port
+from dolfinx_whitneygp.fine.shapes import Shape, layout, with_layout
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import collective, total
+
+
+def describe_shapes(space: FineSpace, samples: Sequence[Any]) -> tuple[Any, dict[str, Columns]]:
+    """The tree and the arrays of the samples' meshes and fields."""
+    fields: dict[Shape, list[np.ndarray]] = {}
+    for sample in samples:
+        fields.setdefault(sample.shape, []).append(sample.u)
+    arrays: dict[str, Columns] = {}
+    for i, (shape, values) in enumerate(fields.items()):
+        arrays[f"mesh.{i}.nodes"] = shape.nodes.T
+        arrays[f"mesh.{i}.cells"] = shape.cells.T
+        arrays[f"mesh.{i}.values"] = [shape.volumes, *shape.centroids.T, *values]
+        arrays[f"mesh.{i}.facets"] = [shape.sites, shape.areas, *shape.middles.T, *shape.points.T]
+    places = {shape: i for i, shape in enumerate(fields)}
+    tree = {
+        "elements": [shape.element for shape in fields],
+        "mesh": np.array([places[sample.shape] for sample in samples]),
+    }
+    return layout(space) | tree, arrays
+
+
+class ShapeShards:
+    """Stands for `Shards` in a file of many meshes. Each rank reads a share of each. Collective.
+
+    Attributes:
+        space: The given space, or one on the first mesh, with its ports in the file's order.
+        shapes: The shape of each solve.
+    """
+
+    def __init__(self, file: Reader, comm: Any, space: FineSpace | None) -> None:
+        self._file, self._comm = file, comm
+        with collective(comm), file.parsing():
+            tree = file.tree("shapes")
+            if len(tree["mesh"]) > MAX_SAMPLES:
+                raise ValueError(f"it has more than {MAX_SAMPLES:,} samples, the limit")
+            meshes = [self._mesh(i, e, tree["dimension"]) for i, e in enumerate(tree["elements"])]
+            self.shapes = [meshes[i][0] for i in tree["mesh"]]
+            self._fields = [meshes[i][1].pop(0) for i in tree["mesh"]]
+            ports = {k: Port([], kind=a, resistance=b) for k, (a, b) in tree["ports"].items()}
+            first = self.shapes[0]
+        for (shape, _), volume in zip(meshes, total(comm, [m.volumes.sum() for m, _ in meshes])):
+            shape.volume = float(volume)
+        self.space = with_layout(space or first.space(comm, ports), tree, f"file {file.path}")
+
+    def read(self, name: str, on: str) -> list[np.ndarray]:
+        """The solves' fields if ``name`` is theirs. Nothing else lives on the meshes."""
+        return self._fields if name == "u" else []
+
+    def _mesh(self, i: int, element: list[Any], gdim: int) -> tuple[Shape, list[np.ndarray]]:
+        parts = "nodes", "cells", "values", "facets"
+        nodes, cells, values, facets = (self._share(f"mesh.{i}.{part}") for part in parts)
+        count = self._file.shape(f"mesh.{i}.nodes")[0]
+        if not np.all((cells >= 0) & (cells < count)) or nodes.shape[1] != gdim:
+            raise ValueError("its cells name nodes that it lacks")
+        shape = Shape(
+            element,
+            nodes,
+            cells.astype(np.int64),
+            values[:, 1 : 1 + gdim],
+            values[:, 0],
+            facets[:, 0].astype(int),
+            facets[:, 1],
+            facets[:, 2 : 2 + gdim],
+            facets[:, 2 + gdim :],
+            volume=0.0,
+        )
+        return shape, list(values.T[1 + gdim :])
+
+    def _share(self, name: str) -> np.ndarray:
+        (rows, columns), comm = self._file.shape(name), self._comm
+        start, stop = (rows * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        chunks = (chunk for _, chunk in self._file.chunks(name, start, stop))
+        return np.vstack([np.empty((0, columns)), *chunks])

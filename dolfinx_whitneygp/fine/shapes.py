@@ -1,0 +1,251 @@
+"""The meshes of solves that each bring their own, kept as plain arrays.
+
+A DOLFINx mesh holds several communicators, and MPI has about two thousand. Arrays hold none.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from scipy.spatial import KDTree
+
+from dolfinx_whitneygp.fine.conditions import Conditions
+from dolfinx_whitneygp.fine.ports import Port
+from dolfinx_whitneygp.fine.sharding import describe_mesh
+from dolfinx_whitneygp.fine.space import FineSpace, with_ports
+from dolfinx_whitneygp.parallel import collective, total
+
+WALL = -1  # the site of boundary facets that are in no port
+
+
+@dataclass(eq=False)
+class Shape:
+    """This rank's rows of a mesh with ports. Any rank may hold any rows.
+
+    Attributes:
+        element: The cells' type, and the degree and variant of their geometry.
+        nodes: ``(nodes, gdim)``. They are numbered rank after rank.
+        cells: Each cell's nodes.
+        centroids: Each cell's midpoint.
+        volumes: Each cell's measure.
+        sites: For each boundary facet its port's index, or `WALL`.
+        areas: Its measure.
+        middles: Its midpoint.
+        points: The point that identifies it, even on the two faces of a slit.
+        volume: Measure of the whole domain.
+    """
+
+    element: list[Any]
+    nodes: np.ndarray
+    cells: np.ndarray
+    centroids: np.ndarray
+    volumes: np.ndarray
+    sites: np.ndarray
+    areas: np.ndarray
+    middles: np.ndarray
+    points: np.ndarray
+    volume: float
+
+    @classmethod
+    def of(cls, space: FineSpace) -> Shape:
+        """A copy of the space's mesh and ports. Collective."""
+        _check_unmoved(space)
+        fine, (element, mesh) = space.complex.matrices, describe_mesh(space.mesh)
+        sites, outer = np.full(len(fine.interior), WALL), ~fine.interior
+        for index, dofs in enumerate(space.complex.port_dofs):
+            sites[dofs] = index
+        points = space.complex.facet_points[outer]
+        return cls(
+            [space.mesh.topology.cell_name(), *element],
+            np.array(mesh["mesh.nodes"]).T,
+            np.array(mesh["mesh.cells"], dtype=np.int64).T,
+            space.centroids.copy(),
+            space.volumes.copy(),
+            sites[outer],
+            fine.areas[outer],
+            (points - 0.25 * fine.left(space.centroids.T).T[outer]) / 0.75,
+            points,
+            space.complex.volume,
+        )
+
+    def space(self, comm: Any, ports: dict[str, Port]) -> FineSpace:
+        """A new space on this mesh, with its own order of cells. Collective."""
+        (cell, degree, variant), tdim = self.element, self.nodes.shape[1]
+        element = basix.ufl.element(
+            "Lagrange", cell, degree, basix.LagrangeVariant(variant), shape=(tdim,)
+        )
+        cells, nodes = map(np.ascontiguousarray, (self.cells, self.nodes))
+        mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), nodes)
+        mesh.topology.create_connectivity(tdim - 1, tdim)
+        mesh.topology.create_connectivity(tdim, tdim)
+        outer = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        links = mesh.topology.connectivity(tdim - 1, tdim)
+        points = 0.75 * dolfinx.mesh.compute_midpoints(mesh, tdim - 1, outer)
+        points += 0.25 * dolfinx.mesh.compute_midpoints(
+            mesh, tdim, links.array[links.offsets[outer]]
+        )
+        stored, sites = (np.concatenate(comm.allgather(a)) for a in (self.points, self.sites))
+        markers = sites[KDTree(stored).query(points[:, :tdim])[1]].astype(np.int32)
+        marked = {
+            name: Port(index, kind=port.kind, resistance=port.resistance)
+            for index, (name, port) in enumerate(ports.items())
+        }
+        return FineSpace(mesh, dolfinx.mesh.meshtags(mesh, tdim - 1, outer, markers), marked)
+
+    def renumbered(self, places: list[int]) -> Shape:
+        """This shape with port i at ``places[i]``."""
+        return dataclasses.replace(self, sites=np.array([*places, WALL])[self.sites])
+
+    def moments(self, comm: Any, ports: int) -> np.ndarray:
+        """Measure and first moments of each port, the walls and the domain. Collective."""
+        parts = [(self.areas * (self.sites == i), self.middles) for i in [*range(ports), WALL]]
+        parts.append((self.volumes, self.centroids))
+        return total(comm, [[weights.sum(), *weights @ points] for weights, points in parts])
+
+
+class Shapes:
+    """The distinct meshes of a dataset. All calls are collective.
+
+    Args:
+        space: The dataset's own space, whose ports every other must have.
+    """
+
+    def __init__(self, space: FineSpace) -> None:
+        self._space, self._known = space, dict[bytes, Shape]()
+        self._own: Shape | None = None
+
+    def admit(self, space: FineSpace | None, other: str | None) -> FineSpace:
+        """The space of a solve, checked, and with its ports in the dataset's order.
+
+        ``other`` names what the dataset holds that ties it to one mesh, if anything.
+        """
+        if space is None:
+            return self._space
+        space = conform(space, self._space, "dataset")
+        if is_same(space, self._space):
+            _check_unmoved(space)
+            self._mine()  # its nodes may be moved for the next solve
+            return self._space
+        if other:
+            raise refusal(other)
+        return space
+
+    def place(self, space: FineSpace, new: Any, earlier: list[Any]) -> None:
+        """Give the ``new`` sample its shape, unless it and the ``earlier`` ones have one mesh.
+
+        Raises:
+            ValueError: If there are several meshes, and an input varies in space.
+        """
+        shaped = bool(earlier) and earlier[0].shape is not None
+        if space is self._space and not shaped:
+            return
+        for sample in [new] if shaped else [*earlier, new]:
+            check_uniform(sample.conditions)
+        if earlier and not shaped:
+            self._mine()  # so that `adopt` cannot fail
+        new.shape = self._mine() if space is self._space else self._shared(Shape.of(space))
+        new.facets = None
+
+    def adopt(self, samples: list[Any]) -> None:
+        """Give the samples on the dataset's own mesh their shape, once another has come."""
+        for sample in samples:
+            sample.shape, sample.facets = self._mine(), None
+
+    def _mine(self) -> Shape:
+        self._own = self._own or Shape.of(self._space)
+        return self._own
+
+    def _shared(self, shape: Shape) -> Shape:
+        """Solves on one mesh share its arrays."""
+        arrays = shape.nodes, shape.cells, shape.sites
+        digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+        return self._known.setdefault(b"".join(self._space.comm.allgather(digest)), shape)
+
+
+def refusal(other: str) -> ValueError:
+    """The error for shapes together with something that lives on one mesh."""
+    return ValueError(
+        f"Changing shapes (space=) cannot be combined with {other}. Keep to one mesh, or use a "
+        f"Dataset without {other} and add each steady solve with its flux and its space."
+    )
+
+
+def conform(space: Any, like: FineSpace, owner: str) -> FineSpace:
+    """The space with its ports in the order of ``like``, the ``owner``'s. Collective.
+
+    Raises:
+        ValueError: If it has other ports, another dimension or other ranks.
+    """
+    with collective(like.comm):
+        if not isinstance(space, FineSpace):
+            raise TypeError(
+                f"space must be a FineSpace, not {type(space).__name__}. "
+                "Build one on the mesh, with the same ports."
+            )
+        if MPI.Comm.Compare(space.comm, like.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ValueError(
+                f"This space's mesh is on other ranks than the {owner}'s. "
+                "Create all meshes on the same communicator."
+            )
+        space = with_layout(space, layout(like), owner)
+    return space
+
+
+def layout(space: FineSpace) -> dict[str, Any]:
+    """What all shapes of one problem share: the dimension, and the ports' kinds and resistances."""
+    ports = {name: [port.kind, float(port.resistance)] for name, port in space.ports.items()}
+    return {"ports": ports, "dimension": space.mesh.geometry.dim}
+
+
+def with_layout(space: FineSpace, wanted: dict[str, Any], owner: str) -> FineSpace:
+    """The space with its ports in the order of a `layout`, which it is checked to have."""
+    mine = layout(space)
+    if mine["dimension"] != wanted["dimension"]:
+        raise ValueError(
+            f"This space's mesh has dimension {mine['dimension']}, but the {owner}'s has "
+            f"{wanted['dimension']}. All shapes of one problem need the same dimension."
+        )
+    if mine["ports"] != wanted["ports"]:
+        raise ValueError(
+            f"This space has the ports (kind, resistance) {mine['ports']}, but the {owner} has "
+            f"{wanted['ports']}. Build every space with the same ports."
+        )
+    return with_ports(space, {name: space.ports[name] for name in wanted["ports"]})
+
+
+def is_same(space: FineSpace, other: FineSpace) -> bool:
+    """Whether two spaces with one layout have one mesh and the same facets. Collective."""
+    same = space.mesh is other.mesh and np.array_equal(space.centroids, other.centroids)
+    same = same and all(np.array_equal(space.facets[k], other.facets[k]) for k in space.ports)
+    return bool(other.comm.allreduce(same, MPI.LAND))
+
+
+def check_uniform(given: Conditions) -> None:
+    """Raise ValueError if an input varies in space: its modes would belong to one mesh."""
+    for site in given.profiles:
+        raise ValueError(
+            f"{f'boundary[{site!r}]' if site else 'The source'} varies in space, but with several "
+            "meshes the source and each port's entry must be one number. Split the port, or keep "
+            "to one mesh."
+        )
+
+
+def _check_unmoved(space: FineSpace) -> None:
+    tdim, cells = space.mesh.topology.dim, np.arange(len(space.volumes), dtype=np.int32)
+    now = dolfinx.mesh.compute_midpoints(space.mesh, tdim, cells)[:, :tdim]
+    size = np.linalg.norm(space.complex.box[1] - space.complex.box[0])
+    if space.comm.allreduce(bool(np.any(np.abs(now - space.centroids) > 1e-12 * size)), MPI.LOR):
+        raise ValueError(
+            "The mesh's nodes were moved after its FineSpace was built. Build a new FineSpace "
+            "after each move, and pass space= with every solve, the first included."
+        )
