@@ -153,6 +153,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--plot", metavar="FILE", help="an image file to draw the report in")
 
+    output = "the file to write: NAME.c, NAME.cir or NAME.fmu"
+    command(_export, "write the circuit for other simulators", model=model, output=output)
     command(_info, "describe a file", file="a model, circuit, dataset or checkpoint")
     return parser
 
@@ -286,6 +288,16 @@ def _tabulate(args: argparse.Namespace, comm: Any, answers: Any, *more: Any) -> 
             header = next(lines)  # Excel takes a file for UTF-8 only if it has a byte-order mark
             file.write(header.encode("utf-8" if header.isascii() else "utf-8-sig"))
             file.writelines(line.encode() for line in lines)
+
+    on_root(comm, job)
+
+
+def _export(args: argparse.Namespace, comm: Any) -> None:
+    def job() -> None:
+        _check_output(args.output, model=args.model)
+        if args.output.lower().endswith(".c"):
+            _check_output(args.output[:-1] + "h", model=args.model)
+        Circuit.load(args.model).export(args.output)
 
     on_root(comm, job)
 

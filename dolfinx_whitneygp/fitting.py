@@ -129,8 +129,9 @@ def fit(
         )
     if tied := model.info["tied"]:
         warnings.warn(
-            f"Tied inputs: {' and '.join(map(str, tied))} move together in all solves, so a query "
-            "that parts them is outside what was trained. To ask those, vary them independently.",
+            f"Tied inputs: {' and '.join(map(str, tied))} move together, or only one at a time, "
+            "in all solves. Any other query is outside what was trained. To ask those, vary the "
+            "inputs independently and all at once, as a Sobol design does.",
             stacklevel=2,
         )
     return model

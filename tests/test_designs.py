@@ -143,6 +143,37 @@ def test_inputs_on_a_spiral(rod):
     assert np.mean(((true < low) | (high < true)) & ~p.outside) <= 0.15
 
 
+def test_inputs_swept_one_at_a_time(rod, folder):
+    """On such solves, the flux k * left cannot be told from a sum."""
+    data, sweep = wgp.Dataset(rod), np.linspace(1, 2, 6)
+
+    def at(k, left):
+        return {"parameters": {"k": k}, "boundary": {"left": left, "right": 0}}
+
+    for k, left in [(s, 1.5) for s in sweep] + [(1.5, s) for s in sweep]:
+        flux = {"left": -k * left, "right": k * left}
+        data.add(left * (1 - rod.centroids[:, 0]), flux, **at(k, left))
+    with pytest.warns(UserWarning, match=r"\['k', 'left'\].*one at a time"):
+        fit(data).save(folder / "model")
+    circuit = wgp.Circuit.load(folder / "model")
+    k, left = np.random.default_rng(0).uniform(1, 2, (2, 400))
+    assert not circuit.predict(**at(k, 1.5)).outside.any()
+    assert not circuit.predict(**at(1.5, 50 * left)).outside.any()
+    p = circuit.predict(**at(k, left))
+    low, high = p.interval("right")
+    assert p.outside.mean() > 0.6 and np.mean((low <= k * left) & (k * left <= high)) > 0.9
+
+
+def test_a_linear_problem_may_be_driven_one_port_at_a_time(rod):
+    data, x = wgp.Dataset(rod), rod.centroids[:, 0]
+    for left, right in [(s, 0) for s in range(1, 6)] + [(0, s) for s in range(1, 6)]:
+        flux = {"left": right - left, "right": left - right}
+        data.add(left + (right - left) * x, flux, boundary={"left": left, "right": right})
+    model = fit(data)
+    p = model.predict(boundary={"left": 4, "right": 3})
+    assert model.info["tied"] == [] and not p.outside and p.flux["right"] == pytest.approx(1)
+
+
 def by_decade(p, port, true, exponents):
     """The worst decade's median relative error, and the least coverage."""
     low, high = p.interval(port)

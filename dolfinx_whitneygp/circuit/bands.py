@@ -136,6 +136,12 @@ class Bands:
             work = law.training.shape[0] * law.kernel.edges * max(known.terminals, law.kernel.edges)
         self.rows_at_once = max(1, 2**17 // work)
 
+    @property
+    def tied(self) -> list[list[str]]:
+        """The names of each group of inputs that a query must not vary freely."""
+        groups = (tuple(self.inputs.tied(tie, self.linear)) for tie in self.inputs.ties)
+        return [list(names) for names in dict.fromkeys(groups) if names]
+
     def estimate(
         self, query: Query, solution: Solution, linear: bool
     ) -> tuple[Estimate, list[str]]:
@@ -206,7 +212,7 @@ class Bands:
         drift = (x[:, len(inputs.parameters) :] - inputs.centre) @ inputs.unseen
         untrained = np.sqrt(np.vecdot(drift, drift)) * s + unseen
         outside = untrained > 1e-9 * wiring.size * s
-        away = inputs.departures(x) if inputs.ties else None
+        away = inputs.departures(x, linear) if inputs.ties else None
         unusual = np.count_nonzero(outside) or (away is not None and away.any())
         if excess is None and singular is None and not unusual:
             return _Outside(deviation, untrained, outside, [], 0.0, 0.0)
@@ -234,7 +240,7 @@ class Bands:
         for tie, parted in zip(inputs.ties, [] if away is None else away.T > _TIE_MARGIN):
             outside = outside | parted
             reasons += [
-                f"{inputs.tied(tie)} moved together in training, and the query parts them."
+                f"{inputs.tied(tie, linear)} {tie.habit} in training, but not in the query."
             ] * bool(parted.any())
         return _Outside(deviation, untrained, outside, reasons, least, untrained / usual)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.ties import Tie
+from dolfinx_whitneygp.circuit.ties import Sweeps, Tie
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.points import Points
 
@@ -93,7 +93,7 @@ class Inputs:
     centre: np.ndarray
     unseen: np.ndarray
     knees: list[Knee] = field(default_factory=list)
-    ties: list[Tie] = field(default_factory=list)
+    ties: list[Tie | Sweeps] = field(default_factory=list)
     entries: list[str] | None = None
 
     def __post_init__(self) -> None:
@@ -149,14 +149,17 @@ class Inputs:
         excess[:, self.varying] = beyond[:, self.varying] / width[self.varying]
         return excess
 
-    def departures(self, x: np.ndarray) -> np.ndarray:
+    def departures(self, x: np.ndarray, linear: bool = False) -> np.ndarray:
         """How far each row is from each of the ``ties``, if any, in widths of a range."""
-        views = x, self.warp(x)
-        return np.column_stack([t.departure(views[t.warped], self.periods) for t in self.ties])
+        views, count = (x, self.warp(x)), len(self.parameters if linear else self.names)
+        return np.column_stack(
+            [tie.departure(views[tie.warped], self.periods, count) for tie in self.ties]
+        )
 
-    def tied(self, tie: Tie) -> list[str]:
-        """The names of a relation's inputs."""
-        return [self.names[i] for i in sorted(tie.columns)]
+    def tied(self, tie: Tie | Sweeps, linear: bool = False) -> list[str]:
+        """The names of a relation's inputs, for an answer that may be ``linear`` in the drives."""
+        count = len(self.parameters if linear else self.names)
+        return [self.names[i] for i in sorted(tie.among(count))]
 
     def warp(self, x: np.ndarray) -> np.ndarray:
         """The rows, with the inputs that span decades on their logarithmic scales."""

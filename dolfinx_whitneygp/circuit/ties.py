@@ -28,7 +28,7 @@ class Tie:
         low: The value of each, on that scale, that becomes -1.
         high: The value that becomes 1.
         powers: The monomials, ``(terms, inputs)``.
-        weights: Their coefficients. The first is 1.
+        weights: Their coefficients.
         tolerance: How far from zero the polynomial may be for inputs that keep the relation.
     """
 
@@ -40,7 +40,13 @@ class Tie:
     weights: np.ndarray
     tolerance: float
 
-    def departure(self, values: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    habit = "moved together"
+
+    def among(self, nonlinear: int) -> np.ndarray:
+        """The inputs that it binds, if the answer is linear in all but the first ``nonlinear``."""
+        return self.columns
+
+    def departure(self, values: np.ndarray, periods: np.ndarray, nonlinear: int) -> np.ndarray:
         """How far rows of all inputs are from the relation, in widths of a range; at most 1."""
         values, periods = values[:, self.columns], periods[self.columns]
         offset, half = values - (self.high + self.low) / 2, (self.high - self.low) / 2
@@ -50,3 +56,37 @@ class Tie:
         t = np.clip(offset / half, -1e12, 1e12)
         allowed = self.tolerance * np.maximum(np.abs(t).max(1), 1)
         return np.clip((np.abs(monomials(t, self.powers) @ self.weights) - allowed) / 2, 0, 1)
+
+
+@record("Sweeps")
+@dataclass
+class Sweeps:
+    """Inputs of which no two left their nominal values in one solve. Methods are as in `Tie`.
+
+    Such solves say nothing of how the inputs act together, unless the answer is linear in all.
+
+    Attributes:
+        columns: The inputs.
+        nominal: Their usual values, on the kernels' scale.
+        width: That of their ranges, likewise.
+    """
+
+    columns: np.ndarray
+    nominal: np.ndarray
+    width: np.ndarray
+
+    warped = True
+    habit = "moved only one at a time"
+
+    def among(self, nonlinear: int) -> np.ndarray:
+        return self.columns if self.columns.min() < nonlinear else self.columns[:0]
+
+    def departure(self, values: np.ndarray, periods: np.ndarray, nonlinear: int) -> np.ndarray:
+        offset, periods = values[:, self.columns] - self.nominal, periods[self.columns]
+        offset = offset - periods * np.round(offset / np.where(periods > 0, periods, np.inf))
+        sizes = np.clip(np.abs(offset) / self.width - 1e-6, 0, 1)
+        apart = self.columns < nonlinear  # the others add up, and so count as one
+        sizes = np.column_stack(
+            [sizes[:, apart], sizes[:, ~apart].max(1, initial=0), 0 * sizes[:, 0]]
+        )
+        return np.sort(sizes, axis=1)[:, -2:].prod(1)

@@ -38,6 +38,7 @@ RECORDS = {
     "Knee": "column zero width",
     "Tie": "columns warped low high powers weights tolerance",
     "Diffusion": "mean root embedding edges shares volume measure outlets",
+    "Sweeps": "columns nominal width",
     "Wiring": "inputs known sizes meters scalars",
     "BoundaryLaw": "regressions partitions",
     "EdgeInputs": "kind partitions terminals unit conditioning embedded",

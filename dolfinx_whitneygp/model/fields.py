@@ -55,6 +55,10 @@ class FieldPrediction(Prediction):
         unit: Any = equations.unit
         if model.basis is not None:
             values = model.basis.deviation(self._point, excess)
+        elif model.solutions is None:  # a model of runs, from data alone
+            assert model.time_basis and self._solution
+            size = equations.state_deviation(self._solution) * self.estimate.factor[0, 0]
+            values, unit = size[0] * model.time_basis.profile, model.spans(self._values)
         else:
             assert model.solutions and model.solutions.parts.calibration and self._solution
             calibration = model.solutions.parts.calibration
@@ -73,6 +77,8 @@ class FieldPrediction(Prediction):
         space, model = self._space, self._model
         if self.bands.equations.wiring.scalars > 1:
             raise ValueError("A system has no flux_field. Evaluate its law on solution.")
+        if model.basis is None and model.solutions is None:
+            raise ValueError("A model of runs from data alone has no flux_field. Use flux.")
         s = factor(self.bands.equations.logarithm, self._point)[0, 0]
         sources = (self._given.numbers[-1] + self._given.profiles.get(SOURCE, 0.0)) * space.volumes
         form = model.solutions.form if model.solutions else None
@@ -135,7 +141,8 @@ class FieldPrediction(Prediction):
     def _written(self) -> Iterator[Any]:
         solutions = self._model.solutions
         if solutions is None or not solutions.form.is_system:
-            yield from (self.u, self.u_std, self.flux_field)
+            yield from (self.u, self.u_std)
+            yield from [self.flux_field] if solutions or self._model.basis else []
             return
         form, cells = solutions.form, len(self._space.volumes)
         functions, fields = form.unknown.functions(self._dofs), form.unknown.fields
@@ -156,6 +163,8 @@ class FieldPrediction(Prediction):
 
     @cached_property
     def _values(self) -> np.ndarray:
+        if self._model.solutions is None and self._model.time_basis is not None:
+            return self.estimate.state[0] @ self._model.time_basis.vectors
         if self._model.basis is None:
             assert self._model.solutions is not None
             return self._model.solutions.form.averages @ self._dofs

@@ -60,7 +60,10 @@ class Report:
         table = fluxes if count > 1 else fluxes[:, :, 0]
         self.true, self.predicted, self.intervals = table[..., 0], table[..., 1], table[..., 2:]
         logarithmic = model.results.info["flux_scale"] == "log"
-        figures = np.array([_figures(fluxes[:, :, g], logarithmic) for g in groups])
+        # Where a system's loads cancel, its ports' forces are round-off.
+        wiring = model.circuit.bands.equations.wiring
+        least = 1e-6 * (count > 1) * wiring.sizes[: wiring.width].reshape(-1, count).max(0)
+        figures = np.array([_figures(fluxes[:, :, g], logarithmic, least[g].max()) for g in groups])
         worst = figures[:, 0].max(0), figures[:, 1].min(0), figures[:, 2].max(0)
         self.flux_error, self.coverage, self.width = (
             dict(zip(space.ports, w.tolist())) for w in worst
@@ -69,7 +72,8 @@ class Report:
         for index, name in enumerate(comparison.outputs):
             own = _figures(outputs[:, [index], None], False)[:, 0].tolist()
             self.output_error[name], self.coverage[name], self.width[name] = own
-        shares = (_ratio(np.abs(rows.excess[:, g]).max(1), rows.sizes[:, g].sum(1)) for g in groups)
+        sizes = np.maximum(rows.sizes, least)
+        shares = (_ratio(np.abs(rows.excess[:, g]).max(1), sizes[:, g].sum(1)) for g in groups)
         self.imbalance = float(max(share.max() for share in shares))
         self.data_imbalance = float(np.abs(data.imbalance).max(initial=0))
         self._counted = " and ".join(
@@ -126,15 +130,13 @@ class Report:
             return plot_report(self, model, self._given[worst], path)
 
 
-def _figures(table: np.ndarray, logarithmic: bool) -> np.ndarray:
+def _figures(table: np.ndarray, logarithmic: bool, least: float = 0.0) -> np.ndarray:
     """The error, coverage and width of each port, from ``(samples, ports, components, 4)``."""
     true, predicted, low, high = np.moveaxis(table, -1, 0)
     errors, size = np.abs(predicted - true).sum(2), np.abs(predicted).sum((1, 2))[:, None]
     slack = 1e-12 * size[..., None]  # a prescribed flux has a band of no width
     scale = np.where((size > 0) & logarithmic, size, 1.0)
-    means = np.abs(true).sum(2).mean(0)
-    if table.shape[2] > 1:  # where loads cancel, a port's force is round-off
-        means = np.maximum(means, 1e-6 * means.max())
+    means = np.maximum(np.abs(true).sum(2).mean(0), least)
     return np.array(
         [
             _ratio(errors.mean(0), means),

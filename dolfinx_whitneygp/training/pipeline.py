@@ -73,9 +73,8 @@ def completed(
 ) -> Reduction:
     """The model with its regressed outputs, and with all that its ``info`` says."""
     _add_outputs(run, samples, model)
-    tied = dict.fromkeys(tuple(samples.inputs.tied(tie)) for tie in samples.inputs.ties)
     first = {"samples": len(samples.x), "circuit": circuit}
-    last = {"imbalance": samples.imbalance, "tied": [list(names) for names in tied]}
+    last = {"imbalance": samples.imbalance, "tied": model.circuit.bands.tied}
     model.results.info = first | model.results.info | last | info
     model.results.history = {name: np.array(losses) for name, losses in run.history.items()}
     return model

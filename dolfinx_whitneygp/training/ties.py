@@ -13,19 +13,20 @@ import numpy as np
 from scipy.special import betainc
 
 from dolfinx_whitneygp.circuit.inputs import Inputs
-from dolfinx_whitneygp.circuit.ties import Tie, monomials
+from dolfinx_whitneygp.circuit.ties import Sweeps, Tie, monomials
 from dolfinx_whitneygp.training.curves import find_curve
 
 _CURVE = 0.1  # leave-one-out misfit of a relation of two inputs, relative to their spread, at most
 _SURFACE = 0.03  # the same for more inputs or few solves, where Sobol sequences come closer
 _CHANCE = 1e-6  # that independent inputs fit one polynomial as well, at most
+_SWEPT = 1e-3  # that some of the inputs never move in the same solve, at most
 _ROUNDING = 1e-6
 _FEW = 10  # inputs, up to which conics and surfaces over pairs are tried
 _MOST_TERMS = 120
 _ROWS = 512  # that a search looks at
 
 
-def find_ties(inputs: Inputs, x: np.ndarray) -> list[Tie]:
+def find_ties(inputs: Inputs, x: np.ndarray) -> list[Tie | Sweeps]:
     """The relations between the named inputs of rows ``x``."""
     x = x[np.random.default_rng(0).permutation(len(x))]
     columns, warped = inputs.varying[inputs.varying < len(inputs.names)], inputs.warp(x)
@@ -33,7 +34,26 @@ def find_ties(inputs: Inputs, x: np.ndarray) -> list[Tie]:
     if not np.array_equal(warped, x):  # a sum is no polynomial of logarithms
         bent = (warped != x).any(0)
         ties += [tie for tie in _search(x, columns, False) if bent[tie.columns].any()]
-    return ties
+    return [*ties, *_sweeps(warped, columns)]
+
+
+def _sweeps(values: np.ndarray, columns: np.ndarray) -> list[Sweeps]:
+    """The inputs that left their most frequent values only one at a time, if not by chance."""
+    rows, width, found = len(values), np.ptp(values, axis=0), []
+    for i in columns:
+        levels = np.round((values[:, i] - values[:, i].min()) / (width[i] or 1), 7)
+        _, first, counts = np.unique(levels, return_index=True, return_counts=True)
+        if 1 < counts.max() < rows:
+            found.append((i, usual := first[counts.argmax()], levels != levels[usual]))
+    taken, nominal, chance = np.zeros(rows, dtype=bool), {}, 1.0
+    for i, usual, moved in sorted(found, key=lambda item: item[2].sum()):
+        if not (taken & moved).any():
+            chance *= math.comb(rows - taken.sum(), moved.sum()) / math.comb(rows, moved.sum())
+            taken, nominal[i] = taken | moved, values[usual, i]
+    if len(nominal) < 2 or (chance > _SWEPT and len(nominal) < len(columns)):
+        return []
+    group = np.array(list(nominal))
+    return [Sweeps(group, np.array(list(nominal.values())), width[group])]
 
 
 def _search(values: np.ndarray, columns: np.ndarray, warped: bool) -> list[Tie]:

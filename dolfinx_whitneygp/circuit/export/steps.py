@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.capacity import _SMALL, DataStored
+from dolfinx_whitneygp.circuit.capacity import DataStored
 from dolfinx_whitneygp.circuit.export import form
 from dolfinx_whitneygp.circuit.export.derivative import derivative, variable
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.tracing import leaf, record
-from dolfinx_whitneygp.circuit.learnt import MARGIN, Learnt
+from dolfinx_whitneygp.circuit.learnt import Learnt
 from dolfinx_whitneygp.circuit.marching import FormStored
 from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.circuit.stepping import Path
@@ -120,7 +120,7 @@ class DataSteps:
         equations = {"unknown": w, "residual": residual[0], "slopes": slopes, "guess": old[0]}
         w = w - record("solve", slopes, residual)
         _, new, flux = self._stored.step(self._equations, old, w, x, dt)
-        path = self._path(state, w, new, flux, x, dt)
+        path = self._stored.path(self._equations, state, w, new, flux, x, dt)
         return path, {} if self._known.resolvent.law.process is None else equations
 
     def flow(self, x: Any, x_rates: Any) -> Flow:
@@ -140,36 +140,6 @@ class DataSteps:
         if known.meters is not None:
             flux.append(known.meters(np.hstack([v[None], x]), points(x).coordinates))
         return Flow(unknown, rates, residual, np.hstack(flux)[0])
-
-    def _path(self, state: Any, w: Any, new: Any, flux: Any, x: Any, steps: Any) -> Path:
-        """The band of a step, as `DataStored.march` has it."""
-        known, stored, inputs = self._known, self._stored, self._description.wiring.inputs
-        resolvent, n, fluxes = known.resolvent, known.partitions, len(known.shares)
-        law, old, ends = resolvent.law, state[None, :n], np.hstack([new, x])
-        middle = resolvent.midway(old, x, resolvent.weight(steps))
-        t = resolvent.coordinates(inputs.points(middle).coordinates, steps)
-        own, kept = law.deviation(np.hstack([w, middle]), t), np.exp(-steps / stored.memory)
-        mean, unknown = kept * state[n] + (1 - kept) * own**2, kept * state[-1]
-        sizes = np.repeat(np.sqrt((own**2 + mean) / 2)[:, None], len(stored.spread), axis=1).copy()
-        slopes = law.slopes[:n, n:] * (known.shares > 0)
-        if known.meters is not None:
-            more = known.meters.deviation(ends, inputs.points(x).coordinates)
-            sizes[:, fluxes:-1] = np.hypot(sizes[:, :1], more[:, None])
-            slopes = np.hstack([slopes, known.meters.slopes[:n]])
-        trained = np.clip(steps, resolvent.shortest, resolvent.longest)
-        lag = (new - old) * (np.abs(1 - trained / steps) / (2 + 2 * steps / stored.memory))[:, None]
-        parts = (
-            sizes * stored.spread,
-            np.column_stack([lag @ slopes, np.linalg.norm(lag, axis=1)]),
-            unknown[:, None] * np.append(np.linalg.norm(slopes, axis=0), 1.0),
-        )
-        deviation = np.sqrt(sum(part**2 for part in parts))
-        scale = np.abs(law.features(ends)).max(1) if law.process is None else 1.0
-        limit = max(stored.limit, _SMALL * self._equations.unit / stored.spread[-1])
-        lost = (own > limit * scale) | ((law.excess(new) > MARGIN) & (law.process is not None))
-        lost = lost | (state[-1] > 10 * limit * stored.spread[-1])
-        states, source = np.column_stack([new, mean, unknown]), -flux[:, fluxes - 1 : fluxes]
-        return Path(states, flux, deviation[:, :-1], source, deviation[:, -1], lost)
 
 
 def steps_of(description: Description) -> FormSteps | DataSteps:

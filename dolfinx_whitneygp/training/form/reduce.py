@@ -17,7 +17,7 @@ from dolfinx_whitneygp.circuit.queries import plain_query
 from dolfinx_whitneygp.circuit.wiring import Wiring
 from dolfinx_whitneygp.errors import MAX_MODES, ConvergenceError
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.parallel import on_root, shared_map, total
+from dolfinx_whitneygp.parallel import extent, on_root, shared_map, total
 from dolfinx_whitneygp.training.form import cubature
 from dolfinx_whitneygp.training.form.dictionary import Dictionary, build_dictionary
 from dolfinx_whitneygp.training.form.lifts import Lifts, lift
@@ -31,6 +31,7 @@ _PROBES = 8  # solves that the mean Jacobian and the candidates' importance come
 _NONLINEAR_MODES = 96
 _EQUATIONS = 4000  # that the quadrature's weights are fitted to
 _SHARE = 0.1  # of the basis' error, which the quadrature may add
+_CANCELLED = 1e-7  # of the currents inside: fluxes below this are the solver's round-off
 _FLUX_WEIGHT = 3.0
 
 
@@ -71,8 +72,11 @@ class Reduced:
         self.groups = form.balance.groups(len(ports))
         #: For each of those columns, the largest size in its field.
         self.units = np.ones(self.width)
-        for columns in self.groups:
+        inner = self._inner_currents() if form.is_system else np.zeros(1)
+        for columns, current in zip(self.groups, inner):
             sizes[columns] = port_sizes(fluxes[:, columns])
+            if np.abs(fluxes[:, columns]).max() < _CANCELLED * current:
+                sizes[columns] = current
             self.units[columns] = sizes[columns].max()
         #: The typical size of each reading.
         self.sizes = np.append(sizes, np.where(meters > 0, meters, 1.0))
@@ -81,6 +85,29 @@ class Reduced:
             self.sizes[-self.scalars :] = np.maximum(own, sizes.reshape(-1, self.scalars).max(0))
         #: The size of each solve's field.
         self.norms = np.linalg.norm(self.dictionary.sizes, axis=1)
+
+    def flux_error(self, errors: np.ndarray, fluxes: np.ndarray) -> float:
+        """The worst field's summed error over its summed size, from tables that start with the
+        ports' columns."""
+        form, worst = self.samples.form, 0.0
+        for columns in form.balance.groups(len(form.space.ports)):
+            size = max(np.abs(fluxes[:, columns]).sum(1).mean(), 1e-3 * self.units[columns[0]])
+            worst = max(worst, float(np.abs(errors[:, columns]).sum(1).mean() / size))
+        return worst
+
+    def _inner_currents(self) -> np.ndarray:
+        """For each field, its energy over its amplitude: the size of the currents inside.
+
+        Where its loads cancel, as those of thermal expansion do, its fluxes have no size.
+        """
+        dictionary, currents = self.dictionary, []
+        states = dictionary.snapshots[spread_out(len(dictionary.snapshots), _PROBES)]
+        for part in dictionary.fields:
+            own = states[:, part]
+            energy = np.abs(np.vecdot(own @ self.jacobian[part, part], own)).max()
+            values = np.abs(own @ dictionary.vectors[part]).ravel()
+            currents.append(energy / (extent(self.samples.space.comm, values)[1] or 1.0))
+        return np.array(currents)
 
     def circuit(self, basis: np.ndarray, trailing: list[int], solves: np.ndarray) -> Equations:
         """The circuit of the form alone. Its rows are scaled so that the mean Jacobian is 1.

@@ -298,8 +298,6 @@ class FormFit:
         scale = samples.moments[solved, 0]
         scale = np.maximum(scale, 0.3 * np.sqrt(np.mean(scale**2)) or samples.unit)
         meters = sizes[:, width:-1].sum(0) / (readings[:, width:].sum(0) + 1e-300)
-        groups = self._form.balance.groups(len(self._form.space.ports))
-        fluxes = [sizes[:, g].sum() / readings[:, g].sum() for g in groups if readings[:, g].any()]
         info = {
             "partitions": known.partitions,
             "basis": "form",
@@ -308,7 +306,7 @@ class FormFit:
             "law_kernel": "none" if kernel is None else f"{kernel.structure} {kernel.family}",
             "flux_scale": "linear",
             "held_out_field_error": float(np.mean(norms / scale)),
-            "held_out_flux_error": float(max(fluxes, default=0.0)),
+            "held_out_flux_error": reduced.flux_error(sizes, readings),
             "held_out_output_error": {k: e for k, e in zip(reduced.meters, meters.tolist()) if k},
         }
         # Ranks on unlike nodes could differ in the last digit; all must give one answer.

@@ -328,7 +328,7 @@ class TimeFormFit:
         vectors = np.vstack([basis.T @ reduced.dictionary.vectors, reduced.lifts.trial])
         solutions = SolutionBasis(form, parts, vectors, profile)
 
-        ports, wiring, errors = steps.flux.shape[1], equations.wiring, np.abs(trial.errors).mean(0)
+        wiring, errors = equations.wiring, np.abs(trial.errors).mean(0)
         meters = zip(wiring.meters, errors[wiring.width : -1] / wiring.sizes[wiring.width :])
         info: dict[str, Any] = {
             "circuit": "form",
@@ -337,9 +337,7 @@ class TimeFormFit:
             "quadrature_points": sum(len(part.test) for part in known.quadratures),
             "flux_scale": "linear",
             "held_out_field_error": relative,
-            "held_out_flux_error": float(
-                errors[:ports].sum() / (np.abs(steps.flux).mean(0).sum() or 1)
-            ),
+            "held_out_flux_error": reduced.flux_error(trial.errors, steps.flux),
         }
         if steps.outputs:
             info["held_out_output_error"] = {name: float(error) for name, error in meters if name}

@@ -43,10 +43,9 @@ def train_in_time(run: Run, steps: Steps) -> Reduction:
     best = min(fits, key=lambda fit: np.prod([fit.info[key] + 1e-9 for key in _ERRORS]))
     if len(fits) > 1:
         info |= {fit.info["circuit"]: {key: fit.info[key] for key in _ERRORS} for fit in fits}
-    tied = dict.fromkeys(tuple(steps.inputs.tied(tie)) for tie in steps.inputs.ties)
     count = sum(map(len, steps.runs))
     counts = {"samples": len(steps.x) - count, "runs": len(steps.runs), "steps": count}
-    info = counts | best.info | {"tied": [list(names) for names in tied]} | info
+    info = counts | best.info | {"tied": best.circuit.bands.tied} | info
     history = {name: np.array(losses) for name, losses in run.history.items()}
     results, profiles = FitResults(info, history, run.kernels, None), Profiles({}, {}, {}, {})
     return Reduction(
