@@ -31,6 +31,7 @@ def test_tutorial(folder, monkeypatch):
     result = execute("docs/tutorial.md", folder, monkeypatch)
     report = result["report"]
     assert max(report.flux_error.values()) < 1e-3 and report.imbalance < 1e-12
+    assert result["q"].flux == pytest.approx(result["p"].flux, rel=1e-3)
     assert result["losses"].shape == (10_000,) and not result["p"].outside
     assert len(wgp.Dataset.load(folder / "fin.data")) == len(result["data"]) > 32
 
