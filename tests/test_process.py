@@ -103,7 +103,8 @@ def train_with_physics(folder):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize(
-    "calls", [load_and_predict, load_and_validate, couple, slow(train), slow(train_with_physics)]
+    "calls",
+    [load_and_predict, load_and_validate, slow(couple), slow(train), slow(train_with_physics)],
 )
 def test_no_communicator_is_lost(saved, calls):
     counts = []

@@ -20,8 +20,6 @@ from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.parallel import on_root
 from helpers import COMM, ROOT, ROUGHNESS, run, serial
 
-pytestmark = pytest.mark.ranks
-
 INPUTS = {"parameters": {"speed": 0.3}, "boundary": {"left": 1, "top": 0.4, "right": 0}}
 KEPT = ROOT / "tests" / "data"
 
@@ -40,6 +38,7 @@ def loaded(kind, path):
     return (wgp.Circuit if kind == "circuit" else wgp.Dataset).load(path)
 
 
+@pytest.mark.ranks
 def test_a_model_answers_the_same_after_loading(folder):
     space = drift()[0].space
     reordered = wgp.FineSpace(space.mesh, None, dict(reversed(space.ports.items())))
@@ -55,6 +54,7 @@ def test_a_model_answers_the_same_after_loading(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.ranks
 def test_a_dataset_loads_with_its_mesh_and_can_be_added_to(folder):
     problem, train, test = drift()
     alone = wgp.Dataset.load(saved("dataset", folder / "d.wgp"))
@@ -71,6 +71,7 @@ def test_a_dataset_loads_with_its_mesh_and_can_be_added_to(folder):
         assert np.array_equal(ours.u, theirs.u) and np.array_equal(ours.facets, theirs.facets)
 
 
+@pytest.mark.ranks
 def test_an_empty_dataset_and_small_chunks(folder, monkeypatch):
     monkeypatch.setattr(container, "_CHUNK", 50)
     wgp.Dataset(drift()[0].space).save(folder / "empty.wgp")
@@ -102,7 +103,9 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("kind", ["model", "circuit", "dataset"])
-@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize(
+    "damage", [pytest.param(d, marks=[pytest.mark.ranks] * (d == "truncated")) for d in DAMAGE]
+)
 def test_damaged_files(kind, damage, folder):
     path = saved(kind, folder / "file.wgp")
     on_root(COMM, lambda: path.write_bytes(DAMAGE[damage](path.read_bytes())))
@@ -111,6 +114,7 @@ def test_damaged_files(kind, damage, folder):
 
 
 @pytest.mark.parametrize("kind", ["model", "circuit", "dataset"])
+@pytest.mark.ranks
 def test_missing_files_and_files_of_another_kind(kind, folder):
     with pytest.raises(FileNotFoundError, match="no file"):
         loaded(kind, folder / "absent.wgp")
@@ -121,6 +125,7 @@ def test_missing_files_and_files_of_another_kind(kind, folder):
 
 
 @pytest.mark.parametrize("kind", ["model", "circuit", "dataset"])
+@pytest.mark.ranks
 def test_a_full_disk_leaves_the_earlier_file_whole(kind, folder, monkeypatch):
     path = saved(kind, folder / "file.wgp")
     before = path.read_bytes()
@@ -202,6 +207,7 @@ ANSWERS = json.loads((KEPT / "answers.json").read_text())
 
 @pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
 @pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.ranks
 def test_every_released_format_still_answers(name):
     """The kept files are never rewritten. A new format version adds new ones."""
     expected = ANSWERS[name]

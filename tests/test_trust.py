@@ -160,7 +160,6 @@ def test_the_band_holds_round_off_that_only_the_final_fit_has(monkeypatch):
     assert min(report.coverage.values()) >= 0.9, report
 
 
-@pytest.mark.ranks
 def test_report_prints_and_plots(folder):
     report = drift_model().validate(drift()[2])
     errors = np.abs(report.predicted - report.true)
@@ -239,6 +238,24 @@ def test_adaptive_sampling_stops_at_its_tolerance_with_a_derived_source():
     assert worst_error(model, problem) < 1e-3
 
 
+@pytest.mark.ranks
+def test_adaptive_sampling_skips_a_solve_that_fails_on_one_rank(rod, folder):
+    data, calls = wgp.Dataset(rod), []
+
+    def solver(boundary, **_):
+        calls.append(left := boundary["left"])
+        if len(calls) == 2 and COMM.rank == COMM.size - 1:
+            raise RuntimeError("diverged")
+        return left * (1 - rod.centroids[:, 0]), {"left": -left, "right": left}
+
+    ranges = {"boundary": {"left": (1, 2), "right": 0}, "budget": 9, "tolerance": 0}
+    with pytest.warns(UserWarning, match="failed and is skipped"):
+        model = wgp.adapt(data, solver, path=folder / "data.wgp", progress=False, **ranges)
+    assert len(wgp.Dataset.load(folder / "data.wgp", space=rod)) == len(data) == len(calls) - 1
+    assert model.predict(boundary={"left": 1.3, "right": 0}).flux["right"] == pytest.approx(1.3)
+
+
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_a_failed_solve_loses_nothing(folder):
     problem, calls = drift()[0], []
