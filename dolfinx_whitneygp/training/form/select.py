@@ -27,11 +27,13 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.samples import Samples
 
 _ALIKE = 1.2  # a smaller basis may have this times the least error
+_IDLE = 0.02  # and leave out this share of the held-out error, from the solves that it has
 _SOLVED = 1e-11
 _CLEARLY = 0.8
 _ONE_BY_ONE = 96  # up to so many solves, each is held out alone
 _FLOOR = 0.3  # of the typical size of the last modes
 _PRECISION = 1e-12
+_MOST_LUCK = 10.0
 
 
 class HeldOut(NamedTuple):
@@ -87,8 +89,10 @@ class FormFit:
         self._modes = self._reduced.dictionary.modes(self._all)
         run.stage("basis")
         counts = self._counts()
+        results = self._held_out(counts, None, 0, self._folds())
         #: The number of modes a field, how it does on held-out solves, and that as one error.
-        self._count, self._held, self.error = self._best(counts, None, self._folds())
+        self._count, self._held, self.error = self._best(counts, results)
+        self._luck = self._understated(counts, results)
         own = self._error(self._held_out([counts[-1]], None, 0, [(self._all, self._all)])[0])
         #: Whether the form fails to give even the solves that its basis has.
         self.incomplete = own > max(0.2 * self.error, 1e-8)
@@ -117,7 +121,10 @@ class FormFit:
                 equations, basis = self._build(self._modes, counts[-1], self._all, None, 0)
                 targets = self._missed(equations, basis, self._all) / self._sizes(basis)
             found = regress.search(run, "form", samples.inputs, samples.points, targets)
-            size, others, other = self._best(counts[::-2][::-1], found, samples.folds)
+            counts = counts[::-2][::-1]
+            size, others, other = self._best(
+                counts, self._held_out(counts, found, 0, samples.folds)
+            )
             if other < _CLEARLY * self.error:
                 count, kernel, untuned = size, found, others
                 held = self._held_out([count], kernel, regress.RETUNE, samples.folds)[0]
@@ -144,10 +151,7 @@ class FormFit:
             (np.flatnonzero(groups != k), np.flatnonzero(groups == k)) for k in np.unique(groups)
         ]
 
-    def _best(
-        self, counts: list[int], kernel: Kernel | None, folds: list[Any]
-    ) -> tuple[int, HeldOut, float]:
-        results = self._held_out(counts, kernel, 0, folds)
+    def _best(self, counts: list[int], results: list[HeldOut]) -> tuple[int, HeldOut, float]:
         errors = np.array([self._error(result) for result in results])
         # Held-out errors are noisy, and more modes seldom hurt. So modes are only dropped where
         # they matter little beside the error, or are clearly the cause of it.
@@ -163,11 +167,31 @@ class FormFit:
             )
             missed = np.nanmean(np.minimum(results[index].errors[:, -1] / norms, 1))
             idle = (
-                dropped < 0.2 * missed + _SOLVED
+                dropped < _IDLE * missed + _SOLVED
                 and errors[index] <= _ALIKE * errors.min() + _SOLVED
             )
             best = index if idle or errors[index] < 0.3 * errors[best] else best
         return counts[best], results[best], float(errors[best])
+
+    def _understated(self, counts: list[int], results: list[HeldOut]) -> np.ndarray:
+        """By how much chance may have made the held-out errors too small, in each column.
+
+        If a basis has a mode for each solve, and the solves happen to be nearly dependent, each is
+        close to a mix of the others, as a new one is not. The trend of smaller bases shows that.
+        """
+        factors = np.ones(results[-1].errors.shape[1])
+        if len(counts) < 3 or self._count < max(len(self._all) - 1, counts[-1]):
+            return factors
+        errors = np.abs([result.errors for result in results[-3:]])
+        errors = errors[:, np.isfinite(errors).all((0, 2))]
+        if not errors.size:
+            return factors
+        first, second, last = np.log(errors + 1e-300).mean(1)
+        reach = (counts[-1] - 1 - counts[-2]) / (counts[-2] - counts[-3])
+        gaps = second + reach * (second - first) - last
+        rough = np.exp(last[:-1]) > _PRECISION * self._reduced.sizes
+        gaps[:-1] = gaps[:-1][rough].mean() if rough.any() else 0.0
+        return np.exp(np.clip(gaps, 0, np.log(_MOST_LUCK)))
 
     def _error(self, held: HeldOut) -> float:
         """The geometric mean of the state's and the readings' mean relative errors."""
@@ -285,6 +309,8 @@ class FormFit:
             *given, held.errors[:, :-1], deviations[:, :-1], before[:, :-1], pooled=False
         )
         calibration.precision = np.full(len(reduced.sizes), _PRECISION)
+        if kernel is None:
+            known.spread = known.spread * self._luck
 
         norms, profile = self._on_cells(held.states, np.flatnonzero(solved))
         ratio = norms.sum() / (sizes[:, -1].sum() or 1.0) or samples.unit
