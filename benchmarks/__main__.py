@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks import page
 from benchmarks.measure import ROOT
 
-PARTS = ("accuracy", "choices", "scale", "messages", "page")
+PARTS = ("accuracy", "choices", "scale", "physics", "messages", "page")
 
 
 def job(*words: object, ranks: int = 1) -> None:
@@ -32,6 +32,7 @@ def main(parts: list[str]) -> None:
         sys.exit(f"Unknown parts {sorted(unknown)}; choose from {PARTS}.")
     serial = [("choices", "adaptive"), ("choices", "options")] * ("choices" in parts)
     serial += [("accuracy", name) for name in page.PROBLEMS] * ("accuracy" in parts)
+    serial += [("physics", name) for name in page.FORMS] * ("physics" in parts)
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda words: job(*words), serial))
     if "scale" in parts:  # with the machine to itself
@@ -40,6 +41,12 @@ def main(parts: list[str]) -> None:
             job("scale", "fit", cells)
             job("scale", "fit", cells, ranks=2)
         job("scale", "query", *page.MESHES[:-1])
+    if "physics" in parts:
+        for steps in page.STEPS:
+            job("physics_scale", "solve", steps)
+            job("physics_scale", "fit", steps)
+            job("physics_scale", "fit", steps, ranks=2)
+        job("physics_scale", "query", *page.STEPS)
     for ranks in page.RANKS * ("messages" in parts):
         job("messages", ranks=ranks)
     page.write()

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.stats import gmean
 
 from benchmarks.measure import RESULTS, ROOT
 
@@ -21,6 +22,17 @@ PROBLEMS = {
 }
 SIZES = (16, 32, 64)
 MESHES = (4_000, 25_000, 250_000, 1_000_000)
+FORMS = {
+    "block": "Thermal block",
+    "p_laplacian": "p-Laplacian",
+    "mixed_bell": "Bell, mixed",
+    "reaction": "RBniCS 07",
+    "cookies": "Cookies",
+    "extra": "Block, law incomplete",
+    "leak": "Block, sink missing",
+    "wall": "Moving wall",
+}
+STEPS = (44, 356)
 RANKS = (1, 2, 3, 4, 8)
 
 
@@ -145,6 +157,52 @@ def training() -> str:
     return table([*header, "Peak MB, 1 rank", "Peak MB, 2 ranks", "Field error"], lines)
 
 
+def physics() -> str:
+    """The fit with a form and its peers. Geometric means over the seeds, and the worst bands."""
+    columns: list[tuple[str, Any, Any]] = [
+        *((key, gmean, small) for key in ("field", "flux", "output")),
+        ("coverage", min, "{:.0%}".format),
+        ("width", max, "{:.1f}".format),
+        ("training", np.mean, "{:.1f}".format),
+        ("query", np.mean, lambda seconds: f"{1e3 * seconds:.2f}"),
+    ]
+    lines = []
+    for name, title in FORMS.items():
+        groups: dict[tuple[int, str], list[dict]] = {}
+        for row in read(f"physics_{name}")["rows"]:
+            groups.setdefault((row["size"], row["method"]), []).append(row)
+        for index, ((size, method), rows) in enumerate(groups.items()):
+            shown = [
+                show(join([row[key] for row in rows])) if key in rows[0] else "-"
+                for key, join, show in columns
+            ]
+            lines.append([title * (index == 0), size, method, *shown])
+    header = ["Problem", "Solves", "Method", "Field", "Flux", "Output", "Coverage"]
+    return table([*header, "Half-width / error", "Training (s)", "Query (ms)"], lines)
+
+
+def physics_scale() -> str:
+    """The form's circuit against the solves of the p-Laplacian."""
+    lines = []
+    for steps in STEPS:
+        solve, query = read(f"physics_solve_{steps}"), read("physics_query")[str(steps)]
+        one, two = (read(f"physics_fit_{steps}_{ranks}") for ranks in (1, 2))
+        lines.append(
+            [
+                f"{2 * steps**2:,}",
+                f"{solve['solve']:.3g} s",
+                f"{1e3 * query:.2f} ms ({solve['solve'] / query:,.0f}x)",
+                one["info"]["quadrature_points"],
+                f"{one['cpu']:.0f} s",
+                f"{one['cpu'] / solve['solves']:.2f}",
+                f"{one['seconds'] / two['seconds']:.2f}",
+                small(two["field"]),
+            ]
+        )
+    header = ["Cells", "Solve", "One query", "Points", "`fit`, 1 rank", "/ the solves"]
+    return table([*header, "Speed-up on 2 ranks", "Field error"], lines)
+
+
 def messages() -> str:
     """Counted messages against their model."""
     lines = []
@@ -182,7 +240,17 @@ def adaptive() -> str:
 def write() -> None:
     """Replace what stands between each pair of markers."""
     text = PAGE.read_text()
-    for part in (overview, accuracy, speed, training, messages, options, adaptive):
+    for part in (
+        overview,
+        accuracy,
+        speed,
+        training,
+        physics,
+        physics_scale,
+        messages,
+        options,
+        adaptive,
+    ):
         start, end = f"<!-- {part.__name__} -->", "<!-- end -->"
         try:
             new = f"{start}\n{part()}\n{end}"

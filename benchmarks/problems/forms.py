@@ -42,7 +42,10 @@ class FormProblem(Problem):
         u: Its unknown.
         bcs: Its conditions.
         physics: All of those.
+        incomplete: Whether the physics lacks a term of F.
     """
+
+    incomplete = False
 
     def begin(
         self,
@@ -101,21 +104,28 @@ class FormProblem(Problem):
         return self.u.copy(), wgp.port_fluxes(self.space, self.F)
 
     def recorded(self, inputs: list[dict[str, Any]]) -> wgp.Dataset:
-        """A dataset with the physics."""
+        """A dataset with the physics, which may lack a term of the solves'."""
         data = wgp.Dataset(self.space, periodic=self.periodic, physics=self.physics)
         for point in inputs:
-            self.run(**point)
-            data.record()
+            if self.incomplete:
+                data.add(*self.solve(**point), **point)
+            else:
+                self.run(**point)
+                data.record()
         return data
 
 
 class ThermalBlock(FormProblem):
-    """Nine conductivities. With ``extra``, the true one has ``extra * u`` more than the form's."""
+    """Nine conductivities.
+
+    The solves may have terms that the physics lacks: ``extra * u`` in the conductivity, and a sink
+    ``leak * u`` in the middle block.
+    """
 
     parameters = {f"k{i}": (0.1, 1.0) for i in range(9)}
     boundary = {"left": (1.0, 2.0), "right": 0.0}
 
-    def __init__(self, comm: MPI.Comm, n: int = 48, extra: float = 0.0) -> None:
+    def __init__(self, comm: MPI.Comm, n: int = 48, extra: float = 0.0, leak: float = 0.0) -> None:
         domain = mesh.create_unit_square(comm, n, n)
         v = self.begin(domain, {"left": box(0), "right": box(1)})
         cells = np.arange(len(self.space.volumes), dtype=np.int32)
@@ -124,6 +134,8 @@ class ThermalBlock(FormProblem):
         self.flow = ufl.dot(ufl.grad(self.u), ufl.grad(v))
         F = sum(self.constants[f"k{i}"] * self.flow * self.dx(i) for i in range(9))
         true = F + extra * self.u * self.flow * self.dx if extra else F
+        true = true + leak * self.u * v * self.dx(4) if leak else true
+        self.incomplete = bool(extra or leak)
         self.finish(true, self.fixed(["left", "right"]), NEWTON if extra else LINEAR)
         self.physics = self.declare(F)
 
