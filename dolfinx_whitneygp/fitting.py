@@ -26,16 +26,17 @@ from dolfinx_whitneygp.training.time.steps import prepare_steps
 def fit(
     data: Dataset,
     *,
+    method: str = "auto",
     seed: int = 0,
     partitions: int | None = None,
-    basis: str = "auto",
-    kernel: str = "linear",
+    basis: str | None = None,
+    kernel: str | None = None,
     inputs: str | None = None,
     flux_scale: str = "auto",
-    optimizer: str = "soap",
+    optimizer: str | None = None,
     steps: int = 2000,
-    bilevel_steps: int = 0,
-    dropout: float = 0.05,
+    bilevel_steps: int | None = None,
+    dropout: float | None = None,
     device: str = "cpu",
     petsc_options: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
@@ -46,6 +47,10 @@ def fit(
 
     Args:
         data: The solves.
+        method: Sets ``basis``, ``kernel``, ``optimizer``, ``bilevel_steps`` and ``dropout``, where
+            they are not given. ``"auto"``: to ``"auto"``, ``"linear"``, ``"soap"``, 0 and 0.05.
+            ``"paper"``: to ``"network"``, ``"independent"``, ``"shampoo"``, 200 and 0.1, which is
+            the method of Zhang et al. That is slower, and on smooth problems less accurate.
         seed: Seeds the validation folds and the network.
         partitions: Size of the partition of unity, 2 to 32, or with a form at most so many
             states, up to 256. By default the data decide.
@@ -79,19 +84,19 @@ def fit(
     if not isinstance(data, Dataset):
         raise TypeError(f"fit needs a Dataset, not {type(data).__name__}.")
     comm = data.space.comm
-    inputs = inputs or ("boundary" if kernel == "linear" else "endpoint")
     with collective(comm):
-        options = Options(
-            seed,
-            partitions,
-            basis,
-            kernel,
-            inputs,
-            flux_scale,
-            optimizer,
-            steps,
-            bilevel_steps,
-            dropout,
+        options = Options.of(
+            method,
+            seed=seed,
+            partitions=partitions,
+            basis=basis,
+            kernel=kernel,
+            inputs=inputs,
+            flux_scale=flux_scale,
+            optimizer=optimizer,
+            steps=steps,
+            bilevel_steps=bilevel_steps,
+            dropout=dropout,
         )
         options.check_form(data.binding is not None)
         options.check_size(len(data), partitions or 2, len(data.space.ports))
@@ -113,6 +118,7 @@ def fit(
             )
             run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
             model = Surrogate((train_system if system else train)(run, samples, data.space))
+    model.info.update(run.info)
     if reason := model.info.get("fallback"):
         warnings.warn(
             f"The model is from the data alone. The form cannot be used: {reason}.", stacklevel=2

@@ -3,6 +3,8 @@
 The 0-forms are the rows of W. The 1-form between partitions i < j has the flux
 ``W_iL W_jR - W_jL W_iR`` through a facet from cell L to cell R; that of partition i on a port has
 the flux ``W_iL`` through the port's facets. Interior forms come first, then port by port.
+
+W may have leading axes, which the results share. A batch of solves then costs one reduction.
 """
 
 from __future__ import annotations
@@ -42,37 +44,40 @@ class Operators(NamedTuple):
     @property
     def measures(self) -> torch.Tensor:
         """Integral of each 0-form: its geometric embedding."""
-        return self.M0.sum(1)
+        return self.M0.sum(-1)
 
 
 def one_forms(space: FineSpace, W: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """Facet fluxes of the 1-forms, ``(edges, facets)``, and the jumps of W. Collective."""
     left, right = product(space.complex.matrices.left, W), product(space.complex.matrices.right, W)
-    forms = [left[i] * right[i + 1 :] - left[i + 1 :] * right[i] for i in range(len(W) - 1)]
+    forms = [
+        left[..., i - 1 : i, :] * right[..., i:, :] - left[..., i:, :] * right[..., i - 1 : i, :]
+        for i in range(1, W.shape[-2])
+    ]
     for dofs in space.complex.port_dofs:
         index = torch.from_numpy(dofs.astype(np.int64))
-        forms.append(torch.zeros_like(left).index_copy_(1, index, left[:, index]))
-    return torch.cat(forms), left - right
+        forms.append(torch.zeros_like(left).index_copy_(-1, index, left[..., index]))
+    return torch.cat(forms, -2), left - right
 
 
 def assemble(space: FineSpace, W: torch.Tensor) -> Operators:
     """The operators of W, differentiable by it. Collective."""
     fine = space.complex.matrices
     forms, jumps = one_forms(space, W)
-    surface, totals, traces = forms.new_zeros(len(forms), len(forms)), [], []
+    surface, totals, traces = forms.new_zeros(*forms.shape[:-1], forms.shape[-2]), [], []
     for port, dofs, area in zip(space.ports.values(), space.complex.port_dofs, space.complex.areas):
-        on_port, areas = forms[:, dofs], torch.from_numpy(fine.areas[dofs])
-        totals.append(on_port.sum(1))
-        traces.append(jumps[:, dofs] @ areas / area)
+        on_port, areas = forms[..., dofs], torch.from_numpy(fine.areas[dofs])
+        totals.append(on_port.sum(-1))
+        traces.append(jumps[..., dofs] @ areas / area)
         if port.resistance:
-            surface = surface + port.resistance * (on_port / areas) @ on_port.T
+            surface = surface + port.resistance * (on_port / areas) @ on_port.mT
     parts = (
-        (W * torch.from_numpy(space.volumes)) @ W.T,
-        product(fine.mass, forms) @ forms.T,
-        jumps @ forms.T,
-        torch.stack(totals),
+        (W * torch.from_numpy(space.volumes)) @ W.mT,
+        product(fine.mass, forms) @ forms.mT,
+        jumps @ forms.mT,
+        torch.stack(totals, -2),
         surface,
-        torch.stack(traces),
+        torch.stack(traces, -2),
         forms @ torch.from_numpy(fine.moments).T,
     )
     return Operators(*reduce(space.comm, *parts))
@@ -96,28 +101,39 @@ def diffusion(
     space: FineSpace, operators: Operators, conductivity: float
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """``Lambda = eps A M1^-1 A^T`` with ``A = [D; -R]``, and ``eps A M1^-1``, on the open edges."""
-    edges, ports = open_edges(space, len(operators.M0))
-    A = torch.cat([operators.D, -operators.R[ports]])[:, edges]
-    A = A - A.mean(0)  # its columns sum to zero but for round-off
-    mass = (operators.M1 + conductivity * operators.surface)[edges][:, edges]
-    scale = (mass.diagonal() + 1e-16 * mass.diagonal().max()).rsqrt()
-    scaled = scale[:, None] * mass * scale + _RIDGE * torch.eye(len(mass), dtype=mass.dtype)
-    response = conductivity * torch.linalg.solve(scaled, (A * scale).T).T * scale
-    laplacian = response @ A.T
-    laplacian = (laplacian + laplacian.T) / 2
+    edges, ports = open_edges(space, operators.M0.shape[-1])
+    A = torch.cat([operators.D, -operators.R[..., ports, :]], -2)[..., edges]
+    A = A - A.mean(-2, keepdim=True)  # its columns sum to zero but for round-off
+    mass = (operators.M1 + conductivity * operators.surface)[..., edges, :][..., edges]
+    diagonal = mass.diagonal(0, -2, -1)[..., None, :]
+    scale = (diagonal + 1e-16 * diagonal.amax(-1, keepdim=True)).rsqrt()
+    scaled = scale.mT * mass * scale + _RIDGE * _identity(mass)
+    response = conductivity * torch.linalg.solve(scaled, (A * scale).mT).mT * scale
+    laplacian = response @ A.mT
+    laplacian = (laplacian + laplacian.mT) / 2
     # A weak leak between all terminals keeps the circuit solvable if partitions coincide.
-    centred = torch.eye(len(A), dtype=A.dtype) - 1 / len(A)
-    return laplacian + 1e-7 * laplacian.trace() / len(A) * centred, response
+    centred = _identity(laplacian) - 1 / A.shape[-2]
+    return laplacian + 1e-7 * _mean_diagonal(laplacian) * centred, response
 
 
-def project(
-    space: FineSpace, W: torch.Tensor, u: torch.Tensor, anchor: torch.Tensor
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """The state of the L2 projection of ``u`` on W, and M0 over the domain's measure. Collective.
-
-    A ridge pulls the state towards ``anchor``, so an ill-conditioned M0 cannot inflate it.
-    """
+def normal_equations(
+    space: FineSpace, W: torch.Tensor, u: torch.Tensor, state: torch.Tensor
+) -> list[torch.Tensor]:
+    """M0, and ``u - state W`` tested with W, both over the domain's measure. Collective."""
     weighted = W * torch.from_numpy(space.volumes / space.complex.volume)
-    mass, misfit = reduce(space.comm, weighted @ W.T, weighted @ (u - anchor @ W))
-    ridge = 1e-4 * mass.trace() / len(W) * torch.eye(len(W), dtype=W.dtype)
-    return anchor + torch.linalg.solve(mass + ridge, misfit), mass
+    rest = u[..., None, :] - state[..., None, :] @ W
+    return reduce(space.comm, weighted @ W.mT, (weighted @ rest.mT)[..., 0])
+
+
+def ridge_solve(mass: torch.Tensor, misfit: torch.Tensor, ridge: float = 1e-4) -> torch.Tensor:
+    """``mass^-1 misfit``. The ridge is relative, and keeps the result small if M0 is singular."""
+    shifted = mass + ridge * _mean_diagonal(mass) * _identity(mass)
+    return torch.linalg.solve(shifted, misfit[..., None])[..., 0]
+
+
+def _identity(like: torch.Tensor) -> torch.Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype)
+
+
+def _mean_diagonal(matrix: torch.Tensor) -> torch.Tensor:
+    return matrix.diagonal(0, -2, -1).mean(-1)[..., None, None]

@@ -1,4 +1,9 @@
-"""The paper's bilevel stage: the flux law and the transformer take turns."""
+"""The paper's bilevel stage: the flux law and the transformer take turns.
+
+A step finds the states by least squares, solves the inner problem for the law, and takes an Adam
+step on its kernel. The outer loss is the misfit of the circuit's answer to each solve, by the law
+of the other solves: a solve's own law interpolates it, and would leave nothing to learn.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +12,25 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from dolfinx_whitneygp.circuit.laws import Site
 from dolfinx_whitneygp.circuit.wiring import Wiring
 from dolfinx_whitneygp.coarse import whitney
+from dolfinx_whitneygp.coarse.products import reduce
+from dolfinx_whitneygp.gp.schur import DIRECT_ROWS
 from dolfinx_whitneygp.parallel import collective
-from dolfinx_whitneygp.training.coarsen import Coarse, embed
+from dolfinx_whitneygp.training.coarsen import Coarse, best_anchored, embed
 from dolfinx_whitneygp.training.inner import Inner, edge_inputs
-from dolfinx_whitneygp.training.law import carried, port_sizes
+from dolfinx_whitneygp.training.law import MANY_DECADES, carried, port_sizes
+from dolfinx_whitneygp.training.logarithm import log_factors
 from dolfinx_whitneygp.training.regress import blank_kernel
+from dolfinx_whitneygp.training.samples import Samples
 from dolfinx_whitneygp.training.warm_up import NetworkFit
 
-_SOLVES = 32  # in a step
+_SOLVES = 64  # in a step
+_PAIRS = 2**17  # of a solve and a cell, whose activations are held at once
+_RATE = 0.15  # of the optimiser's full rate
 
 
 class Bilevel:
@@ -26,46 +38,49 @@ class Bilevel:
 
     def __init__(self, network: NetworkFit, coarse: Coarse) -> None:
         self._network, self._coarse, self._linear = network, coarse, network.regressed.basis.linear
-        samples = network.samples
-        self._wiring = Wiring(samples.inputs, coarse.diffusion, port_sizes(samples.flux))
-        self._values, self._currents = carried(self._wiring, coarse.query, samples.flux)
-        self._currents -= coarse.query.current
-        sizes = self._wiring.partitions, len(coarse.diffusion.mean)
-        self._edges = edge_inputs(network.run.options, samples, *sizes, self._linear)
+        samples, options = network.samples, network.run.options
+        s = _factors(samples, options.flux_scale)
+        self._rows = np.flatnonzero(np.isfinite(s))
+        sizes = port_sizes((samples.flux / s)[self._rows])
+        self._wiring = Wiring(samples.inputs, coarse.diffusion, sizes)
+        self._values, currents = carried(self._wiring, coarse.query, samples.flux)
+        self._currents = currents / s - coarse.query.current
+        n, terminals = self._wiring.partitions, len(coarse.diffusion.mean)
+        self._edges = edge_inputs(options, samples, n, terminals, self._linear)
+        self._solves = min(_SOLVES, DIRECT_ROWS // terminals) if self._edges else _SOLVES
         self._adam: Any = None
 
     def loss(self, step: int) -> torch.Tensor:
         """Solve the inner problem, step its hyperparameters, and give this rank's outer loss."""
-        network, n = self._network, self._wiring.partitions
-        rows = network.draw(step, np.arange(len(self._values)), max(_SOLVES, 2 * n))
-        laplacians, states, embeddings, misfit = self.coarse(rows)
-        potentials = torch.cat([states, torch.from_numpy(self._values[rows])], dim=1)
-        unexplained = torch.from_numpy(self._currents[rows]) - _apply(laplacians, potentials)
-        site = Site(network.samples.points.take(rows), embeddings)
-        with collective(network.run.comm):
-            learnt = self.inner(site, potentials.detach().numpy(), unexplained.detach().numpy())
-        return self.outer(rows, laplacians, unexplained - torch.from_numpy(learnt), states, misfit)
-
-    def coarse(self, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor, np.ndarray, Any]:
-        """Lambda, projected states and embeddings of the solves, and their field misfit."""
         network, space = self._network, self._network.samples.space
-        W, anchors, fields = (part.cpu() for part in network.evaluate(rows, slice(None)))
-        operators = [whitney.assemble(space, w) for w in W]
-        laplacians = [whitney.diffusion(space, o, self._coarse.conductivity)[0] for o in operators]
-        states = [whitney.project(space, *solve)[0] for solve in zip(W, fields, anchors)]
+        rows = np.sort(network.draw(step, self._rows, self._solves))
+        W, anchors, fields = self._evaluate(rows)
+        drive = network.regressed.basis.parts.responses.drive(network.samples.points.take(rows))
+        equations = whitney.normal_equations(space, W, fields, anchors)
+        states = best_anchored(torch.from_numpy(drive), anchors, *equations)
+        operators = whitney.assemble(space, W)
+        # Each solve's own Lambda is too rough in z for a law to follow, and the steps then diverge.
+        laplacian = whitney.diffusion(space, operators, self._coarse.conductivity)[0].mean(0)
+        potentials = torch.cat([states, torch.from_numpy(self._values[rows])], dim=1)
+        targets = torch.from_numpy(self._currents[rows]) - potentials @ laplacian
+        site = Site(network.samples.points.take(rows), embed(space, operators))
+        with collective(space.comm):
+            residual = targets - self.inner(site, potentials.detach().numpy(), targets)
 
-        def misfit(solved: torch.Tensor) -> torch.Tensor:
-            errors = [(s[:, :, None] * W).sum(1) - fields for s in (solved, anchors)]
-            parts = [network.misfit(rows, slice(None), e.to(network.run.device)) for e in errors]
-            return torch.stack(parts).mean().cpu()
+        # The states that balance, with the learnt currents fixed.
+        n = self._wiring.partitions
+        change = torch.linalg.solve(laplacian[:n, :n], residual[:, :n], left=False)
+        flux = (residual[:, n:] - change @ laplacian[:n, n:]) / self._wiring.size
+        errors = ((states + change)[..., None] * W).sum(1) - fields
+        misfit = network.misfit(rows, slice(None), errors.to(network.run.device)).cpu()
+        squares = reduce(space.comm, misfit)[0] + (flux**2).sum(1)
+        # A mean of norms: in one of squares, the solves that the law extrapolates to would rule.
+        return (squares + 1e-30).sqrt().mean() ** 2 / space.comm.size
 
-        embeddings = np.array([embed(space, o) for o in operators])
-        return torch.stack(laplacians), torch.stack(states), embeddings, misfit
-
-    def inner(self, site: Site, potentials: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """The recovered currents at the solves, after one Adam step on the hyperparameters."""
-        run, wiring = self._network.run, self._wiring
-        inner = Inner(self._edges, site, potentials, targets, wiring.size, wiring.partitions)
+    def inner(self, site: Site, potentials: np.ndarray, targets: torch.Tensor) -> torch.Tensor:
+        """Each solve's currents by the law of the others, after an Adam step on the kernel."""
+        run, wiring, given = self._network.run, self._wiring, targets.detach().numpy()
+        inner = Inner(self._edges, site, potentials, given, wiring.size, wiring.partitions)
         if self._adam is None:
             structure = "linear" if self._linear else "nonlinear"
             shared = blank_kernel(wiring.inputs, structure, "rbf", site.points.features.shape[1])
@@ -78,28 +93,37 @@ class Bilevel:
             self._adam.step()
             self._theta.clamp_(*torch.from_numpy(self._kernel.table[:, 2:].T))
         law = inner.solve(run.solver, dataclasses.replace(self._kernel, theta=self._theta.numpy()))
-        return law.currents(law.site(site.points, site.embedding), potentials)
+        return targets - inner.left_out(law, targets)
 
-    def outer(
-        self,
-        rows: np.ndarray,
-        laplacians: torch.Tensor,
-        residual: torch.Tensor,
-        states: torch.Tensor,
-        misfit: Any,
-    ) -> torch.Tensor:
-        """Field and flux misfits of the states that balance, with the learnt currents fixed."""
-        n, comm = self._wiring.partitions, self._network.run.comm
-        change = torch.linalg.solve(laplacians[:, :n, :n], residual[:, :n])
-        flux = (residual[:, n:] - _apply(laplacians[:, n:, :n], change)) / self._wiring.size
-        return misfit(states + change) + (flux**2).sum(1).mean() / comm.size
+    def _evaluate(self, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """`NetworkFit.evaluate` on all cells, brought to the host, where PETSc's matrices are."""
+
+        def piece(cells: slice) -> list[torch.Tensor]:
+            return [part.cpu() for part in self._network.evaluate(rows, cells)]
+
+        count, size = len(self._network.samples.space.volumes), _PAIRS // len(rows)
+        if count <= size:
+            pieces = [piece(slice(None))]
+        else:  # the backward pass makes each piece's activations again
+            cuts = [slice(start, start + size) for start in range(0, count, size)]
+            pieces = [checkpoint(piece, cells, use_reentrant=False) for cells in cuts]
+        W, anchors, fields = zip(*pieces)
+        return torch.cat(W, -1), anchors[0], torch.cat(fields, -1)
 
 
-def _apply(matrices: torch.Tensor, vectors: torch.Tensor) -> torch.Tensor:
-    return (matrices @ vectors[..., None])[..., 0]
+def _factors(samples: Samples, scale: str) -> np.ndarray:
+    """The factor s, ``(solves, 1)``; NaN where a solve says nothing of it."""
+    for logs in log_factors(samples, scale == "log").values() if scale != "linear" else ():
+        if scale == "log" or np.nanmax(logs) - np.nanmin(logs) > MANY_DECADES:
+            return np.exp(logs)[:, None]
+    return np.ones((len(samples.x), 1))
 
 
 def train_bilevel(network: NetworkFit, coarse: Coarse) -> None:
     """Collective."""
+
+    def rate(done: float) -> float:
+        return _RATE * min(0.1 + done / 0.1, 1 - done)
+
     options, loss = network.run.options, Bilevel(network, coarse).loss
-    network.train("bilevel", options.bilevel_steps, loss, lambda t: 0.02 * (1 - t), options.steps)
+    network.train("bilevel", options.bilevel_steps, loss, rate, options.steps)

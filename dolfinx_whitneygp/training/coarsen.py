@@ -26,6 +26,7 @@ from dolfinx_whitneygp.training.samples import Samples
 
 _OPERATOR_SAMPLES = 64
 _OPERATOR_FORMS = 2000  # Whitney forms assembled in all
+_ANCHOR_RIDGE = 1e-6  # keeps the anchors where they were, if partitions coincide
 
 
 @dataclass
@@ -72,14 +73,34 @@ def estimate_conductivity(samples: Samples) -> float:
 
 def embed(space: FineSpace, operators: whitney.Operators) -> np.ndarray:
     """For each open edge: the measures of its two ends, and the integral of its form."""
-    count = len(operators.M0)
+    count = operators.M0.shape[-1]
     edges, ports = whitney.open_edges(space, count)
-    measures = np.append(
-        operators.measures.detach().numpy() / space.complex.volume, np.zeros(ports.sum())
-    )
-    moments = operators.moments.detach().numpy()[edges]
-    moments = moments / np.abs(moments).max(initial=1e-300)
-    return np.column_stack([*(measures[ends] for ends in edge_ends(count, len(measures))), moments])
+    measures = torch.nn.functional.pad(operators.measures.detach(), (0, int(ports.sum()))).numpy()
+    ends = np.column_stack(edge_ends(count, measures.shape[-1]))
+    moments = operators.moments.detach().numpy()[..., edges, :]
+    moments = moments / np.abs(moments).max((-2, -1), keepdims=True, initial=1e-300)
+    return np.concatenate([measures[..., ends] / space.complex.volume, moments], -1)
+
+
+def best_anchored(
+    drive: torch.Tensor, anchored: torch.Tensor, mass: torch.Tensor, misfit: torch.Tensor
+) -> torch.Tensor:
+    """The states of least field error, among those that are linear in the drive.
+
+    Each solve's own projection is nearer its field, but as rough in z as the network's error. No
+    law follows that, and one that sees the states learns to cancel the diffusion instead.
+
+    Args:
+        drive: ``(solves, fields)``, from `Responses.drive`.
+        anchored: Such states to start from, ``(solves, partitions)``.
+        mass: Each solve's, from `whitney.normal_equations` at those states.
+        misfit: Likewise.
+    """
+    drive = drive / drive.square().mean(0).sqrt().clamp_min(1e-300)
+    weighted = drive / (drive.square().mean(1, keepdim=True) + 0.1)  # errors are relative
+    matrix = torch.einsum("nk,nl,nij->kilj", weighted, drive, mass).flatten(2).flatten(0, 1)
+    shift = whitney.ridge_solve(matrix, (weighted.T @ misfit).flatten(), _ANCHOR_RIDGE)
+    return anchored + drive @ shift.reshape(drive.shape[1], -1)
 
 
 def coarsen(run: Run, samples: Samples, basis: Basis) -> Coarse:
@@ -102,12 +123,18 @@ def coarsen(run: Run, samples: Samples, basis: Basis) -> Coarse:
     reference = whitney.assemble(space, torch.from_numpy(mean))
     states, metric = [basis.states(points)], reference.M0.numpy() / space.complex.volume
     if basis.parts.network is not None:  # regressed partitions hold the snapshots exactly
-        projections = []
+        equations = []
         for row, (solve, level) in enumerate(zip(samples.solves, samples.inputs.level(samples.x))):
             arrays = basis(points.take(slice(row, row + 1))), solve.u - level, states[0][row]
-            projections.append(whitney.project(space, *map(torch.from_numpy, arrays)))
-        states.append(np.array([state.numpy() for state, _ in projections]))
-        metric = np.mean([mass.numpy() for _, mass in projections], axis=0)
+            equations.append(whitney.normal_equations(space, *map(torch.from_numpy, arrays)))
+        mass, misfit = map(torch.stack, zip(*equations))
+        anchored, metric = torch.from_numpy(states[0]), mass.mean(0).numpy()
+        if run.options.bilevel_steps:  # they train W for these states
+            drive = torch.from_numpy(basis.parts.responses.drive(points))
+            change = best_anchored(drive, anchored, mass, misfit) - anchored
+            anchored, misfit = anchored + change, misfit - (mass @ change[..., None])[..., 0]
+        projected = anchored + whitney.ridge_solve(mass, misfit)
+        states = [anchored.numpy(), projected.numpy()]
 
     def smooth(table: np.ndarray) -> Regression:
         """Smooth on purpose: the law learns what this misses, and could not learn noise."""

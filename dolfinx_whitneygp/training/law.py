@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.diffusion import Diffusion
 from dolfinx_whitneygp.circuit.equations import Equations, factor
 from dolfinx_whitneygp.circuit.inputs import Query
-from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeInputs, Site
+from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeLaw, Site
 from dolfinx_whitneygp.circuit.wiring import Wiring
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.dataset import BALANCED
@@ -23,7 +24,7 @@ from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.calibrate import calibrate, measure_imbalance
 from dolfinx_whitneygp.training.coarsen import Coarse, scaled
 from dolfinx_whitneygp.training.faint import FaintFit, faint_ports, fit_faint, relative_errors
-from dolfinx_whitneygp.training.inner import Inner, edge_inputs
+from dolfinx_whitneygp.training.inner import HEALTHY, STRETCHES, Inner, edge_inputs
 from dolfinx_whitneygp.training.logarithm import log_factors
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.samples import Samples
@@ -33,8 +34,7 @@ _SOLVED = 1e-7  # held-out error below which nothing more is tried
 _POOR = 1e-3  # held-out error above which a linear problem is doubted
 _WEAK = 0.1  # of the largest port's flux
 _MOST_WEAK = 6
-_MANY_DECADES = np.log(1e3)
-_HEALTHY = 0.05  # least eigenvalue of the Newton matrix relative to diffusion
+MANY_DECADES = np.log(1e3)
 _MOST_ROUND_OFF = 1e-9  # of a port's flux; a larger misfit is the law's, and the folds see it
 _MOST_PRECISION = 1e-5  # over decades, the relative error that round-off may explain
 _PROBES = 64  # solves on which the round-off is measured
@@ -53,6 +53,7 @@ class Candidate:
         varying: Whether the coarse operators follow the inputs, or are their mean.
         states: Which of `Coarse.states` the law is fitted to.
         faint: The ports with a logarithmic scale of their own.
+        stretch: Of a kernel by edge along the states.
     """
 
     kernels: tuple[Any, ...] = ()
@@ -63,6 +64,7 @@ class Candidate:
     varying: bool = False
     states: int = 0
     faint: tuple[FaintFit, ...] = ()
+    stretch: float = 1.0
 
     @property
     def all_kernels(self) -> list[Any]:
@@ -97,8 +99,8 @@ class LawFit:
     def __init__(self, run: Run, samples: Samples, coarse: Coarse, linear: bool) -> None:
         self._run, self._samples, self._coarse, self._linear = run, samples, coarse, linear
         self._all = np.arange(len(samples.x))
-        sizes = len(coarse.metric), len(coarse.diffusion.mean)
-        self._edges: EdgeInputs | None = edge_inputs(run.options, samples, *sizes, linear)
+        self._by_edge = run.options.by_edge
+        self._uses_states = run.options.inputs != "boundary"
         #: What the circuit is validated against. It cannot learn an imbalance; the band adds that.
         self._flux = samples.flux.copy()
         if samples.imbalance > BALANCED:
@@ -111,12 +113,12 @@ class LawFit:
         run, samples = self._run, self._samples
         run.stage("flux law")
         candidate, error = self._choose_scale()
-        if self._edges is None and error > _SOLVED and (weak := self._weak_ports()):
+        if not self._by_edge and error > _SOLVED and (weak := self._weak_ports()):
             variant = self._tuned("law with weak ports", dataclasses.replace(candidate, weak=weak))
             if (other := self._error(variant)) < _CLEARLY * error:
                 candidate, error = variant, other
         options = [(1.0, True), (0.1, True)] if self._coarse.diffusion.root else []
-        if self._edges is not None:
+        if self._by_edge:
             options += [(0.1, False), (10.0, False)]
         variants = [dataclasses.replace(candidate, diffusion=d, varying=v) for d, v in options]
         if len(self._coarse.states) > 1:
@@ -131,6 +133,8 @@ class LawFit:
             )
         if run.options.flux_scale != "linear" and faint_ports(samples):
             candidate = self._with_faint_ports(candidate)
+        if self._uses_states:
+            run.info["state_stretch"] = candidate.stretch
         run.stage("calibration")
         with collective(run.comm):
             equations = self._build(candidate, self._all, 0)
@@ -165,8 +169,7 @@ class LawFit:
     def _choose_scale(self) -> tuple[Candidate, float]:
         run, samples = self._run, self._samples
         scale = run.options.flux_scale
-        best = self._tuned("law", Candidate())
-        error = self._error(best)
+        best, error = self._solvable("law", Candidate())
         if scale == "linear" or (scale == "auto" and error < _SOLVED):
             return best, error
         linear = self._linear and best.kernels[0].structure == "linear"
@@ -174,7 +177,7 @@ class LawFit:
         for name, logs in log_factors(samples, forced).items():
             candidate, other = self._on_log_scale(name, logs, "linear" if linear else "nonlinear")
             # Over many decades, only a logarithmic scale has honest bands at both ends.
-            wide = np.nanmax(logs) - np.nanmin(logs) > _MANY_DECADES
+            wide = np.nanmax(logs) - np.nanmin(logs) > MANY_DECADES
             if linear and wide and other > _POOR:  # a power law has a field linear in the drives
                 power, its = self._on_log_scale(f"power {name}", logs, "nonlinear")
                 candidate, other = (power, its) if its < 0.1 * other else (candidate, other)
@@ -187,8 +190,26 @@ class LawFit:
         samples, known = self._samples, np.isfinite(logs)
         data = constant_trend(samples.points.take(known)), logs[known, None]
         kernel = regress.search(self._run, f"log {name}", samples.inputs, *data, [structure])
-        candidate = self._tuned(f"law on log {name}", Candidate(logs=logs, log_kernel=kernel))
-        return candidate, self._error(candidate)
+        return self._solvable(f"law on log {name}", Candidate(logs=logs, log_kernel=kernel))
+
+    def _solvable(self, name: str, candidate: Candidate) -> tuple[Candidate, float]:
+        """The candidate tuned at the least stretch that solves, and its error."""
+        for stretch in STRETCHES if self._uses_states else STRETCHES[:1]:
+            stage = name if stretch == 1 else f"{name} stretched by {stretch:g}"
+            tuned = self._tuned(stage, dataclasses.replace(candidate, stretch=stretch))
+            if np.isfinite(error := self._error(tuned)):
+                break
+        return tuned, error
+
+    def _well_posed(self, candidate: Candidate) -> bool:
+        """A quick test before the folds, where each solve that fails is slow. Collective."""
+        run, samples = self._run, self._samples
+        with collective(run.comm):
+            inner, wiring, _ = self._inner(candidate, self._all, 0)
+            law, known = inner.solve(run.solver, candidate.kernels[0]), wiring.known
+            assert isinstance(law, EdgeLaw) and isinstance(known, Diffusion)
+            verdict = inner.well_posed(law, known.laplacian(samples.points), samples.unit)
+        return run.comm.bcast(verdict)
 
     def _with_faint_ports(self, candidate: Candidate) -> Candidate:
         """The candidate, with a scale of its own for each port whose relative error that halves."""
@@ -211,7 +232,7 @@ class LawFit:
         run, samples = self._run, self._samples
         with collective(run.comm):
             inner = self._inner(candidate, self._all, 0)[0]
-        if self._edges is None:
+        if not self._by_edge:
             # Fields say more about linearity than a few totals do, so their verdict weighs heavily.
             given = samples.inputs, samples.points
             lead = 5.0 if self._linear else regress.LEAD
@@ -246,15 +267,13 @@ class LawFit:
         targets = currents / s - diffusive - query.current
         sizes = np.append(np.full(wiring.partitions, wiring.size), wiring.sizes[wiring.open])
         site = Site(points, diffusion.embeddings(points))
-        return (
-            Inner(self._edges, site, potentials, targets, sizes, wiring.partitions),
-            wiring,
-            logarithm,
-        )
+        shape = wiring.partitions, len(sizes)
+        edges = edge_inputs(self._run.options, samples, *shape, self._linear, candidate.stretch)
+        return Inner(edges, site, potentials, targets, sizes, wiring.partitions), wiring, logarithm
 
     def _retuned(self, candidate: Candidate) -> Candidate:
         """A variant of a tuned candidate, with its kernels adjusted to its own targets."""
-        steps = regress.RETUNE if self._edges is None else regress.STEPS
+        steps = regress.STEPS if self._by_edge else regress.RETUNE
         parts = self._inner(candidate, self._all, 0)[0].split(list(candidate.weak))
         return dataclasses.replace(candidate, kernels=_tune(parts, candidate.kernels, steps))
 
@@ -311,7 +330,7 @@ class LawFit:
             errors[:, equations.wiring.fixed] = 0
             miss = solution.state - coarse.states[-1][held]
             state = np.sqrt(np.abs(((miss @ coarse.metric) * miss).sum(1)))
-            state[equations.stability(solution) < _HEALTHY] = np.inf
+            state[equations.stability(solution) < HEALTHY] = np.inf
             table = np.column_stack([errors, np.sqrt(variance), state])
             table[
                 ~regress.estimable(samples.points.features[kept], samples.points.features[held])
@@ -327,8 +346,15 @@ class LawFit:
         return errors, deviations, table[:, -1]
 
     def _error(self, candidate: Candidate) -> float:
-        """Mean held-out error of fluxes and states, each relative; a failed solve counts as 1."""
+        """Mean held-out error of fluxes and states, each relative; a failed solve counts as 1.
+
+        It is infinite if a law of the states fails at all: another stretch will do better.
+        """
+        if self._uses_states and not self._well_posed(candidate):
+            return np.inf
         errors, _, states = self._held_out(candidate, 0)
+        if self._uses_states and np.isinf(states).any():
+            return np.inf
         flux, checked = self._samples.flux, ~np.isnan(states)
         weights = 1 / port_sizes(flux)
         sizes = np.linalg.norm(flux * weights, axis=1)

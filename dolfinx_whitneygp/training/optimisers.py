@@ -40,8 +40,9 @@ class Optimiser:
     def gradient(self, loss: torch.Tensor) -> tuple[float, np.ndarray]:
         """The sum of the ranks' losses, and its gradient, in one message. Collective."""
         parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        flat = torch.cat([loss.detach().reshape(1), *(part.reshape(-1) for part in parts)])
-        summed = total(self._comm, flat.cpu().numpy())
+        flat = torch.cat([part.reshape(-1) for part in parts]).cpu().numpy()
+        # The bilevel stage's loss is on the host, wherever the parameters are.
+        summed = total(self._comm, np.append(loss.item(), flat))
         return float(summed[0]), summed[1:]
 
     def step(self, loss: torch.Tensor, rate: float) -> float:
@@ -70,9 +71,10 @@ class Optimiser:
                 holder[key] = value
 
     def _apply(self, gradient: np.ndarray, rate: float) -> None:
-        parts = torch.from_numpy(gradient).split([p.numel() for p in self.parameters])
+        flat = torch.from_numpy(gradient).to(self.parameters[0])
+        parts = flat.split([parameter.numel() for parameter in self.parameters])
         for parameter, part in zip(self.parameters, parts):
-            parameter.grad = part.reshape(parameter.shape).to(parameter.device)
+            parameter.grad = part.reshape(parameter.shape)
         self._inner.param_groups[0]["lr"] = rate * self._rate
         self._inner.step()
 

@@ -25,6 +25,24 @@ from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.parallel import collective, thread_share
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 
+#: What each ``method`` of `fit` sets, unless the caller does.
+_METHODS: dict[str, dict[str, Any]] = {
+    "auto": {
+        "basis": "auto",
+        "kernel": "linear",
+        "optimizer": "soap",
+        "bilevel_steps": 0,
+        "dropout": 0.05,
+    },
+    "paper": {
+        "basis": "network",
+        "kernel": "independent",
+        "optimizer": "shampoo",
+        "bilevel_steps": 200,
+        "dropout": 0.1,
+    },
+}
+
 
 class _Bar(tqdm):
     """A bar without tqdm's lasting thread and its lock, which fixes multiprocessing's method."""
@@ -50,6 +68,16 @@ class Options:
     bilevel_steps: int
     dropout: float
 
+    @classmethod
+    def of(cls, method: str, **given: Any) -> Options:
+        """The options ``given``, with the method's own for those that are None."""
+        check_choice("method", method, tuple(_METHODS))
+        given |= {name: value for name, value in _METHODS[method].items() if given[name] is None}
+        given["inputs"] = given["inputs"] or (
+            "boundary" if given["kernel"] == "linear" else "endpoint"
+        )
+        return cls(**given)
+
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0, 2**62)
         check_choice("basis", self.basis, ("auto", "regression", "hybrid", "network", "form"))
@@ -62,14 +90,17 @@ class Options:
         if not 0 <= self.dropout < 1:
             raise ValueError(f"dropout={self.dropout} must be at least 0 and below 1.")
         if self.bilevel_steps and self.basis == "regression":
-            raise ValueError('The bilevel stage trains the network: drop basis="regression".')
+            raise ValueError(
+                'The bilevel stage trains the network: drop basis="regression", or give '
+                "bilevel_steps=0."
+            )
 
     def check_form(self, given: bool) -> None:
         """Refuse what needs a form if none is ``given``, or if other options rule it out."""
         if self.basis == "form" and not (given and self.tries_form):
             raise ValueError(
                 'basis="form" needs a Dataset with physics, and the default kernel, inputs, '
-                "flux_scale and bilevel_steps."
+                'flux_scale and bilevel_steps, which method="paper" changes.'
             )
         if self.partitions is not None:
             most = MAX_MODES if given and self.tries_form else MAX_PARTITIONS
@@ -115,6 +146,7 @@ class Run:
         history: The losses of each stage.
         start: Kernels of an earlier fit, by stage, which replace a search.
         kernels: This fit's kernels, by stage.
+        info: What stages add to the model's.
     """
 
     comm: Any
@@ -126,6 +158,7 @@ class Run:
     history: dict[str, list[float]] = field(default_factory=dict)
     start: Mapping[str, Any] = field(default_factory=dict)
     kernels: dict[str, Any] = field(default_factory=dict)
+    info: dict[str, Any] = field(default_factory=dict)
 
     def seed(self, seed: int) -> None:
         """Seed the generators that `running` puts back. ``torch.manual_seed`` seeds every GPU."""
