@@ -17,7 +17,7 @@ def test_single_queries_equal_their_batch():
     batch = circuit.predict(**groups)
     for row, point in enumerate(points):
         p = pickle.loads(pickle.dumps(circuit.predict(**point)))
-        assert type(p).__name__ == "_Single" and not p.outside
+        assert type(p).__name__ == "Single" and not p.outside
         assert abs(sum(p.flux.values())) < 1e-14
         for port in p.flux:
             assert p.flux[port] == pytest.approx(batch.flux[port][row], rel=1e-11, abs=1e-13)

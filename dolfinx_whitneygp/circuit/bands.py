@@ -12,6 +12,7 @@ from dolfinx_whitneygp.circuit.inputs import SINK, Query
 from dolfinx_whitneygp.circuit.laws import BoundaryLaw
 from dolfinx_whitneygp.circuit.outputs import Output
 from dolfinx_whitneygp.circuit.projection import Projection
+from dolfinx_whitneygp.circuit.shortcut import Shortcut
 from dolfinx_whitneygp.circuit.stepping import Path
 from dolfinx_whitneygp.errors import grouped
 from dolfinx_whitneygp.gp.calibration import Calibration
@@ -80,6 +81,7 @@ class Bands:
     Attributes:
         equations: The equations.
         calibration: The factor on their standard deviations.
+        shortcut: Answers the commonest query.
         inputs: The layout of a row of inputs.
         linear: Whether the fluxes were found linear in the drives.
         rows_at_once: How many queries fit in cache.
@@ -87,6 +89,7 @@ class Bands:
 
     def __init__(self, equations: Equations, calibration: Calibration) -> None:
         self.equations, self.calibration = equations, calibration
+        self.shortcut = Shortcut(equations, calibration)
         inputs = self.inputs = equations.wiring.inputs
         law, known = equations.law, equations.wiring.known
         regressions = [part.regression for part in equations.faint]

@@ -10,10 +10,9 @@ from dolfinx_whitneygp.circuit.answer import announce
 from dolfinx_whitneygp.circuit.bands import Bands
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs import SINK
-from dolfinx_whitneygp.circuit.prediction import Prediction
+from dolfinx_whitneygp.circuit.prediction import Prediction, Single
 from dolfinx_whitneygp.circuit.queries import read_query
 from dolfinx_whitneygp.circuit.simulation import Simulation, read_run, read_start
-from dolfinx_whitneygp.circuit.single import Shortcut
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.gp.calibration import Calibration
 
@@ -31,7 +30,7 @@ class Circuit:
 
     def __init__(self, equations: Equations, calibration: Calibration) -> None:
         self.bands = Bands(equations, calibration)
-        inputs, self._shortcut = self.bands.inputs, Shortcut(self.bands)
+        inputs = self.bands.inputs
         self.parameters, self.ports = (
             list(inputs.parameters),
             {k: kind for k, kind in inputs.ports.items() if k != SINK},
@@ -64,8 +63,9 @@ class Circuit:
         Warns:
             ExtrapolationWarning: If a query is outside what was trained.
         """
-        if (single := self._shortcut(parameters, boundary, source)) is not None:
-            return single
+        row = self.bands.shortcut.row(parameters, boundary, source)
+        if found := self.bands.shortcut(row):
+            return Single(self.bands, row, *found)
         query, shape = read_query(self.bands.equations.wiring, parameters, boundary, source)
         return announce(Prediction(self.bands, query, shape))
 

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.answer import Answer
+from dolfinx_whitneygp.circuit.answer import Answer, quantile
 from dolfinx_whitneygp.circuit.bands import Bands, Estimate
 from dolfinx_whitneygp.circuit.equations import Solution
 from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.circuit.queries import plain_query
 from dolfinx_whitneygp.errors import grouped
 
 
@@ -38,7 +39,11 @@ class Prediction(Answer):
             self._solution = bands.equations.solve(query)
         parts = [bands.estimate(*piece, linear and bands.linear) for piece in self._pieces()]
         reasons = [reason for _, found in parts for reason in found]
-        super().__init__(bands, Estimate.join([part for part, _ in parts]), shape, reasons)
+        estimate = Estimate.join([part for part, _ in parts])
+        plain = not shape and not any(map(np.count_nonzero, query[1:]))
+        if plain and (found := bands.shortcut(query.x[0].tolist())):  # to the digit, as `Single`
+            estimate = estimate._replace(flux=found[0][None], deviation=found[1][None])
+        super().__init__(bands, estimate, shape, reasons)
 
     def __repr__(self) -> str:
         if self._shape or self.bands.equations.wiring.scalars > 1:
@@ -122,6 +127,33 @@ class Prediction(Answer):
 
     def _collect(self, job: Callable[[Query, Solution], np.ndarray]) -> np.ndarray:
         return np.concatenate([job(*piece) for piece in self._pieces()])
+
+
+class Single(Prediction):
+    """The `Shortcut`'s answer. Whatever else is asked of it solves the circuit in full."""
+
+    def __init__(self, bands: Bands, row: list[float], flux: np.ndarray, std: np.ndarray) -> None:
+        self.bands, self._row, self._shape = bands, row, ()
+        self._numbers = flux.tolist(), std.tolist()
+        self.flux, self.std = (dict(zip(bands.labels, values)) for values in self._numbers)
+        self.outputs, self.outside, self.warnings = {}, False, []
+
+    def interval(self, port: str, level: float = 0.95) -> tuple[Any, Any]:
+        """``(low, high)`` for a flux."""
+        if (column := self.bands.columns.get(port)) is None:
+            return super().interval(port, level)
+        flux, half = self._numbers[0][column], quantile(level) * self._numbers[1][column]
+        return flux - half, flux + half
+
+    @cached_property
+    def _whole(self) -> Prediction:
+        x = np.array([self._row], dtype=float)
+        return Prediction(self.bands, plain_query(self.bands.equations.wiring, x), ())
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("estimate", "_query", "_solution"):
+            raise AttributeError(f"'Prediction' object has no attribute {name!r}")
+        return getattr(self._whole, name)
 
 
 def shifted(prediction: Any, step: dict[str, float]) -> Any:

@@ -1,23 +1,20 @@
 """One query in range of a linear circuit from data, in as few NumPy calls as it can take.
 
 Such a circuit's fluxes are a fixed linear map of its inputs and of the learnt currents. That map is
-read off the equations once. Whatever else is asked of the answer solves them in full.
+read off the equations once.
 """
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.answer import quantile
-from dolfinx_whitneygp.circuit.bands import Bands
 from dolfinx_whitneygp.circuit.diffusion import Diffusion
+from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.laws import BoundaryLaw
-from dolfinx_whitneygp.circuit.prediction import Prediction
-from dolfinx_whitneygp.circuit.queries import plain_query
+from dolfinx_whitneygp.gp.calibration import Calibration
 
 _NUMBERS = {float, int, np.float64}
 
@@ -25,9 +22,9 @@ _NUMBERS = {float, int, np.float64}
 class Shortcut:
     """Answers what it can, and gives None for the rest."""
 
-    def __init__(self, bands: Bands) -> None:
-        self._bands, equations, inputs = bands, bands.equations, bands.inputs
-        wiring, law, calibration = equations.wiring, equations.law, bands.calibration
+    def __init__(self, equations: Equations, calibration: Calibration) -> None:
+        wiring, law, inputs = equations.wiring, equations.law, equations.wiring.inputs
+        self._inputs, self._calibration = inputs, calibration
         spans = (inputs.high - inputs.low)[len(inputs.parameters) :]
         offsets = np.abs(inputs.low[len(inputs.parameters) :] - inputs.centre)
         self._usable = (
@@ -51,18 +48,21 @@ class Shortcut:
         self._valued = np.array([inputs.ports.get(k) == "value" for k in inputs.names]) * 1.0
         self._floors = equations.floor**2, calibration.round_off
 
-    def __call__(self, parameters: Any, boundary: Any, source: Any) -> Prediction | None:
-        """The prediction for plain numbers in range."""
-        bands, inputs, parameters = self._bands, self._bands.inputs, parameters or {}
+    def row(self, parameters: Any, boundary: Any, source: Any) -> list[Any]:
+        """The user's inputs in order, unchecked; empty if they are not plainly those."""
+        inputs, parameters = self._inputs, parameters or {}
         if not (self._usable and type(parameters) is type(boundary) is dict):
-            return None
+            return []
         if len(parameters) != len(inputs.parameters) or len(boundary) != len(inputs.driven):
+            return []
+        row = [*map(parameters.get, inputs.parameters), *map(boundary.get, inputs.driven)]
+        return [*row, 0.0 if source is None else source]
+
+    def __call__(self, row: list[Any]) -> tuple[np.ndarray, np.ndarray] | None:
+        """The fluxes and their standard deviations, for plain numbers in range."""
+        if not (row and self._usable):
             return None
-        row: list[Any] = [
-            *map(parameters.get, inputs.parameters),
-            *map(boundary.get, inputs.driven),
-        ]
-        row.append(0.0 if source is None else source)
+        inputs = self._inputs
         for value, (low, high) in zip(row, self._ends):
             if type(value) not in _NUMBERS or not (low <= value <= high and math.isfinite(value)):
                 return None
@@ -74,29 +74,5 @@ class Shortcut:
             flux += mean[0] @ self._by_current
             own = part.variance(points, cross) + part.noise(points) * part.kernel.noisy
             variance = variance + own * weights
-        deviation = np.sqrt(np.abs(variance)) * bands.calibration.at(points.coordinates[0])
-        return _Single(bands, x, flux.tolist(), np.maximum(deviation, self._floors[1]).tolist())
-
-
-class _Single(Prediction):
-    def __init__(self, bands: Bands, x: np.ndarray, flux: list[float], std: list[float]) -> None:
-        self.bands, self._x, self._shape = bands, x, ()
-        self.flux, self.std = dict(zip(bands.labels, flux)), dict(zip(bands.labels, std))
-        self.outputs, self.outside, self.warnings = {}, False, []
-        self._numbers = flux, std
-
-    def interval(self, port: str, level: float = 0.95) -> tuple[Any, Any]:
-        """See `Answer`."""
-        if (column := self.bands.columns.get(port)) is None:
-            return super().interval(port, level)
-        flux, half = self._numbers[0][column], quantile(level) * self._numbers[1][column]
-        return flux - half, flux + half
-
-    @cached_property
-    def _whole(self) -> Prediction:
-        return Prediction(self.bands, plain_query(self.bands.equations.wiring, self._x), ())
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("estimate", "_query", "_solution"):
-            raise AttributeError(f"'Prediction' object has no attribute {name!r}")
-        return getattr(self._whole, name)
+        deviation = np.sqrt(np.abs(variance)) * self._calibration.at(points.coordinates[0])
+        return flux, np.maximum(deviation, self._floors[1])
