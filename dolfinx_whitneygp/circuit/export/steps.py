@@ -12,8 +12,8 @@ from dolfinx_whitneygp.circuit.export import form
 from dolfinx_whitneygp.circuit.export.derivative import derivative, variable
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.tracing import leaf, record
-from dolfinx_whitneygp.circuit.learnt import Learnt
-from dolfinx_whitneygp.circuit.marching import FormStored
+from dolfinx_whitneygp.circuit.learnt import MARGIN, Learnt
+from dolfinx_whitneygp.circuit.marching import ROUND_OFF, FormStored
 from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.circuit.stepping import Path
 
@@ -68,7 +68,7 @@ class FormSteps:
         path = Path(
             states=np.concatenate([entries, memory])[None],
             flux=flux,
-            deviation=deviation[:, :-1] + 1e-12 * np.maximum(np.abs(flux), wiring.sizes),
+            deviation=deviation[:, :-1] + ROUND_OFF * np.maximum(np.abs(flux), wiring.sizes),
             source=flux[:, -wiring.scalars :],
             field_deviation=deviation[:, -1],
             lost=size > stored.limit,
