@@ -1,6 +1,7 @@
 """One small circuit of each kind, by name."""
 
 import functools
+from dataclasses import replace
 
 from mpi4py import MPI  # noqa: F401
 
@@ -166,8 +167,19 @@ _MODELS = {
 }
 
 
+def varying_volume():
+    """The terms of a circuit of many shapes, with the heater's output in place of a volume."""
+    bands = circuit("ports").bands
+    wiring, (output,) = bands.equations.wiring, bands.equations.outputs
+    known = replace(wiring.known, measure=output, outlets=np.array([0, 0.6, 0.4]))
+    equations = replace(bands.equations, wiring=replace(wiring, known=known))
+    return wgp.Circuit(equations, bands.calibration)
+
+
 @functools.cache
 def circuit(name):
+    if name == "shapes":
+        return varying_volume()
     if name.endswith(".wgp"):
         return wgp.Circuit.load(ROOT / "tests" / "data" / name)
     return _MODELS[name]().compile()

@@ -9,7 +9,7 @@ from helpers import ROUGHNESS, slow
 
 STEADY = [
     "model-1.wgp",
-    *map(slow, ["circuit-1.wgp", "model-1-network.wgp", "ports", "logarithm"]),
+    *map(slow, ["circuit-1.wgp", "model-1-network.wgp", "ports", "shapes", "logarithm"]),
     *map(slow, ["linear form", "nonlinear form", "corrected form"]),
     *map(slow, ["linear system", "nonlinear system"]),
 ]

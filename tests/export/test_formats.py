@@ -175,6 +175,17 @@ def test_newton_comes_home_from_far_outside(name, pins, tmp_path):
     assert slopes.min() > 0 and np.abs(np.diff(np.log(slopes))).max() < 0.3
 
 
+@pytest.mark.slow
+def test_a_device_that_was_trained_on_ground_floats_and_is_flagged(tmp_path):
+    model = circuit("logarithm")
+    model.export(tmp_path / "m.cir")
+    lines = [".include m.cir", "X1 a b m", "V1 a b 0.5", "V2 b 0 0"]
+    table = ngspice(tmp_path, lines, "dc V2 0 40 20", ["i(V1)", "v(x1.outside)"])
+    expected = model.predict(boundary={"left": 0.5, "right": 0}).flux["left"]
+    assert table[:, 1] == pytest.approx(expected, rel=1e-5)
+    assert table[:, 2] == pytest.approx([0, 1, 1])
+
+
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_failed_export_leaves_the_earlier_files(suffix, tmp_path, monkeypatch):
     def full(_):

@@ -12,7 +12,7 @@ from dolfinx_whitneygp.circuit.export import form
 from dolfinx_whitneygp.circuit.export.derivative import derivative, variable
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.tracing import leaf, record
-from dolfinx_whitneygp.circuit.learnt import MARGIN, Learnt
+from dolfinx_whitneygp.circuit.learnt import Learnt
 from dolfinx_whitneygp.circuit.marching import ROUND_OFF, FormStored
 from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.circuit.stepping import Path

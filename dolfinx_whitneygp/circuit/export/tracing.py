@@ -93,10 +93,6 @@ class Traced(NDArrayOperatorsMixin):
             return Traced(self.graph, [self.lift(value).addresses for value in values])
         return values if isinstance(values, Traced) else Traced(self.graph, self.graph.pool(values))
 
-    def tolist(self) -> list[Traced]:
-        """The entries of a vector."""
-        return list(self)
-
     def astype(self, kind: Any) -> Traced:
         """In long double, or rounded from it."""
         extended = np.dtype(kind).itemsize > 8
@@ -112,14 +108,9 @@ class Traced(NDArrayOperatorsMixin):
         """As an array's."""
         return self.sum(axis, keepdims) / self.shape[axis]
 
-    def max(self, axis: int, keepdims: bool = False, initial: float | None = None) -> Any:
+    def max(self, axis: int, keepdims: bool = False) -> Traced:
         """As an array's."""
-        if initial is None:
-            return self._reduce("greatest", axis, keepdims)
-        start = np.full(
-            [1 if i == axis % self.ndim else n for i, n in enumerate(self.shape)], initial
-        )
-        return self.lift(np.concatenate([self, start], axis)).max(axis, keepdims)
+        return self._reduce("greatest", axis, keepdims)
 
     def min(self, axis: int, keepdims: bool = False) -> Traced:
         """As an array's."""
