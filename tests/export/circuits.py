@@ -22,6 +22,9 @@ from benchmarks.problems.forms import (
 from benchmarks.problems.grid import box
 from benchmarks.problems.systems import ElasticBlock, NeoHookean
 from cases import ENDS, fit
+from dolfinx_whitneygp.circuit.faint import FaintPort
+from dolfinx_whitneygp.circuit.ties import Sweeps
+from dolfinx_whitneygp.gp.calibration import Imbalance
 from helpers import COMM, ROOT
 
 STEP = 0.02
@@ -91,20 +94,24 @@ def junction():
 
 
 def heater():
-    """A prescribed flux, a value, an outflow, a source and a regressed output, in closed form."""
+    """A prescribed flux, a value, an outflow, a source and regressed outputs, in closed form.
+
+    The parameter and the second output span decades.
+    """
     ports, places = ("heater", "wall", "vent"), (box(0), box(1), box((0.25, 0.75), 1))
     kinds = (wgp.Port(where, kind=k) for where, k in zip(places, ("flux", "value", "outflow")))
     space = wgp.FineSpace(mesh.create_unit_square(COMM, 4, 4), None, dict(zip(ports, kinds)))
     data, rng = wgp.Dataset(space), np.random.default_rng(0)
     for k, q, wall, source in rng.uniform(1, 2, (14, 4)):
+        k = 10 ** (3 * k - 4)
         vent = (q + wall) / (2 + k)
         data.add(
-            wall + q / k * (1 - space.centroids[:, 0]),
+            wall + q / (1 + k) * (1 - space.centroids[:, 0]),
             dict(zip(ports, (-q, q + source - vent, vent))),
             parameters={"k": k},
             boundary=dict(zip(ports, (-q, wall))),
             source=source,
-            outputs={"peak": wall + q / k},
+            outputs={"peak": wall + q / (1 + k), "leak": np.exp(-9 * q) / k},
         )
     return fit(data, basis="regression")
 
@@ -167,19 +174,25 @@ _MODELS = {
 }
 
 
-def varying_volume():
-    """The terms of a circuit of many shapes, with the heater's output in place of a volume."""
+def rare_terms():
+    """The heater with terms that take long to train: a varying volume and a faint port, for which
+    its outputs stand in; inputs that were swept one at a time; and solves that did not balance."""
     bands = circuit("ports").bands
-    wiring, (output,) = bands.equations.wiring, bands.equations.outputs
-    known = replace(wiring.known, measure=output, outlets=np.array([0, 0.6, 0.4]))
-    equations = replace(bands.equations, wiring=replace(wiring, known=known))
-    return wgp.Circuit(equations, bands.calibration)
+    wiring, (peak, leak) = bands.equations.wiring, bands.equations.outputs
+    assert leak.sign and bands.inputs.positive
+    known = replace(wiring.known, measure=peak, outlets=np.array([0, 0.6, 0.4]))
+    low, high = bands.inputs.warp(np.array([bands.inputs.low, bands.inputs.high]))
+    inputs = replace(bands.inputs, ties=[Sweeps(np.arange(4), (low + high) / 2, 2 * (high - low))])
+    equations = replace(bands.equations, wiring=replace(wiring, inputs=inputs, known=known))
+    equations = replace(equations, faint=[FaintPort(2, leak.regression, peak.regression)])
+    imbalance = Imbalance(np.array([0, 1e-3, 1e-3]), 0.1)
+    return wgp.Circuit(equations, replace(bands.calibration, imbalance=imbalance))
 
 
 @functools.cache
 def circuit(name):
-    if name == "shapes":
-        return varying_volume()
+    if name == "rare terms":
+        return rare_terms()
     if name.endswith(".wgp"):
         return wgp.Circuit.load(ROOT / "tests" / "data" / name)
     return _MODELS[name]().compile()

@@ -9,7 +9,7 @@ from helpers import ROUGHNESS, slow
 
 STEADY = [
     "model-1.wgp",
-    *map(slow, ["circuit-1.wgp", "model-1-network.wgp", "ports", "shapes", "logarithm"]),
+    *map(slow, ["circuit-1.wgp", "model-1-network.wgp", "ports", "rare terms", "logarithm"]),
     *map(slow, ["linear form", "nonlinear form", "corrected form"]),
     *map(slow, ["linear system", "nonlinear system"]),
 ]
@@ -29,9 +29,9 @@ def test_queries(name, tool, file, tmp_path):
     expected = python(model, x)
     values, bands = differences(model, tool(model, tmp_path / file)(x), expected)
     assert values < CLOSE and expected[:, -1].any()
-    # Python's own bands move with the order of its sums, as between a batch and single queries.
-    singly = np.vstack([python(model, row[None]) for row in x])
-    assert bands < 1e-4 + 5 * differences(model, singly, expected)[1]
+    # Python's own bands move with their round-off: in single queries, or at inputs next to these.
+    others = np.vstack([python(model, row[None]) for row in x]), python(model, x * (1 + 1e-12))
+    assert bands < 1e-4 + 5 * max(differences(model, other, expected)[1] for other in others)
 
 
 @COMPILED
@@ -46,9 +46,9 @@ def test_runs(name, tool, file, tmp_path):
         times = STEP * np.append(0, steps).cumsum()
         expected = python(model, x, times, initial)
         values, bands = differences(model, exported(x, times, initial), expected)
-        # At other steps than training's, Python solves a learnt nonlinear law to 1e-7 only.
-        iterated = name == "nonlinear data in time" and initial == "steady"
-        assert values < (1e-6 if iterated else CLOSE) and bands < 1e-3
+        # Python sums a learnt nonlinear law in doubles, and at uneven steps solves it to 1e-7.
+        limit = CLOSE if name != "nonlinear data in time" else 1e-6 if initial == "steady" else 1e-8
+        assert values < limit and bands < 1e-3
         assert expected[-1, -1] == (not model.bands.linear or expected[0, -1])
     if tool is Program:
         assert differences(model, exported(x[:4]), python(model, x[:4]))[0] < CLOSE

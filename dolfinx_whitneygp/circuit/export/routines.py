@@ -13,6 +13,8 @@ from dolfinx_whitneygp.circuit.export.tracing import leaf
 from dolfinx_whitneygp.circuit.newton import newton
 from dolfinx_whitneygp.circuit.simulation import Simulation, read_start
 
+_REFUSAL = "This circuit cannot be exported: {}. Use Circuit.save and Python, and please report it."
+
 
 def routines(description: Description) -> dict[str, Routine]:
     """By name, those of ``predict``, ``steady``, ``uniform`` and ``step`` that the circuit has.
@@ -24,12 +26,15 @@ def routines(description: Description) -> dict[str, Routine]:
         ValueError: If the circuit has a term that the description lacks.
     """
     timed = description.circuit.equations.stored is not None
-    found = {"predict": _predict(description)} if description.steady else {}
-    if timed:
-        found["uniform"] = _uniform(description)
-        found["step"] = _step(description, found["uniform"].results["next"].size)
-    if timed and description.steady:
-        found["steady"] = _steady(description)
+    try:
+        found = {"predict": _predict(description)} if description.steady else {}
+        if timed:
+            found["uniform"] = _uniform(description)
+            found["step"] = _step(description, found["uniform"].results["next"].size)
+        if timed and description.steady:
+            found["steady"] = _steady(description)
+    except (TypeError, AttributeError) as error:  # what NumPy raises for an unknown operation
+        raise ValueError(_REFUSAL.format(f"its equations cannot be traced ({error})")) from error
     _check(description, found)
     return found
 
@@ -110,10 +115,7 @@ def _check(description: Description, found: dict[str, Routine]) -> None:
         allowed = 1e-5 * size + 1e-9 * description.wiring.size
         allowed = allowed + np.outer([0, 0.9], np.maximum(std, ours[1]))  # a variance is rough
         if not (np.abs(ours - [flux, std]) <= allowed).all():
-            raise ValueError(
-                "This circuit cannot be exported: the exported equations do not give its answers. "
-                "Use Circuit.save and Python, and please report the model."
-            )
+            raise ValueError(_REFUSAL.format("the exported equations do not give its answers"))
 
 
 def _run(routine: Routine, unit: float, **given: Any) -> dict[str, np.ndarray]:

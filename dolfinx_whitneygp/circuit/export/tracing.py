@@ -8,7 +8,7 @@ and ``any()`` of what is not constant say that every entry is true. Any other br
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -108,9 +108,16 @@ class Traced(NDArrayOperatorsMixin):
         """As an array's."""
         return self.sum(axis, keepdims) / self.shape[axis]
 
-    def max(self, axis: int, keepdims: bool = False) -> Traced:
+    def prod(self, axis: int) -> Traced:
         """As an array's."""
-        return self._reduce("greatest", axis, keepdims)
+        return reduce(np.multiply, self._moved(lambda a: np.moveaxis(a, axis, 0)))
+
+    def max(self, axis: int, keepdims: bool = False, initial: float | None = None) -> Traced:
+        """As an array's."""
+        if initial is None:
+            return self._reduce("greatest", axis, keepdims)
+        start = self.graph.pool(initial)
+        return self._moved(lambda a: np.insert(a, 0, start, axis)).max(axis, keepdims)
 
     def min(self, axis: int, keepdims: bool = False) -> Traced:
         """As an array's."""
@@ -184,6 +191,15 @@ def _append(a: Any, b: Any) -> Any:
     return np.concatenate([lift(a).ravel(), lift(b).ravel()])
 
 
+def _sort(a: Any, axis: int) -> Any:
+    """By exchanges of neighbours, at even and odd places in turn."""
+    a = np.moveaxis(a, axis, 0).copy()
+    for turn in range(len(a)):
+        left = np.arange(turn % 2, len(a) - 1, 2)
+        a[left], a[left + 1] = np.minimum(a[left], a[left + 1]), np.maximum(a[left], a[left + 1])
+    return np.moveaxis(a, 0, axis)
+
+
 def _count(a: Traced) -> int:
     values = a.graph.operand(a.addresses)
     return int(np.count_nonzero(values)) if is_constant(values) else a.size
@@ -221,6 +237,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
     np.sum: Traced.sum,
+    np.sort: _sort,
     np.append: _append,
     np.linalg.norm: lambda a, axis: np.sqrt((a * a).sum(axis)),
     np.round: partial(record, "rint"),
