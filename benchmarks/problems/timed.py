@@ -245,6 +245,14 @@ class NonlinearHeat(LinearHeat):
         return self.k * (0.5 + self.constants["m"]) * (1 + 2 * u)
 
 
+class ExponentialHeat(NonlinearHeat):
+    """The same range of conductivity, by the factor ``(0.5 + m) 3^u``, which is no polynomial."""
+
+    def conductivity(self, u: Any) -> Any:
+        """At a temperature."""
+        return self.k * (0.5 + self.constants["m"]) * ufl.exp(np.log(3) * u)
+
+
 class NafemsT3(TimedProblem):
     """NAFEMS T3: a steel bar of 0.1 m with one end at 0, as a strip of square cells."""
 

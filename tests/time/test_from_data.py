@@ -124,6 +124,8 @@ def test_runs_settle_where_predict_and_the_steady_solver_do(kind):
     u, flux = rod.step(np.full(CELLS, rod.level), np.inf, **inputs)
     steady = model.predict(**query(**inputs))
     assert abs(steady.flux["left"] - flux[0]) < min(1e-3 * abs(flux[0]), 2 * steady.std["left"])
+    gaps = np.abs(cells(steady.u) - u)
+    assert gaps.max() < 1e-3 and np.mean(gaps < 1.96 * cells(steady.u_std)) >= 0.9
     moved = rod.step(u, np.inf, **inputs | {"left": inputs["left"] + 1e-5})[1]
     assert steady.jacobian["left"]["left"] == pytest.approx((moved - flux)[0] / 1e-5, 1e-2, 1e-4)
     for times, initial in (
@@ -293,6 +295,19 @@ def test_inducing_points_that_are_all_the_points_give_the_exact_posterior():
     np.testing.assert_allclose(
         found.variance(asked) + found.posterior.noise / 40, variance, rtol=1e-5
     )
+
+
+@pytest.mark.slow
+def test_runs_that_were_recorded_with_a_form_serve_without_it(folder):
+    problem = LinearHeat(COMM, 8)
+    model = wgp.fit(problem.with_form(problem.jumps(1, 300)), basis="regression", progress=False)
+    assert model.info["circuit"] == "data"
+    model.save(folder / "plate.wgp")
+    true = problem.solved(problem.waves(100)[0])
+    result = true.case.simulate(wgp.load(folder / "plate.wgp", problem.space))
+    assert max(errors(problem.space, true, *arrays(problem.space, result))) < 1e-5
+    held = COMM.allreduce(true.fields[-1] @ problem.space.volumes)
+    assert result.stored[-1] == pytest.approx(held, rel=1e-5)
 
 
 @pytest.mark.slow

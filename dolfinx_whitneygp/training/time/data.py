@@ -28,15 +28,8 @@ from dolfinx_whitneygp.training.time.states import States
 from dolfinx_whitneygp.training.time.steps import Steps
 
 _STATES = 100  # by default, at most
-_LINEAR_TAILS = (
-    1e-2,
-    1e-3,
-    1e-4,
-    1e-5,
-    1e-6,
-    1e-7,
-    1e-8,
-)  # what the bases that are tried leave out
+#: What the bases of the linear laws that are tried leave out.
+_LINEAR_TAILS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 #: The kernels that are tried, with what their bases leave out and their greatest size.
 _PROCESSES = (("linear", 1e-5, 64), ("nonlinear", 1e-4, 32), ("nonlinear", 1e-3, 32))
 _LINEAR = 1e-4  # an error that no process is asked to better

@@ -1,0 +1,126 @@
+"""Runs in time by both routes, beside the solver's loop, opinf and pyMOR.
+
+``python -m benchmarks.timed [PROBLEM...]``, in serial. Training has random jumps. The tests are
+sines, ramps and square waves, 2.5 times as long; each error is the worst of those three runs.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+import dolfinx_whitneygp as wgp
+from benchmarks.measure import record, seconds
+from benchmarks.peers.timed import OperatorInference, PodGalerkin
+from benchmarks.problems.timed import (
+    ExponentialHeat,
+    LinearHeat,
+    NafemsT3,
+    NonlinearHeat,
+    arrays,
+    errors,
+)
+
+#: Each problem, with its runs and their steps.
+PROBLEMS = {
+    "nonlinear": (NonlinearHeat, 8, 200),
+    "exponential": (ExponentialHeat, 8, 200),
+    "linear": (LinearHeat, 1, 1000),
+    "nafems": (NafemsT3, 1, 1000),
+}
+COLUMNS = {
+    "states": "{:d}",
+    "field": "{:.1e}",
+    "flux": "{:.1e}",
+    "coverage": "{:.0%}",
+    "probe": "{:.3f}",
+    "fit (s)": "{:.1f}",
+    "step (us)": "{:.0f}",
+}
+
+
+def measure(name: str) -> dict[str, dict[str, Any]]:
+    """A row for each method."""
+    kind, runs, steps = PROBLEMS[name]
+    problem = kind(MPI.COMM_WORLD)
+    cases, space = problem.jumps(runs, steps, seed=10), problem.space
+    training = [problem.solved(case) for case in cases]
+    tests = [problem.solved(case) for case in problem.waves(int(2.5 * steps), seed=11)]
+    first = tests[0].case
+
+    def per_step(job: Callable[[], Any], repeats: int = 3) -> float:
+        return 1e6 * seconds(job, repeats) / (len(first.times) - 1)
+
+    def worst(answers: list[Any]) -> dict[str, float]:
+        found = [errors(space, test, *answer) for test, answer in zip(tests, answers)]
+        return dict(zip(("field", "flux"), np.max(found, axis=0)))
+
+    rows = {"DOLFINx, factors reused": {"step (us)": per_step(lambda: [*problem.march(first)], 1)}}
+    if isinstance(problem, NafemsT3):
+        rows["DOLFINx, factors reused"]["probe"] = problem.solved(problem.sine()).outputs["probe"][
+            -1
+        ]
+    routes = {
+        "data alone": problem.from_arrays(training),
+        "with the form": problem.with_form(cases),
+    }
+    for route, data in routes.items():
+        model, cost = _timed(wgp.fit, data, progress=False)
+        results, circuit = [test.case.simulate(model) for test in tests], model.compile()
+        covered = [
+            np.abs(result.flux[port] - true) <= 1.96 * result.std[port]
+            for result, test in zip(results, tests)
+            for port, true in zip(space.ports, test.flux.T)
+        ]
+        rows[route] = worst([arrays(space, result) for result in results]) | {
+            "states": model.info["partitions"],
+            "coverage": np.mean(covered),
+            "fit (s)": cost,
+            "step (us)": per_step(lambda circuit=circuit: first.simulate(circuit)),
+        }
+        if isinstance(problem, NafemsT3):
+            rows[route]["probe"] = problem.sine().simulate(circuit).outputs["probe"][-1]
+
+    peers = {"opinf": _timed(OperatorInference, problem, training)}
+    if kind is LinearHeat:  # its time includes solving the runs again, for their nodal values
+        peers["pyMOR"] = _timed(PodGalerkin, problem, cases, rows["data alone"]["states"])
+    for label, (peer, cost) in peers.items():
+        rows[label] = worst([peer.simulate(test.case) for test in tests]) | {
+            "states": peer.states,
+            "fit (s)": cost,
+            "step (us)": per_step(lambda peer=peer: peer.march(first)),
+        }
+    return rows
+
+
+def table(rows: dict[str, dict[str, Any]]) -> str:
+    """In Markdown."""
+    used = [column for column in COLUMNS if any(column in row for row in rows.values())]
+    lines = [["method", *used], ["---"] * (len(used) + 1)]
+    for label, row in rows.items():
+        lines.append([label, *(COLUMNS[c].format(row[c]) if c in row else "" for c in used)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _timed(job: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return job(*arguments, **options), time.perf_counter() - start
+
+
+def main(names: list[str]) -> None:
+    """Measure, keep and print."""
+    if MPI.COMM_WORLD.size > 1 or set(names) - set(PROBLEMS):
+        sys.exit(f"Run without mpiexec, and choose from {list(PROBLEMS)}.")
+    for name in names:
+        record(f"timed-{name}", rows := measure(name))
+        print(f"{name}\n\n{table(rows)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or list(PROBLEMS))
