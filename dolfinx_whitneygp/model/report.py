@@ -141,7 +141,10 @@ def _figures(table: np.ndarray, logarithmic: bool, least: float = 0.0) -> np.nda
         [
             _ratio(errors.mean(0), means),
             ((low - slack <= true) & (true <= high + slack)).mean((0, 2)),
-            _ratio(np.median((high - low).sum(2) / scale, 0) / 2, (errors / scale).mean(0)),
+            _ratio(
+                np.median((high - low).sum(2) / scale, 0) / 2,
+                np.maximum(errors / scale, 1e-4 * least).mean(0),
+            ),
         ]
     )
 

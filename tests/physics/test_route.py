@@ -196,6 +196,52 @@ def test_record_refuses_what_the_form_did_not_give(what, words):
     assert len(data) == 1
 
 
+def test_swapped_ports_are_refused():
+    problem = trained()[0]
+    parameters = {name: problem.constants[name] for name in problem.parameters}
+    boundary = {"hot": problem.constants["air"], "air": problem.constants["hot"]}
+    physics = wgp.Physics(
+        problem.F, problem.u, problem.bcs, parameters=parameters, boundary=boundary
+    )
+    problem.run(**QUERY)
+    with pytest.raises(ValueError, match="Dirichlet value of another port"):
+        wgp.Dataset(problem.space, physics=physics).record()
+
+
+@pytest.mark.slow
+def test_a_profile_sized_by_its_port_and_a_prescribed_flux_beside_a_held_wall():
+    domain = mesh.create_unit_square(COMM, 6, 6)
+    space = wgp.FineSpace(domain, ports={"inlet": box(0), "heater": box(1)})
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, profile, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    size, heat = fem.Constant(domain, 1.0), fem.Constant(domain, 1.0)
+    F = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx - heat * v * space.ds("heater")
+    inlet, floor = (fem.locate_dofs_geometrical(V, where) for where in (box(0), box((0, 1), 0)))
+    bcs = [fem.dirichletbc(profile, inlet), fem.dirichletbc(0.0, floor, V)]
+    solver = fem.petsc.NonlinearProblem(
+        F, u, bcs=bcs, petsc_options_prefix="profile_", petsc_options=dict(NEWTON)
+    )
+
+    def solve(power=1):
+        profile.interpolate(lambda x: float(size) ** power * np.sin(3 * x[1]))
+        solver.solve()
+
+    physics = wgp.Physics(F, u, bcs, boundary={"inlet": size, "heater": heat})
+    data = wgp.Dataset(space, physics=physics)
+    with pytest.warns(wgp.ImbalanceWarning, match="lie on no port"):
+        for size.value, heat.value in np.random.default_rng(0).uniform(1, 2, (8, 2)):
+            solve()
+            data.record()
+    size.value = heat.value = 1.5
+    solve(2)
+    with pytest.raises(ValueError, match="A value in bcs changed"):
+        data.record()
+    solve()
+    p = fit(data, basis="form").predict(boundary={"inlet": 1.5, "heater": 1.5})
+    assert largest(p.solution.x.array - u.x.array) < 1e-9
+    assert p.flux["heater"] == pytest.approx(-1.5, rel=1e-10)
+
+
 def test_bad_declarations():
     problem = trained()[0]
     given = {"parameters": {k: problem.constants[k] for k in problem.parameters}}

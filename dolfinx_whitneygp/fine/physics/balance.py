@@ -214,9 +214,13 @@ class Balance:
                 row[part] = 1
             return unknown.update(counts, add=True) > 0
 
-        # A port that only touches a fixed degree of freedom yields it to one that is fixed there.
+        # A port that only touches a fixed degree of freedom yields it to a port or a wall that is
+        # fixed there.
+        outer = facet_pairs(unknown.mesh)
+        outer = dofs[outer[:, :1], closures[outer[:, 1]]]
+        held = marked([outer[fixed[outer].all(1)]])[0]
         members = marked([part[fixed[part].all(1)] for part in on_ports])
-        members |= marked(on_ports) & fixed & ~members.any(0)
+        members |= marked(on_ports) & fixed & ~held
         takers = members.sum(0)
         shares = members / np.maximum(takers, 1)
         self.members |= members

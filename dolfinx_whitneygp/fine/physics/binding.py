@@ -14,7 +14,7 @@ from dolfinx_whitneygp.fine.conditions import driven
 from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, conserved
 from dolfinx_whitneygp.fine.physics.declaration import Physics, entries_of
 from dolfinx_whitneygp.fine.physics.form import FineForm, Past
-from dolfinx_whitneygp.fine.physics.multipliers import multipliers
+from dolfinx_whitneygp.fine.physics.multipliers import multipliers, warn_of_weights
 from dolfinx_whitneygp.fine.physics.recorder import (
     Recorder,
     check_ports,
@@ -76,6 +76,7 @@ class Binding:
         unknown = unknown_of(physics)
         pairs = multipliers(physics, unknown)
         scalars = conserved(unknown, pairs)
+        warn_of_weights(physics, unknown, pairs)
         outputs = by_scalar(physics.outputs, len(scalars))
         Balance(space, unknown, np.zeros(unknown.size, dtype=bool), points_of(outputs), pairs)
         if unknown.timed and len(scalars) == 1 and scalars[0].flux is not None:

@@ -47,7 +47,7 @@ class Physics:
         parameters: The Constant of each parameter. ``k[2]`` is one component of a Constant; a
             whole vector gives the parameters ``"k[0]"``, ``"k[1]"`` and so on.
         boundary: For each port that takes an entry, its Constant or its fixed number. It may be a
-            Dirichlet value, or enter a boundary term.
+            Dirichlet value, enter a boundary term, or be the size of a Function in ``bcs``.
         outputs: By name, a functional such as ``u * dx``, or the point of a value.
         previous: In a one-step scheme, the Function (or the list) that holds the last step's u.
         step: The scheme's time step: its Constant, or the number in the form.
@@ -91,14 +91,22 @@ class Physics:
             raise ValueError("The form and the outputs must all be on the mesh of u.")
         used = [c._cpp_object for form in forms for c in form.constants()]
         used += [bc.g for bc in self.bcs]
+        #: The ports' entries that can only be the size of a Function in bcs.
+        self.amplitudes: list[str] = []
         for name, entry in [*self.parameters.items(), *self.boundary.items(), ("step", self.step)]:
-            if entry.constant is not None and not any(
-                entry.constant._cpp_object is c for c in used
-            ):
-                raise ValueError(
-                    f"{name!r} is declared, but the form and bcs never use its Constant. Build "
-                    "them with that very Constant, not with its value, or leave it out."
-                )
+            if entry.constant is None or any(entry.constant._cpp_object is c for c in used):
+                continue
+            if name not in self.boundary or not any(hasattr(bc.g, "x") for bc in self.bcs):
+                raise never_used(name)
+            self.amplitudes.append(name)
+
+
+def never_used(name: str, or_else: str = "") -> ValueError:
+    """The error for a declared Constant that has no effect."""
+    return ValueError(
+        f"{name!r} is declared, but the form and bcs never use its Constant. Build them with that "
+        f"very Constant, not with its value, or leave it out.{or_else}"
+    )
 
 
 def entries_of(physics: Physics, ports: list[str], scalars: int) -> dict[str, Entry]:

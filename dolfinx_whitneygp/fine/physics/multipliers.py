@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import ufl
@@ -37,6 +38,18 @@ def multipliers(physics: Physics, unknown: Unknown) -> list[list[int]]:
     return [pair for i, pair in enumerate(found) if pair[0] not in [p[0] for p in found[:i]]]
 
 
+def warn_of_weights(physics: Physics, unknown: Unknown, pairs: list[list[int]]) -> None:
+    """Warn if a constraint is not on the plain divergence, whose flux the ports report."""
+    fields = unknown.fields
+    if any(_Equation(physics, fields[i], fields).is_weighted(fields[j]) for i, j in pairs):
+        warnings.warn(
+            "The divergence in the form has a weight that varies, as in cylindrical coordinates. "
+            "Its flux at a port is still the plain integral of the normal component, without "
+            "that weight. For the weighted flow, declare an output.",
+            stacklevel=4,
+        )
+
+
 class _Equation:
     """The cell integrals that are tested with one field."""
 
@@ -65,6 +78,16 @@ class _Equation:
             if trial in expand_derivatives(slope).coefficients():
                 return False
         return True
+
+    def is_weighted(self, flux: Field) -> bool:
+        """Whether its factor on ``flux`` varies with position, or with a fixed Function."""
+        trial, mesh = self._stand_in(flux), self._physics.mesh
+        known = [trial, *self._physics.functions, *self._physics.previous]
+        for integrand in self._integrands(None, {id(flux): trial}, True):
+            slope = expand_derivatives(ufl.derivative(integrand * ufl.dx(mesh), trial))
+            if extract_type(slope, ufl.SpatialCoordinate) or set(slope.coefficients()) - {*known}:
+                return True
+        return False
 
     def _stand_in(self, field: Field) -> Any:
         domain = self._physics.mesh.ufl_domain()

@@ -13,7 +13,7 @@ import ufl
 
 from dolfinx_whitneygp.errors import ImbalanceWarning
 from dolfinx_whitneygp.fine.physics.balance import Balance, Conserved, by_scalar, conserved
-from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics
+from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics, never_used
 from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts, Past
 from dolfinx_whitneygp.fine.physics.lowering import Unsupported, lower
 from dolfinx_whitneygp.fine.physics.multipliers import multipliers
@@ -130,14 +130,16 @@ class Recorder:
             for (_, read, _), old in zip(self._watched, self._values)
         ]
         expected = (self.form.amounts(x[None]) @ self.form.lifts)[0]
-        changes.append(not np.allclose(self._boundary_values(), expected, 1e-12, 0))
+        slack = 1e-13 * extent(self._space.comm, np.abs(expected))[1]
+        changes.append(not np.allclose(self._boundary_values(), expected, 1e-12, slack))
         names = [*(name for name, _, _ in self._watched), "A value in bcs"]
         for name, changed in zip(names, total(self._space.comm, changes)):
             if changed:
                 raise ValueError(
                     f"{name} changed between solves, but is not declared. Give each Constant that "
                     "you change to Physics, in parameters or boundary. Write a Function that "
-                    "changes as such Constants times fixed Functions."
+                    "changes as such Constants times fixed Functions; one in bcs must be its "
+                    "port's Constant times a fixed shape."
                 )
 
     def rows(
@@ -369,14 +371,33 @@ class Recorder:
         balance, first = form.balance, len(self._physics.parameters)
         members, places = balance.members, {}
         for row, name in zip(members, self._space.ports):
-            places[name] = row if len(balance.scalars) == 1 else 0 * row > 0
+            places[name] = row
             for index, scalar in enumerate(balance.scalars):
                 places[f"{name}[{index}]"] = row & balance.mask(scalar)
         for index, entry in [*enumerate(self._entries)][first:]:
             port = places.get(self._names[index], 0 * members[0] > 0)
             own = port & (members.sum(0) == 1)
             low, high = extent(comm, lifts[-1, own])
-            if (
+            name, moved = self._names[index], lifts[index] != 0
+            theirs = (
+                members.any(0)
+                & ~places[name if name in self._space.ports else name.rpartition("[")[0]]
+            )
+            here, there = total(comm, [np.sum(moved & ~theirs), np.sum(moved & theirs)])
+            if there and not here:
+                raise ValueError(
+                    f"The Constant of boundary[{name!r}] is the Dirichlet value of another port. "
+                    "Give each port its own."
+                )
+            if name in self._physics.amplitudes:
+                if not (entry.value and max(-low, high) > 0):
+                    raise never_used(
+                        name,
+                        " If it sizes a Function in bcs, start with a solve where it is not 0.",
+                    )
+                lifts[index] = lifts[-1] * own / entry.value
+                lifts[-1] *= ~own
+            elif (
                 entry.constant is None
                 and low == high
                 and not comm.allreduce(int(lifts[:-1, own].any()))
