@@ -110,7 +110,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def prod(self, axis: int) -> Traced:
         """As an array's."""
-        return reduce(np.multiply, self._moved(lambda a: np.moveaxis(a, axis, 0)))
+        return reduce(lambda a, b: a * b, self._moved(lambda a: np.moveaxis(a, axis, 0)))
 
     def max(self, axis: int, keepdims: bool = False, initial: float | None = None) -> Traced:
         """As an array's."""
