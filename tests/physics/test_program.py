@@ -53,7 +53,7 @@ def assembled(problem):
 
     def matrix(block, u):
         form = compiled(ufl.derivative(block, u, ufl.TrialFunction(u.function_space)))
-        return fem.assemble_matrix(form).to_dense()
+        return fem.assemble_matrix(form).to_scipy(ghosted=True).toarray()[:, : len(u.x.array)]
 
     residual = np.concatenate([fem.assemble_vector(fem.form(b)).array for b in problem.blocks])
     return residual, np.block([[matrix(b, u) for u in problem.functions] for b in problem.blocks])
