@@ -82,6 +82,31 @@ class Rod(FormProblem):
         return data
 
 
+def insulated():
+    """Two species in time that exchange, by Crank and Nicolson. A port feeds the first, and
+    nothing leaves: there is no steady state."""
+    domain = mesh.create_unit_interval(COMM, 8)
+    space = wgp.FineSpace(domain, None, {"left": box(0)})
+    V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    u, old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    dt, feed, mean = fem.Constant(domain, STEP), fem.Constant(domain, 0.0), (u + old) / 2
+    F = ufl.dot(u - old, v) / dt + ufl.inner(ufl.grad(mean), ufl.grad(v))
+    F = (F + (mean[0] - mean[1]) * (v[0] - v[1])) * ufl.dx - feed * v[0] * space.ds("left")
+    physics = wgp.Physics(
+        F, u, boundary={"left": feed}, outputs={"end": (1,)}, previous=old, step=dt
+    )
+    solver = NonlinearProblem(F, u, petsc_options_prefix="insulated_", petsc_options=LINEAR)
+    data, rng = wgp.Dataset(space, physics=physics), np.random.default_rng(0)
+    for _ in range(3):
+        u.x.array[:] = 0.5
+        run = data.trajectory(0.0)
+        for step, feed.value in enumerate(rng.uniform(0, 1, 15), 1):
+            old.x.array[:] = u.x.array
+            solver.solve()
+            run.record(STEP * step)
+    return fit(data)
+
+
 def junction():
     """Shockley's law with a series resistance, over eight decades."""
     space = wgp.FineSpace(mesh.create_unit_interval(COMM, 8), None, ENDS)
@@ -169,6 +194,7 @@ _MODELS = {
     "nonlinear system": lambda: _form(NeoHookean(COMM, 4)),
     "linear form in time": lambda: fit(Rod(0).runs(True, [0.5, 1, 1.5], 20)),
     "nonlinear form in time": lambda: fit(Rod(0.5).runs(True, [0.5, 1, 1.5], 20)),
+    "insulated system": insulated,
     "linear data in time": lambda: fit(Rod(0).runs(False, [1, 1, 1])),
     "nonlinear data in time": lambda: fit(Rod(0.5).runs(False, [0.5, 0.8, 1.2, 1.5])),
 }

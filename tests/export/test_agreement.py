@@ -54,6 +54,17 @@ def test_runs(name, tool, file, tmp_path):
         assert differences(model, exported(x[:4]), python(model, x[:4]))[0] < CLOSE
 
 
+@pytest.mark.slow
+@COMPILED
+def test_a_system_in_time_with_no_steady_state(tool, file, tmp_path):
+    model, times = circuit("insulated system"), STEP * np.arange(9) ** 1.2
+    x = rows(model, 9)
+    found = tool(model, tmp_path / file)(x, times, 0.5)
+    assert differences(model, found, python(model, x, times, 0.5))[0] < CLOSE
+    with pytest.raises(ValueError, match="no steady state"):
+        model.export(tmp_path / "model.cir")
+
+
 @pytest.mark.parametrize("name", STEADY + TIMED)
 def test_operating_points(name, tmp_path):
     model = circuit(name)

@@ -23,6 +23,7 @@ from dolfinx_whitneygp.circuit.queries import plain_query
 from dolfinx_whitneygp.errors import ConvergenceError
 
 _PROBES = 16
+_SINGULAR = 1e11  # a condition number
 
 
 class Solved(NamedTuple):
@@ -110,14 +111,9 @@ class Description:
         self.results = [bands.labels[i] for i in self.columns]
         kinds = [kind for name, kind in inputs.ports.items() if name != SINK]
         self.ports = dict(zip(self.results, np.repeat(kinds, self.wiring.scalars).tolist()))
-        self.probes, self.steady = self._probes(), True
+        self.probes = self._probes()
         self.defaults = self.probes[0]
-        try:
-            self.values(self.probes[:1])
-        except (ValueError, ConvergenceError):
-            if equations.stored is None:
-                raise
-            self.steady = False
+        self.steady = equations.stored is None or self._comes_to_rest()
 
     def query(self, x: Any) -> Query:
         """From rows of `inputs`."""
@@ -169,6 +165,13 @@ class Description:
             down, up = (np.hypot(down, slope * np.expm1(r)) for r in (-reach, reach))
         table = estimate.flux, estimate.std, estimate.flux - down, estimate.flux + up
         return np.concatenate([*(a[0, self.columns] for a in table), source, estimate.outside])
+
+    def _comes_to_rest(self) -> bool:
+        try:
+            solution = self.circuit.equations.solve(self.query(self.probes[:1]))
+        except (ValueError, ConvergenceError):
+            return False
+        return bool(np.linalg.cond(solution.tangent.matrix[0]) < _SINGULAR)
 
     def _probes(self) -> np.ndarray:
         inputs, known, count = self.bands.inputs, self.wiring.known, len(self.inputs)
