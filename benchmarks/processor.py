@@ -13,7 +13,7 @@ from benchmarks.measure import ROOT, record
 
 def main() -> None:
     """Time a step of the circuit, with its bands, beside a step of the solver with its factors."""
-    sys.argv = [*sys.argv, "52"][:4]
+    sys.argv = [*sys.argv, "54"][:4]
     demo = runpy.run_path(str(ROOT / "demos" / "demo_processor.py"))
     circuit, result, times = demo["model"].compile(), demo["result"], demo["times"]
     steps = demo["march"](demo["watts"][:21])

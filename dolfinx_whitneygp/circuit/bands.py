@@ -165,9 +165,10 @@ class Bands:
             deviation = np.maximum(deviation, calibration.precision * np.abs(solution.flux))
         singular = equations.stability(solution) < _SINGULAR if equations.law.uses_states else None
         s = setting.factor[:, 0]
-        found = self._outside(
-            x, excess, solution.flux, deviation, s, query.unseen, singular, linear
-        )
+        unseen = query.unseen
+        if equations.branches:
+            unseen = unseen + equations.branched(x, solution.state)
+        found = self._outside(x, excess, solution.flux, deviation, s, unseen, singular, linear)
         deviation = found.deviation
         if self._measure is not None:  # the source's total is as uncertain as the volume
             doubt = setting.given.source * self._measure.deviation(setting.site.points, excess)
@@ -192,8 +193,9 @@ class Bands:
             # In a linear problem the band grows with the state, and so with the drives.
             counted = excess * np.isfinite(self._linear_margins) if linear else excess
             factor, excess = factor + (counted @ self.calibration.growth)[:, None], counted
+        unseen = self.equations.branched(x, path.states)
         found = self._outside(
-            x, excess, path.flux, path.deviation * factor, np.ones(len(x)), 0.0, None, linear
+            x, excess, path.flux, path.deviation * factor, np.ones(len(x)), unseen, None, linear
         )
         parts = path.states, path.flux, found.deviation, factor, found.untrained, found.outside
         return Estimate(*parts), found.reasons
@@ -222,6 +224,7 @@ class Bands:
         excess = np.zeros_like(x) if excess is None else excess
         singular = np.zeros(len(x), dtype=bool) if singular is None else singular
         misshapen = np.greater(unseen, 0) & (self._measure is not None)  # shapes have no profiles
+        branched = np.greater(unseen, 0) & bool(self.equations.branches)  # nor have forms
         size = np.abs(flux / wiring.units)[:, : wiring.width].max(1)
         unseen, usual = outside & (untrained > 1e-9 * size), np.maximum(size, wiring.size * s)
         untrained = untrained * unseen + size * excess[:, self._frozen].sum(1)
@@ -234,8 +237,10 @@ class Bands:
         deviation[:, wiring.fixed] = 0
         beyond = excess > (self._linear_margins if linear else self._margins)
         outside = beyond.any(1) | unseen | singular
-        reasons = self._explain(beyond, unseen & ~beyond.any(1) & ~misshapen, singular)
-        if np.any(misshapen):
+        reasons = self._explain(beyond, unseen & ~beyond.any(1) & ~misshapen & ~branched, singular)
+        if branched.any():
+            reasons.append("The field takes a branch of the form that no training solve took.")
+        if misshapen.any():
             reasons.append(
                 "The mesh is not the shape of these parameters, or its cells are not of the size "
                 "of those in training."

@@ -13,9 +13,9 @@ from dolfinx_whitneygp.circuit.learnt import Learnt
 from dolfinx_whitneygp.circuit.queries import plain_query
 from dolfinx_whitneygp.circuit.resolvent import SAME, Resolvent, Stepper
 from dolfinx_whitneygp.circuit.state_map import MARGIN, StateMap
-from dolfinx_whitneygp.circuit.stepping import Path
+from dolfinx_whitneygp.circuit.stepping import Path, fade
 from dolfinx_whitneygp.errors import ConvergenceError
-from dolfinx_whitneygp.files.pending_time import record
+from dolfinx_whitneygp.files.schema import record
 
 _SMALL = 1e-3  # of the fields' size: a state is not flagged for a band that is narrower
 
@@ -114,7 +114,7 @@ class DataStored:
         old, ends = np.vstack([state[None, :n], new[:-1]]), np.hstack([new, x])
         own = law.deviation(*_arguments(equations, old, w, x, steps))
         kept = np.exp(-steps / self.memory)
-        mean, unknown = _fade(state[-2], kept, own**2), _fade(state[-1], kept, 0 * own)
+        mean, unknown = fade(state[-2], kept, own**2), fade(state[-1], kept, 0 * own)
         size = np.sqrt((own**2 + mean) / 2 + self.floor**2)[:, None]
         sizes, slopes = [size] * len(self.spread), law.slopes[:n, n:] * (known.shares > 0)
         if known.meters is not None:
@@ -194,16 +194,6 @@ def _arguments(
     x = resolvent.midway(old, x, resolvent.weight(steps))
     t = resolvent.coordinates(equations.wiring.inputs.points(x).coordinates, steps)
     return np.hstack([w, x]), t
-
-
-def _fade(start: float, kept: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A running mean, which keeps these shares of itself at each step."""
-    if len(kept) == 1:
-        return kept * start + (1 - kept) * values
-    means = [float(start)]
-    for share, value in zip(kept.tolist(), values.tolist()):
-        means.append(share * means[-1] + (1 - share) * value)
-    return np.array(means[1:])
 
 
 def _advance(

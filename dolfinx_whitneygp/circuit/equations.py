@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.branches import Branch
 from dolfinx_whitneygp.circuit.diffusion import Diffusion, apply
 from dolfinx_whitneygp.circuit.faint import FaintPort
 from dolfinx_whitneygp.circuit.inputs import Query
@@ -94,6 +95,7 @@ class Equations:
         faint: Ports whose flux is regressed apart. The other open ports keep the balance.
         outputs: The outputs that no meter reads.
         stored: What steps the circuit in time, unless it is steady.
+        branches: The branches of a form that training never took.
     """
 
     wiring: Wiring
@@ -103,9 +105,12 @@ class Equations:
     faint: list[FaintPort] = field(default_factory=list)
     outputs: list[Output] = field(default_factory=list)
     stored: Stored | None = None
+    branches: list[Branch] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         wiring, known = self.wiring, self.wiring.known
+        for branch in self.branches:
+            branch.check(len(wiring.inputs.low), wiring.partitions)
         steady = isinstance(known, Diffusion) and known.root is None
         self._steady = self._linearise(known.mean[None]) if steady else None  # type: ignore[union-attr]
         #: The fluxes' round-off.
@@ -174,6 +179,11 @@ class Equations:
         conductance = np.abs(solution.tangent.matrix.diagonal(0, 1, 2)).mean(1, keepdims=True)
         growth = np.where(np.append(self.wiring.balanced, False), conductance, 1.0)
         return known.truncation(solution.state)[:, None] * growth
+
+    def branched(self, x: np.ndarray, states: np.ndarray) -> Any:
+        """The size, as a flux, of what rows owe to branches that training never took."""
+        wiring = self.wiring
+        return sum(wiring.size * b.doubt(x, states[:, : wiring.partitions]) for b in self.branches)
 
     def state_deviation(self, solution: Solution) -> np.ndarray:
         """In the form's circuit, the root of the summed variances of the state, ``(n, 1)``."""

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit.projection import Projection, Starts
 from dolfinx_whitneygp.circuit.resolvent import Resolvent
 from dolfinx_whitneygp.circuit.state_map import MARGIN, StateMap
-from dolfinx_whitneygp.files.pending_time import record
+from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.points import Points
 
 

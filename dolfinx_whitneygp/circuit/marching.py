@@ -10,11 +10,12 @@ from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.newton import solve
 from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.circuit.queries import plain_query
-from dolfinx_whitneygp.circuit.stepping import Path
+from dolfinx_whitneygp.circuit.stepping import Path, fade
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files.schema import record
 
-ROUND_OFF = 1e-10  # of a flux: the solves are no better, and their errors add up along a run
+REMEMBERED = 20  # usual steps in the band's memory
+_ROUND_OFF = 1e-10  # of a flux: the solves are no better, and their errors add up along a run
 
 
 @record("FormStored")
@@ -74,20 +75,32 @@ class FormStored:
         self, equations: Equations, state: np.ndarray, x: np.ndarray, steps: np.ndarray
     ) -> Path:
         """See `Stored`."""
-        known, wiring = _known(equations), equations.wiring
-        advance = _linear if known.linear else _nonlinear
+        advance = _linear if _known(equations).linear else _nonlinear
         entries, flux = advance(equations, state[:-1], x, steps)
         if not np.isfinite(flux).all():
             step = int(np.argmin(np.isfinite(flux).all(1)))
             raise ConvergenceError(f"The run overflows at step {step}. Check its inputs there.")
-        now, memory = known.truncation(entries[:, : known.partitions]) ** 2, [state[-1]]
-        for square, kept in zip(now.tolist(), np.exp(-steps / self.memory).tolist()):
-            memory.append(kept * memory[-1] + (1 - kept) * square)
-        size = np.sqrt((now + memory[1:]) / 2)
-        deviation = size[:, None] * self.spread
+        return self.path(equations, state, entries, flux, steps)
+
+    def path(
+        self,
+        equations: Equations,
+        state: np.ndarray,
+        entries: np.ndarray,
+        flux: np.ndarray,
+        steps: np.ndarray,
+    ) -> Path:
+        """Solved steps from a state, with their bands. No branch depends on them."""
+        known, wiring = _known(equations), equations.wiring
+        now = known.truncation(entries[:, : known.partitions]) ** 2
+        mean = fade(state[-1], np.exp(-steps / self.memory), now)
+        size = np.sqrt((now + mean) / 2)
+        # Steps shorter than those of training make layers that are thinner than its modes.
+        thin = np.maximum(self.memory / (3 * REMEMBERED) / steps, 1)
+        deviation = (size * thin)[:, None] * self.spread
         scalars = wiring.scalars
-        floor = ROUND_OFF * np.maximum(np.abs(flux), wiring.sizes)
-        states = np.column_stack([entries, memory[1:]])
+        floor = _ROUND_OFF * thin[:, None] * np.maximum(np.abs(flux), wiring.sizes)
+        states = np.column_stack([entries, mean])
         return Path(
             states,
             flux,

@@ -21,7 +21,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit.newton import newton
 from dolfinx_whitneygp.circuit.state_map import StateMap
 from dolfinx_whitneygp.errors import ConvergenceError
-from dolfinx_whitneygp.files.pending_time import record
+from dolfinx_whitneygp.files.schema import record
 
 SAME = 1e-9  # a relative difference of steps that is round-off
 _EVEN = 1.05  # ratio of steps that count as one length in training

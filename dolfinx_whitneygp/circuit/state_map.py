@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_whitneygp.files.pending_time import record
+from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.posterior import Regression
 

@@ -61,3 +61,13 @@ class Stored(Protocol):
         Raises:
             ConvergenceError: If a step has no solution. The message gives its index.
         """
+
+
+def fade(start: float, kept: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A running mean, which keeps these shares of itself at each step."""
+    if len(kept) == 1:
+        return kept * start + (1 - kept) * values
+    means = [float(start)]
+    for share, value in zip(kept.tolist(), values.tolist()):
+        means.append(share * means[-1] + (1 - share) * value)
+    return np.array(means[1:])

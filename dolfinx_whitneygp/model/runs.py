@@ -35,7 +35,11 @@ def read_initial(model: Reduction, initial: Any, x: np.ndarray) -> Start:
     if fields.is_number(initial):
         return read_initial(model, fields.number("initial", initial), x)
     element = getattr(initial, "ufl_element", lambda: None)()
-    on_cells = isinstance(initial, np.ndarray) or element == space.Q.ufl_element()
+    on_cells = (
+        not hasattr(initial, "function_space")
+        and not isinstance(initial, list | tuple)
+        or element == space.Q.ufl_element()
+    )
     if basis.form is None or (on_cells and scalars == 1):
         return start_from(model, fields.cell_values(space, "initial", initial), True, x)
     return start_from(model, values_of(basis.form, initial, None), False, x)

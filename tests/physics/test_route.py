@@ -196,6 +196,40 @@ def test_record_refuses_what_the_form_did_not_give(what, words):
     assert len(data) == 1
 
 
+@pytest.mark.slow
+def test_a_branch_that_no_solve_took_is_flagged(folder):
+    domain = mesh.create_unit_interval(COMM, 40)
+    space = wgp.FineSpace(domain, ports={"left": box(0), "right": box(1)})
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    f, left, right = (fem.Constant(domain, 0.0) for _ in range(3))
+    k = ufl.conditional(u > 4.5, 1 + 20 * (u - 4.5), 1)
+    F = (k * u.dx(0) * v.dx(0) - f * v) * ufl.dx
+    boundary = {"left": left, "right": right}
+    dofs = [fem.locate_dofs_geometrical(V, box(x)) for x in (0, 1)]
+    bcs = [fem.dirichletbc(value, own, V) for value, own in zip(boundary.values(), dofs)]
+    solver = fem.petsc.NonlinearProblem(
+        F, u, bcs=bcs, petsc_options_prefix="branch_", petsc_options=dict(NEWTON)
+    )
+    physics = wgp.Physics(F, u, bcs, parameters={"f": f}, boundary=boundary)
+    data, rows = wgp.Dataset(space, physics=physics), np.random.default_rng(1).random((14, 3))
+    for f.value, left.value, right.value in rows * [20, 3, 3]:
+        solver.solve()
+        data.record()
+    fit(data, basis="form").save(folder / "model")
+    circuit = wgp.Circuit.load(folder / "model")
+    assert not circuit.predict(parameters={"f": 10}, boundary={"left": 2, "right": 2}).outside
+    f.value, left.value, right.value = 0.99 * rows.max(0) * [20, 3, 3]
+    solver.solve()
+    with pytest.warns(wgp.ExtrapolationWarning, match="a branch of the form"):
+        p = circuit.predict(
+            parameters={"f": f.value}, boundary={"left": left.value, "right": right.value}
+        )
+    low, high = p.interval("left")
+    assert p.outside and low < wgp.port_fluxes(space, F)["left"] < high
+    on_root(COMM, lambda: circuit.export(folder / "model.c"))
+
+
 def test_swapped_ports_are_refused():
     problem = trained()[0]
     parameters = {name: problem.constants[name] for name in problem.parameters}

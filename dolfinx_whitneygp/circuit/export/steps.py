@@ -13,7 +13,7 @@ from dolfinx_whitneygp.circuit.export.derivative import derivative, variable
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.tracing import leaf, record
 from dolfinx_whitneygp.circuit.learnt import Learnt
-from dolfinx_whitneygp.circuit.marching import ROUND_OFF, FormStored
+from dolfinx_whitneygp.circuit.marching import FormStored
 from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.circuit.stepping import Path
 
@@ -54,24 +54,11 @@ class FormSteps:
 
     def step(self, x: Any, dt: Any, state: Any) -> tuple[Path, dict[str, Any]]:
         """A path of one step, and its equations."""
-        known, stored, wiring = self._known, self._stored, self._wiring
+        known, stored = self._known, self._stored
         solution, equations = self._description.solve(x, np.concatenate([1 / dt, state[:-1]]))
         entries = form.entries(known, solution.state[0], self._description.query(x[None]).x[0])
-        flux, now, kept = (
-            solution.flux,
-            known.truncation(solution.state) ** 2,
-            np.exp(-dt / stored.memory),
-        )
-        memory = kept * state[-1] + (1 - kept) * now
-        size = np.sqrt((now + memory) / 2)
-        deviation = size[:, None] * stored.spread
-        path = Path(
-            states=np.concatenate([entries, memory])[None],
-            flux=flux,
-            deviation=deviation[:, :-1] + ROUND_OFF * np.maximum(np.abs(flux), wiring.sizes),
-            source=flux[:, -wiring.scalars :],
-            field_deviation=deviation[:, -1],
-            lost=size > stored.limit,
+        path = stored.path(
+            self._description.circuit.equations, state, entries[None], solution.flux, dt
         )
         return path, equations
 

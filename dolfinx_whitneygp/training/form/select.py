@@ -20,6 +20,7 @@ from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.parallel import collective, shared_map, total
 from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.calibrate import MEAN_SIZE, calibrate
+from dolfinx_whitneygp.training.form.branches import watching
 from dolfinx_whitneygp.training.form.closure import close
 from dolfinx_whitneygp.training.form.dictionary import Modes
 from dolfinx_whitneygp.training.form.reduce import Reduced, reduce_form
@@ -73,6 +74,10 @@ def fit_form(run: Run, samples: Samples, form: FineForm) -> FormCircuit:
         raise ConvergenceError(form.facts.unsupported)
     plain = FormFit(run, samples, form)
     result = (plain.closed() if plain.incomplete else plain).fit()
+    fields = [solve.values for solve in samples.solves]
+    result = result._replace(
+        equations=watching(result.equations, result.solutions, fields, samples.x)
+    )
     result.info["learnt_terms"] = len(result.solutions.form.terms) > len(form.terms)
     return result
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.equations import Equations
-from dolfinx_whitneygp.circuit.marching import FormStored
+from dolfinx_whitneygp.circuit.marching import REMEMBERED, FormStored
 from dolfinx_whitneygp.circuit.projection import Projection, Starts
 from dolfinx_whitneygp.circuit.wiring import Wiring
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis, SolutionParts
@@ -18,6 +18,7 @@ from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import on_root, shared_map, total
 from dolfinx_whitneygp.training.form import cubature
+from dolfinx_whitneygp.training.form.branches import watching
 from dolfinx_whitneygp.training.form.dictionary import Modes, build_dictionary
 from dolfinx_whitneygp.training.form.lifts import lift
 from dolfinx_whitneygp.training.form.project import Parts, Projector
@@ -35,6 +36,7 @@ _EQUATIONS = 7000
 _HELD_OUT = 800  # steps of a nonlinear circuit that each basis is tried on
 _GAIN = 2.0
 _PROBES = 8
+_WATCHED = 96  # extreme steps, which show the branches of the form that the runs took
 
 
 class _Trial(NamedTuple):
@@ -56,7 +58,7 @@ class TimeFormFit:
         self._run, self._steps, self._form = run, steps, form
         self._own = [name for name in steps.outputs if name not in form.facts.outputs]
         self._x = np.column_stack([steps.x, 1 / steps.lengths])
-        self._memory = 20 * float(np.median(steps.lengths[np.isfinite(steps.lengths)]))
+        self._memory = REMEMBERED * float(np.median(steps.lengths[np.isfinite(steps.lengths)]))
         parts, fields = Parts(form), len(form.unknown.fields)
         self._most = run.options.partitions or _STATES
         most = (
@@ -341,6 +343,9 @@ class TimeFormFit:
         }
         if steps.outputs:
             info["held_out_output_error"] = {name: float(error) for name, error in meters if name}
+        rows = _diverse(reduced.dictionary.snapshots, steps.points.coordinates, _WATCHED)
+        fields = (steps.coefficients[i] @ steps.modes for i in steps.after[rows])
+        equations = watching(equations, solutions, fields, steps.x[rows])
         circuit = Circuit(comm.bcast(equations), comm.bcast(calibration))
         return TimeFit(circuit, TimeBasis.of(solutions), solutions, comm.bcast(info))
 
