@@ -17,6 +17,7 @@ from demos import drift_diffusion
 from dolfinx_whitneygp.parallel import on_root
 from helpers import COMM, ROOT, SHARED
 
+DEMOS = (ROOT / "docs" / "demos.md").read_text().splitlines()
 SPE10 = SHARED / "spe10" / "PERM_SPE10MODEL1.INC"
 
 
@@ -41,7 +42,7 @@ def demo(folder, monkeypatch):
 
 def documented(words):
     """The limits on the field and the fluxes: 10 times the table's, in the row with these words."""
-    rows = [line.split("|") for line in (ROOT / "docs" / "demos.md").read_text().splitlines()]
+    rows = [line.split("|") for line in DEMOS]
     (row,) = (row for row in rows if len(row) == 8 and words in row[1] + row[2])
     return 10 * float(row[4]), 10 * float(row[5])
 
@@ -132,6 +133,24 @@ def test_circuit(demo):
     assert result["found"] == pytest.approx(result["angle"], abs=2e-7)
     assert result["leak"].shape == (100_000,)
     assert np.abs(sum(result["draws"].flux.values())).max() < 1e-14
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["physics", "bracket", "bimetal"])
+def test_a_demo_with_a_form(demo, name):
+    result = demo(name)
+    field, flux = documented(f"`{name}`")
+    report = result["report"]
+    assert result["model"].info["circuit"] == "form" and report.imbalance < 1e-12
+    assert report.field_error <= field and max(report.flux_error.values()) <= flux, report
+    assert np.mean(list(report.coverage.values())) >= 0.9, report
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+def test_processor(demo):
+    result = demo("processor")
+    assert result["error"] < 8e-8 and not result["result"].outside.any()
 
 
 @pytest.mark.skipif(not SPE10.exists(), reason="the SPE10 permeability is not in ../shared")

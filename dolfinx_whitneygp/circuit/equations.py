@@ -33,6 +33,7 @@ from dolfinx_whitneygp.gp.points import Points, constant_trend
 from dolfinx_whitneygp.gp.posterior import Regression, error_bounds
 
 _STEP = 1e-30  # the complex step, relative to the variable's size
+_SINGULAR = 1e10
 _STAGES = (4, 16)  # of a continuation from the nearest training solve
 
 
@@ -138,6 +139,12 @@ class Equations:
         else:
             now = self._newton(query, setting, past)
             tangent = self._linearise(now.slopes)
+        # The form's rows are scaled so that a long step's matrix is 1.
+        if self.stored and past is None and not np.abs(tangent.step).max() < _SINGULAR:
+            raise ConvergenceError(
+                "These inputs fix no steady state, as where nothing leaves the domain. Use "
+                "simulate, with a number or a field as initial."
+            )
         # Newton's last step. In a linear circuit it is the only one, and exact.
         residual, potentials = now.residual, now.potentials + apply(tangent.step, now.residual)
         flux = self._close(setting, s * apply(tangent.adjoint, residual))

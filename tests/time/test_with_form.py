@@ -212,6 +212,25 @@ def test_a_coupled_run_follows_the_whole_and_retries_a_step(route):
 
 
 @pytest.mark.slow
+def test_an_insulated_bar_has_no_steady_state():
+    domain, u, old, v = bar(0, 1)
+    space, feed = wgp.FineSpace(domain, ports={"end": box(0)}), fem.Constant(domain, 0.0)
+    F = ((u - old) / 0.1 * v + u.dx(0) * v.dx(0)) * ufl.dx - feed * v * space.ds("end")
+    physics = wgp.Physics(F, u, boundary={"end": feed}, previous=old, step=0.1)
+    data, problem = wgp.Dataset(space, physics=physics), solver(F, u, [])
+    run = data.trajectory(0.0)
+    for step, feed.value in enumerate(np.random.default_rng(0).random(30), 1):
+        old.x.array[:] = u.x.array
+        problem.solve()
+        run.record(0.1 * step)
+    model = fit(data)
+    r = model.simulate([0, 1, 3], initial=2.0, boundary={"end": 0.5})
+    assert r.stored == pytest.approx([2.5, 3.5])
+    with pytest.raises(wgp.ConvergenceError, match="no steady state|singular"):
+        model.predict(boundary={"end": 0.5})
+
+
+@pytest.mark.slow
 def test_nafems_t3_from_random_jumps():
     problem = NafemsT3(COMM, 100)
     r = problem.sine().simulate(fit(problem.with_form(problem.jumps(2, 200))))
