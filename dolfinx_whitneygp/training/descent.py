@@ -121,10 +121,10 @@ class Descent(ABC):
         """The solves of one step."""
         return np.random.default_rng([self.run.options.seed, step]).permutation(rows)[:most]
 
-    def probe(self) -> float:
-        """An estimate of the held-out error that is as cheap on any mesh."""
+    def probe(self, rows: np.ndarray) -> float:
+        """An estimate of the mean error on some solves that is as cheap on any mesh."""
         with torch.no_grad():
-            squares = torch.stack([self._squares(step, self.held) for step in range(_PROBES)])
+            squares = torch.stack([self._squares(step, rows) for step in range(_PROBES)])
         return float(np.sqrt(total(self.run.comm, squares.mean(0).cpu().numpy())).mean())
 
     def train(

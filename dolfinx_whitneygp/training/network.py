@@ -2,30 +2,67 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from dolfinx_whitneygp.coarse.basis import Basis
+from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.bilevel import train_bilevel
 from dolfinx_whitneygp.training.coarsen import coarsen
 from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.regress import spread_out
 from dolfinx_whitneygp.training.responses import Regressed
 from dolfinx_whitneygp.training.samples import Samples
-from dolfinx_whitneygp.training.warm_up import NetworkFit, warm_up
+from dolfinx_whitneygp.training.warm_up import FLOOR, NetworkFit, warm_up
 
-_NETWORK_REACH = 1e-2  # novelty of the fields below which the transformer has nothing to add
+_FEWEST = 10  # solves
+_SMOOTH = 0.8  # correlation of neighbouring cells, which noise on cells or on nodes stays under
+_SPREAD = 0.1  # share of the domain that noise fills, at least; Gaussian noise has 1/3
 
 
-def with_network(run: Run, samples: Samples, regressed: Regressed) -> Basis | None:
-    """The basis with a trained network, unless none is wanted or it does no better. Collective."""
+def with_network(
+    run: Run, samples: Samples, regressed: Regressed, rival: float = np.inf
+) -> Basis | None:
+    """The basis with a trained network, unless none is wanted or it does no better. Collective.
+
+    ``rival`` is the held-out field error of a basis besides the regressed one.
+    """
     options = run.options
     optional = options.basis == "auto" and not options.bilevel_steps
-    smooth = regressed.novelty < _NETWORK_REACH or len(samples.x) < 10
-    if options.basis == "regression" or (optional and smooth):
+    if options.basis == "regression" or (optional and not is_promising(samples, regressed, rival)):
         return None
     # Where regression fails, as at a moving front, its partitions are a worse start than none.
     corrects = options.basis != "network" and not optional
     network = NetworkFit(run, samples, regressed, corrects)
-    by_cell = warm_up(network, regressed.errors[network.held].mean() if optional else None)
+    rival = min(rival, float(regressed.errors[network.held].mean()))
+    by_cell = warm_up(network, rival if optional else None)
     if by_cell is None:
         return None
     if options.bilevel_steps:
         train_bilevel(network, coarsen(run, samples, network.basis(by_cell)))
     return network.basis(by_cell)
+
+
+def is_promising(samples: Samples, regressed: Regressed, rival: float = np.inf) -> bool:
+    """Whether the solves hold something that a network might learn and a regression cannot.
+
+    If the other solves span a new one, more solves would help and a nonlinear basis would not.
+    """
+    error = float(regressed.errors.mean())
+    if len(samples.x) < _FEWEST or regressed.novelty < FLOOR or min(error, rival) < 2 * FLOOR:
+        return False
+    return error > 2 * regressed.novelty or not _is_noise(samples, regressed)
+
+
+def _is_noise(samples: Samples, regressed: Regressed) -> bool:
+    """Whether what is new in each solve is rough and lies everywhere, as a front does not."""
+    space, fine, sums = samples.space, samples.space.complex.matrices, []
+    shares = space.volumes / space.complex.volume
+    weights = fine.left(shares) * fine.interior
+    for row in spread_out(len(samples.x), 8):
+        rest = regressed.novel[row] @ regressed.basis.modes
+        left, right = fine.left(rest), fine.right(rest)
+        pairs = weights @ (left * right), weights @ (left**2 + right**2) / 2
+        sums.append([*pairs, shares @ rest**2, shares @ rest**4])
+    products, squares, second, fourth = total(space.comm, sums).T
+    correlation, spread = products / (squares + 1e-300), second**2 / (fourth + 1e-300)
+    return bool(np.median(correlation) < _SMOOTH and np.median(spread) > _SPREAD)

@@ -17,10 +17,10 @@ from dolfinx_whitneygp.training.coarsen import Coarse, coarsen
 from dolfinx_whitneygp.training.flux_fields import fit_flux_fields
 from dolfinx_whitneygp.training.form.select import FormCircuit, fit_form
 from dolfinx_whitneygp.training.law import Candidate, LawFit
-from dolfinx_whitneygp.training.network import with_network
+from dolfinx_whitneygp.training.network import is_promising, with_network
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.outputs import fit_output
-from dolfinx_whitneygp.training.responses import fit_responses
+from dolfinx_whitneygp.training.responses import Regressed, fit_responses
 from dolfinx_whitneygp.training.samples import Samples
 from dolfinx_whitneygp.training.shapes import at_mean_volume, fit_shapes, with_measure
 from dolfinx_whitneygp.training.solutions import regress_solutions
@@ -28,7 +28,6 @@ from dolfinx_whitneygp.training.solutions import regress_solutions
 _ERRORS = ("held_out_field_error", "held_out_flux_error")
 _EXACT = 1e-7  # errors below this count as equal
 _SLACK = 1.2  # by which the form may be worse in one error, if it is better on the whole
-_NETWORK_FLOOR = 1e-3  # no network reaches a field error below this
 
 
 def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
@@ -44,16 +43,21 @@ def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
                 raise ValueError(f'The form cannot be used: {error}. Drop basis="form".') from None
             info["fallback"] = str(error)
     model = None
-    if options.basis != "form":
-        run.options = options.without_form(
-            projected is not None and projected.info[_ERRORS[0]] < _NETWORK_FLOOR
-        )
-        model = (_from_shapes if samples.solves[0].shape else _from_data)(run, samples, space)
-        if projected is not None:
+    if samples.solves[0].shape is not None:
+        model = _from_shapes(run, samples, space)
+    elif options.basis != "form":
+        run.options = options.without_form(False)
+        regressed, rival = fit_responses(run, samples), info.get("form", {}).get(_ERRORS[0], np.inf)
+        model = _from_data(run, samples, space, regressed, rival)
+        if projected is not None and not _is_better(projected.info, model.results.info):
+            projected, regression = None, model.results.info["basis"] == "regression"
+            if regression and rival < regressed.errors.mean() and is_promising(samples, regressed):
+                # The network gave way to a form that then lost by its fluxes.
+                for name in [name for name in run.checkpoint.stages if name.startswith("law")]:
+                    del run.checkpoint.stages[name]
+                model = _from_data(run, samples, space, fit_responses(run, samples), np.inf)
+        if "form" in info:
             info["data"] = {key: model.results.info[key] for key in _ERRORS}
-            ratios = [max(info["form"][k], _EXACT) / max(info["data"][k], _EXACT) for k in _ERRORS]
-            if max(ratios) > _SLACK or np.prod(ratios) > 1:
-                projected = None
     if projected is not None:
         model = from_form(run, projected, space)
     assert model is not None
@@ -87,10 +91,16 @@ def from_form(run: Run, projected: FormCircuit, space: FineSpace) -> Reduction:
     return Reduction(space, circuit, None, profiles, np.zeros((0, 0)), results, projected.solutions)
 
 
-def _from_data(run: Run, samples: Samples, space: FineSpace) -> Reduction:
-    regressed = fit_responses(run, samples)
+def _is_better(form: dict[str, Any], data: dict[str, Any]) -> bool:
+    ratios = [max(form[key], _EXACT) / max(data[key], _EXACT) for key in _ERRORS]
+    return bool(max(ratios) <= _SLACK and np.prod(ratios) <= 1)
+
+
+def _from_data(
+    run: Run, samples: Samples, space: FineSpace, regressed: Regressed, rival: float
+) -> Reduction:
     run.options.check_size(len(samples.x), regressed.basis.count, len(samples.space.ports))
-    basis = with_network(run, samples, regressed) or regressed.basis
+    basis = with_network(run, samples, regressed, rival) or regressed.basis
     coarse, network = coarsen(run, samples, basis), basis.parts.network
     name = "regression" if network is None else "hybrid" if network.corrects else "network"
     error = run.history["held-out"][0] if network else regressed.errors.mean()

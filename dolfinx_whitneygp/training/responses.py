@@ -47,8 +47,7 @@ class Regressed:
         unseen: For each solve, `Responses.coefficients` of a regression without it.
         sizes: The norm that each solve's field error is relative to.
         errors: Each solve's held-out field error.
-        novelty: The mean share of a held-out field that no mix of the other fields has. Where it
-            is small, more solves would help and a nonlinear basis would not.
+        novel: Modal coefficients of the share of each field that no mix of the others has.
     """
 
     basis: Basis
@@ -56,7 +55,12 @@ class Regressed:
     unseen: np.ndarray
     sizes: np.ndarray
     errors: np.ndarray
-    novelty: float
+    novel: np.ndarray
+
+    @property
+    def novelty(self) -> float:
+        """The mean size of that share."""
+        return float(np.linalg.norm(self.novel, axis=1).mean())
 
 
 class _Candidate:
@@ -183,12 +187,12 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     unseen = best.held_out(lambda model, held: responses.coefficients(held, model), *shape)
     sizes = np.linalg.norm(snapshots, axis=1)
     sizes = np.maximum(sizes, 0.3 * np.sqrt(np.mean(sizes**2)) or samples.unit)
-    novel = np.zeros(len(sizes))
+    novel = np.zeros_like(snapshots)
     for kept, held in samples.folds:
         mix = np.linalg.lstsq(snapshots[kept].T, snapshots[held].T, rcond=1e-8)[0]
-        novel[held] = np.linalg.norm(mix.T @ snapshots[kept] - snapshots[held], axis=1)
+        novel[held] = snapshots[held] - mix.T @ snapshots[kept]
     relative = best.norms * best.usable / sizes
-    return Regressed(basis, snapshots, unseen, sizes, relative, float(np.mean(novel / sizes)))
+    return Regressed(basis, snapshots, unseen, sizes, relative, novel / sizes[:, None])
 
 
 def _point_out_a_stray(samples: Samples, best: _Candidate) -> None:

@@ -22,7 +22,8 @@ _MODES = 12  # among the cell features, at most
 #: The least error that a network reaches. Solves that span a new one this well are smooth.
 FLOOR = 1e-3
 #: At these shares of the warm-up, a network with so many times its rival's error is given up.
-_HURDLES = {0.125: 8.0, 0.25: 5.0, 0.5: 3.0}
+_HURDLES = {0.125: 8.0, 0.25: 5.0, 0.5: 2.5}
+_GAP = 1.5
 
 
 class NetworkFit(Descent):
@@ -120,7 +121,11 @@ def warm_up(network: Descent, rival: float | None = None) -> np.ndarray | None:
         return min(0.05 + done / 0.03, 1.0, 0.02 + (1 - done) / 0.6)
 
     def behind(step: int) -> bool:
-        return rival is not None and step in hurdles and network.probe() > hurdles[step] * rival
+        if rival is None or step not in hurdles:
+            return False
+        held, kept = network.probe(network.held), network.probe(network.draw(0, network.kept, 32))
+        # More steps bring down the error on the kept solves, but hardly what the others add to it.
+        return held > hurdles[step] * rival or held**2 - kept**2 > (_GAP * rival) ** 2
 
     if not network.train(
         "warm-up", first, lambda s: network.loss(s, network.kept), rate, 0, behind
