@@ -1,4 +1,4 @@
-"""Diffusion around a moving inclusion with a sharp edge."""
+"""Fronts that move: the sharp edge of an inclusion, and a layer in a wind."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from dolfinx import fem, mesh
 import dolfinx_whitneygp as wgp
 
 from .base import Problem
+from .forms import LINEAR, FormProblem
 from .grid import box
 from .mixed import MixedSolver
 
@@ -52,3 +53,27 @@ class Front(Problem):
         """The state and the flux. Collective."""
         self._centre.value = parameters["x"], parameters["y"]
         return self._solver.solve(boundary)
+
+
+class Layer(FormProblem):
+    """Hot and cold streams side by side in a channel, at a Peclet number of 10,000. Collective.
+
+    The layer between them is under 0.02 wide. It follows a streamline, which rises and bulges.
+    The elements are linear, with streamline upwinding.
+    """
+
+    parameters = {"rise": (-0.18, 0.18), "bulge": (-0.12, 0.12)}
+    boundary = {"hot": (1.0, 2.0), "cold": 0.0}
+
+    def __init__(self, comm: MPI.Comm, n: int = 96) -> None:
+        domain = mesh.create_unit_square(comm, n, n)
+        ports = {"hot": box(0, (0.5, 1)), "cold": box(0, (0, 0.499))}
+        v = self.begin(domain, ports | {"outlet": wgp.Port(box(1), kind="outflow")})
+        u, (x, y) = self.u, ufl.SpatialCoordinate(domain)
+        lift = self.constants["rise"] * x + self.constants["bulge"] * ufl.sin(ufl.pi * x)
+        stream = y - lift * ufl.sin(ufl.pi * y)
+        wind = ufl.as_vector([stream.dx(1), -stream.dx(0)])
+        flux = wind * u - 1e-4 * ufl.grad(u) - wind * ufl.dot(wind, ufl.grad(u)) / (2 * n)
+        F = -ufl.dot(flux, ufl.grad(v)) * ufl.dx(degree=2)
+        F += wind[0] * u * v * self.space.ds("outlet")(degree=2)
+        self.finish(F, self.fixed(["hot", "cold"]), LINEAR)

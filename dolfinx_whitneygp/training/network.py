@@ -15,6 +15,7 @@ from dolfinx_whitneygp.training.samples import Samples
 from dolfinx_whitneygp.training.warm_up import FLOOR, NetworkFit, warm_up
 
 _FEWEST = 10  # solves
+_SPANNED = 3e-4  # novelty at twice the solves, extrapolated from that at half of them
 _SMOOTH = 0.8  # correlation of neighbouring cells, which noise on cells or on nodes stays under
 _SPREAD = 0.1  # share of the domain that noise fills, at least; Gaussian noise has 1/3
 
@@ -45,10 +46,15 @@ def with_network(
 def is_promising(samples: Samples, regressed: Regressed, rival: float = np.inf) -> bool:
     """Whether the solves hold something that a network might learn and a regression cannot.
 
-    If the other solves span a new one, more solves would help and a nonlinear basis would not.
+    If twice as many solves would span a new one, the problem is smooth and wants those instead.
     """
     error = float(regressed.errors.mean())
     if len(samples.x) < _FEWEST or regressed.novelty < FLOOR or min(error, rival) < 2 * FLOOR:
+        return False
+    snapshots, half = regressed.snapshots, spread_out(len(samples.x), len(samples.x) // 2)
+    mix = np.linalg.lstsq(snapshots[half].T, snapshots.T, rcond=1e-8)[0]
+    novel = np.linalg.norm(snapshots - mix.T @ snapshots[half], axis=1) / regressed.sizes
+    if regressed.novelty**2 < _SPANNED * np.delete(novel, half).mean():
         return False
     return error > 2 * regressed.novelty or not _is_noise(samples, regressed)
 
