@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -31,6 +31,15 @@ def split(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """The solves that a network first trains on, and those that it is then validated on."""
     held = np.flatnonzero(samples.fold % 5 == 0)[:64]
     return np.setdiff1d(np.arange(len(samples.x)), held), held
+
+
+def rounded(array: Any, bits: int, size: Any) -> np.ndarray:
+    """The array on a grid of so many bits below ``size``.
+
+    A parallel solver's round-off differs from run to run, and training would amplify it.
+    """
+    step = np.exp2(np.round(np.log2(size + 1e-280)) - bits)
+    return np.round(array / step) * step
 
 
 class Batch(NamedTuple):
@@ -79,7 +88,10 @@ class Descent(ABC):
         anchors: np.ndarray,
         sizes: np.ndarray,
     ) -> None:
-        self.run, self.samples, self.sizes = run, samples, sizes
+        self.run, self.samples, self.sizes = run, samples, rounded(sizes, 10, sizes)
+        self._levels = samples.inputs.level(samples.x)
+        if not self.corrects:  # a correction starts from the regression's very own
+            anchors = rounded(anchors, 10, np.abs(anchors).max())
         self.kept, self.held = split(samples)
         self._linear, self._slip = drive is not None, 0.0
         self.scales = drive_sizes(samples.points, self._linear)
@@ -192,6 +204,11 @@ class Descent(ABC):
         band = NetworkBand(z, float(spacing), self._slip, float(gain), growth, self._linear)
         network = Network(self.transformer.arrays(), self.corrects, band=band)
         return network, self.anchors.detach().cpu().numpy()
+
+    def _field(self, row: int, cells: Any) -> np.ndarray:
+        """A solve's field less its level."""
+        values = self.samples.solves[row].u[cells] - self._levels[row]
+        return values if self.corrects else rounded(values, 16, self.sizes[row])
 
     def _squares(self, step: int, rows: np.ndarray) -> torch.Tensor:
         batch = self.batch(step, rows)

@@ -33,7 +33,7 @@ class ShapeFit(Descent):
         comm, inputs, drive = run.comm, samples.inputs, samples.points.features
         linear = linear and drive.shape[1] < (run.options.partitions or MOST_RESPONSES + 1)
         seen = np.sum(inputs.sources < len(inputs.parameters)) if linear else len(inputs.sources)
-        self._shapes, self._levels = shapes, inputs.level(samples.x)
+        self._shapes = shapes
         self._features, self._batches = {}, {}
         for shape in dict.fromkeys(shapes):
             self._features[shape] = position_features(comm, shape, box, len(samples.space.ports))
@@ -82,7 +82,7 @@ class ShapeFit(Descent):
         for line, row, own, count in zip(table, rows, cells, batches):
             shape = self._shapes[row]
             line[: len(own), :-2] = self._features[shape][own]
-            line[: len(own), -2] = self.samples.solves[row].u[own] - self._levels[row]
+            line[: len(own), -2] = self._field(row, own)
             line[: len(own), -1] = shape.volumes[own] * (count / shape.volume)
         tensor = self._tensor(table)
         return Batch(tensor[..., :-2], None, tensor[..., -2], tensor[..., -1])

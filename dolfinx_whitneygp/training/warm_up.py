@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from dolfinx_whitneygp.coarse.basis import Basis
+from dolfinx_whitneygp.coarse.partitions import sweep
 from dolfinx_whitneygp.fine.features import cell_batches, cell_features, unit_coordinates
 from dolfinx_whitneygp.parallel import total
-from dolfinx_whitneygp.training.descent import Batch, Descent, split
+from dolfinx_whitneygp.training.descent import Batch, Descent, rounded, split
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.responses import Regressed
 from dolfinx_whitneygp.training.samples import Samples
@@ -40,7 +41,7 @@ class NetworkFit(Descent):
         drive = responses.drive(samples.points) if responses.used else None
         sizes = features.shape[1], responses.seen
         super().__init__(run, samples, *sizes, drive, parts.anchors, regressed.sizes)
-        self._features = self._tensor(features)
+        self._features = self._tensor(rounded(features, 18, 1.0))
         self._batches = cell_batches(space.comm, unit_coordinates(space), _CELLS)
 
     def batch(self, step: int, rows: np.ndarray) -> Batch:
@@ -86,8 +87,7 @@ class NetworkFit(Descent):
         basis, space, start = self.regressed.basis, self.samples.space, None
         if self.corrects:
             start = self._tensor(basis.regressed(self.regressed.unseen[rows], cells))
-        values = self.regressed.snapshots[rows] @ basis.modes[:, cells]
-        fields = self._tensor(basis.parts.responses.link.inverse(values))
+        fields = self._tensor(np.array([self._field(row, cells) for row in rows]))
         weights = self._tensor(space.volumes[cells] * (batches / space.complex.volume))
         return Batch(self._features[cells], start, fields, weights)
 
@@ -100,7 +100,10 @@ def _modes(samples: Samples, regressed: Regressed) -> np.ndarray:
     """
     _, sizes, directions = np.linalg.svd(regressed.snapshots[split(samples)[0]], False)
     directions = directions[sizes > 1e-4 * sizes[0]][: _MODES * (regressed.novelty < FLOOR)]
-    return directions * np.sign(directions.sum(1, keepdims=True)) @ regressed.basis.modes
+    modes = directions @ regressed.basis.modes
+    space = samples.space  # their signs are arbitrary, so fix them by a generic weight
+    signs = np.sign(total(space.comm, modes @ (space.volumes * np.exp(sweep(space)))))
+    return rounded(signs[:, None] * modes, 10, 1.0)
 
 
 def warm_up(network: Descent, rival: float | None = None) -> np.ndarray | None:

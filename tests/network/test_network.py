@@ -118,10 +118,12 @@ def test_where_the_form_cannot_hold_a_front_the_network_does():
 
 @pytest.mark.slow
 @pytest.mark.ranks
-def test_one_seed_gives_one_network():
-    weights = []
+def test_one_seed_gives_one_network_whatever_the_solvers_round_off():
+    problem, rng, weights = Drift(), np.random.default_rng(0), []
+    data = problem.dataset(problem.design(8, 0))
     for _ in range(2):
-        problem = Drift(n=16)
-        model = fit(problem.dataset(problem.design(8, 0)), basis="network", steps=30)
+        model = fit(data, basis="network", steps=30)
         weights.append(model.reduction.basis.parts.network.weights["head"])
+        for sample in data.samples:
+            sample.u = sample.u * (1 + 1e-15 * rng.normal(size=len(sample.u)))
     assert largest(weights[0] - weights[1]) == 0
