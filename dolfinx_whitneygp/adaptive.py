@@ -121,6 +121,8 @@ def adapt(
     with collective(comm):
         if data.runs.runs:
             raise ValueError("adapt chooses steady solves, but this dataset has runs in time.")
+        if data.shaped:
+            raise ValueError("adapt keeps to one mesh. Add other shapes with Dataset.add.")
         known = data.parameters if len(data) or data.binding else parameters
         parameters, boundary = (
             _by_component(parameters, known),

@@ -29,6 +29,7 @@ _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WO
 _PATIENCE = 30.0  # seconds that a failed rank waits for the others before it aborts the job
 #: The arguments of `fit` that are flags. It holds their defaults and checks their values.
 _FIT_FLAGS = {
+    "method": (str, "auto, or paper for the transformer, a kernel by edge and bilevel steps"),
     "seed": (int, "seeds the validation folds and the network"),
     "partitions": (int, "size of the partition of unity"),
     "basis": (str, "auto, form, regression, hybrid or network"),

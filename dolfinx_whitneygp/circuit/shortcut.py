@@ -29,7 +29,7 @@ class Shortcut:
         offsets = np.abs(inputs.low[len(inputs.parameters) :] - inputs.centre)
         self._usable = (
             isinstance(wiring.known, Diffusion)
-            and wiring.known.root is None
+            and wiring.known.root is wiring.known.measure is None
             and isinstance(law, BoundaryLaw)
             and not (equations.faint or equations.outputs or inputs.ties or wiring.sinks)
             and equations.logarithm is calibration.imbalance is calibration.precision is None
