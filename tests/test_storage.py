@@ -230,6 +230,26 @@ def test_the_released_dataset_and_checkpoint_still_train(folder):
     assert model.predict(**expected["inputs"]).flux == pytest.approx(expected["flux"], rel=1e-6)
 
 
+SECOND = json.loads((KEPT / "answers-2.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
+@pytest.mark.parametrize("name", SECOND)
+def test_version_2_still_answers(name):
+    expected = SECOND[name]
+    inputs, model = expected["inputs"], wgp.Circuit.load(KEPT / name)
+    if name.startswith("model"):
+        model = wgp.load(KEPT / name, wgp.Dataset.load(KEPT / expected["dataset"]).space)
+        model = model if "field" in expected else model.compile()
+    answer = model.simulate(**inputs) if "times" in inputs else model.predict(**inputs)
+    for port, flux in answer.flux.items():
+        assert flux == pytest.approx(expected["flux"][port], rel=1e-6, abs=1e-9)
+        assert answer.std[port] == pytest.approx(expected["std"][port], rel=0.05, abs=1e-9)
+    if name.startswith("model") and "field" in expected:
+        field = answer.field(-1) if "times" in inputs else answer.u
+        assert largest(field.x.array) == pytest.approx(expected["field"])
+
+
 def test_each_format_version_has_a_kept_file():
     for kind, newest in container.VERSIONS.items():
         for version in range(1, newest + 1):
