@@ -20,18 +20,18 @@ from dolfinx_whitneygp.errors import (
     check_names,
 )
 from dolfinx_whitneygp.files import container
-from dolfinx_whitneygp.fine import fields, sharding
+from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_conditions
+from dolfinx_whitneygp.fine.dataset_files import read_dataset, write_dataset
+from dolfinx_whitneygp.fine.imbalance import Imbalances
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.form import FineForm, Past
-from dolfinx_whitneygp.fine.physics.storage import describe_form, read_form
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory
 from dolfinx_whitneygp.fine.sample import Sample
-from dolfinx_whitneygp.fine.shape_files import ShapeShards, describe_shapes
 from dolfinx_whitneygp.fine.shapes import Shapes, refusal
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.parallel import collective, extent, total
+from dolfinx_whitneygp.parallel import collective
 
 BALANCED = 1e-6  # relative imbalance that passes without a warning
 
@@ -221,7 +221,7 @@ class Dataset:
         self._shapes.place(space, sample, self.samples)
 
         entries = dict(zip(driven(space), conditions.numbers[len(names) :]))
-        size = max(self._size(sample), np.finfo(float).tiny)
+        size = self._imbalances.size(sample)
         for (name, port), given in zip(space.ports.items(), sample.totals):
             if port.kind == "flux" and abs(given - entries[name]) > 0.2 * size:
                 raise ValueError(
@@ -252,8 +252,9 @@ class Dataset:
     def _append(self, sample: Sample) -> None:
         if len(self.samples) >= MAX_SAMPLES:
             raise ValueError(f"A dataset holds at most {MAX_SAMPLES:,} samples. Start another.")
-        excess, size = self._excess(sample), max(self._size(sample), np.finfo(float).tiny)
-        if abs(excess) > self._reported * size and not self._at_rest(sample, self._largest()):
+        balance = self._imbalances
+        excess, size = balance.excess(sample), balance.size(sample)
+        if abs(excess) > self._reported * size and not balance.at_rest(sample):
             self._reported = 2 * abs(excess) / size  # noisy data would warn at every sample
             warnings.warn(
                 f"Sample {len(self)} does not balance: its port fluxes minus its source are "
@@ -308,54 +309,15 @@ class Dataset:
 
         It is zero at equilibrium, where both are round-off.
         """
-        tiny, largest = np.finfo(float).tiny, self._largest()
-        shares = [self._excess(s) / max(self._size(s), tiny) for s in self.samples]
-        pairs = zip(shares, self.samples)
-        return np.array([0.0 if r and self._at_rest(s, largest) else r for r, s in pairs])
+        return self._imbalances.shares()
+
+    @property
+    def _imbalances(self) -> Imbalances:
+        return Imbalances(self.space, self.form, self.samples)
 
     def save(self, path: container.PathLike) -> None:
         """Write the samples with the mesh and the ports, atomically. Collective."""
-        samples = self.samples
-        facets = {i: s.facets for i, s in enumerate(samples) if s.facets is not None}
-        about, arrays = sharding.describe(self.space, facets=bool(facets))
-        element, mesh = sharding.describe_mesh(self.space.mesh)
-        arrays |= mesh | {
-            "u": [s.u[: len(self.space.volumes)] for s in samples],
-            "flux": list(facets.values()),
-        }
-        owners = []
-        for index, site in enumerate([*self.space.ports, SOURCE]):
-            owners.append([i for i, s in enumerate(samples) if site in s.conditions.profiles])
-            arrays[f"profile.{index}"] = [samples[i].conditions.profiles[site] for i in owners[-1]]
-        physics, shapes, (runs, modes) = None, None, self.runs.describe()
-        if self.shaped:
-            shapes, arrays = describe_shapes(self.space, samples)
-        if self.form is not None and len(self):
-            physics, more = describe_form(self.form, [*(s.values for s in samples), *modes])
-            arrays |= more
-        else:
-            arrays |= {
-                "runs": modes,
-                "heater": [] if self.runs.heater is None else [self.runs.heater],
-            }
-        tree = {
-            "space": about,
-            "element": element,
-            "parameters": self.parameters,
-            "entries": self.entries,
-            "periodic": self.periodic,
-            "numbers": np.array([s.conditions.numbers for s in samples]),
-            "totals": np.array([s.totals for s in samples]),
-            "with_flux": list(facets),
-            "with_profile": owners,
-            "outputs": {k: np.array([s.outputs[k] for s in samples]) for k in self.outputs},
-            "physics": physics,
-            "runs": runs,
-            "shapes": shapes,
-            "sources": np.array([s.source for s in samples]),
-            "imbalance": float(np.abs(self.imbalance).max(initial=0)),
-        }
-        container.write(path, "dataset", tree, arrays, self.space.comm)
+        write_dataset(self, path)
 
     @classmethod
     def load(
@@ -380,53 +342,7 @@ class Dataset:
         if physics is not None and space is None:
             raise ValueError("physics lives on your own mesh: give its space too.")
         comm = comm if space is None else space.comm
-        with collective(comm):
-            file = container.Reader(path, ["dataset"])
-            if file.shape("u")[1] > MAX_SAMPLES:
-                raise ValueError(f"{path} has more than {MAX_SAMPLES:,} samples, the limit.")
-            shaped = file.tree("shapes") is not None
-        shards: Any = ShapeShards(file, comm, space) if shaped else None
-        shards = shards or sharding.Shards(file, space or sharding.restore_space(file, comm))
-        with collective(comm), file.parsing():
-            tree = file.tree()
-            data = cls(shards.space, periodic=tree["periodic"])
-            data.parameters = tree["parameters"]
-            rows = zip(tree["numbers"], shards.read("u", "cells"), tree["totals"], strict=True)
-            samples = [Sample(Conditions(x, {}), u, totals, None) for x, u, totals in rows]
-            if tree["with_flux"]:
-                for i, facets in zip(tree["with_flux"], shards.read("flux", "facets"), strict=True):
-                    samples[i].facets = facets
-            for index, site in enumerate([*data.space.ports, SOURCE]):
-                stored = shards.read(f"profile.{index}", sharding.rows_of(data.space, site))
-                for i, values in zip(tree["with_profile"][index], stored, strict=True):
-                    samples[i].conditions.profiles[site] = values
-            for name, values in (tree["outputs"] or {}).items():
-                data.outputs.append(name)
-                for sample, value in zip(samples, values.tolist(), strict=True):
-                    sample.outputs[name] = value
-            for sample, shape in zip(samples, shards.shapes if shaped else ()):
-                sample.shape = shape
-            data.samples = samples
-            entries = tree["physics"]["facts"].entries if tree["physics"] else ()
-            inputs = len(data.parameters) + len(entries) + 1
-        data.form, vectors = read_form(file, data.space, inputs)
-        if data.form is not None:
-            with collective(comm), file.parsing():
-                for sample, values, source in zip(
-                    samples, vectors[: len(samples)], tree["sources"], strict=True
-                ):
-                    sample.values, sample.source = values, source
-            for sample in samples if data.form.is_system else ():
-                sample.u = data.form.averages @ sample.values
-            data.binding = Binding(data.space, physics, data.form, data.parameters)
-            data.entries = data.binding.entries
-        with collective(comm), file.parsing():
-            if tree["runs"] is not None:
-                modes = (
-                    shards.read("runs", "cells") if data.form is None else vectors[len(samples) :]
-                )
-                data.runs.restore(tree["runs"], modes, data.form)
-                data.runs.heater = next(iter(shards.read("heater", "cells")), None)
+        data = read_dataset(cls, path, comm, space, physics)
         if data.form is None and physics is not None:
             if len(data):
                 raise ValueError(f"The solves in {path} were made without physics. Drop physics=.")
@@ -444,43 +360,3 @@ class Dataset:
                     f"A parameter cannot be called {name!r}: use a string that names no port."
                 )
         return list(parameters)
-
-    def _excess(self, sample: Sample) -> float:
-        if self.form is not None and self.form.is_system:  # the worst field's share
-            table = np.vstack([sample.totals.reshape(-1, len(sample.source)), -sample.source])
-            sizes, excess = np.abs(table).sum(0), np.abs(table[:-1].sum(0) + table[-1])
-            groups = self.form.balance.groups(1)
-            return max(float(excess[g].max() / (sizes[g].sum() or 1.0)) for g in groups)
-        return float(
-            sample.totals.sum()
-            - sample.source
-            - sample.conditions.numbers[-1] * (sample.shape or self.space.complex).volume
-        )
-
-    def _largest(self) -> float:
-        return max((float(np.abs(s.totals).sum()) for s in self.samples), default=0.0)
-
-    def _at_rest(self, sample: Sample, largest: float) -> bool:
-        """Whether the field is uniform and undriven, or the excess is nothing beside the
-        ``largest`` flux. Collective."""
-        if np.ndim(sample.source):
-            return False
-        if abs(self._excess(sample)) < 1e-13 * largest:
-            return True
-        *entries, source = sample.conditions.numbers[-len(driven(self.space)) - 1 :]
-        kinds = [self.space.ports[name].kind for name in driven(self.space)]
-        values = {entry for entry, kind in zip(entries, kinds) if kind == "value"}
-        loads = [source, *(entry for entry, kind in zip(entries, kinds) if kind == "flux")]
-        if len(values) > 1 or any(loads):
-            return False
-        low, high = extent(self.space.comm, sample.u)
-        return bool(high - low <= 1e-10 * abs(high))
-
-    def _size(self, sample: Sample) -> float:
-        """The sum of the magnitudes of the port totals and of the source. Collective."""
-        if np.ndim(sample.source):  # a system's excess is relative already
-            return 1.0
-        density = sample.conditions.numbers[-1] + sample.conditions.profiles.get(SOURCE, 0.0)
-        volumes = (sample.shape or self.space).volumes
-        source = total(self.space.comm, np.sum(np.abs(density) * volumes))
-        return float(max(np.abs(sample.totals).sum(), source, abs(sample.source)))

@@ -12,12 +12,13 @@ import numpy as np
 import ufl
 
 from dolfinx_whitneygp.errors import ImbalanceWarning
-from dolfinx_whitneygp.fine.physics.balance import Balance, Conserved, by_scalar, conserved
-from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics, never_used
+from dolfinx_whitneygp.fine.physics.balance import Conserved, by_scalar, conserved
+from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics
+from dolfinx_whitneygp.fine.physics.dirichlet import assign_lifts
 from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts, Past
 from dolfinx_whitneygp.fine.physics.lowering import Unsupported, lower
 from dolfinx_whitneygp.fine.physics.multipliers import multipliers
-from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, Piece, among, facet_pairs, pieces
+from dolfinx_whitneygp.fine.physics.port_pieces import by_port
 from dolfinx_whitneygp.fine.physics.timing import scaled_by_number, split_in_time
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -83,7 +84,7 @@ class Recorder:
         )
         form = self.form = FineForm(space, unknown, facts, fixed, lifts)
         facts.orientation = np.zeros(len(form.balance.scalars))
-        self._lift(lifts)
+        assign_lifts(form, physics, self._names, self._entries)
         if strays := int(total(space.comm, np.sum(form.balance.strays & unknown.owned))):
             warnings.warn(
                 f"bcs fix {strays} degrees of freedom that lie on no port. What flows out there "
@@ -92,7 +93,7 @@ class Recorder:
                 stacklevel=4,
             )
 
-        found = list(self._pieces(form.balance))
+        found = list(by_port(space, physics.forms, self._outputs, form.balance))
         self._forms = [dolfinx.fem.form(f) for f in physics.forms]
         self._functionals = [dolfinx.fem.form(f) for f in physics.functionals]
         self._special = [
@@ -364,115 +365,3 @@ class Recorder:
         lifts = np.array(values)
         lifts[:-1] -= lifts[-1]
         return ~np.isnan(self._boundary_values(np.nan)), lifts
-
-    def _lift(self, lifts: np.ndarray) -> None:
-        """Make a port's fixed number an input like the others, and keep the lifts that matter."""
-        form, comm = self.form, self._space.comm
-        balance, first = form.balance, len(self._physics.parameters)
-        members, places = balance.members, {}
-        for row, name in zip(members, self._space.ports):
-            places[name] = row
-            for index, scalar in enumerate(balance.scalars):
-                places[f"{name}[{index}]"] = row & balance.mask(scalar)
-        for index, entry in [*enumerate(self._entries)][first:]:
-            port = places.get(self._names[index], 0 * members[0] > 0)
-            own = port & (members.sum(0) == 1)
-            low, high = extent(comm, lifts[-1, own])
-            name, moved = self._names[index], lifts[index] != 0
-            theirs = (
-                members.any(0)
-                & ~places[name if name in self._space.ports else name.rpartition("[")[0]]
-            )
-            here, there = total(comm, [np.sum(moved & ~theirs), np.sum(moved & theirs)])
-            if there and not here:
-                raise ValueError(
-                    f"The Constant of boundary[{name!r}] is the Dirichlet value of another port. "
-                    "Give each port its own."
-                )
-            if name in self._physics.amplitudes:
-                if not (entry.value and max(-low, high) > 0):
-                    raise never_used(
-                        name,
-                        " If it sizes a Function in bcs, start with a solve where it is not 0.",
-                    )
-                lifts[index] = lifts[-1] * own / entry.value
-                lifts[-1] *= ~own
-            elif (
-                entry.constant is None
-                and low == high
-                and not comm.allreduce(int(lifts[:-1, own].any()))
-            ):
-                if not np.isclose(low, entry.fixed, 1e-9, 0):
-                    raise ValueError(
-                        f"boundary[{self._names[index]!r}] is {entry.fixed:g}, but bcs fix that "
-                        f"port at {low:g}. Declare the value that the solves have."
-                    )
-                lifts[index] = port & (lifts[-1] == low) & ~lifts[:-1].any(0)
-                lifts[-1] -= low * lifts[index]
-        lifted = np.flatnonzero(total(comm, lifts[:-1].any(1))).tolist()
-        form.facts.lifted, form.lifts = lifted, lifts[[*lifted, -1]]
-
-    def _pieces(self, balance: Balance) -> Iterator[Piece]:
-        """The form's integrals, those on the boundary split by port; then the outputs'."""
-        space, mesh = self._space, self._space.mesh
-        ports = [facet_pairs(mesh, space.facets[name]) for name in space.ports]
-
-        def present(piece: Piece) -> bool:
-            return piece.entities is None or bool(space.comm.allreduce(len(piece.entities)))
-
-        for index, form in enumerate(self._physics.forms):
-            for piece in pieces(form, mesh, index):
-                parts = [piece]
-                if piece.kind == FACET:
-                    port = np.full(len(piece.entities), -1)
-                    for number, pairs in enumerate(ports):
-                        port[among(piece.entities, pairs)] = number
-                    parts = [
-                        piece._replace(entities=piece.entities[port == n], number=n)
-                        for n in range(-1, len(ports))
-                    ]
-                # Data held at quadrature points have no values on a facet.
-                elif piece.kind == CELL and not any(
-                    c.ufl_element().is_quadrature for c in form.coefficients()
-                ):
-                    for number, meeting in balance.corners.items():
-                        pairs = ports[number][
-                            meeting & np.isin(ports[number][:, 0], piece.entities)
-                        ]
-                        flux = _normal_flux(piece, form.arguments()[0], balance.scalars)
-                        if not isinstance(flux, ufl.classes.Zero):
-                            degree = {"quadrature_degree": piece.metadata["quadrature_degree"] + 1}
-                            corner = Piece(flux, FACET, pairs, degree, index).form(mesh)
-                            parts += [
-                                p._replace(role="corner", number=number)
-                                for p in pieces(corner, mesh, index)
-                            ]
-                yield from filter(present, parts)
-        for number, output in enumerate(self._outputs.values()):
-            for piece in pieces(output, mesh) if isinstance(output, ufl.Form) else ():
-                if present(piece):
-                    yield piece._replace(role="output", number=number)
-
-
-def _normal_flux(piece: Piece, test: Any, scalars: list[Conserved]) -> Any:
-    """``F . n v`` of each scalar, for a cell integrand ``-F . grad v + s v``."""
-    domain = test.ufl_function_space().ufl_domain()
-    x, normal, one = (
-        ufl.SpatialCoordinate(domain),
-        ufl.FacetNormal(domain),
-        dolfinx.fem.Constant(domain, 1.0),
-    )
-    result = ufl.zero()
-    for scalar in scalars:
-        if scalar.flux is None and scalar.field.space == piece.space:
-            flat = scalar.field.start + scalar.component
-
-            def tested(value: Any, flat: int = flat) -> Any:
-                if test.ufl_shape:
-                    value = ufl.as_vector([value * (i == flat) for i in range(len(test))])
-                return ufl.replace(piece.integrand, {test: value})
-
-            # Tested with x_i it is -F_i + s x_i, and tested with 1 it is s.
-            flux = ufl.as_vector([tested(one) * x[i] - tested(x[i]) for i in range(len(x))])
-            result += ufl.dot(flux, normal) * (test[flat] if test.ufl_shape else test)
-    return result

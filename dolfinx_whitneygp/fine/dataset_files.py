@@ -1,0 +1,118 @@
+"""A dataset in its file."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_whitneygp.errors import (
+    MAX_SAMPLES,
+)
+from dolfinx_whitneygp.files import container
+from dolfinx_whitneygp.fine import sharding
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
+from dolfinx_whitneygp.fine.physics.binding import Binding
+from dolfinx_whitneygp.fine.physics.declaration import Physics
+from dolfinx_whitneygp.fine.physics.storage import describe_form, read_form
+from dolfinx_whitneygp.fine.sample import Sample
+from dolfinx_whitneygp.fine.shape_files import ShapeShards, describe_shapes
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import collective
+
+
+def write_dataset(data: Any, path: container.PathLike) -> None:
+    """Collective."""
+    samples = data.samples
+    facets = {i: s.facets for i, s in enumerate(samples) if s.facets is not None}
+    about, arrays = sharding.describe(data.space, facets=bool(facets))
+    element, mesh = sharding.describe_mesh(data.space.mesh)
+    arrays |= mesh | {
+        "u": [s.u[: len(data.space.volumes)] for s in samples],
+        "flux": list(facets.values()),
+    }
+    owners = []
+    for index, site in enumerate([*data.space.ports, SOURCE]):
+        owners.append([i for i, s in enumerate(samples) if site in s.conditions.profiles])
+        arrays[f"profile.{index}"] = [samples[i].conditions.profiles[site] for i in owners[-1]]
+    physics, shapes, (runs, modes) = None, None, data.runs.describe()
+    if data.shaped:
+        shapes, arrays = describe_shapes(data.space, samples)
+    if data.form is not None and len(data):
+        physics, more = describe_form(data.form, [*(s.values for s in samples), *modes])
+        arrays |= more
+    else:
+        arrays |= {
+            "runs": modes,
+            "heater": [] if data.runs.heater is None else [data.runs.heater],
+        }
+    tree = {
+        "space": about,
+        "element": element,
+        "parameters": data.parameters,
+        "entries": data.entries,
+        "periodic": data.periodic,
+        "numbers": np.array([s.conditions.numbers for s in samples]),
+        "totals": np.array([s.totals for s in samples]),
+        "with_flux": list(facets),
+        "with_profile": owners,
+        "outputs": {k: np.array([s.outputs[k] for s in samples]) for k in data.outputs},
+        "physics": physics,
+        "runs": runs,
+        "shapes": shapes,
+        "sources": np.array([s.source for s in samples]),
+        "imbalance": float(np.abs(data.imbalance).max(initial=0)),
+    }
+    container.write(path, "dataset", tree, arrays, data.space.comm)
+
+
+def read_dataset(
+    cls: Any, path: container.PathLike, comm: Any, space: FineSpace | None, physics: Physics | None
+) -> Any:
+    """The dataset of the class ``cls``, on the user's ``space`` if that is given. Collective."""
+    with collective(comm):
+        file = container.Reader(path, ["dataset"])
+        if file.shape("u")[1] > MAX_SAMPLES:
+            raise ValueError(f"{path} has more than {MAX_SAMPLES:,} samples, the limit.")
+        shaped = file.tree("shapes") is not None
+    shards: Any = ShapeShards(file, comm, space) if shaped else None
+    shards = shards or sharding.Shards(file, space or sharding.restore_space(file, comm))
+    with collective(comm), file.parsing():
+        tree = file.tree()
+        data = cls(shards.space, periodic=tree["periodic"])
+        data.parameters = tree["parameters"]
+        rows = zip(tree["numbers"], shards.read("u", "cells"), tree["totals"], strict=True)
+        samples = [Sample(Conditions(x, {}), u, totals, None) for x, u, totals in rows]
+        if tree["with_flux"]:
+            for i, facets in zip(tree["with_flux"], shards.read("flux", "facets"), strict=True):
+                samples[i].facets = facets
+        for index, site in enumerate([*data.space.ports, SOURCE]):
+            stored = shards.read(f"profile.{index}", sharding.rows_of(data.space, site))
+            for i, values in zip(tree["with_profile"][index], stored, strict=True):
+                samples[i].conditions.profiles[site] = values
+        for name, values in (tree["outputs"] or {}).items():
+            data.outputs.append(name)
+            for sample, value in zip(samples, values.tolist(), strict=True):
+                sample.outputs[name] = value
+        for sample, shape in zip(samples, shards.shapes if shaped else ()):
+            sample.shape = shape
+        data.samples = samples
+        entries = tree["physics"]["facts"].entries if tree["physics"] else ()
+        inputs = len(data.parameters) + len(entries) + 1
+    data.form, vectors = read_form(file, data.space, inputs)
+    if data.form is not None:
+        with collective(comm), file.parsing():
+            for sample, values, source in zip(
+                samples, vectors[: len(samples)], tree["sources"], strict=True
+            ):
+                sample.values, sample.source = values, source
+        for sample in samples if data.form.is_system else ():
+            sample.u = data.form.averages @ sample.values
+        data.binding = Binding(data.space, physics, data.form, data.parameters)
+        data.entries = data.binding.entries
+    with collective(comm), file.parsing():
+        if tree["runs"] is not None:
+            modes = shards.read("runs", "cells") if data.form is None else vectors[len(samples) :]
+            data.runs.restore(tree["runs"], modes, data.form)
+            data.runs.heater = next(iter(shards.read("heater", "cells")), None)
+    return data

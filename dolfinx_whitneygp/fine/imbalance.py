@@ -1,0 +1,69 @@
+"""How far solves are from balance."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_whitneygp.fine.conditions import SOURCE, driven
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.sample import Sample
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import extent, total
+
+_TINY = np.finfo(float).tiny
+
+
+class Imbalances:
+    """Measures a solve against a dataset's ``samples``."""
+
+    def __init__(self, space: FineSpace, form: FineForm | None, samples: list[Sample]) -> None:
+        self._space, self._form, self._samples = space, form, samples
+
+    @cached_property
+    def _largest(self) -> float:
+        return max((float(np.abs(s.totals).sum()) for s in self._samples), default=0.0)
+
+    def shares(self) -> np.ndarray:
+        """Each sample's excess over its size, or zero if it is at rest. Collective."""
+        pairs = [(self.excess(s) / self.size(s), s) for s in self._samples]
+        return np.array([0.0 if share and self.at_rest(s) else share for share, s in pairs])
+
+    def excess(self, sample: Sample) -> float:
+        """The port totals minus the source."""
+        if self._form is not None and self._form.is_system:  # the worst field's share
+            table = np.vstack([sample.totals.reshape(-1, len(sample.source)), -sample.source])
+            sizes, excess = np.abs(table).sum(0), np.abs(table[:-1].sum(0) + table[-1])
+            groups = self._form.balance.groups(1)
+            return max(float(excess[g].max() / (sizes[g].sum() or 1.0)) for g in groups)
+        return float(
+            sample.totals.sum()
+            - sample.source
+            - sample.conditions.numbers[-1] * (sample.shape or self._space.complex).volume
+        )
+
+    def at_rest(self, sample: Sample) -> bool:
+        """Whether the field is uniform and undriven, or the excess is nothing beside the
+        largest flux. Collective."""
+        if np.ndim(sample.source):
+            return False
+        if abs(self.excess(sample)) < 1e-13 * self._largest:
+            return True
+        *entries, source = sample.conditions.numbers[-len(driven(self._space)) - 1 :]
+        kinds = [self._space.ports[name].kind for name in driven(self._space)]
+        values = {entry for entry, kind in zip(entries, kinds) if kind == "value"}
+        loads = [source, *(entry for entry, kind in zip(entries, kinds) if kind == "flux")]
+        if len(values) > 1 or any(loads):
+            return False
+        low, high = extent(self._space.comm, sample.u)
+        return bool(high - low <= 1e-10 * abs(high))
+
+    def size(self, sample: Sample) -> float:
+        """The sum of the magnitudes of the port totals and of the source. Collective."""
+        if np.ndim(sample.source):  # a system's excess is relative already
+            return 1.0
+        density = sample.conditions.numbers[-1] + sample.conditions.profiles.get(SOURCE, 0.0)
+        volumes = (sample.shape or self._space).volumes
+        source = total(self._space.comm, np.sum(np.abs(density) * volumes))
+        return float(max(np.abs(sample.totals).sum(), source, abs(sample.source), _TINY))
