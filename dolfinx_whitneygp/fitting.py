@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_whitneygp.errors import ImbalanceWarning
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset
+from dolfinx_whitneygp.fine.imbalance import runs_uphill
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collecting, collective
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
@@ -79,7 +80,8 @@ def fit(
 
     Warns:
         ImbalanceWarning: If solves do not balance.
-        UserWarning: If inputs move together in all solves, or the form cannot be used.
+        UserWarning: If inputs move together or fluxes run uphill in all solves, or the form
+            cannot be used.
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"fit needs a Dataset, not {type(data).__name__}.")
@@ -131,6 +133,12 @@ def fit(
             f"their size. {remedy}. If this is not noise, look for a port or a source that is "
             "left out.",
             ImbalanceWarning,
+            stacklevel=2,
+        )
+    if data.form is None and runs_uphill(data.space, data.samples):
+        warnings.warn(
+            "In every solve the flux runs from the low port values to the high ones. Unless a flow "
+            "carries it there, the totals are inward: they must be outward.",
             stacklevel=2,
         )
     if tied := model.info["tied"]:

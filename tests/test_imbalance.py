@@ -65,3 +65,13 @@ def test_round_off_at_equilibrium_is_no_imbalance(rod):
         model = fit(data)
     assert model.info["imbalance"] == 0 and "not balance" not in str(model.validate(data))
     assert model.predict(boundary={"left": 302.5, "right": 300}).std["left"] < 1e-9
+
+
+def test_inward_totals_are_warned_of():
+    space = wgp.FineSpace(unit_mesh("interval"), ports=ENDS)
+    data = wgp.Dataset(space)
+    for left in np.linspace(1, 2, 6):
+        u = left * (1 - space.centroids[:, 0])
+        data.add(u, {"left": left, "right": -left}, boundary={"left": left, "right": 0.0})
+    with pytest.warns(UserWarning, match="must be outward"):
+        fit(data)

@@ -67,3 +67,15 @@ class Imbalances:
         volumes = (sample.shape or self._space).volumes
         source = total(self._space.comm, np.sum(np.abs(density) * volumes))
         return float(max(np.abs(sample.totals).sum(), source, abs(sample.source), _TINY))
+
+
+def runs_uphill(space: FineSpace, samples: list[Sample]) -> bool:
+    """Whether, without a source, every solve's fluxes go from low port values to high ones."""
+    if not samples or any(port.kind != "value" for port in space.ports.values()):
+        return False
+    rows = np.array([s.conditions.numbers[-len(space.ports) - 1 :] for s in samples])
+    values, totals = rows[:, :-1], np.array([s.totals for s in samples])
+    if rows[:, -1].any() or any(s.conditions.profiles for s in samples):
+        return False
+    power = np.vecdot(totals, values - values.mean(1, keepdims=True))
+    return bool(power.max() > 0 and power.min() >= -1e-9 * power.max())

@@ -112,11 +112,10 @@ class Options:
         plain = not self.by_edge and not self.bilevel_steps and self.flux_scale != "log"
         return plain and self.basis in ("auto", "form")
 
-    def without_form(self, accurate: bool) -> Options:
-        """The options of the fit from data alone, beside a form that may be ``accurate``."""
+    def without_form(self) -> Options:
+        """The options of the fit from data alone, beside a form's."""
         partitions = self.partitions if (self.partitions or 0) <= MAX_PARTITIONS else None
-        basis = "regression" if accurate else self.basis
-        return dataclasses.replace(self, partitions=partitions, basis=basis)
+        return dataclasses.replace(self, partitions=partitions)
 
     def check_size(self, samples: int, partitions: int, ports: int) -> None:
         """Refuse a law whose Schur complement would be too large."""
@@ -159,13 +158,6 @@ class Run:
     start: Mapping[str, Any] = field(default_factory=dict)
     kernels: dict[str, Any] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
-
-    def seed(self, seed: int) -> None:
-        """Seed the generators that `running` puts back. ``torch.manual_seed`` seeds every GPU."""
-        torch.default_generator.manual_seed(seed)
-        if self.device.type == "cuda":
-            with torch.cuda.device(self.device):
-                torch.cuda.manual_seed(seed)
 
     def stage(self, name: str, steps: int = 1, done: int = 0) -> None:
         """Show the start of a stage."""

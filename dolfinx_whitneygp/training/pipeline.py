@@ -46,7 +46,7 @@ def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
     if samples.solves[0].shape is not None:
         model = _from_shapes(run, samples, space)
     elif options.basis != "form":
-        run.options = options.without_form(False)
+        run.options = options.without_form()
         regressed, rival = fit_responses(run, samples), info.get("form", {}).get(_ERRORS[0], np.inf)
         model = _from_data(run, samples, space, regressed, rival)
         if projected is not None and not _is_better(projected.info, model.results.info):
