@@ -85,8 +85,12 @@ class Program:
                 raise ValueError(f"{name} takes {arity} arguments")
             _check_indices(arguments, index)
             moves.append(any(moves[i] for i in arguments))
-            (self._moving if moves[-1] else self._fixed).append((index, function, arguments))
+            (self._moving if moves[-1] else self._fixed).append((index, function, arguments, []))
         _check_indices(self.results, len(self.nodes))
+        # A value is dropped after its last use, so that the next one takes its place in the cache.
+        last = {i: step for step in self._moving for i in step[2]}
+        for index in last.keys() - set(self.results):
+            last[index][3].append(index)
 
     def check(self, results: int, **counts: int) -> None:
         """Raise ValueError unless it has so many results, and reads no more leaves than given."""
@@ -123,8 +127,13 @@ class Program:
 
 def _run(steps: list[Any], values: list[Any]) -> list[Any]:
     with np.errstate(all="ignore"):  # a branch that is not taken may well be NaN
-        for index, function, arguments in steps:
-            values[index] = function(*[values[i] for i in arguments])
+        for index, function, arguments, spent in steps:
+            if len(arguments) == 2:
+                values[index] = function(values[arguments[0]], values[arguments[1]])
+            else:
+                values[index] = function(*[values[i] for i in arguments])
+            for i in spent:
+                values[i] = None
     return values
 
 

@@ -52,7 +52,7 @@ class Quadrature:
             if not (type(k) is type(j) is int and 0 <= k < tested and 0 <= j < features):
                 raise ValueError("a quadrature refers to a feature that it lacks")
         self._trial = self.trial.transpose(2, 1, 0).reshape(entries, features * points)
-        self._test = self.test.reshape(points * tested, terminals)
+        self._test = self.test.reshape(points * tested, terminals).T.copy()
 
     def evaluate(self, bound: list[Any], w: np.ndarray) -> list[Any]:
         """The program's results, each broadcasting to ``(n, points)``."""
@@ -68,16 +68,16 @@ class Quadrature:
 
     def currents(self, results: list[Any], w: np.ndarray) -> np.ndarray:
         """``(n, terminals)``."""
-        return self.factors(results, w).reshape(len(w), -1) @ self._test
+        return self.factors(results, w).reshape(len(w), -1) @ self._test.T
 
     def slopes(self, results: list[Any], rows: int, states: int) -> np.ndarray:
         """The currents by the state, ``(n, terminals, states)``."""
         points, tested, _ = self.test.shape
-        table = np.zeros((rows, points, tested, self.trial.shape[1]))
+        table = np.zeros((tested, self.trial.shape[1], rows, points))
         for (k, j), slope in zip(self.pairs, results[tested:]):
-            table[:, :, k, j] = slope
-        moved = table @ self.trial[..., :states]
-        return self._test.T @ moved.reshape(rows, points * tested, states)
+            table[k, j] = slope
+        moved = table.transpose(2, 3, 0, 1).copy() @ self.trial[..., :states]
+        return self._test @ moved.reshape(rows, points * tested, states)
 
     def take(self, points: np.ndarray, weights: np.ndarray) -> Quadrature:
         """Some of the points, with their weights multiplied."""

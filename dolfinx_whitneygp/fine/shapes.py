@@ -130,6 +130,7 @@ class Shapes:
         ``other`` names what the dataset holds that ties it to one mesh, if anything.
         """
         if space is None:
+            _check_unmoved(self._space)
             return self._space
         space = conform(space, self._space, "dataset")
         if is_same(space, self._space):

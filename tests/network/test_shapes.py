@@ -212,3 +212,11 @@ def test_a_model_of_one_mesh_refuses_another():
     assert isinstance(model.predict(boundary=boundary, space=space).u, fem.Function)
     with pytest.raises(ValueError, match="trained on one mesh"):
         model.predict(boundary=boundary, space=plate(2.0))
+
+
+def test_moved_nodes_need_a_new_space():
+    space = plate(1.0)
+    data = wgp.Dataset(space)
+    space.mesh.geometry.x[:, 0] *= 1.2
+    with pytest.raises(ValueError, match="nodes were moved"):
+        data.add(*exact(space, 1.2, 1, 1, 0), **inputs(1.2, 1, 1, 0))

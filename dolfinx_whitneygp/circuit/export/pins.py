@@ -70,14 +70,17 @@ class Pins:
         """The two values that an input stays well within, or none if it is not limited."""
         return [end + 1.5 * width for end, width, _ in self._ends.get(i, ())]
 
-    def outside(self, x: Any) -> Any:
-        """Whether the inputs, as they come, are outside training. It needs no solution."""
+    def outside(self, x: Any, state: Any) -> Any:
+        """Whether the inputs, as they come, are outside training, or a new branch is taken."""
         description, x = self._description, x.copy()
         for i in (i for i in self.columns if description.low[i] == description.high[i]):
             held = description.low[i]  # but for the simulator's round-off
             x[i] = np.where(np.abs(x[i] - held) < 1e-6 * self._spans[i], held, x[i])
         sizes = x.lift(description.wiring.sizes[None])
-        path, bands = Path._make([sizes] * len(Path._fields)), description.bands
+        path, bands = (
+            Path._make([state[None], *[sizes] * (len(Path._fields) - 1)]),
+            description.bands,
+        )
         return bands.judge(description.query(x[None]).x, path, bands.linear)[0].outside
 
     def _is_its_flux(self, i: int) -> bool:

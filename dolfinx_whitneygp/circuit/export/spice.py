@@ -67,7 +67,12 @@ def _elements(
     x_rates[columns] = pin_rates
     seen, added = pins.limit(x)
     flow = _flow(description, seen, x_rates)
-    wanted = flow.flux[description.columns] + added, pins.outside(x), flow.residual, seen[columns]
+    wanted = (
+        flow.flux[description.columns] + added,
+        pins.outside(x, flow.unknown),
+        flow.residual,
+        seen[columns],
+    )
 
     # A rate is as large as if its quantity crossed its range in the circuit's own time.
     stored: Any = description.circuit.equations.stored
