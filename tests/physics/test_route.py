@@ -130,6 +130,7 @@ def test_the_circuit_needs_no_dolfinx(folder):
     assert answer == pytest.approx(circuit.predict(**QUERY).flux["air"], rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_query_without_a_solution_says_so_and_one_outside_is_flagged():
     circuit = trained()[2].compile()
     with pytest.warns(wgp.ExtrapolationWarning, match="'a' is outside"):
