@@ -111,7 +111,6 @@ def compare(problem: Problem, train: Solves, tests: dict[str, Solves], seed: int
 
     methods: dict[str, Callable[[], Trained]] = {
         "whitneygp": lambda: ours(train, seed),
-        "whitneygp, network only": lambda: ours(train, seed, basis="network"),
         "POD + GP, expert": lambda: theirs(peers.ExpertGP(*shared), train),
         "POD + GP, newcomer": lambda: theirs(peers.NewcomerGP(*shared), train),
         "DeepONet": deeponet,

@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.answer import announce
 from dolfinx_whitneygp.circuit.compiled import Circuit, read_circuit, stored
+from dolfinx_whitneygp.circuit.projection import Projection
 from dolfinx_whitneygp.circuit.queries import Profile
 from dolfinx_whitneygp.circuit.simulation import read_run
 from dolfinx_whitneygp.coarse.basis import Basis
@@ -227,6 +228,11 @@ def load(path: container.PathLike, space: FineSpace) -> Surrogate:
     with collective(space.comm), file.parsing():
         solutions = None
         if form is not None:
+            known, states = circuit.bands.equations.wiring.known, len(vectors) - len(form.lifts)
+            if isinstance(known, Projection) and (
+                known.lifted != form.facts.lifted or known.partitions != states
+            ):
+                raise ValueError("its form does not fit its circuit")
             solutions = SolutionBasis(form, file.tree("solutions"), vectors, on_cells[-1].ravel())
         model = Reduction(space, circuit, basis, profiles, modes, results, solutions)
         if circuit.bands.equations.stored is not None:

@@ -64,12 +64,15 @@ class Netlist:
         lines: Those written so far.
     """
 
-    def __init__(self, terms: list[Term], roots: list[Term], bounds: dict[Term, Any]) -> None:
+    def __init__(
+        self, terms: list[Term], roots: list[Term], bounds: dict[Term, Any], coarse: float
+    ) -> None:
         """``terms`` has each after its parts, and ``roots`` are all the currents to be driven.
 
         A term with ``bounds`` gets a node, which functions read as if it were within them.
+        The units of shared values are ``coarse`` times their sizes.
         """
-        self._bounds = bounds
+        self._bounds, self._coarse = bounds, coarse
         self.lines: list[str] = []
         self._texts: dict[Term, str] = {}
         self._nodes: dict[Term, tuple[str, float, float]] = {}
@@ -98,7 +101,7 @@ class Netlist:
                 self._texts[term] = f"n_p{len(self.lines) - 1}"
                 continue
             formula = None if term.operation == "sum" else self._formula(term)
-            node = self.node(term, unit := size(term.values))
+            node = self.node(term, unit := self._coarse * size(term.values))
             start = self._nodes[term][1]
             self.lines.append(f"R{node} {node} 0 {1 / AMPERE:g}")
             if formula is None:

@@ -16,6 +16,7 @@ from dolfinx_whitneygp.circuit.export.pins import Pins
 from dolfinx_whitneygp.circuit.export.scalars import Scalars
 from dolfinx_whitneygp.circuit.export.steps import Flow, steps_of
 from dolfinx_whitneygp.circuit.export.tracing import leaf
+from dolfinx_whitneygp.circuit.learnt import Learnt
 
 #: Words that ngspice reads as its own, and the subcircuit's inner names.
 _RESERVED = re.compile(
@@ -98,22 +99,26 @@ def _elements(
     driven = {i: term for i, term in enumerate([*values, *flag]) if i not in forced}
     bounds = {term: ends for term, i in zip(limited, columns) if (ends := pins.bounds(i))}
     roots = [*driven.values(), *residuals, *(term for _, term in moving)]
-    netlist = Netlist(scalars.terms, roots, bounds)
+    # A nonlinear law from runs has round-off near the default tolerances, and short steps magnify
+    # that in the rates. In larger units, Newton's method can still stop.
+    known = description.wiring.known
+    coarse = 100.0 if isinstance(known, Learnt) and not known.linear else 1.0
+    netlist = Netlist(scalars.terms, roots, bounds, coarse)
     for term, key in zip(parameters, keys.values()):
         netlist.name(term, key)
     for term, i in zip(entries, columns):
         node = nodes[port := description.results.index(description.inputs[i])]
         netlist.lines += [f"Vn_{port} 0 {node} 0"] * (port in forced)
         netlist.name(term, f"i(Vn_{port})" if port in forced else f"v({node})")
-    unit = size(states)
+    unit, pace = coarse * size(states), time / coarse**2
     inner = [netlist.node(term, unit) for term in unknowns]
-    coils = [netlist.node(rate, size(term.values) / time) for rate, term in moving]
+    coils = [netlist.node(rate, size(term.values) / pace) for rate, term in moving]
     netlist.share()
     slopes = description.circuit.equations.solve(description.query(probes[:1])).tangent.matrix
     for node, term in zip(inner, residuals):
         netlist.drive(node, term, -AMPERE / (unit * size(slopes)))
     for node, (_, term) in zip(coils, moving):  # a coil's voltage is its current's derivative
-        netlist.lines.append(f"L{node} {node} 0 {float(time) / AMPERE!r}")
+        netlist.lines.append(f"L{node} {node} 0 {float(pace) / AMPERE!r}")
         netlist.drive(node, term, AMPERE / size(term.values))
     for index, term in driven.items():
         node = [*nodes, "outside"][index]

@@ -33,6 +33,7 @@ _SOLVED = 1e-11
 _CLEARLY = 0.8
 _ONE_BY_ONE = 96  # up to so many solves, each is held out alone
 _FLOOR = 0.3  # of the typical size of the last modes
+_QUADRATURE_NOISE = 1e-6  # errors of a quadrature below this are too rough to learn
 _PRECISION = 1e-12
 _MOST_LUCK = 10.0
 
@@ -99,8 +100,11 @@ class FormFit:
         self._count, self._held, self.error = self._best(counts, results)
         self._luck = self._understated(counts, results)
         own = self._error(self._held_out([counts[-1]], None, 0, [(self._all, self._all)])[0])
+        # A quadrature's errors have heavier tails than a basis', and they are all of `own`.
+        linear = self._reduced.known.linear
+        self._tails = 1 if linear else 1 + 2 * min(own / self.error, 1)
         #: Whether the form fails to give even the solves that its basis has.
-        self.incomplete = own > max(0.2 * self.error, 1e-8)
+        self.incomplete = own > max(0.2 * self.error, 1e-8 if linear else _QUADRATURE_NOISE)
 
     def closed(self) -> FormFit:
         """The fit of the form with the terms that it lacks, if that is clearly better."""
@@ -315,7 +319,7 @@ class FormFit:
         )
         calibration.precision = np.full(len(reduced.sizes), _PRECISION)
         if kernel is None:
-            known.spread = known.spread * self._luck
+            known.spread = known.spread * np.maximum(self._luck, self._tails)
 
         norms, profile = self._on_cells(held.states, np.flatnonzero(solved))
         ratio = norms.sum() / (sizes[:, -1].sum() or 1.0) or samples.unit
