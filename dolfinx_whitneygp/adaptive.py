@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -22,11 +22,14 @@ from dolfinx_whitneygp.errors import (
 )
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import Dataset
-from dolfinx_whitneygp.fine.fields import is_number, number
+from dolfinx_whitneygp.fine.fields import FieldLike, is_number, number
 from dolfinx_whitneygp.fitting import fit
-from dolfinx_whitneygp.model.fields import predict_fields
+from dolfinx_whitneygp.model.fields import predict_fields, read_inputs
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collective
+
+#: A range ``(low, high)``, a fixed number, or for a vector a list of those.
+Range: TypeAlias = "float | Sequence[Range | None] | np.ndarray"
 
 _CANDIDATES = 11  # as a power of two
 _SEARCH_GROWTH = 1.25  # kernels are searched afresh each time the dataset has grown by this
@@ -36,10 +39,12 @@ _FAILURES_IN_A_ROW = 5
 class _Box:
     """The ranges of the inputs, as a map from the unit cube."""
 
-    def __init__(self, parameters: Mapping[str, Any], boundary: Mapping[str, Any], source: Any):
+    def __init__(
+        self, parameters: Mapping[str, Range], boundary: Mapping[str, Range], source: Range | None
+    ):
         self._entries = [("parameters", *item) for item in parameters.items()]
         self._entries += [("boundary", *item) for item in boundary.items()]
-        self._entries += [("source", "source", source)] * (source is not None)
+        self._entries += [] if source is None else [("source", "source", source)]
         self._ends = np.array([self._range(name, span) for _, name, span in self._entries])
         self._ends = self._ends.reshape(-1, 2)
         self._free = self._ends[:, 0] < self._ends[:, 1]
@@ -65,7 +70,7 @@ class _Box:
         return inputs
 
     @staticmethod
-    def _range(name: str, span: Any) -> tuple[float, float]:
+    def _range(name: str, span: Range) -> tuple[float, float]:
         ends = (span, span) if is_number(span) else span
         if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
             raise TypeError(f"{name!r} must be a number or a range (low, high), not {span!r}.")
@@ -79,9 +84,9 @@ def adapt(
     data: Dataset,
     solver: Callable[..., Any],
     *,
-    parameters: Mapping[str, Any] | None = None,
-    boundary: Mapping[str, Any] | None = None,
-    source: Any = None,
+    parameters: Mapping[str, Range] | None = None,
+    boundary: Mapping[str, Range] | None = None,
+    source: Range | Callable[..., FieldLike] | None = None,
     tolerance: float = 1e-3,
     budget: int = 64,
     path: PathLike | None = None,
@@ -113,8 +118,10 @@ def adapt(
         The model of all solves. ``history["band"]`` has the widest band before each new solve
         and at the end; the tolerance was met if its last entry is below it.
     """
-    comm, derived = data.space.comm, source if callable(source) else None
-    parameters, boundary = parameters or {}, boundary or {}
+    comm = data.space.comm
+    derived = source if callable(source) else None
+    parameters = parameters or {}
+    boundary = boundary or {}
     named = {*parameters, *boundary}
     # Bad options should not wait for the first solves to be paid for.
     inspect.signature(fit).bind(data, seed=seed, **options)
@@ -124,10 +131,8 @@ def adapt(
         if data.shaped:
             raise ValueError("adapt keeps to one mesh. Add other shapes with Dataset.add.")
         known = data.parameters if len(data) or data.binding else parameters
-        parameters, boundary = (
-            _by_component(parameters, known),
-            _by_component(boundary, data.entries),
-        )
+        parameters = _by_component(parameters, known)
+        boundary = _by_component(boundary, data.entries)
         check_names("parameters", parameters, known)
         check_names("boundary", boundary, data.entries)
         check_count("budget", budget, 1, MAX_SAMPLES)
@@ -135,7 +140,7 @@ def adapt(
             raise ValueError(f"tolerance={tolerance} must not be negative.")
         if {"checkpoint", "start"} & set(options):
             raise ValueError("adapt resumes from the dataset: give path=, not checkpoint or start.")
-        box = _Box(parameters, boundary, None if derived else source)
+        box = _Box(parameters, boundary, None if callable(source) else source)
     if path is not None:
         data.save(path)
 
@@ -155,7 +160,9 @@ def adapt(
     quick: dict[str, Any] = options | {"basis": "regression", "bilevel_steps": 0, "progress": False}
     asked = options.get("basis", "auto")
     with_form = data.binding is not None and asked in ("auto", "form")
-    model, searched, in_a_row = None, 0, 0
+    model = None
+    searched = 0
+    in_a_row = 0
     bands: list[float] = []
     for calls in range(budget + 1):
         score = np.ones(len(candidates))
@@ -205,7 +212,7 @@ def adapt(
     return model
 
 
-def _by_component(spans: Any, expected: Any) -> Any:
+def _by_component(spans: Mapping[str, Range], expected: Collection[str]) -> dict[str, Range]:
     """With each vector's ranges, or its one fixed number, under the names of its components."""
     check_names("the ranges", spans, spans)
     result = {}
@@ -214,7 +221,9 @@ def _by_component(spans: Any, expected: Any) -> Any:
         if name in expected or parts is None:
             result[name] = span
             continue
-        each = [span] * len(parts) if is_number(span) else list(span)
+        each = (
+            [span] * len(parts) if is_number(span) else list(cast("Sequence[Range | None]", span))
+        )
         if len(each) != len(parts):
             raise ValueError(
                 f"{name!r} has {len(parts)} components. Give a range or a number for each."
@@ -227,7 +236,8 @@ def _solve(
     data: Dataset, solver: Callable[..., Any], inputs: dict[str, Any], named: set[str]
 ) -> None:
     """Call the user's solver, with vectors where those were ``named``, and add what it found."""
-    physics, arguments = data.binding.physics if data.binding else None, dict(inputs)
+    physics = data.binding.physics if data.binding else None
+    arguments = dict(inputs)
     for group in ("parameters", "boundary"):
         values = np.array(list(inputs[group].values()))
         vectors = {k: values[i] for k, i in grouped(list(inputs[group])).items() if k in named}
@@ -242,22 +252,30 @@ def _solve(
     data.add(u, flux, **inputs, outputs=outputs[0] if outputs else None)
 
 
-def _widths(model: Surrogate, candidates: np.ndarray, box: _Box, inputs_at: Any) -> np.ndarray:
+def _widths(
+    model: Surrogate,
+    candidates: np.ndarray,
+    box: _Box,
+    inputs_at: Callable[[np.ndarray], dict[str, Any]] | None,
+) -> np.ndarray:
     """The widest relative 95% half-width at each candidate."""
-    bands, reduction = model.compile().bands, model.reduction
+    engine = model.compile().engine
+    fields = model.trained.fields
     if inputs_at is None:
         inputs = {"source": None} | box(candidates)
         with collective(model.space.comm):
-            answers = [Prediction(bands, *read_query(bands.equations.wiring, **inputs))]
+            answers = [Prediction(engine, *read_query(engine.inputs, **inputs))]
     else:
-        given = (reduction.read(**inputs_at(point)) for point in candidates)
-        answers = [predict_fields(reduction, conditions) for conditions in given]
-    values = np.abs(np.concatenate([p.estimate.flux for p in answers]))
-    std, ports = np.concatenate([p.estimate.std for p in answers]), bands.equations.wiring.width
-    if (solutions := reduction.solutions) is not None and solutions.form.is_system:
-        for group in solutions.form.balance.groups(len(bands.inputs.ports)):  # each in its units
+        given = (read_inputs(engine, model.space, **inputs_at(point)) for point in candidates)
+        answers = [predict_fields(engine, fields, conditions) for conditions in given]
+    values = np.abs(np.concatenate([p.band.values for p in answers]))
+    std = np.concatenate([p.band.std for p in answers])
+    ports = engine.layout.ports.stop
+    if fields.form is not None and fields.form.is_system:
+        for group in fields.form.balance.groups(len(engine.inputs.ports)):  # each in its units
             unit = values[:, group].max() or 1.0
-            values[:, group], std[:, group] = values[:, group] / unit, std[:, group] / unit
+            values[:, group] = values[:, group] / unit
+            std[:, group] = std[:, group] / unit
     size = values[:, :ports].max(1)
     floor = np.quantile(size, 0.05) if model.info["flux_scale"] == "log" else size.max()
     outputs = std[:, ports:] / np.maximum(values[:, ports:].max(0), 1e-300)

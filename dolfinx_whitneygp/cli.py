@@ -10,9 +10,9 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TextIO, cast
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from dolfinx_whitneygp.errors import ExtrapolationWarning
 from dolfinx_whitneygp.files import container, tables, times
 from dolfinx_whitneygp.parallel import collective, on_root
 from dolfinx_whitneygp.stack import check_stack
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK")
 _PATIENCE = 30.0  # seconds that a failed rank waits for the others before it aborts the job
@@ -43,15 +46,6 @@ _FIT_FLAGS = {
 }
 
 
-class _Alone:
-    """Stands for the communicator of a process without MPI."""
-
-    rank, size = 0, 1
-
-    def bcast(self, value: Any) -> Any:
-        return value
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Collective over all ranks.
 
@@ -66,12 +60,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextlib.contextmanager
-def _utf8(stream: Any) -> Iterator[None]:
+def _utf8(stream: TextIO) -> Iterator[None]:
     """Have a stream write UTF-8, whatever the locale, and then put it back as it was."""
     if not isinstance(stream, io.TextIOWrapper):
         yield
         return
-    encoding, errors = stream.encoding, stream.errors
+    encoding = stream.encoding
+    errors = stream.errors
     stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         yield
@@ -81,7 +76,7 @@ def _utf8(stream: Any) -> Iterator[None]:
 
 
 def _main(argv: list[str]) -> int:
-    comm: Any = _Alone()
+    comm = cast("MPI.Intracomm", container.Alone())
     ranks = [os.environ[name] for name in _RANK_VARIABLES if name in os.environ]
     if ranks or argv[:1] in (["train"], ["validate"]) or sys.modules.get("mpi4py.MPI"):
         try:
@@ -114,7 +109,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"whitneygp {__version__}")
     commands = parser.add_subparsers(required=True, dest="command")
 
-    def command(job: Any, summary: str, **files: str) -> Any:
+    def command(
+        job: Callable[[argparse.Namespace, MPI.Intracomm], None], summary: str, **files: str
+    ) -> Callable[..., argparse.Action]:
         name = job.__name__.lstrip("_")
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(job=job)
@@ -129,7 +126,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--checkpoint", metavar="PATH", help="keep progress here, not in MODEL.checkpoint")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
-    model, inputs = "a model or circuit file", "a CSV file with a column for each input"
+    model = "a model or circuit file"
+    inputs = "a CSV file with a column for each input"
     predict = command(
         _predict, "write fluxes with bands for a table of inputs", model=model, inputs=inputs
     )
@@ -163,7 +161,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 @contextlib.contextmanager
-def _one_voice(comm: Any) -> Iterator[None]:
+def _one_voice(comm: MPI.Intracomm) -> Iterator[None]:
     """Drop what ranks other than 0 print."""
     with contextlib.ExitStack() as stack:
         if comm.rank > 0:
@@ -176,7 +174,7 @@ def _say(message: str) -> None:
     print(f"whitneygp: {message}", file=sys.stderr, flush=True)
 
 
-def _run(args: argparse.Namespace, comm: Any) -> str:
+def _run(args: argparse.Namespace, comm: MPI.Intracomm) -> str:
     """Run the command, and return the first rank's error message, or "", on all. Collective."""
     message = ""
     watch = comm.Dup() if comm.size > 1 else None  # apart from the command's own messages
@@ -194,7 +192,8 @@ def _run(args: argparse.Namespace, comm: Any) -> str:
     if watch is None:
         return message
     # A rank that fails alone, out of memory say, leaves the others waiting for it for ever.
-    arrived, deadline = watch.Ibarrier(), time.monotonic() + _PATIENCE
+    arrived = watch.Ibarrier()
+    deadline = time.monotonic() + _PATIENCE
     while not arrived.Test():
         if message and time.monotonic() > deadline:
             _say(f"error on rank {comm.rank}: {message}")
@@ -224,7 +223,7 @@ def _check_output(path: str, **others: str) -> None:
         ) from error
 
 
-def _train(args: argparse.Namespace, comm: Any) -> None:
+def _train(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     checkpoint = args.output + ".checkpoint" if args.checkpoint is None else args.checkpoint
 
     def check() -> None:
@@ -250,7 +249,7 @@ def _train(args: argparse.Namespace, comm: Any) -> None:
         print(f"Saved {args.output}", *_listing(model.info), sep="\n")
 
 
-def _validate(args: argparse.Namespace, comm: Any) -> None:
+def _validate(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     def check() -> None:
         container.Reader(args.model, ["model"])
         if args.plot is not None:
@@ -269,17 +268,22 @@ def _validate(args: argparse.Namespace, comm: Any) -> None:
         report.plot(args.plot)
 
 
-def _predict(args: argparse.Namespace, comm: Any) -> None:
+def _predict(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     _tabulate(args, comm, columns.predicted)
 
 
-def _simulate(args: argparse.Namespace, comm: Any) -> None:
+def _simulate(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     initial = args.initial or ["steady"]
     start = initial if initial[1:] else initial[0]
     _tabulate(args, comm, columns.simulated, start, args.time_unit)
 
 
-def _tabulate(args: argparse.Namespace, comm: Any, answers: Any, *more: Any) -> None:
+def _tabulate(
+    args: argparse.Namespace,
+    comm: MPI.Intracomm,
+    answers: Callable[..., columns.Columns],
+    *more: object,
+) -> None:
     def job() -> None:
         if args.output is not None:
             _check_output(args.output, model=args.model, input=args.inputs)
@@ -296,7 +300,7 @@ def _tabulate(args: argparse.Namespace, comm: Any, answers: Any, *more: Any) -> 
     on_root(comm, job)
 
 
-def _export(args: argparse.Namespace, comm: Any) -> None:
+def _export(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     def job() -> None:
         _check_output(args.output, model=args.model)
         if args.output.lower().endswith(".c"):
@@ -314,7 +318,7 @@ def _to_stdout(lines: Iterator[str]) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _info(args: argparse.Namespace, comm: Any) -> None:
+def _info(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     def job() -> None:
         file = container.Reader(args.file)
         facts = {"kind": file.kind, "format version": file.version}
@@ -326,14 +330,14 @@ def _info(args: argparse.Namespace, comm: Any) -> None:
     on_root(comm, job)
 
 
-def _facts(file: container.Reader) -> dict[str, Any]:
+def _facts(file: container.Reader) -> dict[str, object]:
     """What a file holds, from its small arrays only."""
     if file.kind == "checkpoint":
         tree = file.tree()
         stages = {name: f"{len(stage[1]):,} steps" for name, stage in tree["stages"].items()}
         options = {name: value for name, value in tree["options"].items() if value is not None}
         return {"samples": len(tree["summary"]), "options": options, "stages": stages or "none"}
-    facts: dict[str, Any] = {}
+    facts: dict[str, object] = {}
     if file.kind != "circuit":
         space = file.tree(key="space")
         facts["cells"] = f"{file.shape('cells')[0]:,} ({space['cell']})"
@@ -344,20 +348,25 @@ def _facts(file: container.Reader) -> dict[str, Any]:
     if file.kind == "dataset":
         ports = {name: kind for name, (kind, _) in space["ports"].items()}
         entries = [name for name, kind in ports.items() if kind != "outflow"]
-        numbers, runs = file.tree(key="numbers"), (file.tree(key="runs") or {}).get("runs", [])
-        facts["samples"], outputs = len(numbers), list(file.tree(key="outputs") or ())
+        numbers = file.tree(key="numbers")
+        runs = (file.tree(key="runs") or {}).get("runs", [])
+        facts["samples"] = len(numbers)
+        outputs = list(file.tree(key="outputs") or ())
         if runs:
             facts["runs"] = f"{len(runs)}, of {sum(len(run['x']) for run in runs):,} steps in all"
             numbers = np.vstack([*numbers, *(run["x"] for run in runs)])
         if file.shape("form.cells")[0]:
-            facts["physics"], entries = "stored with the solves", file.tree(key="entries")
+            facts["physics"] = "stored with the solves"
+            entries = file.tree(key="entries")
         names = input_names(file.tree(key="parameters"), entries)
         ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}
         worst = file.tree(key="imbalance")
         facts["imbalance"] = "not recorded in this version" if worst is None else worst
     else:
         circuit = read_circuit(file)
-        ports, ranges, outputs = circuit.ports, circuit.ranges, circuit.outputs
+        ports = circuit.ports
+        ranges = circuit.ranges
+        outputs = circuit.outputs
     facts["ports"] = ports
     if outputs:
         facts["outputs"] = ", ".join(outputs)
@@ -370,7 +379,7 @@ def _facts(file: container.Reader) -> dict[str, Any]:
     return facts
 
 
-def _listing(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
+def _listing(facts: dict[str, object], indent: str = "") -> Iterator[str]:
     for name, value in facts.items():
         if isinstance(value, dict):
             yield f"{indent}{name}:"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,18 +19,20 @@ import ufl
 
 from dolfinx_whitneygp.circuit.answer import announce
 from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.circuit.inputs import Query
-from dolfinx_whitneygp.circuit.prediction import Prediction, shifted
-from dolfinx_whitneygp.circuit.queries import read_query
-from dolfinx_whitneygp.circuit.simulation import Start, read_start, stored_term
-from dolfinx_whitneygp.circuit.step import Step, value_span
+from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.prediction import Prediction
+from dolfinx_whitneygp.circuit.queries import Entry, Query, read_query
+from dolfinx_whitneygp.circuit.simulation import Start, read_start
+from dolfinx_whitneygp.circuit.step import Step
 from dolfinx_whitneygp.errors import ConvergenceError, check_names
 from dolfinx_whitneygp.fine.diffusivity import Diffusivity
 from dolfinx_whitneygp.fine.fields import number
 from dolfinx_whitneygp.fine.krylov import naming, refine
 from dolfinx_whitneygp.fine.matrices import assemble_on, assemble_owned, petsc_comm
 from dolfinx_whitneygp.fine.physics.step_factor import Scheme
-from dolfinx_whitneygp.model.runs import read_initial
+from dolfinx_whitneygp.fine.ports import Where
+from dolfinx_whitneygp.model.runs import Initial, read_initial
+from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collective, total
 
 _DEFAULTS = {
@@ -59,9 +62,9 @@ class CoupledSolution:
         iterations: Newton steps taken.
     """
 
-    boundary: dict[str, Any]
+    boundary: dict[str, Entry]
     std: dict[str, float]
-    prediction: Any
+    prediction: Prediction | Step
     iterations: int
 
 
@@ -96,29 +99,31 @@ class CoupledProblem:
 
     def __init__(
         self,
-        F: Any,
-        u: Any,
-        model: Any,
-        interface: Mapping[str, Any],
+        F: ufl.Form,
+        u: dolfinx.fem.Function,
+        model: Circuit | Surrogate,
+        interface: Mapping[str, Where],
         *,
-        bcs: Sequence[Any] = (),
+        bcs: Sequence[dolfinx.fem.DirichletBC] = (),
         parameters: Mapping[str, float] | None = None,
-        boundary: Mapping[str, Any] | None = None,
-        source: Any = None,
-        initial: Any = "steady",
-        petsc_options: Mapping[str, Any] | None = None,
+        boundary: Mapping[str, Entry] | None = None,
+        source: Entry | None = None,
+        initial: Initial = "steady",
+        petsc_options: Mapping[str, object] | None = None,
     ) -> None:
         space = u.function_space
         self._circuit = model if isinstance(model, Circuit) else model.compile()
-        self._u, self._bcs, self._comm, self._ports = u, list(bcs), space.mesh.comm, list(interface)
-        self.parameters, self.boundary, self.source = (
-            dict(parameters or {}),
-            dict(boundary or {}),
-            source,
-        )
-        if self._circuit.bands.equations.wiring.scalars > 1:
+        self._u = u
+        self._bcs = list(bcs)
+        self._comm = space.mesh.comm
+        self._ports = list(interface)
+        self.parameters = dict(parameters or {})
+        self.boundary = dict(boundary or {})
+        self.source = source
+        if self._circuit.engine.layout.components > 1:
             raise ValueError("CoupledProblem takes the model of one scalar, not of a system.")
-        self._model, self._initial = model, initial
+        self._model = model
+        self._initial = initial
         #: In time: the surrogate's state, the step in hand, and what the last step started from.
         self._start: Start | None = None
         self._length: float | None = None
@@ -149,12 +154,13 @@ class CoupledProblem:
         free = np.ones(len(u.x.array), dtype=bool)
         for bc in self._bcs:
             free[bc.dof_indices()[0]] = False
-        self._spread = self._means * free[self._dofs]
+        self._free_means = self._means * free[self._dofs]
         self._slopes = np.zeros((len(areas), len(areas)))
 
         self._last: tuple[np.ndarray, Any] | None = None
 
-        self._diffusivity, self._sign = Diffusivity(F), dolfinx.fem.Constant(space.mesh, 1.0)
+        self._diffusivity = Diffusivity(F)
+        self._sign = dolfinx.fem.Constant(space.mesh, 1.0)
         self._scheme = Scheme(F)
         self._residual_form = dolfinx.fem.form(self._sign * F)
         self._jacobian_form = dolfinx.fem.form(ufl.derivative(self._sign * F, u))
@@ -217,7 +223,7 @@ class CoupledProblem:
         Raises:
             ConvergenceError: If it does not converge.
         """
-        stored_term(self._circuit.bands)
+        self._circuit.engine.require_storage()
         with collective(self._comm):
             if not (length := number("dt", dt)) > 0:
                 raise ValueError(f"dt={length} must be positive.")
@@ -225,21 +231,25 @@ class CoupledProblem:
         self._scheme.check(self._scheme.numbers(), length, effect)
         before = self._start, self._u.x.array.copy()
         try:
-            self._start, self._length = self._start or self._first_start(), length
+            self._start = self._start or self._first_start()
+            self._length = length
             solution = self.solve()
         except BaseException:
             self._start, self._u.x.array[:] = before
             raise
         finally:
             self._length = None
-        self._start, self._before = solution.prediction.end, before
+        assert isinstance(solution.prediction, Step)
+        self._start = solution.prediction.end
+        self._before = before
         return solution
 
     def reject(self) -> None:
         """Take back the last `step`: ``u`` and the surrogate are as they were before it."""
         if self._before is None:
             raise ValueError("There is no step to take back. Only the last one can be rejected.")
-        (self._start, self._u.x.array[:]), self._before = self._before, None
+        (self._start, self._u.x.array[:]) = self._before
+        self._before = None
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
@@ -249,7 +259,7 @@ class CoupledProblem:
     def __enter__(self) -> CoupledProblem:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self.destroy()
 
     @contextmanager
@@ -267,7 +277,7 @@ class CoupledProblem:
         self._host.getDiagonal(self._b)
         return self._b.array_r.copy()
 
-    def _check_balance(self, prediction: Any) -> None:
+    def _check_balance(self, prediction: Prediction | Step) -> None:
         """Refuse a residual that is not small beside the fluxes, whatever SNES made of it."""
         self._jacobian(None, self._x)
         terms = np.abs(self._diagonal() * self._x.array_r).sum()
@@ -286,12 +296,13 @@ class CoupledProblem:
         with collective(self._comm):
             x = self._query(boundary).x
             if isinstance(self._model, Circuit):
-                return read_start(self._circuit.bands, self._initial, x)
-        return read_initial(self._model.reduction, self._initial, x)
+                return read_start(self._circuit.engine, self._initial, x)
+        return read_initial(self._model.trained, self._initial, x)
 
-    def _query(self, boundary: dict[str, Any]) -> Query:
-        wiring = self._circuit.bands.equations.wiring
-        query, shape = read_query(wiring, self.parameters, boundary, self.source)
+    def _query(self, boundary: dict[str, Entry]) -> Query:
+        query, shape = read_query(
+            self._circuit.engine.inputs, self.parameters, boundary, self.source
+        )
         if shape:
             raise ValueError("A coupled solve takes one number for each input, not arrays.")
         return query
@@ -299,27 +310,33 @@ class CoupledProblem:
     def _mean(self, x: PETSc.Vec) -> np.ndarray:
         return total(self._comm, self._means @ x.array_r[self._dofs])
 
-    def _answer(self, x: PETSc.Vec) -> tuple[dict[str, Any], Any]:
+    def _answer(self, x: PETSc.Vec) -> tuple[dict[str, Entry], Prediction | Step]:
         """Move ``u`` to ``x``, and ask the surrogate there."""
         self._u.x.array[: x.getLocalSize()] = x.array_r
         self._u.x.scatter_forward()
-        values, bands = self._mean(x), self._circuit.bands
+        values = self._mean(x)
+        engine = self._circuit.engine
         boundary = self.boundary | dict(zip(self._ports, values.tolist()))
         if self._last is not None:
             # Over so short a step the tangent is exact, and it has none of the law's round-off.
-            step, last = values - self._last[0], self._last[1]
-            unit = bands.equations.unit if bands.equations.stored is None else value_span(bands)
+            step = values - self._last[0]
+            last = self._last[1]
+            unit = (
+                engine.equations.unit
+                if engine.equations.storage is None
+                else _value_span(engine.inputs)
+            )
             if np.abs(step).max() <= 1e-7 * unit:
-                return boundary, shifted(last, dict(zip(self._ports, step.tolist())))
+                return boundary, _shifted(last, dict(zip(self._ports, step.tolist())))
         with collective(self._comm):
             query = self._query(boundary)
             if self._start is None or self._length is None:
-                self._last = values, Prediction(bands, query, ())
+                self._last = values, Prediction(engine, query, ())
             else:
-                self._last = values, Step(bands, self._start, query.x, self._length, self._ports)
+                self._last = values, Step(engine, self._start, query.x, self._length)
         return boundary, self._last[1]
 
-    def _residual(self, _: Any, x: PETSc.Vec, b: PETSc.Vec) -> None:
+    def _residual(self, _: object, x: PETSc.Vec, b: PETSc.Vec) -> None:
         try:
             flux = self._answer(x)[1].flux
         except (ConvergenceError, ValueError):  # a wild trial point: the line search backs off
@@ -332,7 +349,7 @@ class CoupledProblem:
             residual[dofs[:owned]] = 0
         b.array_w[:] = residual
 
-    def _jacobian(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+    def _jacobian(self, _: object, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         slopes = self._answer(x)[1].jacobian
         self._slopes = np.array([[slopes[p][q] for q in self._ports] for p in self._ports])
         self._host.zeroEntries()
@@ -341,7 +358,7 @@ class CoupledProblem:
         # The sparse matrix is the preconditioner. With each port's own conductance on its
         # diagonal it is regular even where the surrogate is a part's only link to a fixed value.
         self._robin.zeroEntries()
-        self._robin.array_w[self._dofs] = np.abs(self._slopes.diagonal()) @ np.abs(self._spread)
+        self._robin.array_w[self._dofs] = np.abs(self._slopes.diagonal()) @ np.abs(self._free_means)
         self._host.setDiagonal(self._robin, PETSc.InsertMode.ADD_VALUES)
         self._exact.assemble()
 
@@ -349,18 +366,20 @@ class CoupledProblem:
         """The exact Jacobian times ``x``."""
         self._host.mult(x, y)
         values = x.array_r[self._dofs]
-        fluxes = self._slopes @ total(self._comm, self._spread @ values)
-        y.array[self._dofs] -= self._robin.array_r[self._dofs] * values + fluxes @ self._spread
+        fluxes = self._slopes @ total(self._comm, self._free_means @ values)
+        y.array[self._dofs] -= self._robin.array_r[self._dofs] * values + fluxes @ self._free_means
 
-    def _deviations(self, prediction: Any) -> np.ndarray:
+    def _deviations(self, prediction: Prediction | Step) -> np.ndarray:
         """Standard deviations of the port values: the fluxes' covariance through the Jacobian."""
         self._jacobian(None, self._x)
-        ksp, (load, change), response = self.snes.getKSP(), self._host.createVecs(), []
+        ksp = self.snes.getKSP()
+        (load, change) = self._host.createVecs()
+        response = []
         ksp.setOperators(self._exact, self._host)
         with self._with_options():
-            for spread in self._spread:
+            for weights in self._free_means:
                 load.zeroEntries()
-                load.array_w[self._dofs] = spread
+                load.array_w[self._dofs] = weights
                 solved = refine(ksp, load, change, self._diagonal(), 1e-6)
                 response.append(self._mean(change) * (1 if solved else np.nan))
         load.destroy()
@@ -375,6 +394,23 @@ class CoupledProblem:
         return np.sqrt(np.einsum("pi,pq,qi->i", response, covariance, response).clip(0))
 
 
+def _value_span(inputs: Inputs) -> float:
+    """How far the ports' values lay apart in training."""
+    valued = [i for i, name in enumerate(inputs.names) if inputs.ports.get(name) == "value"]
+    return float(inputs.high[valued].max() - inputs.low[valued].min()) or 1.0
+
+
+def _shifted(answer: Prediction | Step, step: dict[str, float]) -> Prediction | Step:
+    """One query's answer after a change of some inputs so small that the tangent is exact."""
+    values = answer.flux | answer.outputs
+    for name, slopes in answer.jacobian.items():
+        values[name] += sum(slopes[key] * change for key, change in step.items())
+    other = copy.copy(answer)
+    other.flux = {name: values[name] for name in answer.flux}
+    other.outputs = {name: values[name] for name in answer.outputs}
+    return other
+
+
 def _weak(method: Callable[..., None]) -> Callable[..., None]:
     """A callback for PETSc that does not keep the method's object alive."""
     reference: Any = weakref.WeakMethod(method)
@@ -387,5 +423,5 @@ class _Shell:
     def __init__(self, multiply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
         self._multiply = _weak(multiply)
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._multiply(x, y)

@@ -37,7 +37,9 @@ class ExtrapolationWarning(UserWarning):
     """A query is outside what was trained."""
 
 
-def check_names(what: str, given: Any, expected: Collection[str], *, complete: bool = True) -> None:
+def check_names(
+    what: str, given: object, expected: Collection[str], *, complete: bool = True
+) -> None:
     """Raise ValueError if ``given`` has a key not in ``expected`` or, if asked, lacks one."""
     if not isinstance(given, Mapping):
         raise TypeError(f"{what} must be a dict of names to values, not {type(given).__name__}.")
@@ -51,7 +53,7 @@ def check_names(what: str, given: Any, expected: Collection[str], *, complete: b
         raise ValueError(f"Missing {missing} in {what}; give a value for each of {list(expected)}.")
 
 
-def by_component(given: Any, expected: Collection[str]) -> Any:
+def by_component(given: object, expected: Collection[str]) -> Any:
     """``given`` with each vector ``k`` as ``k[0]``, ``k[1]`` and so on, where those are expected.
 
     An array has the components on its last axis, and one number stands for all of them. A
@@ -79,7 +81,8 @@ def by_component(given: Any, expected: Collection[str]) -> Any:
 def grouped(names: Sequence[str]) -> dict[str, Any]:
     """The index of each name, with ``k[0]``, ``k[1]`` and so on as an array under ``k``."""
     found: dict[str, Any] = {}
-    indices, taken = {name: i for i, name in enumerate(names)}, set[str]()
+    indices = {name: i for i, name in enumerate(names)}
+    taken = set[str]()
     for name, index in indices.items():
         if name.endswith("[0]") and name[:-3] not in indices:
             every = (f"{name[:-3]}[{i}]" for i in itertools.count())
@@ -91,14 +94,14 @@ def grouped(names: Sequence[str]) -> dict[str, Any]:
     return found
 
 
-def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(what: str, value: object, choices: Collection[object]) -> None:
     """Raise ValueError unless ``value`` is one of ``choices``."""
     if value not in tuple(choices):
         raise ValueError(f"{what}={value!r} is not known; choose from {list(choices)}.")
 
 
-def check_count(what: str, value: Any, low: int, high: int) -> None:
+def check_count(what: str, value: object, low: int, high: int) -> None:
     """Raise ValueError unless ``value`` is a whole number from ``low`` to ``high``."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (whole and low <= value <= high):
+    whole = not isinstance(value, bool)
+    if not (whole and isinstance(value, numbers.Integral) and low <= int(value) <= high):
         raise ValueError(f"{what}={value!r} must be a whole number from {low} to {high:,}.")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def fit(
     bilevel_steps: int | None = None,
     dropout: float | None = None,
     device: str = "cpu",
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: Mapping[str, object] | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
     start: Surrogate | None = None,
@@ -106,7 +105,7 @@ def fit(
     saved = Checkpoint(comm, checkpoint)
     with collecting(comm), running(comm, options, device, petsc_options, saved, progress) as run:
         about = {"periodic": data.periodic, "cells": comm.allreduce(len(data.space.volumes))}
-        run.start = {} if start is None else start.reduction.results.kernels
+        run.start = {} if start is None else start.trained.results.kernels
         if data.runs.runs:
             runs = prepare_steps(data)
             summary = np.column_stack([runs.x, runs.flux, 1 / runs.lengths])

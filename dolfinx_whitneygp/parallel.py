@@ -8,15 +8,20 @@ import pickle
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 @contextmanager
-def collective(comm: Any) -> Iterator[None]:
+def collective(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on every rank an error that the block raises on any. Collective.
 
     The block itself must not communicate: a rank that has failed would not take part.
@@ -36,7 +41,7 @@ def collective(comm: Any) -> Iterator[None]:
 
 
 @contextmanager
-def collecting(comm: Any) -> Iterator[None]:
+def collecting(comm: MPI.Intracomm) -> Iterator[None]:
     """Free cyclic garbage on all ranks before and after a block that differs by rank. Collective.
 
     DOLFINx's solvers communicate when they are freed, so all ranks must free one at the same call.
@@ -56,12 +61,12 @@ def collecting(comm: Any) -> Iterator[None]:
 def _portable(error: Exception) -> Exception:
     """The error, or a plain stand-in if it would not survive being sent to another rank."""
     try:
-        return pickle.loads(pickle.dumps(error))  # type: ignore[no-any-return]
+        return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def on_root(comm: Any, job: Callable[[], T]) -> T:
+def on_root(comm: MPI.Intracomm, job: Callable[[], T]) -> T:
     """Run ``job`` on rank 0 and give its (small) result, or its error, to all. Collective."""
     result = None
     with collective(comm):
@@ -70,7 +75,7 @@ def on_root(comm: Any, job: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
-def shared_map(comm: Any, job: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def shared_map(comm: MPI.Intracomm, job: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """``[job(i) for i in items]`` with the items dealt out to the ranks. Collective."""
     with collective(comm):
         mine = [job(item) for item in items[comm.rank :: comm.size]]
@@ -78,7 +83,7 @@ def shared_map(comm: Any, job: Callable[[Any], T], items: Sequence[Any]) -> list
     return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
 
 
-def total(comm: Any, array: Any) -> np.ndarray:
+def total(comm: MPI.Intracomm, array: ArrayLike) -> np.ndarray:
     """Sum of a small array over the ranks. Collective."""
     mine = np.array(array, dtype=np.float64, order="C")
     result = np.empty_like(mine)
@@ -86,13 +91,13 @@ def total(comm: Any, array: Any) -> np.ndarray:
     return result
 
 
-def extent(comm: Any, array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def extent(comm: MPI.Intracomm, array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Minimum and maximum over the last axis, which is sharded and may be empty. Collective."""
     parts = comm.allgather((array.min(-1, initial=np.inf), array.max(-1, initial=-np.inf)))
     return np.min([p[0] for p in parts], axis=0), np.max([p[1] for p in parts], axis=0)
 
 
-def thread_share(comm: Any) -> int:
+def thread_share(comm: MPI.Intracomm) -> int:
     """Threads for this rank: its cores, shared with the node's other ranks on them. Collective.
 
     ``OMP_NUM_THREADS`` is an upper limit.

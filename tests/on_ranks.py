@@ -31,7 +31,9 @@ def losses(data):
         network.transformer.weights["head"].data *= 100  # away from the uniform partition
         by_cell = np.zeros(len(data.space.volumes))
         stage = bilevel.Bilevel(network, coarsen(run, samples, network.basis(by_cell)))
-    stage.inner = lambda site, potentials, targets: 0 * targets + 0.01  # a fixed learnt current
+    stage.inner = lambda points, potentials, embedding, targets: (
+        0 * targets + 0.01
+    )  # a fixed learnt current
     return network.optimiser, [lambda: network.loss(1, network.kept), lambda: stage.loss(0)]
 
 

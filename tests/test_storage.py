@@ -283,20 +283,50 @@ def assert_as_released(found, expected, round_off):
         assert found[key] == pytest.approx(np.array(values), rel=share, abs=floor), key
 
 
+def assert_answers_of(name, circuit, model):
+    """A circuit gives the answers of a released file; and a model, if there is one, its fields."""
+    for query in RELEASED[name]["queries"]:
+        if "circuit" in query:
+            found = released.circuit_answers(circuit, query["inputs"])
+            expected = query["circuit"] | query.get("converged", {})
+            assert_as_released(found, expected, query["round_off"])
+        elif model is not None:
+            found = released.field_answers(model, query["inputs"])
+            assert_as_released(found, query["fields"], query["round_off"])
+
+
 @pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
 @pytest.mark.parametrize("name", RELEASED)
 def test_every_kind_of_model_answers_as_it_did(name, folder):
-    """The answers are those of 7707e01. They hold after saving in today's format too."""
+    """The answers are those of 7707e01. They hold after saving in today's format too.
+
+    It stopped Newton's method early, which left up to 8e-8 in a few. For those, ``"converged"``
+    has what it answers with its tolerance tightened.
+    """
     space = wgp.Dataset.load(KEPT / RELEASED[name]["dataset"]).space
     kept = wgp.load(KEPT / name, space)
     kept.save(folder / name)
     for model in (kept, wgp.load(folder / name, space)):
-        for query in RELEASED[name]["queries"]:
-            if "fields" in query:
-                found = released.field_answers(model, query["inputs"])
-            else:
-                found = released.circuit_answers(model.compile(), query["inputs"])
-            assert_as_released(found, query.get("fields") or query["circuit"], query["round_off"])
+        assert_answers_of(name, model.compile(), model)
+
+
+#: Kept files of version 4, and the released file that each was saved from.
+RESAVED = {
+    "model-4.wgp": "model-2.wgp",
+    "model-4-form-runs.wgp": "model-2-form-runs.wgp",
+    "model-4-runs.wgp": "model-2-runs.wgp",
+    "circuit-4.wgp": "model-2-system.wgp",
+    "circuit-4-decades.wgp": "model-2-decades.wgp",
+    "circuit-4-faint.wgp": "model-2-faint.wgp",
+}
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
+@pytest.mark.parametrize("name, original", RESAVED.items())
+def test_version_4_still_answers(name, original):
+    space = wgp.Dataset.load(KEPT / RELEASED[original]["dataset"]).space
+    model = wgp.load(KEPT / name, space) if name.startswith("model") else None
+    assert_answers_of(original, wgp.Circuit.load(KEPT / name), model)
 
 
 def test_each_kind_of_record_is_in_a_kept_file():

@@ -240,9 +240,9 @@ def test_the_api_prints_times_in_full(stamps, message):
 
 
 def test_a_value_with_no_logarithm_is_refused_with_its_line(tmp_path, capsys):
-    bands = wgp.Circuit.load(MODEL).bands
-    bands.inputs.logarithmic[0] = True  # as if m had spanned decades
-    wgp.Circuit(bands.equations, bands.calibration).save(tmp_path / "model")
+    circuit = wgp.Circuit.load(MODEL)
+    circuit.engine.inputs.logarithmic[0] = True  # as if m had spanned decades
+    circuit.save(tmp_path / "model")
     (tmp_path / "in.csv").write_text(f"{HEADER}\n0,0.5,0.2,0.2\n\n1,0,0.2,0.2\n")
     assert main(["simulate", str(tmp_path / "model"), str(tmp_path / "in.csv")]) == 1
     assert "in.csv, line 4: 'm' must be positive" in capsys.readouterr().err

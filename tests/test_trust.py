@@ -1,5 +1,6 @@
 """Warnings, derivatives, the report, and adaptive sampling."""
 
+import dataclasses
 import warnings
 
 from mpi4py import MPI  # noqa: F401
@@ -13,7 +14,8 @@ from benchmarks.problems.diode import Diode1D
 from benchmarks.problems.intervals import Kink1D
 from cases import ENDS, Lagrange, drift, drift_model, fit, largest, quietly, unit_mesh
 from dolfinx_whitneygp.circuit import newton
-from dolfinx_whitneygp.circuit.laws import EdgeLaw
+from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion, potentials
+from dolfinx_whitneygp.circuit.terms.term import Term
 from dolfinx_whitneygp.training.law import LawFit
 from helpers import COMM
 
@@ -53,19 +55,25 @@ def by_edge():
     return fit(drift()[1], kernel="independent")
 
 
-def test_a_law_that_cancels_the_diffusion_is_flagged(by_edge, monkeypatch):
-    laplacian = by_edge.compile().bands.equations.wiring.known.laplacian
+def test_a_law_that_cancels_the_diffusion_is_flagged(by_edge):
+    engine = by_edge.compile().engine
+    diffusion, loads, _ = engine.equations.terms
 
-    def cancelling(self, site, potentials):
-        return -0.999 * potentials @ laplacian(site.points)[0].T
+    class Cancelling(Term):
+        def currents(self, at):
+            return at.layout.currents(
+                -0.999 * diffusion.mean @ potentials(at) + 1e-9 * potentials(at) ** 3
+            )
 
-    monkeypatch.setattr(EdgeLaw, "currents", cancelling)
+    equations = dataclasses.replace(
+        engine.equations, terms=[Diffusion(diffusion.mean), loads, Cancelling()]
+    )
     with pytest.warns(wgp.ExtrapolationWarning, match="nearly singular"):
-        assert by_edge.predict(**INSIDE).outside
+        assert wgp.Circuit(equations, engine.errors).predict(**INSIDE).outside
 
 
 def test_an_unconverged_answer_is_never_returned(by_edge, monkeypatch):
-    monkeypatch.setattr(newton, "_STEPS", 1)
+    monkeypatch.setattr(newton, "STEPS", 1)
     with pytest.raises(wgp.ConvergenceError, match="Newton"):
         by_edge.predict(**INSIDE)
 
@@ -166,7 +174,7 @@ def test_the_band_holds_round_off_that_only_the_final_fit_has(monkeypatch):
     def shifted(self, candidate, rows, steps):
         equations = build(self, candidate, rows, steps)
         if len(rows) == 12:
-            equations.law.regressions[0].posterior.beta[:, -2:] += [1e-10, -1e-10]
+            equations.terms[-1].regressions[0].posterior.beta[:, -2:] += [1e-10, -1e-10]
         return equations
 
     def linear(points):

@@ -1,1 +1,1 @@
-"""The circuit: its inputs, its terms, its solve and its answers. It needs only NumPy."""
+"""The circuit: its terms, its solve and its bands. It needs only NumPy."""

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.answer import Answer
+from dolfinx_whitneygp.circuit.answer import Answer, quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.queries import check_rows
-from dolfinx_whitneygp.circuit.simulation import stored_term
-from dolfinx_whitneygp.circuit.stepping import StepError
+from dolfinx_whitneygp.circuit.stepper import StepError
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files import tables, times
 
@@ -33,15 +32,16 @@ def simulated(
     path: str,
     level: float,
     decimal: str | None,
-    initial: Any,
+    initial: float | str | list[float],
     time_unit: str | None = None,
 ) -> Columns:
     """The row of a file that ends each step, with the answer there. The first row is the start.
 
     ``time_unit`` is that of the model's time; seconds by default.
     """
-    stored_term(circuit.bands)
-    count, time = circuit.bands.equations.wiring.scalars, "time"
+    circuit.engine.require_storage()
+    count = circuit.engine.layout.components
+    time = "time"
     while time in circuit.ranges:
         time += "_"
     stored = ["stored"] if count == 1 else [f"stored[{i}]" for i in range(count)]
@@ -50,7 +50,7 @@ def simulated(
     assert table.times is not None
     with tables.located(path):
         elapsed = times.since_start(table.times, table.lines, time_unit or "s")
-    _warn_of_doubtful_unit(path, table.times, time_unit)
+    _warn_of_ambiguous_unit(path, table.times, time_unit)
 
     # Of the rows at one time the first ends the step: it has the values that held until then.
     elapsed, kept = np.unique(elapsed, return_index=True)
@@ -70,7 +70,7 @@ def simulated(
     )
 
 
-def _warn_of_doubtful_unit(path: str, column: times.Times, time_unit: str | None) -> None:
+def _warn_of_ambiguous_unit(path: str, column: times.Times, time_unit: str | None) -> None:
     if column.seconds not in (None, 1) and time_unit is None:
         warnings.warn(
             f"{path}: the times are converted from {column.unit} to seconds. Pass --time-unit to "
@@ -100,11 +100,12 @@ def _warn_of_coarse_clock(path: str, table: tables.Table, kept: np.ndarray) -> N
 
 
 def _result_names(circuit: Circuit, more: list[str], taken: list[str]) -> list[str]:
-    bands, names = circuit.bands, list[str]()
-    kinds = ["flux"] * bands.equations.wiring.width + ["output"] * len(bands.labels)
+    equations = circuit.engine.equations
+    names: list[str] = []
+    kinds = ["flux"] * equations.layout.ports.stop + ["output"] * len(equations.labels)
     labels = [
         f"{what}_{label}"
-        for kind, label in zip(kinds, bands.labels)
+        for kind, label in zip(kinds, equations.labels)
         for what in (kind, "std", "low", "high")
         if label
     ]
@@ -119,12 +120,13 @@ def _read(
     circuit: Circuit, path: str, time: str | None, ignored: list[str], decimal: str | None
 ) -> tables.Table:
     """A column for each input. The source, and any input that never varied, may be left out."""
-    ranges, inputs = circuit.ranges, circuit.bands.inputs
+    ranges = circuit.ranges
+    inputs = circuit.engine.inputs
     fixed = {name: ranges[name][0] for i, name in enumerate(ranges) if i not in inputs.varying}
     source = inputs.names[-1]
     fixed[source] = 0.0
     # In SPICE a port's value is its pin's voltage.
-    pins = {f"v({name})": name for name in inputs.driven if inputs.ports.get(name) == "value"}
+    pins = {f"v({name})": name for name in inputs.entry_names if inputs.ports.get(name) == "value"}
     table = tables.read(
         path, ranges, optional=fixed, ignored=ignored, decimal=decimal, aliases=pins, time=time
     )
@@ -147,15 +149,15 @@ def _read(
 
 
 def _arguments(circuit: Circuit, columns: Columns) -> dict[str, Any]:
-    inputs = circuit.bands.inputs
+    inputs = circuit.engine.inputs
     return {
         "parameters": {name: columns[name] for name in inputs.parameters},
-        "boundary": {name: columns[name] for name in inputs.driven},
+        "boundary": {name: columns[name] for name in inputs.entry_names},
         "source": columns[inputs.names[-1]],
     }
 
 
 def _results(answer: Answer, level: float) -> list[np.ndarray]:
-    estimate, columns = answer.estimate, np.flatnonzero([bool(k) for k in answer.bands.labels])
-    parts = estimate.flux[:, columns], estimate.std[:, columns], *answer.limits(columns, level)
-    return [part[:, i] for i in range(len(columns)) for part in parts]
+    parts = answer.band.values, answer.band.std, *answer.band.limits(quantile(level))
+    labels = answer.engine.equations.labels
+    return [part[:, i] for i, label in enumerate(labels) if label for part in parts]

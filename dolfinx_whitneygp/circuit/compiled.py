@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from numpy.typing import ArrayLike
 
-from dolfinx_whitneygp.circuit import capacity, marching  # noqa: F401  (they bind records)
+from dolfinx_whitneygp.circuit import migrations
 from dolfinx_whitneygp.circuit.answer import announce
-from dolfinx_whitneygp.circuit.bands import Bands
+from dolfinx_whitneygp.circuit.bands.model import ErrorModel
+from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.equations import Equations
-from dolfinx_whitneygp.circuit.inputs import SINK
-from dolfinx_whitneygp.circuit.prediction import Prediction, Single
-from dolfinx_whitneygp.circuit.queries import read_query
+from dolfinx_whitneygp.circuit.prediction import Prediction
+from dolfinx_whitneygp.circuit.queries import Entry, Named, read_query
 from dolfinx_whitneygp.circuit.simulation import Simulation, read_run, read_start
 from dolfinx_whitneygp.files import container
-from dolfinx_whitneygp.gp.calibration import Calibration
 
 
 class Circuit:
@@ -28,14 +26,12 @@ class Circuit:
         outputs: The outputs' names.
     """
 
-    def __init__(self, equations: Equations, calibration: Calibration) -> None:
-        self.bands = Bands(equations, calibration)
-        inputs = self.bands.inputs
-        self.parameters, self.ports = (
-            list(inputs.parameters),
-            {k: kind for k, kind in inputs.ports.items() if k != SINK},
-        )
-        self.outputs = list(self.bands.outputs)
+    def __init__(self, equations: Equations, errors: ErrorModel) -> None:
+        self.engine = Engine(equations, errors)
+        inputs = equations.inputs
+        self.parameters = list(inputs.parameters)
+        self.ports = {name: kind for name, kind in inputs.ports.items() if name}
+        self.outputs = [name for name in equations.columns if name not in inputs.ports]
 
     def __repr__(self) -> str:
         return f"<Circuit of ports {self.ports} and parameters {self.parameters}>"
@@ -43,15 +39,15 @@ class Circuit:
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and greatest training value of each input."""
-        inputs = self.bands.inputs
+        inputs = self.engine.inputs
         return {k: (float(a), float(b)) for k, a, b in zip(inputs.names, inputs.low, inputs.high)}
 
     def predict(
         self,
         *,
-        parameters: Mapping[str, Any] | None = None,
-        boundary: Mapping[str, Any] | None = None,
-        source: Any = None,
+        parameters: Named = None,
+        boundary: Named = None,
+        source: Entry | None = None,
     ) -> Prediction:
         """Solve the circuit. Each input is a number or an array, and arrays broadcast.
 
@@ -63,20 +59,17 @@ class Circuit:
         Warns:
             ExtrapolationWarning: If a query is outside what was trained.
         """
-        row = self.bands.shortcut.row(parameters, boundary, source)
-        if found := self.bands.shortcut(row):
-            return Single(self.bands, row, *found)
-        query, shape = read_query(self.bands.equations.wiring, parameters, boundary, source)
-        return announce(Prediction(self.bands, query, shape))
+        query, shape = read_query(self.engine.inputs, parameters, boundary, source)
+        return announce(Prediction(self.engine, query, shape))
 
     def simulate(
         self,
-        times: Any,
+        times: ArrayLike,
         *,
-        initial: Any = "steady",
-        parameters: Mapping[str, Any] | None = None,
-        boundary: Mapping[str, Any] | None = None,
-        source: Any = None,
+        initial: ArrayLike | Simulation = "steady",
+        parameters: Named = None,
+        boundary: Named = None,
+        source: Entry | None = None,
     ) -> Simulation:
         """Step from ``times[0]`` through the other times.
 
@@ -97,10 +90,9 @@ class Circuit:
         Warns:
             ExtrapolationWarning: If the run leaves what was trained.
         """
-        times, x = read_run(self.bands, times, parameters, boundary, source)
-        return announce(
-            Simulation(self.bands, times, x[1:], read_start(self.bands, initial, x[:1]))
-        )
+        times, x = read_run(self.engine, times, parameters, boundary, source)
+        start = read_start(self.engine, initial, x[:1])
+        return announce(Simulation(self.engine, times, x[1:], start))
 
     def save(self, path: container.PathLike) -> None:
         """Write the circuit, atomically."""
@@ -117,7 +109,7 @@ class Circuit:
         """
         from dolfinx_whitneygp.circuit.export.writer import export
 
-        export(self.bands, path)
+        export(self.engine, path)
 
     @classmethod
     def load(cls, path: container.PathLike) -> Circuit:
@@ -125,12 +117,12 @@ class Circuit:
         return read_circuit(container.Reader(path, ["circuit", "model"]))
 
 
-def stored(circuit: Circuit) -> list[Any]:
+def stored(circuit: Circuit) -> list[Equations | ErrorModel]:
     """The circuit's branch of a file."""
-    return [circuit.bands.equations, circuit.bands.calibration]
+    return [circuit.engine.equations, circuit.engine.errors]
 
 
 def read_circuit(file: container.Reader) -> Circuit:
     """The circuit of an open file."""
     with file.parsing():
-        return Circuit(*file.tree("circuit"))
+        return Circuit(*migrations.upgraded(*file.tree("circuit")))

@@ -1,381 +1,315 @@
-"""The circuit: Kirchhoff's law with a known term and a learnt one, solved by damped Newton.
+"""The circuit: Kirchhoff's law for a list of terms.
 
-With potentials v (the coarse state, then the ports' values) the terminal currents are
-``c = s (known(v) + learnt(v))``. They must equal the load on each partition; at the ports they are
-the inward fluxes. The known term is the Whitney diffusion, or the user's own form. The positive
-factor s is 1 unless fluxes are learnt on a logarithmic scale.
+    c(v, x, h, 1 / dt) = s(x) sum(scaled terms) + sum(other terms)
 
-Every step is analytic, so derivatives are taken by complex step: exact, with no second formula.
+The state v makes c vanish at the states' terminals, and then the results are -c at the others. The
+positive factor s is 1 unless fluxes are learnt on a logarithmic scale. A step in time takes the
+history h from the step before it. A steady solve has ``1 / dt = 0``, and the history of its own v.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.branches import Branch
-from dolfinx_whitneygp.circuit.continuation import Attempt, Continuation, Outcome
-from dolfinx_whitneygp.circuit.diffusion import Diffusion, apply
-from dolfinx_whitneygp.circuit.faint import FaintPort
-from dolfinx_whitneygp.circuit.inputs import Query
-from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeLaw, Site, incidence
-from dolfinx_whitneygp.circuit.newton import Iterate, newton_from, orientation
-from dolfinx_whitneygp.circuit.outputs import Output
-from dolfinx_whitneygp.circuit.projection import Projection
-from dolfinx_whitneygp.circuit.queries import plain_query
-from dolfinx_whitneygp.circuit.stepping import Stored
-from dolfinx_whitneygp.circuit.wiring import Terminals, Wiring
-from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.circuit.layout import Currents, Layout
+from dolfinx_whitneygp.circuit.readouts import MinorPort, Output, scale_at
+from dolfinx_whitneygp.circuit.starts import Starts
+from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Storage, Term
+from dolfinx_whitneygp.errors import grouped
 from dolfinx_whitneygp.files.schema import record
-from dolfinx_whitneygp.gp.points import Points, constant_trend
-from dolfinx_whitneygp.gp.posterior import Regression, error_bounds
+from dolfinx_whitneygp.gp.posterior import Regression
+from dolfinx_whitneygp.program.derivative import is_affine, jacobian
+from dolfinx_whitneygp.program.graph import Graph
+from dolfinx_whitneygp.program.tracing import (
+    Array,
+    depends_on,
+    given,
+    graph_of,
+    is_constant,
+    like,
+    replaced,
+    solve,
+    substituted,
+)
 
-_STEP = 1e-30  # the complex step, relative to the variable's size
-_SINGULAR = 1e10
-
-
-class Setting(NamedTuple):
-    """All of the circuit's equations that does not depend on the state.
-
-    ``current`` is what profiles add to the terminals' currents, less the loads over the factor s.
-    """
-
-    site: Site
-    known: Any
-    given: Terminals
-    current: np.ndarray
-    factor: np.ndarray
+SomeTerm = TypeVar("SomeTerm", bound=Term)
 
 
-class Tangent(NamedTuple):
-    """The linearised circuit. The first axis has length 1 if it is the same for all queries.
-
-    Attributes:
-        matrix: The Newton matrix J: the partitions' currents by the state.
-        step: Newton's step from the terminals' residuals.
-        adjoint: The fluxes, after that step, by those residuals. These are the theorem's weights
-            corrected for the state being solved for: ``R - R (dF/du) J^-1 D``.
-    """
-
-    matrix: np.ndarray
-    step: np.ndarray
-    adjoint: np.ndarray
-
-
-class Solution(NamedTuple):
-    """A batch of solved circuits.
-
-    Attributes:
-        setting: What was solved.
-        potentials: The state, then the ports' values; all less the level.
-        state: The first part of those.
-        flux: Outward totals, ``(n, ports)``.
-        tangent: The linearisation there.
-        strayed: The rows that could not be followed from the training solves, if there are any.
-    """
-
-    setting: Setting
-    potentials: np.ndarray
-    state: np.ndarray
-    flux: np.ndarray
-    tangent: Tangent
-    strayed: np.ndarray | None = None
-
-
-@record("Equations")
+@record("Circuit")
 @dataclass
 class Equations:
-    """The circuit's equations.
+    """A circuit.
 
     Attributes:
-        wiring: The graph and its diffusion.
-        law: The learnt currents.
+        layout: Its terminals.
+        terms: Its terms. One of them is a `Storage` if it steps in time.
+        unit: The size of its states.
+        starts: Where a steady solve starts. Without them it starts from its linear terms alone.
         logarithm: Regresses ``log s``, for fluxes on a logarithmic scale.
-        unit: Size of the states.
-        faint: Ports whose flux is regressed apart. The other open ports keep the balance.
-        outputs: The outputs that no meter reads.
-        stored: What steps the circuit in time, unless it is steady.
-        branches: The branches of a form that training never took.
+        minor_ports: Ports whose flux is regressed apart. The others keep the balance.
+        outputs: The outputs that are regressed apart. They follow the layout's results.
     """
 
-    wiring: Wiring
-    law: BoundaryLaw | EdgeLaw
-    logarithm: Regression | None
+    layout: Layout
+    terms: list[Term]
     unit: float
-    faint: list[FaintPort] = field(default_factory=list)
+    starts: Starts | None = None
+    logarithm: Regression | None = None
+    minor_ports: list[MinorPort] = field(default_factory=list)
     outputs: list[Output] = field(default_factory=list)
-    stored: Stored | None = None
-    branches: list[Branch] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        wiring, known = self.wiring, self.wiring.known
-        for branch in self.branches:
-            branch.check(len(wiring.inputs.low), wiring.partitions)
-        steady = isinstance(known, Diffusion) and known.root is None
-        self._steady = self._linearise(known.mean[None]) if steady else None  # type: ignore[union-attr]
-        #: The fluxes' round-off.
-        self.floor = np.zeros(len(wiring.sizes))
-        self.floor[wiring.open] = 1e-13 * wiring.size * wiring.units[wiring.open]
-        self._faint = [part.port for part in self.faint]
-        self._returns = wiring.sizes**2
-        self._returns[[*wiring.fixed, *self._faint]] = 0
-        self._returns /= self._returns.sum()
-
-    def solve(self, query: Query, past: Any = None, guess: np.ndarray | None = None) -> Solution:
-        """Solve a batch, starting from pure diffusion or from the nearest training solve.
-
-        With ``past``, each row's rate ``1 / dt`` and previous field, it is a step in time. A
-        ``guess`` of the states is tried first.
-
-        Raises:
-            ConvergenceError: If Newton's method fails on any row.
-        """
-        setting = self._setting(query, past)
-        known, s, strayed = self.wiring.known, setting.factor, None
-        if known.linear and not self.law.uses_states:
-            potentials = setting.given.potentials
-            now = Iterate(potentials, *self._residual_and_slopes(setting, potentials))
-            tangent = self._steady or self._linearise(now.slopes)
-        else:
-            now, outcome = self._newton(query, setting, past, guess)
-            strayed = outcome == Outcome.STRAYED if np.count_nonzero(outcome) else None
-            tangent = self._linearise(now.slopes)
-        # The form's rows are scaled so that a long step's matrix is 1.
-        if self.stored and past is None and not np.abs(tangent.step).max() < _SINGULAR:
-            raise ConvergenceError(
-                "These inputs fix no steady state, as where nothing leaves the domain. Use "
-                "simulate, with a number or a field as initial."
-            )
-        # Newton's last step. In a linear circuit it is the only one, and exact.
-        residual, potentials = now.residual, now.potentials + apply(tangent.step, now.residual)
-        flux = self._close(setting, s * apply(tangent.adjoint, residual))
-        if np.count_nonzero(np.isfinite(flux)) < flux.size:
-            raise ConvergenceError("The fluxes overflow: the inputs are too far outside training.")
-        state = potentials[:, : self.wiring.partitions]
-        return Solution(setting, potentials, state, flux, tangent, strayed)
+        self.inputs = self.layout.inputs
+        storages = [term for term in self.terms if isinstance(term, Storage)]
+        if len(storages) > 1:
+            raise ValueError("a circuit has several terms that keep its history")
+        self.storage = storages[0] if storages else None
+        self.history_size = self.storage.size if self.storage else 0
+        for term in self.terms:
+            term.check(self.layout, self.history_size)
+        if self.starts is not None:
+            self.starts.check(self.layout)
 
     @property
-    def continuation(self) -> Continuation:
-        """The same solve, by stages from known solutions."""
-
-        def attempt(query: Query, past: np.ndarray | None, states: np.ndarray) -> Attempt:
-            return self._attempt(self._setting(query, past), states, past is None)
-
-        return Continuation(self.wiring.inputs, attempt)
-
-    def linear_maps(self) -> tuple[np.ndarray, np.ndarray]:
-        """If the diffusion is fixed: the fluxes for a unit of each input, and of each current."""
-        wiring, known = self.wiring, self.wiring.known
-        assert self._steady is not None and isinstance(known, Diffusion)
-        given = wiring.terminals(plain_query(wiring, np.eye(len(wiring.inputs.low))))
-        adjoint = self._steady.adjoint[0].T
-        by_input = (given.potentials @ known.mean.T - given.load) @ adjoint
-        return wiring.close(given, by_input), wiring.balance(adjoint, 0.0)
-
-    def variance(self, solution: Solution) -> np.ndarray:
-        """The variance ``(n, ports)`` of the fluxes from the law, the basis and round-off."""
-        setting, weights, variance = solution.setting, solution.tangent.adjoint, self.floor**2
-        if not self.law.empty:
-            currents = self.law.covariance(setting.site, solution.potentials)
-            variance = variance + np.abs(np.vecdot(weights @ currents, weights))
-        if isinstance(self.wiring.known, Projection):
-            variance = (
-                variance + (self.truncation(solution) * self.wiring.known.spread)[:, :-1] ** 2
-            )
-        variance = variance * setting.factor**2
-        for part in self.faint:
-            variance[:, part.port] = part.variance(setting.site.points)
-        return variance
-
-    def truncation(self, solution: Solution) -> np.ndarray:
-        """What the form's basis leaves out, as each port's and meter's error and the state's grow.
-
-        A current grows with the conductance too, which is 1 on average over the training solves.
-        """
-        known = self.wiring.known
-        assert isinstance(known, Projection)
-        conductance = np.abs(solution.tangent.matrix.diagonal(0, 1, 2)).mean(1, keepdims=True)
-        growth = np.where(np.append(self.wiring.balanced, False), conductance, 1.0)
-        return known.truncation(solution.state)[:, None] * growth
-
-    def state_deviation(self, solution: Solution) -> np.ndarray:
-        """In the form's circuit, the root of the summed variances of the state, ``(n, 1)``."""
-        known, step = self.wiring.known, solution.tangent.step
-        assert isinstance(known, Projection)
-        variance = (self.truncation(solution)[:, -1] * known.spread[-1]) ** 2 + (
-            1e-13 * self.unit
-        ) ** 2
-        if not self.law.empty:
-            currents = self.law.covariance(solution.setting.site, solution.potentials)
-            variance = variance + np.abs(np.vecdot(step @ currents, step).sum(1))
-        return np.sqrt(variance)[:, None]
-
-    def scale_uncertainty(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """The fluxes' derivative by ``log s``, and the standard deviation ``(n, 1)`` of that."""
-        assert self.logarithm is not None
-        given, points = solution.setting.given, constant_trend(solution.setting.site.points)
-        slope = solution.flux - given.prescribed + apply(solution.tangent.adjoint, given.load)
-        slope[:, self._faint] = 0
-        variance = self.logarithm.variance(points)[:, None] * self.logarithm.posterior.amplitude
-        return slope, np.sqrt(variance)
-
-    def covariance(self, solution: Solution) -> np.ndarray:
-        """The covariance of the fluxes, ``(n, ports, ports)``, from the law and from s."""
-        setting, weights = solution.setting, solution.tangent.adjoint
-        if self.law.empty:  # errors of the ports that are independent, but for their balance
-            weights = self.wiring.balance(np.eye(len(self.floor)), 0.0).T
-            return (weights * self.variance(solution)[:, None]) @ weights.T
-        currents = self.law.covariance(setting.site, solution.potentials)
-        matrix = setting.factor[..., None] ** 2 * (weights @ currents @ weights.swapaxes(1, 2))
-        if self.logarithm is not None:
-            change = np.multiply(*self.scale_uncertainty(solution))
-            matrix += change[:, :, None] * change[:, None, :]
-        return matrix
-
-    def bounds(self, solution: Solution) -> np.ndarray:
-        """The theorem's full and diagonal bounds on the mean squared error, ``(2, n, ports)``."""
-        setting, potentials = solution.setting, solution.potentials
-        if self.law.empty:
-            return np.zeros((2, *solution.flux.shape))
-        n, terminals = self.wiring.partitions, potentials.shape[1]
-        whitney = isinstance(self.wiring.known, Diffusion)
-        edges = incidence(n, terminals) if whitney else np.eye(terminals)
-        weights = solution.tangent.adjoint @ edges
-        norm, covariance, noise = self.law.on_edges(setting.site, potentials, edges)
-        bounds = np.array(
-            error_bounds(norm, weights * setting.factor[..., None], covariance, noise)
-        )
-        if self.logarithm is not None:
-            posterior, points = self.logarithm.posterior, constant_trend(setting.site.points)
-            slope, deviation = self.scale_uncertainty(solution)
-            used = posterior.weights(self.logarithm.cross(points), points.features)
-            noise = posterior.noise * posterior.amplitude * (used**2).sum(1, keepdims=True)
-            bounds += slope**2 * (posterior.norm * deviation**2 + noise)
-        return bounds
-
-    def stability(self, solution: Solution) -> np.ndarray:
-        """Least eigenvalue of the Newton matrix relative to its diffusion part; 1 is healthy."""
-        if not self.law.uses_states:
-            return np.ones(len(solution.state))
-        n = self.wiring.partitions
-        ratio = np.linalg.solve(solution.setting.known[:, :n, :n], solution.tangent.matrix)
-        return np.linalg.eigvals(ratio).real.min(-1)
-
-    def derivative(self, query: Query, solution: Solution, column: int) -> np.ndarray:
-        """Derivative of the fluxes and then the outputs by one input, through the solve."""
-        inputs = self.wiring.inputs
-        step = _STEP * ((inputs.high - inputs.low)[column] or 1.0)
-        x = query.x.astype(complex)
-        x[:, column] += 1j * step
-        setting = self._setting(query._replace(x=x))
-        residual = self._residual(setting, solution.potentials + 1j * setting.given.potentials.imag)
-        flux = setting.factor * apply(solution.tangent.adjoint, residual)
-        outputs = [output.value(setting.site.points) for output in self.outputs]
-        return np.hstack([self._close(setting, flux), *outputs]).imag / step
-
-    def _close(self, setting: Setting, flux: np.ndarray) -> np.ndarray:
-        """All ports' fluxes, in balance, from those that the circuit gives the open ones."""
-        flux = self.wiring.close(setting.given, flux)
-        for part in self.faint:
-            own = part.flux(setting.site.points)
-            flux = flux + (flux[:, part.port] - own)[:, None] * self._returns
-            flux[:, part.port] = own
-        return flux
-
-    def _setting(self, query: Query, past: Any = None) -> Setting:
-        points, known = self.wiring.inputs.points(query.x), self.wiring.known
-        site = self.law.site(
-            points, known.embeddings(points) if isinstance(known, Diffusion) else None
-        )
-        given, s = self.wiring.terminals(query), factor(self.logarithm, points)
-        return Setting(
-            site, known.at(query.x, points, past), given, query.current - given.load / s, s
-        )
-
-    def _residual(self, setting: Setting, potentials: np.ndarray) -> np.ndarray:
-        """The terminals' currents less their loads, over s: zero at the partitions once solved."""
-        known = self.wiring.known.currents(setting.known, potentials)
-        return known + setting.current + self.law.currents(setting.site, potentials)
-
-    def _residual_and_slopes(self, setting: Setting, potentials: np.ndarray) -> tuple[Any, Any]:
-        currents, slopes = self.wiring.known.linearise(setting.known, potentials)
-        if self.law.uses_states:
-            h, units = _STEP * self.unit, np.eye(self.wiring.partitions, potentials.shape[1])
-            moved = [self.law.currents(setting.site, potentials + 1j * h * unit) for unit in units]
-            slopes = slopes + np.stack(moved, axis=-1).imag / h
-        return currents + setting.current + self.law.currents(setting.site, potentials), slopes
-
-    def _linearise(self, slopes: np.ndarray) -> Tangent:
-        """From the terminals' currents by the state."""
-        wiring, n = self.wiring, self.wiring.partitions
-        count, matrix = slopes.shape[1], slopes[:, :n, :n]
-        step, adjoint = (
-            np.zeros((len(slopes), rows, count)) for rows in (count, len(wiring.sizes))
-        )
-        try:
-            step[:, :n, :n] = -np.linalg.inv(matrix)
-            through = np.linalg.solve(matrix.swapaxes(1, 2), slopes[:, n:, :n].swapaxes(1, 2))
-        except np.linalg.LinAlgError as error:
-            raise ConvergenceError(f"The circuit is singular. {self._remedy}") from error
-        adjoint[:, wiring.open, :n] = through.swapaxes(1, 2)
-        adjoint[:, wiring.open, np.arange(n, count)] = -1
-        return Tangent(matrix, step, adjoint)
-
-    def _newton(
-        self, query: Query, setting: Setting, past: Any, guess: np.ndarray | None
-    ) -> tuple[Iterate, np.ndarray]:
-        """The iterate and each row's `Outcome`: directly, or else by continuation."""
-        known = self.wiring.known
-        guess = self._guess(setting, past) if guess is None else guess
-        first = self._attempt(setting, guess, past is None)
-        now = first.iterate
-        outcome = first.outcome
-        if isinstance(known, Projection) and np.count_nonzero(outcome):
-            now, outcome = self.continuation.improve(known.starts, query, past, first)
-        if np.count_nonzero(failed := outcome == Outcome.FAILED):
-            raise ConvergenceError(
-                "Newton's method did not solve the circuit for queries "
-                f"{np.flatnonzero(failed)[:10].tolist()}. {self._remedy}"
-            )
-        return now, outcome
-
-    def _guess(self, setting: Setting, past: Any) -> np.ndarray:
-        known, n = self.wiring.known, self.wiring.partitions
-        if isinstance(known, Projection):
-            return known.starts(setting.site.points) if past is None else known.guess(past)
-        currents, slopes = known.linearise(setting.known, setting.given.potentials)
-        step = apply(self._linearise(slopes).step, currents + setting.current)
-        return (setting.given.potentials + step)[:, :n]
-
-    def _attempt(self, setting: Setting, states: np.ndarray, steady: bool) -> Attempt:
-        """A row strays if it starts or ends against `Starts.orientation`.
-
-        From such a start, Newton's method may go to any solution.
-        """
-        known, start = self.wiring.known, setting.given.potentials.copy()
-        start[:, : self.wiring.partitions] = states
-        linearise = partial(self._residual_and_slopes, setting)
-        first = Iterate(start, *linearise(start))
-        # A learnt law is a sum of large terms, and rough at 1e-7. A form is not.
-        limits = (1e-10, 1e-7) if self.law.uses_states else (1e-7, 1e-13)
-        now, failed = newton_from(linearise, first, self.unit, *limits)
-        wanted = known.starts.orientation if steady and isinstance(known, Projection) else 0
-        if not wanted:
-            return Attempt(now, failed, np.zeros_like(failed))
-        return Attempt(now, failed, (orientation(first) != wanted) | (orientation(now) != wanted))
+    def takes_source(self) -> bool:
+        """Whether a query gives the source. A form has its own."""
+        return any(term.takes_source for term in self.terms)
 
     @property
-    def _remedy(self) -> str:
-        if isinstance(self.wiring.known, Projection):
-            return "Check that your own solver has a solution there, and add solves near it."
-        return 'Add solves near the query, or fit with inputs="boundary".'
+    def rough(self) -> bool:
+        """Whether a term is."""
+        return any(term.rough for term in self.terms)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The name of each result and regressed output. The interior port's is empty."""
+        count = self.layout.components
+        ports = [
+            f"{name}[{i}]" if name and count > 1 else name
+            for name in self.inputs.ports
+            for i in range(count)
+        ]
+        return [*ports, *self.layout.outputs, *(output.name for output in self.outputs)]
+
+    @cached_property
+    def columns(self) -> dict[str, int | list[int]]:
+        """The column of each port and output among those, or its columns if it is a vector."""
+        columns: dict[str, int | list[int]] = {name: i for i, name in enumerate(self.labels)}
+        if self.layout.components > 1:
+            columns = dict(grouped(self.labels))
+        return {name: column for name, column in columns.items() if name}
+
+    def term(self, kind: type[SomeTerm]) -> SomeTerm | None:
+        """The first term of some kind."""
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    def is_linear_in(self, columns: Sequence[int]) -> bool:
+        """Whether all results are known to be affine in some inputs, at any size."""
+        regressions = [port.regression for port in self.minor_ports]
+        regressions += [output.regression for output in self.outputs]
+        regressions += [self.logarithm] if self.logarithm else []
+        if regressions and not self.inputs.are_loads(columns):
+            return False
+        if any(regression.kernel.structure != "linear" for regression in regressions):
+            return False
+        return all(term.is_linear_in(self.inputs, columns) for term in self.terms)
+
+    def at_rest(self, x: Array, state: Array, profiles: tuple[str, ...] = ()) -> OperatingPoint:
+        """The operating point of a steady solve."""
+        history = self.storage.at_rest(state, x) if self.storage else state[:0]
+        points = self.inputs.points(x[None])
+        return OperatingPoint(self.layout, x, points, state, history, profiles=profiles)
+
+    def operating_point(self, timed: bool, profiles: tuple[str, ...] = ()) -> OperatingPoint:
+        """One in a new graph, whose arrays are given under the names of its attributes."""
+        graph = Graph()
+        x = given(graph, "x", len(self.inputs.low))
+        state = given(graph, "state", self.layout.states)
+        if not timed:
+            return self.at_rest(x, state, profiles)
+        return OperatingPoint(
+            self.layout,
+            x,
+            self.inputs.points(x[None]),
+            state,
+            given(graph, "history", self.history_size),
+            given(graph, "rate"),
+            given(graph, "step"),
+            at_rest=False,
+            profiles=profiles,
+        )
 
 
-def factor(logarithm: Regression | None, points: Points) -> np.ndarray:
-    """The positive factor s, ``(n, 1)``."""
-    if logarithm is None:
-        return np.ones((len(points.coordinates), 1))
-    return np.exp(logarithm.mean(constant_trend(points)))
+class Balance:
+    """The circuit's currents at an operating point, and what follows from them, as traced arrays.
+
+    Once the state is the solution, `residual` vanishes and `results` are the answer.
+
+    Attributes:
+        equations: The circuit.
+        at: The operating point. For derivatives, its state must be a given array.
+        scale: The factor s.
+    """
+
+    def __init__(
+        self, equations: Equations, at: OperatingPoint, currents: list[Currents] | None = None
+    ) -> None:
+        """``currents`` has those of each term, if they are not the term's own."""
+        self.equations = equations
+        self.at = at
+        self.scale = like(scale_at(equations.logarithm, at.points)[0, 0], at.x)
+        self._by_term = currents or [term.currents(at) for term in equations.terms]
+        kinds = [term.scaled for term in equations.terms]
+        self._scaled = self._sum(c for c, scaled in zip(self._by_term, kinds) if scaled)
+        self._others = self._sum(c for c, scaled in zip(self._by_term, kinds) if not scaled)
+
+    @cached_property
+    def residual(self) -> Array:
+        """The currents at the states' terminals, over s."""
+        return self._scaled.states + self._others.states / self.scale
+
+    @cached_property
+    def matrix(self) -> Array:
+        """Newton's matrix J: the residual by the state."""
+        return jacobian(self.residual, self.at.state)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the residual is affine in the state."""
+        return is_affine(self.residual, self.at.state)
+
+    @cached_property
+    def linear_residual(self) -> Array:
+        """The residual of those terms alone that are affine in the state."""
+        state = self.at.state
+        total = np.zeros_like(state)
+        for term, currents in zip(self.equations.terms, self._by_term):
+            own = np.zeros_like(state) + currents.states / (1.0 if term.scaled else self.scale)
+            total = total + own if is_affine(own, state) else total
+        return total
+
+    @cached_property
+    def raw_results(self) -> Array:
+        """Minus the currents at the other terminals."""
+        return np.concatenate([-self._total("ports"), -self._total("outputs")])
+
+    @cached_property
+    def results(self) -> Array:
+        """The same with the minor ports' own fluxes, and without the balance's last round-off."""
+        fluxes = -self._total("ports")
+        minor = self.equations.minor_ports
+        held = [part.port for part in minor]
+        if minor:
+            own = np.concatenate([part.flux(self.at.points)[0] for part in minor])
+            fluxes = replaced(fluxes, held, own)
+        total = self._total("source") - self._total("storage")
+        return np.concatenate(
+            [self.at.layout.balanced(fluxes, total, held), -self._total("outputs")]
+        )
+
+    @cached_property
+    def values(self) -> Array:
+        """The results, and then the regressed outputs."""
+        regressed = [output.value(self.at.points)[0] for output in self.equations.outputs]
+        return np.concatenate([self.results, *regressed])
+
+    @cached_property
+    def source(self) -> Array:
+        """The integral of each component's sources and reactions."""
+        sources = self.results[self.at.layout.sources]
+        if len(sources) and not self.at.at_rest:
+            return self._total("source") + sources
+        interior = self.results[self.at.layout.interior]
+        return self._total("source") - (interior if len(interior) else 0.0)
+
+    @cached_property
+    def storage(self) -> Array:
+        """The rate at which the amount of each component grows."""
+        layout = self.at.layout
+        sources = self.raw_results[layout.sources]
+        own = sources + self.raw_results[layout.interior] if len(sources) else 0.0
+        return self._total("storage") + own
+
+    @cached_property
+    def adjoint(self) -> Array:
+        """The results, by a scaled term's current at each terminal, once the state has followed.
+
+        These are the theorem's weights, corrected for the solve: ``s (J_r J^-1, -I)``.
+        """
+        identity = np.eye(len(self.at.layout.sizes))
+        return self.scale * np.concatenate([self._through_states, -identity], axis=1)
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """The same for the state: ``(-J^-1, 0)``."""
+        layout = self.at.layout
+        inverse = solve(self.matrix.T, np.eye(layout.states))
+        return np.concatenate([-inverse, np.zeros((layout.states, len(layout.sizes)))], axis=1)
+
+    @cached_property
+    def by_logarithm(self) -> Array:
+        """The results' derivative by ``log s``, through the solve."""
+        scaled = self._scaled
+        slope = self.adjoint @ np.concatenate([scaled.states, scaled.ports, scaled.outputs])
+        held = [part.port for part in self.equations.minor_ports]
+        return replaced(slope, held, np.zeros(len(held)))
+
+    def condensed(self) -> Balance | None:
+        """The circuit with its states eliminated, if one fixed matrix does that. Else None.
+
+        Each term then acts on the results directly, and s multiplies their sum once.
+        """
+        state = self.at.state
+        through = self._through_states
+        totals = [self._total("source"), self._total("storage")]
+        if not is_constant(through) or depends_on(totals, state):
+            return None
+        if not self.is_linear or not is_affine(self.raw_results, state):
+            return None
+        layout = self.at.layout
+        condensed = []
+        for currents in self._by_term:
+            own = Currents(*substituted(self._sum([currents]), (state, 0.0)))
+            passed = through @ own.states
+            ports = own.ports - passed[layout.ports]
+            condensed.append(
+                own._replace(states=0.0, ports=ports, outputs=own.outputs - passed[layout.readings])
+            )
+        return Balance(self.equations, self.at, condensed)
+
+    def root(self, residual: Array) -> Array:
+        """The state at which an affine residual vanishes."""
+        state = self.at.state
+        (offset,) = substituted([residual], (state, 0.0))
+        return solve(jacobian(residual, state), -offset)
+
+    def given(self, name: str, *shape: int) -> Array:
+        """One more array that the caller gives."""
+        return given(graph_of(self.at.x), name, *shape)
+
+    @cached_property
+    def _through_states(self) -> Array:
+        """``J_r J^-1``: how much of a current at each state's terminal reaches each other one."""
+        readings = np.concatenate([self._over_scale("ports"), self._over_scale("outputs")])
+        return solve(self.matrix.T, jacobian(readings, self.at.state))
+
+    def _total(self, part: str) -> Array:
+        return self.scale * getattr(self._scaled, part) + getattr(self._others, part)
+
+    def _over_scale(self, part: str) -> Array:
+        return getattr(self._scaled, part) + getattr(self._others, part) / self.scale
+
+    def _sum(self, currents: Iterable[Currents]) -> Currents:
+        """With an array for each part."""
+        layout = self.at.layout
+        sizes = layout.states, layout.ports.stop, len(layout.outputs), *[layout.components] * 2
+        zeros = [like(np.zeros(size), self.at.x) for size in sizes]
+        totals = [sum(parts[1:], parts[0]) for parts in zip(zeros, *currents)]
+        if [total.shape for total in totals] != [zero.shape for zero in zeros]:
+            raise ValueError("a term's currents do not fit the circuit's terminals")
+        return Currents(*totals)

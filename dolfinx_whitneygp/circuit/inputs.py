@@ -1,43 +1,23 @@
 """A query as the Gaussian processes see it: free of units, and measured against the training set.
 
 A row of inputs is ``[parameters, port entries, mean source, profile coefficients]``. All but the
-parameters are *drives*: a linear problem is linear in them.
+parameters are *loads*: a linear problem is linear in them.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_whitneygp.circuit.ties import Sweeps, Tie
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.points import Points
+from dolfinx_whitneygp.program.tracing import Array, replaced
 
-SINK = ""  # the name of the port that stands for sources and reactions
+INTERIOR = ""  # the name of the port that stands for sources and reactions
 _ROUNDING = 1e-7  # of single precision
-
-
-class Query(NamedTuple):
-    """Rows of inputs, with what their profiles add to the circuit.
-
-    Attributes:
-        x: The inputs, ``(n, inputs)``.
-        load: The source's departure from its mean, tested with each partition.
-        current: Terminal currents from Dirichlet values that vary along a port.
-        unseen: Size, as a flux, of profile shapes that training never saw. In a model of shapes
-            it is what the mesh puts in doubt, for fluxes of the usual size.
-    """
-
-    x: np.ndarray
-    load: np.ndarray
-    current: np.ndarray
-    unseen: np.ndarray
-
-    def take(self, rows: np.ndarray | slice) -> Query:
-        """Some of the rows."""
-        return Query(*(part[rows] for part in self))
 
 
 def input_names(parameters: list[str], entries: list[str]) -> list[str]:
@@ -46,9 +26,9 @@ def input_names(parameters: list[str], entries: list[str]) -> list[str]:
     return [*names, "source_density" if "source" in names else "source"]
 
 
-@record("Knee")
+@record("AsinhScale")
 @dataclass
-class Knee:
+class AsinhScale:
     """The scale ``asinh((x - zero) / width)`` of one input: a logarithm that takes any number."""
 
     column: int
@@ -69,13 +49,13 @@ class Inputs:
         low: Least training value of each input; the start of the arc, if periodic.
         high: Greatest training value; the end of the arc.
         varying: Indices of the inputs that varied.
-        reference: Index of the input that is the level of the field, or -1 for a fixed level.
-        origin: The level, if fixed, and otherwise its mean.
-        affine: ``features = [drives, 1] @ affine``.
+        reference: Index of the input that is the offset of the field, or -1 for a fixed offset.
+        origin: The offset, if fixed, and otherwise its mean.
+        affine: ``features = [loads, 1] @ affine``.
         differences: How many leading features vanish when nothing drives a flux.
-        centre: Mean of the training drives.
-        unseen: Maps ``drives - centre`` to the directions that training did not span, as fluxes.
-        knees: The scales of other inputs that span decades.
+        centre: Mean of the training loads.
+        unseen: Maps ``loads - centre`` to the directions that training did not span, as fluxes.
+        asinh_scales: The scales of other inputs that span decades.
         ties: The relations that held between the training inputs.
         entries: In a system, the names of the ports' entries, such as ``clamp[0]``.
     """
@@ -93,21 +73,27 @@ class Inputs:
     differences: int
     centre: np.ndarray
     unseen: np.ndarray
-    knees: list[Knee] = field(default_factory=list)
+    asinh_scales: list[AsinhScale] = field(default_factory=list)
     ties: list[Tie | Sweeps] = field(default_factory=list)
     entries: list[str] | None = None
 
     def __post_init__(self) -> None:
-        self.driven = [name for name, kind in self.ports.items() if kind != "outflow"]
-        self.driven = self.driven if self.entries is None else self.entries
-        self.names = input_names(self.parameters, self.driven)
+        self.entry_names = [name for name, kind in self.ports.items() if kind != "outflow"]
+        self.entry_names = self.entry_names if self.entries is None else self.entries
+        self.names = input_names(self.parameters, self.entry_names)
+        #: The columns of the loads, and that of the source among them.
+        self.loads = list(range(len(self.parameters), len(self.low)))
+        self.source = len(self.names) - 1
         periodic = self.periods[self.varying] > 0
         #: The inputs that must be positive.
         self.positive = np.flatnonzero(self.logarithmic).tolist()
-        self._angles, self._plain = self.varying[periodic], self.varying[~periodic]
+        self._angles = self.varying[periodic]
+        self._plain = self.varying[~periodic]
         self._low, self._high = self.warp(np.array([self.low, self.high]))
-        low, high = self._low[self._plain], self._high[self._plain]
-        self._middle, self._half = (high + low) / 2, (high - low) / 2
+        low = self._low[self._plain]
+        high = self._high[self._plain]
+        self._middle = (high + low) / 2
+        self._half = (high - low) / 2
         #: The input behind each coordinate. An angle has two: its cosine and its sine.
         self.sources = np.concatenate([self._angles, self._angles, self._plain])
         self._frequencies = 2 * np.pi / self.periods[self._angles]
@@ -118,8 +104,12 @@ class Inputs:
         #: The limits that `within` tests.
         self.ends = np.where(circle, -np.inf, self.low), np.where(circle, np.inf, self.high)
 
-    def points(self, x: np.ndarray) -> Points:
-        """Kernel inputs for rows ``x``. Complex rows pass, for complex-step derivatives."""
+    def are_loads(self, columns: Sequence[int]) -> bool:
+        """Whether none of some inputs is a parameter."""
+        return all(column >= len(self.parameters) for column in columns)
+
+    def points(self, x: Array) -> Points:
+        """Kernel inputs for rows ``x``."""
         coordinates = (self.warp(x).take(self._plain, 1) - self._middle) / self._half
         if len(self._angles):
             angle = x.take(self._angles, 1) * self._frequencies
@@ -136,7 +126,7 @@ class Inputs:
         turns = np.round(change / np.where(self.periods, self.periods, np.inf))
         return change - turns * self.periods
 
-    def level(self, x: np.ndarray) -> np.ndarray:
+    def offset(self, x: np.ndarray) -> np.ndarray:
         """The value that states and fields are measured from."""
         return x[:, self.reference] if self.reference >= 0 else np.full(len(x), self.origin)
 
@@ -145,22 +135,22 @@ class Inputs:
 
         An input that never varied has no width: any change beyond rounding counts as 1.
         """
-        x, low, high = self.warp(x), self._low, self._high
-        width = high - low
-        beyond = np.maximum(np.maximum(low - x, x - high), 0)
-        if len(cyclic := np.flatnonzero(self.periods)):
-            period = self.periods[cyclic]
-            ahead = (x[:, cyclic] - self.low[cyclic]) % period
-            beyond[:, cyclic] = np.maximum(np.minimum(ahead - width[cyclic], period - ahead), 0)
-        excess = (beyond > _ROUNDING * np.maximum(np.abs(low), self.periods)).astype(float)
-        excess[:, self.varying] = beyond[:, self.varying] / width[self.varying]
-        return excess
+        width = self._high - self._low
+        warped = self.warp(x)
+        beyond = np.maximum(np.maximum(self._low - warped, warped - self._high), 0)
+        cyclic = np.flatnonzero(self.periods)
+        ahead = (x[:, cyclic] - self.low[cyclic]) % self.periods[cyclic]
+        around = np.minimum(ahead - width[cyclic], self.periods[cyclic] - ahead)
+        beyond = replaced(beyond, cyclic, np.maximum(around, 0))
+        moved = 1.0 * (beyond > _ROUNDING * np.maximum(np.abs(self._low), self.periods))
+        return replaced(moved, self.varying, beyond[:, self.varying] / width[self.varying])
 
     def departures(self, x: np.ndarray, linear: bool = False) -> np.ndarray:
         """How far each row is from each of the ``ties``, if any, in widths of a range."""
-        views, count = (x, self.warp(x)), len(self.parameters if linear else self.names)
-        return np.column_stack(
-            [tie.departure(views[tie.warped], self.periods, count) for tie in self.ties]
+        views = (x, self.warp(x))
+        count = len(self.parameters if linear else self.names)
+        return np.stack(
+            [tie.departure(views[tie.warped], self.periods, count) for tie in self.ties], axis=1
         )
 
     def tied(self, tie: Tie | Sweeps, linear: bool = False) -> list[str]:
@@ -170,9 +160,10 @@ class Inputs:
 
     def warp(self, x: np.ndarray) -> np.ndarray:
         """The rows, with the inputs that span decades on their logarithmic scales."""
-        if self.positive or self.knees:
-            x = x.copy()
-            x[:, self.positive] = np.log(x[:, self.positive])
-            for knee in self.knees:
-                x[:, knee.column] = np.arcsinh((x[:, knee.column] - knee.zero) / knee.width)
+        if self.positive:
+            x = replaced(x, self.positive, np.log(x[:, self.positive]))
+        for scale in self.asinh_scales:
+            x = replaced(
+                x, [scale.column], np.arcsinh((x[:, [scale.column]] - scale.zero) / scale.width)
+            )
         return x

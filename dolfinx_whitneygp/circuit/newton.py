@@ -1,95 +1,110 @@
-"""Damped Newton's method on a batch of small systems."""
+"""Damped Newton's method on a batch of small systems: ``v <- v - damping J^-1 r(v)``.
+
+`export/templates/solver.c` is the same method in C, with these constants.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-_STEPS = 50
-_DAMPINGS = 0.5 ** np.arange(16)
+from dolfinx_whitneygp.program.operations import solve
+
+STEPS = 50
+HALVINGS = 16
+#: A step below this share of the state is the last. What it leaves is about its square.
+TOLERANCE = 1e-7
+#: The share of a full step's promise that a damped one must keep.
+DECREASE = 0.1
+#: A residual below this share of ``|J| |v|`` is round-off, which no step can lower.
+ROUND_OFF = 1e-13
+#: The same for a rough term, as a share of the state's unit: its summands cancel to 1 part in 1e7.
+ROUGHNESS = 1e-6
 
 
-class Iterate(NamedTuple):
-    """Potentials with the terminals' residuals, and those by the state, which leads them."""
+class System(Protocol):
+    """Equations, for rows of states."""
 
-    potentials: np.ndarray
-    residual: np.ndarray
-    slopes: np.ndarray
+    def residual(self, states: np.ndarray) -> np.ndarray:
+        """``(rows, n)``."""
+
+    def matrix(self) -> np.ndarray:
+        """Its derivative ``(rows, n, n)``, at the states of the last call."""
 
 
-def newton(
-    linearise: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    potentials: np.ndarray,
-    unit: float,
-    tolerance: float,
-    round_off: float,
-) -> tuple[Iterate, np.ndarray]:
-    """The iterate from which one more step gives the solution, and a mask of the rows that failed.
+class Root(NamedTuple):
+    """Where Newton's method ended.
 
-    Args:
-        linearise: Gives the residuals and their slopes.
-        potentials: The start.
-        unit: Least size of the state.
-        tolerance: A row is solved when its step is this small, relative to the state.
-        round_off: Or when its relative residual is below this, and a full step does not help.
+    Attributes:
+        states: The solutions.
+        failed: The rows that it did not solve.
+        matrices: The first and the last J. There are none if the start was exact.
     """
-    first = Iterate(potentials, *linearise(potentials))
-    return newton_from(linearise, first, unit, tolerance, round_off)
+
+    states: np.ndarray
+    failed: np.ndarray
+    matrices: list[np.ndarray]
 
 
-def newton_from(
-    linearise: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    now: Iterate,
-    unit: float,
-    tolerance: float,
-    round_off: float,
-) -> tuple[Iterate, np.ndarray]:
-    """`newton`, from a start that is linearised already."""
-    potentials = now.potentials
-    n, stopped = now.slopes.shape[2], np.zeros(len(potentials), dtype=bool)
-    failed = stopped.copy()
-    with np.errstate(all="ignore"):  # a wild trial is NaN, and is not taken
-        for _ in range(_STEPS):
-            step, size = np.zeros_like(potentials), np.abs(now.potentials).max(1) + unit
-            step[:, :n] = -solve(now.slopes[:, :n], now.residual[:, :n])
-            pending = ~(np.abs(step).max(1) <= tolerance * size) & ~stopped
-            if not np.count_nonzero(pending):
-                return now, failed
-            error = _norm(now.residual[:, :n])
-            for damping in _DAMPINGS:
-                moved = now.potentials + damping * step
-                trial = Iterate(moved, *linearise(moved))
-                better = pending & (_norm(trial.residual[:, :n]) < (1 - 0.1 * damping) * error)
-                if np.count_nonzero(better) == len(better):
-                    now = trial
-                    break
-                now = Iterate(*(np.where(better, new.T, old.T).T for new, old in zip(trial, now)))
-                rough = error < round_off * size * np.abs(now.slopes[:, :n]).max((1, 2))
-                stopped |= pending & ~better & rough
-                if not np.count_nonzero(pending := pending & ~better & ~rough):
-                    break
-            else:
-                failed |= pending
-                stopped |= pending
-    return now, failed | ~(np.abs(step).max(1) <= tolerance * size) & ~stopped
+def newton(system: System, states: np.ndarray, unit: float, rough: bool = False) -> Root:
+    """Solve from some states, whose least size is ``unit``. A wild trial is NaN, and not taken."""
+    residual = system.residual(states)
+    failed = np.zeros(len(states), dtype=bool)
+    if not np.count_nonzero(residual):
+        return Root(states, failed, [])
+    stopped = failed.copy()
+    first = matrix = system.matrix()
+    for count in range(1, STEPS + 1):
+        step = -solve(matrix, residual)
+        size = np.abs(states).max(1) + unit
+        pending = ~(np.abs(step).max(1) <= TOLERANCE * size) & ~stopped
+        if count == STEPS or not np.count_nonzero(pending):
+            break
+        floor = (ROUND_OFF * size + rough * ROUGHNESS * unit) * np.abs(matrix).max((1, 2))
+        noisy = _norm(residual) < floor
+        states, residual, stuck = _search(system, states, residual, step, pending, noisy)
+        stopped |= stuck
+        failed |= stuck & ~noisy
+        matrix = system.matrix()
+    failed |= pending
+    return Root(np.where(failed[:, None], states, states + step), failed, [first, matrix])
 
 
-def orientation(iterate: Iterate) -> np.ndarray:
-    """The sign of each row's determinant."""
+def orientation(matrices: np.ndarray) -> np.ndarray:
+    """The sign of each determinant."""
     with np.errstate(all="ignore"):  # a row that failed may be NaN
-        return np.linalg.slogdet(iterate.slopes[:, : iterate.slopes.shape[2]])[0]
+        return np.linalg.slogdet(matrices)[0]
 
 
-def solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The solution of each system; NaN where one is singular."""
-    try:
-        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
-    except np.linalg.LinAlgError:
-        if len(vectors) == 1:
-            return np.full_like(vectors, np.nan)
-        return np.concatenate([solve(m[None], v[None]) for m, v in zip(matrices, vectors)])
+def _search(
+    system: System,
+    states: np.ndarray,
+    residual: np.ndarray,
+    step: np.ndarray,
+    pending: np.ndarray,
+    noisy: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Halve the pending rows' steps until their residuals fall. Noisy ones get one try.
+
+    Gives the new states and residuals, and the rows that did not move.
+    """
+    error = _norm(residual)
+    found = states
+    stuck = pending
+    for halving in range(HALVINGS):
+        damping = 0.5**halving
+        trial = states + damping * step
+        residual = system.residual(trial)
+        better = pending & (_norm(residual) < (1 - DECREASE * damping) * error)
+        if np.count_nonzero(better) == len(better):
+            return trial, residual, ~better
+        found = np.where(better[:, None], trial, found)
+        stuck = stuck & ~better
+        pending = stuck & ~noisy
+        if not np.count_nonzero(pending):
+            break
+    return found, system.residual(found), stuck
 
 
 def _norm(vectors: np.ndarray) -> np.ndarray:

@@ -2,58 +2,88 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dolfinx_whitneygp.circuit.inputs import Inputs, Query
-from dolfinx_whitneygp.circuit.wiring import Wiring
+from dolfinx_whitneygp.circuit.inputs import Inputs
 from dolfinx_whitneygp.errors import by_component, check_names
+from dolfinx_whitneygp.program.operations import Shape
+from dolfinx_whitneygp.program.routine import Rows, some_rows
+
+
+@dataclass
+class Query:
+    """Rows of inputs, with what their fields add to the circuit.
+
+    Attributes:
+        x: The inputs, ``(n, inputs)``.
+        profiles: Any of these, with n rows or one:
+            ``"load"``, the source's departure from its mean, tested with each partition;
+            ``"current"``, the terminals' currents from Dirichlet values that vary along a port;
+            ``"unseen"``, the size, as a flux, of shapes of those that training never saw;
+            ``"mismatch"``, the share of the fluxes that the query's own mesh may change.
+    """
+
+    x: np.ndarray
+    profiles: Rows = field(default_factory=dict)
+
+    @property
+    def given(self) -> Rows:
+        """All its arrays, by name."""
+        return {"x": self.x, **self.profiles}
+
+    def take(self, rows: np.ndarray | slice) -> Query:
+        """Some of the rows."""
+        return Query(self.x[rows], some_rows(self.profiles, rows))
 
 
 @dataclass(frozen=True)
 class Profile:
     """A source or a Dirichlet value that varies in space, as `Surrogate.reduce` returns it."""
 
-    site: str
+    location: str
     mean: float
     rest: Query
 
 
-def read_query(
-    wiring: Wiring, parameters: Any, boundary: Any, source: Any, reshape: Any = None
-) -> tuple[Query, tuple[int, ...]]:
-    """Checked rows of inputs, and the shape that the user's arrays broadcast to.
+#: What a user gives for one input, and for several by name.
+Entry = ArrayLike | Profile
+Named = Mapping[str, Entry] | None
+#: Checks and changes an input's array, from its name and itself, before the arrays broadcast.
+Reshape = Callable[[str, np.ndarray], np.ndarray]
 
-    ``reshape`` may check and change each array, from its name and itself, before they do.
-    """
-    inputs = wiring.inputs
+
+def read_query(
+    inputs: Inputs,
+    parameters: Named,
+    boundary: Named,
+    source: Entry | None,
+    reshape: Reshape | None = None,
+) -> tuple[Query, Shape]:
+    """Checked rows of inputs, and the shape that the user's arrays broadcast to."""
     parameters = {} if parameters is None else parameters
     boundary = {} if boundary is None else boundary
     parameters = by_component(parameters, inputs.parameters)
-    boundary = by_component(boundary, inputs.driven)
+    boundary = by_component(boundary, inputs.entry_names)
     check_names("parameters", parameters, inputs.parameters)
-    check_names("boundary", boundary, inputs.driven)
+    check_names("boundary", boundary, inputs.entry_names)
     given = [parameters[name] for name in inputs.parameters]
-    given += [*(boundary[name] for name in inputs.driven), 0.0 if source is None else source]
+    given += [*(boundary[name] for name in inputs.entry_names), 0.0 if source is None else source]
     if all(isinstance(value, float | int) for value in given):  # the quick, common case
         padding = [0.0] * (len(inputs.low) - len(given))
-        x, shape, profiles = np.array([given + padding], dtype=float), (), []
-    else:
-        x, shape = _broadcast(inputs, given, reshape)
-        profiles = [value.rest for value in given if isinstance(value, Profile)]
+        x = np.array([given + padding], dtype=float)
+        check_rows(inputs, x)
+        return Query(x), ()
+    x, shape = _broadcast(inputs, given, reshape)
     check_rows(inputs, x)
-    query = plain_query(wiring, x)
-    for profile in profiles:
-        query = Query(*(whole + part for whole, part in zip(query, profile)))
-    return query, shape
-
-
-def plain_query(wiring: Wiring, x: np.ndarray) -> Query:
-    """Rows of inputs without profiles."""
-    rest = np.zeros((len(x), wiring.partitions)), np.zeros((len(x), wiring.known.terminals))
-    return Query(x, *rest, np.zeros(len(x)))
+    profiles: Rows = {}
+    for rest in (value.rest for value in given if isinstance(value, Profile)):
+        x = x + rest.x
+        profiles |= {name: profiles.get(name, 0) + part for name, part in rest.profiles.items()}
+    return Query(x, profiles), shape
 
 
 def check_rows(inputs: Inputs, x: np.ndarray) -> None:
@@ -68,9 +98,11 @@ def check_rows(inputs: Inputs, x: np.ndarray) -> None:
         )
 
 
-def _broadcast(inputs: Inputs, given: list[Any], reshape: Any) -> tuple[np.ndarray, Any]:
-    sites = [*[None] * len(inputs.parameters), *inputs.driven, ""]
-    columns = [_column(*entry) for entry in zip(inputs.names, sites, given)]
+def _broadcast(
+    inputs: Inputs, given: Sequence[Entry], reshape: Reshape | None
+) -> tuple[np.ndarray, Shape]:
+    locations = [*[None] * len(inputs.parameters), *inputs.entry_names, ""]
+    columns = [_column(*entry) for entry in zip(inputs.names, locations, given)]
     if reshape is not None:
         if any(isinstance(value, Profile) for value in given):
             raise TypeError("A run takes numbers or arrays over time, not profiles.")
@@ -88,9 +120,9 @@ def _broadcast(inputs: Inputs, given: list[Any], reshape: Any) -> tuple[np.ndarr
     return x.reshape(-1, len(inputs.low)), shape
 
 
-def _column(name: str, site: str | None, value: Any) -> np.ndarray:
+def _column(name: str, location: str | None, value: Entry) -> np.ndarray:
     if isinstance(value, Profile):
-        if value.site != site:
+        if value.location != location:
             raise ValueError(f"The profile given for {name!r} was reduced for another input.")
         value = value.mean
     column = None if callable(value) else np.asarray(value)

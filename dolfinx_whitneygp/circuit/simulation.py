@@ -3,52 +3,36 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit.answer import Answer
-from dolfinx_whitneygp.circuit.bands import Bands
-from dolfinx_whitneygp.circuit.doubts import STRAYED, Doubt, of_forks
-from dolfinx_whitneygp.circuit.projection import Projection
-from dolfinx_whitneygp.circuit.queries import plain_query, read_query
-from dolfinx_whitneygp.circuit.stepping import Stored
-from dolfinx_whitneygp.errors import ConvergenceError
-
-_LOST = "The state leaves those that training saw."
+from dolfinx_whitneygp.circuit.bands.model import Carried
+from dolfinx_whitneygp.circuit.engine import Engine
+from dolfinx_whitneygp.circuit.queries import Entry, Named, read_query
 
 
 class Start(NamedTuple):
     """Where a run starts.
 
     Attributes:
-        state: The circuit's state.
-        stored: How much of each scalar it holds.
+        carried: The circuit's history, and what its bands remember.
+        stored: How much of each component it holds.
         reasons: The ways in which the run so far has been outside training.
-        widening: What that has added to the standard deviations.
     """
 
-    state: np.ndarray
+    carried: Carried
     stored: np.ndarray
     reasons: tuple[str, ...] = ()
-    widening: Any = 0.0
-
-
-def stored_term(bands: Bands) -> Stored:
-    """The circuit's stored term, or an error that says how to get one."""
-    if bands.equations.stored is None:
-        raise ValueError(
-            "simulate needs a model of runs in time, but this one is steady. Use predict, or add "
-            "runs to the dataset with data.trajectory and fit again."
-        )
-    return bands.equations.stored
 
 
 def read_run(
-    bands: Bands, times: Any, parameters: Any, boundary: Any, source: Any
+    engine: Engine, times: ArrayLike, parameters: Named, boundary: Named, source: Entry | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The checked times, and a row of inputs for each of them."""
-    stored_term(bands)
+    engine.require_storage()
     times = np.asarray(times)
     if (
         times.dtype.kind not in "fiu"
@@ -77,49 +61,37 @@ def read_run(
             )
         return np.append(column[0], column) if column.shape == times[1:].shape else column
 
-    query, _ = read_query(bands.equations.wiring, parameters, boundary, source, at_times)
+    query, _ = read_query(engine.inputs, parameters, boundary, source, at_times)
     return times, np.broadcast_to(query.x, (len(times), query.x.shape[1])).copy()
 
 
-def read_start(bands: Bands, initial: Any, x: np.ndarray) -> Start:
+def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
     """From a number, ``"steady"`` or an earlier `Simulation`. ``x`` is the first row of inputs."""
-    stored, equations = stored_term(bands), bands.equations
+    engine.require_storage()
     if isinstance(initial, Simulation):
-        if initial.bands is not bands and not np.array_equal(
-            initial.bands.equations.wiring.sizes, equations.wiring.sizes
-        ):
+        if not np.array_equal(initial.engine.layout.sizes, engine.layout.sizes):
             raise ValueError("initial is the result of another model. Give a number or a field.")
         return initial.end
     if isinstance(initial, str) and initial == "steady":
-        state = stored.steady(equations, x)
-        widening, causes = doubt_at_rest(bands, state, x)
-        reasons = tuple(cause.reason for cause in causes if cause.flagged[0])
-        known = equations.wiring.known
-        may_stray = isinstance(known, Projection) and (known.starts.orientation or causes)
-        if may_stray and equations.solve(plain_query(equations.wiring, x)).strayed is not None:
-            reasons += (STRAYED,)
-        return start_at(bands, state, x)._replace(reasons=reasons, widening=widening)
-    scalars = equations.wiring.scalars
-    if isinstance(initial, numbers.Real) or (scalars > 1 and np.shape(initial) == (scalars,)):
-        if not np.isfinite(level := np.broadcast_to(np.asarray(initial, float), scalars)).all():
+        carried, reasons = engine.steady_start(x)
+        return start_at(engine, carried, x)._replace(reasons=tuple(reasons))
+    count = engine.layout.components
+    is_vector = isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (count,)
+    if isinstance(initial, numbers.Real) or (count > 1 and is_vector):
+        values = np.broadcast_to(np.asarray(initial, float), count)
+        if not np.isfinite(values).all():
             raise ValueError(f"initial={initial} must be finite.")
-        return start_at(bands, stored.uniform(equations, level, x), x)
-    each = f" or {scalars} of them" * (scalars > 1)
+        return start_at(engine, engine.uniform_start(values), x)
+    each = f" or {count} of them" * (count > 1)
     raise TypeError(
         f'initial must be a number{each}, "steady" or an earlier result, not '
         f"{type(initial).__name__}. A Surrogate also takes a field."
     )
 
 
-def doubt_at_rest(bands: Bands, state: Any, x: Any) -> tuple[Any, list[Doubt]]:
-    """What a steady start adds to a run's deviations if the form has another, and the causes."""
-    causes = of_forks(bands.equations, bands.inputs.points(x).coordinates, state[None])
-    return sum(cause.size for cause in causes) * bands.equations.wiring.units, causes
-
-
-def start_at(bands: Bands, state: np.ndarray, x: np.ndarray) -> Start:
-    """The start from a state."""
-    return Start(state, stored_term(bands).amount(bands.equations, state, x))
+def start_at(engine: Engine, carried: Carried, x: np.ndarray) -> Start:
+    """The start from a history."""
+    return Start(carried, engine.amount(carried.history, x))
 
 
 class Simulation(Answer):
@@ -136,41 +108,22 @@ class Simulation(Answer):
         warnings: The reasons, in words.
     """
 
-    def __init__(
-        self, bands: Bands, times: np.ndarray, x: np.ndarray, start: Start, linear: bool = True
-    ) -> None:
+    def __init__(self, engine: Engine, times: np.ndarray, x: np.ndarray, start: Start) -> None:
         """``x`` has a row of inputs for each step."""
-        steps, wiring = np.diff(times), bands.equations.wiring
-        try:
-            path = self.path = stored_term(bands).march(bands.equations, start.state, x, steps)
-        except np.linalg.LinAlgError as error:
-            raise ConvergenceError(
-                "The circuit is singular at these inputs. Check them."
-            ) from error
-        estimate, reasons = bands.judge(x, path, linear and bands.linear)
-        # What a step outside training did to the state stays in it.
-        added = np.sqrt(np.maximum(estimate.deviation**2 - path.deviation**2, 0))
-        widening = np.maximum.accumulate(np.maximum(added, start.widening))
-        outside = np.logical_or.accumulate(estimate.outside | path.lost) | bool(start.reasons)
-        estimate = estimate._replace(deviation=np.hypot(path.deviation, widening), outside=outside)
-        super().__init__(
-            bands,
-            estimate,
-            steps.shape,
-            [*start.reasons, *reasons, *[_LOST] * bool(path.lost.any())],
-        )
-
-        ports = wiring.width - wiring.sinks
-        outflow = path.flux[:, :ports].reshape(len(steps), -1, wiring.scalars).sum(1)
-        stored = start.stored + np.cumsum(steps[:, None] * (path.source - outflow), axis=0)
-        self.times, self.source, self.stored = (
-            times[1:],
-            self._by_scalar(path.source),
-            self._by_scalar(stored),
-        )
-        #: At each step, the share of the answer that leaving the range has put in doubt.
-        self.doubt = (widening / wiring.units)[:, :ports].max(1) / wiring.size
-        self.end = Start(path.states[-1], stored[-1], tuple(self.warnings), widening[-1])
+        layout = engine.layout
+        lengths = np.diff(times)
+        self.steps = engine.run(start.carried, x, lengths)
+        answers = self.steps.answers
+        reasons = [*start.reasons, *answers.reasons]
+        super().__init__(engine, answers._replace(reasons=reasons), lengths.shape)
+        fluxes = self.band.values[:, layout.boundary].reshape(len(x), -1, layout.components)
+        gains = lengths[:, None] * (answers.source - fluxes.sum(1))
+        stored = start.stored + np.cumsum(gains, axis=0)
+        self.times = times[1:]
+        self.source = self._by_component(answers.source)
+        self.stored = self._by_component(stored)
+        last = Carried(*(part[-1] for part in self.steps.carried))
+        self.end = Start(last, stored[-1], tuple(self.warnings))
 
     def __repr__(self) -> str:
         return f"<Simulation of {list(self.std)} over {len(self.times)} steps; {self.warnings}>"

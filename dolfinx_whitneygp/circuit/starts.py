@@ -6,14 +6,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.layout import Layout
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.classifier import Classifier
 from dolfinx_whitneygp.gp.points import Points
+from dolfinx_whitneygp.program.tracing import Array
 
 #: In standard deviations from a fork's border. The other solution's chance is 1 in 4 at the first,
 #: where a query is flagged; 1 in 40 at the second, up to which the band has that solution in it;
 #: and 1 in 4,000 at the third, where the band is no longer widened.
-_FLAGGED, _COVERED, _CERTAIN = 0.67, 2.0, 3.5
+_FLAGGED = 0.67
+_COVERED = 2.0
+_CERTAIN = 3.5
 _GAP = 0.8  # standard deviation, in gaps: a 95% band has room for a gap that is half as large again
 _FAR = 1e6  # more than any squared distance between coordinates
 
@@ -55,15 +59,17 @@ class Fork:
         distances = np.sqrt(np.vecdot(offsets, offsets)) / self.reaches
         return (np.clip(2 - distances, 0, 1) * self.gaps).max(1)
 
-    def doubt(self, coordinates: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The share of each answer that the other solution puts in doubt, and whether to flag."""
+    def ambiguity(
+        self, coordinates: np.ndarray, states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The share of each answer that the other solution may change, and whether to flag."""
         lead = self.side(states) * self.taken(coordinates)
         gap = self.gap(coordinates)
         weight = np.clip((_CERTAIN - lead) / (_CERTAIN - _COVERED), 0, 1)
         return _GAP * gap * weight, (lead < _FLAGGED) & (gap > 0)
 
 
-@record("Starts")
+@record("FirstGuesses")
 @dataclass
 class Starts:
     """The nearest training solve on the likelier side of each fork, moved along a linear fit.
@@ -76,7 +82,6 @@ class Starts:
         orientation: The sign of the Newton matrix's determinant if all solves share one, else 0.
             It changes at a fold or a bifurcation, so a state of the other sign is off their branch.
         forks: Where the solves took different solutions.
-        uniform: In time, the state that is nearest to the field 1 in each scalar.
     """
 
     x: np.ndarray
@@ -85,10 +90,10 @@ class Starts:
     slopes: np.ndarray
     orientation: int = 0
     forks: list[Fork] = field(default_factory=list)
-    uniform: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        (count, _), (width, states) = self.x.shape, self.slopes.shape
+        (count, _) = self.x.shape
+        (width, states) = self.slopes.shape
         shapes = self.coordinates.shape, self.states.shape
         if not count or shapes != ((count, width), (count, states)):
             raise ValueError("a circuit's first guesses do not fit together")
@@ -103,23 +108,26 @@ class Starts:
         slopes = np.linalg.solve(gaps.T @ gaps + 0.1 * np.eye(gaps.shape[1]), gaps.T @ states)
         return Starts(x, points.coordinates, states, slopes)
 
-    def distances(self, coordinates: np.ndarray, side: int = 1) -> np.ndarray:
-        """Squared, from each row to each solve. Those beyond a fork nearby count as far.
+    def check(self, layout: Layout) -> None:
+        """Raise ValueError unless they fit a circuit."""
+        wanted = len(layout.inputs.low), len(layout.inputs.sources), layout.states
+        if (self.x.shape[1], *self.slopes.shape) != wanted:
+            raise ValueError("a circuit's first guesses do not fit it")
 
-        With the ``side`` -1, those before it do.
+    def nearest(self, coordinates: Array, side: int = 1) -> Array:
+        """A weight for each solve: 1 for the one that is nearest to a query, and else 0.
+
+        Those beyond a fork nearby count as far. With the ``side`` -1, those before it do.
         """
-        gaps = coordinates[:, None] - self.coordinates
+        gaps = coordinates - self.coordinates
         distances = np.vecdot(gaps, gaps)
         for fork in self.forks:
-            likelier = side * fork.taken(coordinates) * (fork.gap(coordinates) > 0)
-            distances = distances + _FAR * (likelier[:, None] * fork.side(self.states) < 0)
-        return distances
+            likelier = side * fork.taken(coordinates[None]) * (fork.gap(coordinates[None]) > 0)
+            distances = distances + _FAR * (likelier * fork.side(self.states) < 0)
+        rank = np.arange(len(self.x))
+        return rank == np.where(distances == distances.min(), rank, len(rank)).min()
 
-    def nearest(self, points: Points, side: int = 1) -> np.ndarray:
-        """The index of each query's nearest solve."""
-        return self.distances(points.coordinates, side).argmin(1)
-
-    def __call__(self, points: Points) -> np.ndarray:
-        """The first guess of the state."""
-        rows = self.nearest(points)
-        return self.states[rows] + (points.coordinates - self.coordinates[rows]) @ self.slopes
+    def guess(self, coordinates: Array) -> Array:
+        """The first guess of a query's state."""
+        chosen = self.nearest(coordinates)
+        return chosen @ self.states + (coordinates - chosen @ self.coordinates) @ self.slopes

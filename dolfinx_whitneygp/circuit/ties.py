@@ -13,7 +13,10 @@ def monomials(t: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """``(n, terms)`` from variables ``(n, variables)`` and their powers ``(terms, variables)``."""
     table = np.ones((len(t), len(powers)))
     for column, exponents in zip(t.T, powers.T):
-        table *= np.vander(column, exponents.max() + 1, increasing=True)[:, exponents]
+        rising = [np.ones(len(t))]
+        while len(rising) <= exponents.max():
+            rising.append(rising[-1] * column)
+        table = table * np.stack(rising, axis=1)[:, exponents]
     return table
 
 
@@ -48,8 +51,10 @@ class Tie:
 
     def departure(self, values: np.ndarray, periods: np.ndarray, nonlinear: int) -> np.ndarray:
         """How far rows of all inputs are from the relation, in widths of a range; at most 1."""
-        values, periods = values[:, self.columns], periods[self.columns]
-        offset, half = values - (self.high + self.low) / 2, (self.high - self.low) / 2
+        values = values[:, self.columns]
+        periods = periods[self.columns]
+        offset = values - (self.high + self.low) / 2
+        half = (self.high - self.low) / 2
         if periods.any():
             turns = np.round(offset / np.where(periods > 0, periods, np.inf))
             offset = offset - turns * periods * (np.abs(offset) > (1 + 1e-9) * half)
@@ -82,11 +87,12 @@ class Sweeps:
         return self.columns if self.columns.min() < nonlinear else self.columns[:0]
 
     def departure(self, values: np.ndarray, periods: np.ndarray, nonlinear: int) -> np.ndarray:
-        offset, periods = values[:, self.columns] - self.nominal, periods[self.columns]
+        offset = values[:, self.columns] - self.nominal
+        periods = periods[self.columns]
         offset = offset - periods * np.round(offset / np.where(periods > 0, periods, np.inf))
         sizes = np.clip(np.abs(offset) / self.width - 1e-6, 0, 1)
         apart = self.columns < nonlinear  # the others add up, and so count as one
-        sizes = np.column_stack(
-            [sizes[:, apart], sizes[:, ~apart].max(1, initial=0), 0 * sizes[:, 0]]
-        )
-        return np.sort(sizes, axis=1)[:, -2:].prod(1)
+        together = sizes[:, ~apart].max(1, initial=0)
+        sizes = np.concatenate([sizes[:, apart], together[:, None]], axis=1)
+        first, second = np.triu_indices(sizes.shape[1], 1)
+        return (sizes[:, first] * sizes[:, second]).max(1, initial=0)

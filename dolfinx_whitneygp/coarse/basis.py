@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -58,7 +57,7 @@ class Responses:
     """Regressed fields, as coefficients of the snapshots' modes, and the partitions they give.
 
     Attributes:
-        regression: Regresses the field less its level.
+        regression: Regresses the field less its offset.
         link: What the field goes through first.
         used: The features whose responses are the partitions. If there are none, the problem is
             nonlinear or the partitions are few, and they follow the level sets of the field.
@@ -77,7 +76,7 @@ class Responses:
             return regression.mean(points)[:, None]
         return unit_responses(regression, points, self.used)
 
-    def drive(self, points: Points) -> np.ndarray:
+    def amplitudes(self, points: Points) -> np.ndarray:
         """How much of each of those fields the solution holds, ``(n, fields)``."""
         return points.features[:, self.used] if self.used else np.ones((len(points.features), 1))
 
@@ -96,7 +95,7 @@ class BasisParts:
     Attributes:
         responses: The regressed partitions.
         network: The transformer, if one was kept.
-        anchors: The state that each of `Responses.drive` stands for, ``(fields, partitions)``.
+        anchors: The state that each of `Responses.amplitudes` stands for, ``(fields, partitions)``.
         calibration: Scales the field's standard deviation.
     """
 
@@ -126,15 +125,20 @@ class Basis:
         queries: np.ndarray,
         deviations: np.ndarray,
     ) -> None:
-        self.parts, self.modes, self.queries, self.deviations = parts, modes, queries, deviations
+        self.parts = parts
+        self.modes = modes
+        self.queries = queries
+        self.deviations = deviations
         self.count = parts.responses.partitioning.count
-        #: Whether the fields were found linear in the drives.
+        #: Whether the fields were found linear in the loads.
         self.linear = parts.responses.regression.kernel.structure == "linear"
-        #: Whether they are so at any drives: not if a network takes the drives as coordinates.
+        #: Whether they are so at any loads: not if a network takes the loads as coordinates.
         self.superposes = self.linear and (parts.network is None or bool(parts.responses.used))
         self._across = sweep(space)
 
-    def regressed(self, coefficients: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
+    def regressed(
+        self, coefficients: np.ndarray, cells: slice | np.ndarray = slice(None)
+    ) -> np.ndarray:
         """Partitions ``(n, partitions, cells)`` from `Responses.coefficients`."""
         fields = coefficients.reshape(-1, len(self.modes)) @ self.modes[:, cells]
         fields = fields.reshape(*coefficients.shape[:2], fields.shape[1])
@@ -143,7 +147,8 @@ class Basis:
 
     def __call__(self, point: Points) -> np.ndarray:
         """W at one point. Columns sum to 1; outside training, regressed entries may be negative."""
-        responses, network = self.parts.responses, self.parts.network
+        responses = self.parts.responses
+        network = self.parts.network
         start = None
         if network is None or network.corrects:
             start = self.regressed(responses.coefficients(point))
@@ -152,12 +157,13 @@ class Basis:
         return network(point.coordinates[:, : responses.seen], self.queries.T, start)[0]
 
     def states(self, points: Points) -> np.ndarray:
-        """The states that the basis was built for, less the level, ``(n, partitions)``."""
-        return self.parts.responses.drive(points) @ self.parts.anchors
+        """The states that the basis was built for, less the offset, ``(n, partitions)``."""
+        return self.parts.responses.amplitudes(points) @ self.parts.anchors
 
     def deviation(self, point: Points, excess: np.ndarray) -> np.ndarray:
         """The field's standard deviation in each cell, at one point."""
-        network, regression = self.parts.network, self.parts.responses.regression
+        network = self.parts.network
+        regression = self.parts.responses.regression
         if network is not None and network.band is not None:
             given = self.queries.T, self.states(point), self.deviations[1]
             return network.deviation(point, excess, *given)

@@ -11,7 +11,8 @@ import torch
 @contextmanager
 def plain_torch() -> Iterator[None]:
     """Torch's own default dtype and device, with gradients. The user's are put back afterwards."""
-    dtype, moved = torch.get_default_dtype(), torch.get_default_device().type != "cpu"
+    dtype = torch.get_default_dtype()
+    moved = torch.get_default_device().type != "cpu"
     torch.set_default_dtype(torch.float32)  # a seed draws other weights in another dtype
     try:
         with (

@@ -17,8 +17,8 @@ _DIRECTIONS = 4  # of z, along which the field's slope is taken
 _STEP = 1e-5
 
 
-def drive_sizes(points: Points, linear: bool) -> np.ndarray:
-    """What a field's error grows with. If it is linear, the drives: of size 1 in training."""
+def load_sizes(points: Points, linear: bool) -> np.ndarray:
+    """What a field's error grows with. If it is linear, the loads: of size 1 in training."""
     if not linear:
         return np.ones(len(points.features))
     return np.sqrt(np.mean(points.features**2, axis=1) + 0.1)
@@ -34,15 +34,15 @@ class NetworkBand:
     Attributes:
         coordinates: The z of the training solves.
         spacing: A distance from them within which the held-out errors hold.
-        slip: The error in z that explains the held-out errors where the slope is steep.
+        displacement: The error in z that explains the held-out errors where the slope is steep.
         gain: Allows for having estimated it all from few errors.
         growth: For each input, the band's growth for each range's width outside.
-        linear: Whether the state is linear in the drives, which z then leaves out.
+        linear: Whether the state is linear in the loads, which z then leaves out.
     """
 
     coordinates: np.ndarray
     spacing: float
-    slip: float
+    displacement: float
     gain: float
     growth: np.ndarray
     linear: bool
@@ -104,12 +104,13 @@ class Network:
         excess: np.ndarray,
         features: np.ndarray,
         state: np.ndarray,
-        spread: np.ndarray,
+        errors: np.ndarray,
     ) -> np.ndarray:
-        """The field's standard deviation at a point, in cells with held-out errors ``spread``."""
+        """The field's standard deviation at a point, in cells with held-out errors ``errors``."""
         assert self.band is not None
-        band, values = self.band, spread * drive_sizes(point, self.band.linear)
-        if band.slip:
+        band = self.band
+        values = errors * load_sizes(point, self.band.linear)
+        if band.displacement:
             slope = self.slope(point.coordinates[0, : band.seen], features, state[0])
-            values = np.hypot(values, band.slip * slope)
+            values = np.hypot(values, band.displacement * slope)
         return band.factor(point, excess) * values

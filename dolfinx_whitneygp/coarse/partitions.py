@@ -14,7 +14,8 @@ from dolfinx_whitneygp.fine.space import FineSpace
 
 def bernstein(t: np.ndarray, count: int) -> np.ndarray:
     """The ``count`` Bernstein polynomials of ``t``, on a new axis before the last."""
-    rising, falling = [np.ones_like(t)], [np.ones_like(t)]
+    rising = [np.ones_like(t)]
+    falling = [np.ones_like(t)]
     for _ in range(count - 1):
         rising.append(rising[-1] * t)
         falling.append(falling[-1] * (1 - t))

@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import torch
 
@@ -35,7 +37,7 @@ def product(operator: Operator, x: torch.Tensor) -> torch.Tensor:
     return _Linear.apply(x, operator, lambda y: operator(y, transpose=True))
 
 
-def reduce(comm: Any, *parts: torch.Tensor) -> list[torch.Tensor]:
+def reduce(comm: MPI.Intracomm, *parts: torch.Tensor) -> list[torch.Tensor]:
     """Small tensors summed over the ranks, in one message. Collective."""
     flat = torch.cat([part.reshape(-1) for part in parts])
     summed = _Linear.apply(flat, lambda x: total(comm, x), lambda x: total(comm, x))

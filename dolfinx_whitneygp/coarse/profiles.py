@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, weights
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
@@ -16,16 +16,18 @@ def encode(
     space: FineSpace, shapes: dict[str, np.ndarray], given: Conditions
 ) -> tuple[np.ndarray, dict[str, float]]:
     """A row of inputs, and the root mean square that each profile has beyond its modes."""
-    row, rest = [given.numbers], {}
-    for site in [*space.ports, SOURCE]:
-        modes = shapes.get(site, np.zeros((0, len(weights(space, site)))))
-        if site not in given.profiles:
+    row = [given.numbers]
+    rest = {}
+    for location in [*space.ports, SOURCE]:
+        modes = shapes.get(location, np.zeros((0, len(weights(space, location)))))
+        if location not in given.profiles:
             row.append(np.zeros(len(modes)))
             continue
-        values, w = given.profiles[site], weights(space, site)
+        values = given.profiles[location]
+        w = weights(space, location)
         sums = total(space.comm, [*modes @ (values * w), w.sum()])
         row.append(sums[:-1] / sums[-1])
-        rest[site] = float(
+        rest[location] = float(
             np.sqrt(total(space.comm, (values - row[-1] @ modes) ** 2 @ w) / sums[-1])
         )
     return np.concatenate(row), rest
@@ -33,13 +35,13 @@ def encode(
 
 @dataclass
 class Profiles:
-    """Reduces sources and Dirichlet values that vary in space. Arrays are sharded by their site.
+    """Reduces sources and Dirichlet values that vary in space. Arrays are sharded by location.
 
     Attributes:
-        shapes: The modes that training saw at each site.
+        shapes: The modes that training saw at each location.
         effects: What a profile adds: loads on the partitions for the source, terminal currents
             for a port. They come from the mean partition of unity.
-        usual: The largest remainder beyond its modes that each site had in training.
+        usual: The largest remainder beyond its modes that each location had in training.
         unit_flux: The flux that a unit of remainder stands for.
     """
 
@@ -51,9 +53,14 @@ class Profiles:
     def query(self, space: FineSpace, given: Conditions, terminals: int) -> Query:
         """One row for the circuit. Collective."""
         row, rest = encode(space, self.shapes, given)
-        load, current, unseen = np.zeros(len(self.effects[SOURCE])), np.zeros(terminals), 0.0
-        for site, values in given.profiles.items():
-            target = load if site == SOURCE else current
-            target += total(space.comm, self.effects[site] @ values)
-            unseen += self.unit_flux[site] * max(rest[site] - 2 * self.usual[site], 0)
-        return Query(row[None], load[None], current[None], np.array([unseen]))
+        if not given.profiles:
+            return Query(row[None])
+        load = np.zeros(len(self.effects[SOURCE]))
+        current = np.zeros(terminals)
+        unseen = 0.0
+        for location, values in given.profiles.items():
+            target = load if location == SOURCE else current
+            target += total(space.comm, self.effects[location] @ values)
+            unseen += self.unit_flux[location] * max(rest[location] - 2 * self.usual[location], 0)
+        profiles = {"load": load[None], "current": current[None], "unseen": np.array([unseen])}
+        return Query(row[None], profiles)

@@ -22,7 +22,8 @@ class Separable:
         self, z: torch.Tensor, queries: torch.Tensor, start: torch.Tensor | None
     ) -> torch.Tensor:
         """W, ``(n, partitions, cells)``, as a correction of the partitions ``start`` if given."""
-        w, z = self._weights, functional.pad(z, (0, 1), value=1.0)
+        w = self._weights
+        z = functional.pad(z, (0, 1), value=1.0)
         context = (
             z[..., None] * w["directions"] + w["names"] + self._perceptron("joint", z)[:, None]
         )

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,22 +21,24 @@ _PORTS = 8  # whose distance is a feature
 _NEAR = 0.01  # of the box's diagonal: the distance below which its logarithm levels off
 
 
-def position_features(comm: Any, shape: Shape, box: np.ndarray, ports: int) -> np.ndarray:
+def position_features(comm: MPI.Intracomm, shape: Shape, box: np.ndarray, ports: int) -> np.ndarray:
     """Each cell's place in ``box`` and its distances, ``(cells, features)``. Collective.
 
     The distances are to each port and to the walls, on a logarithmic scale. Boundary layers, and
     the singularities where ports meet, stand still in them while the boundary moves.
     """
-    middles, sites = (np.concatenate(comm.allgather(a)) for a in (shape.middles, shape.sites))
+    middles, locations = (
+        np.concatenate(comm.allgather(a)) for a in (shape.middles, shape.locations)
+    )
     length = np.linalg.norm(box[1] - box[0])
     columns = [*(4 * (shape.centroids - box.mean(0)) / (box[1] - box[0])).T]
-    for site in [*range(min(ports, _PORTS)), WALL]:
-        distance = KDTree(middles[sites == site]).query(shape.centroids)[0] / length
+    for location in [*range(min(ports, _PORTS)), WALL]:
+        distance = KDTree(middles[locations == location]).query(shape.centroids)[0] / length
         columns.append(np.log(np.minimum(distance, 2) + _NEAR) + 2)
     return np.column_stack(columns)
 
 
-def outline(comm: Any, shape: Shape, ports: int) -> np.ndarray:
+def outline(comm: MPI.Intracomm, shape: Shape, ports: int) -> np.ndarray:
     """Measure and centroid of each port, the walls and the domain, as one row. Collective.
 
     They tell shapes apart, and hardly depend on the mesh.
@@ -45,7 +48,7 @@ def outline(comm: Any, shape: Shape, ports: int) -> np.ndarray:
     return table.ravel()
 
 
-def cell_size(comm: Any, shape: Shape) -> float:
+def cell_size(comm: MPI.Intracomm, shape: Shape) -> float:
     """The geometric mean of the cells' widths. Collective."""
     logs, count = total(comm, [np.log(shape.volumes).sum(), len(shape.volumes)])
     return float(np.exp(logs / count / shape.nodes.shape[1]))
@@ -76,12 +79,12 @@ class ShapeParts:
 
     Attributes:
         network: The transformer.
-        anchors: The states of unit drives, ``(drives, partitions)``; one row if it is not linear.
-        linear: Whether the fields were found linear in the drives.
+        anchors: The states of unit loads, ``(loads, partitions)``; one row if it is not linear.
+        linear: Whether the fields were found linear in the loads.
         box: Least and greatest corner of a box around the training shapes.
         outline: The shapes as a function of the parameters.
         centres: Features of some cells.
-        spread: The root mean square held-out error of the cells that are nearest to each.
+        errors: The root mean square held-out error of the cells that are nearest to each.
     """
 
     network: Network
@@ -90,7 +93,7 @@ class ShapeParts:
     box: np.ndarray
     outline: Outline
     centres: np.ndarray
-    spread: np.ndarray
+    errors: np.ndarray
 
 
 class ShapeBasis:
@@ -103,27 +106,35 @@ class ShapeBasis:
         shape: The mesh, or None for a query without one.
     """
 
-    def __init__(self, comm: Any, parts: ShapeParts, ports: int, shape: Shape | None) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, parts: ShapeParts, ports: int, shape: Shape | None
+    ) -> None:
         assert parts.network.band is not None
-        self._comm, self._ports, self._band = comm, ports, parts.network.band
-        self.parts, self.shape, self.count = parts, shape, parts.anchors.shape[1]
-        self.linear, self.superposes = parts.linear, self._band.linear
+        self._comm = comm
+        self._ports = ports
+        self._band = parts.network.band
+        self.parts = parts
+        self.shape = shape
+        self.count = parts.anchors.shape[1]
+        self.linear = parts.linear
+        self.superposes = self._band.linear
 
     def __call__(self, point: Points) -> np.ndarray:
         """W at one point, ``(partitions, cells)``."""
         return self.parts.network(point.coordinates[:, : self._band.seen], self._features)[0]
 
     def states(self, points: Points) -> np.ndarray:
-        """The states that the basis was built for, less the level, ``(n, partitions)``."""
-        drive = points.features if self.superposes else np.ones((len(points.features), 1))
-        return drive @ self.parts.anchors
+        """The states that the basis was built for, less the offset, ``(n, partitions)``."""
+        amplitudes = points.features if self.superposes else np.ones((len(points.features), 1))
+        return amplitudes @ self.parts.anchors
 
     def deviation(self, point: Points, excess: np.ndarray) -> np.ndarray:
         """The field's standard deviation in each cell, at one point."""
-        parts, features = self.parts, self._features
+        parts = self.parts
+        features = self._features
         nearest = KDTree(parts.centres).query(features, k=[1, 2, 3, 4][: len(parts.centres)])[1]
-        spread = np.sqrt(np.mean(parts.spread[nearest] ** 2, axis=1))
-        return parts.network.deviation(point, excess, features, self.states(point), spread)
+        errors = np.sqrt(np.mean(parts.errors[nearest] ** 2, axis=1))
+        return parts.network.deviation(point, excess, features, self.states(point), errors)
 
     @cached_property
     def _features(self) -> np.ndarray:

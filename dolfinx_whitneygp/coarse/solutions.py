@@ -1,4 +1,4 @@
-"""The solution on the user's own space, as a mix of a few vectors."""
+"""The solution on the user's own space, as a combination of a few vectors."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class SolutionParts:
     """The part of a `SolutionBasis` that every rank has whole.
 
     Attributes:
-        regression: Regresses the mix, if the circuit is not the form's.
+        regression: Regresses the combination, if the circuit is not the form's.
         calibration: Otherwise, the factor on the state's standard deviation.
     """
 
@@ -54,10 +54,12 @@ class SolutionBasis:
     def regressed(self, points: Points, x: np.ndarray, means: np.ndarray) -> np.ndarray:
         """The regressed values, moved towards the circuit's ``means`` in the cells. Collective."""
         assert self.parts.regression is not None
-        form, volumes = self.form, self.form.space.volumes
+        form = self.form
+        volumes = self.form.space.volumes
         values = self.parts.regression.mean(points)[0] @ self.vectors
         values = np.where(form.fixed, form.amounts(x)[0] @ form.lifts, values)
-        averages, weights = form.averages, np.abs(form.averages)
+        averages = form.averages
+        weights = np.abs(form.averages)
         # Jacobi's method for the least squares, with the row sums that make it converge.
         sums = form.unknown.update((weights.sum(1) * volumes) @ weights, add=True)
         mass = form.unknown.update(volumes @ (weights != 0), add=True)

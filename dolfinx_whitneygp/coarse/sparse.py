@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -11,7 +9,7 @@ import scipy.sparse
 import torch
 
 from dolfinx_whitneygp.coarse import whitney
-from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, entry_ports
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
@@ -35,34 +33,40 @@ class CoarseOperators:
     """
 
     def __init__(self, space: FineSpace, W: np.ndarray, given: Conditions, drop: float) -> None:
-        weights, count = torch.from_numpy(W), len(W)
+        weights = torch.from_numpy(W)
+        count = len(W)
         operators = whitney.assemble(space, weights)
         forms = whitney.one_forms(space, weights)[0].numpy()
-        entries = dict(zip([SOURCE, *driven(space)[::-1]], given.numbers[::-1]))
+        entries = dict(zip([SOURCE, *entry_ports(space)[::-1]], given.numbers[::-1]))
         dirichlet = np.zeros(len(forms))
         for (name, port), dofs in zip(space.ports.items(), space.complex.port_dofs):
             if port.kind == "value":
                 dirichlet += (forms[:, dofs] * (entries[name] + given.profiles.get(name, 0))).sum(1)
         density = entries[SOURCE] + given.profiles.get(SOURCE, 0)
 
-        edges: list[tuple[int, Any]] = [(i, j) for i in range(count) for j in range(i + 1, count)]
+        edges: list[tuple[int, int | str]] = [
+            (i, j) for i in range(count) for j in range(i + 1, count)
+        ]
         families = np.cumsum([len(edges), *[count] * (len(space.ports) - 1)])
         edges += [(i, name) for name in space.ports for i in range(count)]
         overlap = operators.M1.diagonal().clamp_min(0).sqrt().numpy()
         keep = np.concatenate([part >= drop * part.max() for part in np.split(overlap, families)])
 
         self.edges = [edge for edge, kept in zip(edges, keep) if kept]
-        self.M0, self.M1 = _matrix(operators.M0), _matrix(operators.M1[keep][:, keep])
-        self.D, self.R = _matrix(operators.D[:, keep]), _matrix(operators.R[:, keep])
+        self.M0 = _matrix(operators.M0)
+        self.M1 = _matrix(operators.M1[keep][:, keep])
+        self.D = _matrix(operators.D[:, keep])
+        self.R = _matrix(operators.R[:, keep])
         self.dirichlet = total(space.comm, dirichlet)[keep]
         self.source = total(space.comm, W @ (density * space.volumes))
-        self.measures, self.moments = operators.measures.numpy(), operators.moments.numpy()[keep]
+        self.measures = operators.measures.numpy()
+        self.moments = operators.moments.numpy()[keep]
         self.rank = whitney.rank(operators.D[:, keep])
 
     def __enter__(self) -> CoarseOperators:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self.destroy()
 
     def destroy(self) -> None:

@@ -1,4 +1,4 @@
-"""The fields of a model in time, as mixes of a few vectors."""
+"""The fields of a model in time, as combinations of a few vectors."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from dolfinx_whitneygp.parallel import total
 
 @dataclass
 class TimeBasis:
-    """This rank's part of the vectors that a `Stored` mixes.
+    """This rank's part of the vectors whose coefficients are a history.
 
     Attributes:
         space: The fine space.
         form: If given, the vectors are its degrees of freedom. Otherwise they are cell values.
         vectors: The vectors.
-        profile: The field's error in each cell for a unit of `Path.field_deviation`.
+        profile: The field's error in each cell for a unit of `Steps.field_deviation`.
     """
 
     space: FineSpace
@@ -42,33 +42,38 @@ class TimeBasis:
         return values if self.form is None else values @ self.form.averages.T
 
     def project(self, values: np.ndarray, on_cells: bool) -> tuple[np.ndarray, float]:
-        """The mix that is nearest to a field, and the share of its variation that it misses.
+        """The coefficients that come nearest to a field, and the share of it that they miss.
 
         Collective. ``values`` are cell values if ``on_cells``, and otherwise like the vectors.
         """
-        comm, vectors, weights = self.space.comm, self.vectors, self._weights
+        comm = self.space.comm
+        vectors = self.vectors
+        weights = self._weights
         if on_cells and self.form is not None:
-            vectors, weights = (
-                self.cells(vectors),
-                np.tile(self.space.volumes, len(self.form.balance.scalars)),
-            )
+            vectors = self.cells(vectors)
+            weights = np.tile(self.space.volumes, len(self.form.balance.scalars))
         gram = total(comm, (vectors * weights) @ vectors.T)
         scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         inverse = (
             scale[:, None] * np.linalg.pinv(scale[:, None] * gram * scale, 1e-13, True) * scale
         )
-        mix = np.zeros(len(vectors))
+        coefficients = np.zeros(len(vectors))
         for _ in range(3):  # iterative refinement
-            mix += inverse @ total(comm, vectors @ (weights * (values - mix @ vectors)))
-        missed, size = total(comm, np.array([values - mix @ vectors, values]) ** 2 @ weights)
-        return comm.bcast(mix), float(np.sqrt(missed / size)) if size else 0.0
+            coefficients += inverse @ total(
+                comm, vectors @ (weights * (values - coefficients @ vectors))
+            )
+        missed, size = total(
+            comm, np.array([values - coefficients @ vectors, values]) ** 2 @ weights
+        )
+        return comm.bcast(coefficients), float(np.sqrt(missed / size)) if size else 0.0
 
     @cached_property
     def _weights(self) -> np.ndarray:
         """Collective. Each field is measured against its own size."""
         if self.form is None:
             return self.space.volumes
-        unknown, weights = self.form.unknown, np.zeros(self.form.unknown.size)
+        unknown = self.form.unknown
+        weights = np.zeros(self.form.unknown.size)
         for field in unknown.fields:
             own = field.dofs & unknown.owned
             weights[own] = 1 / (total(self.space.comm, np.sum(self.vectors[:, own] ** 2)) or 1.0)

@@ -83,13 +83,17 @@ class Transformer(nn.Module):
         def affine(name: str, x: torch.Tensor) -> torch.Tensor:
             return nn.functional.linear(x, weights[name][:, :-1], weights[name][:, -1])
 
-        silu, size, z = nn.functional.silu, WIDTH // _HEADS, z.to(precision)
+        silu = nn.functional.silu
+        size = WIDTH // _HEADS
+        z = z.to(precision)
         tokens = affine("token", silu(affine("embed", z))).unflatten(-1, (_TOKENS, -1))
-        keys, values = affine("key", tokens), affine("value", tokens)
+        keys = affine("key", tokens)
+        values = affine("value", tokens)
         keys = keys if mask is None else keys * mask.to(precision)
         keys, values = (t.unflatten(-1, (_HEADS, size)).transpose(-2, -3) for t in (keys, values))
         # With a 1 among the features, the queries' map folds into the few keys: no work by cell.
-        query, merge = weights["query"], weights["merge"]
+        query = weights["query"]
+        merge = weights["merge"]
         bias = query[:, -1] + affine("shift", z)
         query = torch.cat([query[:, :-1].expand(*z.shape[:-1], -1, -1), bias[..., None]], -1)
         cells = nn.functional.pad(features.to(precision), (0, 1), value=1.0).mT

@@ -49,7 +49,8 @@ class Operators(NamedTuple):
 
 def one_forms(space: FineSpace, W: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """Facet fluxes of the 1-forms, ``(edges, facets)``, and the jumps of W. Collective."""
-    left, right = product(space.complex.matrices.left, W), product(space.complex.matrices.right, W)
+    left = product(space.complex.matrices.left, W)
+    right = product(space.complex.matrices.right, W)
     forms = [
         left[..., i - 1 : i, :] * right[..., i:, :] - left[..., i:, :] * right[..., i - 1 : i, :]
         for i in range(1, W.shape[-2])
@@ -64,9 +65,12 @@ def assemble(space: FineSpace, W: torch.Tensor) -> Operators:
     """The operators of W, differentiable by it. Collective."""
     fine = space.complex.matrices
     forms, jumps = one_forms(space, W)
-    surface, totals, traces = forms.new_zeros(*forms.shape[:-1], forms.shape[-2]), [], []
+    surface = forms.new_zeros(*forms.shape[:-1], forms.shape[-2])
+    totals = []
+    traces = []
     for port, dofs, area in zip(space.ports.values(), space.complex.port_dofs, space.complex.areas):
-        on_port, areas = forms[..., dofs], torch.from_numpy(fine.areas[dofs])
+        on_port = forms[..., dofs]
+        areas = torch.from_numpy(fine.areas[dofs])
         totals.append(on_port.sum(-1))
         traces.append(jumps[..., dofs] @ areas / area)
         if port.resistance:

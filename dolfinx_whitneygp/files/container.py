@@ -11,25 +11,63 @@ import os
 import uuid
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, Protocol, TypeVar
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
 
 from dolfinx_whitneygp.errors import MAX_HEADER_BYTES, FileFormatError
-from dolfinx_whitneygp.files.schema import BRANCHES, BY_CLASS, BY_NAME, VERSIONS, migrate
+from dolfinx_whitneygp.files.schema import (
+    BRANCHES,
+    BY_CLASS,
+    BY_NAME,
+    RENAMED,
+    RETIRED,
+    VERSIONS,
+    Retired,
+    migrate,
+)
 
 _KEY = "dolfinx_whitneygp"
 _CHUNK = 2**21  # numbers in one chunk of a sharded array
 _DTYPES = {"float64": "F64", "float32": "F32", "int64": "I64", "bool": "BOOL"}
 _MALFORMED = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
 
+T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 Columns = Sequence[np.ndarray] | np.ndarray
 
 
+class Ranks(Protocol):
+    """What writing needs of an MPI communicator."""
+
+    @property
+    def rank(self) -> int: ...
+
+    def bcast(self, obj: T, /) -> T: ...
+
+    def gather(self, sendobj: T, /) -> list[T] | None: ...
+
+    def allgather(self, sendobj: T, /) -> list[T]: ...
+
+
+class Alone:
+    """The `Ranks` of a process without MPI."""
+
+    rank = 0
+    size = 1
+
+    def bcast(self, obj: T, /) -> T:
+        return obj
+
+    def gather(self, sendobj: T, /) -> list[T]:
+        return [sendobj]
+
+    allgather = gather
+
+
 @contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[Any]:
+def atomic(path: PathLike) -> Iterator[BinaryIO]:
     """A binary file that takes the place of ``path`` only once it is whole and on disk."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name[:200]}.{uuid.uuid4().hex[:8]}.tmp")
@@ -55,9 +93,9 @@ def atomic(path: PathLike) -> Iterator[Any]:
 def write(
     path: PathLike,
     kind: str,
-    tree: Any,
+    tree: Mapping[str, object],
     sharded: Mapping[str, Columns] | None = None,
-    comm: Any = None,
+    comm: Ranks | None = None,
 ) -> None:
     """Write a file. Collective if ``comm`` is given.
 
@@ -70,23 +108,25 @@ def write(
         comm: The ranks that hold the shards.
     """
     assert set(tree) == set(BRANCHES[kind].split()), tree.keys()
+    ranks = Alone() if comm is None else comm
     sharded = {name: columns for name, columns in (sharded or {}).items() if len(columns)}
-    rows = {name: comm.allgather(len(columns[0])) for name, columns in sharded.items()}
+    rows = {name: ranks.allgather(len(columns[0])) for name, columns in sharded.items()}
     small: dict[str, np.ndarray] = {}
     about = {"kind": kind, "version": VERSIONS[kind], "tree": _encode(tree, small)}
     layout = {name: ("F64", (sum(rows[name]), len(c)), 8) for name, c in sharded.items()}
     layout |= {name: (_DTYPES[a.dtype.name], a.shape, a.itemsize) for name, a in small.items()}
-    header: dict[str, Any] = {"__metadata__": {_KEY: json.dumps(about)}}
+    header: dict[str, object] = {"__metadata__": {_KEY: json.dumps(about)}}
     end = 0
     for name, (dtype, shape, itemsize) in layout.items():
-        start, end = end, end + itemsize * int(np.prod(shape))
+        start = end
+        end = end + itemsize * int(np.prod(shape))
         header[name] = {"dtype": dtype, "shape": list(shape), "data_offsets": [start, end]}
     text = json.dumps(header).encode()
     text += b" " * (-len(text) % 8)
 
-    chunks = (c for name, columns in sharded.items() for c in _gather(columns, rows[name], comm))
+    chunks = (c for name, columns in sharded.items() for c in _gather(columns, rows[name], ranks))
     error = None
-    if comm is None or comm.rank == 0:
+    if ranks.rank == 0:
         try:
             with atomic(path) as file:
                 file.write(len(text).to_bytes(8, "little") + text)
@@ -99,24 +139,25 @@ def write(
     for _ in chunks:  # every rank takes part in every gather, also after a failed write
         pass
     try:
-        if error := (error if comm is None else comm.bcast(error)):
+        if error := ranks.bcast(error):
             raise error
     finally:
         error = None  # or it and the caller's frame would form a cycle; see parallel.collecting
 
 
-def _gather(columns: Columns, rows: list[int], comm: Any) -> Iterator[Any]:
+def _gather(columns: Columns, rows: list[int], comm: Ranks) -> Iterator[np.ndarray]:
+    """The chunks of all ranks, in order. On the others than rank 0 they are empty."""
     step = max(1, _CHUNK // len(columns))
     for rank, count in enumerate(rows):
         for start in range(0, count, step):
-            chunk = None
+            chunk = np.zeros(0)
             if rank == comm.rank:
                 chunk = np.stack([c[start : start + step] for c in columns], 1, dtype=np.float64)
             parts = comm.gather(chunk) if rank else [chunk]
-            yield parts[rank] if comm.rank == 0 else None
+            yield parts[rank] if parts and comm.rank == 0 else chunk[:0]
 
 
-def _encode(item: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(item: object, arrays: dict[str, np.ndarray]) -> object:
     if isinstance(item, np.ndarray):
         name = f"array.{len(arrays)}"
         arrays[name] = item.astype(np.int64) if item.dtype.kind in "iu" else item
@@ -128,6 +169,8 @@ def _encode(item: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"fields": {key: _encode(value, arrays) for key, value in item.items()}}
     if isinstance(item, list | tuple):
         return [_encode(value, arrays) for value in item]
+    if not isinstance(item, str | int | float | np.generic | None):
+        raise TypeError(f"A {type(item).__name__} cannot be saved: it is no record of the format.")
     return item.item() if isinstance(item, np.generic) else item
 
 
@@ -153,7 +196,9 @@ class Reader:
         with self.parsing():
             self._file = safe_open(path, framework="np")
             about = json.loads(self._file.metadata()[_KEY])
-            self.kind, self.version, self._tree = about["kind"], about["version"], about["tree"]
+            self.kind = about["kind"]
+            self.version = about["version"]
+            self._tree = about["tree"]
             if self.kind not in VERSIONS or self.version > VERSIONS[self.kind]:
                 raise FileFormatError(
                     f"{path} has {self.kind} format version {self.version}, which is newer than "
@@ -193,14 +238,17 @@ class Reader:
         rows, columns = self._file.get_slice(name).get_shape() if name in names else (0, 0)
         return rows, columns
 
-    def chunks(self, name: str, start: int = 0, stop: int | None = None) -> Iterator[Any]:
+    def chunks(
+        self, name: str, start: int = 0, stop: int | None = None
+    ) -> Iterator[tuple[int, np.ndarray]]:
         """``(first row, rows)`` of a sharded array, piece by piece."""
         rows, columns = self.shape(name)
-        stop, step = rows if stop is None else stop, max(1, _CHUNK // max(columns, 1))
+        stop = rows if stop is None else stop
+        step = max(1, _CHUNK // max(columns, 1))
         for first in range(start, stop, step):
             yield first, self._file.get_slice(name)[first : min(first + step, stop)]
 
-    def _decode(self, item: Any) -> Any:
+    def _decode(self, item: object) -> Any:
         if isinstance(item, list):
             return [self._decode(value) for value in item]
         if not isinstance(item, dict):
@@ -210,5 +258,8 @@ class Reader:
         fields = {key: self._decode(value) for key, value in item["fields"].items()}
         if "type" not in item:
             return fields
-        _, cls, attributes = BY_NAME[item["type"]]
+        if item["type"] in RETIRED:
+            return Retired(record=item["type"], **fields)
+        name: str = item["type"]
+        _, cls, attributes = BY_NAME[RENAMED.get(name, name)]
         return cls(**{attributes[key]: value for key, value in fields.items()})

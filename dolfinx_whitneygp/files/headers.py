@@ -133,11 +133,13 @@ def _best_reading(
     raw: bytes, find: Callable[[str], list[str]], names: Names, delimiters: str
 ) -> tuple[str, Header]:
     """The names tell the code page, since digits are the same in all."""
-    best, rivals = ("", Header(-math.inf, ",", 0, [])), False
+    best = ("", Header(-math.inf, ",", 0, []))
+    rivals = False
     for text in decodings(raw):
         header = _best_row(text, find, names, delimiters)
         if header.score > best[1].score:
-            best, rivals = (text, header), False
+            best = (text, header)
+            rivals = False
         elif header.score == best[1].score:
             rivals |= list(map(find, header.cells)) != list(map(find, best[1].cells))
     if rivals:

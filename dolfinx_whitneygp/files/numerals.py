@@ -20,7 +20,8 @@ _NUMBERS = {
 
 def readings(cell: str) -> dict[str, str]:
     """The cell in Python's spelling, under each decimal mark that makes it a number."""
-    cell, values = cell.removeprefix("'").translate(PLAIN), {}
+    cell = cell.removeprefix("'").translate(PLAIN)
+    values = {}
     for mark, pattern in _NUMBERS.items():
         if match := pattern.fullmatch(cell):
             sign, whole, gap, fraction, exponent = match.groups()
@@ -40,10 +41,12 @@ def numerals(
     decimal = _MARKS[decimal] if decimal else None
     table = {name: [""] * len(lines) for name in columns}
     shown: dict[str, str] = {}  # by decimal mark, the first cell that can only be read with it
-    doubtful, separators = [], set()
+    ambiguous = []
+    separators = set()
     for row, line in enumerate(lines):
         for name, cells in columns.items():
-            cell, values = cells[row], readings(cells[row])
+            cell = cells[row]
+            values = readings(cells[row])
             if not cell:
                 raise ValueError(f"line {line}: {name!r} is empty. Fill it in, or delete the row.")
             if decimal:
@@ -63,10 +66,10 @@ def numerals(
                     "decimal comma. Use one of them throughout."
                 )
             if len(numbers) > 1:
-                doubtful.append((row, name, values))
+                ambiguous.append((row, name, values))
             table[name][row] = next(iter(values.values()))
     usual = next(iter(shown), "." if standard else None)
-    for row, name, values in doubtful:
+    for row, name, values in ambiguous:
         if usual is None or not {usual, *separators}.intersection(columns[name][row]):
             raise ValueError(
                 f"line {lines[row]}: {name!r} is {columns[name][row]!r}, which is ambiguous. Pass "

@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T", bound=type)
 
-VERSIONS = {"model": 3, "circuit": 3, "dataset": 3, "checkpoint": 2}
+VERSIONS = {"model": 4, "circuit": 4, "dataset": 3, "checkpoint": 2}
 
 #: The branches at the root of each format's tree.
 BRANCHES = {
     "circuit": "circuit",
-    "model": "space circuit basis profiles info extras physics solutions shapes",
+    "model": "space circuit basis profiles info extras physics solutions shapes flux",
     "dataset": "space element parameters periodic numbers totals with_flux with_profile imbalance "
     "outputs physics sources runs entries shapes",
     "checkpoint": "options summary stages",
@@ -28,53 +29,72 @@ RECORDS = {
     # Gaussian processes
     "Kernel": "structure family groups angles parameters features theta grading",
     "EdgeKernel": "structure edges states width theta",
-    "Posterior": "alpha beta whitener trend spread noise amplitude norm",
+    "Posterior": "alpha beta whitener trend trend_covariance noise amplitude norm",
     "Regression": "kernel coordinates features posterior",
     "Calibration": "coordinates scores typical width gain growth round_off imbalance precision",
-    "Imbalance": "shares knee",
+    "Imbalance": "shares floor",
     "Classifier": "coordinates weights whitener bend noise",
     # A circuit
     "Inputs": "parameters ports periods logarithmic low high varying reference origin affine "
-    "differences centre unseen knees ties entries",
-    "Knee": "column zero width",
+    "differences centre unseen asinh_scales ties entries",
+    "AsinhScale": "column zero width",
     "Tie": "columns warped low high powers weights tolerance",
-    "Diffusion": "mean root embedding edges shares volume measure outlets",
     "Sweeps": "columns nominal width",
-    "Wiring": "inputs known sizes meters scalars",
-    "BoundaryLaw": "regressions partitions",
-    "EdgeInputs": "kind partitions terminals unit conditioning embedded",
-    "EdgeLaw": "kernel inputs training posterior",
-    "Equations": "wiring law logarithm unit faint outputs stored branches",
-    "Output": "name regression sign calibration size",
     "Program": "nodes results",
-    "Quadrature": "program pairs data trial test",
-    "Starts": "x coordinates states slopes orientation forks uniform",
+    "Layout": "inputs states sizes outputs components prescribed",
+    "Circuit": "layout terms unit starts logarithm minor_ports outputs",
+    "FirstGuesses": "x coordinates states slopes orientation forks",
     "Fork": "normal offset taken places reaches gaps",
-    "Projection": "factors matrices quadratures lifted starts trailing spread floor past",
-    "Branch": "program data trial lifted",
-    # Time
-    "FormStored": "spread memory limit levels missed quadrature_error",
+    "Output": "name regression sign calibration size",
+    "MinorPort": "port logarithm regression",
+    # Its terms
+    "Laplacian": "mean root",
+    "Loads": "shares volume measure outlets",
+    "InputLaw": "regressions on_graph",
+    "EdgeInputs": "kind partitions terminals unit conditioning embedded",
+    "EdgeLaw": "kernel inputs training posterior embedding",
+    "Matrices": "factors matrices lifted states",
+    "Cubature": "program data trial test lifted",
+    "PreviousField": "lifted uniform_states step",
     "StateMap": "centre half scale linear whitener leading process",
     "Resolvent": "law reference theta shortest longest least readout",
-    "Learnt": "starts spread resolvent meters prescribed shares scalable",
-    "DataStored": "capacity spread floor memory limit localised",
+    "LearntMap": "resolvent capacity outputs prescribed shares scalable localised",
+    # Its bands
+    "ErrorModel": "calibration estimator branches memory",
+    "Estimator": "",
+    "Truncation": "trailing floor factors",
+    "TruncationInTime": "trailing floor factors step_factors limit start_range missed "
+    "quadrature_error",
+    "MapError": "factors step_factors floor limit",
+    "Branch": "program data trial lifted",
     # The user's form
     "Integral": "kind role number points weights features columns program",
     "FormFacts": "lifted outputs orientation unsupported fingerprint scaled entries multipliers "
     "weighted",
-    "FaintPort": "port logarithm regression",
     # A model
     "Link": "bend low span",
     "Partitioning": "count low span",
     "Responses": "regression link used partitioning",
     "Network": "weights corrects separable band",
-    "NetworkBand": "coordinates spacing slip gain growth linear",
+    "NetworkBand": "coordinates spacing displacement gain growth linear",
     "BasisParts": "responses network anchors calibration",
     "Outline": "regression scales tolerance cell_sizes",
-    "ShapeParts": "network anchors linear box outline centres spread",
+    "ShapeParts": "network anchors linear box outline centres errors",
     "SolutionParts": "regression calibration",
-    "Extras": "info history kernels flux_regression",
+    "Extras": "info history kernels",
 }
+
+#: Records that only files before version 4 have. They are read as a `Retired`, from which
+#: `circuit/migrations.py` builds today's circuit.
+RETIRED = (
+    "Equations Wiring Diffusion BoundaryLaw Projection Quadrature Learnt Starts FormStored "
+    "DataStored"
+).split()
+
+
+class Retired(SimpleNamespace):
+    """The fields of such a record, and its name as ``record``."""
+
 
 Fields = dict[str, Any]
 #: By version, what turns it into the next: for a record, or for a format's root, a function
@@ -99,7 +119,20 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "FormStored": lambda old: old | {"levels": None, "missed": None, "quadrature_error": 0.0},
         "DataStored": lambda old: old | {"localised": False},
     },
+    3: {
+        "EdgeLaw": lambda old: old | {"embedding": None},
+        "Inputs": lambda old: {"asinh_scales": old.pop("knees"), **old},
+        "Imbalance": lambda old: {"floor": old.pop("knee"), **old},
+        "Posterior": lambda old: {"trend_covariance": old.pop("spread"), **old},
+        "NetworkBand": lambda old: {"displacement": old.pop("slip"), **old},
+        "ShapeParts": lambda old: {"errors": old.pop("spread"), **old},
+        "model": lambda old: {"flux": old["extras"]["fields"].pop("flux_regression"), **old},
+    },
 }
+
+
+#: The records that earlier versions had under another name.
+RENAMED = {"Knee": "AsinhScale", "FaintPort": "MinorPort"}
 
 
 class Binding(NamedTuple):

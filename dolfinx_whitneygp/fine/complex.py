@@ -36,14 +36,16 @@ class Complex:
 
     def __init__(
         self,
-        Q: Any,
-        V: Any,
+        Q: dolfinx.fem.FunctionSpace,
+        V: dolfinx.fem.FunctionSpace,
         facets: Sequence[np.ndarray],
         volumes: np.ndarray,
         centroids: np.ndarray,
     ) -> None:
         mesh = self._mesh = V.mesh
-        self._centroids, topology, tdim = centroids, mesh.topology, mesh.topology.dim
+        self._centroids = centroids
+        topology = mesh.topology
+        tdim = mesh.topology.dim
         self.volume = float(total(mesh.comm, volumes.sum()))
         self.box = extent(mesh.comm, mesh.geometry.x[:, :tdim].T)
         self.matrices = FineMatrices(Q, V)
@@ -75,8 +77,10 @@ class Complex:
     def reordered(self, order: list[int]) -> Complex:
         """This complex with its ports in another order; -1 is an empty one. Matrices are shared."""
         other = copy.copy(self)
-        dofs, areas = [*self.port_dofs, self.port_dofs[0][:0]], np.append(self.areas, 1.0)
-        other.port_dofs, other.areas = [dofs[i] for i in order], areas[order]
+        dofs = [*self.port_dofs, self.port_dofs[0][:0]]
+        areas = np.append(self.areas, 1.0)
+        other.port_dofs = [dofs[i] for i in order]
+        other.areas = areas[order]
         vars(other).pop("laplacian", None)
         return other
 
@@ -87,7 +91,9 @@ class Complex:
             self.laplacian.destroy()
 
 
-def as_function(space: Any, values: np.ndarray, name: str) -> Any:
+def as_function(
+    space: dolfinx.fem.FunctionSpace, values: np.ndarray, name: str
+) -> dolfinx.fem.Function:
     """A Function from its owned values. Collective."""
     function = dolfinx.fem.Function(space, name=name)
     function.x.array[: len(values)] = values

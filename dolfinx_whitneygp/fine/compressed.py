@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
 
-from dolfinx_whitneygp.fine.modes import Product
+from dolfinx_whitneygp.fine.modes import Product, principal
 
 _BUFFER = 48  # vectors that are compressed together
 _TOLERANCE = 1e-10  # of the largest vector
@@ -28,9 +29,12 @@ class Compressed:
         weights: Of each entry; zero for a ghost.
     """
 
-    def __init__(self, comm: Any, parts: Sequence[np.ndarray], weights: np.ndarray) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, parts: Sequence[np.ndarray], weights: np.ndarray
+    ) -> None:
         self._parts = [_Part(comm, np.flatnonzero(mask), weights[mask]) for mask in parts]
-        self._size, self._count = len(weights), 0
+        self._size = len(weights)
+        self._count = 0
         self._buffer: list[np.ndarray] = []
 
     def __len__(self) -> int:
@@ -47,7 +51,8 @@ class Compressed:
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients ``(vectors, modes)`` and the modes, part after part."""
         self._flush()
-        modes, start = np.zeros((sum(len(p.modes) for p in self._parts), self._size)), 0
+        modes = np.zeros((sum(len(p.modes) for p in self._parts), self._size))
+        start = 0
         for part in self._parts:
             modes[start : (start := start + len(part.modes)), part.entries] = part.modes
         return np.hstack([part.coefficients() for part in self._parts]), modes
@@ -65,7 +70,8 @@ class Compressed:
         if coefficients.shape[1] != len(modes):
             raise ValueError("its runs do not fit their modes")
         for part, own, vectors in zip(self._parts, *pieces, strict=True):
-            part.blocks, part.modes = [own], vectors[:, part.entries]
+            part.blocks = [own]
+            part.modes = vectors[:, part.entries]
             part.largest = float(np.linalg.norm(own, axis=1).max(initial=0))
         self._count = len(coefficients)
 
@@ -77,10 +83,13 @@ class Compressed:
 
 
 class _Part:
-    def __init__(self, comm: Any, entries: np.ndarray, weights: np.ndarray) -> None:
-        self.entries, self.modes = entries, np.zeros((0, len(entries)))
+    def __init__(self, comm: MPI.Intracomm, entries: np.ndarray, weights: np.ndarray) -> None:
+        self.entries = entries
+        self.modes = np.zeros((0, len(entries)))
         self.blocks: list[np.ndarray] = []
-        self.largest, self._dropped, self._comm = 0.0, 0.0, comm
+        self.largest = 0.0
+        self._dropped = 0.0
+        self._comm = comm
         self._product = Product(comm, scipy.sparse.diags_array(weights))
 
     def add(self, vectors: np.ndarray) -> None:
@@ -90,9 +99,11 @@ class _Part:
         self.blocks.append(self._product(vectors, self.modes))
         if len(self.modes) > MOST_MODES + _SLACK:
             whole = self.coefficients()
-            _, sizes, mixes = self._comm.bcast(np.linalg.svd(np.linalg.qr(whole, mode="r")))
-            self._dropped, mixes = float(sizes[MOST_MODES]), mixes[:MOST_MODES]
-            self.blocks, self.modes = [whole @ mixes.T], mixes @ self.modes
+            sizes, combinations = self._comm.bcast(principal(whole))
+            self._dropped = float(sizes[MOST_MODES])
+            combinations = combinations[:MOST_MODES]
+            self.blocks = [whole @ combinations.T]
+            self.modes = combinations @ self.modes
 
     def coefficients(self) -> np.ndarray:
         padded = (np.pad(b, ((0, 0), (0, len(self.modes) - b.shape[1]))) for b in self.blocks)

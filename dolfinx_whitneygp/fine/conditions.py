@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dolfinx_whitneygp.errors import by_component, check_names
 from dolfinx_whitneygp.fine import fields
+from dolfinx_whitneygp.fine.fields import FieldLike, Given
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective
 
-SOURCE = ""  # the site of the source, beside the ports' names; a port may be called "source"
+SOURCE = ""  # the location of the source, beside the ports' names; a port may be called "source"
 
 
 @dataclass
@@ -29,35 +29,37 @@ class Conditions:
     profiles: dict[str, np.ndarray]
 
 
-def driven(space: FineSpace) -> list[str]:
+def entry_ports(space: FineSpace) -> list[str]:
     """The ports that have an entry in ``boundary``."""
     return [name for name, port in space.ports.items() if port.kind != "outflow"]
 
 
-def weights(space: FineSpace, site: str) -> np.ndarray:
+def weights(space: FineSpace, location: str) -> np.ndarray:
     """Measures of this rank's facets of a port, or of its cells for `SOURCE`."""
-    if site == SOURCE:
+    if location == SOURCE:
         return space.volumes
-    return space.complex.matrices.areas[space.complex.port_dofs[list(space.ports).index(site)]]
+    return space.complex.matrices.areas[space.complex.port_dofs[list(space.ports).index(location)]]
 
 
-def profile(space: FineSpace, site: str, value: Any, order: str = "local") -> tuple[float, Any]:
+def profile(
+    space: FineSpace, location: str, value: FieldLike, order: str = "local"
+) -> tuple[float, np.ndarray | None]:
     """Mean and departure from it of a source or a Dirichlet value. Collective."""
-    if site == SOURCE:
+    if location == SOURCE:
         values = fields.cell_values(space, "source", value, order)
-    elif space.ports[site].kind == "value":
-        values = fields.port_values(space, site, value)
+    elif space.ports[location].kind == "value":
+        values = fields.port_values(space, location, value)
     else:
-        raise TypeError(f"boundary[{site!r}] must be one number: the port's outward total.")
-    return fields.split(space, values, weights(space, site))
+        raise TypeError(f"boundary[{location!r}] must be one number: the port's outward total.")
+    return fields.split(space, values, weights(space, location))
 
 
 def read_conditions(
     space: FineSpace,
     names: Sequence[str],
-    parameters: Any,
-    boundary: Any,
-    source: Any,
+    parameters: Given,
+    boundary: Given,
+    source: FieldLike | None,
     order: str = "local",
     ports: Sequence[str] | None = None,
 ) -> Conditions:
@@ -65,7 +67,7 @@ def read_conditions(
 
     ``ports`` are the names of the entries, if a port may have several.
     """
-    ports = driven(space) if ports is None else ports
+    ports = entry_ports(space) if ports is None else ports
     parameters, boundary = ({} if given is None else given for given in (parameters, boundary))
     with collective(space.comm):
         parameters = by_component(parameters, names)
@@ -75,17 +77,17 @@ def read_conditions(
         entries = {name: boundary[name] for name in ports}
         entries[SOURCE] = 0.0 if source is None else source
         numbers = {name: fields.number(f"parameters[{name!r}]", parameters[name]) for name in names}
-        for site, value in entries.items():
-            what = "source" if site == SOURCE else f"boundary[{site!r}]"
-            whole = fields.is_number(value) or site not in (*space.ports, SOURCE)
-            numbers[site] = fields.number(what, value) if whole else np.nan
-    varying = [site for site in entries if np.isnan(numbers[site])]
+        for location, value in entries.items():
+            what = "source" if location == SOURCE else f"boundary[{location!r}]"
+            whole = fields.is_number(value) or location not in (*space.ports, SOURCE)
+            numbers[location] = fields.number(what, value) if whole else np.nan
+    varying = [location for location in entries if np.isnan(numbers[location])]
     if any(theirs != varying for theirs in space.comm.allgather(varying)):
         raise ValueError("An input is a number on some ranks only. Pass the same kind on all.")
     profiles = {}
-    for site in varying:
-        numbers[site], rest = profile(space, site, entries[site], order)
+    for location in varying:
+        numbers[location], rest = profile(space, location, entries[location], order)
         if rest is not None:
-            profiles[site] = rest
+            profiles[location] = rest
     values = fields.same_everywhere(space, "inputs", np.array(list(numbers.values())))
     return Conditions(values, profiles)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 from mpi4py import MPI
 
@@ -21,12 +20,13 @@ from dolfinx_whitneygp.errors import (
 )
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import fields
-from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, driven, read_conditions
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, entry_ports, read_conditions
 from dolfinx_whitneygp.fine.dataset_files import read_dataset, write_dataset
+from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Given, Solution
 from dolfinx_whitneygp.fine.imbalance import Imbalances
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading
 from dolfinx_whitneygp.fine.physics.declaration import Physics
-from dolfinx_whitneygp.fine.physics.form import FineForm, Past
+from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.shapes import Shapes, refusal
@@ -69,11 +69,13 @@ class Dataset:
         self.parameters: list[str] = []
         self.samples: list[Sample] = []
         self.outputs: list[str] = []
-        self._reported, self.runs, self._names_read = BALANCED, Runs(space), list[str]()
+        self._reported = BALANCED
+        self.runs = Runs(space)
+        self._names_read = list[str]()
         self._shapes = Shapes(space)
         self.binding = None if physics is None else Binding(space, physics, None, [])
         #: The names of the ports' entries.
-        self.entries = driven(space) if self.binding is None else self.binding.entries
+        self.entries = entry_ports(space) if self.binding is None else self.binding.entries
         #: The problem on the mesh, from the first solve with physics on.
         self.form: FineForm | None = None
         if self.binding is not None:
@@ -86,7 +88,7 @@ class Dataset:
     def trajectory(
         self,
         t: float,
-        u: Any = None,
+        u: Solution | None = None,
         *,
         parameters: Mapping[str, float] | None = None,
         cell_order: str = "local",
@@ -134,24 +136,27 @@ class Dataset:
         """
         self._append(self._record(outputs))
 
-    def _record(self, outputs: Any, past: Past | None = None) -> Sample:
+    def _record(
+        self, outputs: Mapping[str, float] | None, previous: Previous | None = None
+    ) -> Sample:
         if self.binding is None:
             raise ValueError("record needs Dataset(space, physics=...). Without physics, use add.")
         own = self._own_outputs(outputs)
-        reading, count = self.binding.record(past), self.binding.scalars
+        reading = self.binding.record(previous)
+        count = self.binding.scalars
         # A component whose loads cancel has no size to measure its round-off against.
-        solved = reading.totals.reshape(-1, count).sum(0) if count > 1 and not past else None
+        solved = reading.totals.reshape(-1, count).sum(0) if count > 1 and not previous else None
         source = reading.source if solved is None else solved
         return self._with_physics(reading, reading.totals, source, own)
 
     def add(
         self,
-        u: Any,
-        flux: Any,
+        u: Solution,
+        flux: Flux,
         *,
         parameters: Mapping[str, float] | None = None,
-        boundary: Mapping[str, Any] | None = None,
-        source: Any = None,
+        boundary: Mapping[str, FieldLike] | None = None,
+        source: FieldLike | None = None,
         outputs: Mapping[str, float] | None = None,
         cell_order: str = "local",
         space: FineSpace | None = None,
@@ -184,18 +189,18 @@ class Dataset:
 
     def _read(
         self,
-        u: Any,
-        flux: Any,
-        parameters: Any,
-        boundary: Any,
-        source: Any,
-        outputs: Any,
+        u: Solution,
+        flux: Flux,
+        parameters: Given,
+        boundary: Given,
+        source: FieldLike | None,
+        outputs: Mapping[str, float] | None,
         cell_order: str,
-        past: Past | None = None,
+        previous: Previous | None = None,
         space: FineSpace | None = None,
     ) -> Sample:
         space = space or self.space
-        if past is not None and self.shaped:
+        if previous is not None and self.shaped:
             raise refusal("runs in time")
         with collective(space.comm):
             check_choice("cell_order", cell_order, ("local", "original"))
@@ -210,8 +215,9 @@ class Dataset:
                 raise TypeError("With physics, each entry in boundary is one number.")
             if self.binding.scalars > 1 and source is not None:
                 raise TypeError("A system has its loads in its form. Leave source out.")
-            totals, x = self._totals(flux), np.append(conditions.numbers[:-1], 0.0)
-            reading = self.binding.measure(u, flux, x, past)
+            totals = self._totals(flux)
+            x = np.append(conditions.numbers[:-1], 0.0)
+            reading = self.binding.measure(u, flux, x, previous)
             assert self.binding.form is not None
             if self.binding.form.facts.weighted and not isinstance(flux, Mapping):
                 totals = reading.totals  # the flux field's own, with the form's weight
@@ -223,7 +229,7 @@ class Dataset:
         sample = Sample(conditions, values, *fields.fluxes(space, flux), own)
         self._shapes.place(space, sample, self.samples)
 
-        entries = dict(zip(driven(space), conditions.numbers[len(names) :]))
+        entries = dict(zip(entry_ports(space), conditions.numbers[len(names) :]))
         size = self._imbalances.size(sample)
         for (name, port), given in zip(space.ports.items(), sample.totals):
             if port.kind == "flux" and abs(given - entries[name]) > 0.2 * size:
@@ -233,7 +239,7 @@ class Dataset:
                 )
         return sample
 
-    def _totals(self, flux: Any) -> np.ndarray:
+    def _totals(self, flux: Flux) -> np.ndarray:
         """With physics: the ports' totals, with a system's components side by side."""
         assert self.binding is not None
         if self.binding.scalars == 1:
@@ -256,7 +262,8 @@ class Dataset:
         if len(self.samples) >= MAX_SAMPLES:
             raise ValueError(f"A dataset holds at most {MAX_SAMPLES:,} samples. Start another.")
         balance = self._imbalances
-        excess, size = balance.excess(sample), balance.size(sample)
+        excess = balance.excess(sample)
+        size = balance.size(sample)
         if abs(excess) > self._reported * size and not balance.at_rest(sample):
             self._reported = 2 * abs(excess) / size  # noisy data would warn at every sample
             warnings.warn(
@@ -273,15 +280,20 @@ class Dataset:
         self.samples.append(sample)
 
     def _with_physics(
-        self, reading: Reading, totals: np.ndarray, source: Any, own: dict[str, float]
+        self,
+        reading: Reading,
+        totals: np.ndarray,
+        source: np.ndarray | float,
+        own: dict[str, float],
     ) -> Sample:
         assert self.binding is not None and self.binding.form is not None
         form = self.form = self.binding.form
         facets = None if form.terms else form.facet_fluxes(reading.values)
-        conditions, u = Conditions(reading.x, {}), form.averages @ reading.values
+        conditions = Conditions(reading.x, {})
+        u = form.averages @ reading.values
         return Sample(conditions, u, totals, facets, reading.outputs | own, reading.values, source)
 
-    def _own_outputs(self, outputs: Any) -> dict[str, float]:
+    def _own_outputs(self, outputs: Mapping[str, float] | None) -> dict[str, float]:
         """The user's own numbers, checked against those of the earlier samples. Collective."""
         declared = [] if self.binding is None else self.binding.outputs
         with collective(self.space.comm):
@@ -294,7 +306,7 @@ class Dataset:
         values = fields.same_everywhere(self.space, "outputs", np.array([own[k] for k in names]))
         return dict(zip(names, values.tolist()))
 
-    def _outputs(self, outputs: Any, declared: list[str]) -> dict[str, float]:
+    def _outputs(self, outputs: Mapping[str, float], declared: list[str]) -> dict[str, float]:
         check_names("outputs", outputs, outputs)
         if len(outputs) > MAX_OUTPUTS:
             raise ValueError(f"There are {len(outputs)} outputs; keep to {MAX_OUTPUTS}.")
@@ -326,7 +338,7 @@ class Dataset:
     def load(
         cls,
         path: container.PathLike,
-        comm: Any = MPI.COMM_WORLD,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
         *,
         space: FineSpace | None = None,
         physics: Physics | None = None,
@@ -352,7 +364,7 @@ class Dataset:
             return cls(data.space, periodic=data.periodic, physics=physics)
         return data
 
-    def _names(self, parameters: Any) -> list[str]:
+    def _names(self, parameters: Mapping[str, FieldLike]) -> list[str]:
         check_names("parameters", parameters, parameters)
         check_names("periodic", self.periodic, parameters, complete=False)
         if len(parameters) > MAX_PARAMETERS:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_whitneygp.errors import (
@@ -35,10 +37,12 @@ def write_dataset(data: Any, path: container.PathLike) -> None:
         "flux": list(facets.values()),
     }
     owners = []
-    for index, site in enumerate([*data.space.ports, SOURCE]):
-        owners.append([i for i, s in enumerate(samples) if site in s.conditions.profiles])
-        arrays[f"profile.{index}"] = [samples[i].conditions.profiles[site] for i in owners[-1]]
-    physics, shapes, (runs, modes) = None, None, data.runs.describe()
+    for index, location in enumerate([*data.space.ports, SOURCE]):
+        owners.append([i for i, s in enumerate(samples) if location in s.conditions.profiles])
+        arrays[f"profile.{index}"] = [samples[i].conditions.profiles[location] for i in owners[-1]]
+    physics = None
+    shapes = None
+    (runs, modes) = data.runs.describe()
     if data.shaped:
         shapes, arrays = describe_shapes(data.space, samples)
     if data.form is not None and len(data):
@@ -47,7 +51,7 @@ def write_dataset(data: Any, path: container.PathLike) -> None:
     else:
         arrays |= {
             "runs": modes,
-            "heater": [] if data.runs.heater is None else [data.runs.heater],
+            "heater": [] if data.runs.source_shape is None else [data.runs.source_shape],
         }
     tree = {
         "space": about,
@@ -70,7 +74,11 @@ def write_dataset(data: Any, path: container.PathLike) -> None:
 
 
 def read_dataset(
-    cls: Any, path: container.PathLike, comm: Any, space: FineSpace | None, physics: Physics | None
+    cls: Any,
+    path: container.PathLike,
+    comm: MPI.Intracomm,
+    space: FineSpace | None,
+    physics: Physics | None,
 ) -> Any:
     """The dataset of the class ``cls``, on the user's ``space`` if that is given. Collective."""
     with collective(comm):
@@ -89,10 +97,10 @@ def read_dataset(
         if tree["with_flux"]:
             for i, facets in zip(tree["with_flux"], shards.read("flux", "facets"), strict=True):
                 samples[i].facets = facets
-        for index, site in enumerate([*data.space.ports, SOURCE]):
-            stored = shards.read(f"profile.{index}", sharding.rows_of(data.space, site))
+        for index, location in enumerate([*data.space.ports, SOURCE]):
+            stored = shards.read(f"profile.{index}", sharding.rows_of(data.space, location))
             for i, values in zip(tree["with_profile"][index], stored, strict=True):
-                samples[i].conditions.profiles[site] = values
+                samples[i].conditions.profiles[location] = values
         for name, values in (tree["outputs"] or {}).items():
             data.outputs.append(name)
             for sample, value in zip(samples, values.tolist(), strict=True):
@@ -108,7 +116,8 @@ def read_dataset(
             for sample, values, source in zip(
                 samples, vectors[: len(samples)], tree["sources"], strict=True
             ):
-                sample.values, sample.source = values, source
+                sample.values = values
+                sample.source = source
         if samples and not data.form.is_system:
             _check_means(file, data.form, samples[-1])
         for sample in samples if data.form.is_system else ():
@@ -119,7 +128,7 @@ def read_dataset(
         if tree["runs"] is not None:
             modes = shards.read("runs", "cells") if data.form is None else vectors[len(samples) :]
             data.runs.restore(tree["runs"], modes, data.form)
-            data.runs.heater = next(iter(shards.read("heater", "cells")), None)
+            data.runs.source_shape = next(iter(shards.read("heater", "cells")), None)
     return data
 
 

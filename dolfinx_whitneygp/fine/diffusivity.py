@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from mpi4py import MPI  # noqa: F401
 
 import dolfinx
@@ -22,17 +20,19 @@ class Diffusivity:
     its unknown, so each one of the test function's element is tried. All calls are collective.
     """
 
-    def __init__(self, residual: Any) -> None:
+    def __init__(self, residual: ufl.Form) -> None:
         test = residual.arguments()[0]
         mesh = test.ufl_function_space().mesh
-        self._comm, cell = mesh.comm, ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+        self._comm = mesh.comm
+        cell = ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 0)))
         self._stiffness = assemble_owned(dolfinx.fem.form(cell * ufl.dx)) ** (
             -2 / mesh.topology.dim
         )
         cells = expand_derivatives(ufl.Form(residual.integrals_by_type("cell")))
         gradients = extract_type(cells, ufl.classes.Grad)
         sloped = {c for grad in gradients for c in extract_coefficients(grad)}
-        x, trial = ufl.SpatialCoordinate(mesh), ufl.TrialFunction(test.ufl_function_space())
+        x = ufl.SpatialCoordinate(mesh)
+        trial = ufl.TrialFunction(test.ufl_function_space())
         here = dolfinx.fem.Constant(mesh, np.zeros(len(x)))
         self._forms = []
         for u in residual.coefficients():
@@ -51,7 +51,8 @@ class Diffusivity:
 
     def measure(self) -> tuple[int, float]:
         """The sign of K, or 0 if it has none or both, and a bound on the residual's round-off."""
-        signs, round_off = set(), 0.0
+        signs = set()
+        round_off = 0.0
         for u, form in self._forms:
             trace = np.nan_to_num(assemble_owned(form), nan=0.0, posinf=0.0, neginf=0.0)
             terms = abs(trace) @ self._stiffness * abs(u.x.array).max(initial=0)

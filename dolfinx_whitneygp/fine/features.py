@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from mpi4py import MPI
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def _hash(points: np.ndarray) -> np.ndarray:
     return ((state * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(33)).astype(np.int64)
 
 
-def cell_batches(comm: Any, places: np.ndarray, size: int) -> list[np.ndarray]:
+def cell_batches(comm: MPI.Intracomm, places: np.ndarray, size: int) -> list[np.ndarray]:
     """This rank's part of random batches of about ``size`` cells. Collective.
 
     A hash of its place in the unit cube assigns each cell, so any ranks have the same batches.

@@ -7,18 +7,33 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias, cast
 
 import dolfinx
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
 from dolfinx_whitneygp.fine.matrices import assemble_owned, component
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.meshes.order import file_order
 from dolfinx_whitneygp.parallel import collective, total
+
+#: What a user gives for a scalar field: a number, cell values, a Function or a function of points.
+FieldLike: TypeAlias = (
+    float
+    | Sequence[float]
+    | np.ndarray
+    | dolfinx.fem.Constant
+    | dolfinx.fem.Function
+    | Callable[[np.ndarray], ArrayLike]
+)
+#: Those by name; a solution, which may have several blocks; and its flux, or the ports' totals.
+Given: TypeAlias = "Mapping[str, FieldLike] | None"
+Solution: TypeAlias = "FieldLike | Sequence[dolfinx.fem.Function]"
+Flux: TypeAlias = "dolfinx.fem.Function | Mapping[str, ArrayLike] | None"
 
 _SCALARS = (
     "a scalar Function on the mesh (interpolate a UFL expression first), a function of points or, "
@@ -27,23 +42,24 @@ _SCALARS = (
 _DEGREE = 4  # of the interpolant of a callable
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     """Whether ``value`` stands for one number."""
     scalar = isinstance(value, np.ndarray) and value.ndim == 0
     return scalar or isinstance(value, numbers.Number | dolfinx.fem.Constant)
 
 
-def number(what: str, value: Any) -> float:
+def number(what: str, value: object) -> float:
     """A finite float. Not collective."""
     value = value.value if isinstance(value, dolfinx.fem.Constant) else value
-    if not is_number(value) or np.size(value) != 1 or np.iscomplexobj(value):
+    array = np.asarray(value if is_number(value) else [])
+    if array.size != 1 or np.iscomplexobj(array):
         raise TypeError(f"{what} must be one real number, not {type(value).__name__}.")
-    if not np.isfinite(value := float(value)):
-        raise ValueError(f"{what} is {value}: NaN or infinite. Give a finite number.")
-    return value
+    if not np.isfinite(found := float(array.item())):
+        raise ValueError(f"{what} is {found}: NaN or infinite. Give a finite number.")
+    return found
 
 
-def cell_values(space: FineSpace, what: str, value: Any, order: str = "local") -> np.ndarray:
+def cell_values(space: FineSpace, what: str, value: FieldLike, order: str = "local") -> np.ndarray:
     """Averages over the owned cells of a scalar Function, a callable or an array."""
     if isinstance(value, np.ndarray | list | tuple):
         with collective(space.comm):
@@ -59,7 +75,7 @@ def cell_values(space: FineSpace, what: str, value: Any, order: str = "local") -
     return _finite(space, what, values)
 
 
-def port_values(space: FineSpace, port: str, value: Any) -> np.ndarray:
+def port_values(space: FineSpace, port: str, value: FieldLike) -> np.ndarray:
     """Averages over a port's owned facets of a scalar Function or a callable."""
     what = f"boundary[{port!r}]"
     function = _scalar_function(space, what, value)
@@ -69,7 +85,7 @@ def port_values(space: FineSpace, port: str, value: Any) -> np.ndarray:
     return _finite(space, what, values[dofs] / space.complex.matrices.scale[dofs])
 
 
-def fluxes(space: FineSpace, flux: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def fluxes(space: FineSpace, flux: Flux) -> tuple[np.ndarray, np.ndarray | None]:
     """Outward port totals, and the facet fluxes if ``flux`` is a Function."""
     if isinstance(flux, Mapping):
         with collective(space.comm):
@@ -94,7 +110,8 @@ def _crosses_walls(space: FineSpace, facets: np.ndarray) -> bool:
     balance in the cells near them.
     """
     matrices = space.complex.matrices
-    walls, sizes = ~matrices.interior, np.abs(facets)
+    walls = ~matrices.interior
+    sizes = np.abs(facets)
     walls[np.concatenate(space.complex.port_dofs)] = False
     leak, boundary = total(space.comm, [sizes @ walls, sizes @ ~matrices.interior])
     if leak <= 0.01 * boundary:
@@ -106,7 +123,7 @@ def _crosses_walls(space: FineSpace, facets: np.ndarray) -> bool:
     return bool(leak > 2 * total(space.comm, np.abs(matrices.divergence(facets)) @ (near > 0)))
 
 
-def facet_fluxes(space: FineSpace, flux: Any) -> np.ndarray:
+def facet_fluxes(space: FineSpace, flux: dolfinx.fem.Function) -> np.ndarray:
     """A vector Function's flux through each owned facet."""
     gdim = space.mesh.geometry.dim
     with collective(space.comm):
@@ -141,22 +158,26 @@ def same_everywhere(space: FineSpace, what: str, values: np.ndarray) -> np.ndarr
     return parts[0]
 
 
-def split(space: FineSpace, values: np.ndarray, weights: np.ndarray) -> tuple[float, Any]:
+def split(
+    space: FineSpace, values: np.ndarray, weights: np.ndarray
+) -> tuple[float, np.ndarray | None]:
     """The weighted mean of sharded values, and what is left; None if that is round-off."""
     moments = total(space.comm, [weights.sum(), values @ weights, values**2 @ weights])
-    mean, round_off = moments[1] / moments[0], 1e-13 * np.sqrt(moments[2] / moments[0])
+    mean = moments[1] / moments[0]
+    round_off = 1e-13 * np.sqrt(moments[2] / moments[0])
     mean = float(mean) if abs(mean) > round_off else 0.0
     rest = values - mean
     uniform = total(space.comm, rest**2 @ weights) <= moments[0] * round_off**2
     return mean, None if uniform else rest
 
 
-def _from_array(space: FineSpace, what: str, value: Any, order: str) -> np.ndarray:
+def _from_array(space: FineSpace, what: str, value: FieldLike, order: str) -> np.ndarray:
     values = np.asarray(value)
     if values.dtype.kind not in "fiu":
         raise TypeError(f"{what} must hold real numbers, not {values.dtype}.")
     topology = space.mesh.topology
-    cells, owned = topology.index_map(topology.dim), len(space.volumes)
+    cells = topology.index_map(topology.dim)
+    owned = len(space.volumes)
     if order == "original" and values.shape == (cells.size_global,):
         return values[file_order(space.mesh)].astype(float)
     if order == "local" and values.shape in ((owned,), (owned + cells.num_ghosts,)):
@@ -168,7 +189,7 @@ def _from_array(space: FineSpace, what: str, value: Any, order: str) -> np.ndarr
     )
 
 
-def check_function(space: FineSpace, what: str, value: Any, expected: str) -> None:
+def check_function(space: FineSpace, what: str, value: FieldLike, expected: str) -> None:
     """Raise unless ``value`` is a Function on the mesh. Not collective."""
     if not isinstance(value, dolfinx.fem.Function):
         raise TypeError(f"{what} must be {expected}, not {type(value).__name__}.")
@@ -178,7 +199,7 @@ def check_function(space: FineSpace, what: str, value: Any, expected: str) -> No
         )
 
 
-def _scalar_function(space: FineSpace, what: str, value: Any) -> Any:
+def _scalar_function(space: FineSpace, what: str, value: FieldLike) -> dolfinx.fem.Function:
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
         if "callable" not in space.complex.forms:
             space.complex.forms["callable"] = dolfinx.fem.functionspace(space.mesh, ("DG", _DEGREE))
@@ -188,25 +209,32 @@ def _scalar_function(space: FineSpace, what: str, value: Any) -> Any:
         return function
     with collective(space.comm):
         check_function(space, what, value, _SCALARS)
-        if value.ufl_shape:
-            raise ValueError(f"{what} has shape {value.ufl_shape}; give a scalar Function.")
+        if shape := cast("dolfinx.fem.Function", value).ufl_shape:
+            raise ValueError(f"{what} has shape {shape}; give a scalar Function.")
     return value
 
 
-def _at_points(what: str, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
+def _at_points(what: str, function: Callable[[np.ndarray], ArrayLike], x: np.ndarray) -> np.ndarray:
     values = np.asarray(function(x), dtype=float)
     if values.shape not in ((), x.shape[1:]):
         raise ValueError(f"{what} must return one value for each of the points of shape (3, n).")
     return values + np.zeros(x.shape[1])
 
 
-def _copy(target_space: Any, function: Any) -> Any:
+def _copy(
+    target_space: dolfinx.fem.FunctionSpace, function: dolfinx.fem.Function
+) -> dolfinx.fem.Function:
     target = dolfinx.fem.Function(target_space)
     target.interpolate(function)
     return target
 
 
-def _integrate(space: FineSpace, key: str, function: Any, form: Callable[[Any], Any]) -> np.ndarray:
+def _integrate(
+    space: FineSpace,
+    key: str,
+    function: dolfinx.fem.Function,
+    form: Callable[[dolfinx.fem.Function], ufl.Form],
+) -> np.ndarray:
     """Assemble ``form(function)``, compiled once for each element."""
     element = function.ufl_element()
     if (key, element) not in space.complex.forms:

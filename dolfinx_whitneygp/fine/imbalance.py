@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_whitneygp.fine.conditions import SOURCE, driven
+from dolfinx_whitneygp.fine.conditions import SOURCE, entry_ports
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -19,7 +19,9 @@ class Imbalances:
     """Measures a solve against a dataset's ``samples``."""
 
     def __init__(self, space: FineSpace, form: FineForm | None, samples: list[Sample]) -> None:
-        self._space, self._form, self._samples = space, form, samples
+        self._space = space
+        self._form = form
+        self._samples = samples
 
     @cached_property
     def _largest(self) -> float:
@@ -33,8 +35,11 @@ class Imbalances:
     def excess(self, sample: Sample) -> float:
         """The port totals minus the source."""
         if self._form is not None and self._form.is_system:  # the worst field's share
-            table = np.vstack([sample.totals.reshape(-1, len(sample.source)), -sample.source])
-            sizes, excess = np.abs(table).sum(0), np.abs(table[:-1].sum(0) + table[-1])
+            table = np.vstack(
+                [sample.totals.reshape(-1, np.size(sample.source)), -np.ravel(sample.source)]
+            )
+            sizes = np.abs(table).sum(0)
+            excess = np.abs(table[:-1].sum(0) + table[-1])
             groups = self._form.balance.groups(1)
             return max(float(excess[g].max() / (sizes[g].sum() or 1.0)) for g in groups)
         return float(
@@ -50,8 +55,8 @@ class Imbalances:
             return False
         if abs(self.excess(sample)) < 1e-13 * self._largest:
             return True
-        *entries, source = sample.conditions.numbers[-len(driven(self._space)) - 1 :]
-        kinds = [self._space.ports[name].kind for name in driven(self._space)]
+        *entries, source = sample.conditions.numbers[-len(entry_ports(self._space)) - 1 :]
+        kinds = [self._space.ports[name].kind for name in entry_ports(self._space)]
         values = {entry for entry, kind in zip(entries, kinds) if kind == "value"}
         loads = [source, *(entry for entry, kind in zip(entries, kinds) if kind == "flux")]
         if len(values) > 1 or any(loads):
@@ -66,7 +71,7 @@ class Imbalances:
         density = sample.conditions.numbers[-1] + sample.conditions.profiles.get(SOURCE, 0.0)
         volumes = (sample.shape or self._space).volumes
         source = total(self._space.comm, np.sum(np.abs(density) * volumes))
-        return float(max(np.abs(sample.totals).sum(), source, abs(sample.source), _TINY))
+        return float(np.max([np.abs(sample.totals).sum(), source, np.abs(sample.source), _TINY]))
 
 
 def runs_uphill(space: FineSpace, samples: list[Sample]) -> bool:
@@ -74,7 +79,8 @@ def runs_uphill(space: FineSpace, samples: list[Sample]) -> bool:
     if not samples or any(port.kind != "value" for port in space.ports.values()):
         return False
     rows = np.array([s.conditions.numbers[-len(space.ports) - 1 :] for s in samples])
-    values, totals = rows[:, :-1], np.array([s.totals for s in samples])
+    values = rows[:, :-1]
+    totals = np.array([s.totals for s in samples])
     if rows[:, -1].any() or any(s.conditions.profiles for s in samples):
         return False
     power = np.vecdot(totals, values - values.mean(1, keepdims=True))

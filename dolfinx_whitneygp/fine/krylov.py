@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -14,7 +13,7 @@ _ROUNDS = 50
 
 
 @contextmanager
-def naming(options: Mapping[str, Any]) -> Iterator[None]:
+def naming(options: Mapping[str, object]) -> Iterator[None]:
     """Turn an error of PETSc into one that names the user's options, if there are any."""
     try:
         yield
@@ -30,7 +29,9 @@ def refine(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, diagonal: np.ndarray, rto
     A KSP also reports success after one sweep, or at a loose tolerance. The matrix's ``diagonal``
     sets the residual's round-off. Collective.
     """
-    matrix, rest, step = ksp.getOperators()[0], b.copy(), x.duplicate()
+    matrix = ksp.getOperators()[0]
+    rest = b.copy()
+    step = x.duplicate()
     x.zeroEntries()
     size = left = b.norm()
     try:
@@ -44,7 +45,8 @@ def refine(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, diagonal: np.ndarray, rto
             matrix.mult(x, rest)
             rest.aypx(-1.0, b)
             step.array_w[:] = diagonal * x.array_r
-            left, allowed = rest.norm(), rtol * size + 1e-14 * step.norm()
+            left = rest.norm()
+            allowed = rtol * size + 1e-14 * step.norm()
             if not np.isfinite(left + allowed):
                 return False
             if left <= allowed:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -25,8 +24,12 @@ class Laplacian:
         harmonic: For each port, the cell values with 1 on it and 0 on the others.
     """
 
-    def __init__(self, matrices: FineMatrices, port_dofs: list[np.ndarray], comm: Any) -> None:
-        self._divergence, self._ports, self._comm = matrices.divergence, port_dofs, comm
+    def __init__(
+        self, matrices: FineMatrices, port_dofs: list[np.ndarray], comm: MPI.Intracomm
+    ) -> None:
+        self._divergence = matrices.divergence
+        self._ports = port_dofs
+        self._comm = comm
         is_open = matrices.interior.copy()
         is_open[np.concatenate(port_dofs)] = True
         self._conductance = matrices.conductance * is_open

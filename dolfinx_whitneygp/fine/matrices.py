@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -11,30 +9,31 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 # A direction that no mesh is aligned with: interior facets are oriented along it.
 _GENERIC = np.array([0.7390851332, 0.5671432904, 0.3634285743])
-_COMMS: list[Any] = []
+_COMMS: list[MPI.Intracomm] = []
 
 
-def divergence(v: Any) -> Any:
+def divergence(v: Expr) -> Expr:
     """Divergence of a flux. On intervals fluxes are scalars."""
     return ufl.div(v) if v.ufl_shape else v.dx(0)
 
 
-def component(v: Any, direction: Any) -> Any:
+def component(v: Expr, direction: Expr) -> Expr:
     """A flux along a direction."""
     return ufl.dot(v, direction) if v.ufl_shape else v * direction[0]
 
 
-def assemble_owned(form: Any) -> np.ndarray:
+def assemble_owned(form: dolfinx.fem.Form) -> np.ndarray:
     """The owned entries of a compiled linear form. Collective."""
     vector = dolfinx.fem.assemble_vector(form)
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     return vector.array[: vector.index_map.size_local].copy()
 
 
-def petsc_comm(comm: Any) -> Any:
+def petsc_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     """The one communicator of all our PETSc objects on these ranks. Collective.
 
     petsc4py cannot destroy a dropped object, as that is collective, and leaves it with its
@@ -48,7 +47,7 @@ def petsc_comm(comm: Any) -> Any:
     return shared
 
 
-def assemble_on(comm: Any, form: Any) -> PETSc.Mat:
+def assemble_on(comm: MPI.Intracomm, form: dolfinx.fem.Form) -> PETSc.Mat:
     """A bilinear form's matrix on ``comm``, where DOLFINx would make a communicator. Collective."""
     own = dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(form))
     own.assemble()
@@ -104,11 +103,12 @@ class FineMatrices:
         conductance: Two-point conductance from the lumped mass, exact on boxes.
     """
 
-    def __init__(self, Q: Any, V: Any) -> None:
+    def __init__(self, Q: dolfinx.fem.FunctionSpace, V: dolfinx.fem.FunctionSpace) -> None:
         mesh = V.mesh
         comm = self.comm = petsc_comm(mesh.comm)
         gdim = mesh.geometry.dim
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        u = ufl.TrialFunction(V)
+        v = ufl.TestFunction(V)
         transposed = assemble_on(comm, ufl.TrialFunction(Q) * divergence(v) * ufl.dx)
         start, cells, entries = transposed.getValuesCSR()
         sizes = transposed.getSizes()
@@ -121,10 +121,12 @@ class FineMatrices:
             direction.value = unit
             moments[axis] = assemble_owned(moment)
 
-        first, last = start[:-1], start[1:] - 1
+        first = start[:-1]
+        last = start[1:] - 1
         self.interior = last > first
         swap = _GENERIC[:gdim] @ moments * entries[first] < 0
-        left, right = np.where(swap, last, first), np.where(swap, first, last)
+        left = np.where(swap, last, first)
+        right = np.where(swap, first, last)
         self.scale = entries[left]
         self.moments = moments / self.scale
 

@@ -1,13 +1,45 @@
-"""Proper orthogonal decomposition of sharded snapshots."""
+"""The proper orthogonal decomposition: ``snapshots = sum_k size_k left_k mode_k``.
+
+Sharded snapshots are decomposed through their Gram matrix, the only thing that ranks share. Their
+coefficients in some orthonormal vectors are small, and `principal` takes those directly.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 
 from dolfinx_whitneygp.parallel import total
+
+_RESOLVED = 1e-6  # of the largest mode: a Gram matrix resolves six digits at a time
+
+
+def principal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of some rows' modes, the largest first, and those modes as orthonormal rows."""
+    if rows.size == 0:
+        return np.zeros(0), rows[:0]
+    square = np.linalg.qr(rows, mode="r") if len(rows) > 2 * rows.shape[1] else rows
+    _, sizes, modes = scipy.linalg.svd(square, full_matrices=False, lapack_driver="gesvd")
+    return sizes, _signs(rows @ modes.T)[:, None] * modes
+
+
+def _of_gram(
+    gram: np.ndarray, relative: float, absolute: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes above both tolerances, the largest first, and their left vectors as columns."""
+    squares, left = np.linalg.eigh(gram)
+    kept = np.flatnonzero(squares > max(relative**2 * squares.max(initial=0), absolute**2))[::-1]
+    return np.sqrt(squares[kept]), left[:, kept] * _signs(left[:, kept])
+
+
+def _signs(left: np.ndarray) -> np.ndarray:
+    """Signs for the modes that depend on the snapshots alone, and so not on the number of ranks."""
+    return np.where(np.sqrt(np.arange(2, len(left) + 2)) @ left < 0, -1.0, 1.0)
 
 
 def blocks(snapshots: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
@@ -19,7 +51,7 @@ def blocks(snapshots: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]
 
 
 def decompose(
-    comm: Any,
+    comm: MPI.Intracomm,
     snapshots: Sequence[np.ndarray],
     weights: np.ndarray,
     transform: Callable[[np.ndarray], np.ndarray] = lambda block: block,
@@ -35,13 +67,10 @@ def decompose(
     for part, block in blocks(snapshots):
         block = transform(block) * np.sqrt(weights[part])
         gram += block @ block.T
-    values, vectors = np.linalg.eigh(total(comm, gram) / total(comm, weights.sum()))
-    keep = np.flatnonzero(values > max(tolerance**2 * values[-1], 0))[::-1]
-    if len(keep) == 0:
+    sizes, vectors = _of_gram(total(comm, gram) / total(comm, weights.sum()), tolerance)
+    if len(sizes) == 0:
         return np.zeros((count, 1)), np.zeros((1, len(weights)))
-    sizes, vectors = np.sqrt(values[keep]), vectors[:, keep]
-    vectors *= np.sign(np.sqrt(np.arange(2, count + 2)) @ vectors + 1e-300)  # same on any ranks
-    modes = np.empty((len(keep), len(weights)))
+    modes = np.empty((len(sizes), len(weights)))
     for part, block in blocks(snapshots):
         modes[:, part] = (vectors / sizes).T @ transform(block)
     return vectors * sizes, modes
@@ -50,8 +79,9 @@ def decompose(
 class Product:
     """An inner product of sharded rows, from each rank's share of its matrix. Collective."""
 
-    def __init__(self, comm: Any, matrix: Any) -> None:
-        self._comm, self._matrix = comm, matrix
+    def __init__(self, comm: MPI.Intracomm, matrix: scipy.sparse.sparray) -> None:
+        self._comm = comm
+        self._matrix = matrix
 
     def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return total(self._comm, a @ (self._matrix @ b.T))
@@ -64,16 +94,12 @@ class Product:
     ) -> np.ndarray:
         """An orthonormal ``basis``, with up to ``most`` rows added to span ``vectors``."""
         end = len(basis) + most
-        for _ in range(3):  # a Gram matrix resolves six digits at a time
+        for _ in range(3):
             vectors = vectors - self(vectors, basis) @ basis
-            values, mixes = np.linalg.eigh(self._comm.bcast(self(vectors, vectors)))
-            keep = np.flatnonzero(values > max(1e-12 * values.max(initial=0), tolerance**2))[::-1]
-            if not len(keep := keep[: end - len(basis)]):
+            sizes, left = _of_gram(self._comm.bcast(self(vectors, vectors)), _RESOLVED, tolerance)
+            new = (left / sizes).T[: end - len(basis)] @ vectors
+            if not len(new):
                 break
-            mixes = mixes[:, keep] * np.sign(
-                np.sqrt(np.arange(2, len(values) + 2)) @ mixes[:, keep]
-            )
-            new = (mixes / np.sqrt(values[keep])).T @ vectors
             new -= self(new, basis) @ basis
             new = np.linalg.inv(np.linalg.cholesky(self(new, new))) @ new
             basis = np.vstack([basis, new])

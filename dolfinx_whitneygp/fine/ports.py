@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.errors import MAX_PORTS, check_choice, check_names
 from dolfinx_whitneygp.parallel import collective
+
+#: A part of the boundary, as `Port` describes it.
+Where = int | str | Sequence[int | str] | np.ndarray | Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Port:
             ``(u - value) / resistance``, so the entry in ``boundary`` is the ambient value.
     """
 
-    where: Any
+    where: Where
     _: KW_ONLY
     kind: str = "value"
     resistance: float = 0.0
@@ -41,7 +43,7 @@ class Port:
             raise ValueError(f'A resistance needs kind="value", not kind="{self.kind}".')
 
 
-def as_ports(ports: Any) -> dict[str, Port]:
+def as_ports(ports: Mapping[str, Port | Where] | None) -> dict[str, Port]:
     """The user's ports as `Port` objects. A list of group names stands for ``{name: name}``."""
     if isinstance(ports, list | tuple):
         ports = {name: name for name in ports}
@@ -58,9 +60,12 @@ def as_ports(ports: Any) -> dict[str, Port]:
     return found
 
 
-def locate(mesh: Any, tags: Any, ports: Mapping[str, Port]) -> dict[str, np.ndarray]:
+def locate(
+    mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags | None, ports: Mapping[str, Port]
+) -> dict[str, np.ndarray]:
     """Owned facets of each port, checked to be on the boundary and disjoint. Collective."""
-    comm, fdim = mesh.comm, mesh.topology.dim - 1
+    comm = mesh.comm
+    fdim = mesh.topology.dim - 1
     boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     owned = mesh.topology.index_map(fdim).size_local
     corners = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, fdim, boundary)]
@@ -98,7 +103,7 @@ def locate(mesh: Any, tags: Any, ports: Mapping[str, Port]) -> dict[str, np.ndar
     return found
 
 
-def _groups(tags: Any) -> Mapping[int, np.ndarray]:
+def _groups(tags: dolfinx.mesh.MeshTags | None) -> Mapping[int, np.ndarray]:
     """Facets by marker. Tags from `read_mesh` also know the members of overlapping groups."""
     if tags is None:
         return {}
@@ -106,7 +111,12 @@ def _groups(tags: Any) -> Mapping[int, np.ndarray]:
 
 
 def _select(
-    name: str, where: Any, tags: Any, markers: list[int], boundary: np.ndarray, corners: np.ndarray
+    name: str,
+    where: Where,
+    tags: dolfinx.mesh.MeshTags | None,
+    markers: list[int],
+    boundary: np.ndarray,
+    corners: np.ndarray,
 ) -> np.ndarray:
     if callable(where):
         points = corners.reshape(-1, 3).T

@@ -12,6 +12,7 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.errors import MAX_STEPS, ImbalanceWarning
 from dolfinx_whitneygp.fine.diffusivity import Diffusivity
@@ -38,7 +39,7 @@ _FROM_SCHEMES: weakref.WeakKeyDictionary[
 ] = weakref.WeakKeyDictionary()
 
 
-def port_fluxes(space: FineSpace, residual: Any) -> dict[str, float]:
+def port_fluxes(space: FineSpace, residual: ufl.Form) -> dict[str, float]:
     """Outward total of each port, from the residual ``F(u; v)`` at the solution. Collective.
 
     Integrating ``-k grad u . n`` over a port neither balances nor converges fast. These totals sum
@@ -102,7 +103,7 @@ def check_step(space: FineSpace, fluxes: Mapping[str, float], step: float) -> No
         scheme.check(numbers, step, effect)
 
 
-def _check(space: FineSpace, residual: Any) -> None:
+def _check(space: FineSpace, residual: ufl.Form) -> None:
     hint = "For a linear problem, pass ufl.action(a, u) - L."
     if not isinstance(residual, ufl.Form):
         raise TypeError(f"The residual must be a UFL form, not {type(residual).__name__}. {hint}")
@@ -141,7 +142,8 @@ class _Readings:
                 if u.ufl_function_space() == test_space and has_two_readings(residual, [u]):
                     forms = _PortForms(space, residual, [u])
                     if (found := forms.totals()).misfit < CLEARLY_LESS * best.misfit:
-                        self._forms, best = forms, found
+                        self._forms = forms
+                        best = found
         return best.totals, best.leak
 
 
@@ -159,7 +161,8 @@ class _PortForms:
     def __init__(
         self, space: FineSpace, residual: ufl.Form, linear_in: list[dolfinx.fem.Function]
     ) -> None:
-        self._comm, topology = space.mesh.comm, space.mesh.topology
+        self._comm = space.mesh.comm
+        topology = space.mesh.topology
         test = residual.arguments()[0]
         test_space = test.ufl_function_space()
         size = test_space.dofmap.index_map.size_local
@@ -184,8 +187,10 @@ class _PortForms:
             dolfinx.mesh.exterior_facet_indices(topology), np.concatenate([*space.facets.values()])
         ).astype(np.int32)
         dofs = dolfinx.fem.locate_dofs_topological(test_space, topology.dim - 1, closed)
-        on_wall, free = np.isin(np.arange(size), dofs), ~self._members.any(0)
-        self._walls, self._inside = free & on_wall, free & ~on_wall
+        on_wall = np.isin(np.arange(size), dofs)
+        free = ~self._members.any(0)
+        self._walls = free & on_wall
+        self._inside = free & ~on_wall
 
         explicit = with_explicit_rules(residual, linear_in)
         walls = [i for form in explicit for i in form.integrals_by_type("exterior_facet")]
@@ -201,7 +206,7 @@ class _PortForms:
             for name, meets in zip(space.ports, meeting)
         ]
 
-    def _assemble(self, forms: list[Any]) -> np.ndarray:
+    def _assemble(self, forms: list[dolfinx.fem.Form]) -> np.ndarray:
         """``(forms, owned dofs)``, with zeros for None. Each row sums to its form's value at 1."""
         rows = [np.zeros_like(self._one) if f is None else assemble_owned(f) for f in forms]
         return np.array(rows) * self._one
@@ -235,10 +240,11 @@ class _PortForms:
         return leak - 10 * walls * error / max(inside, 1) - _LEAK * flow
 
 
-def _normal_flux(integrand: Any, test: Any) -> Any:
+def _normal_flux(integrand: Expr, test: Expr) -> Expr:
     """``F . n v``, for a cell integrand ``-F . grad v + s v``."""
     domain = test.ufl_function_space().ufl_domain()
-    x, normal = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
+    x = ufl.SpatialCoordinate(domain)
+    normal = ufl.FacetNormal(domain)
     integrand = ufl.algorithms.expand_derivatives(integrand)
     # Tested with x_i it is -F_i + s x_i, and tested with 1 it is s.
     source = ufl.replace(integrand, {test: dolfinx.fem.Constant(domain, 1.0)})
@@ -247,7 +253,7 @@ def _normal_flux(integrand: Any, test: Any) -> Any:
 
 
 def _on_port(
-    space: FineSpace, port: str, integrals: Iterable[Any], term: Callable[[Any], Any]
+    space: FineSpace, port: str, integrals: Iterable[ufl.Integral], term: Callable[[Expr], Expr]
 ) -> Any:
     """Compile ``term(integrand)`` of each integral, over the port's facets within its subdomain.
 
@@ -257,7 +263,10 @@ def _on_port(
 
 
 def _on_facets(
-    space: FineSpace, facets: np.ndarray, integrals: Iterable[Any], term: Callable[[Any], Any]
+    space: FineSpace,
+    facets: np.ndarray,
+    integrals: Iterable[ufl.Integral],
+    term: Callable[[Expr], Expr],
 ) -> Any:
     pairs = dolfinx.fem.compute_integration_domains(
         dolfinx.fem.IntegralType.exterior_facet, space.mesh.topology, facets
@@ -276,7 +285,7 @@ def _on_facets(
     return dolfinx.fem.form(form)
 
 
-def _within(integral: Any, pairs: np.ndarray) -> np.ndarray:
+def _within(integral: ufl.Integral, pairs: np.ndarray) -> np.ndarray:
     """Which ``(cell, local facet)`` pairs lie in the subdomain of a cell or boundary integral."""
     ids = integral.subdomain_id()
     if ids == "everywhere":

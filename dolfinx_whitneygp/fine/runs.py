@@ -6,13 +6,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.errors import MAX_STEPS
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.compressed import Compressed
 from dolfinx_whitneygp.fine.conditions import SOURCE
-from dolfinx_whitneygp.fine.physics.form import FineForm, Past
+from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Solution
+from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
 from dolfinx_whitneygp.fine.residual import check_step
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -34,10 +36,10 @@ class RunData:
 
     times: list[float]
     states: list[int] = field(default_factory=list)
-    x: list[Any] = field(default_factory=list)
-    totals: list[Any] = field(default_factory=list)
-    sources: list[Any] = field(default_factory=list)
-    outputs: list[Any] = field(default_factory=list)
+    x: list[np.ndarray] = field(default_factory=list)
+    totals: list[np.ndarray] = field(default_factory=list)
+    sources: list[np.ndarray] = field(default_factory=list)
+    outputs: list[list[float]] = field(default_factory=list)
 
 
 class Runs:
@@ -47,40 +49,38 @@ class Runs:
         runs: Those that have a step.
         fields: Their fields: degrees of freedom with physics, and otherwise cell values.
         steps: The number of their steps.
-        heater: The shape of the source, with mean 1, once a step has had a source.
+        source_shape: The shape of the source, with mean 1, once a step has had a source.
     """
 
     def __init__(self, space: FineSpace) -> None:
-        self._space, self.steps = space, 0
+        self._space = space
+        self.steps = 0
         self.runs: list[RunData] = []
         self.fields: Compressed | None = None
-        self.heater: np.ndarray | None = None
+        self.source_shape: np.ndarray | None = None
 
     def store(self, form: FineForm | None) -> Compressed:
         """`fields`, made on first use."""
         if self.fields is None:
-            parts, weights = (
-                [self._space.volumes > 0],
-                self._space.volumes / self._space.complex.volume,
-            )
+            parts = [self._space.volumes > 0]
+            weights = self._space.volumes / self._space.complex.volume
             if form is not None:
-                parts, weights = [f.dofs for f in form.unknown.fields], 1.0 * form.unknown.owned
+                parts = [f.dofs for f in form.unknown.fields]
+                weights = 1.0 * form.unknown.owned
             self.fields = Compressed(self._space.comm, parts, weights)
         return self.fields
 
     def check_source(self, sample: Sample) -> None:
         """Raise ValueError unless a step's inputs vary in space as those before it did."""
-        space, profiles, mean = (
-            self._space,
-            sample.conditions.profiles,
-            sample.conditions.numbers[-1],
-        )
+        space = self._space
+        profiles = sample.conditions.profiles
+        mean = sample.conditions.numbers[-1]
         if profiles.keys() - {SOURCE}:
             raise TypeError("In a run, each entry in boundary is one number. Split the port.")
         if not (mean or profiles):
             return
         shape = 1 + profiles.get(SOURCE, 0 * space.volumes) / (mean or 1.0)
-        known = shape if self.heater is None else self.heater
+        known = shape if self.source_shape is None else self.source_shape
         if (
             not mean
             or total(space.comm, np.abs(shape - known) @ space.volumes)
@@ -91,7 +91,7 @@ class Runs:
                 "changes. For several heaters, give their mean density as source and each one's "
                 "power as a parameter, or use physics."
             )
-        self.heater = known
+        self.source_shape = known
 
     def describe(self) -> tuple[Any, np.ndarray]:
         """Their branch of a file's tree, and their fields' modes."""
@@ -128,9 +128,12 @@ class Trajectory:
         calls: tuple[Callable[..., Sample], Callable[..., Sample], Callable[..., FineForm | None]],
     ) -> None:
         """``starts`` are what the first field may be: the first step shows which it was."""
-        self._space, self._runs, self._last = space, runs, starts
+        self._space = space
+        self._runs = runs
+        self._last = starts
         self._read, self._record, self._admit = calls
-        self._data, self._parameters = RunData([self._time(time)]), {}
+        self._data = RunData([self._time(time)])
+        self._parameters = {}
         with collective(space.comm):  # Constants may change before the next step
             self._parameters = {
                 k: np.array(getattr(v, "value", v)) for k, v in (parameters or {}).items()
@@ -151,22 +154,22 @@ class Trajectory:
         for start in self._last[:-1]:
             try:
                 return self._append(
-                    t, start, self._record(outputs, Past(start, t - self._data.times[-1]))
+                    t, start, self._record(outputs, Previous(start, t - self._data.times[-1]))
                 )
             except ValueError:
                 continue
         start = self._last[-1]
-        self._append(t, start, self._record(outputs, Past(start, t - self._data.times[-1])))
+        self._append(t, start, self._record(outputs, Previous(start, t - self._data.times[-1])))
 
     def add(
         self,
         t: float,
-        u: Any,
-        flux: Any,
+        u: Solution,
+        flux: Flux,
         *,
         parameters: Mapping[str, float] | None = None,
-        boundary: Mapping[str, Any] | None = None,
-        source: Any = None,
+        boundary: Mapping[str, FieldLike] | None = None,
+        source: FieldLike | None = None,
         outputs: Mapping[str, float] | None = None,
         cell_order: str = "local",
     ) -> None:
@@ -174,19 +177,20 @@ class Trajectory:
 
         ``flux`` is the mean over the step. ``parameters`` overrides those of the run's start.
         """
-        t, start = self._next(t), self._last[-1]
+        t = self._next(t)
+        start = self._last[-1]
         given = self._parameters | dict(parameters or {})
-        past = Past(start, t - self._data.times[-1])
-        sample = self._read(u, flux, given, boundary, source, outputs, cell_order, past)
-        check_step(self._space, dict(zip(self._space.ports, sample.totals.tolist())), past.step)
+        previous = Previous(start, t - self._data.times[-1])
+        sample = self._read(u, flux, given, boundary, source, outputs, cell_order, previous)
+        check_step(self._space, dict(zip(self._space.ports, sample.totals.tolist())), previous.step)
         self._append(t, start, sample)
 
-    def _time(self, t: Any) -> float:
+    def _time(self, t: float | dolfinx.fem.Constant) -> float:
         with collective(self._space.comm):
             t = fields.number("The time", t)
         return float(fields.same_everywhere(self._space, "times", np.array([t]))[0])
 
-    def _next(self, t: Any) -> float:
+    def _next(self, t: float | dolfinx.fem.Constant) -> float:
         if (t := self._time(t)) <= (last := self._data.times[-1]):
             raise ValueError(
                 f"Times must increase, but t={t!r} follows {float(last)!r}. Give the end of each "
@@ -197,10 +201,12 @@ class Trajectory:
         return t
 
     def _append(self, t: float, start: np.ndarray, sample: Sample) -> None:
-        data, runs = self._data, self._runs
+        data = self._data
+        runs = self._runs
         runs.check_source(sample)
         form = self._admit(sample)
-        store, values = runs.store(form), sample.u if form is None else sample.values
+        store = runs.store(form)
+        values = sample.u if form is None else sample.values
         if not data.states:
             data.states.append(store.append(start))
             runs.runs.append(data)
@@ -212,4 +218,5 @@ class Trajectory:
             sample.source + sample.conditions.numbers[-1] * self._space.complex.volume
         )
         data.outputs.append(list(sample.outputs.values()))
-        runs.steps, self._last = runs.steps + 1, [values]
+        runs.steps = runs.steps + 1
+        self._last = [values]

@@ -32,5 +32,5 @@ class Sample:
     facets: np.ndarray | None
     outputs: dict[str, float] = field(default_factory=dict)
     values: Any = None
-    source: Any = 0.0
+    source: np.ndarray | float = 0.0
     shape: Shape | None = None

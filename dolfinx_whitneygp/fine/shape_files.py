@@ -5,31 +5,40 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_whitneygp.errors import MAX_SAMPLES
 from dolfinx_whitneygp.files.container import Columns, Reader
 from dolfinx_whitneygp.fine.ports import Port
+from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.shapes import Shape, layout, with_layout
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, total
 
 
-def describe_shapes(space: FineSpace, samples: Sequence[Any]) -> tuple[Any, dict[str, Columns]]:
+def describe_shapes(space: FineSpace, samples: Sequence[Sample]) -> tuple[Any, dict[str, Columns]]:
     """The tree and the arrays of the samples' meshes and fields."""
     fields: dict[Shape, list[np.ndarray]] = {}
-    for sample in samples:
-        fields.setdefault(sample.shape, []).append(sample.u)
+    shapes = [sample.shape for sample in samples if sample.shape is not None]
+    for shape, sample in zip(shapes, samples, strict=True):
+        fields.setdefault(shape, []).append(sample.u)
     arrays: dict[str, Columns] = {}
     for i, (shape, values) in enumerate(fields.items()):
         arrays[f"mesh.{i}.nodes"] = shape.nodes.T
         arrays[f"mesh.{i}.cells"] = shape.cells.T
         arrays[f"mesh.{i}.values"] = [shape.volumes, *shape.centroids.T, *values]
-        arrays[f"mesh.{i}.facets"] = [shape.sites, shape.areas, *shape.middles.T, *shape.points.T]
+        arrays[f"mesh.{i}.facets"] = [
+            shape.locations,
+            shape.areas,
+            *shape.middles.T,
+            *shape.points.T,
+        ]
     places = {shape: i for i, shape in enumerate(fields)}
     tree = {
         "elements": [shape.element for shape in fields],
-        "mesh": np.array([places[sample.shape] for sample in samples]),
+        "mesh": np.array([places[shape] for shape in shapes]),
     }
     return layout(space) | tree, arrays
 
@@ -42,8 +51,9 @@ class ShapeShards:
         shapes: The shape of each solve.
     """
 
-    def __init__(self, file: Reader, comm: Any, space: FineSpace | None) -> None:
-        self._file, self._comm = file, comm
+    def __init__(self, file: Reader, comm: MPI.Intracomm, space: FineSpace | None) -> None:
+        self._file = file
+        self._comm = comm
         with collective(comm), file.parsing():
             tree = file.tree("shapes")
             if len(tree["mesh"]) > MAX_SAMPLES:
@@ -61,7 +71,7 @@ class ShapeShards:
         """The solves' fields if ``name`` is theirs. Nothing else lives on the meshes."""
         return self._fields if name == "u" else []
 
-    def _mesh(self, i: int, element: list[Any], gdim: int) -> tuple[Shape, list[np.ndarray]]:
+    def _mesh(self, i: int, element: list[str | int], gdim: int) -> tuple[Shape, list[np.ndarray]]:
         parts = "nodes", "cells", "values", "facets"
         nodes, cells, values, facets = (self._share(f"mesh.{i}.{part}") for part in parts)
         count = self._file.shape(f"mesh.{i}.nodes")[0]
@@ -82,7 +92,8 @@ class ShapeShards:
         return shape, list(values.T[1 + gdim :])
 
     def _share(self, name: str) -> np.ndarray:
-        (rows, columns), comm = self._file.shape(name), self._comm
+        (rows, columns) = self._file.shape(name)
+        comm = self._comm
         start, stop = (rows * rank // comm.size for rank in (comm.rank, comm.rank + 1))
         chunks = (chunk for _, chunk in self._file.chunks(name, start, stop))
         return np.vstack([np.empty((0, columns)), *chunks])

@@ -25,7 +25,7 @@ from dolfinx_whitneygp.fine.sharding import describe_mesh
 from dolfinx_whitneygp.fine.space import FineSpace, with_ports
 from dolfinx_whitneygp.parallel import collective, total
 
-WALL = -1  # the site of boundary facets that are in no port
+WALL = -1  # the location of boundary facets that are in no port
 
 
 @dataclass(eq=False)
@@ -38,7 +38,7 @@ class Shape:
         cells: Each cell's nodes.
         centroids: Each cell's midpoint.
         volumes: Each cell's measure.
-        sites: For each boundary facet its port's index, or `WALL`.
+        locations: For each boundary facet its port's index, or `WALL`.
         areas: Its measure.
         middles: Its midpoint.
         points: The point that identifies it, even on the two faces of a slit.
@@ -50,7 +50,7 @@ class Shape:
     cells: np.ndarray
     centroids: np.ndarray
     volumes: np.ndarray
-    sites: np.ndarray
+    locations: np.ndarray
     areas: np.ndarray
     middles: np.ndarray
     points: np.ndarray
@@ -60,10 +60,12 @@ class Shape:
     def of(cls, space: FineSpace) -> Shape:
         """A copy of the space's mesh and ports. Collective."""
         _check_unmoved(space)
-        fine, (element, mesh) = space.complex.matrices, describe_mesh(space.mesh)
-        sites, outer = np.full(len(fine.interior), WALL), ~fine.interior
+        fine = space.complex.matrices
+        (element, mesh) = describe_mesh(space.mesh)
+        locations = np.full(len(fine.interior), WALL)
+        outer = ~fine.interior
         for index, dofs in enumerate(space.complex.port_dofs):
-            sites[dofs] = index
+            locations[dofs] = index
         points = space.complex.facet_points[outer]
         return cls(
             [space.mesh.topology.cell_name(), *element],
@@ -71,16 +73,17 @@ class Shape:
             np.array(mesh["mesh.cells"], dtype=np.int64).T,
             space.centroids.copy(),
             space.volumes.copy(),
-            sites[outer],
+            locations[outer],
             fine.areas[outer],
             (points - 0.25 * fine.left(space.centroids.T).T[outer]) / 0.75,
             points,
             space.complex.volume,
         )
 
-    def space(self, comm: Any, ports: dict[str, Port]) -> FineSpace:
+    def space(self, comm: MPI.Intracomm, ports: dict[str, Port]) -> FineSpace:
         """A new space on this mesh, with its own order of cells. Collective."""
-        (cell, degree, variant), tdim = self.element, self.nodes.shape[1]
+        (cell, degree, variant) = self.element
+        tdim = self.nodes.shape[1]
         element = basix.ufl.element(
             "Lagrange", cell, degree, basix.LagrangeVariant(variant), shape=(tdim,)
         )
@@ -94,8 +97,10 @@ class Shape:
         points += 0.25 * dolfinx.mesh.compute_midpoints(
             mesh, tdim, links.array[links.offsets[outer]]
         )
-        stored, sites = (np.concatenate(comm.allgather(a)) for a in (self.points, self.sites))
-        markers = sites[KDTree(stored).query(points[:, :tdim])[1]].astype(np.int32)
+        stored, locations = (
+            np.concatenate(comm.allgather(a)) for a in (self.points, self.locations)
+        )
+        markers = locations[KDTree(stored).query(points[:, :tdim])[1]].astype(np.int32)
         marked = {
             name: Port(index, kind=port.kind, resistance=port.resistance)
             for index, (name, port) in enumerate(ports.items())
@@ -104,11 +109,11 @@ class Shape:
 
     def renumbered(self, places: list[int]) -> Shape:
         """This shape with port i at ``places[i]``."""
-        return dataclasses.replace(self, sites=np.array([*places, WALL])[self.sites])
+        return dataclasses.replace(self, locations=np.array([*places, WALL])[self.locations])
 
-    def moments(self, comm: Any, ports: int) -> np.ndarray:
+    def moments(self, comm: MPI.Intracomm, ports: int) -> np.ndarray:
         """Measure and first moments of each port, the walls and the domain. Collective."""
-        parts = [(self.areas * (self.sites == i), self.middles) for i in [*range(ports), WALL]]
+        parts = [(self.areas * (self.locations == i), self.middles) for i in [*range(ports), WALL]]
         parts.append((self.volumes, self.centroids))
         return total(comm, [[weights.sum(), *weights @ points] for weights, points in parts])
 
@@ -121,7 +126,8 @@ class Shapes:
     """
 
     def __init__(self, space: FineSpace) -> None:
-        self._space, self._known = space, dict[bytes, Shape]()
+        self._space = space
+        self._known = dict[bytes, Shape]()
         self._own: Shape | None = None
 
     def admit(self, space: FineSpace | None, other: str | None) -> FineSpace:
@@ -160,7 +166,8 @@ class Shapes:
     def adopt(self, samples: list[Any]) -> None:
         """Give the samples on the dataset's own mesh their shape, once another has come."""
         for sample in samples:
-            sample.shape, sample.facets = self._mine(), None
+            sample.shape = self._mine()
+            sample.facets = None
 
     def _mine(self) -> Shape:
         self._own = self._own or Shape.of(self._space)
@@ -168,7 +175,7 @@ class Shapes:
 
     def _shared(self, shape: Shape) -> Shape:
         """Solves on one mesh share its arrays."""
-        arrays = shape.nodes, shape.cells, shape.sites
+        arrays = shape.nodes, shape.cells, shape.locations
         digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
         return self._known.setdefault(b"".join(self._space.comm.allgather(digest)), shape)
 
@@ -181,7 +188,7 @@ def refusal(other: str) -> ValueError:
     )
 
 
-def conform(space: Any, like: FineSpace, owner: str) -> FineSpace:
+def conform(space: FineSpace, like: FineSpace, owner: str) -> FineSpace:
     """The space with its ports in the order of ``like``, the ``owner``'s. Collective.
 
     Raises:
@@ -233,16 +240,18 @@ def is_same(space: FineSpace, other: FineSpace) -> bool:
 
 def check_uniform(given: Conditions) -> None:
     """Raise ValueError if an input varies in space: its modes would belong to one mesh."""
-    for site in given.profiles:
+    for location in given.profiles:
         raise ValueError(
-            f"{f'boundary[{site!r}]' if site else 'The source'} varies in space, but with several "
+            f"{f'boundary[{location!r}]' if location else 'The source'} varies in space, "
+            "but with several "
             "meshes the source and each port's entry must be one number. Split the port, or keep "
             "to one mesh."
         )
 
 
 def _check_unmoved(space: FineSpace) -> None:
-    tdim, cells = space.mesh.topology.dim, np.arange(len(space.volumes), dtype=np.int32)
+    tdim = space.mesh.topology.dim
+    cells = np.arange(len(space.volumes), dtype=np.int32)
     now = dolfinx.mesh.compute_midpoints(space.mesh, tdim, cells)[:, :tdim]
     size = np.linalg.norm(space.complex.box[1] - space.complex.box[0])
     if space.comm.allreduce(bool(np.any(np.abs(now - space.centroids) > 1e-12 * size)), MPI.LOR):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import basix.ufl
 import dolfinx
@@ -31,9 +33,9 @@ def describe(space: FineSpace, facets: bool) -> tuple[dict[str, Any], dict[str, 
     return tree, arrays
 
 
-def rows_of(space: FineSpace, site: str) -> str:
+def rows_of(space: FineSpace, location: str) -> str:
     """The name of the points that the rows of a profile belong to."""
-    return "cells" if site == SOURCE else f"port.{list(space.ports).index(site)}"
+    return "cells" if location == SOURCE else f"port.{list(space.ports).index(location)}"
 
 
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
@@ -48,9 +50,10 @@ def cell_nodes(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return nodes[:, element.dof_ordering] if element.dof_ordering else nodes
 
 
-def describe_mesh(mesh: Any) -> tuple[list[int], dict[str, Columns]]:
+def describe_mesh(mesh: dolfinx.mesh.Mesh) -> tuple[list[int], dict[str, Columns]]:
     """The mesh itself: its element's degree and variant, its nodes, its cells and their order."""
-    geometry, nodes = mesh.geometry, mesh.geometry.index_map()
+    geometry = mesh.geometry
+    nodes = mesh.geometry.index_map()
     cells = cell_nodes(mesh)[: mesh.topology.index_map(mesh.topology.dim).size_local]
     numbers = nodes.local_to_global(cells.ravel()).reshape(cells.shape)
     arrays: dict[str, Columns] = {
@@ -62,7 +65,7 @@ def describe_mesh(mesh: Any) -> tuple[list[int], dict[str, Columns]]:
     return [geometry.cmaps[0].degree, int(geometry.cmaps[0].variant)], arrays
 
 
-def restore_space(file: Reader, comm: Any) -> FineSpace:
+def restore_space(file: Reader, comm: MPI.Intracomm) -> FineSpace:
     """The space of a file that holds its mesh. Each rank reads a share. Collective."""
 
     def share(name: str) -> np.ndarray:
@@ -71,8 +74,10 @@ def restore_space(file: Reader, comm: Any) -> FineSpace:
         return np.vstack([np.empty((0, columns)), *(c for _, c in file.chunks(name, start, stop))])
 
     with collective(comm), file.parsing():
-        about, (degree, variant) = file.tree(key="space"), file.tree(key="element")
-        nodes, cells = share("mesh.nodes"), share("mesh.cells")
+        about = file.tree(key="space")
+        (degree, variant) = file.tree(key="element")
+        nodes = share("mesh.nodes")
+        cells = share("mesh.cells")
         if not (np.all((cells >= 0) & (cells < file.shape("mesh.nodes")[0])) and nodes.shape[1]):
             raise ValueError("its cells name nodes that it lacks")
         element = basix.ufl.element(
@@ -88,7 +93,8 @@ def restore_space(file: Reader, comm: Any) -> FineSpace:
     points += 0.25 * dolfinx.mesh.compute_midpoints(
         mesh, tdim, links.array[links.offsets[boundary]]
     )
-    markers, tolerance = np.full(len(boundary), -1, dtype=np.int32), tolerance_of(mesh)
+    markers = np.full(len(boundary), -1, dtype=np.int32)
+    tolerance = tolerance_of(mesh)
     with collective(comm), file.parsing():
         record_file_order(mesh, _stored_order(file, mesh))
         for index in range(len(about["ports"])):
@@ -100,9 +106,10 @@ def restore_space(file: Reader, comm: Any) -> FineSpace:
     return FineSpace(mesh, dolfinx.mesh.meshtags(mesh, tdim - 1, boundary, markers), ports)
 
 
-def _stored_order(file: Reader, mesh: Any) -> np.ndarray | None:
+def _stored_order(file: Reader, mesh: dolfinx.mesh.Mesh) -> np.ndarray | None:
     """For a mesh that was built from the file's cells, their places in the mesh's own file."""
-    rows, count = input_order(mesh), file.shape("mesh.order")[0]
+    rows = input_order(mesh)
+    count = file.shape("mesh.order")[0]
     if rows is None or not count:
         return None
     order = read_rows(file, "mesh.order", rows, "mesh.cells")[0]
@@ -111,7 +118,7 @@ def _stored_order(file: Reader, mesh: Any) -> np.ndarray | None:
     return order.astype(np.int64)
 
 
-def tolerance_of(mesh: Any) -> float:
+def tolerance_of(mesh: dolfinx.mesh.Mesh) -> float:
     """Distance within which points are the same: above single-precision rounding."""
     low, high = extent(mesh.comm, mesh.geometry.x.T)
     return float(1e-6 * np.linalg.norm(high - low) + 1e-9 * np.abs([low, high]).max())
@@ -119,12 +126,14 @@ def tolerance_of(mesh: Any) -> float:
 
 def match(file: Reader, name: str, points: np.ndarray, tolerance: float) -> np.ndarray:
     """For each point, the nearest row of a stored array of points, or -1 if none is near."""
-    rows, best = np.full(len(points), -1), np.full(len(points), np.inf)
+    rows = np.full(len(points), -1)
+    best = np.full(len(points), np.inf)
     if file.shape(name)[1] == points.shape[1]:
         for first, chunk in file.chunks(name):
             distance, index = KDTree(chunk).query(points, distance_upper_bound=tolerance)
             nearer = distance < best
-            rows[nearer], best[nearer] = first + index[nearer], distance[nearer]
+            rows[nearer] = first + index[nearer]
+            best[nearer] = distance[nearer]
     return rows
 
 
@@ -148,7 +157,8 @@ class Shards:
                 f"space has {mine}. Build the space with the same ports."
             )
         self.space = with_ports(space, {name: space.ports[name] for name in theirs})
-        self._rows, tolerance = {}, tolerance_of(space.mesh)
+        self._rows = {}
+        tolerance = tolerance_of(space.mesh)
         labels = {f"port.{i}": f"facets of port {name!r}" for i, name in enumerate(theirs)}
         for name, points in describe(self.space, file.shape("facets")[0] > 0)[1].items():
             with collective(space.comm), file.parsing():

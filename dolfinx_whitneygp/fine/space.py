@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NoReturn
+from collections.abc import Mapping
+from typing import NoReturn
 
 import dolfinx
 import numpy as np
@@ -12,7 +13,7 @@ import ufl
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.complex import Complex
 from dolfinx_whitneygp.fine.matrices import assemble_owned
-from dolfinx_whitneygp.fine.ports import Port, as_ports, locate
+from dolfinx_whitneygp.fine.ports import Port, Where, as_ports, locate
 
 _FAMILIES = {
     "interval": "Lagrange",
@@ -42,9 +43,15 @@ class FineSpace:
         centroids: Midpoint of each owned cell, ``(cells, gdim)``.
     """
 
-    def __init__(self, mesh: Any, facet_tags: Any = None, ports: Any = None) -> None:
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        ports: Mapping[str, Port | Where] | None = None,
+    ) -> None:
         _check_mesh(mesh)
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh = mesh
+        self.comm = mesh.comm
         tdim = mesh.topology.dim
         mesh.topology.create_entities(tdim - 1)
         mesh.topology.create_connectivity(tdim - 1, tdim)
@@ -80,7 +87,7 @@ class FineSpace:
         vars(other).update(vars(self))
         return other
 
-    def ds(self, port: str) -> Any:
+    def ds(self, port: str) -> ufl.Measure:
         """The UFL measure of a port."""
         check_names("ports", {port: 0}, self.ports, complete=False)
         return self._ds(self._markers[port])
@@ -97,12 +104,14 @@ def with_ports(space: FineSpace, ports: dict[str, Port]) -> FineSpace:
     """
     if list(ports) == list(space.ports) and all(ports[k] is p for k, p in space.ports.items()):
         return space
-    other, places = copy.copy(space), {name: i for i, name in enumerate(space.ports)}
-    other.ports, other.complex = ports, space.complex.reordered([places.get(k, -1) for k in ports])
+    other = copy.copy(space)
+    places = {name: i for i, name in enumerate(space.ports)}
+    other.ports = ports
+    other.complex = space.complex.reordered([places.get(k, -1) for k in ports])
     return other
 
 
-def _check_mesh(mesh: Any) -> None:
+def _check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(
             f"FineSpace needs a dolfinx Mesh, not {type(mesh).__name__}. "

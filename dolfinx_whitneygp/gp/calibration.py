@@ -17,16 +17,16 @@ class Imbalance:
     """By how much solves that do not balance differ from their projection onto balance.
 
     Attributes:
-        shares: Each port's standard deviation, over ``hypot(sum |flux|, knee)``.
-        knee: The size of fluxes below which the difference no longer shrinks with them.
+        shares: Each port's standard deviation, over ``hypot(sum |flux|, floor)``.
+        floor: The size of fluxes below which the difference no longer shrinks with them.
     """
 
     shares: np.ndarray
-    knee: float
+    floor: float
 
     def __call__(self, flux: np.ndarray) -> np.ndarray:
         """The standard deviations ``(n, ports)`` that go with balanced fluxes."""
-        return np.hypot(np.abs(flux).sum(1, keepdims=True), self.knee) * self.shares
+        return np.hypot(np.abs(flux).sum(1, keepdims=True), self.floor) * self.shares
 
 
 @record("Calibration")
@@ -67,24 +67,16 @@ class Calibration:
         self._slopes = self.coordinates.T / self.width**2
         self._offsets = (self.coordinates**2).sum(1) / (2 * self.width**2)
 
-    def __call__(self, coordinates: np.ndarray, excess: np.ndarray | None) -> np.ndarray:
-        """The factor, ``(n, outputs)``. ``excess`` is that of `Inputs.excess`, or None in range."""
+    def __call__(self, coordinates: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """The factor, ``(n, outputs)``. ``excess`` is that of `Inputs.excess`."""
         t = coordinates[:, : len(self._slopes)]
         own = np.vecdot(t, t)[:, None] / (2 * self.width**2)
         sums = np.exp(t @ self._slopes - self._offsets - own) @ self._table + self._prior
         local = sums[:, :-1] / sums[:, -1:]
-        if excess is None:
-            return self.gain * local
         outside = (excess @ self.growth)[:, None]
         blend = np.minimum(outside, 1)  # a calm edge says little of what lies beyond it
         local = local + blend * np.maximum(self._overall - local, 0)
         return self.gain * local * (1 + outside)
-
-    def at(self, coordinates: np.ndarray) -> np.ndarray:
-        """The same for one query in range, in fewer calls."""
-        gaps = self.coordinates - coordinates[: len(self._slopes)]
-        sums = np.exp(np.vecdot(gaps, gaps) * (-0.5 / self.width**2)) @ self._table + self._prior
-        return sums[:-1] * (self.gain / sums[-1])
 
     def least(self, excess: np.ndarray) -> np.ndarray:
         """A floor ``(n, outputs)`` under the standard deviation outside the training range.

@@ -26,7 +26,9 @@ def choose_inducing(kernel: Kernel, points: Points, most: int) -> tuple[Points, 
     points = points.take(np.unique(np.linspace(0, count - 1, _CANDIDATES).astype(int)))
     covariance = Covariance(kernel, points)
     rest = covariance.variance(points)
-    factor, pivots, floor = np.zeros((most, len(rest))), list[int](), _EXPLAINED * rest.max()
+    factor = np.zeros((most, len(rest)))
+    pivots = list[int]()
+    floor = _EXPLAINED * rest.max()
     while len(pivots) < most and rest[pivot := int(rest.argmax())] > floor:
         k = len(pivots)
         column = covariance(points.take(slice(pivot, pivot + 1)))[0]
@@ -57,8 +59,10 @@ def condition_inducing(
         minus: If given, each observation is the value at ``points`` less that here.
     """
     inducing, lower = choose_inducing(kernel, points, most)
-    covariance, (count, outputs) = Covariance(kernel, inducing), targets.shape
-    p, m = points.features.shape[1], len(lower)
+    covariance = Covariance(kernel, inducing)
+    (count, outputs) = targets.shape
+    p = points.features.shape[1]
+    m = len(lower)
 
     def design(some: Points) -> np.ndarray:
         white = scipy.linalg.solve_triangular(lower, covariance(some).T, lower=True)
@@ -71,14 +75,17 @@ def condition_inducing(
         block = design(points.take(rows)) - (0 if minus is None else design(minus.take(rows)))
         upper = np.linalg.qr(np.vstack([upper, np.hstack([block, targets[rows]])]), mode="r")
     left, sizes, right = np.linalg.svd(upper[p : p + m, p : p + m])
-    seen, rest = left.T @ upper[p : p + m, p + m :], upper[p + m :, p + m :]
+    seen = left.T @ upper[p : p + m, p + m :]
+    rest = upper[p + m :, p + m :]
 
-    prior, free = covariance.variance(inducing).mean(), max(count - p, 1)
+    prior = covariance.variance(inducing).mean()
+    free = max(count - p, 1)
     noises = prior * np.logspace(-15, 2, 69)[:, None]
     kept = noises / (sizes**2 + noises)
     quadratic = np.sum(rest**2) + kept @ np.sum(seen**2, axis=1) + 1e-300
     best = np.argmin(free * np.log(quadratic) - np.log(kept).sum(1))
-    noise, kept = float(noises[best, 0]), kept[best]
+    noise = float(noises[best, 0])
+    kept = kept[best]
 
     weights = right.T @ (seen * (sizes / (sizes**2 + noise))[:, None])
     trends = scipy.linalg.solve_triangular(upper[:p, :p], upper[:p, p:])
@@ -88,7 +95,7 @@ def condition_inducing(
         beta=trends[:, m:] - trends[:, :m] @ weights,
         whitener=np.sqrt(1 - kept)[:, None] * right @ inverse,
         trend=trends[:, :m] @ inverse,
-        spread=trends[:, :m] @ lower.T,
+        trend_covariance=trends[:, :m] @ lower.T,
         noise=noise,
         amplitude=(rest.T @ rest + (seen.T * kept) @ seen) / free,
         norm=max(float(np.sum(1 - kept)), 1.0),

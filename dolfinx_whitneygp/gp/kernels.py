@@ -1,4 +1,4 @@
-"""Covariance functions, written once for NumPy (real or complex) and for torch.
+"""Covariance functions, written once for NumPy and for torch.
 
 ``xp`` is the array module. ``theta`` holds the hyperparameters; its last entry is the logarithm
 of the noise variance, relative to the mean prior variance.
@@ -7,7 +7,7 @@ of the noise variance, relative to the mean prior variance.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -23,7 +23,7 @@ KINDS = {
 }
 
 
-def stationary(family: str, squared: Any, xp: Any = np) -> Any:
+def stationary(family: str, squared: np.ndarray, xp: ModuleType = np) -> np.ndarray:
     """Correlation at a squared scaled distance."""
     if family == "rbf":
         return xp.exp(-0.5 * squared)
@@ -62,11 +62,11 @@ class Hyperparameters:
 @record("Kernel")
 @dataclass
 class Kernel(Hyperparameters):
-    """A covariance between whole samples, with parameters z, drives d and features x.
+    """A covariance between whole samples, with parameters z, loads d and features x.
 
     - ``linear``: ``k(z, z') x.x'``.
     - ``nonlinear``: ``k(z, d; z', d') (x.x' + c)``.
-    - ``additive``: the sum of both and of ``k(z, z') sum_p k(d_p, d_p')``, one term a drive.
+    - ``additive``: the sum of both and of ``k(z, z') sum_p k(d_p, d_p')``, one term a load.
 
     Every ``k`` has a length for each input, every dot product a weight for each feature. Each
     coordinate ``t`` but an angle's is first stretched to ``(exp(a t) - 1) / a``, with ``a`` learnt.
@@ -103,22 +103,22 @@ class Kernel(Hyperparameters):
             "weight": ("weight", self.features + (self.structure != "linear")),
         }
         if self.structure == "additive":
-            drives = self.seen - self.parameters
+            loads = self.seen - self.parameters
             blocks["z length"] = ("length", len(set(self.groups[: self.parameters])))
             blocks["z weight"] = ("weight", self.features)
-            blocks["d length"] = ("length", drives)
-            blocks["d weight"] = ("weight", drives)
+            blocks["d length"] = ("length", loads)
+            blocks["d weight"] = ("weight", loads)
         self._lay_out(blocks)
 
-    def sizes(self, points: Points, xp: Any = np) -> Any:
+    def sizes(self, points: Points, xp: ModuleType = np) -> np.ndarray:
         """``|x|`` as a column if the kernel is graded, and otherwise 1."""
         return graded_sizes(points.features, self.grading, xp)
 
 
-def graded_sizes(features: Any, grading: list[float], xp: Any = np) -> Any:
+def graded_sizes(features: np.ndarray, grading: list[float], xp: ModuleType = np) -> np.ndarray:
     """The norms ``(n, 1)`` of the features times the ``grading``; 1 if there is none."""
     if not grading:
-        return 1.0
+        return np.ones((1, 1))
     x = features * xp.asarray(np.array(grading))
     return xp.sqrt((x * x).sum(1) + 1e-100)[:, None]
 
@@ -126,10 +126,13 @@ def graded_sizes(features: Any, grading: list[float], xp: Any = np) -> Any:
 class Covariance:
     """A `Kernel` at given hyperparameters, with its second argument fixed at the points ``b``."""
 
-    def __init__(self, kernel: Kernel, b: Points, theta: Any = None, xp: Any = np) -> None:
+    def __init__(
+        self, kernel: Kernel, b: Points, theta: np.ndarray | None = None, xp: ModuleType = np
+    ) -> None:
         theta = kernel.theta if theta is None else theta
         positive = xp.exp(theta)
-        self._kernel, self._warp = kernel, theta[kernel.blocks["warp"]] + 1e-9
+        self._kernel = kernel
+        self._warp = theta[kernel.blocks["warp"]] + 1e-9
         block = {name: positive[part] for name, part in kernel.blocks.items()}
         if kernel.grading:
             self._sizes = kernel.sizes(b, xp).T
@@ -138,18 +141,20 @@ class Covariance:
                 block[name] = block[name] * squares[: len(block[name])]
         self._t = self._stretch(b.coordinates, xp)
         self._inverse = block["length"][kernel.groups[: kernel.seen]] ** -2
-        self._weights, self._constant = block["weight"][: kernel.features], 0.0
+        self._weights = block["weight"][: kernel.features]
+        self._constant = 0.0
         self._dot = (b.features * self._weights).T
         if kernel.structure != "linear":
             self._constant = self._c = block["weight"][-1]
         if kernel.structure == "additive":
             self._z_inverse = block["z length"][kernel.groups[: kernel.parameters]] ** -2
             self._z_dot = (b.features * block["z weight"]).T
-            self._d_inverse, self._d_weights = block["d length"] ** -2, block["d weight"]
+            self._d_inverse = block["d length"] ** -2
+            self._d_weights = block["d weight"]
             self._weights = self._weights + block["z weight"]
             self._constant = self._constant + self._d_weights.sum()
 
-    def __call__(self, a: Points, xp: Any = np) -> Any:
+    def __call__(self, a: Points, xp: ModuleType = np) -> np.ndarray:
         """The matrix between ``a`` and ``b``."""
         kernel = self._kernel
         gaps = self._stretch(a.coordinates, xp)[:, None] - self._t
@@ -170,8 +175,9 @@ class Covariance:
         squares = self._kernel.sizes(a)[:, 0] ** 2 if self._kernel.grading else 1.0
         return (a.features * a.features) @ self._weights + self._constant * squares
 
-    def _stretch(self, t: Any, xp: Any) -> Any:
-        angles, seen = self._kernel.angles, self._kernel.seen
+    def _stretch(self, t: np.ndarray, xp: ModuleType) -> np.ndarray:
+        angles = self._kernel.angles
+        seen = self._kernel.seen
         if seen == angles:
             return t[:, :seen]
         plain = t[:, angles:seen]
@@ -217,7 +223,9 @@ class EdgeKernel(Hyperparameters):
         }
         self._lay_out(blocks | ({"c": ("weight", 2)} if self.structure == "linear" else {}))
 
-    def __call__(self, a: Any, b: Any, theta: Any = None, xp: Any = np) -> Any:
+    def __call__(
+        self, a: np.ndarray, b: np.ndarray, theta: np.ndarray | None = None, xp: ModuleType = np
+    ) -> np.ndarray:
         """Covariances ``(..., e, f)`` between the edges of ``a`` and ``b``, which broadcast.
 
         Where edges are independent, only the diagonal ``(..., e)``.
@@ -225,11 +233,13 @@ class EdgeKernel(Hyperparameters):
         positive = xp.exp(self.theta if theta is None else theta)
         lengths = positive[self.blocks["length"]]
         if self.structure == "shared":
-            a, b = a / lengths, b / lengths
+            a = a / lengths
+            b = b / lengths
             squared = (a * a).sum(-1)[..., None] + (b * b).sum(-1)[..., None, :]
             squared = squared - 2 * a @ b.swapaxes(-1, -2)
-            return stationary("matern32", xp.where(squared.real < 0, 0 * squared, squared), xp)
-        x, y = a[..., : self.states], b[..., : self.states]
+            return stationary("matern32", xp.where(squared < 0, 0 * squared, squared), xp)
+        x = a[..., : self.states]
+        y = b[..., : self.states]
         gaps = (a[..., :1, self.states :] - b[..., :1, self.states :]) / lengths
         on_z = stationary("rbf", (gaps**2).sum(-1), xp)
         on_x = stationary(
@@ -240,7 +250,9 @@ class EdgeKernel(Hyperparameters):
             on_x = (x * y).sum(-1) + offset + c * on_x
         return positive[self.blocks["weight"]] * on_z * on_x
 
-    def project(self, covariance: Any, incidence: Any, xp: Any = np) -> Any:
+    def project(
+        self, covariance: np.ndarray, incidence: np.ndarray, xp: ModuleType = np
+    ) -> np.ndarray:
         """``A K A^T`` for each block ``K`` that a call returned."""
         if self.structure == "shared":
             return incidence @ covariance @ incidence.T

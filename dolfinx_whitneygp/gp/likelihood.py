@@ -5,23 +5,25 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 import torch
 
-from dolfinx_whitneygp.gp.kernels import KINDS
+from dolfinx_whitneygp.gp.kernels import KINDS, EdgeKernel, Kernel
 from dolfinx_whitneygp.gp.posterior import Posterior
 from dolfinx_whitneygp.gp.schur import Contrasts, SchurSolver
 
 #: The Schur complement without noise, from ``theta`` and the array module.
-Matrix = Callable[[Any, Any], Any]
+Matrix = Callable[[Any, ModuleType], Any]
+SomeKernel = TypeVar("SomeKernel", bound=Kernel | EdgeKernel)
 
 
 def condition(
-    solver: SchurSolver, kernel: Any, matrix: Matrix, trends: np.ndarray, targets: np.ndarray
+    solver: SchurSolver, kernel: SomeKernel, matrix: Matrix, trends: np.ndarray, targets: np.ndarray
 ) -> Posterior:
     """The posterior at the kernel's own hyperparameters."""
     values = matrix(kernel.theta, np)
@@ -29,7 +31,7 @@ def condition(
     return solver.condition(values, noise, trends, targets)
 
 
-class Likelihood:
+class Likelihood(Generic[SomeKernel]):
     """Minus the logarithm of the hyperparameters' posterior, with trends and amplitude removed.
 
     That is ``n/2 log(y^T S^-1 y) + 1/2 log det S`` on the ``n`` contrasts that no trend changes,
@@ -41,9 +43,11 @@ class Likelihood:
     """
 
     def __init__(
-        self, kernel: Any, matrix: Matrix, trends: np.ndarray, targets: np.ndarray
+        self, kernel: SomeKernel, matrix: Matrix, trends: np.ndarray, targets: np.ndarray
     ) -> None:
-        self._kernel, self._matrix, self._contrasts = kernel, matrix, Contrasts(trends)
+        self._kernel: SomeKernel = kernel
+        self._matrix = matrix
+        self._contrasts = Contrasts(trends)
         rest = self._contrasts.restrict(targets)
         size = np.linalg.norm(rest)
         self.share = float(size / (np.linalg.norm(targets) or 1.0))
@@ -86,16 +90,18 @@ class Likelihood:
 
     def start(self) -> np.ndarray:
         """The best of a grid of common lengths and noise levels."""
-        table, grid = self._kernel.table, []
+        table = self._kernel.table
+        grid = []
         for length, noise in itertools.product((-1.2, -0.4, 0.4, 1.2, 2.0), (-27, -17, -9, -3)):
             theta = np.where((table == KINDS["length"]).all(1), length, table[:, 0])
             theta[-1] = noise
             grid.append(theta)
         return min(grid, key=lambda theta: self.scores(theta)[0])
 
-    def minimise(self, steps: int, afresh: bool = False) -> Any:
+    def minimise(self, steps: int, afresh: bool = False) -> SomeKernel:
         """The kernel after L-BFGS from its own hyperparameters, or from `start`."""
-        theta, self.losses = self._kernel.theta, []
+        theta = self._kernel.theta
+        self.losses = []
         if self.trivial:  # what is left is round-off: call it noise
             return dataclasses.replace(self._kernel, theta=np.append(theta[:-1], 0.0))
         if steps:
@@ -116,14 +122,18 @@ class Likelihood:
             ).x
         return dataclasses.replace(self._kernel, theta=theta)
 
-    def _solve(self, matrix: np.ndarray, noise: float) -> Any:
-        contrasts, size = self._contrasts, len(self._targets)
+    def _solve(
+        self, matrix: np.ndarray, noise: float
+    ) -> tuple[float, np.ndarray, np.ndarray, float] | None:
+        contrasts = self._contrasts
+        size = len(self._targets)
         schur = contrasts.restrict(contrasts.restrict(matrix).T) + noise * np.eye(size)
         factor, failed = scipy.linalg.lapack.dpotrf(schur, lower=True)
         if failed or not np.isfinite(factor.diagonal()).all():
             return None
         root = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
-        white, root = root @ self._targets, contrasts.extend(root.T)
+        white = root @ self._targets
+        root = contrasts.extend(root.T)
         quadratic = np.sum(white**2)
         loss = size / 2 * np.log(quadratic) + np.log(factor.diagonal()).sum()
         return float(loss), root @ root.T, root @ white, quadratic

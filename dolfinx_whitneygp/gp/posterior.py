@@ -9,23 +9,21 @@ import numpy as np
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.kernels import Covariance, Kernel
 from dolfinx_whitneygp.gp.points import Points
-
-# The x87 format where the hardware has it. Elsewhere long doubles are doubles, or emulated.
-_EXTENDED = np.longdouble if np.finfo(np.longdouble).nmant == 63 else np.float64
+from dolfinx_whitneygp.program.operations import EXTENDED
 
 
 def extended(values: np.ndarray) -> np.ndarray:
-    """Real values in extended precision.
+    """Values in extended precision.
 
     A posterior mean is a sum of terms up to 1e7 times its size. In double precision it would be
     rough at 1e-9, which spoils finite differences and the last steps of a user's Newton solve.
     """
-    return values if values.dtype.kind == "c" else values.astype(_EXTENDED)
+    return values.astype(EXTENDED)
 
 
 def rounded(values: np.ndarray) -> np.ndarray:
     """Back from `extended`."""
-    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64)
+    return values.astype(np.float64)
 
 
 @record("Posterior")
@@ -43,7 +41,7 @@ class Posterior:
         beta: Trend coefficients, ``(m, outputs)``.
         whitener: ``G``, whose rows are contrasts of unit variance: ``G S G^T = I``, ``G H = 0``.
         trend: ``H^+``, the least-squares weights of the trends, ``(m, R)``.
-        spread: ``H^+ S``.
+        trend_covariance: ``H^+ S``.
         noise: The noise variance on the diagonal of S.
         amplitude: Covariance of the outputs, by maximum likelihood. It multiplies every variance.
         norm: Squared RKHS norm of the posterior mean, in units of the amplitude.
@@ -53,13 +51,13 @@ class Posterior:
     beta: np.ndarray
     whitener: np.ndarray
     trend: np.ndarray
-    spread: np.ndarray
+    trend_covariance: np.ndarray
     noise: float
     amplitude: np.ndarray
     norm: float
 
     def __post_init__(self) -> None:
-        self._half_trend_variance = self.spread @ self.trend.T / 2
+        self._half_trend_variance = self.trend_covariance @ self.trend.T / 2
 
     def mean(self, cross: np.ndarray, trends: np.ndarray) -> np.ndarray:
         """The posterior mean, ``(..., q, outputs)``."""
@@ -81,7 +79,7 @@ class Posterior:
         return self._parts(cross, trends)[0] @ self.whitener + trends @ self.trend
 
     def _parts(self, cross: np.ndarray, trends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        explained = (cross - trends @ self.spread) @ self.whitener.T
+        explained = (cross - trends @ self.trend_covariance) @ self.whitener.T
         return explained, trends @ self._half_trend_variance - cross @ self.trend.T
 
 
@@ -92,14 +90,14 @@ def error_bounds(
 
     Args:
         norm: Squared RKHS norm of ``f``.
-        weights: Rows ``v``, ``(..., functionals, M)``.
-        covariance: Posterior covariance at Z, ``(..., M, M)``.
-        noise: Covariance of the posterior mean at Z over draws of the noise, ``(..., M, M)``.
+        weights: Rows ``v``, ``(functionals, M)``.
+        covariance: Posterior covariance at Z, ``(M, M)``.
+        noise: Covariance of the posterior mean at Z over draws of the noise, ``(M, M)``.
     """
     from_noise = ((weights @ noise) * weights).sum(-1)
     full = np.maximum(((weights @ covariance) * weights).sum(-1), 0)
-    deviation = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
-    diagonal = (np.abs(weights) * deviation[..., None, :]).sum(-1) ** 2
+    deviation = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    diagonal = (np.abs(weights) * deviation).sum(-1) ** 2
     return norm * full + from_noise, norm * np.maximum(diagonal, full) + from_noise
 
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (loads libmpi for PETSc)
 from petsc4py import PETSc
@@ -56,7 +55,8 @@ class _LowRank:
     """The preconditioner ``(L L^T + diag)^-1`` from a pivoted partial Cholesky factor L."""
 
     def __init__(self, matrix: np.ndarray, rank: int) -> None:
-        rest, factor = matrix.diagonal().copy(), np.zeros((rank, len(matrix)))
+        rest = matrix.diagonal().copy()
+        factor = np.zeros((rank, len(matrix)))
         self.pivots = np.zeros(rank, dtype=int)
         for k in range(rank):
             pivot = self.pivots[k] = np.argmax(rest)
@@ -69,7 +69,7 @@ class _LowRank:
         _, values, self._basis = np.linalg.svd(factor, full_matrices=False)
         self._gain = 1 / (values**2 + self._shift) - 1 / self._shift
 
-    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc's callback."""
         r = x.array_r
         y.array_w[:] = r / self._shift + (self._gain * (self._basis @ r)) @ self._basis
@@ -82,7 +82,7 @@ class SchurSolver:
         options: PETSc options without a prefix, such as ``{"ksp_type": "cg"}``.
     """
 
-    def __init__(self, options: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, options: Mapping[str, object] | None = None) -> None:
         self._options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
         self._ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         self._ksp.setOptionsPrefix(f"whitneygp_schur{next(_serial)}_")
@@ -93,7 +93,7 @@ class SchurSolver:
     def __enter__(self) -> SchurSolver:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         for key in self._options:
             del self._database[key]
         self._ksp.destroy()
@@ -109,7 +109,8 @@ class SchurSolver:
         contrasts = Contrasts(trends)
         projected = contrasts.restrict(contrasts.restrict(kernel).T)
         projected = (projected + projected.T) / 2
-        size, rhs = len(projected), contrasts.restrict(targets)
+        size = len(projected)
+        rhs = contrasts.restrict(targets)
         ceiling = max(_MOST_JITTER * kernel.diagonal().mean(), noise)
         while True:
             schur = projected + noise * np.eye(size)
@@ -129,23 +130,24 @@ class SchurSolver:
         alpha = contrasts.extend(solution)
         whitener = np.zeros((size, len(rows)))
         whitener[rows] = scipy.linalg.solve_triangular(factor, np.eye(len(rows)), lower=True).T
-        spread = contrasts.inverse @ kernel + noise * contrasts.inverse
+        trend_covariance = contrasts.inverse @ kernel + noise * contrasts.inverse
         amplitude = rhs.T @ solution / max(size, 1)
         amplitude = (amplitude + amplitude.T) / 2
         signal = amplitude * size - noise * solution.T @ solution
         return Posterior(
             alpha=alpha,
-            beta=contrasts.inverse @ targets - spread @ alpha,
+            beta=contrasts.inverse @ targets - trend_covariance @ alpha,
             whitener=np.ascontiguousarray(contrasts.extend(whitener).T),
             trend=np.ascontiguousarray(contrasts.inverse),
-            spread=spread,
+            trend_covariance=trend_covariance,
             noise=float(noise),
             amplitude=amplitude,
             norm=max(float(np.trace(np.linalg.pinv(amplitude, 1e-10, True) @ signal)), 1.0),
         )
 
     def _solve(self, schur: np.ndarray, rhs: np.ndarray, low_rank: _LowRank | None) -> np.ndarray:
-        solution, ksp = np.zeros_like(rhs), self._ksp
+        solution = np.zeros_like(rhs)
+        ksp = self._ksp
         if rhs.size == 0:
             return solution
         matrix = PETSc.Mat().createDense(schur.shape, array=schur, comm=PETSc.COMM_SELF)

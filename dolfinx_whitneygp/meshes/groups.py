@@ -57,22 +57,26 @@ def find_groups(path: Path, raw: RawMesh, cells: Cells, dim: int) -> Groups:
     entities = cells.entities(dim)
     count, width = entities.shape[1:]
     entities = entities.reshape(-1, width)
-    rows, values = [np.empty((0, width), np.int64)], [np.empty(0, np.int64)]
+    rows = [np.empty((0, width), np.int64)]
+    values = [np.empty(0, np.int64)]
     for block in blocks:
         assert block.markers is not None
         vertices = block.vertices
         fits = vertices.shape[1] == width  # A quadrilateral is no facet of a tetrahedron.
         rows.append(vertices if fits else np.full((len(vertices), width), -1))
         values.append(block.markers)
-    marked, given = np.vstack(rows), np.concatenate(values)
+    marked = np.vstack(rows)
+    given = np.concatenate(values)
     markers = np.union1d(given, np.array([m for d, m in raw.empty if d == dim], dtype=np.int64))
     if (large := markers != markers.astype(np.int32)).any():
         raw.notes.append(
             f"{path}: the markers {markers[large][:5].tolist()} do not fit the 32 bits of a mesh "
             "tag, and their groups are left out. Give them smaller numbers."
         )
-        markers, keep = markers[~large], given == given.astype(np.int32)
-        marked, given = marked[keep], given[keep]
+        markers = markers[~large]
+        keep = given == given.astype(np.int32)
+        marked = marked[keep]
+        given = given[keep]
     group = np.searchsorted(markers, given)
 
     near = np.flatnonzero(np.isin(entities, marked).all(axis=1))

@@ -22,8 +22,10 @@ def read_msh(path: Path) -> RawMesh:
     notes: list[str] = []
     try:
         file = Sections(read_narrow(path))
-        names, entities = _names(path, file, notes), read_entities(file)
-        nodes, elements = list(read_nodes(file)), list(read_elements(file, entities))
+        names = _names(path, file, notes)
+        entities = read_entities(file)
+        nodes = list(read_nodes(file))
+        elements = list(read_elements(file, entities))
         if nodes and elements:
             numbers, points = _sorted_nodes(nodes)
             elements = [(kind, _rows(numbers, n), groups) for kind, n, groups in elements]
@@ -108,7 +110,8 @@ def _add_groups(
     of a negative group. A name tells which number is meant.
     """
     tags = np.array(sorted({t for _, column in columns for t in np.unique(column)}), np.int64)
-    has_name, other_has = np.isin(tags, [*named]), np.isin(-tags, [*named])
+    has_name = np.isin(tags, [*named])
+    other_has = np.isin(-tags, [*named])
     signed = tags < 0 if version >= 4 else other_has & ~np.isin(-tags, tags)
     markers = np.where(signed & ~has_name, -tags, tags)
     for block, column in columns:

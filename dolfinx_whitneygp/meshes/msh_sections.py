@@ -20,7 +20,9 @@ class Numbers:
 
     def __init__(self, name: str, body: bytes, types: dict[str, str] | None) -> None:
         """Start on a section: binary with the given NumPy types, or else text."""
-        self.name, self.types, self.at = name, types, 0
+        self.name = name
+        self.types = types
+        self.at = 0
         if types:
             self.data = np.frombuffer(body, np.uint8)
             return
@@ -32,9 +34,11 @@ class Numbers:
     def rows(self, count: int, *columns: tuple[str, int]) -> list[np.ndarray]:
         """A table, as one ``(count, width)`` array for each ``(type, width)`` of its columns."""
         sizes = [n * (np.dtype(self.types[t]).itemsize if self.types else 1) for t, n in columns]
-        start, self.at = self.at, self.at + count * sum(sizes)
+        start = self.at
+        self.at = self.at + count * sum(sizes)
         self.check(min(count, *sizes) >= 0 and self.at <= len(self.data))
-        table, parts = self.data[start : self.at].reshape(count, sum(sizes)), []
+        table = self.data[start : self.at].reshape(count, sum(sizes))
+        parts = []
         for (kind, _), part in zip(columns, np.split(table, np.cumsum(sizes)[:-1], axis=1)):
             if self.types:
                 part = np.ascontiguousarray(part).view(self.types[kind])
@@ -89,11 +93,13 @@ class Sections:
         header = _HEADER.search(content)
         if header is None:
             raise ValueError("it is cut short, or in no MSH format 2.x or 4.x")
-        self.version, self.types = float(header[1]), None
+        self.version = float(header[1])
+        self.types = None
         self.bodies: list[tuple[str, memoryview]] = []
         end = header.start()
         while section := _SECTION.search(content, end):
-            name, closing = section[1].decode(), b"$End" + section[1]
+            name = section[1].decode()
+            closing = b"$End" + section[1]
             end = content.find(closing, section.end())
             if end < 0:
                 raise ValueError(f"it is truncated, for its section ${name} has no end")

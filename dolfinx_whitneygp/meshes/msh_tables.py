@@ -82,20 +82,30 @@ def _blocks(file: Sections, data: Numbers) -> Iterator[tuple[int, int, int, int]
 
 def _tagged_elements(data: Numbers) -> Iterator[Elements]:
     """The elements of format 2.x, whose first tag is their group. The others do not matter."""
-    count, stream = data.first_line(), data.rest()
-    values, at, widths = stream.data, 0, {}
+    count = data.first_line()
+    stream = data.rest()
+    values = stream.data
+    at = 0
+    widths = {}
     # For each type, where each element's nodes start, and its number of tags.
     found: dict[int, array[int]] = defaultdict(lambda: array("q"))
     while count > 0 and at + 3 < len(values):
         # Text has "number type tags" before each element's tags. Binary has "type run tags" before
         # a run of elements, and the number before each one's tags.
         if data.types:
-            kind, run, tags, lead = values[at], values[at + 1], values[at + 2], 1
+            kind = values[at]
+            run = values[at + 1]
+            tags = values[at + 2]
+            lead = 1
         else:
-            kind, run, tags, lead = values[at + 1], 1, values[at + 2], 0
+            kind = values[at + 1]
+            run = 1
+            tags = values[at + 2]
+            lead = 0
         if kind not in widths:
             widths[kind] = element_type(kind)[1]
-        width, at = lead + tags + widths[kind], at + 3
+        width = lead + tags + widths[kind]
+        at = at + 3
         data.check(tags >= 0 and run >= 0 and at + run * width <= len(values))
         for _ in range(run):
             found[kind].extend((at + lead + tags, tags))

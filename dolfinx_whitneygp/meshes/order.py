@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import basix
+import dolfinx
 import numpy as np
 
 # DOLFINx numbers the cells of any mesh as they were handed to it. Of the meshes that this package
 # builds, more is known: their cells' places, or (None) that these are lost.
-_RECORDED: WeakKeyDictionary[Any, np.ndarray | None] = WeakKeyDictionary()
+_RECORDED: WeakKeyDictionary[dolfinx.mesh.Mesh, np.ndarray | None] = WeakKeyDictionary()
 _INSTEAD = "give a Function, or values in the order of space.centroids"
 
 
-def record_file_order(mesh: Any, order: np.ndarray | None) -> None:
+def record_file_order(mesh: dolfinx.mesh.Mesh, order: np.ndarray | None) -> None:
     """Note the place of each owned cell in the mesh's file, or that nobody knows it."""
     _RECORDED[mesh] = order
 
 
-def input_order(mesh: Any) -> np.ndarray | None:
+def input_order(mesh: dolfinx.mesh.Mesh) -> np.ndarray | None:
     """The place of each owned cell among those handed to DOLFINx. A submesh has none."""
     topology = mesh.topology
     try:
@@ -29,7 +29,7 @@ def input_order(mesh: Any) -> np.ndarray | None:
         return None
 
 
-def known_order(mesh: Any) -> np.ndarray | None:
+def known_order(mesh: dolfinx.mesh.Mesh) -> np.ndarray | None:
     """`file_order`, or None where that would raise or warn."""
     if mesh in _RECORDED:
         return _RECORDED[mesh]
@@ -38,7 +38,7 @@ def known_order(mesh: Any) -> np.ndarray | None:
     return None if from_gmsh else input_order(mesh)
 
 
-def file_order(mesh: Any) -> np.ndarray:
+def file_order(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """For each owned cell, its place among the distinct cells of the file. Not collective.
 
     Raises:

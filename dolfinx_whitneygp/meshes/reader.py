@@ -27,7 +27,7 @@ _TAGS = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 
 def read_mesh(
     path: str | os.PathLike[str],
-    comm: MPI.Comm = MPI.COMM_WORLD,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
     *,
     facets: str | os.PathLike[str] | None = None,
 ) -> MeshData:
@@ -56,7 +56,8 @@ def read_mesh(
         UserWarning: A group is empty or has elements that are part of no cell, or the encoding of
             names had to be guessed.
     """
-    header, groups = None, {}
+    header = None
+    groups = {}
     with collecting(comm), collective(comm):
         if comm.rank == 0:
             path = Path(path)
@@ -70,7 +71,8 @@ def read_mesh(
             header = cells.shape, cells.degree, nodes[:0], points[:0], links, [*groups], raw.notes
     shape, degree, no_nodes, no_points, links, tagged, notes = comm.bcast(header)
     if comm.rank != 0:
-        nodes, points = no_nodes, no_points
+        nodes = no_nodes
+        points = no_points
 
     element = basix.ufl.element(
         "Lagrange", shape, degree, basix.LagrangeVariant.equispaced, shape=points.shape[1:]

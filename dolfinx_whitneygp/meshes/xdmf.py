@@ -69,7 +69,8 @@ def _read_grids(document: Document, points: np.ndarray | None) -> list[RawMesh]:
     """Each grid with a topology. One with no geometry takes the last that was seen."""
     nodes = document.root.findall("Domain/Grid")
     plain = [g for g in nodes if g.get("GridType", "Uniform") == "Uniform"]
-    grids, geometries = [], {}
+    grids = []
+    geometries = {}
     # Collections are time series of fields. They matter only if they hold the one mesh.
     for node in plain or document.root.findall("Domain/Grid/Grid")[:1]:
         if (topology := document.part(node, "Topology")) is None:

@@ -22,7 +22,8 @@ class Document:
 
     def __init__(self, path: Path, notes: list[str]) -> None:
         """Parse the XML, and add to ``notes`` what the user should be warned of."""
-        self.path, self.notes = path, notes
+        self.path = path
+        self.notes = notes
         content = read_narrow(path).rstrip(b"\x1a")  # DOS ends a file with Ctrl-Z.
         declared = found[1].decode() if (found := _ENCODING.match(content)) else "utf-8"
         self.root = ElementTree.fromstring(decode(path, content, notes, declared))
@@ -31,7 +32,8 @@ class Document:
 
     def part(self, parent: Element, tag: str) -> tuple[Document, Element] | None:
         """A child, whether written in place, included or referenced, and its document."""
-        document, child = self, parent.find(tag)
+        document = self
+        child = parent.find(tag)
         for include in parent.findall(_INCLUDE):
             if child is not None:
                 break
@@ -64,7 +66,8 @@ class Document:
         if found is None:
             raise ValueError(f"a <{parent.tag}> has no <DataItem>")
         document, item = found
-        text, form = (item.text or "").strip(), item.get("Format", "XML")
+        text = (item.text or "").strip()
+        form = item.get("Format", "XML")
         if item.get("ItemType", "Uniform") != "Uniform" or form not in ("XML", "HDF"):
             raise ValueError("it has data that are not plain HDF5 or XML arrays")
         data = document.hdf5(text) if form == "HDF" else np.array(text.split(), dtype=np.float64)

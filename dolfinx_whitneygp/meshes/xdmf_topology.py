@@ -63,7 +63,8 @@ def topology_blocks(topology: Element, data: np.ndarray) -> list[Block]:
 
 def _mixed(data: np.ndarray) -> list[Block]:
     """Split a stream of type codes and nodes into runs of one type."""
-    blocks, references = [], {}
+    blocks = []
+    references = {}
     while len(data):
         code = int(data[0])
         if code not in _CODES:

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 import numpy as np
 import ufl
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.files.container import PathLike, atomic
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.parallel import collecting, collective, extent, total
 
 _COLUMNS = 4
+
+#: What one panel shows: a scalar Function or UFL expression, or a list of them.
+Drawn: TypeAlias = "Expr | Sequence[Expr]"
 
 
 class Canvas:
@@ -26,10 +32,13 @@ class Canvas:
     Construction and `paint` are collective.
     """
 
-    def __init__(self, mesh: Any, pixels: int = 360) -> None:
-        gdim, topology = mesh.geometry.dim, mesh.topology
+    def __init__(self, mesh: dolfinx.mesh.Mesh, pixels: int = 360) -> None:
+        gdim = mesh.geometry.dim
+        topology = mesh.topology
         low, high = extent(mesh.comm, mesh.geometry.x[:, :gdim].T)
-        self._comm, self.gdim, self.axes = mesh.comm, gdim, [0, gdim - 1]
+        self._comm = mesh.comm
+        self.gdim = gdim
+        self.axes = [0, gdim - 1]
         counts = {1: [pixels], 2: [pixels, pixels], 3: [pixels // 3, 8, pixels // 3]}[gdim]
         ticks = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts)]
         grid = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, gdim)
@@ -51,7 +60,9 @@ class Canvas:
                 face = faces[near.array, side]
                 signs = [np.sign(np.linalg.det(face - x[:, None])) for x in (grid[pixel], middle)]
                 inside &= signs[0] * signs[1] >= 0
-        self._pixel, self._cell, self._counts = pixel[inside], near.array[inside], counts
+        self._pixel = pixel[inside]
+        self._cell = near.array[inside]
+        self._counts = counts
         self.x = ticks[0]
         self.extent = (low[0], high[0], *((low[-1], high[-1]) if gdim > 1 else (0, 1)))
         self._hits = self._sum(np.ones(len(owned)))
@@ -61,7 +72,7 @@ class Canvas:
         image = self._sum(values)
         return np.divide(image, self._hits, out=np.full_like(image, np.nan), where=self._hits > 0)
 
-    def show(self, axes: Any, image: np.ndarray, **style: Any) -> Any:
+    def show(self, axes: Axes, image: np.ndarray, **style: Any) -> ScalarMappable:
         """Put an image on matplotlib axes. Not collective."""
         x0, x1, y0, y1 = self.extent
         square = self.gdim > 1 and 0.2 < (y1 - y0) / (x1 - x0) < 5
@@ -80,7 +91,7 @@ def save(figure: Figure, path: PathLike) -> None:
         figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)
 
 
-def plot(fields: Mapping[str, Any], path: PathLike | None = None) -> Figure | None:
+def plot(fields: Mapping[str, Drawn], path: PathLike | None = None) -> Figure | None:
     """Draw scalar fields side by side, by their cell averages. Collective.
 
     A field on intervals is a curve, and one in 3D is averaged along y.
@@ -122,7 +133,7 @@ def plot(fields: Mapping[str, Any], path: PathLike | None = None) -> Figure | No
     return figure
 
 
-def _mesh_of(title: str, field: Any) -> Any:
+def _mesh_of(title: str, field: Drawn) -> dolfinx.mesh.Mesh:
     if not isinstance(field, ufl.core.expr.Expr):
         kind = type(field).__name__
         raise TypeError(f"{title!r} must be a scalar Function or UFL expression, not {kind}.")
@@ -139,13 +150,13 @@ def _mesh_of(title: str, field: Any) -> Any:
     return mesh
 
 
-def _averages(mesh: Any, field: Any) -> np.ndarray:
+def _averages(mesh: dolfinx.mesh.Mesh, field: Drawn) -> np.ndarray:
     test = ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 0)))
     forms = dolfinx.fem.form([field * test * ufl.dx, test * ufl.dx])
     return assemble_owned(forms[0]) / assemble_owned(forms[1])
 
 
-def _draw(axes: Any, layers: list[tuple[Canvas, np.ndarray]]) -> None:
+def _draw(axes: Axes, layers: list[tuple[Canvas, np.ndarray]]) -> None:
     if layers[0][0].gdim == 1:
         for index, (canvas, image) in enumerate(layers):
             axes.plot(canvas.x, image[0], "--" if index % 2 else "-")

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dolfinx_whitneygp.circuit.answer import Answer
+from dolfinx_whitneygp.circuit.answer import Answer, quantile
 from dolfinx_whitneygp.circuit.queries import check_rows
-from dolfinx_whitneygp.circuit.simulation import stored_term
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.model.fields import predict_fields
-from dolfinx_whitneygp.model.reduction import Reduction
 from dolfinx_whitneygp.model.runs import FieldSimulation, start_from
+from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective
 
 
@@ -45,53 +45,58 @@ class Comparison:
         outputs: The outputs that both have, a point's by component.
     """
 
-    def __init__(self, model: Reduction, data: Dataset) -> None:
-        self._model, self._data, bands = model, data, model.circuit.bands
+    def __init__(self, model: Trained, data: Dataset) -> None:
+        self._model = model
+        self._data = data
+        equations = model.circuit.engine.equations
         check_names("the dataset", dict.fromkeys(data.parameters), model.circuit.parameters)
-        check_names("the dataset", dict.fromkeys(data.entries), bands.inputs.driven)
-        count = self._count = bands.equations.wiring.scalars
+        check_names("the dataset", dict.fromkeys(data.entries), equations.inputs.entry_names)
+        count = self._count = equations.layout.components
         if count != (1 if data.binding is None else data.binding.scalars):
             raise ValueError("The dataset has another unknown than the model. Use its physics.")
         theirs = [*data.parameters, *data.entries]
-        self._inputs = [*(theirs.index(name) for name in bands.inputs.names[:-1]), -1]
-        order = np.array([list(data.space.ports).index(name) for name in model.space.ports])
+        self._inputs = [*(theirs.index(name) for name in equations.inputs.names[:-1]), -1]
+        order = np.array([list(data.space.ports).index(name) for name in model.fields.space.ports])
         self._ports = (count * order[:, None] + np.arange(count)).ravel()
-        self.outputs = [name for name in bands.labels if name in data.outputs]
-        self._columns = [*range(len(self._ports)), *map(bands.labels.index, self.outputs)]
+        self.outputs = [name for name in equations.labels if name in data.outputs]
+        self._columns = [*range(len(self._ports)), *map(equations.labels.index, self.outputs)]
 
     def given(self, conditions: Conditions) -> Conditions:
         """A solve's inputs as the model takes them."""
         numbers = conditions.numbers[self._inputs]
-        if self._model.solutions is not None:  # its form has the sources
+        if self._model.fields.form is not None:  # its form has the sources
             return Conditions(np.append(numbers[:-1], 0.0), {})
-        return Conditions(numbers, {} if self._model.time_basis else conditions.profiles)
+        return Conditions(numbers, {} if self._model.fields.history else conditions.profiles)
 
     def solves(self) -> Iterator[Rows]:
         """A row for each steady solve."""
         for index, sample in enumerate(self._data.samples):
-            model, given = self._model.of_solve(self._data, index), self.given(sample.conditions)
-            check_rows(self._model.circuit.bands.inputs, given.numbers[None])
-            p = predict_fields(model, given)
+            fields = self._model.fields.of_solve(self._data, index)
+            given = self.given(sample.conditions)
+            check_rows(self._model.circuit.engine.inputs, given.numbers[None])
+            p = predict_fields(self._model.circuit.engine, fields, given)
             true = [[*sample.totals[self._ports], *(sample.outputs[k] for k in self.outputs)]]
-            integrals = self._integrals(model.volumes, sample.u, *p.on_cells())
+            integrals = self._integrals(fields.volumes, sample.u, *p.on_cells())
             yield self._rows(p, np.array(true), p.source, [integrals])
 
     def runs(self) -> Iterator[Rows]:
         """The rows of each run, which starts from its own first field."""
-        data, model = self._data, self._model
+        data = self._data
+        model = self._model
         if data.runs.fields is None:
             return
-        stored_term(model.circuit.bands)
-        assert model.time_basis is not None
+        model.circuit.engine.require_storage()
+        assert model.fields.history is not None
         coefficients, modes = data.runs.fields.factors()
         means = modes if data.form is None else modes @ data.form.averages.T
-        on_cells = data.form is None or model.time_basis.form is None
+        on_cells = data.form is None or model.fields.history.form is None
         for run in data.runs.runs:
             x = np.array([self.given(Conditions(row, {})).numbers for row in run.x])
-            check_rows(model.circuit.bands.inputs, x)
+            check_rows(model.circuit.engine.inputs, x)
             first = coefficients[run.states[0]] @ (means if on_cells else modes)
-            start, times = start_from(model, first, on_cells, x[:1]), np.array(run.times)
-            with collective(model.space.comm):
+            start = start_from(model, first, on_cells, x[:1])
+            times = np.array(run.times)
+            with collective(model.fields.space.comm):
                 r = FieldSimulation(model, times, x, start)
             outputs = np.array(run.outputs)[:, [data.outputs.index(k) for k in self.outputs]]
             true = np.hstack([np.array(run.totals)[:, self._ports], outputs])
@@ -100,7 +105,7 @@ class Comparison:
             steps = enumerate(run.states[1:])
             parts = np.array(
                 [
-                    self._integrals(model.volumes, coefficients[i] @ means, *r.on_cells(k))
+                    self._integrals(model.fields.volumes, coefficients[i] @ means, *r.on_cells(k))
                     for k, i in steps
                 ]
             )
@@ -109,17 +114,19 @@ class Comparison:
             sizes = np.maximum(rows.sizes, np.abs(r.source.reshape(change.shape)))
             yield rows._replace(sizes=np.maximum(sizes, sizes.mean(0)))
 
-    def _rows(self, answer: Answer, true: np.ndarray, source: Any, integrals: Any) -> Rows:
-        estimate, columns = answer.estimate, self._columns
-        flux = estimate.flux[:, : len(self._ports)].reshape(len(true), -1, self._count)
-        values = np.stack([true, estimate.flux[:, columns], *answer.limits(columns)], -1)
-        return Rows(
-            values, flux.sum(1) - source, np.abs(flux).sum(1), estimate.outside, np.array(integrals)
-        )
+    def _rows(
+        self, answer: Answer, true: np.ndarray, source: np.ndarray | float, integrals: ArrayLike
+    ) -> Rows:
+        band = answer.band
+        flux = band.values[:, : len(self._ports)].reshape(len(true), -1, self._count)
+        parts = band.values, *band.limits(quantile(0.95))
+        values = np.stack([true, *(part[:, self._columns] for part in parts)], -1)
+        excess = flux.sum(1) - source
+        return Rows(values, excess, np.abs(flux).sum(1), band.outside > 0, np.array(integrals))
 
     def _integrals(
         self, volumes: np.ndarray, true: np.ndarray, values: np.ndarray, deviations: np.ndarray
-    ) -> Any:
+    ) -> np.ndarray:
         miss = np.abs(values - true)
         parts = np.array([miss**2, true**2, miss <= 1.96 * deviations, np.ones(len(miss))])
         return parts.reshape(4, self._count, len(volumes)) @ volumes

@@ -5,94 +5,59 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.circuit.equations import factor
-from dolfinx_whitneygp.circuit.inputs import Query
+from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.prediction import Prediction
+from dolfinx_whitneygp.circuit.queries import Query, check_rows
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.complex import as_function
-from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
-from dolfinx_whitneygp.model.reduction import Reduction
+from dolfinx_whitneygp.fine.conditions import Conditions, read_conditions
+from dolfinx_whitneygp.fine.fields import FieldLike, Given
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.model.maps.field_map import FieldMap, Solved
 from dolfinx_whitneygp.parallel import collective, on_root, total
 
 
 class FieldPrediction(Prediction):
     """A `Prediction` with fields. Each is built on first use, which is collective."""
 
-    def __init__(self, model: Reduction, query: Query, given: Conditions) -> None:
-        self._model, self._given, self._space = model, given, model.space
-        super().__init__(
-            model.circuit.bands, query, (), model.basis is None or model.basis.superposes
-        )
-        self._point = self.bands.inputs.points(query.x)
+    def __init__(self, engine: Engine, fields: FieldMap, query: Query, given: Conditions) -> None:
+        super().__init__(engine, query, (), fields.superposes)
+        self._fields = fields
+        self._space = fields.space
+        self._solved = Solved(engine, given, query, self.answers)
 
     @cached_property
-    def u(self) -> Any:
+    def u(self) -> dolfinx.fem.Function:
         """The field, a Function on ``space.Q``."""
-        return self._model.on_cells(self._values, "u")
+        return self._fields.function(self._values, "u")
 
     @cached_property
-    def solution(self) -> Any:
+    def solution(self) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
         """With physics: the solution on the form's own space, or a list of them for blocks."""
-        if self._model.solutions is None:
-            raise ValueError("solution needs a model trained with physics. The field is u.")
-        functions = self._model.solutions.form.unknown.functions(self._dofs)
+        functions = self._functions()
         return functions[0] if len(functions) == 1 else functions
 
     @cached_property
-    def u_std(self) -> Any:
+    def u_std(self) -> dolfinx.fem.Function:
         """The field's standard deviation in each cell, a Function on ``space.Q``."""
-        return self._model.on_cells(self.on_cells()[1], "u_std")
+        return self._fields.function(self.on_cells()[1], "u_std")
 
     def on_cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The field and its standard deviation, as this rank's cell values."""
-        inputs, equations = self.bands.inputs, self.bands.equations
-        model, excess = self._model, inputs.excess(self._query.x)
-        unit: Any = equations.unit
-        if model.basis is not None:
-            values = model.basis.deviation(self._point, excess)
-        elif model.solutions is None:  # a model of runs, from data alone
-            assert model.time_basis and self._solution
-            size = equations.state_deviation(self._solution) * self.estimate.factor[0, 0]
-            values, unit = size[0] * model.time_basis.profile, model.spans(self._values)
-        else:
-            assert model.solutions and model.solutions.parts.calibration and self._solution
-            calibration = model.solutions.parts.calibration
-            size = equations.state_deviation(self._solution) * calibration(
-                self._point.coordinates, excess
-            )
-            values = np.maximum(size, calibration.least(excess))[0] * model.solutions.profile
-            unit = model.spans(self._values)
-        # What training never varied is as uncertain in the field as in the fluxes.
-        untrained = self.estimate.untrained[0] / equations.wiring.size * unit
-        return self._values, np.hypot(values, untrained)
+        return self._values, self._fields.deviation(self._solved, self._values)
 
     @cached_property
-    def flux_field(self) -> Any:
+    def flux_field(self) -> dolfinx.fem.Function:
         """A flux on ``space.V`` that balances the source in every cell and has the port totals."""
-        space, model = self._space, self._model
-        if self.bands.equations.wiring.scalars > 1:
+        space = self._space
+        if self._fields.components > 1:
             raise ValueError("A system has no flux_field. Evaluate its law on solution.")
-        if model.basis is None and model.solutions is None:
-            raise ValueError("A model of runs from data alone has no flux_field. Use flux.")
-        s = factor(self.bands.equations.logarithm, self._point)[0, 0]
-        sources = (self._given.numbers[-1] + self._given.profiles.get(SOURCE, 0.0)) * space.volumes
-        form = model.solutions.form if model.solutions else None
-        if form is not None and form.terms:
-            start, sources = form.fluxes(self._dofs, self._query.x[0])
-        elif (regression := model.results.flux_regression) is not None:
-            start = s * regression.mean(self._point)[0] @ model.flux_modes
-        else:
-            start = (
-                s
-                * model.results.info["diffusion"]
-                * space.complex.laplacian.flux(self._values, self._traces())
-            )
-        if form is not None:  # what the quadrature or the process adds is spread evenly
+        start, sources = self._fields.flux(self._solved, self._values)
+        if self._fields.form is not None:  # what the quadrature or the process adds goes evenly
             missing = self.source - total(space.comm, sources.sum())
             sources = sources + missing * space.volumes / space.complex.volume
         flux = space.complex.laplacian.equilibrate(start, sources, np.array([*self.flux.values()]))
@@ -106,7 +71,8 @@ class FieldPrediction(Prediction):
         Args:
             path: Ends in ``.pvd``, ``.xdmf`` (the flux at cell midpoints) or ``.bp``.
         """
-        mesh, path = self._space.mesh, Path(path)
+        mesh = self._space.mesh
+        path = Path(path)
         if path.suffix not in (".pvd", ".xdmf", ".bp"):
             raise ValueError(f"Cannot tell the format of {path}: end it in .pvd, .xdmf or .bp.")
 
@@ -117,7 +83,7 @@ class FieldPrediction(Prediction):
 
         on_root(mesh.comm, check_folder)
 
-        def copy(function: Any, degree: int) -> Any:
+        def copy(function: dolfinx.fem.Function, degree: int) -> dolfinx.fem.Function:
             element = ("DG", degree, function.ufl_shape)
             result = dolfinx.fem.Function(
                 dolfinx.fem.functionspace(mesh, element), name=function.name
@@ -138,14 +104,15 @@ class FieldPrediction(Prediction):
             with dolfinx.io.VTXWriter(mesh.comm, path, fields) as file:
                 file.write(0.0)
 
-    def _written(self) -> Iterator[Any]:
-        solutions = self._model.solutions
-        if solutions is None or not solutions.form.is_system:
+    def _written(self) -> Iterator[dolfinx.fem.Function]:
+        form = self._fields.form
+        if form is None or not form.is_system:
             yield from (self.u, self.u_std)
-            yield from [self.flux_field] if solutions or self._model.basis else []
+            yield from [self.flux_field] if self._fields.has_flux else []
             return
-        form, cells = solutions.form, len(self._space.volumes)
-        functions, fields = form.unknown.functions(self._dofs), form.unknown.fields
+        cells = len(self._space.volumes)
+        functions = self._functions()
+        fields = form.unknown.fields
         deviations = self.u_std.x.array.reshape(-1, len(form.balance.scalars))[:cells]
         for index, (field, columns) in enumerate(zip(fields, form.balance.groups(1))):
             part = field.part(functions)
@@ -153,40 +120,30 @@ class FieldPrediction(Prediction):
             V = dolfinx.fem.functionspace(self._space.mesh, ("DG", 0, field.shape))
             yield from (part, as_function(V, deviations[:, columns].ravel(), f"{part.name}_std"))
 
-    @cached_property
-    def _dofs(self) -> np.ndarray:
-        solutions = self._model.solutions
-        assert solutions is not None
-        if self._model.basis is None:
-            return solutions.solved(self.estimate.state[0], self._query.x)
-        return solutions.regressed(self._point, self._query.x, self._values)
+    def _functions(self) -> list[dolfinx.fem.Function]:
+        dofs = self._fields.dofs(self._solved, self._values)
+        assert self._fields.form is not None
+        return self._fields.form.unknown.functions(dofs)
 
     @cached_property
     def _values(self) -> np.ndarray:
-        if self._model.solutions is None and self._model.time_basis is not None:
-            return self.estimate.state[0] @ self._model.time_basis.vectors
-        if self._model.basis is None:
-            assert self._model.solutions is not None
-            return self._model.solutions.form.averages @ self._dofs
-        level = self.bands.inputs.level(self._query.x)[0]
-        return level + self.estimate.state[0] @ self._model.basis(self._point)
-
-    def _traces(self) -> np.ndarray:
-        """Each port's Dirichlet value or, where it has none, the mean of the cells beside it."""
-        space, names = self._space, self.bands.inputs.names
-        weighted = space.complex.matrices.left(self._values) * space.complex.matrices.areas
-        traces = (
-            total(space.comm, [weighted[dofs].sum() for dofs in space.complex.port_dofs])
-            / space.complex.areas
-        )
-        for i, (name, port) in enumerate(space.ports.items()):
-            if port.kind == "value" and not port.resistance:
-                traces[i] = self._given.numbers[names.index(name)]
-        return traces
+        return self._fields.values(self._solved)
 
 
-def predict_fields(model: Reduction, given: Conditions) -> FieldPrediction:
+def read_inputs(
+    engine: Engine, space: FineSpace, parameters: Given, boundary: Given, source: FieldLike | None
+) -> Conditions:
+    """The user's inputs, checked. Collective."""
+    inputs = engine.inputs
+    given = read_conditions(
+        space, inputs.parameters, parameters, boundary, source, ports=inputs.entry_names
+    )
+    check_rows(inputs, given.numbers[None])
+    return given
+
+
+def predict_fields(engine: Engine, fields: FieldMap, given: Conditions) -> FieldPrediction:
     """The answer to checked inputs, without warnings. Collective."""
-    query = model.query(given)
-    with collective(model.space.comm):
-        return FieldPrediction(model, query, given)
+    query = fields.query(engine, given)
+    with collective(fields.space.comm):
+        return FieldPrediction(engine, fields, query, given)

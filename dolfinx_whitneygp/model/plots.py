@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from scipy.special import ndtr
 
-from dolfinx_whitneygp.circuit.diffusion import Diffusion
-from dolfinx_whitneygp.circuit.inputs import SINK
-from dolfinx_whitneygp.circuit.laws import edge_ends
-from dolfinx_whitneygp.circuit.wiring import Wiring
+from dolfinx_whitneygp.circuit.engine import Engine
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.inputs import INTERIOR
+from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion
+from dolfinx_whitneygp.circuit.terms.laws import edge_ends
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.model.canvas import Canvas, save
 from dolfinx_whitneygp.model.fields import predict_fields
-from dolfinx_whitneygp.model.reduction import Reduction
+from dolfinx_whitneygp.model.maps.field_map import FieldMap
+from dolfinx_whitneygp.model.maps.partitions import PartitionMap
 from dolfinx_whitneygp.parallel import collecting, collective, total
 
 
@@ -33,14 +36,19 @@ class Figures(Protocol):
 
 
 def plot_report(
-    report: Figures, model: Reduction, given: Conditions | None, path: PathLike | None
+    report: Figures,
+    engine: Engine,
+    model: FieldMap,
+    given: Conditions | None,
+    path: PathLike | None,
 ) -> Figure | None:
     """See `Report.plot`. The circuit is drawn at the inputs ``given``, if there are any."""
-    space, figure = model.space, None
+    space = model.space
+    figure = None
     if given is not None:
         canvas = Canvas(space.mesh)
-        field = canvas.paint(predict_fields(model, given).on_cells()[0])
-        places = _places(model, given, canvas)
+        field = canvas.paint(predict_fields(engine, model, given).on_cells()[0])
+        places = _places(engine, model, given, canvas)
     with collecting(space.comm), collective(space.comm):
         if space.comm.rank == 0:
             figure = Figure(figsize=(11, 8.5), layout="constrained")
@@ -54,16 +62,20 @@ def plot_report(
             else:
                 figure.colorbar(canvas.show(graph, field, cmap="Oranges"), label="u")
                 graph.set_facecolor("0.85")
-                _draw_circuit(model.circuit.bands.equations.wiring, graph, places)
+                _draw_circuit(engine.equations, graph, places)
             if path is not None:
                 save(figure, path)
     return figure
 
 
-def _places(model: Reduction, given: Conditions, canvas: Canvas) -> np.ndarray:
+def _places(engine: Engine, model: FieldMap, given: Conditions, canvas: Canvas) -> np.ndarray:
     """Where the partitions and then the ports are drawn."""
     space = model.space
-    W = np.ones((1, len(space.volumes))) if model.basis is None else model.partitions(given)
+    W = (
+        model.partitions(engine, given)
+        if isinstance(model, PartitionMap)
+        else np.ones((1, len(space.volumes)))
+    )
     # A partition is drawn where it most exceeds its own mean, and a port at its centre.
     means = total(space.comm, W @ space.volumes) / space.complex.volume
     mass = np.maximum(W - means[:, None], 1e-9) ** 4 * space.volumes
@@ -89,7 +101,7 @@ def _places(model: Reduction, given: Conditions, canvas: Canvas) -> np.ndarray:
     return places
 
 
-def _draw_steps(report: Figures, axes: Any) -> None:
+def _draw_steps(report: Figures, axes: Axes) -> None:
     steps = np.arange(len(report.true))
     for i, port in enumerate(report.flux_error):
         limits = report.intervals[:, i].reshape(len(steps), -1, 2)
@@ -102,15 +114,15 @@ def _draw_steps(report: Figures, axes: Any) -> None:
     axes.legend()
 
 
-def _draw_fluxes(report: Figures, errors: Any, bands: Any) -> None:
+def _draw_fluxes(report: Figures, errors: Axes, bands: Axes) -> None:
     miss = np.abs(report.predicted - report.true)
     half = np.diff(report.intervals)[..., 0] / 2
-    levels = np.linspace(0, 1, 101)
+    probabilities = np.linspace(0, 1, 101)
     for i, port in enumerate(report.flux_error):
         if (shown := (miss[:, i] > 0) & (half[:, i] > 0)).any():
             errors.loglog(half[:, i][shown], miss[:, i][shown], ".", label=port)
             needed = 2 * ndtr(1.96 * miss[:, i][shown] / half[:, i][shown]) - 1
-            bands.plot(levels, (needed[:, None] <= levels).mean(0), label=port)
+            bands.plot(probabilities, (needed[:, None] <= probabilities).mean(0), label=port)
     ends = errors.get_xlim()
     errors.plot(ends, ends, "k", lw=0.8, label="edge of the band")
     errors.set(title="Flux errors", xlabel="half-width of the 95% band", ylabel="error")
@@ -120,16 +132,18 @@ def _draw_fluxes(report: Figures, errors: Any, bands: Any) -> None:
     bands.set(title="Coverage", xlabel="level of the band", ylabel="share of fluxes within it")
 
 
-def _draw_circuit(wiring: Wiring, axes: Any, places: np.ndarray) -> None:
-    ports = [name for name in wiring.inputs.ports if name != SINK]
-    n, is_open = len(places) - len(ports), wiring.open[wiring.open < len(ports)]
-    terminals = places[np.append(np.arange(n), n + is_open)]
-    if not isinstance(wiring.known, Diffusion):  # the form's modes have no place
+def _draw_circuit(equations: Equations, axes: Axes, places: np.ndarray) -> None:
+    layout = equations.layout
+    ports = [name for name in equations.inputs.ports if name != INTERIOR]
+    n = len(places) - len(ports)
+    terminals = places[np.append(np.arange(n), n + layout.free[layout.free < len(ports)])]
+    diffusion = equations.term(Diffusion)
+    if diffusion is None:  # the form's modes have no place
         for place, label in zip(places[n:], ports):
             axes.annotate(label, place, ha="center", va="center", bbox={"fc": "white"})
-        axes.set_title(f"The worst sample, from {wiring.partitions} modes", pad=14)
+        axes.set_title(f"The worst sample, from {layout.states} modes", pad=14)
         return
-    laplacian = wiring.known.mean[: len(terminals), : len(terminals)]
+    laplacian = diffusion.mean[: len(terminals), : len(terminals)]
     tails, heads = edge_ends(n, len(laplacian))
     strength = np.abs(laplacian[tails, heads])
     for tail, head, width in zip(tails, heads, np.sqrt(strength / strength.max())):

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset
 from dolfinx_whitneygp.model.comparisons import Comparison, Rows
-from dolfinx_whitneygp.model.reduction import Reduction
+from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import total
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Report:
@@ -35,15 +38,18 @@ class Report:
         intervals: Their 95% intervals, on one more axis.
     """
 
-    def __init__(self, model: Reduction, data: Dataset) -> None:
-        space, self._model, self._data = model.space, model, data
+    def __init__(self, model: Trained, data: Dataset) -> None:
+        space = model.fields.space
+        self._model = model
+        self._data = data
         if not isinstance(data, Dataset) or len(data) == 0:
             raise ValueError("validate needs a Dataset with at least one solve.")
-        model.check_meshes(data)
-        comparison, count = Comparison(model, data), model.circuit.bands.equations.wiring.scalars
+        model.fields.check_meshes(data)
+        comparison = Comparison(model, data)
+        count = model.circuit.engine.layout.components
         rows = Rows(*map(np.concatenate, zip(*comparison.solves(), *comparison.runs())))
         self._given = [comparison.given(sample.conditions) for sample in data.samples]
-        form = model.solutions.form if model.solutions else None
+        form = model.fields.form
         groups = [np.arange(1)] if form is None else form.balance.groups(1)
         self.outside = int(rows.outside.sum())
 
@@ -52,17 +58,20 @@ class Report:
             np.column_stack([a[:, g].sum(1) for g in groups]) for a in (squared, norms)
         )
         errors = np.sqrt(_ratio(squared, np.where(norms > 0, norms, norms.mean(0))))
-        self.field_errors, self.field_error = errors.max(1), float(errors.mean(0).max())
+        self.field_errors = errors.max(1)
+        self.field_error = float(errors.mean(0).max())
         self.field_coverage = float(np.mean(covered / volumes))
 
         fluxes, outputs = np.split(rows.values, [len(space.ports) * count], axis=1)
         fluxes = fluxes.reshape(len(fluxes), -1, count, 4)
         table = fluxes if count > 1 else fluxes[:, :, 0]
-        self.true, self.predicted, self.intervals = table[..., 0], table[..., 1], table[..., 2:]
+        self.true = table[..., 0]
+        self.predicted = table[..., 1]
+        self.intervals = table[..., 2:]
         logarithmic = model.results.info["flux_scale"] == "log"
         # Where a system's loads cancel, its ports' forces are round-off.
-        wiring = model.circuit.bands.equations.wiring
-        least = 1e-6 * (count > 1) * wiring.sizes[: wiring.width].reshape(-1, count).max(0)
+        layout = model.circuit.engine.layout
+        least = 1e-6 * (count > 1) * layout.sizes[layout.ports].reshape(-1, count).max(0)
         figures = np.array([_figures(fluxes[:, :, g], logarithmic, least[g].max()) for g in groups])
         worst = figures[:, 0].max(0), figures[:, 1].min(0), figures[:, 2].max(0)
         self.flux_error, self.coverage, self.width = (
@@ -110,7 +119,7 @@ class Report:
 
     __repr__ = __str__
 
-    def plot(self, path: PathLike | None = None) -> Any:
+    def plot(self, path: PathLike | None = None) -> Figure | None:
         """Draw errors, bands and the circuit over the mesh, at the worst sample. Collective.
 
         Of runs, the last panel has the fluxes step by step.
@@ -123,17 +132,19 @@ class Report:
         """
         from dolfinx_whitneygp.model.plots import plot_report
 
+        engine = self._model.circuit.engine
         if len(self._given) < len(self.true):
-            return plot_report(self, self._model, None, path)
+            return plot_report(self, engine, self._model.fields, None, path)
         worst = int(np.argmax(self.field_errors))
-        with self._model.of_solve(self._data, worst).meshed() as model:
-            return plot_report(self, model, self._given[worst], path)
+        with self._model.fields.of_solve(self._data, worst).meshed() as fields:
+            return plot_report(self, engine, fields, self._given[worst], path)
 
 
 def _figures(table: np.ndarray, logarithmic: bool, least: float = 0.0) -> np.ndarray:
     """The error, coverage and width of each port, from ``(samples, ports, components, 4)``."""
     true, predicted, low, high = np.moveaxis(table, -1, 0)
-    errors, size = np.abs(predicted - true).sum(2), np.abs(predicted).sum((1, 2))[:, None]
+    errors = np.abs(predicted - true).sum(2)
+    size = np.abs(predicted).sum((1, 2))[:, None]
     slack = 1e-12 * size[..., None]  # a prescribed flux has a band of no width
     scale = np.where((size > 0) & logarithmic, size, 1.0)
     means = np.maximum(np.abs(true).sum(2).mean(0), least)

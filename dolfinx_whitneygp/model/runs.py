@@ -4,34 +4,36 @@ from __future__ import annotations
 
 import numbers
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
+import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.circuit.simulation import (
-    Simulation,
-    Start,
-    read_start,
-    start_at,
-    stored_term,
-)
+from dolfinx_whitneygp.circuit.simulation import Simulation, Start, read_start, start_at
 from dolfinx_whitneygp.fine import fields
+from dolfinx_whitneygp.fine.fields import FieldLike
 from dolfinx_whitneygp.fine.physics.binding import values_of
-from dolfinx_whitneygp.model.reduction import Reduction
+from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective
 
+#: What a run starts from: a value for each component, ``"steady"``, an earlier run, or a field.
+Initial: TypeAlias = "FieldLike | Sequence[FieldLike] | str | Simulation"
 
-def read_initial(model: Reduction, initial: Any, x: np.ndarray) -> Start:
+
+def read_initial(model: Trained, initial: Initial | None, x: np.ndarray) -> Start:
     """The start of a run from anything that `Surrogate.simulate` takes. Collective."""
-    bands, basis, space = model.circuit.bands, model.time_basis, model.space
+    engine = model.circuit.engine
+    basis = model.fields.history
+    space = model.fields.space
     assert basis is not None
-    scalars = bands.equations.wiring.scalars
-    levels = (
+    scalars = engine.layout.components
+    is_vector = (
         scalars > 1 and isinstance(initial, list | tuple) and all(map(fields.is_number, initial))
     )
-    if levels or isinstance(initial, str | numbers.Real | Simulation) or initial is None:
+    if is_vector or isinstance(initial, str | numbers.Real | Simulation) or initial is None:
         with collective(space.comm):
-            return read_start(bands, initial, x)
+            return read_start(engine, initial, x)
     if fields.is_number(initial):
         return read_initial(model, fields.number("initial", initial), x)
     element = getattr(initial, "ufl_element", lambda: None)()
@@ -45,38 +47,43 @@ def read_initial(model: Reduction, initial: Any, x: np.ndarray) -> Start:
     return start_from(model, values_of(basis.form, initial, None), False, x)
 
 
-def start_from(model: Reduction, values: np.ndarray, on_cells: bool, x: np.ndarray) -> Start:
+def start_from(model: Trained, values: np.ndarray, on_cells: bool, x: np.ndarray) -> Start:
     """The start from a field. Collective."""
-    bands, basis = model.circuit.bands, model.time_basis
-    assert basis is not None
-    mix, missed = basis.project(values, on_cells)
-    with collective(model.space.comm):
-        return start_at(bands, stored_term(bands).from_mix(bands.equations, mix, missed, x), x)
+    engine = model.circuit.engine
+    assert model.fields.history is not None
+    history, missed = model.fields.history.project(values, on_cells)
+    with collective(model.fields.space.comm):
+        return start_at(engine, engine.projected_start(history, missed), x)
 
 
 class FieldSimulation(Simulation):
     """A `Simulation` with fields. Each is built when it is asked for, which is collective."""
 
-    def __init__(self, model: Reduction, times: np.ndarray, x: np.ndarray, start: Start) -> None:
-        super().__init__(model.circuit.bands, times, x, start)
-        assert model.time_basis is not None
-        self._model, self._basis = model, model.time_basis
+    def __init__(self, model: Trained, times: np.ndarray, x: np.ndarray, start: Start) -> None:
+        super().__init__(model.circuit.engine, times, x, start)
+        assert model.fields.history is not None
+        self._fields = model.fields
+        self._basis = model.fields.history
 
-    def field(self, step: int) -> Any:
+    def field(self, step: int) -> dolfinx.fem.Function:
         """The field at the end of a step, a Function on ``space.Q``. The last step is -1."""
-        return self._model.on_cells(self._basis.cells(self._values(step)), "u")
+        return self._fields.function(self._basis.cells(self._values(step)), "u")
 
-    def field_std(self, step: int) -> Any:
+    def field_std(self, step: int) -> dolfinx.fem.Function:
         """Its standard deviation in each cell."""
-        return self._model.on_cells(self.on_cells(step)[1], "u_std")
+        return self._fields.function(self.on_cells(step)[1], "u_std")
 
     def on_cells(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Those two as this rank's cell values."""
         values = self._basis.cells(self._values(step))
-        own = self.path.field_deviation[step] * self._basis.profile
-        return values, np.hypot(own, self.doubt[step] * self._model.spans(values))
+        layout = self.engine.layout
+        own = self.steps.field_deviation[step] * self._basis.profile
+        # What leaving the training range added to the fluxes is as large a share of the field.
+        widening = self.steps.carried.widening[step] / layout.units
+        share = widening[layout.boundary].max() / layout.size
+        return values, np.hypot(own, share * self._fields.spans(values))
 
-    def solution(self, step: int) -> Any:
+    def solution(self, step: int) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
         """With the form's circuit: the solution on the form's own space."""
         if self._basis.form is None:
             raise ValueError("solution needs a model whose circuit is the form's. Use field.")
@@ -89,5 +96,4 @@ class FieldSimulation(Simulation):
         return step
 
     def _values(self, step: int) -> np.ndarray:
-        state = self.path.states[[self._index(step)]]
-        return stored_term(self.bands).mix(self.bands.equations, state)[0] @ self._basis.vectors
+        return self.steps.carried.history[self._index(step)] @ self._basis.vectors

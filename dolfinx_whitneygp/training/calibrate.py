@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -11,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from dolfinx_whitneygp.circuit.inputs import Inputs
 from dolfinx_whitneygp.gp.calibration import Calibration, Imbalance
+from dolfinx_whitneygp.gp.kernels import Hyperparameters
 
 #: The mean size of a standard normal number.
 MEAN_SIZE = np.sqrt(2 / np.pi)
@@ -25,7 +25,7 @@ _TINY = 1e-300
 def calibrate(
     inputs: Inputs,
     coordinates: np.ndarray,
-    kernels: Sequence[Any],
+    kernels: Sequence[Hyperparameters | None],
     errors: np.ndarray,
     deviations: np.ndarray,
     untuned: np.ndarray,
@@ -46,11 +46,13 @@ def calibrate(
     growth = np.full(len(inputs.low), _LINEAR_GROWTH)
     growth[inputs.sources[:seen]] = GROWTH
     usable = np.isfinite(errors).all(1) & np.isfinite(untuned).all(1)
-    coordinates, errors = coordinates[usable, :seen], errors[usable]
+    coordinates = coordinates[usable, :seen]
+    errors = errors[usable]
     deviations, untuned = (np.maximum(d[usable], _TINY) for d in (deviations, untuned))
     typical = np.sqrt(np.sum(errors**2, axis=0) / max(len(errors), 1))
     if len(errors) < 2:
-        coordinates, scores = np.zeros((2, seen)), np.ones((2, errors.shape[1]))
+        coordinates = np.zeros((2, seen))
+        scores = np.ones((2, errors.shape[1]))
     else:
         # Held-out errors are heavy-tailed: their mean size scatters less than their mean square.
         scores = np.minimum(np.abs(errors) / deviations, 1e6) / MEAN_SIZE
@@ -76,14 +78,14 @@ def measure_imbalance(balanced: np.ndarray, shifts: np.ndarray) -> Imbalance:
     sizes = np.abs(balanced).sum(1, keepdims=True)
     largest = max(sizes.max(), np.abs(shifts).max())
 
-    def loss(knee: float) -> float:
-        scale = np.hypot(sizes, knee)
+    def loss(floor: float) -> float:
+        scale = np.hypot(sizes, floor)
         return float(np.log(np.mean((shifts / scale) ** 2) + _TINY) / 2 + np.log(scale).mean())
 
-    knee = min(np.geomspace(max(sizes.min(), 1e-14 * largest), 10 * largest, 30), key=loss)
-    shares = np.abs(shifts) / np.hypot(sizes, knee)
+    floor = min(np.geomspace(max(sizes.min(), 1e-14 * largest), 10 * largest, 30), key=loss)
+    shares = np.abs(shifts) / np.hypot(sizes, floor)
     shares = np.maximum(np.sqrt(np.mean(shares**2, axis=0)), np.quantile(shares, 0.95, axis=0) / 2)
-    return Imbalance(_few(len(sizes)) * shares, float(knee))
+    return Imbalance(_few(len(sizes)) * shares, float(floor))
 
 
 def _few(count: int) -> float:

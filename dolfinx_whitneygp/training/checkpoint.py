@@ -6,6 +6,8 @@ import os
 import time
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_whitneygp.files import container
@@ -17,12 +19,14 @@ INTERVAL = 10.0  # seconds between saves within a stage
 class Checkpoint:
     """Stage results by name, kept in a file if there is a path. All calls are collective."""
 
-    def __init__(self, comm: Any, path: container.PathLike | None) -> None:
-        self._comm, self._path, self._saved = comm, path, time.monotonic()
-        self._tree: dict[str, Any] = {}
+    def __init__(self, comm: MPI.Intracomm, path: container.PathLike | None) -> None:
+        self._comm = comm
+        self._path = path
+        self._saved = time.monotonic()
+        self._tree: dict[str, object] = {}
         self.stages: dict[str, Any] = {}
 
-    def resume(self, options: dict[str, Any], summary: np.ndarray) -> None:
+    def resume(self, options: dict[str, object], summary: np.ndarray) -> None:
         """Take up the file's stages, after a check that it is of these options and data."""
         self._tree = {"options": options, "summary": summary, "stages": self.stages}
         if (path := self._path) is None:
@@ -44,7 +48,7 @@ class Checkpoint:
                     "Delete it to start afresh, or give another path."
                 )
 
-    def store(self, name: str, value: Any) -> None:
+    def store(self, name: str, value: object) -> None:
         """Record a stage's result."""
         self.stages[name] = value
         if self._path is not None:

@@ -39,10 +39,11 @@ def _propagate(
         # Each point's f without its own label, and what that label does to it.
         variance = 1 / (1 / posterior.diagonal() - precisions)
         mean = variance * (posterior @ shifts / posterior.diagonal() - shifts)
-        spread = np.sqrt(variance + noise**2)
-        z = sides * mean / spread
+        deviation = np.sqrt(variance + noise**2)
+        z = sides * mean / deviation
         ratio = np.exp(stats.norm.logpdf(z) - stats.norm.logcdf(z))
-        slope, curvature = sides * ratio / spread, ratio * (z + ratio) / spread**2
+        slope = sides * ratio / deviation
+        curvature = ratio * (z + ratio) / deviation**2
         left = 1 - variance * curvature
         precisions += _DAMPING * (curvature / left - precisions)
         shifts += _DAMPING * ((slope + mean * curvature) / left - shifts)

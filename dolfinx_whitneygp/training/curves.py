@@ -21,7 +21,8 @@ def find_curve(t: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
 
     In most of the square, ``|f|`` is at least the distance from the curve.
     """
-    best, limit = None, _CLOSE
+    best = None
+    limit = _CLOSE
     for degree in (2, 3, 4):
         powers = np.array([(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)])
         if len(t) < len(powers) - 1 + _SPARE:
@@ -36,15 +37,18 @@ def find_curve(t: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
         if (size := _size(np.array(misses))) + 1e-6 < limit:
             weights = _fit(points, powers)
             gain = _gain(points, monomials(_GRID, powers) @ weights)
-            best, limit = (powers, gain * weights, gain * float(np.abs(misses).max())), size / 2
+            best = (powers, gain * weights, gain * float(np.abs(misses).max()))
+            limit = size / 2
     return best
 
 
 def _fit(t: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """Taubin's fit: the least mean of f^2 at a mean of |grad f|^2 of 1. The constant is first."""
-    table, steps = monomials(t, powers[1:]), np.eye(t.shape[1], dtype=int)
+    table = monomials(t, powers[1:])
+    steps = np.eye(t.shape[1], dtype=int)
     slopes = np.vstack([powers[1:] @ s * monomials(t, (powers[1:] - s).clip(0)) for s in steps])
-    mean, metric = table.mean(0), slopes.T @ slopes / len(t)
+    mean = table.mean(0)
+    metric = slopes.T @ slopes / len(t)
     metric += 1e-12 * np.eye(len(metric))
     weights = scipy.linalg.eigh((table - mean).T @ (table - mean), metric)[1][:, 0]
     return np.append(-mean @ weights, weights)
@@ -74,8 +78,8 @@ def _is_regular(points: np.ndarray, degree: int) -> bool:
     """Whether the points lie on the lines of a grid or a lattice, which are a curve too."""
     powers = np.arange(degree + 1)[:, None]
     for column in points.T[:, :, None]:
-        levels = _size(monomials(column, powers) @ _fit(column, powers)) < 3 * _CLOSE
-        if levels or np.unique(column.round(9), return_counts=True)[1].max() > len(points) / 4:
+        on_lines = _size(monomials(column, powers) @ _fit(column, powers)) < 3 * _CLOSE
+        if on_lines or np.unique(column.round(9), return_counts=True)[1].max() > len(points) / 4:
             return True
     steps = [np.diff(np.unique(column.round(9))) for column in points.T]
     if all(

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import numpy as np
 import torch
 
-from dolfinx_whitneygp.circuit.diffusion import apply
-from dolfinx_whitneygp.circuit.laws import BoundaryLaw, EdgeInputs, EdgeLaw, Site, schur_matrix
-from dolfinx_whitneygp.circuit.newton import solve
+from dolfinx_whitneygp.circuit.terms.laws import EdgeInputs, EdgeLaw, InputLaw
 from dolfinx_whitneygp.gp.kernels import EdgeKernel, Kernel
-from dolfinx_whitneygp.gp.likelihood import Likelihood, Matrix, condition
+from dolfinx_whitneygp.gp.likelihood import Likelihood, Matrix, SomeKernel, condition
+from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.options import Options
@@ -21,9 +21,6 @@ _TUNING_ROWS = 640
 _TUNING_ENTRIES = 2**20
 #: What the states are divided by, in turn, until the law leaves a circuit that can be solved.
 STRETCHES = (1.0, 1e3, 1e8)
-HEALTHY = 0.05  # least eigenvalue of the Newton matrix relative to diffusion
-_PROBES = 8  # solves on which a law is tried
-_PROBE_STEPS = 8
 
 
 def edge_inputs(
@@ -48,8 +45,25 @@ def edge_inputs(
     values = [inputs.names.index(name) for name, kind in inputs.ports.items() if kind == "value"]
     hidden = values if linear and stretch == 1 else []
     conditioning = [i for i, source in enumerate(inputs.sources) if source not in hidden]
-    unit, embedded = stretch * samples.unit, options.kernel == "shared"
+    unit = stretch * samples.unit
+    embedded = options.kernel == "shared"
     return EdgeInputs(options.inputs, partitions, terminals, unit, conditioning, embedded)
+
+
+def schur_matrix(
+    kernel: EdgeKernel,
+    inputs: np.ndarray,
+    rows: np.ndarray,
+    theta: np.ndarray | None = None,
+    xp: ModuleType = np,
+) -> np.ndarray:
+    """``A K A^T`` over all samples, sample by sample, for the constraint ``rows`` A."""
+    step = max(1, 2**23 // (len(inputs) * kernel.edges ** (1 + (kernel.structure == "shared"))))
+    blocks = [
+        kernel.project(kernel(inputs[i : i + step, None], inputs[None], theta, xp), rows, xp)
+        for i in range(0, len(inputs), step)
+    ]
+    return xp.concatenate(blocks).swapaxes(1, 2).reshape(2 * (len(inputs) * len(rows),))
 
 
 class Inner:
@@ -57,39 +71,43 @@ class Inner:
 
     Args:
         edges: The inputs of a law by edge; None for the law that all edges share.
-        site: The solves' inputs.
+        points: The solves' inputs.
         potentials: Their states and port values.
         targets: The terminal currents that diffusion leaves unexplained.
         sizes: The size of each terminal's current.
-        partitions: Number of partitions.
+        embedding: The geometric embeddings of their edges, if the law uses them.
     """
 
     def __init__(
         self,
         edges: EdgeInputs | None,
-        site: Site,
+        points: Points,
         potentials: np.ndarray,
         targets: np.ndarray,
         sizes: np.ndarray | float,
-        partitions: int,
+        embedding: np.ndarray | None = None,
     ) -> None:
-        self.site, self.potentials, self.weighted = site, potentials, targets / sizes
-        self._edges, self._targets, self._partitions = edges, targets, partitions
+        self.points = points
+        self.potentials = potentials
+        self.weighted = targets / sizes
+        self._edges = edges
+        self._targets = targets
         self._sizes = sizes
+        self._embedding = embedding
         if edges is not None:
-            self._x, self._states = edges(site, potentials)
+            self._x, self._states = edges(points, potentials, embedding)
             self._values = targets @ np.linalg.pinv(edges.to_terminals).T
 
-    def split(self, weak: list[int]) -> list[Inner]:
+    def split(self, weak: list[int], partitions: int) -> list[Inner]:
         """Problems whose laws add up to this one's: one for each weak port, after one for the rest.
 
         A weak port's current returns through the other ports, so each part conserves on its own.
         """
         unit = np.eye(self._targets.shape[1])
-        returns = self._sizes**2 * (1 - unit[[*range(self._partitions), *weak]].sum(0))
+        returns = self._sizes**2 * (1 - unit[[*range(partitions), *weak]].sum(0))
         parts = [np.outer(self._targets[:, i], unit[i] - returns / returns.sum()) for i in weak]
         return [
-            Inner(self._edges, self.site, self.potentials, targets, self._sizes, self._partitions)
+            Inner(self._edges, self.points, self.potentials, targets, self._sizes, self._embedding)
             for targets in (self._targets - sum(parts), *parts)
         ]
 
@@ -97,38 +115,44 @@ class Inner:
         """A kernel by edge, at its starting values."""
         return EdgeKernel(structure, self._x.shape[1], self._states, self._x.shape[2], np.zeros(0))
 
-    def likelihood(self, kernel: Kernel | EdgeKernel) -> Likelihood:
+    def likelihood(self, kernel: SomeKernel) -> Likelihood[SomeKernel]:
         """The likelihood of the hyperparameters, on a subset of bounded size."""
         if isinstance(kernel, Kernel):
-            return regress.likelihood(kernel, self.site.points, self.weighted)
+            return cast(
+                "Likelihood[SomeKernel]", regress.likelihood(kernel, self.points, self.weighted)
+            )
         pairs = kernel.edges ** (1 + (kernel.structure == "shared"))
         most = min(_TUNING_ROWS // self._values.shape[1], int(np.sqrt(_TUNING_ENTRIES / pairs)))
-        rows = regress.spread_out(len(self._x), max(most, 4))
+        rows = regress.subsample(len(self._x), max(most, 4))
         values = self._values[rows].reshape(-1, 1)
         return Likelihood(kernel, self._matrix(kernel, self._x[rows]), values[:, :0], values)
 
-    def solve(self, solver: SchurSolver, kernel: Kernel | EdgeKernel) -> BoundaryLaw | EdgeLaw:
+    def solve(self, solver: SchurSolver, kernel: Kernel | EdgeKernel) -> InputLaw | EdgeLaw:
         """The law of least norm that carries the currents."""
         if isinstance(kernel, Kernel):
-            regression = regress.regress(solver, kernel, self.site.points, self._targets)
-            return BoundaryLaw([regression], self._partitions)
+            regression = regress.regress(solver, kernel, self.points, self._targets)
+            return InputLaw([regression])
         assert self._edges is not None
         values = self._values.reshape(-1, 1)
         posterior = condition(solver, kernel, self._matrix(kernel, self._x), values[:, :0], values)
         return EdgeLaw(kernel, self._edges, self._x, posterior)
 
-    def left_out(self, law: BoundaryLaw | EdgeLaw, targets: torch.Tensor) -> torch.Tensor:
+    def left_out(self, law: InputLaw | EdgeLaw, targets: torch.Tensor) -> torch.Tensor:
         """What the law of the other solves leaves of each solve's ``targets``.
 
         That is ``[S^-1]_ii^-1 alpha_i``, with the multipliers ``alpha = S^-1 y`` of the Schur
         solve. Its derivative by the targets goes through that solve, with the kernel held fixed.
         """
-        count, change = len(targets), targets - targets.detach()
-        if isinstance(law, BoundaryLaw):
-            posterior, to_terminals = law.regressions[0].posterior, np.eye(targets.shape[1])
+        count = len(targets)
+        change = targets - targets.detach()
+        if isinstance(law, InputLaw):
+            posterior = law.regressions[0].posterior
+            to_terminals = np.eye(targets.shape[1])
         else:
-            posterior, to_terminals = law.posterior, law.inputs.to_terminals
-        whitener, alpha = torch.from_numpy(posterior.whitener), torch.from_numpy(posterior.alpha)
+            posterior = law.posterior
+            to_terminals = law.inputs.to_terminals
+        whitener = torch.from_numpy(posterior.whitener)
+        alpha = torch.from_numpy(posterior.alpha)
         change = (change @ torch.from_numpy(np.linalg.pinv(to_terminals).T)).reshape(alpha.shape)
         alpha = (alpha + whitener.T @ (whitener @ change)).unflatten(0, (count, -1))
         columns = whitener.T.unflatten(0, (count, -1))
@@ -137,42 +161,12 @@ class Inner:
         inverses = torch.linalg.pinv(blocks, atol=1e-14 * blocks.max().item(), hermitian=True)
         return (inverses @ alpha).reshape(count, -1) @ torch.from_numpy(to_terminals.T)
 
-    def well_posed(self, law: EdgeLaw, laplacian: np.ndarray, unit: float) -> bool:
-        """Whether a few Newton steps lead from pure diffusion to the solves' own, stable states.
-
-        The states of all solves lie on a surface with one dimension for each input. The data do
-        not give the law's slope across it, and the slope that the kernel makes up can outweigh the
-        diffusion. The circuit then has several solutions, or none.
-        """
-        rows, n = regress.spread_out(len(self._x), _PROBES), self._partitions
-        embedding = self.site.embedding
-        site = Site(self.site.points.take(rows), None if embedding is None else embedding[rows])
-        diffusion = laplacian[rows % len(laplacian), :n, :n]
-        units, h = np.eye(n, self.potentials.shape[1]), 1e-30 * unit
-
-        def linearise(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            at = self.potentials[rows] + change @ units
-            moved = np.stack([law.currents(site, at + 1j * h * e)[:, :n] for e in units], axis=-1)
-            return apply(diffusion, change) + moved[..., 0].real, diffusion + moved.imag / h
-
-        load, slopes = linearise(np.zeros((len(rows), n)))
-        if np.linalg.eigvals(np.linalg.solve(diffusion, slopes)).real.min() < HEALTHY:
-            return False
-        change = solve(diffusion, load)
-        with np.errstate(all="ignore"):
-            for _ in range(_PROBE_STEPS):
-                currents, slopes = linearise(change)
-                change = change - solve(slopes, currents - load)
-                if np.abs(change).max() < 1e-3 * unit:
-                    return True
-        return False
-
     def _matrix(self, kernel: EdgeKernel, x: np.ndarray) -> Matrix:
         assert self._edges is not None
         arrays = x, self._edges.constraints
 
-        def matrix(theta: Any, xp: Any) -> Any:
-            inputs, rows = map(torch.from_numpy, arrays) if xp is torch else arrays
+        def matrix(theta: np.ndarray | None, xp: ModuleType) -> np.ndarray:
+            inputs, rows = map(xp.asarray, arrays)
             return schur_matrix(kernel, inputs, rows, theta, xp)
 
         return matrix

@@ -16,13 +16,13 @@ def log_factors(samples: Samples, forced: bool) -> dict[str, np.ndarray]:
     over the distance from equilibrium (a conductance), or the flux with a floor under it.
     """
     size = np.linalg.norm(samples.flux, axis=1)
-    drive = np.linalg.norm(samples.points.features[:, : samples.inputs.differences], axis=1)
+    load = np.linalg.norm(samples.points.features[:, : samples.inputs.differences], axis=1)
     at_rest = size <= 1e-6 * np.partition(size, 1)[1]
     distances = {}
-    if drive.any() and np.all(drive[at_rest] < 1e-9):
-        distances["conductance"] = drive
+    if load.any() and np.all(load[at_rest] < 1e-9):
+        distances["conductance"] = load
     if (shifted := _equilibrium(samples, at_rest)) is not None:
-        if not np.allclose(shifted / shifted.max(), drive / (drive.max() or 1.0), atol=1e-6):
+        if not np.allclose(shifted / shifted.max(), load / (load.max() or 1.0), atol=1e-6):
             distances["shifted"] = shifted
     factors = {}
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -54,7 +54,8 @@ def _equilibrium(samples: Samples, at_rest: np.ndarray) -> np.ndarray | None:
     coordinates = samples.points.coordinates
     if coordinates.shape[1] == 0 or np.linalg.matrix_rank(coordinates - coordinates[0], 1e-9) != 1:
         return None
-    t, current = coordinates[:, 0], _dominant(samples.flux)
+    t = coordinates[:, 0]
+    current = _dominant(samples.flux)
     if at_rest.any():
         return np.abs(t - t[at_rest][0])
     order = np.argsort(t)

@@ -9,15 +9,15 @@ from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.bilevel import train_bilevel
 from dolfinx_whitneygp.training.coarsen import coarsen
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.regress import spread_out
+from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.responses import Regressed
 from dolfinx_whitneygp.training.samples import Samples
 from dolfinx_whitneygp.training.warm_up import FLOOR, NetworkFit, warm_up
 
 _FEWEST = 10  # solves
-_SPANNED = 3e-4  # novelty at twice the solves, extrapolated from that at half of them
+_SPANNED = 3e-4  # projection error at twice the solves, extrapolated from that at half of them
 _SMOOTH = 0.8  # correlation of neighbouring cells, which noise on cells or on nodes stays under
-_SPREAD = 0.1  # share of the domain that noise fills, at least; Gaussian noise has 1/3
+_FILLED = 0.1  # share of the domain that noise fills, at least; Gaussian noise has 1/3
 
 
 def with_network(
@@ -49,26 +49,35 @@ def is_promising(samples: Samples, regressed: Regressed, rival: float = np.inf) 
     If twice as many solves would span a new one, the problem is smooth and wants those instead.
     """
     error = float(regressed.errors.mean())
-    if len(samples.x) < _FEWEST or regressed.novelty < FLOOR or min(error, rival) < 2 * FLOOR:
+    if (
+        len(samples.x) < _FEWEST
+        or regressed.projection_error < FLOOR
+        or min(error, rival) < 2 * FLOOR
+    ):
         return False
-    snapshots, half = regressed.snapshots, spread_out(len(samples.x), len(samples.x) // 2)
-    mix = np.linalg.lstsq(snapshots[half].T, snapshots.T, rcond=1e-8)[0]
-    novel = np.linalg.norm(snapshots - mix.T @ snapshots[half], axis=1) / regressed.sizes
-    if regressed.novelty**2 < _SPANNED * np.delete(novel, half).mean():
+    snapshots = regressed.snapshots
+    half = subsample(len(samples.x), len(samples.x) // 2)
+    combination = np.linalg.lstsq(snapshots[half].T, snapshots.T, rcond=1e-8)[0]
+    novel = np.linalg.norm(snapshots - combination.T @ snapshots[half], axis=1) / regressed.sizes
+    if regressed.projection_error**2 < _SPANNED * np.delete(novel, half).mean():
         return False
-    return error > 2 * regressed.novelty or not _is_noise(samples, regressed)
+    return error > 2 * regressed.projection_error or not _is_noise(samples, regressed)
 
 
 def _is_noise(samples: Samples, regressed: Regressed) -> bool:
     """Whether what is new in each solve is rough and lies everywhere, as a front does not."""
-    space, fine, sums = samples.space, samples.space.complex.matrices, []
+    space = samples.space
+    fine = samples.space.complex.matrices
+    sums = []
     shares = space.volumes / space.complex.volume
     weights = fine.left(shares) * fine.interior
-    for row in spread_out(len(samples.x), 8):
+    for row in subsample(len(samples.x), 8):
         rest = regressed.novel[row] @ regressed.basis.modes
-        left, right = fine.left(rest), fine.right(rest)
+        left = fine.left(rest)
+        right = fine.right(rest)
         pairs = weights @ (left * right), weights @ (left**2 + right**2) / 2
         sums.append([*pairs, shares @ rest**2, shares @ rest**4])
     products, squares, second, fourth = total(space.comm, sums).T
-    correlation, spread = products / (squares + 1e-300), second**2 / (fourth + 1e-300)
-    return bool(np.median(correlation) < _SMOOTH and np.median(spread) > _SPREAD)
+    correlation = products / (squares + 1e-300)
+    filled = second**2 / (fourth + 1e-300)
+    return bool(np.median(correlation) < _SMOOTH and np.median(filled) > _FILLED)

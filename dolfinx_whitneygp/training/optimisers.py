@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import torch
 
@@ -16,10 +18,14 @@ _RATES = {"soap": 1e-2, "shampoo": 3e-3}
 class Optimiser:
     """SOAP or Shampoo on parameters that every rank has a copy of."""
 
-    def __init__(self, comm: Any, name: str, parameters: list[torch.nn.Parameter]) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, name: str, parameters: list[torch.nn.Parameter]
+    ) -> None:
         import pytorch_optimizer  # slow to import, and most fits never get here
 
-        self._comm, self._rate, self.parameters = comm, _RATES[name], parameters
+        self._comm = comm
+        self._rate = _RATES[name]
+        self.parameters = parameters
         if name == "soap":
             self._inner = pytorch_optimizer.SOAP(parameters, weight_decay=0.0, eps=1e-12)
         else:  # Shampoo gives the direction and RMSProp the length: alone, its steps are erratic

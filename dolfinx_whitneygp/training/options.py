@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from mpi4py import MPI
+
 import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -21,7 +23,9 @@ from dolfinx_whitneygp.errors import (
     check_choice,
     check_count,
 )
+from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.gp.schur import SchurSolver
+from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import collective, thread_share
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 
@@ -148,16 +152,16 @@ class Run:
         info: What stages add to the model's.
     """
 
-    comm: Any
+    comm: MPI.Intracomm
     options: Options
     device: torch.device
     solver: SchurSolver
-    bar: Any
+    bar: _Bar
     checkpoint: Checkpoint
     history: dict[str, list[float]] = field(default_factory=dict)
-    start: Mapping[str, Any] = field(default_factory=dict)
-    kernels: dict[str, Any] = field(default_factory=dict)
-    info: dict[str, Any] = field(default_factory=dict)
+    start: Mapping[str, Kernel] = field(default_factory=dict)
+    kernels: dict[str, Kernel] = field(default_factory=dict)
+    info: Info = field(default_factory=dict)
 
     def stage(self, name: str, steps: int = 1, done: int = 0) -> None:
         """Show the start of a stage."""
@@ -169,16 +173,17 @@ class Run:
 
 @contextmanager
 def running(
-    comm: Any,
+    comm: MPI.Intracomm,
     options: Options,
     device: str,
-    petsc_options: Mapping[str, Any] | None,
+    petsc_options: Mapping[str, object] | None,
     checkpoint: Checkpoint,
     progress: bool,
 ) -> Iterator[Run]:
     """A `Run`. Threads and torch's random state are put back afterwards. Collective."""
     place = _device(comm, device)
-    threads, before = thread_share(comm), torch.get_num_threads()
+    threads = thread_share(comm)
+    before = torch.get_num_threads()
     with (
         SchurSolver(petsc_options) as solver,
         plain_torch(),
@@ -194,7 +199,7 @@ def running(
             torch.set_num_threads(before)
 
 
-def _device(comm: Any, name: str) -> torch.device:
+def _device(comm: MPI.Intracomm, name: str) -> torch.device:
     with collective(comm):
         kind, _, index = str(name).partition(":")
         check_choice("device", kind, ("cpu", "cuda"))

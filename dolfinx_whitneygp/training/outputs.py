@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.outputs import Output, predictive_deviation
+from dolfinx_whitneygp.circuit.readouts import Output, predictive_deviation
 from dolfinx_whitneygp.gp.points import constant_trend
 from dolfinx_whitneygp.parallel import shared_map
 from dolfinx_whitneygp.training import regress
@@ -20,7 +20,8 @@ def fit_output(run: Run, samples: Samples, name: str) -> tuple[Output, float]:
     """The output, and its mean held-out error over its mean size. Collective."""
     run.stage(f"output {name}")
     values = samples.outputs[name][:, None]
-    sizes, tries = np.abs(values), [0.0]
+    sizes = np.abs(values)
+    tries = [0.0]
     if abs(np.sign(values).mean()) == 1 and sizes.max() > _WIDE * sizes.min():
         tries.append(float(np.sign(values[0, 0])))
     fits = [_fit(run, samples, name, sign) for sign in tries]
@@ -38,7 +39,8 @@ def _fit(run: Run, samples: Samples, name: str, sign: float) -> tuple[Output, np
     kernel = regress.search(run, stage, samples.inputs, points, targets, structures)
 
     def held_out(fold: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        data, at = (points.take(fold[0]), targets[fold[0]]), points.take(fold[1])
+        data = (points.take(fold[0]), targets[fold[0]])
+        at = points.take(fold[1])
         tuned = regress.likelihood(kernel, *data).minimise(regress.RETUNE)
         own, untuned = (regress.regress(run.solver, k, *data) for k in (tuned, kernel))
         deviations = (predictive_deviation(model, at) for model in (own, untuned))

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.bands.model import ErrorModel
 from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.coarse.profiles import Profiles
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.model.reduction import FitResults, Reduction
-from dolfinx_whitneygp.model.shapes import ShapeReduction
+from dolfinx_whitneygp.model.maps.modes import FormModes
+from dolfinx_whitneygp.model.maps.partitions import MeshPartitions
+from dolfinx_whitneygp.model.maps.shapes import ShapePartitions
+from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
 from dolfinx_whitneygp.training.coarsen import Coarse, coarsen
 from dolfinx_whitneygp.training.flux_fields import fit_flux_fields
 from dolfinx_whitneygp.training.form.select import FormCircuit, fit_form
@@ -30,9 +31,11 @@ _EXACT = 1e-7  # errors below this count as equal
 _SLACK = 1.2  # by which the form may be worse in one error, if it is better on the whole
 
 
-def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
+def train(run: Run, samples: Samples, space: FineSpace) -> Trained:
     """Collective. ``info["fallback"]`` says why, if a form could not be used."""
-    form, options, info = samples.form, run.options, dict[str, Any]()
+    form = samples.form
+    options = run.options
+    info = Info()
     projected = None
     if form is not None and options.tries_form:
         try:
@@ -47,10 +50,12 @@ def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
         model = _from_shapes(run, samples, space)
     elif options.basis != "form":
         run.options = options.without_form()
-        regressed, rival = fit_responses(run, samples), info.get("form", {}).get(_ERRORS[0], np.inf)
+        regressed = fit_responses(run, samples)
+        rival = info.get("form", {}).get(_ERRORS[0], np.inf)
         model = _from_data(run, samples, space, regressed, rival)
         if projected is not None and not _is_better(projected.info, model.results.info):
-            projected, regression = None, model.results.info["basis"] == "regression"
+            projected = None
+            regression = model.results.info["basis"] == "regression"
             if regression and rival < regressed.errors.mean() and is_promising(samples, regressed):
                 # The network gave way to a form that then lost by its fluxes.
                 for name in [name for name in run.checkpoint.stages if name.startswith("law")]:
@@ -59,49 +64,48 @@ def train(run: Run, samples: Samples, space: FineSpace) -> Reduction:
         if "form" in info:
             info["data"] = {key: model.results.info[key] for key in _ERRORS}
     if projected is not None:
-        model = from_form(run, projected, space)
+        model = from_form(run, projected)
     assert model is not None
-    if projected is None:
+    if isinstance(fields := model.fields, MeshPartitions):
         if form is not None:
-            model.solutions = regress_solutions(run, samples, form)
-        logarithm = model.circuit.bands.equations.logarithm
+            fields = dataclasses.replace(fields, solutions=regress_solutions(run, samples, form))
         if form is None or not form.terms:
-            model.results.flux_regression, model.flux_modes = fit_flux_fields(
-                run, samples, logarithm
-            )
+            logarithm = model.circuit.engine.equations.logarithm
+            fields.flux_modes = fit_flux_fields(run, samples, logarithm)
+        model = model._replace(fields=fields)
     return completed(run, samples, model, "data" if projected is None else "form", info)
 
 
-def completed(
-    run: Run, samples: Samples, model: Reduction, circuit: str, info: dict[str, Any]
-) -> Reduction:
+def completed(run: Run, samples: Samples, model: Trained, circuit: str, info: Info) -> Trained:
     """The model with its regressed outputs, and with all that its ``info`` says."""
-    _add_outputs(run, samples, model)
+    model = _with_outputs(run, samples, model)
     first = {"samples": len(samples.x), "circuit": circuit}
-    last = {"imbalance": samples.imbalance, "tied": model.circuit.bands.tied}
+    last = {"imbalance": samples.imbalance, "tied": model.circuit.engine.coverage.tied}
     model.results.info = first | model.results.info | last | info
     model.results.history = {name: np.array(losses) for name, losses in run.history.items()}
     return model
 
 
-def from_form(run: Run, projected: FormCircuit, space: FineSpace) -> Reduction:
+def from_form(run: Run, projected: FormCircuit) -> Trained:
     """The model of a circuit on the user's own space."""
-    circuit = Circuit(projected.equations, projected.calibration)
-    results, profiles = FitResults(projected.info, {}, run.kernels, None), Profiles({}, {}, {}, {})
-    return Reduction(space, circuit, None, profiles, np.zeros((0, 0)), results, projected.solutions)
+    circuit = Circuit(projected.equations, projected.errors)
+    return Trained(
+        circuit, FormModes(projected.solutions), FitResults(projected.info, {}, run.kernels)
+    )
 
 
-def _is_better(form: dict[str, Any], data: dict[str, Any]) -> bool:
+def _is_better(form: Info, data: Info) -> bool:
     ratios = [max(form[key], _EXACT) / max(data[key], _EXACT) for key in _ERRORS]
     return bool(max(ratios) <= _SLACK and np.prod(ratios) <= 1)
 
 
 def _from_data(
     run: Run, samples: Samples, space: FineSpace, regressed: Regressed, rival: float
-) -> Reduction:
+) -> Trained:
     run.options.check_size(len(samples.x), regressed.basis.count, len(samples.space.ports))
     basis = with_network(run, samples, regressed, rival) or regressed.basis
-    coarse, network = coarsen(run, samples, basis), basis.parts.network
+    coarse = coarsen(run, samples, basis)
+    network = basis.parts.network
     name = "regression" if network is None else "hybrid" if network.corrects else "network"
     error = run.history["held-out"][0] if network else regressed.errors.mean()
     circuit, results, candidate, state = _with_law(run, samples, coarse, name, error)
@@ -110,18 +114,20 @@ def _from_data(
     profiles = coarse.profiles
     for port in set(profiles.effects) & set(space.ports):
         profiles.effects[port] = candidate.diffusion * profiles.effects[port]
-    return Reduction(space, circuit, basis, profiles, np.zeros((0, 0)), results, None)
+    return Trained(
+        circuit, MeshPartitions(space, basis, results.info["diffusion"], profiles), results
+    )
 
 
-def _from_shapes(run: Run, samples: Samples, space: FineSpace) -> Reduction:
+def _from_shapes(run: Run, samples: Samples, space: FineSpace) -> Trained:
     basis, coarse = fit_shapes(run, samples)
     error = run.history["held-out"][0]
-    reduced, outlets = at_mean_volume(samples, coarse.diffusion.volume)
+    reduced, outlets = at_mean_volume(samples, coarse.loads.volume)
     circuit, results, _, state = _with_law(run, reduced, coarse, "network", error)
     circuit = with_measure(run, samples, circuit, outlets)
     results.info["meshes"] = len({solve.shape for solve in samples.solves})
-    basis.parts.spread = np.hypot(basis.parts.spread, state)
-    return ShapeReduction(space, circuit, basis, coarse.profiles, np.zeros((0, 0)), results, None)
+    basis.parts.errors = np.hypot(basis.parts.errors, state)
+    return Trained(circuit, ShapePartitions(space, basis, results.info["diffusion"]), results)
 
 
 def _with_law(
@@ -143,15 +149,20 @@ def _with_law(
         "held_out_field_error": float(field_error),
         "held_out_flux_error": errors["flux"],
     }
-    results = FitResults(info, {}, run.kernels, None)
-    return Circuit(equations, calibration), results, candidate, errors["state"]
+    results = FitResults(info, {}, run.kernels)
+    return Circuit(equations, ErrorModel(calibration)), results, candidate, errors["state"]
 
 
-def _add_outputs(run: Run, samples: Samples, model: Reduction) -> None:
-    bands, info = model.circuit.bands, model.results.info
-    fits = [fit_output(run, samples, name) for name in samples.outputs if name not in bands.labels]
+def _with_outputs(run: Run, samples: Samples, model: Trained) -> Trained:
+    engine = model.circuit.engine
+    info = model.results.info
+    fits = [
+        fit_output(run, samples, name)
+        for name in samples.outputs
+        if name not in engine.equations.labels
+    ]
     errors = info.pop("held_out_output_error", {}) | {output.name: error for output, error in fits}
     if errors:
         info["held_out_output_error"] = errors
-    equations = dataclasses.replace(bands.equations, outputs=[output for output, _ in fits])
-    model.circuit = Circuit(equations, bands.calibration)
+    equations = dataclasses.replace(engine.equations, outputs=[output for output, _ in fits])
+    return model._replace(circuit=Circuit(equations, engine.errors))

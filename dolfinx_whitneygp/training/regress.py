@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def blank_kernel(inputs: Inputs, structure: str, family: str, features: int) -> 
     return Kernel(structure, family, groups, angles, parameters, features, np.zeros(0))
 
 
-def spread_out(count: int, most: int) -> np.ndarray:
+def subsample(count: int, most: int) -> np.ndarray:
     """At most ``most`` of ``count`` rows, in no pattern that a design could share."""
     return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
@@ -45,18 +46,19 @@ def kernel_matrix(kernel: Kernel, points: Points) -> Matrix:
     """The kernel's matrix on ``points``, as a function of its hyperparameters."""
     tensors: Any = Points(*(torch.tensor(part) for part in points))  # type: ignore[arg-type]
 
-    def matrix(theta: Any, xp: Any) -> Any:
+    def matrix(theta: np.ndarray, xp: ModuleType) -> np.ndarray:
         if xp is torch:
             return Covariance(kernel, tensors, theta, xp)(tensors, xp)
-        rows, covariance = range(0, len(points.features), 256), Covariance(kernel, points, theta)
+        rows = range(0, len(points.features), 256)
+        covariance = Covariance(kernel, points, theta)
         return np.vstack([covariance(points.take(slice(i, i + 256))) for i in rows])
 
     return matrix
 
 
-def likelihood(kernel: Kernel, points: Points, targets: np.ndarray) -> Likelihood:
+def likelihood(kernel: Kernel, points: Points, targets: np.ndarray) -> Likelihood[Kernel]:
     """The likelihood on a subset of bounded size."""
-    rows = spread_out(len(targets), _TUNING_SAMPLES)
+    rows = subsample(len(targets), _TUNING_SAMPLES)
     points, targets = _relative(kernel, points.take(rows), targets[rows])
     return Likelihood(kernel, kernel_matrix(kernel, points), points.features, targets)
 
@@ -85,7 +87,7 @@ def search(
 ) -> Kernel:
     """The best kernel for the targets. The ranks share the candidates. Collective.
 
-    A kernel linear in the drives wins unless another has ``lead`` times less error, since it alone
+    A kernel linear in the loads wins unless another has ``lead`` times less error, since it alone
     holds at boundary values far outside training.
     """
     if name not in run.checkpoint.stages:
@@ -112,7 +114,8 @@ def search(
             return min(results, key=lambda r: _demerit(len(targets), *r), default=None)
 
         finalists = {s: best([r for r in tuned if r[0].structure == s]) for s in STRUCTURES}
-        winner, linear = best(tuned), finalists.pop("linear")
+        winner = best(tuned)
+        linear = finalists.pop("linear")
         # The additive kernel holds the linear one, and its many hyperparameters flatter its error.
         leads = {"nonlinear": lead, "additive": lead * LEAD}
         if linear:
@@ -123,7 +126,7 @@ def search(
     return run.kernels[name]
 
 
-def _demerit(samples: int, kernel: Kernel, _: Any, loss: float, error: float) -> float:
+def _demerit(samples: int, kernel: Kernel, _: object, loss: float, error: float) -> float:
     """The likelihood alone favours too smooth a kernel; the leave-one-out error alone is noisy."""
     weight = min(samples, _TUNING_SAMPLES)
     return loss + 0.5 * len(kernel.theta) + weight * np.log(error + 1e-300)

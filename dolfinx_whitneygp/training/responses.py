@@ -26,13 +26,13 @@ from dolfinx_whitneygp.training.regress import (
     likelihood,
     regress,
     search,
-    spread_out,
+    subsample,
 )
 from dolfinx_whitneygp.training.samples import Samples
 from dolfinx_whitneygp.training.scaling import grading
 
 MOST_RESPONSES = 15  # by default; beyond that the partitions follow the field's level sets
-_LEVELS = 4
+_CONTOURS = 4
 _BENDS = (1.5, -0.6)  # a concave link and its mirror image
 _ROUND_OFF = 3e-8  # of the modes, which come from a Gram matrix
 
@@ -43,11 +43,11 @@ class Regressed:
 
     Attributes:
         basis: The basis.
-        snapshots: Modal coefficients of the snapshots less their level.
+        snapshots: Modal coefficients of the snapshots less their offset.
         unseen: For each solve, `Responses.coefficients` of a regression without it.
         sizes: The norm that each solve's field error is relative to.
         errors: Each solve's held-out field error.
-        novel: Modal coefficients of the share of each field that no mix of the others has.
+        novel: Modal coefficients of the share of each field that no combination of the others has.
     """
 
     basis: Basis
@@ -58,7 +58,7 @@ class Regressed:
     novel: np.ndarray
 
     @property
-    def novelty(self) -> float:
+    def projection_error(self) -> float:
         """The mean size of that share."""
         return float(np.linalg.norm(self.novel, axis=1).mean())
 
@@ -69,19 +69,24 @@ class _Candidate:
     def __init__(
         self, run: Run, samples: Samples, link: Link, name: str, structures: Sequence[str]
     ) -> None:
-        self._run, self._samples, self.link = run, samples, link
-        self._level = samples.inputs.level(samples.x)
-        fields, volumes = [solve.u for solve in samples.solves], samples.space.volumes
+        self._run = run
+        self._samples = samples
+        self.link = link
+        self._offset = samples.inputs.offset(samples.x)
+        fields = [solve.u for solve in samples.solves]
+        volumes = samples.space.volumes
         sizes = graded_sizes(samples.points.features, grading(samples.points.features))
         relative, self.modes = decompose(
-            run.comm, fields, volumes, lambda block: link(block - self._level[:, None]) / sizes
+            run.comm, fields, volumes, lambda block: link(block - self._offset[:, None]) / sizes
         )
         self.snapshots = relative * sizes
         self.kernel = search(run, name, samples.inputs, samples.points, self.snapshots, structures)
 
     def validate(self, steps: int) -> float:
         """Refit without each fold, after ``steps`` of tuning, and give the mean log error."""
-        run, samples, points = self._run, self._samples, self._samples.points
+        run = self._run
+        samples = self._samples
+        points = self._samples.points
 
         def without(kept: np.ndarray) -> Regression:
             rest = points.take(kept), self.snapshots[kept]
@@ -117,7 +122,8 @@ class _Candidate:
 
     def profile(self) -> np.ndarray:
         """Where the held-out errors lie: their mean square in each cell, each at unit norm."""
-        profile, weights = np.zeros(self.modes.shape[1]), 1 / (self.norms**2 + 1e-300)
+        profile = np.zeros(self.modes.shape[1])
+        weights = 1 / (self.norms**2 + 1e-300)
         for cells, errors in self._errors():
             profile[cells] = weights @ errors**2 / len(weights)
         return profile
@@ -125,7 +131,7 @@ class _Candidate:
     def _errors(self) -> Iterator[tuple[slice, np.ndarray]]:
         for cells, block in blocks([solve.u for solve in self._samples.solves]):
             fields = self.link.inverse(self._means @ self.modes[:, cells])
-            yield cells, fields + self._level[:, None] - block
+            yield cells, fields + self._offset[:, None] - block
 
 
 def _regress(run: Run, samples: Samples) -> _Candidate:
@@ -134,26 +140,30 @@ def _regress(run: Run, samples: Samples) -> _Candidate:
     error = best.validate(0)
     if (structure := best.kernel.structure) != "linear":
         ends = np.array([extent(run.comm, solve.u) for solve in samples.solves])
-        ends -= samples.inputs.level(samples.x)[:, None]
+        ends -= samples.inputs.offset(samples.x)[:, None]
         for bend in _BENDS:
             link = Link(bend, ends.min(), float(np.ptp(ends)))
             candidate = _Candidate(run, samples, link, f"field bent by {bend}", [structure])
             if (other := candidate.validate(0)) < error:
-                best, error = candidate, other
+                best = candidate
+                error = other
     return best
 
 
 def fit_responses(run: Run, samples: Samples) -> Regressed:
     """Collective."""
     run.stage("fields")
-    space, points, inputs = samples.space, samples.points, samples.inputs
+    space = samples.space
+    points = samples.points
+    inputs = samples.inputs
     cells = run.comm.allreduce(len(space.volumes))
     if (run.options.partitions or 0) > max(cells, 2):
         raise ValueError(f"partitions={run.options.partitions} exceeds the mesh's {cells} cells.")
     best = _regress(run, samples)
     untuned = best.deviations[:, None]
     best.validate(RETUNE)
-    snapshots, modes = best.snapshots, best.modes
+    snapshots = best.snapshots
+    modes = best.modes
     regression = run.comm.bcast(regress(run.solver, best.kernel, points, snapshots))
     # A norm is the root mean square of the cells' errors; `calibrate` expects their size.
     errors = np.where(best.usable, MEAN_SIZE * best.norms, np.nan)[:, None]
@@ -162,20 +172,20 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     if samples.form is None:  # a form checks each solve itself
         _point_out_a_stray(samples, best)
     profile = np.sqrt(0.9 * best.profile() + 0.1)
-    spread = np.outer(
+    by_cell = np.outer(
         [np.trace(regression.posterior.amplitude) ** 0.5, _ROUND_OFF * samples.unit], profile
     )
 
     def build(used: list[int]) -> Basis:
         count = run.options.partitions or min(
-            max(len(used) + 1, 3) if used else _LEVELS, max(cells, 2)
+            max(len(used) + 1, 3) if used else _CONTOURS, max(cells, 2)
         )
         responses = Responses(
             regression, best.link, used, Partitioning(count, np.zeros(0), np.zeros(0))
         )
         responses.partitioning = _enclose(run, samples, responses, modes)
         parts = BasisParts(responses, None, responses.partitioning.states, calibration)
-        return Basis(space, parts, modes, np.zeros((0, modes.shape[1])), spread)
+        return Basis(space, parts, modes, np.zeros((0, modes.shape[1])), by_cell)
 
     basis = build(used := _responding(run, samples, regression))
     if used:
@@ -189,8 +199,8 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     sizes = np.maximum(sizes, 0.3 * np.sqrt(np.mean(sizes**2)) or samples.unit)
     novel = np.zeros_like(snapshots)
     for kept, held in samples.folds:
-        mix = np.linalg.lstsq(snapshots[kept].T, snapshots[held].T, rcond=1e-8)[0]
-        novel[held] = snapshots[held] - mix.T @ snapshots[kept]
+        combination = np.linalg.lstsq(snapshots[kept].T, snapshots[held].T, rcond=1e-8)[0]
+        novel[held] = snapshots[held] - combination.T @ snapshots[kept]
     relative = best.norms * best.usable / sizes
     return Regressed(basis, snapshots, unseen, sizes, relative, novel / sizes[:, None])
 
@@ -198,7 +208,8 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
 def _point_out_a_stray(samples: Samples, best: _Candidate) -> None:
     """Warn of one solve that the others contradict, by far more than they do each other."""
     errors = best.norms * best.usable
-    worst, typical = int(np.argmax(errors)), np.median(errors)
+    worst = int(np.argmax(errors))
+    typical = np.median(errors)
     scores = errors / best.deviations
     if errors[worst] > max(0.05 * samples.unit, 6 * typical) and scores[worst] > 20 * np.median(
         scores
@@ -223,9 +234,10 @@ def _responding(run: Run, samples: Samples, regression: Regression) -> list[int]
 
 def _enclose(run: Run, samples: Samples, responses: Responses, modes: np.ndarray) -> Partitioning:
     """Shift and scale the fields so that their partitions are positive at the training inputs."""
-    coefficients = responses.coefficients(samples.points.take(spread_out(len(samples.x), 64)))
+    coefficients = responses.coefficients(samples.points.take(subsample(len(samples.x), 64)))
     ends = np.array([extent(run.comm, responses.link.inverse(c @ modes)) for c in coefficients])
-    low, high = ends[:, 0].min(0), ends[:, 1].max(0)
+    low = ends[:, 0].min(0)
+    high = ends[:, 1].max(0)
     width = np.maximum(high - low, 1e-9 * np.maximum(np.abs(high), samples.unit))
     low = low - 0.02 * width
     span = 1.04 * width

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -14,13 +15,13 @@ _BITS = 20  # below a field's range: far under a network's errors, and far over 
 _FLAT = 1e-4  # of a field's size: the least that its range counts as
 
 
-def rounded(array: Any, bits: int, size: Any) -> np.ndarray:
+def rounded(array: np.ndarray | float, bits: int, size: np.ndarray | float) -> np.ndarray:
     """The array on a grid of so many bits below ``size``."""
     step = np.exp2(np.round(np.log2(size + 1e-280)) - bits)
     return np.round(array / step) * step
 
 
-def without_round_off(comm: Any, solve: Sample) -> Sample:
+def without_round_off(comm: MPI.Intracomm, solve: Sample) -> Sample:
     """The solve with its field rounded, so that all that is regressed on it repeats. Collective."""
     low, high = extent(comm, solve.u)
     size = max(high - low, _FLAT * abs(high))

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dolfinx_whitneygp.circuit.inputs import SINK, Inputs
+from dolfinx_whitneygp.circuit.inputs import INTERIOR, Inputs
 from dolfinx_whitneygp.coarse.profiles import encode
-from dolfinx_whitneygp.fine.conditions import SOURCE, driven, weights
-from dolfinx_whitneygp.fine.dataset import Dataset, Sample
+from dolfinx_whitneygp.fine.conditions import SOURCE, entry_ports, weights
+from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.modes import decompose
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.ports import Port
+from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.space import FineSpace, with_ports
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.parallel import on_root, total
@@ -26,6 +27,16 @@ from dolfinx_whitneygp.training.ties import find_ties
 _MODES = 24  # of one profile, at most
 
 
+class TrainingSet(Protocol):
+    """What steady solves and the steps of runs have alike. `Samples` says what each is."""
+
+    space: FineSpace
+    form: FineForm | None
+    inputs: Inputs
+    x: np.ndarray
+    points: Points
+
+
 @dataclass
 class Samples:
     """The training set. Only ``solves`` and ``shapes`` are sharded.
@@ -33,13 +44,13 @@ class Samples:
     Attributes:
         space: The fine space, with its ports as a circuit from data alone sees them.
         solves: The solves, without repeats.
-        shapes: By site, the modes of the profiles that were seen there.
+        shapes: By location, the modes of the profiles that were seen there.
         inputs: The scaling of the inputs.
         x: The rows of inputs.
         points: The same for kernels.
         flux: The port totals.
-        moments: Each field's root mean square about its level, and about its mean.
-        unit: Size of the fields about their level.
+        moments: Each field's root mean square about its offset, and about its mean.
+        unit: Size of the fields about their offset.
         fold: The validation fold of each solve. Near repeats share one.
         imbalance: The largest of `Dataset.imbalance`, in size.
         group: The same number for near repeats.
@@ -77,7 +88,8 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
     Raises:
         ValueError: If there are too few distinct samples.
     """
-    space, solves = data.space, list(data.samples)
+    space = data.space
+    solves = list(data.samples)
     if len(solves) < 3:
         raise ValueError(f"Too few samples: {len(solves)}. Add solves; fitting needs at least 3.")
     if rounding:
@@ -92,26 +104,32 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
     cells = [(s.u, (s.shape or space).volumes) for s in solves]
     volumes = np.array([(s.shape or space.complex).volume for s in solves])
     means = total(space.comm, [u @ w for u, w in cells]) / volumes
-    spreads = total(space.comm, [(u - m) ** 2 @ w for (u, w), m in zip(cells, means)])
-    spreads = np.sqrt(spreads / volumes)
+    variations = total(space.comm, [(u - m) ** 2 @ w for (u, w), m in zip(cells, means)])
+    variations = np.sqrt(variations / volumes)
 
     kinds = {name: port.kind for name, port in space.ports.items()}
-    values = x[:, len(data.parameters) :][:, : len(driven(space))]
-    values = values[:, [kinds[name] == "value" for name in driven(space)]]
+    values = x[:, len(data.parameters) :][:, : len(entry_ports(space))]
+    values = values[:, [kinds[name] == "value" for name in entry_ports(space)]]
     contrast = np.ptp(values, axis=1) if values.size else 0 * means
-    unit = float(np.sqrt(np.mean(spreads**2 + contrast**2)))
+    unit = float(np.sqrt(np.mean(variations**2 + contrast**2)))
     unit = unit if unit > 1e-13 * np.abs(means).max() else float(np.abs(means).max() or 1.0)
     conductance = (np.median(np.abs(flux).max(1)) or np.abs(flux).max()) / unit
-    sites = [*driven(space), SOURCE, *(site for site, modes in shapes.items() for _ in modes)]
+    locations = [
+        *entry_ports(space),
+        SOURCE,
+        *(location for location, modes in shapes.items() for _ in modes),
+    ]
     per_kind = {"value": conductance, "flux": 1.0, None: space.complex.volume}
-    unit_flux = np.array([per_kind[None if site == SOURCE else kinds[site]] for site in sites])
+    unit_flux = np.array(
+        [per_kind[None if location == SOURCE else kinds[location]] for location in locations]
+    )
 
     def describe(rows: np.ndarray) -> Inputs:
         origin = float(means[rows].mean())
         return describe_inputs(x[rows], data.parameters, data.periodic, kinds, unit_flux, origin)
 
     coordinates = describe(np.arange(len(x))).points(x).coordinates
-    outputs = np.column_stack([flux / unit / conductance, means / unit, spreads / unit])
+    outputs = np.column_stack([flux / unit / conductance, means / unit, variations / unit])
     keep, near, fold = distinct(coordinates, outputs, seed)
     inputs = describe(keep)
     x = x[keep]
@@ -124,7 +142,9 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
         x,
         inputs.points(x),
         flux[keep],
-        np.column_stack([np.hypot(means[keep] - inputs.level(x), spreads[keep]), spreads[keep]]),
+        np.column_stack(
+            [np.hypot(means[keep] - inputs.offset(x), variations[keep]), variations[keep]]
+        ),
         unit,
         fold,
         float(np.abs(data.imbalance).max()),
@@ -134,7 +154,9 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
     )
 
 
-def distinct(coordinates: np.ndarray, outputs: np.ndarray, seed: int) -> tuple[Any, Any, Any]:
+def distinct(
+    coordinates: np.ndarray, outputs: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows without their repeats; for each its group of near repeats, and its fold.
 
     A repeat tells a likelihood that there is no noise, and nothing else.
@@ -151,9 +173,10 @@ def distinct(coordinates: np.ndarray, outputs: np.ndarray, seed: int) -> tuple[A
 def describe_by_span(data: Dataset, x: np.ndarray, flux: np.ndarray) -> Inputs:
     """The scaling of rows whose entries have no common unit: each one's span is worth a flux."""
     kinds = {name: port.kind for name, port in data.space.ports.items()}
-    drives = x[:, len(data.parameters) : -1]
-    spans, size = np.ptp(drives, axis=0), np.abs(flux).max() or 1.0
-    other = spans.max(initial=0) or np.abs(drives).max(initial=0) or 1.0
+    loads = x[:, len(data.parameters) : -1]
+    spans = np.ptp(loads, axis=0)
+    size = np.abs(flux).max() or 1.0
+    other = spans.max(initial=0) or np.abs(loads).max(initial=0) or 1.0
     unit_flux = np.append(size / np.where(spans > 0, spans, other), data.space.complex.volume)
     return describe_inputs(x, data.parameters, data.periodic, kinds, unit_flux, 0.0, data.entries)
 
@@ -163,15 +186,17 @@ def _without_form(
 ) -> tuple[FineSpace, np.ndarray]:
     """Ports and fluxes that keep their meaning where the form's sources and terms are not known.
 
-    A sink takes up the source. An entry that is not its port's total is just a drive.
+    The interior port takes up the source. An entry that is not its port's total is just a load.
     """
-    ports, sizes = dict(space.ports), np.abs(flux).sum(1)
-    for name, entry in zip(driven(space), entries.T):
+    ports = dict(space.ports)
+    sizes = np.abs(flux).sum(1)
+    for name, entry in zip(entry_ports(space), entries.T):
         gaps = np.abs(flux[:, list(ports).index(name)] - entry)
         if ports[name].kind == "flux" and np.any(gaps > 1e-9 * sizes):
             ports[name] = Port(ports[name].where)
     if np.any(np.abs(flux.sum(1)) > 1e-9 * np.maximum(sizes, 1e-3 * sizes.max())):
-        ports[SINK], flux = Port([], kind="outflow"), np.column_stack([flux, -flux.sum(1)])
+        ports[INTERIOR] = Port([], kind="outflow")
+        flux = np.column_stack([flux, -flux.sum(1)])
     return with_ports(space, ports), flux
 
 
@@ -183,17 +208,19 @@ def _clusters(points: np.ndarray, radius: float) -> np.ndarray:
 
 
 def _shapes(space: FineSpace, solves: list[Sample]) -> dict[str, np.ndarray]:
-    """The leading modes of each site's profiles: all of them, if they are few."""
+    """The leading modes of each location's profiles: all of them, if they are few."""
     shapes = {}
-    for site in [*space.ports, SOURCE]:
-        profiles = [s.conditions.profiles[site] for s in solves if site in s.conditions.profiles]
+    for location in [*space.ports, SOURCE]:
+        profiles = [
+            s.conditions.profiles[location] for s in solves if location in s.conditions.profiles
+        ]
         if profiles:
             coefficients, modes = decompose(
-                space.comm, profiles, weights(space, site), tolerance=1e-6
+                space.comm, profiles, weights(space, location), tolerance=1e-6
             )
             sizes = np.linalg.norm(coefficients, axis=0)
             count = int(np.sum(sizes > 1e-3 * sizes[0]))
             if count < len(sizes) or count > min(len(solves) - 3, _MODES):
                 count = min(count, max(len(solves) // 4, 1), _MODES)
-            shapes[site] = modes[:count].copy()
+            shapes[location] = modes[:count].copy()
     return shapes

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import Inputs, Knee
+from dolfinx_whitneygp.circuit.inputs import AsinhScale, Inputs
 
 _ROUND_OFF = 1e-11
-_WIDE = 30.0  # ratio of sizes from which a drive, or an input of either sign, may span decades
+_WIDE = 30.0  # ratio of sizes from which a load, or an input of either sign, may span decades
 
 
 def describe_inputs(
@@ -28,14 +28,15 @@ def describe_inputs(
         parameters: The parameters' names.
         periodic: Their periods.
         ports: The ports' kinds.
-        unit_flux: The flux that one unit of each drive stands for.
+        unit_flux: The flux that one unit of each load stands for.
         origin: The mean of the fields.
         entries: The ports' entries, if a port may have several.
     """
     count = len(parameters)
     periods = np.zeros(x.shape[1])
     periods[:count] = [periodic.get(name, 0.0) for name in parameters]
-    low, high = x.min(0), x.max(0)
+    low = x.min(0)
+    high = x.max(0)
     for i in np.flatnonzero(periods):
         low[i], high[i] = _arc(x[:, i], periods[i])
     varies = high - low > _ROUND_OFF * np.maximum(np.abs(x).max(0), periods)
@@ -47,25 +48,27 @@ def describe_inputs(
         entries = None
     kinds = kinds if entries is None else ["other"] * len(entries)
     valued = [i for i, kind in enumerate(kinds) if kind == "value"]
-    drives = x[:, count:]
-    # The level is the steadiest port's value, so that an offset of all values changes nothing.
+    loads = x[:, count:]
+    # The offset is the steadiest port's value, so that an offset of all values changes nothing.
     steadiest = min(
-        valued, key=lambda i: (varies[count + i] * np.ptp(drives[:, i]), drives[0, i]), default=-1
+        valued, key=lambda i: (varies[count + i] * np.ptp(loads[:, i]), loads[0, i]), default=-1
     )
-    knees = []
+    asinh_scales = []
     for i in np.flatnonzero((varies & ~logarithmic & (periods == 0))[: count + len(kinds) + 1]):
         # A port's value may span decades above a fixed level, such as the room's temperature.
         above = i - count in valued and not varies[count + steadiest]
-        for zero in [drives[0, steadiest], 0.0] if above else [0.0]:
+        for zero in [loads[0, steadiest], 0.0] if above else [0.0]:
             if least := least_of_decades(x[:, i] - zero):
                 one_sign = np.all(x[:, i] - zero >= least) or np.all(zero - x[:, i] >= least)
-                knees.append(Knee(int(i), float(zero), least * (1e-4 if one_sign else 0.5)))
+                asinh_scales.append(
+                    AsinhScale(int(i), float(zero), least * (1e-4 if one_sign else 0.5))
+                )
                 break
-    centred = all(knee.column != count + steadiest for knee in knees)
-    affine, differences = _features(drives, valued, steadiest, len(kinds) + 1, centred)
+    centred = all(scale.column != count + steadiest for scale in asinh_scales)
+    affine, differences = _features(loads, valued, steadiest, len(kinds) + 1, centred)
 
-    centre = drives.mean(0)
-    _, sizes, directions = np.linalg.svd((drives - centre) * unit_flux * varies[count:], False)
+    centre = loads.mean(0)
+    _, sizes, directions = np.linalg.svd((loads - centre) * unit_flux * varies[count:], False)
     spanned = directions[sizes > 1e-7 * sizes.max()]
     return Inputs(
         parameters=list(parameters),
@@ -82,7 +85,7 @@ def describe_inputs(
         entries=entries,
         centre=centre,
         unseen=unit_flux[:, None] * (np.eye(len(unit_flux)) - spanned.T @ spanned),
-        knees=knees,
+        asinh_scales=asinh_scales,
     )
 
 
@@ -126,24 +129,25 @@ def _spans_decades(values: np.ndarray, lead: float = 1.0) -> bool:
 
 
 def _features(
-    drives: np.ndarray, valued: list[int], reference: int, essential: int, centred: bool
+    loads: np.ndarray, valued: list[int], reference: int, essential: int, centred: bool
 ) -> tuple[np.ndarray, int]:
-    """Independent affine functions of the drives: differences first, then the level and 1.
+    """Independent affine functions of the loads: differences first, then the offset and 1.
 
     One that the training set cannot tell from earlier ones is left out. A port held at a constant
     value thus takes the place of the 1, and a linear problem scales exactly with it.
     """
-    samples, size = drives.shape
+    samples, size = loads.shape
     unit = np.eye(size + 1)
     candidates = [
         (i, unit[i] - unit[reference] * (i in valued)) for i in range(size) if i != reference
     ]
     if valued:
-        middle = drives[:, reference].mean() * centred
+        middle = loads[:, reference].mean() * centred
         candidates.append((size, unit[reference] - middle * unit[size]))
     candidates.append((size, unit[size]))
-    augmented = np.column_stack([drives, np.ones(samples)])
-    basis, differences = np.zeros((samples, 0)), 0
+    augmented = np.column_stack([loads, np.ones(samples)])
+    basis = np.zeros((samples, 0))
+    differences = 0
     chosen: list[np.ndarray] = []
     for index, weights in candidates:
         values = augmented @ weights

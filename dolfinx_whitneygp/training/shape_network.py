@@ -30,11 +30,14 @@ class ShapeFit(Descent):
     def __init__(
         self, run: Run, samples: Samples, shapes: list[Shape], box: np.ndarray, linear: bool
     ) -> None:
-        comm, inputs, drive = run.comm, samples.inputs, samples.points.features
-        linear = linear and drive.shape[1] < (run.options.partitions or MOST_RESPONSES + 1)
+        comm = run.comm
+        inputs = samples.inputs
+        amplitudes = samples.points.features
+        linear = linear and amplitudes.shape[1] < (run.options.partitions or MOST_RESPONSES + 1)
         seen = np.sum(inputs.sources < len(inputs.parameters)) if linear else len(inputs.sources)
         self._shapes = shapes
-        self._features, self._batches = {}, {}
+        self._features = {}
+        self._batches = {}
         for shape in dict.fromkeys(shapes):
             self._features[shape] = position_features(comm, shape, box, len(samples.space.ports))
             places = (shape.centroids - box[0]) / (box[1] - box[0])
@@ -42,8 +45,11 @@ class ShapeFit(Descent):
 
         norms = samples.moments[:, 0]
         sizes = np.maximum(norms, 0.3 * np.sqrt(np.mean(norms**2)) or samples.unit)
-        width, anchors = self._features[shapes[0]].shape[1], _first_anchors(run, samples, linear)
-        super().__init__(run, samples, width, int(seen), drive if linear else None, anchors, sizes)
+        width = self._features[shapes[0]].shape[1]
+        anchors = _first_anchors(run, samples, linear)
+        super().__init__(
+            run, samples, width, int(seen), amplitudes if linear else None, anchors, sizes
+        )
 
         drawn = [self._features[s][self._batches[s][0]] for s in (shapes[i] for i in self.held)]
         centres = np.unique(np.vstack(comm.allgather(np.vstack(drawn))).round(9), axis=0)
@@ -56,22 +62,23 @@ class ShapeFit(Descent):
 
     def validate(self) -> tuple[float, np.ndarray]:
         """Mean relative error on the held-out solves, and its mean square by centre."""
-        tree, count = KDTree(self.centres), len(self.centres)
-        squares, sums = np.zeros(len(self.held)), np.zeros((2, count))
+        tree = KDTree(self.centres)
+        count = len(self.centres)
+        squares = np.zeros(len(self.held))
+        sums = np.zeros((2, count))
         for i, row in enumerate(self.held):
             features = self._features[self._shapes[row]]
             for cells in np.array_split(np.arange(len(features)), len(features) // _CHUNK + 1):
                 batch = self._on(self.held[[i]], [cells], [1])
                 with torch.no_grad():
                     misses = self.misses(self.held[[i]], batch)[0].cpu().numpy()
-                weights, nearest = batch.weights[0].cpu().numpy(), tree.query(features[cells])[1]
+                weights = batch.weights[0].cpu().numpy()
+                nearest = tree.query(features[cells])[1]
                 squares[i] += misses**2 @ weights
                 sums[0] += np.bincount(nearest, weights * (misses / self.scales[row]) ** 2, count)
                 sums[1] += np.bincount(nearest, weights, count)
-        norms, (errors, weights) = (
-            np.sqrt(total(self.run.comm, squares)),
-            total(self.run.comm, sums),
-        )
+        norms = np.sqrt(total(self.run.comm, squares))
+        (errors, weights) = total(self.run.comm, sums)
         by_centre = 0.8 * errors / np.maximum(weights, 1e-300) + 0.2 * errors.sum() / weights.sum()
         return float(np.mean(norms / self.sizes[self.held])), by_centre
 
@@ -89,17 +96,17 @@ class ShapeFit(Descent):
 
 
 def _first_anchors(run: Run, samples: Samples, linear: bool) -> np.ndarray:
-    """States of unit drives, so far apart that their mixes reach every field's values."""
+    """States of unit loads, so far apart that their combinations reach every field's values."""
     ends = np.array([extent(run.comm, solve.u) for solve in samples.solves])
-    ends -= samples.inputs.level(samples.x)[:, None]
+    ends -= samples.inputs.offset(samples.x)[:, None]
     if not linear:
         margin = 0.1 * (np.ptp(ends) or samples.unit)
         return np.linspace(ends.min() - margin, ends.max() + margin, run.options.partitions or 4)[
             None
         ]
-    drive = samples.points.features
-    drives = drive.shape[1]
-    count = run.options.partitions or max(drives + 2, 4)
-    lengths = np.maximum(np.linalg.norm(drive, axis=1), 0.3)
+    amplitudes = samples.points.features
+    loads = amplitudes.shape[1]
+    count = run.options.partitions or max(loads + 2, 4)
+    lengths = np.maximum(np.linalg.norm(amplitudes, axis=1), 0.3)
     reach = np.max(np.abs(ends).max(1) / lengths) or samples.unit
-    return 1.5 * drives * reach * (np.eye(drives, count) - np.eye(count)[-1])
+    return 1.5 * loads * reach * (np.eye(loads, count) - np.eye(count)[-1])

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from dolfinx_whitneygp.circuit.bands.model import ErrorModel
 from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.circuit.diffusion import Diffusion
-from dolfinx_whitneygp.circuit.equations import factor
-from dolfinx_whitneygp.circuit.inputs import Query
-from dolfinx_whitneygp.circuit.outputs import Output, predictive_deviation
+from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.readouts import Output, predictive_deviation, scale_at
+from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion, Loads
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.coarse.profiles import Profiles
 from dolfinx_whitneygp.coarse.shapes import Outline, ShapeBasis, ShapeParts, cell_size, outline
@@ -43,7 +43,9 @@ def fit_shapes(run: Run, samples: Samples) -> tuple[ShapeBasis, Coarse]:
     Raises:
         ValueError: If the options ask for what needs one mesh.
     """
-    options, comm, points = run.options, run.comm, samples.points
+    options = run.options
+    comm = run.comm
+    points = samples.points
     if options.basis not in ("auto", "network") or options.bilevel_steps:
         raise ValueError(
             "These solves are on several meshes. Only the network serves as their basis, and it "
@@ -68,13 +70,13 @@ def fit_shapes(run: Run, samples: Samples) -> tuple[ShapeBasis, Coarse]:
 
 
 def _field_moments(run: Run, samples: Samples, shapes: list[Shape], box: np.ndarray) -> np.ndarray:
-    """Means of each field less its level, times a few cosines. They are linear in the field."""
+    """Means of each field less its offset, times a few cosines. They are linear in the field."""
     gdim = box.shape[1]
     waves = np.pi * np.array([*np.ndindex(*[{1: 6, 2: 3, 3: 2}[gdim]] * gdim)])
     rows = []
-    for solve, shape, level in zip(samples.solves, shapes, samples.inputs.level(samples.x)):
+    for solve, shape, offset in zip(samples.solves, shapes, samples.inputs.offset(samples.x)):
         place = (shape.centroids - box[0]) / (box[1] - box[0])
-        weighted = (solve.u - level) * shape.volumes / shape.volume
+        weighted = (solve.u - offset) * shape.volumes / shape.volume
         rows.append([weighted @ np.cos(place * wave).prod(1) for wave in waves])
     return total(run.comm, rows)
 
@@ -107,7 +109,8 @@ def _fit_outline(run: Run, samples: Samples, shapes: list[Shape], box: np.ndarra
     scales = np.where(is_measure & (means > 0), means, np.linalg.norm(box[1] - box[0]))
     table /= scales
     regression, errors, _ = _on_parameters(run, samples, "outline", table)
-    missed, meshing = np.sqrt(np.mean(errors**2, axis=0)), np.where(is_measure, *_MESHING)
+    missed = np.sqrt(np.mean(errors**2, axis=0))
+    meshing = np.where(is_measure, *_MESHING)
     if np.any(missed > np.maximum(0.5 * table.std(0), meshing)):
         warnings.warn(
             "The meshes differ in ways that the parameters do not explain, so the model takes "
@@ -128,7 +131,7 @@ def _coarsen(
     states: np.ndarray,
 ) -> Coarse:
     """The operators are the means of those on a few of the meshes, built one at a time."""
-    rows = regress.spread_out(len(shapes), _OPERATOR_SHAPES)
+    rows = regress.subsample(len(shapes), _OPERATOR_SHAPES)
     run.stage("operators", len(rows))
     found: list[Any] = []
     for row in rows:
@@ -136,12 +139,12 @@ def _coarsen(
         W = ShapeBasis(run.comm, parts, len(space.ports), Shape.of(space))(
             samples.points.take(slice(row, row + 1))
         )
-        u = samples.inputs.level(samples.x)[row] + states[row] @ W
+        u = samples.inputs.offset(samples.x)[row] + states[row] @ W
         solves = [dataclasses.replace(samples.solves[row], u=u)]
         alone = dataclasses.replace(samples, space=space, solves=solves, x=samples.x[[row]])
         conductivity = estimate_conductivity(alone)
         operators = whitney.assemble(space, torch.from_numpy(W))
-        edges, is_open = whitney.open_edges(space, len(W))
+        is_open = whitney.open_edges(space, len(W))[1]
         laplacian = whitney.diffusion(space, operators, conductivity)[0].numpy()
         shares = np.vstack([operators.traces.numpy()[~is_open], operators.measures.numpy()])
         shares /= shares.sum(1, keepdims=True)
@@ -159,16 +162,20 @@ def _coarsen(
         at = constant_trend(samples.points.take(rows))
         embedding = regress.regress(run.solver, kernel, at, embeddings)
     volume = float(np.mean([shape.volume for shape in shapes]))
-    diffusion = Diffusion(laplacian, None, embedding, int(edges.sum()), shares, volume)
-    load, current = (np.zeros((len(states), len(like))) for like in (metric, laplacian))
-    query = Query(samples.x, load, current, np.zeros(len(states)))
     return Coarse(
-        query, [states], metric, diffusion, Profiles({}, {}, {}, {}), float(means[3].mean())
+        Query(samples.x),
+        [states],
+        metric,
+        Diffusion(laplacian),
+        Loads(shares, volume),
+        embedding,
+        Profiles({}, {}, {}, {}),
+        float(means[3].mean()),
     )
 
 
 def at_mean_volume(samples: Samples, volume: float) -> tuple[Samples, np.ndarray]:
-    """The solves less the source that each has beyond ``volume``, and `Diffusion.outlets`."""
+    """The solves less the source that each has beyond ``volume``, and `Loads.outlets`."""
     outlets = port_sizes(samples.flux) ** 2 * [
         kind != "flux" for kind in samples.inputs.ports.values()
     ]
@@ -185,15 +192,18 @@ def with_measure(run: Run, samples: Samples, circuit: Circuit, outlets: np.ndarr
     given = samples.inputs, samples.points.coordinates, [regression.kernel]
     calibration = calibrate(*given, errors, deviations, deviations)
     measure = Output("volume", regression, 1.0, calibration, float(volumes.mean()))
-    equations = circuit.bands.equations
-    assert isinstance(equations.wiring.known, Diffusion)
-    known = dataclasses.replace(equations.wiring.known, measure=measure, outlets=outlets)
-    wiring = dataclasses.replace(equations.wiring, known=known)
+    equations = circuit.engine.equations
+    terms = [
+        dataclasses.replace(term, measure=measure, outlets=outlets)
+        if isinstance(term, Loads)
+        else term
+        for term in equations.terms
+    ]
     # Another mesh of a trained shape has other fluxes, and no solve shows by how much. So no band
     # is narrower, for its flux, than the held-out errors were.
-    calibration = circuit.bands.calibration
-    sizes = port_sizes(samples.flux / factor(equations.logarithm, samples.points))
+    calibration = circuit.engine.errors.calibration
+    sizes = port_sizes(samples.flux / scale_at(equations.logarithm, samples.points))
     calibration = dataclasses.replace(
         calibration, precision=_REMESHING * calibration.typical / sizes
     )
-    return Circuit(dataclasses.replace(equations, wiring=wiring), calibration)
+    return Circuit(dataclasses.replace(equations, terms=terms), ErrorModel(calibration))

@@ -16,7 +16,8 @@ from dolfinx_whitneygp.training.samples import Samples
 def regress_solutions(run: Run, samples: Samples, form: FineForm) -> SolutionBasis:
     """Collective."""
     run.stage("solutions")
-    snapshots, weights = [solve.values for solve in samples.solves], np.zeros(form.unknown.size)
+    snapshots = [solve.values for solve in samples.solves]
+    weights = np.zeros(form.unknown.size)
     for field in form.unknown.fields:
         own = field.dofs & form.unknown.owned
         weights[own] = 1 / (total(run.comm, sum(u[own] @ u[own] for u in snapshots)) or 1.0)

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from dolfinx_whitneygp.circuit.projection import Projection
-from dolfinx_whitneygp.circuit.starts import Starts
+from dolfinx_whitneygp.circuit.terms.form import Matrices
 from dolfinx_whitneygp.errors import MAX_MODES, ConvergenceError
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.graph import Graph
 from dolfinx_whitneygp.fine.physics.solver import Solver
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.model.reduction import Reduction
+from dolfinx_whitneygp.model.storage import Info, Trained
 from dolfinx_whitneygp.parallel import on_root, total
-from dolfinx_whitneygp.training.form.dictionary import build_dictionary, norm_matrix
+from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.training.form.lifts import Lifts
+from dolfinx_whitneygp.training.form.projection import Projection
 from dolfinx_whitneygp.training.form.reduce import Reduced, readings_of
 from dolfinx_whitneygp.training.form.select import FormCircuit, FormFit, fit_form
+from dolfinx_whitneygp.training.form.span import build_span, norm_matrix
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.pipeline import completed, from_form
 from dolfinx_whitneygp.training.samples import Samples, describe_by_span, distinct
@@ -31,7 +29,9 @@ _GOOD = 1e-4  # a form with errors below this needs no rival
 
 def prepare_system(data: Dataset, seed: int) -> Samples:
     """As `prepare`, with each field measured against its own variation. Collective."""
-    space, form, solves = data.space, data.form, data.samples
+    space = data.space
+    form = data.form
+    solves = data.samples
     assert form is not None
     if len(solves) < 3:
         raise ValueError(f"Too few samples: {len(solves)}. Add solves; fitting needs at least 3.")
@@ -43,11 +43,14 @@ def prepare_system(data: Dataset, seed: int) -> Samples:
     sizes = np.sqrt(squares / space.complex.volume)[:, None]
     coordinates = describe_by_span(data, x, flux).points(x).coordinates
     keep, near, fold = distinct(coordinates, sizes, seed)
-    x, flux, solves = x[keep], flux[keep], [solves[i] for i in keep]
+    x = x[keep]
+    flux = flux[keep]
+    solves = [solves[i] for i in keep]
     inputs = describe_by_span(data, x, flux)
     inputs.ties = on_root(space.comm, lambda: find_ties(inputs, x))
     outputs = {name: np.array([solve.outputs[name] for solve in solves]) for name in data.outputs}
-    moments, imbalance = np.tile(sizes[keep], 2), float(np.abs(data.imbalance).max())
+    moments = np.tile(sizes[keep], 2)
+    imbalance = float(np.abs(data.imbalance).max())
     return Samples(
         space,
         solves,
@@ -66,9 +69,11 @@ def prepare_system(data: Dataset, seed: int) -> Samples:
     )
 
 
-def train_system(run: Run, samples: Samples, space: FineSpace) -> Reduction:
+def train_system(run: Run, samples: Samples, space: FineSpace) -> Trained:
     """Collective. ``info["fallback"]`` says why, if the form could not be used."""
-    form, options, info = samples.form, run.options, dict[str, Any]()
+    form = samples.form
+    options = run.options
+    info = Info()
     assert form is not None
     if (
         options.basis != "regression"
@@ -94,24 +99,21 @@ def train_system(run: Run, samples: Samples, space: FineSpace) -> Reduction:
         fits["data"].info["basis"] = "regression"
     info |= {name: {key: fit.info[key] for key in _ERRORS} for name, fit in fits.items()}
     best = min(fits, key=lambda name: np.prod([info[name][key] + 1e-9 for key in _ERRORS]))
-    return completed(run, samples, from_form(run, fits[best], space), best, info)
+    return completed(run, samples, from_form(run, fits[best]), best, info)
 
 
 def _without_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     """A known term that is just the state, so that the process learns the state and the fluxes."""
     run.stage("modes")
-    matrix, x, t = norm_matrix(form), samples.x, samples.points.coordinates
+    matrix = norm_matrix(form)
     with Solver(form.unknown, matrix, ~form.fixed) as solve:
         trial = form.lifts - solve(form.lifts @ matrix.T)
     lifts = Lifts(matrix, trial, np.zeros((form.balance.balanced, form.unknown.size)))
     snapshots = [solve.values for solve in samples.solves]
-    dictionary = build_dictionary(form, lifts, snapshots, form.amounts(x), MAX_MODES)
-    n, graph = len(dictionary.vectors), Graph()
+    span = build_span(form, lifts, snapshots, form.amounts(samples.x), MAX_MODES)
+    n = len(span.vectors)
+    graph = Graph()
     identity = np.zeros((1, n + form.balance.count, n + len(trial)))
     identity[0, :n, :n] = np.eye(n)
-    starts = Starts(x, t, dictionary.snapshots, np.zeros((t.shape[1], n)))
-    spread = np.zeros(form.balance.count + 1)
-    known = Projection(
-        graph.program([graph.one]), identity, [], form.facts.lifted, starts, [], spread, 0.0
-    )
-    return Reduced(samples, dictionary, lifts, known, np.eye(n), readings_of(samples, form))
+    known = Projection(Matrices(graph.program([graph.one]), identity, form.facts.lifted, n))
+    return Reduced(samples, span, lifts, known, np.eye(n), readings_of(samples, form))

@@ -29,7 +29,8 @@ _ROWS = 512  # that a search looks at
 def find_ties(inputs: Inputs, x: np.ndarray) -> list[Tie | Sweeps]:
     """The relations between the named inputs of rows ``x``."""
     x = x[np.random.default_rng(0).permutation(len(x))]
-    columns, warped = inputs.varying[inputs.varying < len(inputs.names)], inputs.warp(x)
+    columns = inputs.varying[inputs.varying < len(inputs.names)]
+    warped = inputs.warp(x)
     ties = _search(warped, columns, True)
     if not np.array_equal(warped, x):  # a sum is no polynomial of logarithms
         bent = (warped != x).any(0)
@@ -39,17 +40,22 @@ def find_ties(inputs: Inputs, x: np.ndarray) -> list[Tie | Sweeps]:
 
 def _sweeps(values: np.ndarray, columns: np.ndarray) -> list[Sweeps]:
     """The inputs that left their most frequent values only one at a time, if not by chance."""
-    rows, width, found = len(values), np.ptp(values, axis=0), []
+    rows = len(values)
+    width = np.ptp(values, axis=0)
+    found = []
     for i in columns:
-        levels = np.round((values[:, i] - values[:, i].min()) / (width[i] or 1), 7)
-        _, first, counts = np.unique(levels, return_index=True, return_counts=True)
+        rounded = np.round((values[:, i] - values[:, i].min()) / (width[i] or 1), 7)
+        _, first, counts = np.unique(rounded, return_index=True, return_counts=True)
         if 1 < counts.max() < rows:
-            found.append((i, usual := first[counts.argmax()], levels != levels[usual]))
-    taken, nominal, chance = np.zeros(rows, dtype=bool), {}, 1.0
+            found.append((i, usual := first[counts.argmax()], rounded != rounded[usual]))
+    taken = np.zeros(rows, dtype=bool)
+    nominal = {}
+    chance = 1.0
     for i, usual, moved in sorted(found, key=lambda item: item[2].sum()):
         if not (taken & moved).any():
             chance *= math.comb(rows - taken.sum(), moved.sum()) / math.comb(rows, moved.sum())
-            taken, nominal[i] = taken | moved, values[usual, i]
+            taken = taken | moved
+            nominal[i] = values[usual, i]
     if len(nominal) < 2 or (chance > _SWEPT and len(nominal) < len(columns)):
         return []
     group = np.array(list(nominal))
@@ -58,16 +64,19 @@ def _sweeps(values: np.ndarray, columns: np.ndarray) -> list[Sweeps]:
 
 def _search(values: np.ndarray, columns: np.ndarray, warped: bool) -> list[Tie]:
     """Relations, simplest first. An input that one explains takes no part in later ones."""
-    low, high = values.min(0), values.max(0)
+    low = values.min(0)
+    high = values.max(0)
     t = (2 * values - high - low) / np.where(high > low, high - low, 1)
-    free, ties = columns.tolist(), []
+    free = columns.tolist()
+    ties = []
     for group, degrees in _forms(free, t[:_ROWS], warped):
         if not set(group) <= set(free) or not (best := _best(t[:_ROWS, group], degrees)):
             continue
         for other in group[1:] if len(group) > 2 else []:  # name only those that take part
             fewer = [i for i in group if i != other]
             if (fit := _best(t[:_ROWS, fewer], degrees)) and fit[0] < 2 * best[0] + _ROUNDING:
-                group, best = fewer, fit
+                group = fewer
+                best = fit
         weights, misses = _regress(monomials(t[:, group], best[1]))
         tolerance = float(2 * np.abs(misses).max() + _ROUNDING)
         ties.append(
@@ -107,7 +116,8 @@ def _forms(free: list[int], t: np.ndarray, curved: bool) -> Iterator[tuple[list[
 
 def _best(t: np.ndarray, degrees: range) -> tuple[float, np.ndarray] | None:
     """Misfit and monomials of the best polynomial, if one fits closely and not by chance."""
-    best, (rows, count) = None, t.shape
+    best = None
+    (rows, count) = t.shape
     for degree in degrees if count > 1 else []:
         if (math.comb(count - 1 + degree, degree) if degree else 5) > min(rows - 1, _MOST_TERMS):
             break
@@ -116,11 +126,12 @@ def _best(t: np.ndarray, degrees: range) -> tuple[float, np.ndarray] | None:
         if np.linalg.matrix_rank(table[:, 1:], 1e-7) < len(powers) - 1:  # a grid of few levels
             break
         weights, misses = _regress(table)
-        if (spread := table[:, 0].std()) < _ROUNDING:
+        if (deviation := table[:, 0].std()) < _ROUNDING:
             break
         # A few large values must not pass for the spread of all.
-        usual = max(min(spread, np.ptp(np.quantile(table[:, 0], [0.2, 0.8]))), _ROUNDING)
-        misfit, left = np.sqrt(np.mean(misses**2)) / usual, (table @ weights).var() / spread**2
+        usual = max(min(deviation, np.ptp(np.quantile(table[:, 0], [0.2, 0.8]))), _ROUNDING)
+        misfit = np.sqrt(np.mean(misses**2)) / usual
+        left = (table @ weights).var() / deviation**2
         chance = betainc((rows - len(powers) + 1) / 2, (len(powers) - 2) / 2, min(left, 1))
         close = misfit < (_CURVE if count == 2 and rows > 16 else _SURFACE) and chance < _CHANCE
         if close and (best is None or misfit + _ROUNDING < 0.5 * best[0]):

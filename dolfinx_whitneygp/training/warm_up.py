@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ import torch
 from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.coarse.partitions import sweep
 from dolfinx_whitneygp.fine.features import cell_batches, cell_features, unit_coordinates
+from dolfinx_whitneygp.fine.modes import principal
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.descent import Batch, Descent, split
 from dolfinx_whitneygp.training.options import Run
@@ -36,12 +36,15 @@ class NetworkFit(Descent):
     """
 
     def __init__(self, run: Run, samples: Samples, regressed: Regressed, corrects: bool) -> None:
-        self.regressed, self.corrects = regressed, corrects
-        space, parts = samples.space, regressed.basis.parts
-        features, responses = cell_features(space, _modes(samples, regressed)), parts.responses
-        drive = responses.drive(samples.points) if responses.used else None
+        self.regressed = regressed
+        self.corrects = corrects
+        space = samples.space
+        parts = regressed.basis.parts
+        features = cell_features(space, _modes(samples, regressed))
+        responses = parts.responses
+        amplitudes = responses.amplitudes(samples.points) if responses.used else None
         sizes = features.shape[1], responses.seen
-        super().__init__(run, samples, *sizes, drive, parts.anchors, regressed.sizes)
+        super().__init__(run, samples, *sizes, amplitudes, parts.anchors, regressed.sizes)
         self._features = self._tensor(rounded(features, 18, 1.0))
         self._batches = cell_batches(space.comm, unit_coordinates(space), _CELLS)
 
@@ -49,25 +52,28 @@ class NetworkFit(Descent):
         """All solves share their cells."""
         return self._on(rows, self._batches[step % len(self._batches)], len(self._batches))
 
-    def evaluate(self, rows: np.ndarray, cells: Any) -> tuple[torch.Tensor, ...]:
+    def evaluate(self, rows: np.ndarray, cells: slice | np.ndarray) -> tuple[torch.Tensor, ...]:
         """Partitions, anchored states and snapshots of some solves on some of this rank's cells."""
         batch = self._on(rows, cells)
         W = self.transformer(self._z[rows], batch.features, batch.start, self._mask)
-        return W, self._drive[rows] @ self.anchors, batch.fields
+        return W, self._amplitudes[rows] @ self.anchors, batch.fields
 
-    def misfit(self, rows: np.ndarray, cells: Any, errors: torch.Tensor) -> torch.Tensor:
+    def misfit(
+        self, rows: np.ndarray, cells: slice | np.ndarray, errors: torch.Tensor
+    ) -> torch.Tensor:
         """This rank's share of each solve's squared relative L2 error on the cells."""
         space = self.samples.space
         weights = self._tensor(space.volumes[cells] / space.complex.volume)
         return errors**2 @ weights / self._tensor(self.sizes[rows] ** 2)
 
-    def errors(self, rows: np.ndarray, cells: Any) -> torch.Tensor:
+    def errors(self, rows: np.ndarray, cells: slice | np.ndarray) -> torch.Tensor:
         """The fields' errors, ``(rows, cells)``."""
         return self.misses(rows, self._on(rows, cells))
 
     def validate(self) -> tuple[float, np.ndarray]:
         """Mean relative error on the held-out solves, and its mean square by cell. Collective."""
-        squares, by_cell = np.zeros(len(self.held)), np.zeros(len(self.samples.space.volumes))
+        squares = np.zeros(len(self.held))
+        by_cell = np.zeros(len(self.samples.space.volumes))
         with torch.no_grad():
             for cells in self._batches:
                 errors = self.errors(self.held, cells)
@@ -77,15 +83,18 @@ class NetworkFit(Descent):
 
     def basis(self, by_cell: np.ndarray) -> Basis:
         """The basis as trained so far, with rank 0's weights. Collective."""
-        old, space = self.regressed.basis, self.samples.space
+        old = self.regressed.basis
+        space = self.samples.space
         network, anchors = self.trained()
         mean = total(space.comm, by_cell @ space.volumes) / space.complex.volume
         deviations = np.array([0 * by_cell, np.sqrt(0.8 * by_cell + 0.2 * mean)])
         parts = dataclasses.replace(old.parts, network=network, anchors=anchors)
         return Basis(space, parts, old.modes, self._features.cpu().numpy().T, deviations)
 
-    def _on(self, rows: np.ndarray, cells: Any, batches: int = 1) -> Batch:
-        basis, space, start = self.regressed.basis, self.samples.space, None
+    def _on(self, rows: np.ndarray, cells: slice | np.ndarray, batches: int = 1) -> Batch:
+        basis = self.regressed.basis
+        space = self.samples.space
+        start = None
         if self.corrects:
             start = self._tensor(basis.regressed(self.regressed.unseen[rows], cells))
         fields = self._tensor(np.array([self._field(row, cells) for row in rows]))
@@ -99,8 +108,10 @@ def _modes(samples: Samples, regressed: Regressed) -> np.ndarray:
     They hold what stays in place, such as a singular corner. Of a front they hold only the places
     where it has been, and a network would learn those by heart.
     """
-    _, sizes, directions = np.linalg.svd(regressed.snapshots[split(samples)[0]], False)
-    directions = directions[sizes > 1e-4 * sizes[0]][: _MODES * (regressed.novelty < FLOOR)]
+    sizes, directions = principal(regressed.snapshots[split(samples)[0]])
+    directions = directions[sizes > 1e-4 * sizes[0]][
+        : _MODES * (regressed.projection_error < FLOOR)
+    ]
     modes = directions @ regressed.basis.modes
     space = samples.space  # their signs are arbitrary, so fix them by a generic weight
     signs = np.sign(total(space.comm, modes @ (space.volumes * np.exp(sweep(space)))))
@@ -127,7 +138,8 @@ def warm_up(network: Descent, rival: float | None = None) -> np.ndarray | None:
     def behind(step: int) -> bool:
         if rival is None or step not in hurdles:
             return False
-        held, kept = network.probe(network.held), network.probe(network.draw(0, network.kept, 32))
+        held = network.probe(network.held)
+        kept = network.probe(network.draw(0, network.kept, 32))
         # More steps bring down the error on the kept solves, but hardly what the others add to it.
         return held > hurdles[step] * rival or held**2 - kept**2 > (_GAP * rival) ** 2
 
@@ -139,7 +151,7 @@ def warm_up(network: Descent, rival: float | None = None) -> np.ndarray | None:
     run.history["held-out"] = [error] if rival is None else [error, rival]
     if rival is not None and error > rival:
         return None
-    network.measure_slip()
+    network.measure_displacement()
     rows = np.arange(len(network.samples.x))
     network.train(
         "refine",

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
 from cases import ENDS, drift_model, integral, largest, unit_mesh
-from dolfinx_whitneygp.circuit.laws import incidence
+from dolfinx_whitneygp.circuit.terms.laws import incidence
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.coarse.partitions import Partitioning
 from dolfinx_whitneygp.coarse.sparse import CoarseOperators

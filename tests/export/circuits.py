@@ -21,8 +21,9 @@ from benchmarks.problems.forms import (
 )
 from benchmarks.problems.grid import box
 from benchmarks.problems.systems import ElasticBlock, NeoHookean
-from cases import ENDS, fit
-from dolfinx_whitneygp.circuit.faint import FaintPort
+from cases import ENDS, drift, fit
+from dolfinx_whitneygp.circuit.bands.model import ErrorModel
+from dolfinx_whitneygp.circuit.readouts import MinorPort
 from dolfinx_whitneygp.circuit.ties import Sweeps
 from dolfinx_whitneygp.gp.calibration import Imbalance
 from helpers import COMM, ROOT
@@ -186,6 +187,9 @@ _MODELS = {
     "awkward names": awkward,
     "ports": heater,
     "logarithm": junction,
+    "paper": lambda: fit(drift()[1], method="paper", steps=200, bilevel_steps=5),
+    "gradient by edge": lambda: fit(drift()[1], kernel="linear", inputs="gradient"),
+    "boundary by edge": lambda: fit(drift()[1], kernel="independent", inputs="boundary"),
     "linear form": lambda: _form(ThermalBlock(COMM, 6)),
     "nonlinear form": lambda: _form(PLaplacian(COMM, 4)),
     "reaction": lambda: _form(Reaction(COMM, 5)),
@@ -203,16 +207,23 @@ _MODELS = {
 def rare_terms():
     """The heater with terms that take long to train: a varying volume and a faint port, for which
     its outputs stand in; inputs that were swept one at a time; and solves that did not balance."""
-    bands = circuit("ports").bands
-    wiring, (peak, leak) = bands.equations.wiring, bands.equations.outputs
-    assert leak.sign and bands.inputs.positive
-    known = replace(wiring.known, measure=peak, outlets=np.array([0, 0.6, 0.4]))
-    low, high = bands.inputs.warp(np.array([bands.inputs.low, bands.inputs.high]))
-    inputs = replace(bands.inputs, ties=[Sweeps(np.arange(4), (low + high) / 2, 2 * (high - low))])
-    equations = replace(bands.equations, wiring=replace(wiring, inputs=inputs, known=known))
-    equations = replace(equations, faint=[FaintPort(2, leak.regression, peak.regression)])
+    engine = circuit("ports").engine
+    peak, leak = engine.equations.outputs
+    inputs = engine.inputs
+    assert leak.sign and inputs.positive
+    diffusion, loads, law = engine.equations.terms
+    loads = replace(loads, measure=peak, outlets=np.array([0, 0.6, 0.4]))
+    low, high = inputs.warp(np.array([inputs.low, inputs.high]))
+    inputs = replace(inputs, ties=[Sweeps(np.arange(4), (low + high) / 2, 2 * (high - low))])
+    equations = replace(
+        engine.equations,
+        layout=replace(engine.layout, inputs=inputs),
+        terms=[diffusion, loads, law],
+        minor_ports=[MinorPort(2, leak.regression, peak.regression)],
+    )
     imbalance = Imbalance(np.array([0, 1e-3, 1e-3]), 0.1)
-    return wgp.Circuit(equations, replace(bands.calibration, imbalance=imbalance))
+    calibration = replace(engine.errors.calibration, imbalance=imbalance)
+    return wgp.Circuit(equations, ErrorModel(calibration))
 
 
 @functools.cache

@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 
 import dolfinx_whitneygp as wgp
-from dolfinx_whitneygp.circuit.projection import Projection
 
 STRICT = "-std=c99 -pedantic -Wall -Wextra -Wshadow -Werror".split()
 SANITISERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -84,8 +83,7 @@ def call(*command, text=None, cwd=None):
 
 def names(circuit):
     """The inputs that an exported file has, in its order."""
-    form = type(circuit.bands.equations.wiring.known) is Projection
-    return list(circuit.ranges)[: -1 if form else None]
+    return list(circuit.ranges)[: None if circuit.engine.equations.takes_source else -1]
 
 
 def rows(circuit, count, seed=0, beyond=0.0):
@@ -93,14 +91,14 @@ def rows(circuit, count, seed=0, beyond=0.0):
     low, high = np.array([circuit.ranges[name] for name in names(circuit)]).T
     shares = np.random.default_rng(seed).uniform(-beyond, 1 + beyond, (count, len(low)))
     x = low + shares * (high - low)
-    positive = circuit.bands.inputs.positive
+    positive = circuit.engine.inputs.positive
     x[:, positive] = low[positive] * (high[positive] / low[positive]) ** shares[:, positive]
     return x
 
 
 def python(circuit, x, times=None, initial="steady"):
     """The circuit's own answers. In time, ``x`` has a row for each time."""
-    columns, driven = dict(zip(names(circuit), x.T)), circuit.bands.inputs.driven
+    columns, driven = dict(zip(names(circuit), x.T)), circuit.engine.inputs.entry_names
     inputs = {
         "parameters": {name: columns.pop(name) for name in circuit.parameters},
         "boundary": {name: columns.pop(name) for name in driven},
@@ -119,8 +117,8 @@ def python(circuit, x, times=None, initial="steady"):
 
 def results(circuit):
     """How many results there are, and how many of them are fluxes."""
-    ports = len(circuit.ports) * circuit.bands.equations.wiring.scalars
-    return sum(map(np.size, circuit.bands.columns.values())), ports
+    ports = len(circuit.ports) * circuit.engine.layout.components
+    return sum(map(np.size, circuit.engine.equations.columns.values())), ports
 
 
 def differences(circuit, found, expected):

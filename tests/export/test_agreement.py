@@ -12,6 +12,8 @@ STEADY = [
     *map(slow, ["circuit-1.wgp", "model-1-network.wgp", "ports", "rare terms", "logarithm"]),
     *map(slow, ["linear form", "nonlinear form", "corrected form"]),
     *map(slow, ["linear system", "nonlinear system"]),
+    "model-2-independent.wgp",
+    *map(slow, ["model-2-shared.wgp", "paper", "gradient by edge", "boundary by edge"]),
 ]
 TIMED = [
     "linear form in time",
@@ -46,10 +48,10 @@ def test_runs(name, tool, file, tmp_path):
         times = STEP * np.append(0, steps).cumsum()
         expected = python(model, x, times, initial)
         values, bands = differences(model, exported(x, times, initial), expected)
-        # Python sums a learnt nonlinear law in doubles, and at uneven steps solves it to 1e-7.
-        limit = CLOSE if name != "nonlinear data in time" else 1e-6 if initial == "steady" else 1e-8
+        # A step sums a learnt nonlinear law in doubles.
+        limit = 1e-8 if name == "nonlinear data in time" else CLOSE
         assert values < limit and bands < 1e-3
-        assert expected[-1, -1] == (not model.bands.linear or expected[0, -1])
+        assert expected[-1, -1] == (not model.engine.coverage.linear or expected[0, -1])
     if tool is Program:
         assert differences(model, exported(x[:4]), python(model, x[:4]))[0] < CLOSE
 

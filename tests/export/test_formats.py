@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dolfinx_whitneygp.circuit.export import description
 from export.circuits import AWKWARD, STEP, circuit
 from export.simulators import (
     SANITISERS,
@@ -194,8 +193,6 @@ def test_a_failed_export_leaves_the_earlier_files(suffix, tmp_path, monkeypatch)
     before = {tmp_path / f"m{end}": end for end in (suffix, ".h")}
     for path, text in before.items():
         path.write_text(text)
-    with pytest.raises(ValueError, match="law for each edge"):
-        circuit("model-1-edges.wgp").export(tmp_path / f"m{suffix}")
     if suffix == ".fmu":
         monkeypatch.setenv("CC", "false")
     monkeypatch.setattr(os, "fsync", full)
@@ -213,13 +210,6 @@ def test_bad_paths_are_refused(tmp_path):
     with pytest.raises(ValueError, match="is a folder"):
         circuit("model-1.wgp").export(tmp_path / "m.c")
     assert os.listdir(tmp_path) == ["m.c"]
-
-
-def test_equations_that_miss_a_term_are_not_written(tmp_path, monkeypatch):
-    monkeypatch.setattr(description, "factor", lambda *_: np.full((1, 1), 1.01))
-    with pytest.raises(ValueError, match="do not give its answers"):
-        circuit("model-1.wgp").export(tmp_path / "m.c")
-    assert not os.listdir(tmp_path)
 
 
 @serial

@@ -16,7 +16,9 @@ ONES = np.ones_like(ERRORS)
 
 def factor(errors, deviations=ONES, untuned=ONES):
     calibration = calibrate(INPUTS, COORDINATES, [None], errors, deviations, untuned)
-    return calibration(COORDINATES, None) / calibration.gain
+    return (
+        calibration(COORDINATES, np.zeros((len(COORDINATES), len(INPUTS.low)))) / calibration.gain
+    )
 
 
 def test_the_factor_follows_the_true_deviation():

@@ -9,7 +9,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
 
 import dolfinx_whitneygp as wgp
-from dolfinx_whitneygp.circuit.laws import EdgeInputs, Site, incidence
+from dolfinx_whitneygp.circuit.terms.laws import EdgeInputs, incidence
 from dolfinx_whitneygp.gp import schur
 from dolfinx_whitneygp.gp.kernels import EdgeKernel, Kernel
 from dolfinx_whitneygp.gp.points import Points
@@ -67,9 +67,9 @@ def edge_problem(structure, inputs, samples=6):
     rng = np.random.default_rng(1)
     edges = EdgeInputs(inputs, 3, 5, 1.0, [0], structure == "shared")
     points = Points(rng.normal(size=(samples, 1)), rng.normal(size=(samples, 2)))
-    site = Site(points, rng.normal(size=(samples, 9, 2)))
+    embedding = rng.normal(size=(samples, 9, 2))
     targets = rng.normal(size=(samples, 9)) @ incidence(3, 5).T
-    inner = Inner(edges, site, rng.normal(size=(samples, 5)), targets, np.ones(5), 3)
+    inner = Inner(edges, points, rng.normal(size=(samples, 5)), targets, np.ones(5), embedding)
     kernel = inner.blank(structure)
     kernel.theta = rng.normal(0, 0.3, len(kernel.theta))
     kernel.theta[-1] = np.log(1e-3)
@@ -81,7 +81,7 @@ def edge_problem(structure, inputs, samples=6):
 def test_schur_solve_matches_the_dense_kkt_system(solver, structure, inputs):
     edges, inner, kernel, targets = edge_problem(structure, inputs)
     law = inner.solve(solver, kernel)
-    x = edges(inner.site, inner.potentials)[0]
+    x = law.training
     blocks = kernel(x[:, None], x[None])
     blocks = blocks if structure == "shared" else blocks[..., None] * np.eye(9)
     K = blocks.swapaxes(1, 2).reshape(54, 54)
@@ -90,10 +90,10 @@ def test_schur_solve_matches_the_dense_kkt_system(solver, structure, inputs):
     recovered = np.linalg.solve(system, np.append(np.zeros(54), targets[:, :-1]))[:54]
 
     mean = (K @ np.linalg.solve(noisy, recovered)).reshape(6, 9) @ incidence(3, 5).T
-    assert np.allclose(law.currents(inner.site, inner.potentials), mean, atol=1e-9)
+    assert np.allclose([law.mean(each) for each in x], mean, atol=1e-9)
     covariance = (K - K @ A.T @ np.linalg.solve(A @ noisy @ A.T, A @ K))[:9, :9]
-    ours = law.on_edges(inner.site, inner.potentials, incidence(3, 5))[1][0]
-    assert np.allclose(ours / law.posterior.amplitude, covariance, atol=1e-9)
+    ours = law.on_edges(x[0])[0]
+    assert np.allclose(ours, covariance, atol=1e-9)
 
 
 def test_kronecker_solve_matches_the_dense_saddle_point(solver):

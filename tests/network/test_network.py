@@ -124,7 +124,7 @@ def test_one_seed_gives_one_network_whatever_the_solvers_round_off(basis):
     data = problem.dataset(problem.design(8, 0))
     for _ in range(2):
         model = fit(data, basis=basis, steps=30)
-        weights.append(model.reduction.basis.parts.network.weights["head"])
+        weights.append(model.trained.fields.basis.parts.network.weights["head"])
         for sample in data.samples:
             sample.u = sample.u * (1 + 1e-15 * rng.normal(size=len(sample.u)))
             sample.totals = sample.totals * (1 + 1e-15)

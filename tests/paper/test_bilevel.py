@@ -10,7 +10,7 @@ import torch
 from on_ranks import losses
 
 from cases import drift
-from dolfinx_whitneygp.circuit.laws import EdgeInputs, Site
+from dolfinx_whitneygp.circuit.terms.laws import EdgeInputs
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.gp.points import Points
@@ -29,16 +29,20 @@ def test_a_left_out_misfit_and_its_slope_are_those_of_a_refit(structure):
     edges = EdgeInputs("endpoint", 2, 4, 1.0, [0], structure == "shared")
 
     def problem(rows, targets):
-        site = Site(points.take(rows), embedding[rows])
         by_edge = None if structure == "boundary" else edges
-        return Inner(by_edge, site, potentials[rows], targets[rows], 1.0, 2)
+        return Inner(
+            by_edge, points.take(rows), potentials[rows], targets[rows], 1.0, embedding[rows]
+        )
 
     def refitted(targets):
         misses = []
         for row in range(count):
             law = problem(np.arange(count) != row, targets).solve(solver, kernel)
-            site = law.site(points.take([row]), embedding[[row]])
-            misses.append(targets[row] - law.currents(site, potentials[[row]])[0])
+            if structure == "boundary":
+                mean = law.regressions[0].mean(points)[row]
+            else:
+                mean = law.mean(edges(points, potentials, embedding)[0][row])
+            misses.append(targets[row] - mean)
         return np.array(misses)
 
     whole = problem(np.arange(count), targets)

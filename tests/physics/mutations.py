@@ -123,7 +123,7 @@ def main(kind, source, dataset, count):
     data, target = wgp.Dataset.load(dataset), f"{source}.mutated"
     assert outcome(kind, source, data) == "answered"
     for seed in range(int(count)):
-        branch = "Projection" if kind == "circuit" else "physics"
+        branch = "terms" if kind == "circuit" else "physics"
         rng = np.random.default_rng([seed, len(kind), ord(kind[0])])
         print(mutate(source, target, branch, rng), end=" -> ", flush=True)
         print(outcome(kind, target, data), flush=True)

@@ -9,9 +9,10 @@ from dolfinx import fem
 from physics.random_forms import RandomForm
 
 import dolfinx_whitneygp as wgp
-from dolfinx_whitneygp.circuit.program import OPERATIONS
-from dolfinx_whitneygp.fine.physics.graph import DATA, INPUT, Graph
 from dolfinx_whitneygp.fine.physics.splitting import split
+from dolfinx_whitneygp.program.graph import DATA, INPUT, Graph
+from dolfinx_whitneygp.program.operations import ENTRYWISE
+from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.lifts import jacobian
 from helpers import COMM
 
@@ -104,7 +105,7 @@ def assert_split_is_whole(graph, roots, rng, guarded=True):
 
     def value(node):
         program = graph.program([node])
-        return program(program.bind(inputs, data), state)[0] + np.zeros(5)
+        return pointwise(program, input=inputs, data=data, state=state)[0] + np.zeros(5)
 
     parts = split(graph, roots)
     for root, part in zip(roots, parts, strict=True):
@@ -156,14 +157,14 @@ def test_a_random_form_equals_its_assembly(seed, case, folder):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_linear_part_and_the_rest_sum_to_the_whole(seed):
     rng, products = np.random.default_rng(seed), 0
-    names = [*OPERATIONS, *["add", "mul", "mul", "div", "select"] * 12]
+    names = [*ENTRYWISE, *["add", "mul", "mul", "div", "select"] * 12]
     for _ in range(40):
         graph = Graph()
         nodes = [graph.leaf(name, i) for name in ("input", "data", "state") for i in range(2)]
         nodes += [graph.zero, graph.one, graph.number(-0.7)]
         nodes += [graph("less", nodes[i], nodes[i + 1]) for i in (0, 2)]
         for name in rng.choice(names, 25).tolist():
-            arguments = rng.choice(nodes, OPERATIONS[name][0]).tolist()
+            arguments = rng.choice(nodes, ENTRYWISE[name][0]).tolist()
             nodes.append(graph(name, *arguments))
         with np.errstate(all="ignore"):
             products += assert_split_is_whole(graph, nodes[-12:], rng, guarded=False)

@@ -91,9 +91,8 @@ def test_jumps_teach_sines_at_any_steps_with_a_physical_balance(kind, uneven, la
         assert np.abs(result.stored - held).max() < limit * np.ptp(held) * 3
         np.testing.assert_allclose(result.source, true.case["source"], atol=1e-12)
         # What the fluxes bring in is what the learnt capacity says that the last state holds.
-        equations = result.bands.equations
-        x = equations.wiring.known.starts.x[:1]
-        amount = equations.stored.amount(equations, result.end.state, x)
+        x = result.engine.equations.starts.x[:1]
+        amount = result.engine.amount(result.end.carried.history, x)
         assert kind == "parametric" or abs(amount[0] - result.stored[-1]) < 1e-10
 
 
@@ -214,17 +213,24 @@ def test_the_equations_of_a_step_are_those_that_a_run_solves(kind):
     true = rod.sines(40, uneven=2.0)
     with warnings.catch_warnings(action="ignore"):
         result = model.simulate(**true.case)
-    equations, ends = result.bands.equations, true.case["boundary"]
-    state, steps = result.path.states[-2], np.diff(true.case["times"])[-1:]
-    old, x = state[None, :-2], np.array([[ends["left"][-1], ends["right"][-1], 0.0]])
+    # The resolvent's equation, written out and solved by another method.
+    resolvent = result.engine.equations.storage.resolvent
+    old, new = result.steps.carried.history[-2:]
+    ends = true.case["boundary"]
+    step = np.diff(true.case["times"])[-1:]
+    theta = resolvent.weight(step)
+    x = resolvent.midway(old[None], np.array([[ends["left"][-1], ends["right"][-1], 0.0]]), step)
+    t = resolvent.coordinates(result.engine.inputs.points(x).coordinates, step)
+    ratio = theta * step / resolvent.reference
+    assert ratio > resolvent.least and abs(ratio - 1) > 1e-3
 
-    def step(w):
-        return equations.stored.step(equations, old, w[None], x, steps)
+    def law(w):
+        return resolvent.law(np.hstack([w[None], x]), t)[0, : len(old)]
 
-    w = scipy.optimize.root(lambda w: step(w)[0][0], old[0], method="broyden1", tol=1e-9).x
-    path = equations.stored.path(equations, state, w[None], *step(w)[1:], x, steps)
-    for mine, theirs in zip(path, result.path):
-        np.testing.assert_allclose(mine[0], theirs[-1], rtol=1e-3, atol=1e-5)
+    w = scipy.optimize.root(
+        lambda w: law(w) - w - (law(w) - old) / ratio, old, method="broyden1", tol=1e-9
+    ).x
+    np.testing.assert_allclose(old + (law(w) - old) / theta, new, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -1,5 +1,5 @@
-"""The circuit for other simulators.
+"""The circuit's programs, printed for other simulators.
 
-`description` runs the circuit's equations on `tracing` arrays, which gives a `graph` of operations.
-`c` writes that as loops, `fmu` wraps those, and `spice` writes it as scalar elements.
+`routines` picks the programs that `c` prints as loops, and `fmu` wraps those. `spice` prints the
+circuit in continuous time as scalar elements.
 """

@@ -15,7 +15,7 @@ import math
 import re
 import textwrap
 
-from dolfinx_whitneygp.circuit.export.scalars import Term
+from dolfinx_whitneygp.circuit.export.scalars import Scalar
 
 _COLUMNS = 132  # the longest line that PSpice reads
 _FLAT = 8  # summands in one bracket: ngspice's parser and its derivatives recurse
@@ -72,25 +72,25 @@ _FORMULAS = {
 }
 
 
-def formula(term: Term, parts: list[str]) -> str:
-    """A term's text, from those of its parts.
+def formula(scalar: Scalar, parts: list[str]) -> str:
+    """A scalar's text, from those of its parts.
 
     Raises:
         ValueError: If SPICE lacks its function.
     """
-    if term.operation != "sum":
-        return _template(term).format(*parts)
-    summands = [t if w == 1 else f"({number(w)}*{t})" for w, t in zip(term.weights, parts)]
-    if term.constant or not summands:
-        summands.append(number(term.constant))
+    if scalar.operation != "sum":
+        return _template(scalar).format(*parts)
+    summands = [t if w == 1 else f"({number(w)}*{t})" for w, t in zip(scalar.weights, parts)]
+    if scalar.constant or not summands:
+        summands.append(number(scalar.constant))
     return added(summands)
 
 
-def repeats(term: Term) -> list[int]:
-    """How often a term's text has that of each part."""
-    if term.operation == "sum":
-        return [1] * len(term.parts)
-    return [_template(term).count(f"{{{i}}}") for i in range(len(term.parts))]
+def repeats(scalar: Scalar) -> list[int]:
+    """How often a scalar's text has that of each part."""
+    if scalar.operation == "sum":
+        return [1] * len(scalar.parts)
+    return [_template(scalar).count(f"{{{i}}}") for i in range(len(scalar.parts))]
 
 
 def added(texts: list[str]) -> str:
@@ -109,10 +109,10 @@ def folded(line: str) -> str:
     return "\n+ ".join(pieces) + "\n"
 
 
-def _template(term: Term) -> str:
-    name = term.operation
-    last = term.parts[-1]
-    if name == "mul" and term.parts[0] is last:
+def _template(scalar: Scalar) -> str:
+    name = scalar.operation
+    last = scalar.parts[-1]
+    if name == "mul" and scalar.parts[0] is last:
         return "(abs({0})**2)"
     if name == "pow" and last.number and last.constant % 2 == 1:
         return "({0}*" + _FORMULAS["pow"].format("{0}", number(last.constant - 1)) + ")"

@@ -22,10 +22,9 @@ from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.dialect import added, bounded, number
 from dolfinx_whitneygp.circuit.export.netlist import Netlist, size
 from dolfinx_whitneygp.circuit.export.pins import Pins
-from dolfinx_whitneygp.circuit.export.scalars import Term
-from dolfinx_whitneygp.circuit.export.steps import Uniform
-from dolfinx_whitneygp.circuit.export.terms import PACE, PRECHARGE, Terms
-from dolfinx_whitneygp.circuit.learnt import Learnt
+from dolfinx_whitneygp.circuit.export.scalars import Scalar
+from dolfinx_whitneygp.circuit.export.system import PACE, PRECHARGE, System
+from dolfinx_whitneygp.circuit.motion import Uniform
 
 #: Ohms. Simulators want a path to ground from each node; this one carries no more than round-off.
 _OPEN = 1e15
@@ -61,17 +60,17 @@ class Words(NamedTuple):
 
     Attributes:
         parameters: The word of each input that is a parameter, by its index.
-        levels: Those of the parameters that give each scalar's level at a start with ``uic``.
+        initial: Those of the parameters that give each component's value at a start with ``uic``.
         results: The node of each result.
     """
 
     parameters: dict[int, str]
-    levels: list[str]
+    initial: list[str]
     results: list[str]
 
 
 class _Charge(NamedTuple):
-    """A capacitor's node, the node that feeds it, and its voltage from ``[1, levels]``."""
+    """A capacitor's node, the node that feeds it, and its voltage from ``[1, initial values]``."""
 
     node: str
     rate: str
@@ -92,58 +91,59 @@ class Elements:
         self._description = description
         self._pins = pins
         self._words = words
-        known = description.wiring.known
-        self._process = isinstance(known, Learnt) and not known.linear
-        self._terms = terms = Terms(description, pins, list(words.parameters))
+        self._process = description.equations.rough
+        self._system = system = System(description, pins, list(words.parameters))
         self._nodes = dict(zip(description.results, words.results))
         groups = self._balances()
         ports = len(description.ports)
         roots = [
-            *(term for group in groups for term in group.values()),
-            *terms.results[ports:],
-            terms.outside,
-            *terms.residuals,
-            *(terms.limited[j] for j in terms.entry_rates),
+            *(scalar for group in groups for scalar in group.values()),
+            *system.results[ports:],
+            system.outside,
+            *system.residuals,
+            *(system.limited[j] for j in system.entry_rates),
         ]
         ends = pins.bounds()
-        bounds = {term: pair for term, pair in zip(terms.limited, ends) if pair}
-        self._netlist = netlist = Netlist(terms.scalars.terms, roots, bounds)
+        bounds = {scalar: pair for scalar, pair in zip(system.limited, ends) if pair}
+        self._netlist = netlist = Netlist(system.scalars.all, roots, bounds)
 
-        for term, word in zip(terms.parameters, words.parameters.values()):
-            netlist.parameter(term, word)
+        for scalar, word in zip(system.parameters, words.parameters.values()):
+            netlist.parameter(scalar, word)
         self._read_pins()
-        self._inner: dict[Term, str] = {}
-        for term in [*terms.states, *terms.rates, *terms.entry_rates.values()]:
-            self._inner[term] = netlist.node(_OPEN)
-            netlist.read(term, self._inner[term])
+        self._inner: dict[Scalar, str] = {}
+        for scalar in [*system.states, *system.rates, *system.entry_rates.values()]:
+            self._inner[scalar] = netlist.node(_OPEN)
+            netlist.read(scalar, self._inner[scalar])
         netlist.share()
-        for entry in terms.entries:
+        for entry in system.entries:
             self._eliminate_late(netlist.name(entry))
-        self._drive_residuals()
+        self._inject_residuals()
         if uniform is not None:
             self._store(self._charges(uniform))
         for group in groups:
-            self._drive_pins(group)
-        for node, term in [*zip(words.results, terms.results), ("outside", terms.outside)][ports:]:
+            self._inject_pins(group)
+        for node, scalar in [*zip(words.results, system.results), ("outside", system.outside)][
+            ports:
+        ]:
             netlist.element("R", f"{node} 0 1")
-            netlist.couple(node, *self._scaled(term))
+            netlist.couple(node, *self._scaled(scalar))
         self.lines = netlist.lines
 
-    def _balances(self) -> list[dict[str, Term]]:
-        """For each scalar, the currents by pin. The largest is first, and has their sum instead.
+    def _balances(self) -> list[dict[str, Scalar]]:
+        """For each component, the currents by pin. The largest is first, and has their sum instead.
 
         What cancels in that sum then does so exactly, and so do the roundings of the others.
         """
         description = self._description
         forced = [description.inputs[i] for i in self._pins.forced]
-        fluxes = dict(zip(description.ports, self._terms.results))
+        fluxes = dict(zip(description.ports, self._system.results))
         groups = []
-        for scalar in range(description.wiring.scalars):
-            names = list(fluxes)[scalar :: description.wiring.scalars]
+        for component in range(description.layout.components):
+            names = list(fluxes)[component :: description.layout.components]
             names = [name for name in names if name not in forced]
             names.sort(key=lambda name: -_typical(fluxes[name].values))
             if names:
-                total = self._terms.scalars.sum((fluxes[name], 1.0) for name in names)
+                total = self._system.scalars.sum((fluxes[name], 1.0) for name in names)
                 groups.append({name: fluxes[name] for name in names} | {names[0]: total})
         return groups
 
@@ -151,7 +151,9 @@ class Elements:
         description = self._description
         netlist = self._netlist
         pins = self._pins
-        for term, i, first, unit in zip(self._terms.entries, pins.columns, pins.starts, pins.units):
+        for scalar, i, first, unit in zip(
+            self._system.entries, pins.columns, pins.starts, pins.units
+        ):
             pin = self._nodes[description.inputs[i]]
             if i in pins.forced:  # a gyrator: a source of 0 V would read all m instances' current
                 node = netlist.node(_OPEN)
@@ -164,10 +166,10 @@ class Elements:
                 netlist.feed(node, number(-first / unit))
                 if self._process:
                     self._anchor(pin, node, first, unit)
-            netlist.read(term, node)
+            netlist.read(scalar, node)
         volts = size(description.probes[:, [i for i in pins.columns if i not in pins.forced]])
         for name in pins.ignored:
-            ohms = volts / (_LEAK * description.wiring.size)
+            ohms = volts / (_LEAK * description.layout.size)
             netlist.element("R", f"{self._nodes[name]} 0 {ohms!r}")
 
     def _anchor(self, pin: str, node: str, first: float, unit: float) -> None:
@@ -175,7 +177,7 @@ class Elements:
 
         The simulator then has a pivot for the pin whatever its load. See `_eliminate_late`.
         """
-        amperes = max(self._description.wiring.size, _ANCHOR)
+        amperes = max(self._description.layout.size, _ANCHOR)
         self._netlist.element("R", f"{pin} 0 {float(unit / amperes)!r}")
         self._netlist.couple(pin, node, amperes)
         self._netlist.feed(pin, number(first * amperes / unit))
@@ -190,31 +192,33 @@ class Elements:
         if self._process:
             self._netlist.lengthen(node)
 
-    def _drive_residuals(self) -> None:
+    def _inject_residuals(self) -> None:
         description = self._description
-        equations = description.circuit.equations
-        slopes = equations.solve(description.query(description.probes[:1])).tangent.matrix
-        for unknown, term in zip(self._terms.rates or self._terms.states, self._terms.residuals):
-            unit = self._netlist.unit(term, equations.unit * size(slopes))
-            self._netlist.drive(self._inner[unknown], term, -1 / unit)
+        equations = description.equations
+        slopes = description.matrix()
+        for unknown, scalar in zip(
+            self._system.rates or self._system.states, self._system.residuals
+        ):
+            unit = self._netlist.unit(scalar, equations.unit * size(slopes))
+            self._netlist.inject(self._inner[unknown], scalar, -1 / unit)
 
     def _charges(self, uniform: Uniform) -> list[_Charge]:
         """Those of the state, and of a copy of each entry whose rate counts."""
-        terms = self._terms
+        system = self._system
         netlist = self._netlist
         one = np.eye(1, len(uniform.states))[0]
         charges = []
         for state, rate, start, first in zip(
-            terms.states, terms.rates, uniform.states.T, terms.reference
+            system.states, system.rates, uniform.states.T, system.reference
         ):
-            initial = (start - first * one) / self._description.circuit.equations.unit
+            initial = (start - first * one) / self._description.equations.unit
             charges.append(_Charge(self._inner[state], self._inner[rate], initial))
-        for j, rate in terms.entry_rates.items():
+        for j, rate in system.entry_rates.items():
             column = self._pins.columns[j]
             unit = self._pins.units[j]
             first = self._pins.starts[j] - PRECHARGE * unit
             copy = netlist.node(_OPEN)
-            netlist.drive(self._inner[rate], terms.limited[j], 1.0, -PRECHARGE)
+            netlist.inject(self._inner[rate], system.limited[j], 1.0, -PRECHARGE)
             netlist.couple(self._inner[rate], copy, -1.0)
             netlist.element("R", f"{self._inner[rate]} 0 {PACE / _LAG!r}")
             initial = (uniform.inputs[:, column] - first * one) / unit
@@ -225,26 +229,26 @@ class Elements:
         """Write the capacitors, with their voltages at a start with ``uic``."""
         netlist = self._netlist
         for node, rate, (constant, *slopes) in charges:
-            by_level = [f"{number(a)}*{word}" for a, word in zip(slopes, self._words.levels)]
-            volts = added([number(constant), *by_level])
+            by_value = [f"{number(a)}*{word}" for a, word in zip(slopes, self._words.initial)]
+            volts = added([number(constant), *by_value])
             netlist.couple(node, rate, 1 / PACE)
-            netlist.element("C", f"{node} 0 {self._terms.time!r} IC={{{volts}}}")
+            netlist.element("C", f"{node} 0 {self._system.time!r} IC={{{volts}}}")
 
-    def _drive_pins(self, group: dict[str, Term]) -> None:
+    def _inject_pins(self, group: dict[str, Scalar]) -> None:
         """Send each pin its current, which the first takes from the sum that it has."""
         first, *others = group
-        grains = {name: self._grain(name, term) for name, term in group.items()}
-        if self._terms.rates:
+        grains = {name: self._grain(name, scalar) for name, scalar in group.items()}
+        if self._system.rates:
             grains[first] = _GRAIN_OF_TOTAL * max(grains.values())
         self._rounded("0", self._nodes[first], group[first], grains[first])
         for name in others:
             self._rounded(self._nodes[first], self._nodes[name], group[name], grains[name])
 
-    def _grain(self, name: str, term: Term) -> float:
-        """A current whose last digit is coarser than the round-off of a pin's term."""
-        least = _GRAIN_IN_TIME if self._terms.rates else _GRAIN_AT_REST
-        flux = self._terms.results[self._description.results.index(name)]
-        summands = sum(np.abs(weight * part.values) for part, weight in term.summands())
+    def _grain(self, name: str, scalar: Scalar) -> float:
+        """A current whose last digit is coarser than the round-off of a pin's scalar."""
+        least = _GRAIN_IN_TIME if self._system.rates else _GRAIN_AT_REST
+        flux = self._system.results[self._description.results.index(name)]
+        summands = sum(np.abs(weight * part.values) for part, weight in scalar.summands())
         factor = _GRAIN_OF_PROCESS if self._process else _GRAIN_OF_SUMMANDS
         return max(factor * _typical(summands), least * _typical(flux.values))
 
@@ -255,15 +259,15 @@ class Elements:
         current, and would otherwise ring unseen under the trapezoidal rule.
         """
         netlist = self._netlist
-        gain = unit / (_WATCHED * self._description.wiring.size)
+        gain = unit / (_WATCHED * self._description.layout.size)
         share = bounded(f"{number(gain)}*v({node})", _WILD)
         volts = f"{number(_WATCHED)}*sqrt(1+abs(1+{share})**2)"
         watch = netlist.node(_WATCH_LAG)
         netlist.feed(watch, f"{number(1 / _WATCH_LAG)}*{volts}")
-        netlist.element("C", f"{watch} 0 {self._terms.time!r}")
+        netlist.element("C", f"{watch} 0 {self._system.time!r}")
 
-    def _rounded(self, source: str, pin: str, term: Term, large: float) -> None:
-        """Send a term from one node to another, rounded by adding and removing a large current.
+    def _rounded(self, source: str, pin: str, scalar: Scalar, large: float) -> None:
+        """Send a scalar from one node to another, rounded by adding and removing a large current.
 
         Newton's method stops once each voltage source's current repeats to 0.1% or 1 pA. At rest a
         flux is its round-off, which in most units is more, and differs in each iteration. Rounded
@@ -271,10 +275,10 @@ class Elements:
         """
         netlist = self._netlist
         large = _power_of_two(large)
-        node, unit = self._scaled(term)
-        if self._terms.rates:
+        node, unit = self._scaled(scalar)
+        if self._system.rates:
             self._watch(node, unit)
-        amperes = _power_of_two(max(size(term.values), large / _GRAIN_IN_TIME))
+        amperes = _power_of_two(max(size(scalar.values), large / _GRAIN_IN_TIME))
         raised = netlist.node(_STIFF)
         self._eliminate_late(raised)
         netlist.couple(raised, node, unit / amperes / _STIFF)
@@ -282,11 +286,11 @@ class Elements:
         netlist.couple(pin, raised, amperes, source)
         netlist.feed(pin, number(-large), source)
 
-    def _scaled(self, term: Term) -> tuple[str, float]:
-        """A new node, and the unit in which its voltage is a term."""
+    def _scaled(self, scalar: Scalar) -> tuple[str, float]:
+        """A new node, and the unit in which its voltage is a scalar."""
         node = self._netlist.node()
-        unit = self._netlist.unit(term, size(term.values))
-        self._netlist.drive(node, term, 1 / unit)
+        unit = self._netlist.unit(scalar, size(scalar.values))
+        self._netlist.inject(node, scalar, 1 / unit)
         return node, unit
 
 

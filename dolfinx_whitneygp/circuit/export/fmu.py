@@ -17,16 +17,12 @@ import warnings
 import zipfile
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any
 from xml.etree import ElementTree as xml
 
 from dolfinx_whitneygp.circuit.export import c
 from dolfinx_whitneygp.circuit.export.description import Description
-from dolfinx_whitneygp.circuit.export.graph import Routine
 from dolfinx_whitneygp.circuit.export.loops import literal
 from dolfinx_whitneygp.circuit.export.names import distinct, identifier, quoted
-from dolfinx_whitneygp.circuit.learnt import Learnt
-from dolfinx_whitneygp.circuit.marching import REMEMBERED, FormStored
 
 #: Each system's name in FMI 2.0 and in a platform tuple, and its libraries' suffix.
 _PLATFORMS = {
@@ -36,6 +32,7 @@ _PLATFORMS = {
 }
 #: How far a step may pass the stop time, as a share of it. Ten million added steps drift by less.
 _ROUND_OFF = 1e-9
+_BRIEF = 1e-9  # of the circuit's own time: a step that leaves its state as it is
 #: The unit's own variables, and Modelica's keywords: importers make components of the names.
 _RESERVED = re.compile(
     "time|outside|band_z|steady_start|(initial_level|total_source)(_[0-9]+)?|algorithm|and|annotation"
@@ -48,12 +45,11 @@ _RESERVED = re.compile(
 _PARTS = {"std": "Standard deviation of", "low": "Lower bound of", "high": "Upper bound of"}
 
 
-def write(description: Description, routines: dict[str, Routine], name: str) -> bytes:
+def write(description: Description, name: str) -> bytes:
     """The archive. ``name`` is an identifier."""
     circuit = f"{name}_circuit"  # apart from other units', and from a C export of the same name
-    source, header = c.write(description, routines, circuit)
+    source, header = c.write(description, circuit)
     guid = f"{{{uuid.UUID(hashlib.sha256(source.encode()).hexdigest()[:32])}}}"
-    stored: Any = description.circuit.equations.stored
     values = {
         "name": name,
         "circuit": circuit,
@@ -61,11 +57,11 @@ def write(description: Description, routines: dict[str, Routine], name: str) -> 
         "guid": guid,
         "round_off": literal(_ROUND_OFF),
         "predict": description.steady,
-        "step": stored is not None,
+        "step": description.timed,
         "ports": len(description.ports),
-        "level": literal(description.circuit.inputs.origin),
+        "level": literal(description.engine.inputs.origin),
         "steady_start": int(description.steady),
-        "brief": stored and literal(1e-9 * stored.memory),
+        "brief": literal(_BRIEF * description.engine.errors.memory),
     }
     sources = {"unit.c": _unit(values, source), "circuit.c": source, "circuit.h": header}
     files = {"modelDescription.xml": _model_description(description, name, guid)}
@@ -142,17 +138,6 @@ def _binary(sources: dict[str, str], name: str) -> dict[str, bytes]:
         return {f"binaries/{place}/{name}.{suffix}": library.read_bytes() for place in _folders()}
 
 
-def _training_step(description: Description) -> float | None:
-    """The usual step of training. A steady model has none: it is as good at any step."""
-    stored = description.circuit.equations.stored
-    known = description.wiring.known
-    if isinstance(stored, FormStored):
-        return stored.memory / REMEMBERED
-    if isinstance(known, Learnt):
-        return known.resolvent.reference / known.resolvent.theta
-    return None
-
-
 def _model_description(description: Description, name: str, guid: str) -> bytes:
     root = xml.Element("fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid)
     root.set("description", "A surrogate of a conservation law")
@@ -162,15 +147,17 @@ def _model_description(description: Description, name: str, guid: str) -> bytes:
     unit = xml.SubElement(root, "CoSimulation", {"modelIdentifier": name} | flags)
     xml.SubElement(xml.SubElement(unit, "SourceFiles"), "File", name="unit.c")
     xml.SubElement(xml.SubElement(root, "LogCategories"), "Category", name="logStatusError")
-    if (step := _training_step(description)) is not None:
+    if storage := description.equations.storage:  # a steady model is as good at any step
         # A step is a difference of times, so its last digits are round-off.
-        xml.SubElement(root, "DefaultExperiment", stepSize=f"{step:.10g}")
+        xml.SubElement(root, "DefaultExperiment", stepSize=f"{storage.usual_step:.10g}")
     table = xml.SubElement(root, "ModelVariables")
     structure = xml.SubElement(root, "ModelStructure")
     outputs, initial = (xml.SubElement(structure, tag) for tag in ("Outputs", "InitialUnknowns"))
-    timed = description.circuit.equations.stored is not None
+    timed = description.timed
 
-    def add(word: str, reference: int, note: str, role: str, kind: str = "Real", **of: Any) -> None:
+    def add(
+        word: str, reference: int, note: str, role: str, kind: str = "Real", **of: object
+    ) -> None:
         entry = xml.SubElement(table, "ScalarVariable", name=word, valueReference=str(reference))
         entry.attrib |= {
             "description": note,
@@ -183,7 +170,9 @@ def _model_description(description: Description, name: str, guid: str) -> bytes:
             )
             xml.SubElement(initial, "Unknown", index=str(len(table)))
 
-    inputs, results, scalars = description.inputs, description.results, description.wiring.scalars
+    inputs = description.inputs
+    results = description.results
+    scalars = description.layout.components
     kinds = ["flux" if i < len(description.ports) else "output" for i in range(len(results))]
     about = [
         f"the outward flux of {quoted(key)}" if kind == "flux" else f"the output {quoted(key)}"
@@ -204,11 +193,13 @@ def _model_description(description: Description, name: str, guid: str) -> bytes:
         if not low <= start <= high:  # a source's zero, which importers would clamp or refuse
             note += f", trained from {low:.9g} to {high:.9g}"
         add(words[i], i, note, "input", start=start, min=min(low, start), max=max(high, start))
-    note, z = "Half width of the bands, in standard deviations", NormalDist().inv_cdf(0.975)
+    note = "Half width of the bands, in standard deviations"
+    z = NormalDist().inv_cdf(0.975)
     add("band_z", len(inputs), note, "parameter tunable", start=z, min=0)
     for i, end in enumerate(each if timed else []):
-        note, level = "The uniform initial field", float(description.circuit.inputs.origin)
-        add(f"initial_level{end}", len(inputs) + 1 + i, note, "parameter fixed", start=level)
+        note = "The uniform initial field"
+        origin = float(description.engine.inputs.origin)
+        add(f"initial_level{end}", len(inputs) + 1 + i, note, "parameter fixed", start=origin)
     if timed and description.steady:
         note = "Start from the steady state of the first inputs, not from initial_level"
         add("steady_start", 1, note, "parameter fixed", "Boolean", start="true")

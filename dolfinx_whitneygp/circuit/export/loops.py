@@ -1,4 +1,4 @@
-"""A graph's nodes as C loops over constant tables and two work arrays.
+"""A routine's instructions as C loops over constant tables and two work arrays.
 
 ``d`` holds doubles, and ``e`` long doubles. A value that is read once is not stored.
 """
@@ -8,18 +8,15 @@ from __future__ import annotations
 import math
 import textwrap
 from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.export.graph import (
-    ENTRYWISE,
-    REDUCTIONS,
-    Node,
-    Routine,
-    is_constant,
-)
+from dolfinx_whitneygp.circuit.export.addresses import REDUCTIONS, Instruction, Listing, is_constant
+from dolfinx_whitneygp.program.operations import ENTRYWISE
+from dolfinx_whitneygp.program.routine import Routine
 
-_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<", "equal": "=="}
+_INFIX = {"add": "+", "mul": "*", "div": "/", "less": "<", "equal": "=="}
 _RENAMED = {"abs": "fabs", "max": "larger", "min": "smaller", "sign": "signum"}
 _DEPTH = 8  # of operations in one statement
 
@@ -52,69 +49,66 @@ class Tables:
 
 
 class Loops:
-    """The C of one routine, in up to three stages.
+    """The C of one routine.
+
+    Args:
+        routine: The routine.
+        tables: The file's tables.
+        places: Where in ``d`` each given array is.
+        start: Where its own values start.
 
     Attributes:
-        stages: The statements of ``prepare``, which do not depend on the unknown; of
-            ``linearise``, which its equations need; and of ``finish``.
-        offsets: Where in ``d`` each leaf, result and part of the equations lies.
+        stages: The statements of each stage.
+        offsets: Where in ``d`` each result lies.
         sizes: The lengths of ``d`` and ``e``.
     """
 
-    def __init__(self, routine: Routine, tables: Tables) -> None:
-        graph = self._graph = routine.graph
-        self._tables, self.sizes = tables, [0, 0]
-        self._place = np.zeros(graph.size, int)
-        self._space = np.zeros(graph.size, int)
-        wanted = {**routine.equations, **routine.results}
-        nodes = graph.needed(wanted.values())
-        moving = set(graph.sources(a for k, a in routine.leaves.items() if k == "unknown"))
-        for node in nodes:
-            if moving.intersection(graph.sources(node.operands)):
-                moving.add(node)
-        inner = set(graph.needed(routine.equations.values()))
-        self._stage = {
-            node: "finish" if node not in inner else "linearise" if node in moving else "prepare"
-            for node in nodes
-        }
-        self._inline = self._read_once(nodes, list(wanted.values()))
-
-        self.offsets = {name: self._store(a, False) for name, a in routine.leaves.items()}
-        self.stages: dict[str, list[str]] = {}
-        for stage in ("prepare", "linearise", "finish")[0 if routine.equations else 2 :]:
-            self._lines = self.stages[stage] = []
+    def __init__(
+        self, routine: Routine, tables: Tables, places: Mapping[str, int], start: int
+    ) -> None:
+        self._listing = listing = Listing(routine)
+        self._tables = tables
+        self._place = np.zeros(listing.size, int)
+        self._space = np.zeros(listing.size, int)
+        self._inline = self._read_once()
+        self.sizes = [start, 0]
+        self.offsets: dict[str, int] = {}
+        self.stages: list[list[str]] = []
+        for name, addresses in listing.given.items():
+            self._place[addresses.ravel()] = places[name] + np.arange(addresses.size)
+        for stage, results in enumerate(routine.names):
+            self._lines: list[str] = []
             self._gathered: dict[bytes, int] = {}
-            for node in nodes:
-                stored = node.operation != "leaf" and node not in self._inline
-                if stored and self._stage[node] == stage:
+            for node in listing.instructions:
+                if node.stage == stage and node.operands and node not in self._inline:
                     self._compute(node)
-            for name, addresses in wanted.items():
-                late = moving.intersection(graph.sources([addresses]))
-                due = "finish" if name in routine.results else "linearise" if late else "prepare"
-                if due == stage:
-                    self.offsets[name] = self._gather(addresses, False)
+            for name in results:
+                self.offsets[name] = self._gather(listing.pooled(listing.results[name]), False)
+            self.stages.append(self._lines)
 
     def reserve(self, size: int, extended: bool = False) -> int:
         """The offset of so many new entries."""
         self.sizes[extended] += size
         return self.sizes[extended] - size
 
-    def _read_once(self, nodes: list[Node], results: list[np.ndarray]) -> set[Node]:
-        """The nodes whose only reader takes each value once, in order."""
-        graph, depth = self._graph, Counter[Node]()
-        reads = Counter(graph.sources([*results, *(a for node in nodes for a in node.operands)]))
+    def _read_once(self) -> set[Instruction]:
+        """The instructions whose only reader takes each value once, in order."""
+        listing = self._listing
+        depth = Counter[Instruction]()
+        operands = (operand for node in listing.instructions for operand in node.operands)
+        reads = Counter(listing.sources([*listing.results.values(), *operands]))
         inline = set()
-        for node in (node for node in nodes if node.operation not in ("leaf", "solve")):
+        for node in (node for node in listing.instructions if node.operation != "solve"):
             loop = tuple(
                 n for n in np.broadcast_shapes(*(a.shape for a in node.operands)) if n != 1
             )
             for operand in node.operands:
-                for source in graph.sources([operand]):
+                for source in listing.sources([operand]):
                     if (
                         reads[source] == 1
                         and source.operation in ENTRYWISE
                         and depth[source] < _DEPTH
-                        and self._stage[source] == self._stage[node]
+                        and source.stage == node.stage
                         and source.addresses.squeeze().shape == loop
                         and np.array_equal(operand.squeeze(), source.addresses.squeeze())
                     ):
@@ -128,10 +122,11 @@ class Loops:
         self._space[addresses] = extended
         return offset
 
-    def _compute(self, node: Node) -> None:
+    def _compute(self, node: Instruction) -> None:
         offset = self._store(node.addresses, node.extended)
         if node.operation == "solve":
-            count, n = node.addresses.shape
+            n = node.addresses.shape[-1]
+            count = node.addresses.size // n
             matrix = self.reserve(n * n)
             self._copy(node.operands[0], "d", matrix)
             self._copy(node.operands[1], "d", offset)
@@ -151,7 +146,8 @@ class Loops:
         across = node.operation == "dot" and not node.extended and min(sizes[-2:-1] or [0]) > 3
         if across:
             order[-2:] = order[-1], order[-2]
-        term, kind = self._formula(node, order), "long double" if node.extended else "double"
+        term = self._formula(node, order)
+        kind = "long double" if node.extended else "double"
         if across:
             body = f"{loops[-2]}{target} = 0;\n{loops[-1]}{loops[-2]}{target} += {term};"
         elif node.operation == "dot":
@@ -161,7 +157,7 @@ class Loops:
             body = f"double s = {first}HUGE_VAL;\n{loops[-1]}s = {pick}(s, {term});\n{target} = s;"
         self._lines.append(f"{''.join(loops[: -1 - across])}{{\n{textwrap.indent(body, '  ')}\n}}")
 
-    def _formula(self, node: Node, order: list[int]) -> str:
+    def _formula(self, node: Instruction, order: list[int]) -> str:
         """One entry, or one term, at the indices ``i0``, ``i1``..., which nest in ``order``."""
         shape = np.broadcast_shapes(*(a.shape for a in node.operands))
         ones = tuple(axis for axis, n in enumerate(shape) if n == 1)
@@ -177,7 +173,7 @@ class Loops:
             return f"{cast}({terms[0]} {_INFIX[name]} {terms[1]})"
         if name == "select":
             return "({} != 0 ? {} : {})".format(*terms)
-        if name == "copy" or name in REDUCTIONS:
+        if name == "narrow" or name in REDUCTIONS:
             return terms[0]
         return f"{_RENAMED.get(name, name)}{'l' * node.extended}({', '.join(terms)})"
 
@@ -190,7 +186,7 @@ class Loops:
             if (operand == operand.flat[0]).all():
                 return literal(operand.flat[0]), False
             return f"{self._tables.name(laid)}[{_affine(counting, names)}]", False
-        if (source := self._graph.sources([operand])[0]) in self._inline:
+        if (source := self._listing.sources([operand])[0]) in self._inline:
             return self._formula(source, order), source.extended
         spaces = self._space[operand[operand >= 0]]
         extended = bool(spaces.any())
@@ -208,12 +204,12 @@ class Loops:
         return self._gathered[key]
 
     def _copy(self, operand: np.ndarray, target: str, offset: int) -> None:
-        flat = self._graph.pool(operand).ravel() if is_constant(operand) else operand.ravel()
+        flat = self._listing.pooled(operand).ravel()
         spaces = np.where(flat < 0, -1, self._space[np.maximum(flat, 0)])
         for space in np.unique(spaces):
             (rows,) = np.nonzero(spaces == space)
             if space < 0:
-                source = self._read(self._graph.operand(flat[rows]), [0])[0]
+                source = self._read(self._listing.plain(flat[rows]), [0])[0]
             else:
                 source = f"{'de'[space]}[{self._index(self._place[flat[rows]])}]"
             loop = f"for (int i0 = 0; i0 < {len(rows)}; i0++) " * (len(rows) > 1)
@@ -226,7 +222,8 @@ class Loops:
 def _affine(places: np.ndarray, names: list[str]) -> str | None:
     """The places as a linear function of their indices, if they are one."""
     first = int(places.flat[0])
-    terms, expected = [str(first)] * bool(first), np.array(first)
+    terms = [str(first)] * bool(first)
+    expected = np.array(first)
     for axis, (n, name) in enumerate(zip(places.shape, names)):
         stride = int(places.flat[math.prod(places.shape[axis + 1 :])]) - first if n > 1 else 0
         expected = expected[..., None] + stride * np.arange(n)

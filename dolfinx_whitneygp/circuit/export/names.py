@@ -23,9 +23,12 @@ def distinct(
 ) -> list[str]:
     """The words, with a number after each that is reserved, or repeats another but for case."""
     words = list(words)
-    wanted, taken, result = {word.lower() for word in words}, set[str](), []
+    wanted = {word.lower() for word in words}
+    taken = set[str]()
+    result = []
     for word in words:
-        new, count = word, 1
+        new = word
+        count = 1
         while new.lower() in (taken | wanted if count > 1 else taken) or reserved(new.lower()):
             count += 1
             new = f"{word}_{count}"

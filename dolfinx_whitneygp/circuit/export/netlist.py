@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_whitneygp.circuit.export.dialect import added, formula, number, repeats
-from dolfinx_whitneygp.circuit.export.scalars import Term
+from dolfinx_whitneygp.circuit.export.scalars import Scalar
 
 _COPIES = 24  # of an expression, beyond which it gets a node
 _SUMMANDS = 400  # likewise, in all copies of a sum
@@ -34,7 +34,7 @@ _STEADY = 1e-6  # of a value: what varies by less may vary by round-off alone
 
 
 class _Node(NamedTuple):
-    """A term is ``start + unit * v(name)``."""
+    """A scalar is ``start + unit * v(name)``."""
 
     name: str
     start: float
@@ -55,22 +55,22 @@ class Netlist:
     """
 
     def __init__(
-        self, terms: list[Term], roots: list[Term], bounds: dict[Term, list[float]]
+        self, scalars: list[Scalar], roots: list[Scalar], bounds: dict[Scalar, list[float]]
     ) -> None:
-        """``terms`` has each after its parts, and ``roots`` are all the currents to be driven.
+        """``scalars`` has each after its parts, and ``roots`` are all the currents to be driven.
 
-        A term with ``bounds`` gets a node, which functions read as if it were within them.
+        A scalar with ``bounds`` gets a node, which functions read as if it were within them.
         """
         self.lines: list[str] = []
         self._bounds = bounds
         self._count = 0
-        self._texts: dict[Term, str] = {}
-        self._nodes: dict[Term, _Node] = {}
-        self._shared = _shared(terms, roots, bounds)
+        self._texts: dict[Scalar, str] = {}
+        self._nodes: dict[Scalar, _Node] = {}
+        self._shared = _shared(scalars, roots, bounds)
 
-    def parameter(self, term: Term, word: str) -> None:
-        """Read a fixed term from a parameter."""
-        self._texts[term] = word
+    def parameter(self, scalar: Scalar, word: str) -> None:
+        """Read a fixed scalar from a parameter."""
+        self._texts[scalar] = word
 
     def node(self, ohms: float = 1.0) -> str:
         """A new node, with this resistance to ground."""
@@ -79,47 +79,49 @@ class Netlist:
         self.element("R", f"{node} 0 {ohms!r}")
         return node
 
-    def read(self, term: Term, node: str, start: float = 0.0, unit: float = 1.0) -> None:
-        """Read a term as ``start + unit * v(node)``."""
-        self._nodes[term] = _Node(node, start, unit)
+    def read(self, scalar: Scalar, node: str, start: float = 0.0, unit: float = 1.0) -> None:
+        """Read a scalar as ``start + unit * v(node)``."""
+        self._nodes[scalar] = _Node(node, start, unit)
         text = f"v({node})" if unit == 1 else f"({number(unit)}*v({node}))"
         text = f"({number(start)}+{text})" if start else text
-        if term in self._bounds:
-            low, high = map(number, self._bounds[term])
+        if scalar in self._bounds:
+            low, high = map(number, self._bounds[scalar])
             text = f"max(min({text},{high}),{low})"
-        self._texts[term] = text
+        self._texts[scalar] = text
 
     def share(self) -> None:
         """Write the values that get a node or a parameter, once all leaves can be read."""
-        for term in self._shared:
-            if term.fixed:
+        for scalar in self._shared:
+            if scalar.fixed:
                 word = f"n_p{len(self.lines)}"
-                self.lines.append(f".param {word}={{{self._formula(term)}}}")
-                self.parameter(term, word)
+                self.lines.append(f".param {word}={{{self._formula(scalar)}}}")
+                self.parameter(scalar, word)
                 continue
             node = self.node()
-            start = float(f"{term.values[0]:.10e}") if np.isfinite(term.values[0]) else 0.0
-            if all(self._linear(part) for part, _ in term.summands()):  # no constant is left over
-                start = self._constant(term)
-            variation = size(np.append(term.values - start, _STEADY * start))
-            unit = self.unit(term, _COARSE * variation)
-            self.drive(node, term, 1 / unit, start)
-            self.read(term, node, start, unit)
+            start = float(f"{scalar.values[0]:.10e}") if np.isfinite(scalar.values[0]) else 0.0
+            if all(self._linear(part) for part, _ in scalar.summands()):  # no constant is left over
+                start = self._constant(scalar)
+            variation = size(np.append(scalar.values - start, _STEADY * start))
+            unit = self.unit(scalar, _COARSE * variation)
+            self.inject(node, scalar, 1 / unit, start)
+            self.read(scalar, node, start, unit)
 
-    def name(self, term: Term) -> str:
-        """The node from which a term is read."""
-        return self._nodes[term].name
+    def name(self, scalar: Scalar) -> str:
+        """The node from which a scalar is read."""
+        return self._nodes[scalar].name
 
     def lengthen(self, node: str) -> None:
         """Put a zero for each nonlinear node in a node's row of the matrix."""
-        for term, other in self._nodes.items():
-            if term.operation not in ("leaf", "sum"):
+        for scalar, other in self._nodes.items():
+            if scalar.operation not in ("leaf", "sum"):
                 self.couple(node, other.name, 0.0)
 
-    def unit(self, term: Term, least: float) -> float:
-        """The unit in which to drive a term: the least one, unless it sums far larger ones."""
+    def unit(self, scalar: Scalar, least: float) -> float:
+        """The unit in which to drive a scalar: the least one, unless it sums far larger ones."""
         nodes = self._nodes
-        summands = [weight * nodes[part].unit for part, weight in term.summands() if part in nodes]
+        summands = [
+            weight * nodes[part].unit for part, weight in scalar.summands() if part in nodes
+        ]
         return max(least, size(np.array(summands) / _GAIN)) if summands else least
 
     def element(self, kind: str, fields: str) -> None:
@@ -134,11 +136,11 @@ class Netlist:
         """Send an expression's value into a node, as a current."""
         self.element("G", f"{source} {node} VALUE={{{amperes}}}")
 
-    def drive(self, node: str, term: Term, gain: float = 1.0, start: float = 0.0) -> None:
-        """Send ``gain * (term - start)`` into a node, as a current."""
-        constant = self._constant(term) - start
+    def inject(self, node: str, scalar: Scalar, gain: float = 1.0, start: float = 0.0) -> None:
+        """Send ``gain * (scalar - start)`` into a node, as a current."""
+        constant = self._constant(scalar) - start
         rest = []
-        for part, weight in term.summands():
+        for part, weight in scalar.summands():
             if self._linear(part):
                 other = self._nodes[part]
                 self.couple(node, other.name, gain * weight * other.unit)
@@ -149,62 +151,70 @@ class Netlist:
         if rest:
             self.feed(node, added(rest))
 
-    def _linear(self, term: Term) -> bool:
-        """Whether a term is linear in the voltage of its own node."""
-        return term in self._nodes and term not in self._bounds
+    def _linear(self, scalar: Scalar) -> bool:
+        """Whether a scalar is linear in the voltage of its own node."""
+        return scalar in self._nodes and scalar not in self._bounds
 
-    def _constant(self, term: Term) -> float:
-        """A term's value where its nodes are at 0 V, without the summands that are formulas."""
-        starts = (w * self._nodes[part].start for part, w in term.summands() if self._linear(part))
-        return term.constant + math.fsum(starts)
+    def _constant(self, scalar: Scalar) -> float:
+        """A scalar's value where its nodes are at 0 V, without the summands that are formulas."""
+        starts = (
+            w * self._nodes[part].start for part, w in scalar.summands() if self._linear(part)
+        )
+        return scalar.constant + math.fsum(starts)
 
-    def _text(self, term: Term) -> str:
-        if term not in self._texts:
-            self._texts[term] = self._formula(term)
-        return self._texts[term]
+    def _text(self, scalar: Scalar) -> str:
+        if scalar not in self._texts:
+            self._texts[scalar] = self._formula(scalar)
+        return self._texts[scalar]
 
-    def _formula(self, term: Term) -> str:
-        return formula(term, [self._text(part) for part in term.parts])
+    def _formula(self, scalar: Scalar) -> str:
+        return formula(scalar, [self._text(part) for part in scalar.parts])
 
 
-def _shared(terms: list[Term], roots: list[Term], bounded: Container[Term]) -> list[Term]:
-    """The terms that get a node or a parameter, each after its parts.
+def _shared(scalars: list[Scalar], roots: list[Scalar], bounded: Container[Scalar]) -> list[Scalar]:
+    """The scalars that get a node or a parameter, each after its parts.
 
     Newton's method moves a node along a tangent, and so off the values that it can take. That
-    changes nothing if the node is linear in others or is only summed. Few other terms get one.
+    changes nothing if the node is linear in others or is only summed. Few other scalars get one.
     """
-    readers: dict[Term, set[object]] = defaultdict(set)
-    copies, depth, inside = Counter[Term](), Counter[Term](), set[Term]()
-    chosen = set[Term]()
+    readers: dict[Scalar, set[object]] = defaultdict(set)
+    copies = Counter[Scalar]()
+    depth = Counter[Scalar]()
+    inside = set[Scalar]()
+    chosen = set[Scalar]()
     for index, root in enumerate(roots):
         for part, _ in root.summands():
             readers[part].add(index)
             copies[part] += 1
-    for term in reversed(terms):
-        if term not in readers or not term.parts:
+    for scalar in reversed(scalars):
+        if scalar not in readers or not scalar.parts:
             continue
-        own, count, level = readers.pop(term), copies[term], depth[term] + 1
-        linear = all(part.operation == "leaf" or part in bounded for part in term.parts)
-        if term in bounded or (term.operation == "sum" and len(term.parts) == 1):
-            shared = term in bounded
-        elif term.fixed:
-            shared = count > _COPIES or level > _DEPTH
+        own = readers.pop(scalar)
+        count = copies[scalar]
+        nesting = depth[scalar] + 1
+        linear = all(part.operation == "leaf" or part in bounded for part in scalar.parts)
+        if scalar in bounded or (scalar.operation == "sum" and len(scalar.parts) == 1):
+            shared = scalar in bounded
+        elif scalar.fixed:
+            shared = count > _COPIES or nesting > _DEPTH
         else:
-            shared = (len(own) > 1 and term not in inside) or count > _COPIES or level > _DEPTH
-            shared |= term.operation == "sum" and linear and len(term.parts) > 2
-            shared |= count > 1 and count * len(term.parts) > _SUMMANDS
+            shared = (len(own) > 1 and scalar not in inside) or count > _COPIES or nesting > _DEPTH
+            shared |= scalar.operation == "sum" and linear and len(scalar.parts) > 2
+            shared |= count > 1 and count * len(scalar.parts) > _SUMMANDS
         if shared:
-            chosen.add(term)
-            own, count, level = {term}, 1, 0
-        if not (shared and term.operation == "sum"):
-            inside.update(term.parts)
-        for part, times in zip(term.parts, repeats(term)):
+            chosen.add(scalar)
+            own = {scalar}
+            count = 1
+            nesting = 0
+        if not (shared and scalar.operation == "sum"):
+            inside.update(scalar.parts)
+        for part, times in zip(scalar.parts, repeats(scalar)):
             readers[part] |= own
             copies[part] += count * times
-            depth[part] = max(depth[part], level)
+            depth[part] = max(depth[part], nesting)
     # A formula is evaluated again for each node that it reads, so a long sum of nodes is one too.
-    for term in inside:
-        if term.operation == "sum" and len(term.parts) > 2 and not term.fixed:
-            if all(part in chosen or part.operation == "leaf" for part in term.parts):
-                chosen.add(term)
-    return [term for term in terms if term in chosen]
+    for scalar in inside:
+        if scalar.operation == "sum" and len(scalar.parts) > 2 and not scalar.fixed:
+            if all(part in chosen or part.operation == "leaf" for part in scalar.parts):
+                chosen.add(scalar)
+    return [scalar for scalar in scalars if scalar in chosen]

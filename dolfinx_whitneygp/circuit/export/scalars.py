@@ -1,28 +1,37 @@
-"""A graph as scalar expressions, for a language without arrays.
+"""A routine as scalar expressions, for a language without arrays.
 
-Linear steps are multiplied out, so an expression is a `Term` that sums others with weights, or a
+Linear steps are multiplied out, so an expression is a `Scalar` that sums others with weights, or a
 function of such sums. Each knows its values at a few probes, which tell its size.
 """
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.export.graph import ENTRYWISE, REDUCTIONS, Graph, Node, is_constant
+from dolfinx_whitneygp.program.operations import (
+    ARRAYWISE,
+    ENTRYWISE,
+    MOVES,
+    Attribute,
+    Shape,
+    as_dot,
+)
+from dolfinx_whitneygp.program.program import Node
+from dolfinx_whitneygp.program.routine import Routine
 
 #: The squares in an exponent beyond which they are multiplied out. A Gaussian kernel's exponent is
-#: then linear in terms that all its centres share, which a simulator evaluates many times faster.
+#: then linear in scalars that all its centres share, which a simulator evaluates many times faster.
 _SQUARES = 4
 
 
 @dataclass(eq=False)
-class Term:
+class Scalar:
     """One number.
 
     Attributes:
@@ -35,7 +44,7 @@ class Term:
     """
 
     operation: str
-    parts: tuple[Term, ...]
+    parts: tuple[Scalar, ...]
     values: np.ndarray
     fixed: bool
     weights: tuple[float, ...] = ()
@@ -46,84 +55,93 @@ class Term:
         """Whether it is its constant."""
         return self.operation == "sum" and not self.parts
 
-    def summands(self) -> Iterable[tuple[Term, float]]:
-        """Itself less its constant, as terms that are not sums, with their weights."""
+    def summands(self) -> Iterable[tuple[Scalar, float]]:
+        """Itself less its constant, as scalars that are not sums, with their weights."""
         return zip(self.parts, self.weights) if self.operation == "sum" else [(self, 1.0)]
 
 
 class Scalars:
-    """The terms of a graph's addresses.
+    """The scalars of one subcircuit.
 
     Attributes:
-        terms: All of them, each after its parts.
+        all: All of them, each after its parts.
     """
 
-    def __init__(self, graph: Graph, probes: int) -> None:
-        self._graph, self._zero = graph, np.zeros(probes)
-        self._at = np.empty(graph.size, object)
-        self._known: dict[Any, Term] = {}
-        self.terms: list[Term] = []
+    def __init__(self, probes: int) -> None:
+        self._zero = np.zeros(probes)
+        self._known: dict[Hashable, Scalar] = {}
+        self.all: list[Scalar] = []
 
-    def parameters(self, addresses: np.ndarray, values: np.ndarray) -> list[Term]:
-        """Fixed terms for a leaf of the graph, with its values ``(probes, entries)``."""
-        terms = [Term("leaf", (), column, True) for column in values.T]
-        self._at[addresses] = terms
-        self.terms += terms
-        return terms
+    def parameters(self, values: np.ndarray) -> list[Scalar]:
+        """Fixed leaves, with their values ``(probes, leaves)``."""
+        leaves = [Scalar("leaf", (), column, True) for column in values.T]
+        self.all += leaves
+        return leaves
 
     def variables(
-        self, addresses: np.ndarray, values: np.ndarray, starts: np.ndarray, units: np.ndarray
-    ) -> list[Term]:
-        """Likewise, terms z for a leaf that is ``starts + units * z``.
+        self, values: np.ndarray, starts: np.ndarray, units: np.ndarray
+    ) -> tuple[list[Scalar], list[Scalar]]:
+        """Likewise, leaves z for quantities ``starts + units * z``; and those quantities.
 
-        What is linear in the leaf then has its offset multiplied out, and loses no digits to it.
+        What is linear in one then has its offset multiplied out, and loses no digits to it.
         """
-        terms = [Term("leaf", (), column, False) for column in ((values - starts) / units).T]
-        self.terms += terms
-        for address, term, start, unit in zip(addresses, terms, starts.tolist(), units.tolist()):
-            self._at[address] = self.sum([(term, unit)], start)
-        return terms
+        leaves = [Scalar("leaf", (), column, False) for column in ((values - starts) / units).T]
+        self.all += leaves
+        scaled = zip(leaves, starts.tolist(), units.tolist())
+        return leaves, [self.sum([(leaf, unit)], start) for leaf, start, unit in scaled]
 
-    def expand(self, results: list[np.ndarray]) -> list[list[Term]]:
-        """The terms at these vectors of addresses."""
+    def expand(
+        self, routine: Routine, given: Mapping[str, list[Scalar]]
+    ) -> dict[str, list[Scalar]]:
+        """A routine's results, from the vectors that it is given."""
+        program = routine.program
+        arrays: list[np.ndarray] = []
         with np.errstate(all="ignore"):
-            for node in self._graph.needed(results):
-                if node.operation != "leaf":
-                    self._at[node.addresses.ravel()] = self._node(node)
-        return [list(self._read(addresses)) for addresses in results]
+            for node, operands, shape in zip(program.nodes, program.operands, program.shapes):
+                found = (
+                    given[node[1]]
+                    if node[0] == "given"
+                    else self._node(node, [arrays[i] for i in operands], shape)
+                )
+                arrays.append(np.array(found, dtype=object).reshape(shape))
+        return {name: list(arrays[index].flat) for name, index in routine.results.items()}
 
-    def needed(self, results: list[Term]) -> set[Term]:
-        """These terms, and all that they depend on."""
+    def needed(self, results: list[Scalar]) -> set[Scalar]:
+        """These scalars, and all that they depend on."""
         found = set(results)
-        for term in reversed(self.terms):
-            if term in found:
-                found.update(term.parts)
+        for scalar in reversed(self.all):
+            if scalar in found:
+                found.update(scalar.parts)
         return found
 
-    def sum(self, summands: Iterable[tuple[Term, float]], constant: float = 0.0) -> Term:
-        """The weighted sum of any terms."""
-        weights: dict[Term, float] = defaultdict(float)
-        for term, factor in summands:
-            constant += factor * term.constant
-            for part, weight in term.summands() if factor else ():
+    def sum(self, summands: Iterable[tuple[Scalar, float]], constant: float = 0.0) -> Scalar:
+        """The weighted sum of any scalars."""
+        weights: dict[Scalar, float] = defaultdict(float)
+        for scalar, factor in summands:
+            constant += factor * scalar.constant
+            for part, weight in scalar.summands() if factor else ():
                 weights[part] += factor * weight
         kept = {part: weight for part, weight in weights.items() if weight}
         if list(kept.values()) == [1] and not constant:
             return next(iter(kept))
-        parts, factors = tuple(kept), tuple(kept.values())
+        parts = tuple(kept)
+        factors = tuple(kept.values())
         if (key := (parts, factors, constant)) not in self._known:
             values = self._zero + constant + np.dot(factors, [part.values for part in parts])
             fixed = all(part.fixed for part in parts)
-            self._keep(key, Term("sum", parts, values, fixed, factors, constant))
+            self._keep(key, Scalar("sum", parts, values, fixed, factors, constant))
         return self._known[key]
 
-    def apply(self, operation: str, *parts: Term) -> Term:
+    def apply(self, operation: str, *parts: Scalar) -> Scalar:
         """One of the `ENTRYWISE` operations."""
-        first, last = parts[0], parts[-1]
+        first = parts[0]
+        last = parts[-1]
         if all(part.number for part in parts):
-            return self.sum([], float(ENTRYWISE[operation](*(part.constant for part in parts))))
-        if operation in ("copy", "add", "sub"):
-            return self.sum(zip(parts, (1.0, -1.0 if operation == "sub" else 1.0)))
+            return self.sum(
+                [], float(ENTRYWISE[operation][1](*(np.float64(part.constant) for part in parts)))
+            )
+        if operation in ("extend", "narrow", "add"):
+            return self.sum((part, 1.0) for part in parts)
         if operation == "mul" and (first.number or last.number):
             return self.sum([(last, first.constant) if first.number else (first, last.constant)])
         if operation == "div" and last.number:
@@ -136,47 +154,54 @@ class Scalars:
             summands = [(self._expanded(part), weight) for part, weight in first.summands()]
             parts = (self.sum(summands, first.constant),)
         if (key := (operation, parts)) not in self._known:
-            values = 1.0 * ENTRYWISE[operation](*(part.values for part in parts))
-            self._keep(key, Term(operation, parts, values, all(part.fixed for part in parts)))
+            values = 1.0 * ENTRYWISE[operation][1](*(part.values for part in parts))
+            self._keep(key, Scalar(operation, parts, values, all(part.fixed for part in parts)))
         return self._known[key]
 
-    def _expanded(self, term: Term) -> Term:
-        """The square of ``a z + b`` as a sum of z and its square; any other term as it is."""
-        if not _is_square(term):
-            return term
-        base = term.parts[0]
+    def _expanded(self, scalar: Scalar) -> Scalar:
+        """The square of ``a z + b`` as a sum of z and its square; any other scalar as it is."""
+        if not _is_square(scalar):
+            return scalar
+        base = scalar.parts[0]
         ((z, a),) = base.summands()
         square = self.apply("mul", z, z)
         return self.sum([(square, a * a), (z, 2 * a * base.constant)], base.constant**2)
 
-    def _keep(self, key: Any, term: Term) -> None:
-        self._known[key] = term
-        self.terms.append(term)
+    def _keep(self, key: Hashable, scalar: Scalar) -> None:
+        self._known[key] = scalar
+        self.all.append(scalar)
 
-    def _read(self, operand: np.ndarray) -> np.ndarray:
-        flat, constants = operand.ravel().tolist(), self._graph.constants
-        terms = np.empty(operand.size, object)
-        if is_constant(operand):
-            terms[:] = [self.sum([], value) for value in flat]
-        else:
-            terms[:] = [
-                self._at[a] if a >= 0 else self.sum([], constants.item(-1 - a)) for a in flat
+    def _node(self, node: Node, operands: list[np.ndarray], shape: Shape) -> list[Scalar]:
+        """The entries of one node of a program."""
+        name = node[0]
+        if name in ("number", "constant"):
+            return [self.sum([], value) for value in np.ravel(node[1]).tolist()]
+        if name in ENTRYWISE:
+            return [
+                self.apply(name, *parts)
+                for parts in zip(*(a.flat for a in np.broadcast_arrays(*operands)))
             ]
-        return terms.reshape(operand.shape)
+        attribute: Attribute = tuple(node[-1])
+        if name in MOVES:
+            return list(ARRAYWISE[name].kernel(attribute, shape)(*(a[None] for a in operands)).flat)
+        if name in ("sum", "greatest", "least"):
+            rows = np.moveaxis(operands[0], attribute[0], -1).reshape(math.prod(shape), -1)
+            if name == "sum":
+                return [self.sum((part, 1.0) for part in row) for row in rows]
+            return [
+                reduce(partial(self.apply, "max" if name == "greatest" else "min"), row)
+                for row in rows
+            ]
+        if name not in ("dot", "matmul", "pairwise_matmul"):
+            raise ValueError(f"SPICE has no {name}, which this model uses. Export to .c or .fmu.")
+        left, right = np.broadcast_arrays(*as_dot(name, *operands))
+        size = left.shape[-1]
+        return list(map(self._dot, left.reshape(-1, size), right.reshape(-1, size)))
 
-    def _node(self, node: Node) -> list[Term]:
-        arrays = np.broadcast_arrays(*map(self._read, node.operands))
-        if node.operation not in REDUCTIONS:
-            return [self.apply(node.operation, *parts) for parts in zip(*(a.flat for a in arrays))]
-        rows = [a.reshape(node.addresses.size, -1) for a in arrays]
-        if node.operation == "dot":
-            return [self._dot(a, b) for a, b in zip(*rows)]
-        pick = "max" if node.operation == "greatest" else "min"
-        return [reduce(lambda a, b: self.apply(pick, a, b), row) for row in rows[0]]
-
-    def _dot(self, left: Iterable[Term], right: Iterable[Term]) -> Term:
+    def _dot(self, left: Iterable[Scalar], right: Iterable[Scalar]) -> Scalar:
         """Where fixed sums share their parts, as a matrix's entries do, those are factored out."""
-        summands, mixed = [], []
+        summands = []
+        mixed = []
         for a, b in zip(left, right):
             a, b = (b, a) if b.number or (b.fixed and not a.number) else (a, b)
             if a.number:
@@ -195,9 +220,9 @@ class Scalars:
         return self.sum([*summands, *((self.apply("mul", a, b), 1.0) for a, b in mixed)])
 
 
-def _is_square(term: Term) -> bool:
-    """Whether it is the square of ``a z + b``, for one term z that is not fixed."""
-    if term.operation != "mul" or term.fixed:
+def _is_square(scalar: Scalar) -> bool:
+    """Whether it is the square of ``a z + b``, for one scalar z that is not fixed."""
+    if scalar.operation != "mul" or scalar.fixed:
         return False
-    base, other = term.parts
+    base, other = scalar.parts
     return base is other and base.operation == "sum" and len(base.parts) == 1

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
+
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.dialect import folded
 from dolfinx_whitneygp.circuit.export.elements import Elements, Words
 from dolfinx_whitneygp.circuit.export.names import distinct, identifier, quoted
 from dolfinx_whitneygp.circuit.export.pins import Pins
-from dolfinx_whitneygp.circuit.export.steps import uniform_start
+from dolfinx_whitneygp.circuit.motion import Uniform, uniform_fields
 
 #: Words that ngspice reads as its own, and the subcircuit's inner names.
 _RESERVED = re.compile(
@@ -27,28 +29,47 @@ def write(description: Description, name: str) -> str:
             "SPICE starts from an operating point, and the inputs of this model fix no steady "
             "state. Export to .c or .fmu."
         )
-    pins, ports = Pins(description), len(description.ports)
+    if len(description.probes) < 2:
+        raise ValueError(
+            "The circuit has no solution in most of its training ranges, so SPICE would find none. "
+            'Add solves, or fit with inputs="boundary".'
+        )
+    pins = Pins(description)
+    ports = len(description.ports)
     given = [i for i in range(len(description.inputs)) if i not in pins.columns]
     settings = [description.inputs[i] for i in given]
     words = distinct(map(identifier, [*settings, *description.results]), _RESERVED.fullmatch)
-    keys, nodes = dict(zip(given, words)), words[len(given) :]
+    keys = dict(zip(given, words))
+    nodes = words[len(given) :]
     (name,) = distinct(
         [name], {"gnd", "params", "temper", *map(str.lower, words[: len(given)])}.__contains__
     )
 
-    timed = description.circuit.equations.stored is not None
-    uniform, starts = uniform_start(description) if timed else (None, [])
+    uniform, starts = _uniform_start(description) if description.timed else (None, [])
     ends = [""] if len(starts) == 1 else [f"_{i}" for i in range(len(starts))]
     taken = {word.lower() for word in [name, *words]}
-    levels = distinct([f"initial_level{end}" for end in ends], taken.__contains__)
+    initial = distinct([f"initial_level{end}" for end in ends], taken.__contains__)
 
     defaults = [f"{key}={float(description.defaults[i])!r}" for i, key in keys.items()]
-    defaults += [f"{key}={level:.9g}" for key, level in zip(levels, starts)]
+    defaults += [f"{key}={value:.9g}" for key, value in zip(initial, starts)]
     head = [".subckt", name, *nodes[:ports], *["params:"] * bool(defaults), *defaults]
-    named = Words(keys, levels, nodes)
+    named = Words(keys, initial, nodes)
     lines = [" ".join(head), *Elements(description, pins, uniform, named).lines, f".ends {name}"]
     notes = _notes(description, pins, named)
     return "".join([*(f"* {note}\n" for note in notes), *map(folded, lines)])
+
+
+def _uniform_start(description: Description) -> tuple[Uniform, list[float]]:
+    """The uniform fields, and the values of the one that is nearest to the first probe's state."""
+    x = description.padded(description.probes[0])
+    state = description.solve(description.probes[:1])["state"][0]
+    uniform = uniform_fields(description.engine.solver, x, state)
+    widths = description.padded(description.high - description.low)
+    widths = np.where(widths > 0, widths, np.inf)
+    units = np.append(np.full(len(state), description.equations.unit), widths)
+    fields = np.hstack(uniform) / units
+    values = np.linalg.lstsq(fields[1:].T, np.append(state, x) / units - fields[0])[0]
+    return uniform, values.tolist()
 
 
 def _notes(description: Description, pins: Pins, words: Words) -> list[str]:
@@ -70,10 +91,10 @@ def _notes(description: Description, pins: Pins, words: Words) -> list[str]:
         else:
             notes.append(f"node {node}: the output {quoted(key)}")
     notes += [f"parameter {key}: {quoted(inputs[i])}{ranges[i]}" for i, key in keys.items()]
-    notes += [f"{key}: the uniform field from which uic starts" for key in words.levels]
+    notes += [f"{key}: the uniform field from which uic starts" for key in words.initial]
     notes.append("node outside: 1 V while a pin or a parameter is outside training, or else 0")
-    if pins.level >= 0:
+    if pins.ground >= 0:
         notes.append(
-            f"Voltages count from that of {nodes[description.results.index(inputs[pins.level])]}."
+            f"Voltages count from that of {nodes[description.results.index(inputs[pins.ground])]}."
         )
     return notes

@@ -5,18 +5,18 @@ from __future__ import annotations
 import contextlib
 from pathlib import Path
 
-from dolfinx_whitneygp.circuit.bands import Bands
+from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.export import c, fmu, spice
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.names import identifier
-from dolfinx_whitneygp.circuit.export.routines import routines
 from dolfinx_whitneygp.files.container import PathLike, atomic
 
 
-def export(bands: Bands, path: PathLike) -> None:
+def export(engine: Engine, path: PathLike) -> None:
     """See `Circuit.export`."""
     path = Path(path)
-    suffix, name = path.suffix.lower(), identifier(path.stem)
+    suffix = path.suffix.lower()
+    name = identifier(path.stem)
     if suffix not in (".c", ".cir", ".fmu"):
         raise ValueError(
             f"Cannot export to {path}: the suffix chooses the format. End the name in .c for C, "
@@ -29,14 +29,13 @@ def export(bands: Bands, path: PathLike) -> None:
                 f"Cannot write {target}: it is a folder or a device. Give another name."
             )
 
-    description = Description(bands)
-    checked = routines(description)  # also for SPICE, whose equations are among them
+    description = Description(engine)
     if suffix == ".c":
-        contents = [text.encode() for text in c.write(description, checked, name)]
+        contents = [text.encode() for text in c.write(description, name)]
     elif suffix == ".cir":
         contents = [spice.write(description, name).encode()]
     else:
-        contents = [fmu.write(description, checked, name)]
+        contents = [fmu.write(description, name)]
     with contextlib.ExitStack() as stack:  # neither file is replaced before both are written
         for target, content in zip(paths, contents):
             file = stack.enter_context(atomic(target))

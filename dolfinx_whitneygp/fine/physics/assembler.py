@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics
-from dolfinx_whitneygp.fine.physics.form import Past
+from dolfinx_whitneygp.fine.physics.form import Previous
 from dolfinx_whitneygp.fine.physics.integrals import (
     CLEARLY_LESS,
     EXACT,
@@ -80,15 +80,16 @@ class Assembler:
         size = extent(self._unknown.comm, np.abs(u[dofs]))[1] or 1.0
         return size * dofs * (self._unknown.numbers**2 * 0.6180339887 % 1)
 
-    def choose_reading(self, fixed: np.ndarray, past: Past | None) -> None:
+    def choose_reading(self, fixed: np.ndarray, previous: Previous | None) -> None:
         """Read the form in the other way, if the present unknown solves that clearly better.
 
         Args:
             fixed: Mask of the degrees of freedom that Dirichlet conditions fix.
-            past: What the unknown is a step from, unless it is at rest.
+            previous: What the unknown is a step from, unless it is at rest.
         """
-        physics, unknown = self._physics, self._unknown
-        start = self.step_from(self.state(), past)
+        physics = self._physics
+        unknown = self._unknown
+        start = self.step_from(self.state(), previous)
 
         def misfit() -> np.ndarray:
             """The residual's size at the free degrees of freedom, and at the fixed ones."""
@@ -107,20 +108,21 @@ class Assembler:
             else:
                 self._forms = written
 
-    def step_from(self, u: np.ndarray, past: Past | None) -> Past:
-        """What the form is to read as its past. At rest that is ``u`` itself."""
-        length = self._physics.step.fixed or (past.step if past else 1.0)
-        return Past(u if past is None else past.values, length)
+    def step_from(self, u: np.ndarray, previous: Previous | None) -> Previous:
+        """What the form is to read as its previous field. At rest that is ``u`` itself."""
+        length = self._physics.step.fixed or (previous.step if previous else 1.0)
+        return Previous(u if previous is None else previous.values, length)
 
     @contextmanager
-    def after(self, past: Past) -> Iterator[None]:
+    def after(self, previous: Previous) -> Iterator[None]:
         """The user's previous state and step with other values, for a moment."""
-        physics, step = self._physics, self._physics.step.value
+        physics = self._physics
+        step = self._physics.step.value
         saved = [function.x.array.copy() for function in physics.previous]
         try:
-            physics.step.set(past.step)
+            physics.step.set(previous.step)
             for function, part in zip(physics.previous, self._unknown.slices):
-                function.x.array[:] = past.values[part]
+                function.x.array[:] = previous.values[part]
             yield
         finally:
             physics.step.set(step)
@@ -130,7 +132,8 @@ class Assembler:
     @contextmanager
     def at(self, u: np.ndarray | None, x: np.ndarray) -> Iterator[None]:
         """The user's unknown and Constants with other values, for a moment."""
-        functions, before = self._physics.functions, self.inputs()
+        functions = self._physics.functions
+        before = self.inputs()
         saved = [function.x.array.copy() for function in functions]
         try:
             self._set(x)

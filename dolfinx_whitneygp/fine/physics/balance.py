@@ -9,8 +9,8 @@ trace, with any weight that the form's divergence has.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
@@ -18,7 +18,7 @@ import scipy.sparse
 import ufl
 
 from dolfinx_whitneygp.fine.matrices import component
-from dolfinx_whitneygp.fine.physics.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.pieces import Observed, facet_pairs
 from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
@@ -42,7 +42,8 @@ class Conserved(NamedTuple):
 
 def conserved(unknown: Unknown, multipliers: list[list[int]]) -> list[Conserved]:
     """The scalars that an unknown conserves: each component, but for a mixed pair's flux."""
-    fields, gdim = unknown.fields, unknown.mesh.geometry.dim
+    fields = unknown.fields
+    gdim = unknown.mesh.geometry.dim
     fluxes = {scalar: fields[flux] for scalar, flux in multipliers}
     if len(fields) == 2:
         for scalar, flux in (fields, fields[::-1]):
@@ -63,9 +64,9 @@ def conserved(unknown: Unknown, multipliers: list[list[int]]) -> list[Conserved]
     ]
 
 
-def by_scalar(outputs: Mapping[str, Any], scalars: int) -> dict[str, Any]:
+def by_scalar(outputs: Mapping[str, Observed], scalars: int) -> dict[str, Observed]:
     """The outputs, with a point's once for each scalar of a system."""
-    found: dict[str, Any] = {}
+    found: dict[str, Observed] = {}
     for name, output in outputs.items():
         several = scalars > 1 and isinstance(output, list)
         found |= {f"{name}[{i}]": output for i in range(scalars)} if several else {name: output}
@@ -105,20 +106,22 @@ class Balance:
         space: FineSpace,
         unknown: Unknown,
         fixed: np.ndarray,
-        outputs: Mapping[str, Any],
+        outputs: Mapping[str, Observed],
         multipliers: list[list[int]],
         weighted: Collection[int] = (),
     ) -> None:
-        self._space, self._unknown = space, unknown
+        self._space = space
+        self._unknown = unknown
         self.scalars = conserved(unknown, multipliers)
         self._pairs = [facet_pairs(space.mesh, space.facets[name]) for name in space.ports]
-        width, ports = len(self.scalars), len(space.ports)
+        width = len(self.scalars)
+        ports = len(space.ports)
         self.balanced = (ports + 1) * width
         self.count = self.balanced + len(outputs) + width * unknown.timed
         self.ones = np.array([self._one(scalar) for scalar in self.scalars])
         self.common, self.readings = self._rows([], 0), self._rows([], 0)
         self.traces = self._rows([], 0)
-        self.special: dict[tuple[str, int], Any] = {}
+        self.special: dict[tuple[str, int], scipy.sparse.csr_array] = {}
         self.corners: dict[int, np.ndarray] = {}
         self.strays = np.zeros(unknown.size, dtype=bool)
         self.members = np.zeros((ports, unknown.size), dtype=bool)
@@ -154,7 +157,7 @@ class Balance:
             self.special["stored", -1] = self._rows(last, self.ones)
         self.special |= {("flow", int(row)): tests for row, tests in flows.items()}
 
-    def tests(self, role: str, number: int) -> Any:
+    def tests(self, role: str, number: int) -> scipy.sparse.csr_array:
         """What a piece is tested with, ``(rows, dofs + 1)``."""
         special = self.special.get((role, number), self._rows([], 0))
         return special + self.common if role in EQUATION else special
@@ -169,28 +172,26 @@ class Balance:
 
     def groups(self, ports: int) -> list[np.ndarray]:
         """For each field, its columns in a table of so many ports' fluxes."""
-        table, fields = (
-            np.arange(ports * len(self.scalars)).reshape(ports, -1),
-            self._unknown.fields,
-        )
+        table = np.arange(ports * len(self.scalars)).reshape(ports, -1)
+        fields = self._unknown.fields
         masks = [[scalar.field is field for scalar in self.scalars] for field in fields]
         return [table[:, mask].ravel() for mask in masks if any(mask)]
 
-    def _rows(self, rows: Any, values: Any, last: float = 0.0) -> Any:
+    def _rows(
+        self, rows: Sequence[int] | np.ndarray, values: np.ndarray | float, last: float = 0.0
+    ) -> scipy.sparse.csr_array:
         """The map that has ``values``, one vector or one for each, in some rows."""
-        size, length = self._unknown.size, self._unknown.length
+        size = self._unknown.size
+        length = self._unknown.length
         if len(rows) == 0:
             return scipy.sparse.csr_array((self.count, length))
-        values = np.pad(np.atleast_2d(values), ((0, 0), (0, length - size)))
-        values[:, size] = last
-        values = scipy.sparse.csr_array(values * 1.0)
-        where = rows, np.arange(len(rows)) % values.shape[0]
-        return (
-            scipy.sparse.csr_array((np.ones(len(rows)), where), (self.count, values.shape[0]))
-            @ values
-        )
+        table = np.pad(np.atleast_2d(values), ((0, 0), (0, length - size)))
+        table[:, size] = last
+        where = rows, np.arange(len(rows)) % len(table)
+        placed = scipy.sparse.csr_array((np.ones(len(rows)), where), (self.count, len(table)))
+        return placed @ scipy.sparse.csr_array(table * 1.0)
 
-    def _add(self, role: str, port: int, tests: Any) -> None:
+    def _add(self, role: str, port: int, tests: scipy.sparse.csr_array) -> None:
         self.special[role, port] = self.special.get((role, port), self._rows([], 0)) + tests
 
     def mask(self, scalar: Conserved) -> np.ndarray:
@@ -206,7 +207,8 @@ class Balance:
         return (*scalar.field.path, scalar.component) if several else scalar.field.path
 
     def _one(self, scalar: Conserved) -> np.ndarray:
-        unknown, values = self._unknown, np.zeros(self._unknown.size)
+        unknown = self._unknown
+        values = np.zeros(self._unknown.size)
         part = whole = dolfinx.fem.Function(unknown.spaces[scalar.field.space])
         for index in self._path(scalar):
             part = part.sub(index)
@@ -217,9 +219,11 @@ class Balance:
     def _primal(
         self, one: np.ndarray, fixed: np.ndarray, scalar: Conserved, rows: np.ndarray
     ) -> None:
-        unknown, path = self._unknown, self._path(scalar)
+        unknown = self._unknown
+        path = self._path(scalar)
         layout = unknown.sub(scalar.field.space, path).dofmap.dof_layout
-        topology, dofs = unknown.mesh.topology, unknown.cell_dofs(scalar.field.space, path)
+        topology = unknown.mesh.topology
+        dofs = unknown.cell_dofs(scalar.field.space, path)
         facets = range(dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1))
         closures = np.array([layout.entity_closure_dofs(topology.dim - 1, f) for f in facets], int)
         on_ports = [dofs[pairs[:, :1], closures[pairs[:, 1]]] for pairs in self._pairs]
@@ -258,7 +262,8 @@ class Balance:
                 self.corners[port] = self.corners.get(port, False) | shared[part].any(1)
 
     def _traces(self, flux: Field, rows: np.ndarray) -> scipy.sparse.csr_array:
-        space, unknown = self._space, self._unknown
+        space = self._space
+        unknown = self._unknown
         traces = self._rows([], 0)
         test = flux.of(ufl.TestFunction(unknown.spaces[flux.space]))
         trace = component(test, ufl.FacetNormal(space.mesh))
@@ -269,15 +274,19 @@ class Balance:
             traces += self._rows([row, rows[-1]], values)
         return traces
 
-    def _at_point(self, name: str, point: Any, scalar: Conserved) -> np.ndarray:
+    def _at_point(self, name: str, point: Observed, scalar: Conserved) -> np.ndarray:
         """The weights that give a scalar's value at a point; zero on all ranks but one."""
-        unknown, space = self._unknown, self._space
-        mesh, (low, high) = space.mesh, space.complex.box
-        x, cells = np.array(point, dtype=float), np.arange(len(space.volumes), dtype=np.int32)
+        unknown = self._unknown
+        space = self._space
+        mesh = space.mesh
+        (low, high) = space.complex.box
+        x = np.array(point, dtype=float)
+        cells = np.arange(len(space.volumes), dtype=np.int32)
         slack = 1e-9 * np.linalg.norm(high - low)
         tree = dolfinx.geometry.bb_tree(mesh, len(x), entities=cells, padding=slack)
         near = dolfinx.geometry.compute_collisions_points(tree, np.pad(x, (0, 3 - len(x)))[None])
-        simplex, found = mesh.topology.cell_name() in ("triangle", "tetrahedron"), []
+        simplex = mesh.topology.cell_name() in ("triangle", "tetrahedron")
+        found = []
         for cell in near.links(0):
             nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : len(x)]
             try:
@@ -288,11 +297,13 @@ class Balance:
                 found.append((tuple(space.centroids[cell]), space.comm.rank, int(cell), X.tolist()))
         if not (everywhere := [each for part in space.comm.allgather(found) for each in part]):
             raise ValueError(
-                f"The point {tuple(point)} of output {name!r} is outside the mesh, which spans "
-                f"{low.tolist()} to {high.tolist()}. Move it inside, and check its units."
+                f"The point {tuple(np.ravel(point).tolist())} of output {name!r} is outside the "
+                f"mesh, which spans {low.tolist()} to {high.tolist()}. Move it inside, and check "
+                "its units."
             )
         _, rank, cell, X = min(everywhere)
-        weights, path = np.zeros(unknown.size), self._path(scalar)
+        weights = np.zeros(unknown.size)
+        path = self._path(scalar)
         if rank == space.comm.rank:
             element = unknown.sub(scalar.field.space, path).element
             values = element.basix_element.tabulate(0, np.array(X)).ravel()

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine import fields
-from dolfinx_whitneygp.fine.conditions import driven
+from dolfinx_whitneygp.fine.conditions import entry_ports
+from dolfinx_whitneygp.fine.fields import Flux, Solution
 from dolfinx_whitneygp.fine.physics.assembler import values_in
 from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, conserved
 from dolfinx_whitneygp.fine.physics.declaration import Physics, entries_of
-from dolfinx_whitneygp.fine.physics.form import FineForm, Past
+from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
 from dolfinx_whitneygp.fine.physics.multipliers import multipliers
 from dolfinx_whitneygp.fine.physics.recorder import (
     Recorder,
@@ -42,7 +43,7 @@ class Reading(NamedTuple):
     x: np.ndarray
     values: np.ndarray
     totals: np.ndarray
-    source: Any
+    source: np.ndarray | float
     outputs: dict[str, float]
 
 
@@ -65,7 +66,10 @@ class Binding:
         form: FineForm | None,
         parameters: list[str],
     ) -> None:
-        self._space, self.physics, self.form, self.parameters = space, physics, form, parameters
+        self._space = space
+        self.physics = physics
+        self.form = form
+        self.parameters = parameters
         self.outputs = [] if form is None else list(form.facts.outputs)
         self.entries = [] if form is None else form.facts.entries
         self.scalars = 1 if form is None else len(form.balance.scalars)
@@ -81,10 +85,12 @@ class Binding:
         Balance(space, unknown, np.zeros(unknown.size, dtype=bool), points_of(outputs), pairs)
         if unknown.timed and len(scalars) == 1 and scalars[0].flux is not None:
             raise ValueError("A mixed form in time is not supported. Add its runs without physics.")
-        self._entries = entries_of(physics, driven(space), len(scalars))
-        self.entries, self.scalars = list(self._entries), len(scalars)
+        self._entries = entries_of(physics, entry_ports(space), len(scalars))
+        self.entries = list(self._entries)
+        self.scalars = len(scalars)
         if form is None:
-            self.parameters, self.outputs = list(physics.parameters), list(outputs)
+            self.parameters = list(physics.parameters)
+            self.outputs = list(outputs)
             return
         check_names("the physics' parameters", physics.parameters, parameters)
         theirs = [describe_element(V.ufl_element()) for V in form.unknown.spaces]
@@ -98,32 +104,36 @@ class Binding:
                 "Give the physics that they were made with."
             )
 
-    def record(self, past: Past | None = None) -> Reading:
+    def record(self, previous: Previous | None = None) -> Reading:
         """The solve that the user's objects now hold."""
-        recorder = self._live("record", Solved(past))
+        recorder = self._live("record", Solved(previous))
         x = fields.same_everywhere(self._space, "inputs", recorder.assembler.inputs())
         if not np.isfinite(x).all():
             raise ValueError(f"A declared Constant is NaN or infinite: {x[:-1]}. Set it first.")
         values = _finite(self._space, recorder.assembler.state())
         recorder.check_unchanged(x)
-        rows = recorder.rows(values, x, past, solved=True)
-        self._recorder, self.form = recorder, recorder.form
+        rows = recorder.rows(values, x, previous, solved=True)
+        self._recorder = recorder
+        self.form = recorder.form
         return self._reading(x, values, rows)
 
-    def measure(self, u: Any, flux: Any, x: np.ndarray, past: Past | None = None) -> Reading:
+    def measure(
+        self, u: Solution, flux: Flux, x: np.ndarray, previous: Previous | None = None
+    ) -> Reading:
         """A solve that need not be the form's own."""
         form = self.form
         if form is not None and form.terms and self.physics is None:
             values = values_of(form, u, flux)
-            return self._reading(x, values, form.rows(values, x, past))
+            return self._reading(x, values, form.rows(values, x, previous))
         recorder = self._live("add")
         recorder.check_unchanged(recorder.assembler.inputs())
         values = values_of(recorder.form, u, flux)
-        rows = recorder.rows(values, x, past)
-        self._recorder, self.form = recorder, recorder.form
+        rows = recorder.rows(values, x, previous)
+        self._recorder = recorder
+        self.form = recorder.form
         return self._reading(x, values, rows)
 
-    def starts(self, u: Any) -> list[np.ndarray]:
+    def starts(self, u: Solution) -> list[np.ndarray]:
         """What a run may start from: ``u``, or else the present unknown or previous state."""
         physics = self.physics
         if not (physics.previous if physics else self.form and self.form.unknown.timed):
@@ -168,10 +178,8 @@ class Binding:
 
     def _reading(self, x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Reading:
         count = self.scalars
-        ports, timed = (
-            len(self._space.ports) * count,
-            self.form is not None and self.form.unknown.timed,
-        )
+        ports = len(self._space.ports) * count
+        timed = self.form is not None and self.form.unknown.timed
         outputs = dict(zip(self.outputs, rows[ports + count :].tolist()))
         source = rows[-count:] if timed else rows[ports : ports + count]
         return Reading(x, values, rows[:ports], source if count > 1 else float(source[0]), outputs)
@@ -183,13 +191,15 @@ def _finite(space: FineSpace, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def values_of(form: FineForm, u: Any, flux: Any) -> np.ndarray:
+def values_of(form: FineForm, u: Solution, flux: Flux) -> np.ndarray:
     """The degrees of freedom of Functions: the whole unknown, or a mixed form's two parts."""
-    unknown, scalar = form.unknown, form.balance.scalars[0]
+    unknown = form.unknown
+    scalar = form.balance.scalars[0]
     given = list(u) if isinstance(u, list | tuple) else [u]
     targets = functions = unknown.functions(np.zeros(unknown.size))
     if scalar.flux is not None and not form.is_system and getattr(u, "ufl_shape", None) == ():
-        given, targets = [u, flux], [f.part(functions) for f in (scalar.field, scalar.flux)]
+        given = [u, flux]
+        targets = [f.part(functions) for f in (scalar.field, scalar.flux)]
     with collective(form.space.comm):
         if [getattr(f, "ufl_shape", None) for f in given] != [
             f.ufl_shape for f in targets

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import dolfinx
 import numpy as np
@@ -12,13 +12,14 @@ import ufl
 
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.fields import number
+from dolfinx_whitneygp.fine.physics.pieces import Observed
 from dolfinx_whitneygp.fine.physics.support import check_forms, check_unknown
 
 
 class Entry(NamedTuple):
     """Where an input is read: a component of a Constant, or else a fixed number."""
 
-    constant: Any
+    constant: dolfinx.fem.Constant
     component: int = 0
     fixed: float = 0.0
 
@@ -57,17 +58,17 @@ class Physics:
 
     def __init__(
         self,
-        F: Any,
-        u: Any,
-        bcs: Sequence[Any] | None = None,
+        F: ufl.Form | ufl.equation.Equation | Sequence[ufl.Form],
+        u: dolfinx.fem.Function | Sequence[dolfinx.fem.Function],
+        bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
         *,
-        parameters: Mapping[str, Any] | None = None,
-        boundary: Mapping[str, Any] | None = None,
-        outputs: Mapping[str, Any] | None = None,
-        previous: Any = None,
-        step: Any = None,
+        parameters: Mapping[str, dolfinx.fem.Constant] | None = None,
+        boundary: Mapping[str, dolfinx.fem.Constant | float] | None = None,
+        outputs: Mapping[str, Observed] | None = None,
+        previous: dolfinx.fem.Function | Sequence[dolfinx.fem.Function] | None = None,
+        step: dolfinx.fem.Constant | float | None = None,
     ) -> None:
-        self.functions = list(u) if isinstance(u, list | tuple) else [u]
+        self.functions: list[dolfinx.fem.Function] = list(u) if isinstance(u, list | tuple) else [u]
         if not self.functions or not all(
             isinstance(f, dolfinx.fem.Function) for f in self.functions
         ):
@@ -125,7 +126,7 @@ def entries_of(physics: Physics, ports: list[str], scalars: int) -> dict[str, En
     return entries
 
 
-def _blocks(F: Any) -> list[ufl.Form]:
+def _blocks(F: ufl.Form | ufl.equation.Equation | Sequence[ufl.Form]) -> list[ufl.Form]:
     """The forms that the user wrote."""
     forms = []
     for form in F if isinstance(F, list | tuple) else [F]:
@@ -147,7 +148,9 @@ def _arguments(form: ufl.Form) -> set[ufl.Argument]:
     return {a for i in form.integrals() for a in ufl.algorithms.extract_type(i, ufl.Argument)}
 
 
-def _function_of(trial: ufl.Argument, functions: list[Any]) -> dolfinx.fem.Function:
+def _function_of(
+    trial: ufl.Argument, functions: list[dolfinx.fem.Function]
+) -> dolfinx.fem.Function:
     """The Function of u that a trial function stands for."""
     candidates = functions if trial.part() is None else functions[trial.part() :][:1] or functions
     for function in candidates:
@@ -156,9 +159,9 @@ def _function_of(trial: ufl.Argument, functions: list[Any]) -> dolfinx.fem.Funct
     raise ValueError("F has a trial function that is not in the space of u. Build both on one.")
 
 
-def _residuals(written: list[ufl.Form], functions: list[Any]) -> list[Any]:
+def _residuals(written: list[ufl.Form], functions: list[dolfinx.fem.Function]) -> list[ufl.Form]:
     """One form for each Function, tested in its space, with the Function for any trial function."""
-    forms: list[Any] = []
+    forms: list[ufl.Form] = []
     for form in written:
         trials = {a: _function_of(a, functions) for a in _arguments(form) if a.number()}
         if trials:
@@ -181,8 +184,11 @@ def _residuals(written: list[ufl.Form], functions: list[Any]) -> list[Any]:
 
 
 def _scheme(
-    previous: Any, step: Any, functions: list[Any], forms: list[Any]
-) -> tuple[list[Any], Entry]:
+    previous: dolfinx.fem.Function | Sequence[dolfinx.fem.Function] | None,
+    step: dolfinx.fem.Constant | float | None,
+    functions: list[dolfinx.fem.Function],
+    forms: list[ufl.Form],
+) -> tuple[list[dolfinx.fem.Function], Entry]:
     if previous is None and step is None:
         return [], Entry(None)
     if previous is None or step is None:
@@ -205,7 +211,9 @@ def _scheme(
     return previous, Entry(step) if constant else Entry(None, fixed=size)
 
 
-def _entries(what: str, given: Mapping[str, Any] | None) -> Iterator[tuple[str, Entry]]:
+def _entries(
+    what: str, given: Mapping[str, dolfinx.fem.Constant | float] | None
+) -> Iterator[tuple[str, Entry]]:
     check_names(what, given or {}, given or {})
     for name, value in (given or {}).items():
         whole = value.ufl_operands[0] if isinstance(value, ufl.classes.Indexed) else value
@@ -221,7 +229,7 @@ def _entries(what: str, given: Mapping[str, Any] | None) -> Iterator[tuple[str, 
                 "Functions or expressions."
             )
         elif whole is not value:
-            at = tuple(map(int, value.ufl_operands[1]))
+            at = tuple(map(int, cast("ufl.classes.Indexed", value).ufl_operands[1]))
             yield name, Entry(whole, int(np.ravel_multi_index(at, whole.ufl_shape)))
         elif value.ufl_shape:
             yield from ((f"{name}[{i}]", Entry(value, i)) for i in range(value.value.size))
@@ -229,7 +237,7 @@ def _entries(what: str, given: Mapping[str, Any] | None) -> Iterator[tuple[str, 
             yield name, Entry(value)
 
 
-def _output(name: str, value: Any, mesh: Any) -> Any:
+def _output(name: str, value: Observed, mesh: dolfinx.mesh.Mesh) -> Observed:
     if isinstance(value, ufl.Form) and not value.arguments():
         return value
     gdim = mesh.geometry.dim

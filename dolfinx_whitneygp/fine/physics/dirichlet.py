@@ -11,9 +11,13 @@ from dolfinx_whitneygp.parallel import extent, total
 
 def assign_lifts(form: FineForm, physics: Physics, names: list[str], entries: list[Entry]) -> None:
     """Make a port's fixed number an input like the others, and keep the lifts that matter."""
-    lifts, space, comm = form.lifts, form.space, form.space.comm
-    balance, first = form.balance, len(physics.parameters)
-    members, places = balance.members, {}
+    lifts = form.lifts
+    space = form.space
+    comm = form.space.comm
+    balance = form.balance
+    first = len(physics.parameters)
+    members = balance.members
+    places = {}
     for row, name in zip(members, space.ports):
         places[name] = row
         for index, scalar in enumerate(balance.scalars):
@@ -22,7 +26,8 @@ def assign_lifts(form: FineForm, physics: Physics, names: list[str], entries: li
         port = places.get(names[index], 0 * members[0] > 0)
         own = port & (members.sum(0) == 1)
         low, high = extent(comm, lifts[-1, own])
-        name, moved = names[index], lifts[index] != 0
+        name = names[index]
+        moved = lifts[index] != 0
         theirs = members.any(0) & ~places[name if name in space.ports else name.rpartition("[")[0]]
         here, there = total(comm, [np.sum(moved & ~theirs), np.sum(moved & theirs)])
         if there and not here:
@@ -51,4 +56,5 @@ def assign_lifts(form: FineForm, physics: Physics, names: list[str], entries: li
             lifts[index] = port & (lifts[-1] == low) & ~lifts[:-1].any(0)
             lifts[-1] -= low * lifts[index]
     lifted = np.flatnonzero(total(comm, lifts[:-1].any(1))).tolist()
-    form.facts.lifted, form.lifts = lifted, lifts[[*lifted, -1]]
+    form.facts.lifted = lifted
+    form.lifts = lifts[[*lifted, -1]]

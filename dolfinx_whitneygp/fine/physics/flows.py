@@ -32,6 +32,7 @@ from dolfinx_whitneygp.fine.physics.pieces import CELL, Piece, facet_pairs, meas
 from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import extent
+from dolfinx_whitneygp.program.routine import pointwise
 
 #: Relative difference up to which two integrals count as equal. It allows for the quadrature of a
 #: weight that is no polynomial, and is far below the variation of any real coefficient.
@@ -91,7 +92,8 @@ def weighted_flows(physics: Physics, unknown: Unknown, pairs: list[list[int]]) -
     """
     flows = {}
     for index, other in pairs:
-        multiplier, flux = unknown.fields[index], unknown.fields[other]
+        multiplier = unknown.fields[index]
+        flux = unknown.fields[other]
         constraint = _coupling(physics, multiplier, flux, multiplier)
         if not _has_weight(constraint):
             continue
@@ -120,7 +122,8 @@ def flow_pieces(
     A mixed form also gets a piece on the cells for its flux field, tested with ``tau`` and q:
     ``u . W tau`` and ``q div(W^T u)``.
     """
-    mesh, scalar = space.mesh, balance.scalars[row]
+    mesh = space.mesh
+    scalar = balance.scalars[row]
     assert scalar.flux is not None
     u = scalar.flux.of(physics.functions[scalar.flux.space])
     for port, name in enumerate(space.ports):
@@ -172,7 +175,8 @@ def _coupling(physics: Physics, equation: Field, variable: Field, multiplier: Fi
 
 def _has_weight(divergence: Divergence) -> bool:
     """Whether it is more than a factor times ``div u``, at random values of all that it reads."""
-    field, rng = divergence.field, np.random.default_rng(0)
+    field = divergence.field
+    rng = np.random.default_rng(0)
     plain = ufl.div(field) if field.ufl_shape else field.dx(0)
     for integrand, _ in divergence.parts:
         try:
@@ -182,8 +186,9 @@ def _has_weight(divergence: Divergence) -> bool:
         except Unsupported:
             return True
         program = lowering.graph.program(roots)
-        given = (rng.uniform(0.5, 1.5, len(leaves)) for leaves in (inputs, lowering.data))
-        ours, theirs = program(program.bind(*given), rng.normal(size=(len(lowering.features), 2)))
+        x, data = (rng.uniform(0.5, 1.5, len(leaves)) for leaves in (inputs, lowering.data))
+        state = rng.normal(size=(len(lowering.features), 2))
+        ours, theirs = pointwise(program, input=x, data=data, state=state)
         if not np.allclose(ours * theirs[::-1], (ours * theirs[::-1])[::-1], _EQUAL, 0):
             return True
     return False
@@ -197,7 +202,8 @@ def _varies(divergence: Divergence) -> bool:
 
 def _is_conserved(divergence: Divergence) -> bool:
     """Whether the divergence theorem holds for it, on a field with no symmetry. Collective."""
-    mesh, x = divergence.mesh, ufl.SpatialCoordinate(divergence.mesh)
+    mesh = divergence.mesh
+    x = ufl.SpatialCoordinate(divergence.mesh)
     coefficients = [c for part, _ in divergence.parts for c in extract_coefficients(part)]
     if any(c.ufl_element().is_quadrature for c in coefficients):  # no values on a facet
         return False

@@ -21,7 +21,7 @@ from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
 
-class Past(NamedTuple):
+class Previous(NamedTuple):
     """What a step in time starts from, and its length."""
 
     values: np.ndarray
@@ -88,8 +88,11 @@ class FineForm:
         fixed: np.ndarray,
         lifts: np.ndarray,
     ) -> None:
-        self.space, self.unknown, self.facts = space, unknown, facts
-        self.fixed, self.lifts = fixed, lifts
+        self.space = space
+        self.unknown = unknown
+        self.facts = facts
+        self.fixed = fixed
+        self.lifts = lifts
         self.balance = Balance(
             space, unknown, fixed, facts.outputs, facts.multipliers, facts.weighted
         )
@@ -124,12 +127,17 @@ class FineForm:
         return self.signs[0] * fields.facet_fluxes(self.space, flux.part(self.unknown.functions(u)))
 
     @cached_property
-    def averages(self) -> Any:
+    def averages(self) -> scipy.sparse.csr_array:
         """The sparse map from values to each scalar's mean in each owned cell. Collective."""
-        space, unknown, blocks = self.space, self.unknown, []
+        space = self.space
+        unknown = self.unknown
+        blocks = []
         for field, component, _ in self.balance.scalars:
-            V, part = unknown.spaces[field.space], unknown.slices[field.space]
-            u, size, index = ufl.TrialFunction(V), V.dofmap.bs, field.start + component
+            V = unknown.spaces[field.space]
+            part = unknown.slices[field.space]
+            u = ufl.TrialFunction(V)
+            size = V.dofmap.bs
+            index = field.start + component
             if size > 1:  # DOLFINx assembles square blocks only
                 test = ufl.TestFunction(dolfinx.fem.functionspace(space.mesh, ("DG", 0, (size,))))[
                     0
@@ -148,20 +156,22 @@ class FineForm:
         """How much of each lift the rows of inputs ``x`` have."""
         return np.column_stack([x[:, self.facts.lifted], np.ones(len(x))])
 
-    def state(self, u: np.ndarray, past: Past | None = None) -> np.ndarray:
-        """The column that the terms read. Without a past, it is steady."""
-        previous = [u if past is None else past.values] * self.unknown.timed
-        return np.concatenate([u, [1.0], *previous])[:, None]
+    def state(self, u: np.ndarray, previous: Previous | None = None) -> np.ndarray:
+        """The column that the terms read. Without a previous field, it is steady."""
+        before = [u if previous is None else previous.values] * self.unknown.timed
+        return np.concatenate([u, [1.0], *before])[:, None]
 
     def scalar_of(self, feature: list[int]) -> int:
         """The index of the scalar that a feature is of."""
-        space, component = feature[0] % len(self.unknown.spaces), feature[1]
+        space = feature[0] % len(self.unknown.spaces)
+        component = feature[1]
         places = [(s.field.space, s.field.start + s.component) for s in self.balance.scalars]
         return places.index((space, component)) if (space, component) in places else 0
 
     def scales(self, fields: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Of some cell values: each scalar's mean, and how far its field varies. Collective."""
-        count, comm = len(self.balance.scalars), self.space.comm
+        count = len(self.balance.scalars)
+        comm = self.space.comm
         weights = self.space.volumes / self.space.complex.volume / len(fields)
         tables = [u.reshape(count, len(weights)) for u in fields]
         means = total(comm, sum(table @ weights for table in tables))
@@ -175,19 +185,18 @@ class FineForm:
 
         Collective.
         """
-        shape, volumes = (
-            (len(errors), len(self.balance.scalars), len(self.space.volumes)),
-            self.space.volumes,
-        )
+        shape = (len(errors), len(self.balance.scalars), len(self.space.volumes))
+        volumes = self.space.volumes
         squares = total(
             self.space.comm, [a.reshape(shape) ** 2 @ volumes for a in (errors, fields)]
         )
         norms = np.array([np.sqrt(squares[..., g].sum(-1)).mean(1) for g in self.balance.groups(1)])
         return float((norms[:, 0] / np.where(norms[:, 1] > 0, norms[:, 1], np.inf)).max())
 
-    def rows(self, u: np.ndarray, x: np.ndarray, past: Past | None = None) -> np.ndarray:
+    def rows(self, u: np.ndarray, x: np.ndarray, previous: Previous | None = None) -> np.ndarray:
         """The balance's rows for the values ``u`` and one row of inputs. Collective."""
-        state, x = self.state(u, past), np.append(x, 0.0 if past is None else 1 / past.step)
+        state = self.state(u, previous)
+        x = np.append(x, 0.0 if previous is None else 1 / previous.step)
         rows = self.balance.readings @ state
         for term in self.terms:
             tests = self.balance.tests(term.integral.role, term.integral.number)
@@ -204,17 +213,18 @@ class FineForm:
 
     def fluxes(self, u: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flux through each owned facet, and the source in each owned cell. Collective."""
-        space, state, x = self.space, self.state(u), np.append(x, 0.0)
-        flux, source = np.zeros_like(space.centroids), np.zeros_like(space.volumes)
+        space = self.space
+        state = self.state(u)
+        x = np.append(x, 0.0)
+        flux = np.zeros_like(space.centroids)
+        source = np.zeros_like(space.volumes)
         for term in self.terms:
             integral = term.integral
             if integral.role != ("flow" if self.facts.weighted else "form") or integral.number >= 0:
                 continue
             for block in term.blocks():
-                factors, cells = (
-                    block.evaluate(integral.program, state, x[None]),
-                    term.cells[block.part],
-                )
+                factors = block.evaluate(integral.program, state, x[None])
+                cells = term.cells[block.part]
                 for (part, component, *derivatives), factor in zip(integral.features, factors):
                     amounts = np.vecdot(block.weights, factor[..., 0])
                     if integral.role == "flow":

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import extract_arguments, extract_type
+from ufl.core.expr import Expr
 
-from dolfinx_whitneygp.circuit.program import MAX_NODES, OPERATIONS
 from dolfinx_whitneygp.fine.physics.declaration import Entry
-from dolfinx_whitneygp.fine.physics.graph import Graph
 from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, Piece
 from dolfinx_whitneygp.fine.physics.terms import Integral, Term, at_points
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.program.derivative import partials
+from dolfinx_whitneygp.program.graph import Graph
+from dolfinx_whitneygp.program.operations import ENTRYWISE
+from dolfinx_whitneygp.program.program import MAX_NODES
 
 _NAMES = {"Sum": "add", "Product": "mul", "Division": "div", "Power": "pow", "Ln": "log"}
 _MOST_NODES = MAX_NODES // 20  # the derivatives must fit too
@@ -43,22 +45,25 @@ class Lowering:
         data: What data leaves stand for: scalar UFL expressions.
     """
 
-    def __init__(self, functions: Sequence[Any], inputs: Declared, space: int) -> None:
-        self._functions, self._inputs, self._space = functions, inputs, space
+    def __init__(self, functions: Sequence[ufl.Coefficient], inputs: Declared, space: int) -> None:
+        self._functions = functions
+        self._inputs = inputs
+        self._space = space
         self.graph = Graph()
         self.features: dict[tuple[int, ...], int] = {}
-        self.data: dict[Any, int] = {}
-        self._seen: dict[Any, int] = {}
+        self.data: dict[Expr, int] = {}
+        self._seen: dict[Hashable, int] = {}
 
-    def __call__(self, e: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
+    def __call__(self, e: Expr, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
         """The node of one component of ``e``, at given values of its free indices."""
         key = id(e), component, tuple(indices[i] for i in e.ufl_free_indices)
         if key not in self._seen:
             self._seen[key] = self._lower(e, component, indices)
         return self._seen[key]
 
-    def _lower(self, e: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
-        graph, operands = self.graph, e.ufl_operands
+    def _lower(self, e: Expr, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
+        graph = self.graph
+        operands = e.ufl_operands
         if isinstance(e, classes.Terminal | classes.Grad):
             return self._terminal(e, component)
         if isinstance(e, classes.Indexed):
@@ -81,16 +86,18 @@ class Lowering:
             branches = (self(branch, component, indices) for branch in operands[1:])
             return graph("select", self(operands[0], (), indices), *branches)
         name = _NAMES.get(type(e).__name__, type(e).__name__.lower())
-        if name in OPERATIONS:
-            return graph(name, *(self(operand, component, indices) for operand in operands))
         if isinstance(e, classes.Abs | classes.MinValue | classes.MaxValue | classes.Condition):
             return self._branch(name, [self(operand, component, indices) for operand in operands])
+        if name in ENTRYWISE:
+            return graph(name, *(self(operand, component, indices) for operand in operands))
         if e.ufl_free_indices or not self._is_data(e):
             raise Unsupported(f"{type(e).__name__} of the unknown or of a parameter")
         return self._column(e, component)
 
     def _branch(self, name: str, nodes: list[int]) -> int:
-        graph, a, b = self.graph, nodes[0], nodes[-1]
+        graph = self.graph
+        a = nodes[0]
+        b = nodes[-1]
 
         def negated(condition: int) -> int:
             return graph.minus(graph.one, condition)
@@ -110,8 +117,9 @@ class Lowering:
             "notcondition": lambda: negated(a),
         }[name]()
 
-    def _terminal(self, e: Any, component: tuple[int, ...]) -> int:
-        graph, base = self.graph, e
+    def _terminal(self, e: Expr, component: tuple[int, ...]) -> int:
+        graph = self.graph
+        base = e
         while isinstance(base, classes.Grad):
             base = base.ufl_operands[0]
         if isinstance(e, classes.Zero):
@@ -127,20 +135,22 @@ class Lowering:
                 return graph.leaf("input", index)
             return graph.number(np.ravel(e.value)[flat])
         if isinstance(base, classes.Argument):
-            leaf, space = "test", self._space
+            leaf = "test"
+            space = self._space
         elif spaces := [i for i, function in enumerate(self._functions) if base is function]:
-            leaf, space = "state", spaces[0]
+            leaf = "state"
+            space = spaces[0]
         else:
             return self._column(e, component)
         feature = space, flat, *sorted(component[rank:])
         return graph.leaf(leaf, self.features.setdefault(feature, len(self.features)))
 
-    def _is_data(self, e: Any) -> bool:
+    def _is_data(self, e: Expr) -> bool:
         varying = {*map(id, self._functions), *(constant for constant, _ in self._inputs)}
         terminals = ufl.corealg.traversal.traverse_unique_terminals(e)
         return not any(id(t) in varying or isinstance(t, classes.Argument) for t in terminals)
 
-    def _column(self, e: Any, component: tuple[int, ...]) -> int:
+    def _column(self, e: Expr, component: tuple[int, ...]) -> int:
         if not ufl.domain.extract_domains(e):
             return self.graph.number(e(()))
         scalar = e[component] if component else e
@@ -148,7 +158,7 @@ class Lowering:
 
 
 def lower_with_constants(
-    functions: Sequence[ufl.Coefficient], expressions: Sequence[Any]
+    functions: Sequence[ufl.Coefficient], expressions: Sequence[Expr]
 ) -> tuple[Lowering, list[int], list[Entry]]:
     """For a look at their structure: the nodes of scalars, with every Constant as an input.
 
@@ -164,7 +174,9 @@ def lower_with_constants(
     return lowering, [lowering(e, (), {}) for e in expressions], entries
 
 
-def lower(piece: Piece, unknown: Unknown, functions: Sequence[Any], inputs: Declared) -> Term:
+def lower(
+    piece: Piece, unknown: Unknown, functions: Sequence[ufl.Coefficient], inputs: Declared
+) -> Term:
     """The piece as a program with its data. Collective.
 
     Raises:
@@ -182,7 +194,7 @@ def lower(piece: Piece, unknown: Unknown, functions: Sequence[Any], inputs: Decl
     except (Unsupported, RecursionError) as error:
         raise Unsupported(f"{text} has {error}") from None
     factors = [
-        graph.derivatives([root], graph.leaf("test", k))[0] for k in range(len(lowering.features))
+        partials(graph, [root], graph.leaf("test", k))[0] for k in range(len(lowering.features))
     ]
     factors.append(graph.zero if extract_arguments(piece.integrand) else root)
     if len(graph.below(factors)) > _MOST_NODES:

@@ -7,6 +7,7 @@ from typing import Any
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
@@ -18,7 +19,9 @@ def multipliers(physics: Physics, unknown: Unknown) -> list[list[int]]:
     That equation reads the other field's derivatives, and has no diffusion of its own. If it has
     one, as a stabilisation gives it, then it must state no more than that divergence.
     """
-    fields, mesh, found = unknown.fields, unknown.mesh, []
+    fields = unknown.fields
+    mesh = unknown.mesh
+    found = []
     if len(fields) == 1:
         return []
     vector = () if mesh.geometry.dim == 1 else (mesh.geometry.dim,)
@@ -43,7 +46,7 @@ def stand_in(physics: Physics, field: Field) -> ufl.Coefficient:
 
 
 def substituted(
-    physics: Physics, integrand: Any, equation: Field, test: Any, trials: list[tuple[Field, Any]]
+    physics: Physics, integrand: Expr, equation: Field, test: Expr, trials: list[tuple[Field, Expr]]
 ) -> Any:
     """An integrand of one field's equation, with others for its test function and some fields."""
     argument = physics.forms[equation.space].arguments()[0]
@@ -57,12 +60,15 @@ class _Equation:
     """The cell integrals that are tested with one field."""
 
     def __init__(self, physics: Physics, field: Field, fields: list[Field]) -> None:
-        self._physics, self._field, self._fields = physics, field, fields
+        self._physics = physics
+        self._field = field
+        self._fields = fields
 
     def differentiates(self, other: Field, smooth: bool) -> bool:
         """Whether it reads another field's derivatives, where the test function is differentiated
         (``smooth``) or not."""
-        test, trial = self._stand_in(self._field), self._stand_in(other)
+        test = self._stand_in(self._field)
+        trial = self._stand_in(other)
         for integrand in self._integrands(test, {id(other): trial}, constant=not smooth):
             read = {node.ufl_operands[0] for node in extract_type(integrand, ufl.classes.Grad)}
             if trial in read and (not smooth or test in read):
@@ -71,7 +77,8 @@ class _Equation:
 
     def is_a_divergence(self, flux: Field) -> bool:
         """Whether, tested with a constant, it is linear in ``flux`` and reads no other field."""
-        test, trial = self._stand_in(self._field), self._stand_in(flux)
+        test = self._stand_in(self._field)
+        trial = self._stand_in(flux)
         others = {id(field): self._stand_in(field) for field in self._fields if field is not flux}
         for integrand in self._integrands(test, others | {id(flux): trial}, True):
             read = ufl.algorithms.extract_coefficients(integrand)
@@ -82,10 +89,10 @@ class _Equation:
                 return False
         return True
 
-    def _stand_in(self, field: Field) -> Any:
+    def _stand_in(self, field: Field) -> Expr:
         return stand_in(self._physics, field)
 
-    def _integrands(self, test: Any, trials: dict[int, Any], constant: bool) -> list[Any]:
+    def _integrands(self, test: Expr, trials: dict[int, Expr], constant: bool) -> list[Expr]:
         """With stand-ins for the test function, which may be ``constant``, and for some fields."""
         physics = self._physics
         if constant:
@@ -95,7 +102,7 @@ class _Equation:
         return [substituted(physics, i.integrand(), self._field, test, own) for i in integrals]
 
 
-def _with(whole: Any, parts: list[tuple[Field, Any]]) -> Any:
+def _with(whole: Expr, parts: list[tuple[Field, Expr]]) -> Expr:
     """A function on a space, with other expressions for some of its fields."""
     for field, value in parts:
         if not field.path:

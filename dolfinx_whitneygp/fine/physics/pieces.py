@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import dolfinx
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.fine.physics.integrals import Share, ruled_integrals
 
-CELL, FACET = "cell", "exterior_facet"
+CELL = "cell"
+FACET = "exterior_facet"
+#: What an output reads: a functional, or the point of a value.
+Observed: TypeAlias = "ufl.Form | float | Sequence[float] | np.ndarray"
 
 
 class Piece(NamedTuple):
@@ -31,10 +35,10 @@ class Piece(NamedTuple):
         number: The port that it lies on, the row of a flow, or the output's index; otherwise -1.
     """
 
-    integrand: Any
+    integrand: Expr
     kind: str
     entities: Any
-    metadata: dict[str, Any]
+    metadata: dict[str, int]
     points: np.ndarray
     weights: np.ndarray
     space: int
@@ -42,27 +46,27 @@ class Piece(NamedTuple):
     role: str = "form"
     number: int = -1
 
-    def form(self, mesh: Any) -> Any:
+    def form(self, mesh: dolfinx.mesh.Mesh) -> ufl.Form:
         """It as a UFL form."""
         return self.integrand * measure_on(mesh, self.entities, self.metadata)
 
 
 def measure_on(
-    mesh: dolfinx.mesh.Mesh, entities: np.ndarray, metadata: dict[str, Any] | None = None
+    mesh: dolfinx.mesh.Mesh, entities: np.ndarray, metadata: dict[str, int] | None = None
 ) -> ufl.Measure:
     """The measure of some cells, or of some ``(cell, local facet)`` pairs."""
     kind = CELL if entities.ndim == 1 else FACET
     return ufl.Measure(kind, mesh, 0, metadata, [(0, entities.ravel())])
 
 
-def facet_pairs(mesh: Any, facets: np.ndarray | None = None) -> np.ndarray:
+def facet_pairs(mesh: dolfinx.mesh.Mesh, facets: np.ndarray | None = None) -> np.ndarray:
     """``(cell, local facet)`` of some owned boundary facets; by default of all."""
     facets = dolfinx.mesh.exterior_facet_indices(mesh.topology) if facets is None else facets
     kind = dolfinx.fem.IntegralType.exterior_facet
     return dolfinx.fem.compute_integration_domains(kind, mesh.topology, facets).reshape(-1, 2)
 
 
-def all_entities(mesh: Any, kind: str) -> np.ndarray:
+def all_entities(mesh: dolfinx.mesh.Mesh, kind: str) -> np.ndarray:
     """This rank's cells, or its boundary facets."""
     cells = mesh.topology.index_map(mesh.topology.dim).size_local
     return np.arange(cells, dtype=np.int32) if kind == CELL else facet_pairs(mesh)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.fine.physics.balance import Balance, Conserved
 from dolfinx_whitneygp.fine.physics.pieces import (
     CELL,
     FACET,
+    Observed,
     Piece,
     among,
     facet_pairs,
@@ -24,8 +25,8 @@ from dolfinx_whitneygp.fine.space import FineSpace
 
 def by_port(
     space: FineSpace,
-    forms: list[Any],
-    outputs: dict[str, Any],
+    forms: list[ufl.Form],
+    outputs: dict[str, Observed],
     balance: Balance,
     linear_in: Sequence[dolfinx.fem.Function],
 ) -> Iterator[Piece]:
@@ -73,20 +74,18 @@ def _has_pointwise_flux(piece: Piece, form: ufl.Form) -> bool:
     return piece.share is None or any(map(ufl.algorithms.extract_arguments, gradients))
 
 
-def _normal_flux(piece: Piece, test: Any, scalars: list[Conserved]) -> Any:
+def _normal_flux(piece: Piece, test: Expr, scalars: list[Conserved]) -> Expr:
     """``F . n v`` of each scalar, for a cell integrand ``-F . grad v + s v``."""
     domain = test.ufl_function_space().ufl_domain()
-    x, normal, one = (
-        ufl.SpatialCoordinate(domain),
-        ufl.FacetNormal(domain),
-        dolfinx.fem.Constant(domain, 1.0),
-    )
+    x = ufl.SpatialCoordinate(domain)
+    normal = ufl.FacetNormal(domain)
+    one = dolfinx.fem.Constant(domain, 1.0)
     result = ufl.zero()
     for scalar in scalars:
         if scalar.flux is None and scalar.field.space == piece.space:
             flat = scalar.field.start + scalar.component
 
-            def tested(value: Any, flat: int = flat) -> Any:
+            def tested(value: Expr, flat: int = flat) -> Expr:
                 if test.ufl_shape:
                     value = ufl.as_vector([value * (i == flat) for i in range(len(test))])
                 return ufl.replace(piece.integrand, {test: value})

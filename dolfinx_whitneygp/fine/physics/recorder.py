@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
@@ -16,10 +16,10 @@ from dolfinx_whitneygp.fine.physics.balance import Conserved, by_scalar, conserv
 from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics
 from dolfinx_whitneygp.fine.physics.dirichlet import assign_lifts
 from dolfinx_whitneygp.fine.physics.flows import Flow, flow_pieces, scaled, weighted_flows
-from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts, Past
+from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts, Previous
 from dolfinx_whitneygp.fine.physics.lowering import Declared, Unsupported, lower
 from dolfinx_whitneygp.fine.physics.multipliers import multipliers
-from dolfinx_whitneygp.fine.physics.pieces import CELL, Piece
+from dolfinx_whitneygp.fine.physics.pieces import CELL, Observed, Piece
 from dolfinx_whitneygp.fine.physics.port_pieces import by_port
 from dolfinx_whitneygp.fine.physics.timing import scaled_by_number, split_in_time
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
@@ -45,15 +45,15 @@ def unknown_of(physics: Physics) -> Unknown:
     )
 
 
-def points_of(outputs: dict[str, Any]) -> dict[str, Any]:
+def points_of(outputs: dict[str, Observed]) -> dict[str, Observed]:
     """For each output its point, or None if it is a functional."""
     return {k: None if isinstance(v, ufl.Form) else v for k, v in outputs.items()}
 
 
 class Solved(NamedTuple):
-    """Says that the user's unknown solves their form: at rest, or in the step from ``past``."""
+    """Says that the user's unknown solves their form: at rest, or in the step from ``previous``."""
 
-    past: Past | None
+    previous: Previous | None
 
 
 class Recorder:
@@ -83,7 +83,8 @@ class Recorder:
         weighted: list[int] | None,
         solved: Solved | None = None,
     ) -> None:
-        self._space, self._physics = space, physics
+        self._space = space
+        self._physics = physics
         self._names = [*parameters, *entries]
         self._entries = [(physics.parameters | entries)[name] for name in self._names]
         unknown = self._unknown = unknown_of(physics)
@@ -128,7 +129,7 @@ class Recorder:
             )
 
         if solved is not None:
-            self.assembler.choose_reading(fixed, solved.past)
+            self.assembler.choose_reading(fixed, solved.previous)
         linear_in = physics.functions if self.assembler.linear else ()
         found = list(by_port(space, physics.forms, self._outputs, form.balance, linear_in))
         self._functionals = [dolfinx.fem.form(f) for f in physics.functionals]
@@ -150,7 +151,8 @@ class Recorder:
 
     def _lower(self, found: list[Piece], declared: Declared) -> None:
         """Give the form its terms; in time, with what is stored apart."""
-        form, step = self.form, self._physics.step
+        form = self.form
+        step = self._physics.step
         blocks: list[int | None] = [None] * len(found)
         if self._unknown.timed and step.constant is None:
             # Only the whole integrand shows what such a scheme stores. It is split again after.
@@ -165,7 +167,8 @@ class Recorder:
             form.facts.unsupported = str(error)
         if not self._unknown.timed:
             return
-        u, x = self.assembler.state(), self.assembler.inputs()
+        u = self.assembler.state()
+        x = self.assembler.inputs()
         if step.constant is None:
             form.facts.scaled = scaled_by_number(form, step.fixed)
         else:
@@ -175,7 +178,8 @@ class Recorder:
 
     def _flows(self, flows: dict[int, Flow]) -> Iterator[Piece]:
         """The pieces that read the weighted flows."""
-        form, physics = self.form, self._physics
+        form = self.form
+        physics = self._physics
         scalars = form.balance.scalars
         for index, flow in flows.items():
             row = next(i for i, s in enumerate(scalars) if s.field is self._unknown.fields[index])
@@ -207,32 +211,34 @@ class Recorder:
                 )
 
     def rows(
-        self, u: np.ndarray, x: np.ndarray, past: Past | None, solved: bool = False
+        self, u: np.ndarray, x: np.ndarray, previous: Previous | None, solved: bool = False
     ) -> np.ndarray:
-        """The balance's rows at these values and inputs. Without a past, they are steady.
+        """The balance's rows at these values and inputs. Without a previous field, they are steady.
 
         Raises:
             ValueError: If ``solved`` is claimed, but ``u`` does not solve the form.
         """
-        step, balance = self._physics.step, self.form.balance
+        step = self._physics.step
+        balance = self.form.balance
         if not self._unknown.timed:
             return self._rows(u, x, solved)
         if (
-            past is not None
+            previous is not None
             and step.constant is None
-            and abs(past.step - step.fixed) > 1e-6 * step.fixed
+            and abs(previous.step - step.fixed) > 1e-6 * step.fixed
         ):
             raise ValueError(
-                f"The time moved on by {past.step:.9g}, but the form's step is {step.fixed:.9g}. "
+                f"The time moved on by {previous.step:.9g}, but the form's step is "
+                f"{step.fixed:.9g}. "
                 "Record every step; for uneven steps, make the step a Constant."
             )
-        start = self.assembler.step_from(u, past)
+        start = self.assembler.step_from(u, previous)
         length = start.step
         with self.assembler.after(start):
             rows = self._rows(u, x, solved)
         count = len(balance.scalars)
-        if past is not None:  # at rest the time term vanishes, which leaves the source
-            with self.assembler.after(Past(u, length)):
+        if previous is not None:  # at rest the time term vanishes, which leaves the source
+            with self.assembler.after(Previous(u, length)):
                 rows[-count:] = self._rows(u, x, False)[-count:]
         traces = np.array([scalar.flux is not None for scalar in balance.scalars])
         scale = np.where(np.array(self.form.facts.scaled) & ~traces, length, 1.0)
@@ -253,7 +259,7 @@ class Recorder:
         ):
             sizes = []
             for step in steps:
-                with self.assembler.after(Past(previous, step)), self.assembler.at(moved, x):
+                with self.assembler.after(Previous(previous, step)), self.assembler.at(moved, x):
                     residual = np.nan_to_num(
                         self._unknown.update(self.assembler.residual(), add=True)
                     )
@@ -263,7 +269,9 @@ class Recorder:
         return False
 
     def _rows(self, u: np.ndarray, x: np.ndarray, solved: bool) -> np.ndarray:
-        form, balance, unknown = self.form, self.form.balance, self._unknown
+        form = self.form
+        balance = self.form.balance
+        unknown = self._unknown
         with self.assembler.at(u, x):
             residual = self.assembler.residual()
             rows = balance.common[:, : len(u)] @ residual + balance.readings[:, : len(u)] @ u
@@ -291,7 +299,8 @@ class Recorder:
 
     def _orientation(self, index: int, u: np.ndarray, x: np.ndarray, residual: np.ndarray) -> float:
         """The sign of the diffusion, which is all that a rough change feels."""
-        balance, comm = self.form.balance, self._space.comm
+        balance = self.form.balance
+        comm = self._space.comm
         scalar: Conserved = balance.scalars[index]
         if scalar.flux is not None and self.form.is_system:  # a velocity has its own direction
             return 1.0
@@ -300,8 +309,8 @@ class Recorder:
         )
         sign = np.sign(total(comm, change @ self.assembler.response(u, x, residual, change)))
         if scalar.flux is not None:  # and that of the term u div(tau), from its boundary part
-            level = (extent(comm, np.abs(u[scalar.field.dofs]))[1] or 1.0) * balance.ones[index]
-            response = self._unknown.update(self.assembler.response(u, x, residual, level))
+            uniform = (extent(comm, np.abs(u[scalar.field.dofs]))[1] or 1.0) * balance.ones[index]
+            response = self._unknown.update(self.assembler.response(u, x, residual, uniform))
             source = len(self._space.ports) * len(balance.scalars) + index
             sign *= -np.sign(total(comm, (balance.traces[:, : len(u)] @ response)[source]))
         return float(sign)
@@ -309,7 +318,9 @@ class Recorder:
     def _check_solved(
         self, u: np.ndarray, x: np.ndarray, residual: np.ndarray, rows: np.ndarray
     ) -> None:
-        form, unknown, comm = self.form, self._unknown, self._space.comm
+        form = self.form
+        unknown = self._unknown
+        comm = self._space.comm
         masks = np.array([field.dofs & unknown.owned for field in unknown.fields])
         left = total(comm, masks @ np.abs(residual * ~form.fixed))
         count = len(form.balance.scalars)
@@ -330,8 +341,8 @@ class Recorder:
                     "Call record after each solve, before you change a Constant."
                 )
             if np.any(left > _SOLVED * sizes):
-                level = (low + high) / 2 * any(s.field is field for s in form.balance.scalars)
-                terms = np.abs(self.assembler.response(u, x, residual, (u - level) * field.dofs))
+                uniform = (low + high) / 2 * any(s.field is field for s in form.balance.scalars)
+                terms = np.abs(self.assembler.response(u, x, residual, (u - uniform) * field.dofs))
                 noise = np.abs(
                     self.assembler.response(u, x, residual, self.assembler.rough(u, field.dofs))
                 )
@@ -344,9 +355,12 @@ class Recorder:
                 "tolerance. For a solve of another, truer model, use add."
             )
 
-    def _undeclared(self, declared: dict[tuple[int, int], int]) -> Iterator[tuple[str, Any, Any]]:
+    def _undeclared(
+        self, declared: dict[tuple[int, int], int]
+    ) -> Iterator[tuple[str, Callable[..., np.ndarray], Callable[..., float]]]:
         """What must not change: its name, a reader of its values, and one of its size."""
-        physics, comm = self._physics, self._space.comm
+        physics = self._physics
+        comm = self._space.comm
         forms = [*physics.forms, *physics.functionals]
         for c in {id(c): c for form in forms for c in form.constants()}.values():
             rest = [i for i in range(c.value.size) if (id(c), i) not in declared]
@@ -368,7 +382,8 @@ class Recorder:
         )
 
     def _boundary_values(self, fill: float = 0.0) -> np.ndarray:
-        unknown, values = self._unknown, np.full(self._unknown.size, fill)
+        unknown = self._unknown
+        values = np.full(self._unknown.size, fill)
         for bc in self._physics.bcs:
             parts = [
                 p

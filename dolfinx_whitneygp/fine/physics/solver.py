@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -20,8 +18,9 @@ class Solver:
     PETSc options with the prefix ``whitneygp_form_`` replace the direct solver.
     """
 
-    def __init__(self, unknown: Unknown, matrix: Any, free: np.ndarray) -> None:
-        self._unknown, self._free = unknown, free
+    def __init__(self, unknown: Unknown, matrix: scipy.sparse.csr_array, free: np.ndarray) -> None:
+        self._unknown = unknown
+        self._free = free
         entries = scipy.sparse.coo_array(matrix[: unknown.size, : unknown.size])
         kept = free[entries.row] & free[entries.col]
         diagonal = np.flatnonzero(unknown.owned)
@@ -52,7 +51,7 @@ class Solver:
     def __enter__(self) -> Solver:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         for item in (self._ksp, self._matrix, self._x, self._b):
             item.destroy()
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from dolfinx_whitneygp.fine.physics.graph import DATA, INPUT, STATE, Graph
+from dolfinx_whitneygp.program.graph import DATA, INPUT, STATE, Graph
 
 _MOST_PRODUCTS = 256  # beyond that, a few quadrature points are cheaper
 
@@ -23,7 +23,8 @@ class Split(NamedTuple):
 
 def split(graph: Graph, roots: list[int]) -> list[Split]:
     """Each root's parts. A product that is nonlinear stays whole, and so keeps its sign."""
-    one, zero = graph.one, graph.zero
+    one = graph.one
+    zero = graph.zero
     parts: dict[int, Split] = {}
 
     def add(*terms: Split) -> Split:
@@ -36,7 +37,8 @@ def split(graph: Graph, roots: list[int]) -> list[Split]:
     def multiply(node: int, a: int, b: int) -> Split:
         if graph.depends[a] & STATE:
             a, b = b, a
-        left, right = parts[a], parts[b]
+        left = parts[a]
+        right = parts[b]
         if graph.depends[a] & STATE or left.rest != zero:
             return Split({}, node)
         products = [

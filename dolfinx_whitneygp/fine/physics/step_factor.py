@@ -17,8 +17,9 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from dolfinx_whitneygp.fine.physics.graph import Graph
 from dolfinx_whitneygp.fine.physics.lowering import Unsupported, lower_with_constants
+from dolfinx_whitneygp.program.derivative import partials
+from dolfinx_whitneygp.program.graph import Graph
 
 #: Relative difference of a number from the step. A step that is the difference of two large times
 #: has few digits.
@@ -98,7 +99,7 @@ class Scheme:
             return
         graph = self._graph = lowering.graph
         for feature, index in lowering.features.items():
-            factors = graph.derivatives(roots, graph.leaf("test", index))
+            factors = partials(graph, roots, graph.leaf("test", index))
             self._factors += [(factor, len(feature) == 2) for factor in factors]
 
     def numbers(self) -> StepNumbers | None:

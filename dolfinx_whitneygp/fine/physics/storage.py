@@ -25,7 +25,7 @@ _MOST_NODES = 13**3  # of an element, so that a damaged file cannot ask for a hu
 _MOST_POINTS = 20_000
 
 
-def describe_element(element: Any) -> Any:
+def describe_element(element: basix.ufl._ElementBase) -> Any:
     """What builds an element again: a list for a mixed one, and otherwise a dict.
 
     Raises:
@@ -57,13 +57,14 @@ def _in_range(about: dict[str, Any], cell: str) -> bool:
     )
 
 
-def _element(about: Any, cell: str) -> Any:
+def _element(about: Any, cell: str) -> basix.ufl._ElementBase:
     if isinstance(about, list) and about:
         return basix.ufl.mixed_element([_element(part, cell) for part in about])
     if not _in_range(about, cell):
         raise ValueError("its element is out of range")
     variants = basix.LagrangeVariant[about["variants"][0]], basix.DPCVariant[about["variants"][1]]
-    family, shape = basix.ElementFamily[about["family"]], tuple(about["shape"]) or None
+    family = basix.ElementFamily[about["family"]]
+    shape = tuple(about["shape"]) or None
     given = family, basix.CellType[cell], about["degree"], *variants, about["discontinuous"]
     ordering = about.get("ordering", [])  # version 2 has none
     if ordering and sorted(ordering) != list(range(basix.create_element(*given).dim)):
@@ -76,8 +77,10 @@ def describe_form(
     form: FineForm, vectors: Sequence[np.ndarray] | np.ndarray
 ) -> tuple[Any, dict[str, Columns]]:
     """The form's branch of a tree, and its sharded arrays with the ``vectors``. Collective."""
-    unknown, mesh = form.unknown, form.space.mesh
-    cells, owned = all_entities(mesh, CELL), unknown.owned
+    unknown = form.unknown
+    mesh = form.space.mesh
+    cells = all_entities(mesh, CELL)
+    owned = unknown.owned
     dofs = [unknown.numbers[unknown.cell_dofs(i)[cells]].T for i in range(len(unknown.spaces))]
     arrays: dict[str, Columns] = {
         "form.cells": _keys(mesh, cells).T,
@@ -100,10 +103,12 @@ def describe_form(
 
 def read_form(file: Reader, space: FineSpace, inputs: int) -> tuple[FineForm | None, np.ndarray]:
     """A file's form, if it has one, and its vectors. Collective."""
-    comm, mesh = space.comm, space.mesh
+    comm = space.comm
+    mesh = space.mesh
     with collective(comm), file.parsing():
         if (tree := file.tree("physics")) is not None:
-            facts, integrals = tree["facts"], list(tree["integrals"])
+            facts = tree["facts"]
+            integrals = list(tree["integrals"])
             elements = [_element(about, mesh.topology.cell_name()) for about in tree["elements"]]
             if not (elements and isinstance(facts, FormFacts)):
                 raise ValueError("its physics has no unknown")
@@ -111,7 +116,8 @@ def read_form(file: Reader, space: FineSpace, inputs: int) -> tuple[FineForm | N
         return None, np.zeros((0, 0))
     spaces = [dolfinx.fem.functionspace(mesh, element) for element in elements]
     unknown = Unknown(spaces, facts.scaled is not None)
-    tolerance, orientations = 1e-2 * tolerance_of(mesh), _orientations(mesh)
+    tolerance = 1e-2 * tolerance_of(mesh)
+    orientations = _orientations(mesh)
 
     def find(name: str, kind: str) -> tuple[np.ndarray, np.ndarray]:
         entities = all_entities(mesh, kind)
@@ -161,11 +167,13 @@ def _read_vectors(
     table = read_rows(file, "form.dofs", rows, "form.cells").T
     if not np.all((table[:, 1:] >= 0) & (table[:, 1:] < file.shape("form.vectors")[0])):
         raise ValueError("its cells name degrees of freedom that it lacks")
-    theirs, table = table[:, 0].astype(np.uint32), table[:, 1:].astype(np.int64)
+    theirs = table[:, 0].astype(np.uint32)
+    table = table[:, 1:].astype(np.int64)
     numbers = table
     needed, table = np.unique(numbers, return_inverse=True)
     stored = read_rows(file, "form.vectors", needed, "form.vectors")
-    values, counts = np.zeros((len(stored), unknown.size)), np.zeros(unknown.size)
+    values = np.zeros((len(stored), unknown.size))
+    counts = np.zeros(unknown.size)
     for field in unknown.fields:  # DOLFINx crashes if asked to transform a mixed element
         element = unknown.sub(field.space, field.path).element
         dofs = unknown.cell_dofs(field.space, field.path)[cells]
@@ -205,7 +213,8 @@ def mismatch(file: Reader) -> FileFormatError:
 
 def _check(integral: Integral, form: FineForm, inputs: int) -> None:
     """Raise ValueError unless a stored integral fits the form, so that compiling it is safe."""
-    tdim, features = form.space.mesh.topology.dim, integral.features
+    tdim = form.space.mesh.topology.dim
+    features = integral.features
     integral.program.check(
         len(features) + 1, input=inputs + 1, data=integral.columns, state=len(features)
     )
@@ -229,18 +238,19 @@ def _check(integral: Integral, form: FineForm, inputs: int) -> None:
         raise ValueError("an integral does not fit its mesh or its unknown")
 
 
-def _orientations(mesh: Any) -> np.ndarray:
+def _orientations(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     mesh.topology.create_entity_permutations()
     return mesh.topology.get_cell_permutation_info()
 
 
-def _keys(mesh: Any, entities: np.ndarray) -> np.ndarray:
+def _keys(mesh: dolfinx.mesh.Mesh, entities: np.ndarray) -> np.ndarray:
     """A point that tells a cell or a facet, and the order of its cell's vertices."""
     vertices = basix.topology(mesh.basix_cell())
     weights = np.sqrt(np.arange(2.0, len(vertices[0]) + 2))
     if entities.ndim == 2:
         sides = np.array([np.isin(np.arange(len(weights)), side) for side in vertices[-2]])
-        weights, entities = weights * (1 + 3 * sides[entities[:, 1]]), entities[:, 0]
+        weights = weights * (1 + 3 * sides[entities[:, 1]])
+        entities = entities[:, 0]
     corners = mesh.geometry.x[cell_nodes(mesh)[entities, : weights.shape[-1]], : mesh.geometry.dim]
     return ((weights / weights.sum(-1, keepdims=True))[..., None] * corners).sum(1)
 

@@ -9,17 +9,19 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 import scipy.sparse
 import ufl
+from ufl.core.expr import Expr
 
-from dolfinx_whitneygp.circuit.program import Program
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.program.program import Program
+from dolfinx_whitneygp.program.routine import pointwise
 
 _BLOCK = 2**20  # numbers in the arrays of one block
 
@@ -61,7 +63,7 @@ class Block(NamedTuple):
         data: ``(columns, entities, points)``.
     """
 
-    part: Any
+    part: slice | np.ndarray
     dofs: np.ndarray
     basis: np.ndarray
     weights: np.ndarray
@@ -73,9 +75,11 @@ class Block(NamedTuple):
         values = self.basis.reshape(entities, points * count, dofs) @ vectors[self.dofs]
         return values.reshape(entities, points, count, vectors.shape[1]).transpose(2, 0, 1, 3)
 
-    def evaluate(self, program: Program, states: np.ndarray, x: np.ndarray) -> list[Any]:
+    def evaluate(self, program: Program, states: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
         """The results at the columns of ``states`` and rows of ``x``, ``(entities, points, n)``."""
-        results = program(program.bind(x.T, self.data[..., None]), self.features(states))
+        results = pointwise(
+            program, input=x.T, data=self.data[..., None], state=self.features(states)
+        )
         return [np.broadcast_to(result, (*self.weights.shape, len(x))) for result in results]
 
     def integrate(self, factors: Sequence[np.ndarray]) -> np.ndarray:
@@ -85,9 +89,12 @@ class Block(NamedTuple):
         return weighted.swapaxes(1, 2) @ np.stack(factors, 2).reshape(entities, points * count, -1)
 
 
-def at_points(mesh: Any, expressions: list[Any], points: np.ndarray) -> Callable[..., np.ndarray]:
+def at_points(
+    mesh: dolfinx.mesh.Mesh, expressions: list[Expr], points: np.ndarray
+) -> Callable[..., np.ndarray]:
     """Compile scalars, for their values ``(entities, points, expressions, ...)``. Collective."""
-    vector, ends = ufl.as_vector(expressions), points.shape[1] == 0
+    vector = ufl.as_vector(expressions)
+    ends = points.shape[1] == 0
     if ends:  # the facets of an interval are its two ends
         along = ufl.as_vector([ufl.sign(ufl.JacobianDeterminant(mesh))])
         sides = ({ufl.FacetNormal(mesh): s * along, ufl.FacetArea(mesh): 1.0} for s in (-1, 1))
@@ -118,14 +125,20 @@ class Term:
     def __init__(
         self, integral: Integral, unknown: Unknown, entities: np.ndarray, data: np.ndarray
     ) -> None:
-        self.integral, self.entities, self.data, self._unknown = integral, entities, data, unknown
+        self.integral = integral
+        self.entities = entities
+        self.data = data
+        self._unknown = unknown
         self.cells = entities if integral.kind == CELL else entities[:, 0]
-        mesh, points, features = unknown.mesh, integral.points, integral.features
+        mesh = unknown.mesh
+        points = integral.points
+        features = integral.features
         measure = abs(ufl.JacobianDeterminant(mesh))
         if integral.kind == FACET:
             measure = ufl.classes.FacetJacobianDeterminant(mesh) if points.size else 1.0
         self._geometry = at_points(mesh, [measure, *ufl.SpatialCoordinate(mesh)], points)
-        self._bases, self.spaces = [], len(unknown.spaces)
+        self._bases = []
+        self.spaces = len(unknown.spaces)
         for space in sorted({feature[0] for feature in features}):
             rows = [k for k, feature in enumerate(features) if feature[0] == space]
             test = ufl.TestFunction(unknown.spaces[space % self.spaces])
@@ -138,13 +151,14 @@ class Term:
         other.integral = integral
         return other
 
-    def positions(self, part: Any = slice(None)) -> np.ndarray:
+    def positions(self, part: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Where the points are, ``(entities, points, gdim)``."""
         return self._geometry(self.entities[part])[..., 1:]
 
-    def block(self, part: Any) -> Block:
+    def block(self, part: slice | np.ndarray) -> Block:
         """Some of the entities."""
-        entities, unknown = self.entities[part], self._unknown
+        entities = self.entities[part]
+        unknown = self._unknown
         dofs = [unknown.cell_dofs(space)[self.cells[part]] for space, _, _ in self._bases]
         dofs.append(np.full((len(entities), 1), unknown.size, dtype=np.int32))
         ends = np.cumsum([d.shape[1] for d in dofs])
@@ -166,9 +180,9 @@ class Term:
     def matrices(
         self,
         entries: Sequence[tuple[int, int, int]],
-        coefficients: Callable[[Block], Sequence[Any]],
+        coefficients: Callable[[Block], Sequence[np.ndarray]],
         width: int = 1,
-    ) -> Iterator[tuple[int, Any]]:
+    ) -> Iterator[tuple[int, scipy.sparse.csr_array]]:
         """This rank's share of sums of ``coefficient * test feature * trial feature``, sparse.
 
         Args:
@@ -176,7 +190,7 @@ class Term:
             coefficients: Gives their values ``(entities, points)`` on a block.
             width: As in `blocks`.
         """
-        found: dict[int, list[Any]] = {matrix: [] for matrix, _, _ in entries}
+        found: dict[int, list[scipy.sparse.csr_array]] = {matrix: [] for matrix, _, _ in entries}
         for block in self.blocks(width):
             values = [block.weights * value for value in coefficients(block)]
             for matrix, parts in found.items():
@@ -202,7 +216,7 @@ class Term:
             yield matrix, sparse
 
 
-def _feature(function: Any, component: int, *derivatives: int) -> Any:
+def _feature(function: Expr, component: int, *derivatives: int) -> Expr:
     if function.ufl_shape:
         function = function[tuple(map(int, np.unravel_index(component, function.ufl_shape)))]
     return function.dx(*derivatives) if derivatives else function

@@ -12,12 +12,14 @@ import warnings
 import numpy as np
 
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.graph import Graph
 from dolfinx_whitneygp.fine.physics.integrals import LOAD
 from dolfinx_whitneygp.fine.physics.pieces import CELL
 from dolfinx_whitneygp.fine.physics.step_factor import StepNumbers
 from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.program.derivative import partials
+from dolfinx_whitneygp.program.graph import Graph
+from dolfinx_whitneygp.program.routine import pointwise
 
 
 def split_in_time(
@@ -32,11 +34,14 @@ def split_in_time(
         x: Its inputs.
         blocks: For each term None or, if only a part of its integrand counts, the `Share.block`.
     """
-    graph, terms = Graph(), []
+    graph = Graph()
+    terms = []
     rate = graph.leaf("input", len(x))
     theta = 1.0 if step is None else _implicitness(form, u, x)
     for term, block in zip(form.terms, blocks, strict=True):
-        integral, stored, rest = term.integral, [], []
+        integral = term.integral
+        stored = []
+        rest = []
         if integral.role == "output":
             roots = graph.read(integral.program, {("input", len(x)): graph("div", graph.one, rate)})
             terms.append(
@@ -74,19 +79,22 @@ def _share(graph: Graph, term: Term, root: int, block: int | None) -> int:
         zeros = {leaf: graph.zero for leaf, space in spaces.items() if space < term.spaces}
         return graph.read(graph.program([root]), zeros)[0]
     leaves = [graph.leaf(*leaf) for leaf, space in spaces.items() if space == block]
-    return graph.sum(graph("mul", graph.derivatives([root], leaf)[0], leaf) for leaf in leaves)
+    return graph.sum(graph("mul", partials(graph, [root], leaf)[0], leaf) for leaf in leaves)
 
 
 def _by_constant(graph: Graph, term: Term, scaled: list[bool], index: int) -> list[tuple[int, int]]:
     """Each factor's two parts, from its limit for short or for long steps."""
-    program, step = term.integral.program, graph("div", graph.one, graph.leaf("input", index))
+    program = term.integral.program
+    step = graph("div", graph.one, graph.leaf("input", index))
 
     def at(node: int) -> list[int]:
         return graph.read(program, {("input", index): node})
 
     spare = graph.leaf("input", index + 1)
-    slopes = graph.program(graph.derivatives(at(spare), spare))
-    whole, short, long = at(step), at(graph.zero), at(graph.number(np.inf))
+    slopes = graph.program(partials(graph, at(spare), spare))
+    whole = at(step)
+    short = at(graph.zero)
+    long = at(graph.number(np.inf))
     at_one = graph.read(slopes, {("input", index + 1): graph.one})
     parts = [
         (short[k], at_one[k]) if times_step else (graph.minus(graph.zero, at_one[k]), long[k])
@@ -94,14 +102,15 @@ def _by_constant(graph: Graph, term: Term, scaled: list[bool], index: int) -> li
     ]
 
     # The step may also enter in other ways, as in a stabilisation. The rest then keeps that.
-    rate, rng = graph.leaf("input", index), np.random.default_rng(0)
+    rate = graph.leaf("input", index)
+    rng = np.random.default_rng(0)
     for k, (own, others) in enumerate(parts):
         wanted = graph("mul", whole[k], rate) if scaled[k] else whole[k]
         check = graph.program([wanted, graph("mul", rate, own), others])
         inputs, data, state = (
             rng.uniform(0.5, 1.5, (n, 8)) for n in (index + 1, term.integral.columns, len(scaled))
         )
-        a, b, c = check(check.bind(inputs, data), state)
+        a, b, c = pointwise(check, input=inputs, data=data, state=state)
         if not np.all(
             (np.abs(a - b - c) <= 1e-9 * (np.abs(b) + np.abs(c))) & np.isfinite(b + c) | np.isnan(a)
         ):
@@ -116,7 +125,9 @@ def _by_number(
     graph: Graph, term: Term, scaled: list[bool], step: float, theta: float
 ) -> list[tuple[int, int]]:
     """Each factor's two parts: the rest is what a theta scheme makes of the steady form."""
-    features, program, count = term.integral.features, term.integral.program, term.spaces
+    features = term.integral.features
+    program = term.integral.program
+    count = term.spaces
     twins = {
         k: features.index([(f[0] + count) % (2 * count), *f[1:]])
         for k, f in enumerate(features)
@@ -147,16 +158,16 @@ def _by_number(
 
 def _implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
     """Theta: the share of the flux that is taken at the new state's gradient."""
-    graph, sums = Graph(), np.zeros(2)
+    graph = Graph()
+    sums = np.zeros(2)
     for term in form.terms:
-        features, roots = term.integral.features, graph.read(term.integral.program)
+        features = term.integral.features
+        roots = graph.read(term.integral.program)
         if term.integral.role == "form" and len(term.entities):
-            block, tested = (
-                term.block(slice(64)),
-                [r for r, f in zip(roots, features) if len(f) > 2],
-            )
+            block = term.block(slice(64))
+            tested = [r for r, f in zip(roots, features) if len(f) > 2]
             for k, feature in enumerate(features):
-                program = graph.program(graph.derivatives(tested, graph.leaf("state", k)))
+                program = graph.program(partials(graph, tested, graph.leaf("state", k)))
                 slopes = block.evaluate(program, form.state(u), np.append(x, 0.0)[None]) * (
                     len(feature) > 2
                 )
@@ -170,7 +181,8 @@ def scaled_by_number(form: FineForm, step: float) -> list[bool]:
     numbers = [StepNumbers() for _ in form.balance.scalars]
     timed = set()
     for term in form.terms:
-        graph, features = Graph(), term.integral.features
+        graph = Graph()
+        features = term.integral.features
         for root, feature in zip(graph.read(term.integral.program), features):
             numbers[form.scalar_of(feature)].add(graph, root, len(feature) == 2)
             read = (features[graph.nodes[leaf][1]] for leaf in graph.leaves([root], "state"))

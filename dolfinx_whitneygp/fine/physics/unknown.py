@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 
 @dataclass
@@ -26,18 +27,18 @@ class Field:
 
     space: int
     path: tuple[int, ...]
-    element: Any
+    element: basix.ufl._ElementBase
     start: int
     shape: tuple[int, ...]
     dofs: np.ndarray
 
-    def of(self, function: Any) -> Any:
+    def of(self, function: Expr) -> Expr:
         """Its part of a UFL function on its space."""
         for index in self.path:
             function = ufl.split(function)[index]
         return function
 
-    def part(self, functions: Sequence[Any]) -> Any:
+    def part(self, functions: Sequence[dolfinx.fem.Function]) -> dolfinx.fem.Function:
         """Its part of the unknown's Functions, sharing their values."""
         function = functions[self.space]
         for index in self.path:
@@ -59,17 +60,20 @@ class Unknown:
         fields: The fields.
     """
 
-    def __init__(self, spaces: Sequence[Any], timed: bool = False) -> None:
+    def __init__(self, spaces: Sequence[dolfinx.fem.FunctionSpace], timed: bool = False) -> None:
         """Collective."""
-        self.spaces, self.mesh = list(spaces), spaces[0].mesh
+        self.spaces = list(spaces)
+        self.mesh = spaces[0].mesh
         self.comm = self.mesh.comm
         maps = [(V.dofmap.index_map, V.dofmap.index_map_bs) for V in spaces]
         masks = [np.arange((m.size_local + m.num_ghosts) * n) < m.size_local * n for m, n in maps]
         ends = np.cumsum([len(mask) for mask in masks])
         self.slices = [slice(end - len(mask), end) for end, mask in zip(ends, masks)]
         self.owned = np.concatenate(masks)
-        self.size, count = len(self.owned), int(self.owned.sum())
-        self.timed, self.length = timed, self.size * (1 + timed) + 1
+        self.size = len(self.owned)
+        count = int(self.owned.sum())
+        self.timed = timed
+        self.length = self.size * (1 + timed) + 1
         numbers = np.zeros(self.size)
         numbers[self.owned] = (self.comm.exscan(count) or 0) + np.arange(count)
         self.numbers = self.update(numbers).astype(np.int64)
@@ -83,7 +87,7 @@ class Unknown:
             return self._cell_dofs[space]
         return self._unrolled(space, self.sub(space, path)) if path else self._cell_dofs[space]
 
-    def sub(self, space: int, path: tuple[int, ...]) -> Any:
+    def sub(self, space: int, path: tuple[int, ...]) -> dolfinx.fem.FunctionSpace:
         """A part of a space."""
         V = self.spaces[space]
         for index in path:
@@ -103,20 +107,24 @@ class Unknown:
                     array[index][part] = vector.array
         return array
 
-    def functions(self, values: np.ndarray) -> list[Any]:
+    def functions(self, values: np.ndarray) -> list[dolfinx.fem.Function]:
         """A Function on each space."""
         functions = [dolfinx.fem.Function(V, name="solution") for V in self.spaces]
         for function, part in zip(functions, self.slices):
             function.x.array[:] = values[part]
         return functions
 
-    def _unrolled(self, space: int, V: Any) -> np.ndarray:
-        nodes, size = V.dofmap.list, V.dofmap.bs
+    def _unrolled(self, space: int, V: dolfinx.fem.FunctionSpace) -> np.ndarray:
+        nodes = V.dofmap.list
+        size = V.dofmap.bs
         dofs = (size * nodes[:, :, None] + np.arange(size, dtype=np.int32)).astype(np.int32)
         return dofs.reshape(len(nodes), nodes.shape[1] * size) + np.int32(self.slices[space].start)
 
-    def _fields(self, space: int, V: Any, path: tuple[int, ...], start: int) -> Iterator[Field]:
-        element, shape = V.ufl_element(), tuple(V.value_shape)
+    def _fields(
+        self, space: int, V: dolfinx.fem.FunctionSpace, path: tuple[int, ...], start: int
+    ) -> Iterator[Field]:
+        element = V.ufl_element()
+        shape = tuple(V.value_shape)
         if element.is_mixed:
             for index in range(V.num_sub_spaces):
                 yield from self._fields(space, V.sub(index), (*path, index), start)

@@ -2,34 +2,35 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.branches import Branch
-from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.bands.branches import Branch
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis
-from dolfinx_whitneygp.fine.physics.graph import STATE, Graph
 from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.parallel import extent
+from dolfinx_whitneygp.program.graph import STATE, Graph
 
 _POINTS = 64
 
 
-def watching(
-    equations: Equations, basis: SolutionBasis, fields: Iterable[np.ndarray], x: np.ndarray
-) -> Equations:
-    """The form's circuit with its `Branch` list. Collective.
+def untaken_branches(
+    basis: SolutionBasis, fields: Iterable[np.ndarray], x: np.ndarray
+) -> list[Branch]:
+    """The branches to watch in the form's circuit. Collective.
 
     Args:
-        equations: The circuit.
         basis: Its vectors.
         fields: The degrees of freedom of training solves.
         x: Their inputs.
     """
-    form, found, states = basis.form, [], None
-    comm, x = form.space.comm, np.pad(x, ((0, 0), (0, 1)))
+    form = basis.form
+    found = []
+    states = None
+    comm = form.space.comm
+    x = np.pad(x, ((0, 0), (0, 1)))
     for term, graph, gap in _conditions(form.terms):
         program = graph.program([gap])
         states = np.hstack([form.state(u) for u in fields]) if states is None else states
@@ -37,24 +38,27 @@ def watching(
         best = np.full((2, len(x), 3), -np.inf)
         for block in term.blocks(len(x)):
             values = np.nan_to_num(block.evaluate(program, states, x)[0]).reshape(-1, len(x))
+            first = cast(slice, block.part).start
             for own, signed in zip(best, (values, -values)):
                 entity, point = np.divmod(signed.argmax(0), block.weights.shape[1])
-                new = np.column_stack([signed.max(0), entity + block.part.start, point])
+                new = np.column_stack([signed.max(0), entity + first, point])
                 own[:] = np.where(new[:, :1] > own[:, :1], new, own)
         tops = extent(comm, best[..., :1])[1].reshape(2, -1)
-        side, span = int(tops[0].max() > 0), tops[0].max() + tops[1].max()
+        side = int(tops[0].max() > 0)
+        span = tops[0].max() + tops[1].max()
         if tops[side].max() > 0 or not span > 0:
             continue
         nearest = np.argsort(-tops[side], kind="stable")[:_POINTS]
         mine = best[side, nearest[best[side, nearest, 0] == tops[side, nearest]], 1:].astype(int)
-        trial, arrays = np.hstack([form.state(vector) for vector in basis.vectors]), []
+        trial = np.hstack([form.state(vector) for vector in basis.vectors])
+        arrays = []
         for entity, point in np.unique(mine, axis=0):
             block = term.block(slice(entity, entity + 1))
             arrays.append((block.data[:, 0, point], block.features(trial)[:-1, 0, point]))
         data, features = (np.stack(a, -1) for a in zip(*sum(comm.allgather(arrays), [])))
         scaled = graph("mul", graph.number((1 - 2 * side) / span), gap)
         found.append(Branch(graph.program([scaled]), data, features, form.facts.lifted))
-    return dataclasses.replace(equations, branches=found)
+    return found
 
 
 def _conditions(terms: list[Term]) -> Iterator[tuple[Term, Graph, int]]:

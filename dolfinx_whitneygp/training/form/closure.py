@@ -15,13 +15,14 @@ import basix
 import numpy as np
 
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.graph import Graph
 from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, all_entities, among, facet_pairs
 from dolfinx_whitneygp.fine.physics.terms import Integral, Term
 from dolfinx_whitneygp.parallel import extent
+from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.training.form.project import Projector
 from dolfinx_whitneygp.training.form.reduce import Reduced, effects_of
-from dolfinx_whitneygp.training.regress import spread_out
+from dolfinx_whitneygp.training.regress import subsample
+from dolfinx_whitneygp.training.samples import Samples
 
 _SOLVES = 24
 _MOST_TERMS = 10
@@ -35,27 +36,29 @@ class _Candidate(NamedTuple):
     parts: list[tuple[Term, list[int]]]
 
 
-def close(reduced: Reduced, form: FineForm, least: float) -> FineForm | None:
+def close(samples: Samples, reduced: Reduced, form: FineForm, least: float) -> FineForm | None:
     """The form with the terms that explain the solves best. Collective.
 
     There is none if no term helps, or if the form misses less than the relative error ``least``.
     """
-    scalar, samples, dictionary = form.balance.scalars[0], reduced.samples, reduced.dictionary
+    scalar = form.balance.scalars[0]
+    span = reduced.span
     if len(form.unknown.fields) > 1 or scalar.field.shape:
         return None
-    rows, graph = spread_out(len(samples.x), _SOLVES), Graph()
-    x, states, known = samples.x[rows], dictionary.snapshots[rows], reduced.known
+    rows = subsample(len(samples.x), _SOLVES)
+    graph = Graph()
+    x = samples.x[rows]
+    states = span.snapshots[rows]
+    known = reduced.known
     ends = np.array([extent(form.space.comm, samples.solves[i].values) for i in rows])
     candidates = list(_library(form, graph, ends.min(), ends.max()))
 
-    projector, w = (
-        Projector(form, reduced.lifts, dictionary.vectors),
-        np.hstack([states, form.amounts(x)]),
-    )
+    projector = Projector(form, reduced.lifts, span.vectors)
+    w = np.hstack([states, form.amounts(x)])
     effects = np.nan_to_num(effects_of(reduced, known, states, x, reduced.norms[rows]))
     missed = np.hstack([0 * states, -reduced.readings[rows]])
     missed -= projector.currents([(t, t.integral.program) for t in form.terms], w, x)
-    missed[:, len(dictionary.vectors) :] -= w @ projector.readings.T
+    missed[:, len(span.vectors) :] -= w @ projector.readings.T
     # What the quadrature or the basis misses is no term of the form.
     if np.linalg.norm(np.nan_to_num(effects @ missed[..., None])) < least * np.sqrt(len(rows)):
         return None
@@ -113,8 +116,11 @@ def _select(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 def _library(form: FineForm, graph: Graph, low: float, high: float) -> Iterator[_Candidate]:
     """Powers of the field, scaled to [-1, 1], in a conductivity, a source and a surface flux."""
-    unknown, space, zero = form.unknown, form.space, graph.zero
-    mesh, gdim = unknown.mesh, unknown.mesh.geometry.dim
+    unknown = form.unknown
+    space = form.space
+    zero = graph.zero
+    mesh = unknown.mesh
+    gdim = unknown.mesh.geometry.dim
     degree = 2 * unknown.fields[0].element.degree + 1
 
     def power(feature: int, exponent: int) -> int:

@@ -2,38 +2,42 @@
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from dolfinx_whitneygp.circuit.projection import Quadrature
+from dolfinx_whitneygp.circuit.terms.form import Cubature
 from dolfinx_whitneygp.fine.features import scatter
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.project import Parts, Projector
 
 _CANDIDATES = 6000
 MOST_POINTS = 1500
-_SKETCH = 4  # mixes of the test functions that stand for all of them
+_SKETCH = 4  # combinations of the test functions that stand for all of them
 
 
 def candidates(
     form: FineForm, parts: Parts, projector: Projector, w: np.ndarray, x: np.ndarray
-) -> list[Quadrature]:
+) -> list[Cubature]:
     """A Monte Carlo rule that favours the points where the states ``w`` matter. Collective.
 
     A hash of its position decides on each point, so any ranks draw the same ones.
     """
-    comm, states, found = form.space.comm, projector.trial @ w.T, []
+    comm = form.space.comm
+    states = projector.trial @ w.T
+    found = []
     for rest in parts.nonlinear:
-        term, test = rest.term, projector.test(rest.term)
+        term = rest.term
+        test = projector.test(rest.term)
         norms = np.sqrt(
             total(comm, np.sum(test[: form.unknown.size][form.unknown.owned] ** 2, axis=0))
         ) + np.abs(test[form.unknown.size])
-        mixes = np.random.default_rng(0).standard_normal((len(norms), _SKETCH))
-        sketch = test @ (mixes / np.where(norms > 0, norms, 1)[:, None])
+        combinations = np.random.default_rng(0).standard_normal((len(norms), _SKETCH))
+        sketch = test @ (combinations / np.where(norms > 0, norms, 1)[:, None])
         scores = np.zeros((len(term.entities), len(term.integral.weights), len(x) + 1), np.float32)
         for block in term.blocks(len(x) + _SKETCH):
             reach = np.linalg.norm(block.features(sketch), axis=-1, keepdims=True)
@@ -52,7 +56,8 @@ def candidates(
         if comm.allreduce(chance.size) <= budget:
             chance[:] = 1
         draws = scatter(form.space, term.positions()) if chance.size else chance
-        chosen, arrays = draws < chance, []
+        chosen = draws < chance
+        arrays = []
         if len(entities := np.flatnonzero(chosen.any(1))):
             for some in np.array_split(entities, -(-len(entities) // 512)):
                 data, trial, tested = rest.at(term.block(some), chosen[some], projector.trial, test)
@@ -60,18 +65,20 @@ def candidates(
                 arrays.append([draws[some][chosen[some]], data, trial, tested])
         if arrays := sum(comm.allgather(arrays), []):
             order, *joined = (np.concatenate(part) for part in zip(*arrays))
-            found.append(rest.quadrature(*(array[np.argsort(order)] for array in joined)))
+            found.append(
+                rest.rule(form.facts.lifted, *(array[np.argsort(order)] for array in joined))
+            )
     return found
 
 
 def thin(
-    rules: list[Quadrature],
+    rules: list[Cubature],
     w: np.ndarray,
     x: np.ndarray,
     effects: np.ndarray,
     exact: np.ndarray,
     tolerance: float,
-) -> tuple[list[Quadrature], np.ndarray]:
+) -> tuple[list[Cubature], np.ndarray]:
     """Few of the rules' points that give the ``exact`` currents at the states ``w``, and for each
     row of the effects, the root mean square of the error that they leave.
 
@@ -86,8 +93,7 @@ def thin(
     ends = np.cumsum([len(rule.test) for rule in rules])
     columns = np.empty((ends[-1], *effects.shape[:2]))
     for rule, end in zip(rules, ends):
-        factors = rule.factors(rule.evaluate(rule.program.bind(x.T[..., None], rule.data), w), w)
-        currents = np.nan_to_num(factors.swapaxes(0, 1) @ rule.test, posinf=0, neginf=0)
+        currents = np.nan_to_num(_factors(rule, w, x) @ rule.test, posinf=0, neginf=0)
         for state, effect in enumerate(effects):
             columns[end - len(rule.test) : end, state] = currents[:, state] @ effect.T
     target = (effects @ exact[..., None]).ravel()
@@ -98,18 +104,36 @@ def thin(
     for rule, end in zip(rules, ends):
         start = end - len(rule.test)
         if (mine := (points >= start) & (points < end)).any():
-            thinned.append(rule.take(points[mine] - start, weights[mine]))
+            thinned.append(_thinned(rule, points[mine] - start, weights[mine]))
     return thinned, np.sqrt(np.mean(errors**2, axis=0))
 
 
-def sparse_fit(rows: np.ndarray, target: np.ndarray, tolerance: float) -> tuple[Any, Any]:
+def _factors(rule: Cubature, w: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Those of the test function's features, ``(points, rows of w, features)``."""
+    field = (rule.trial @ w.T).swapaxes(0, 1)
+    factors = pointwise(rule.program, input=x.T, data=rule.data[..., None], state=field)
+    return np.stack([np.broadcast_to(factor, (len(rule.test), len(w))) for factor in factors], -1)
+
+
+def _thinned(rule: Cubature, points: np.ndarray, weights: np.ndarray) -> Cubature:
+    """Some of a rule's points, with their weights multiplied."""
+    test = rule.test[points] * weights[:, None, None]
+    return dataclasses.replace(rule, data=rule.data[:, points], trial=rule.trial[points], test=test)
+
+
+def sparse_fit(
+    rows: np.ndarray, target: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Few indices and positive weights with ``|weights @ rows[indices] - target| <= tolerance``.
 
     Non-negative least squares on a growing set. It stops early where more rows do not help.
     """
     norms = np.sqrt(np.vecdot(rows, rows))
     inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-    chosen, weights, rest, stalled = np.zeros(0, int), np.zeros(0), target, 0
+    chosen = np.zeros(0, int)
+    weights = np.zeros(0)
+    rest = target
+    stalled = 0
     while (error := np.linalg.norm(rest)) > tolerance and len(chosen) < MOST_POINTS and stalled < 3:
         gains = rows @ rest * inverse
         gains[chosen] = 0
@@ -128,7 +152,8 @@ def sparse_fit(rows: np.ndarray, target: np.ndarray, tolerance: float) -> tuple[
             : len(pool)
         ]
         solution = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=30 * len(pool))[0]
-        chosen, weights = pool[solution > 0], (solution * inverse[pool])[solution > 0]
+        chosen = pool[solution > 0]
+        weights = (solution * inverse[pool])[solution > 0]
         rest = target - weights @ rows[chosen]
         stalled = stalled + 1 if np.linalg.norm(rest) > 0.9 * error else 0
     return chosen, weights

@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dolfinx_whitneygp.circuit.continuation import Outcome
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.newton import orientation
-from dolfinx_whitneygp.circuit.projection import Projection
-from dolfinx_whitneygp.circuit.queries import plain_query
+from dolfinx_whitneygp.circuit.solver import Kind, Outcome, Solver, all_currents, linearisation
 from dolfinx_whitneygp.circuit.starts import Fork, Starts
+from dolfinx_whitneygp.circuit.terms.form import Cubature
 from dolfinx_whitneygp.parallel import on_root, shared_map
+from dolfinx_whitneygp.program.routine import Rows
 from dolfinx_whitneygp.training.classify import classify
 
 _NEIGHBOURS = 8  # of a solve: enough that every stretch of a border has a pair across it
@@ -47,50 +49,47 @@ class _Split(NamedTuple):
     gap: float
 
 
-def with_forks(comm: Any, equations: Equations, step: float | None = None) -> Equations:
+def with_forks(comm: MPI.Intracomm, equations: Equations, step: float | None = None) -> Equations:
     """The form's circuit with its `Starts.orientation` and `Starts.forks`. Collective.
 
     In time, ``step`` is the shortest of training.
     """
-    known = equations.wiring.known
-    assert isinstance(known, Projection)
-    if known.linear:
+    if (own := equations.starts) is None or equations.term(Cubature) is None:
         return equations
-    settled = on_root(comm, lambda: _settled(equations, known, step))
+    settled = on_root(comm, lambda: _settled(Solver(equations), own, step))
     if settled is None:
         return equations
-    splits = _find_splits(comm, with_starts(equations, settled), settled)
-    if not splits:
-        oriented = dataclasses.replace(known.starts, orientation=settled.orientation)
-        return with_starts(equations, oriented)
-    forks = on_root(comm, lambda: list(_forks(settled, splits)))
-    return with_starts(equations, dataclasses.replace(settled, forks=forks))
+    splits = _find_splits(comm, Solver(dataclasses.replace(equations, starts=settled)), settled)
+    if splits:
+        forks = on_root(comm, lambda: list(_forks(settled, splits)))
+        starts = dataclasses.replace(settled, forks=forks)
+    else:
+        starts = dataclasses.replace(own, orientation=settled.orientation)
+    return dataclasses.replace(equations, starts=starts)
 
 
-def with_starts(equations: Equations, starts: Starts) -> Equations:
-    """The form's circuit with other starts."""
-    known = equations.wiring.known
-    assert isinstance(known, Projection)
-    wiring = dataclasses.replace(equations.wiring, known=dataclasses.replace(known, starts=starts))
-    return dataclasses.replace(equations, wiring=wiring)
+def _moved(solver: Solver, before: np.ndarray, states: np.ndarray, x: np.ndarray) -> Rows:
+    """Solutions, followed from some inputs to others in one stage."""
+    return solver.follow({"x": x}, Kind(), {"x": before, "state": states}, 1)
 
 
-def _settled(equations: Equations, known: Projection, step: float | None) -> Starts | None:
+def _settled(solver: Solver, starts: Starts, step: float | None) -> Starts | None:
     """The circuit's own steady solutions at the starts, with no slopes: a fit may span a jump."""
-    starts, n = known.starts, known.partitions
-    query = plain_query(equations.wiring, starts.x)
-    now, outcome = equations.continuation.follow(query, starts.x, starts.states, 1)
-    states, signs = now.potentials[:, :n], orientation(now)
-    rows = np.flatnonzero(outcome != Outcome.FAILED)
-    rows = rows[np.linalg.cond(now.slopes[rows, :n]) < _SINGULAR]
-    if step is not None and len(rows):
+    equations = solver.equations
+    n = equations.layout.states
+    found = _moved(solver, starts.x, starts.states, starts.x)
+    states = found["state"]
+    matrices = solver.evaluate(linearisation, {"x": starts.x, "state": states})["slopes"][:, :n]
+    signs = orientation(matrices)
+    rows = np.flatnonzero(found["outcome"] != Outcome.FAILED)
+    rows = rows[np.linalg.cond(matrices[rows]) < _SINGULAR]
+    if equations.storage and step and len(rows):
         # No run comes to rest where a mode grows. One that does turns the determinant's sign
         # between a very short step and an endless one.
-        x = starts.x[rows]
-        past = np.column_stack([np.full(len(rows), _SHORT / step), known.entries(states[rows], x)])
-        at = known.at(x, equations.wiring.inputs.points(x), past)
-        stable = np.linalg.slogdet(known.linearise(at, states[rows])[1][:, :n])[0]
-        rows = rows[signs[rows] == stable]
+        histories = [equations.storage.at_rest(states[row], starts.x[row]) for row in rows]
+        short = {"history": np.array(histories), "rate": np.array([_SHORT / step])}
+        found = solver.evaluate(linearisation, {"x": starts.x[rows], "state": states[rows]} | short)
+        rows = rows[signs[rows] == orientation(found["slopes"][:, :n])]
     # The steps of a run with held inputs settle at the same few states.
     keys = np.hstack([starts.coordinates, states / equations.unit])[rows]
     rows = rows[~np.triu(cdist(keys, keys) < _DISTINCT, 1).any(0)]
@@ -100,12 +99,12 @@ def _settled(equations: Equations, known: Projection, step: float | None) -> Sta
     return Starts(starts.x[rows], starts.coordinates[rows], states[rows], 0 * starts.slopes, common)
 
 
-def _find_splits(comm: Any, equations: Equations, starts: Starts) -> list[_Split]:
+def _find_splits(comm: MPI.Intracomm, solver: Solver, starts: Starts) -> list[_Split]:
     """Most forms have one solution, so only a few pairs are followed until one is split."""
 
     def compare(pairs: np.ndarray, shares: np.ndarray) -> list[_Split | None]:
         batches = [pairs[i : i + _BATCH] for i in range(0, len(pairs), _BATCH)]
-        found = shared_map(comm, lambda batch: _compare(equations, starts, batch, shares), batches)
+        found = shared_map(comm, lambda batch: _compare(solver, starts, batch, shares), batches)
         return [split for batch in found for split in batch]
 
     pairs = on_root(comm, lambda: _pairs(starts))
@@ -131,29 +130,35 @@ def _pairs(starts: Starts) -> np.ndarray:
 
 
 def _compare(
-    equations: Equations, starts: Starts, pairs: np.ndarray, shares: np.ndarray
+    solver: Solver, starts: Starts, pairs: np.ndarray, shares: np.ndarray
 ) -> list[_Split | None]:
     """Follow each solve of each pair through these shares of the way to the other."""
-    wiring, n = equations.wiring, equations.wiring.partitions
-    own, other = pairs.ravel(), pairs[:, ::-1].ravel()
-    x, state, alive = starts.x[own], starts.states[own], np.ones(len(own), dtype=bool)
-    table = np.full((len(shares), len(own), wiring.known.terminals), np.nan)
-    way = wiring.inputs.way(starts.x[own], starts.x[other])
+    layout = solver.equations.layout
+    n = layout.states
+    own = pairs.ravel()
+    other = pairs[:, ::-1].ravel()
+    x = starts.x[own]
+    state = starts.states[own]
+    alive = np.ones(len(own), dtype=bool)
+    table = np.full((len(shares), len(own), n + len(layout.sizes)), np.nan)
+    way = layout.inputs.way(starts.x[own], starts.x[other])
     for row, share in zip(table, shares):
-        before, x = x, starts.x[own] + share * way
-        query = plain_query(wiring, x[alive])
-        now, outcome = equations.continuation.follow(query, before[alive], state[alive], 1)
-        state[alive] = now.potentials[:, :n]
-        row[alive] = np.hstack([now.potentials[:, :n], now.residual[:, n:]])
-        alive[alive] = outcome == Outcome.FOLLOWED
+        before = x
+        x = starts.x[own] + share * way
+        found = _moved(solver, before[alive], state[alive], x[alive])
+        state[alive] = found["state"]
+        currents = solver.evaluate(all_currents, {"x": x[alive], "state": state[alive]})["currents"]
+        row[alive] = np.hstack([state[alive], currents[:, n:]])
+        alive[alive] = found["outcome"] == Outcome.FOLLOWED
         row[~alive] = np.nan
         if not alive.any():
             break
 
     # For each pair and place: the state and the readings, as reached from either end.
     ends = np.stack([table[:, ::2], table[::-1, 1::2]], axis=2).swapaxes(0, 1)
-    states, readings = ends[..., :n], ends[..., n:] / wiring.sizes[wiring.open]
-    sizes = np.linalg.norm(states, axis=3).max(2) + equations.unit
+    states = ends[..., :n]
+    readings = ends[..., n:] / layout.sizes
+    sizes = np.linalg.norm(states, axis=3).max(2) + solver.equations.unit
     jumps = np.nan_to_num(np.linalg.norm(states[:, :, 0] - states[:, :, 1], axis=2))
     gaps = np.maximum(np.abs(readings[:, :, 0] - readings[:, :, 1]).max(2), jumps / sizes)
     places = (jumps / np.nan_to_num(sizes, nan=1.0)).argmax(1)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.graph import Graph
 from dolfinx_whitneygp.fine.physics.solver import Solver
 from dolfinx_whitneygp.fine.physics.terms import Block, Term
+from dolfinx_whitneygp.program.derivative import partials
+from dolfinx_whitneygp.program.graph import Graph
 
 
 @dataclass
@@ -26,17 +26,19 @@ class Lifts:
             near those solves. Like the ports' own test functions they sum to 1.
     """
 
-    jacobian: Any
+    jacobian: scipy.sparse.csr_array
     trial: np.ndarray
     adjoints: np.ndarray
 
 
-def jacobian(term: Term, states: np.ndarray, x: np.ndarray) -> Any:
+def jacobian(term: Term, states: np.ndarray, x: np.ndarray) -> scipy.sparse.csr_array:
     """This rank's share of a term's Jacobian, averaged over the columns of ``states``."""
     graph = Graph()
-    roots, entries, slopes = graph.read(term.integral.program), [], []
+    roots = graph.read(term.integral.program)
+    entries = []
+    slopes = []
     for leaf in graph.leaves(roots, "state"):
-        for k, slope in enumerate(graph.derivatives(roots, leaf)):
+        for k, slope in enumerate(partials(graph, roots, leaf)):
             if slope != graph.zero:
                 entries.append((0, k, graph.nodes[leaf][1]))
                 slopes.append(slope)
@@ -52,9 +54,11 @@ def jacobian(term: Term, states: np.ndarray, x: np.ndarray) -> Any:
 
 def lift(form: FineForm, snapshots: np.ndarray, x: np.ndarray) -> Lifts:
     """From some solves' values and inputs; in time, those end in a rate. Collective."""
-    balance, size = form.balance, form.unknown.size
+    balance = form.balance
+    size = form.unknown.size
     states = np.hstack([form.state(u) for u in snapshots])
-    whole, slopes = scipy.sparse.csr_array((len(states), len(states))), balance.readings
+    whole = scipy.sparse.csr_array((len(states), len(states)))
+    slopes = balance.readings
     for term in form.terms:
         if term.integral.role != "output":
             matrix = jacobian(term, states, x)
@@ -62,7 +66,8 @@ def lift(form: FineForm, snapshots: np.ndarray, x: np.ndarray) -> Lifts:
                 matrix = matrix @ scipy.sparse.diags_array(1.0 * (np.arange(len(states)) < size))
             slopes = slopes + balance.tests(term.integral.role, term.integral.number) @ matrix
             whole = whole + matrix if term.integral.role in EQUATION else whole
-    whole, slopes = whole[:size], slopes[: balance.balanced]
+    whole = whole[:size]
+    slopes = slopes[: balance.balanced]
     if form.unknown.timed:  # the previous field moves with this one, but for what it stores
         whole, slopes = (m[:, :size] + m[:, size + 1 :] for m in (whole, slopes))
     whole = whole[:, :size]

@@ -1,21 +1,21 @@
-"""Test the form with the dictionary: its linear part once, and the rest at any states."""
+"""Test the form with the span: its linear part once, and the rest at any states."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from dolfinx_whitneygp.circuit.program import Program
-from dolfinx_whitneygp.circuit.projection import Quadrature
+from dolfinx_whitneygp.circuit.terms.form import Cubature, Matrices
 from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.graph import DATA, Graph
 from dolfinx_whitneygp.fine.physics.splitting import split
 from dolfinx_whitneygp.fine.physics.terms import Block, Term
 from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.program.graph import DATA, Graph
+from dolfinx_whitneygp.program.program import Program
+from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.lifts import Lifts
 
 
@@ -33,7 +33,9 @@ class Parts:
         self.linear: list[tuple[Term, list[tuple[int, int, int]], Program]] = []
         self.nonlinear: list[Rest] = []
         for term in form.terms:
-            parts, entries, coefficients = split(graph, graph.read(term.integral.program)), [], []
+            parts = split(graph, graph.read(term.integral.program))
+            entries = []
+            coefficients = []
             for k, part in enumerate(parts):
                 for (factor, state), coefficient in part.products.items():
                     j = len(term.integral.features) if state == graph.one else graph.nodes[state][1]
@@ -54,26 +56,25 @@ class Rest:
     """
 
     def __init__(self, term: Term, graph: Graph, roots: list[int]) -> None:
-        self.term, self.program = term, graph.program(roots)
+        self.term = term
+        self.program = graph.program(roots)
         self._tested = [k for k, root in enumerate(roots) if root != graph.zero]
-        roots, leaves = [roots[k] for k in self._tested], graph.leaves(roots, "state")
+        results = [roots[k] for k in self._tested]
+        leaves = graph.leaves(roots, "state")
         self._read = [graph.nodes[leaf][1] for leaf in leaves]
-        self._pairs, results = [], list(roots)
-        for j, leaf in enumerate(leaves):
-            for k, slope in enumerate(graph.derivatives(roots, leaf)):
-                if slope != graph.zero:
-                    self._pairs.append([k, j])
-                    results.append(slope)
         # Whatever depends on the data alone is worked out once, at the chosen points.
         fixed = [node for node in graph.below(results) if graph.depends[node] == DATA]
         fixed = [node for node in graph.below(results, fixed) if graph.depends[node] == DATA]
         leaf_of = {node: ["data", i] for i, node in enumerate(fixed)}
         leaf_of |= {leaf: ["state", j] for j, leaf in enumerate(leaves)}
-        self._columns, self._reduced = graph.program(fixed), graph.program(results, leaf_of)
+        self._columns = graph.program(fixed)
+        self._reduced = graph.program(results, leaf_of)
 
-    def at(self, block: Block, mask: np.ndarray, trial: np.ndarray, test: np.ndarray) -> list[Any]:
-        """A `Quadrature`'s data, trial and test at some of a block's points, points first."""
-        data = self._columns(self._columns.bind((), block.data[:, mask]))
+    def at(
+        self, block: Block, mask: np.ndarray, trial: np.ndarray, test: np.ndarray
+    ) -> list[np.ndarray]:
+        """A `Cubature`'s data, trial and test at some of a block's points, points first."""
+        data = pointwise(self._columns, data=block.data[:, mask])
         weights = block.weights[mask, None, None]
         return [
             np.reshape(data, (len(data), len(weights))).T,
@@ -81,18 +82,20 @@ class Rest:
             block.features(test)[self._tested][:, mask].swapaxes(0, 1) * weights,
         ]
 
-    def quadrature(self, data: np.ndarray, trial: np.ndarray, test: np.ndarray) -> Quadrature:
+    def rule(
+        self, lifted: list[int], data: np.ndarray, trial: np.ndarray, test: np.ndarray
+    ) -> Cubature:
         """From the arrays of `at`."""
-        arrays = map(np.ascontiguousarray, (data.T, trial, test))
-        return Quadrature(self._reduced, self._pairs, *arrays)
+        data, trial, test = map(np.ascontiguousarray, (data.T, trial, test))
+        return Cubature(self._reduced, data, trial, test, lifted)
 
 
-def _of_data(program: Program, block: Block) -> list[Any]:
-    return program(program.bind((), block.data))
+def _of_data(program: Program, block: Block) -> list[np.ndarray]:
+    return pointwise(program, data=block.data)
 
 
 class Projector:
-    """The form between the dictionary's vectors.
+    """The form between the span's vectors.
 
     The terminals are those vectors, and then the balance's rows with the sign of inward currents.
 
@@ -101,14 +104,14 @@ class Projector:
     """
 
     def __init__(self, form: FineForm, lifts: Lifts, vectors: np.ndarray) -> None:
-        self._form, self._count, balance = form, len(vectors), form.balance
+        self._form = form
+        self._count = len(vectors)
+        balance = form.balance
         self.trial = np.pad(np.vstack([vectors, lifts.trial]).T, ((0, 1), (0, 0)))
         self.trial[-1, -1] = 1
-        #: In time, the number of further columns, which give the previous field.
-        self.past = 0
         if form.unknown.timed:
             previous = np.hstack([self.trial[:-1], balance.ones.T])
-            self.trial, self.past = scipy.linalg.block_diag(self.trial, previous), previous.shape[1]
+            self.trial = scipy.linalg.block_diag(self.trial, previous)
         self._signs = -form.signs
         self._signs[len(lifts.adjoints) - len(balance.scalars) : len(lifts.adjoints)] *= -1
         self._common = np.zeros((len(self.trial), self._count + balance.count))
@@ -123,7 +126,8 @@ class Projector:
 
     def test(self, term: Term) -> np.ndarray:
         """The terminals' test functions for one term, as columns."""
-        role, number = term.integral.role, term.integral.number
+        role = term.integral.role
+        number = term.integral.number
         special = self._form.balance.special.get((role, number))
         if special is None:
             return self._common
@@ -131,9 +135,10 @@ class Projector:
         test[:, self._count :] += special.T.toarray() * self._signs
         return test
 
-    def matrices(self, parts: Parts) -> np.ndarray:
-        """The linear part, ``(factors, terminals, entries)``; the first factor is 1. Collective."""
-        form, count = self._form, len(parts.factors.results)
+    def matrices(self, parts: Parts) -> Matrices:
+        """The linear part, whose first factor is 1. Collective."""
+        form = self._form
+        count = len(parts.factors.results)
         matrices = np.zeros((count, self._common.shape[1], self.trial.shape[1]))
         matrices[0, self._count :] = self.readings
         for term, entries, program in parts.linear:
@@ -142,13 +147,15 @@ class Projector:
                 for factor, matrix in term.matrices(entries, partial(_of_data, program)):
                     rows = np.flatnonzero(np.diff(matrix.indptr))
                     matrices[factor] += test[rows].T @ (matrix[rows] @ self.trial)
-        return total(form.space.comm, matrices)
+        matrices = total(form.space.comm, matrices)
+        return Matrices(parts.factors, matrices, form.facts.lifted, self._count)
 
     def currents(
         self, programs: list[tuple[Term, Program]], w: np.ndarray, x: np.ndarray
     ) -> np.ndarray:
         """``(n, terminals)`` of some programs, each over the whole of its term. Collective."""
-        states, currents = self.trial @ w.T, np.zeros((len(w), self._common.shape[1]))
+        states = self.trial @ w.T
+        currents = np.zeros((len(w), self._common.shape[1]))
         for term, program in programs:
             test = self.test(term)
             for block in term.blocks(len(w)):

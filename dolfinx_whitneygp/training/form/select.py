@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.equations import Equations, Solution
-from dolfinx_whitneygp.circuit.laws import BoundaryLaw
-from dolfinx_whitneygp.circuit.projection import Projection
-from dolfinx_whitneygp.circuit.queries import plain_query
+from dolfinx_whitneygp.circuit.bands.estimators import Estimator, Truncation, growth
+from dolfinx_whitneygp.circuit.bands.model import ErrorModel
+from dolfinx_whitneygp.circuit.bands.posterior import result_variance, state_variance
+from dolfinx_whitneygp.circuit.equations import Balance, Equations
+from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.solver import Solver, all_currents
+from dolfinx_whitneygp.circuit.terms.laws import InputLaw
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis, SolutionParts
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.modes import blocks
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.gp.calibration import Calibration
 from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import collective, shared_map, total
+from dolfinx_whitneygp.program.routine import Rows
+from dolfinx_whitneygp.program.tracing import Array, like
 from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.calibrate import MEAN_SIZE, calibrate
-from dolfinx_whitneygp.training.form.branches import watching
+from dolfinx_whitneygp.training.form.branches import untaken_branches
 from dolfinx_whitneygp.training.form.closure import close
-from dolfinx_whitneygp.training.form.dictionary import Modes
 from dolfinx_whitneygp.training.form.forks import with_forks
 from dolfinx_whitneygp.training.form.reduce import Reduced, reduce_form
 from dolfinx_whitneygp.training.options import Run
@@ -36,7 +40,7 @@ _ONE_BY_ONE = 96  # up to so many solves, each is held out alone
 _FLOOR = 0.3  # of the typical size of the last modes
 _QUADRATURE_NOISE = 1e-6  # errors of a quadrature below this are too rough to learn
 _PRECISION = 1e-12
-_MOST_LUCK = 10.0
+_MOST_UNDERSTATEMENT = 10.0
 _ELSEWHERE = 0.02  # of a field: an answer that is off by more may be another solution of the form
 
 
@@ -44,10 +48,10 @@ class HeldOut(NamedTuple):
     """Each solve, as answered by a circuit built without it. Failures are infinite.
 
     Attributes:
-        states: The state, in the dictionary's coordinates.
+        states: The state, in the span's coordinates.
         errors: In the readings, and last the size of that in the state.
         learnt: The standard deviations of those that come from the process.
-        truncation: `Equations.truncation`.
+        truncation: The size of the last modes, times the `growth` of each error.
         whole: The same for the state as a whole, in place of its last modes.
     """
 
@@ -62,9 +66,15 @@ class FormCircuit(NamedTuple):
     """The result: the circuit, the basis on the mesh, and what `Surrogate.info` says of them."""
 
     equations: Equations
-    calibration: Calibration
+    errors: ErrorModel
     solutions: SolutionBasis
-    info: dict[str, Any]
+    info: Info
+
+
+def _validation(balance: Balance) -> dict[str, Array]:
+    """The `Formula` of what validation asks of a solution."""
+    variances = np.append(like(result_variance(balance), balance.at.x), state_variance(balance))
+    return {"learnt": np.sqrt(variances), "growth": growth(balance)}
 
 
 def fit_form(run: Run, samples: Samples, form: FineForm) -> FormCircuit:
@@ -78,8 +88,8 @@ def fit_form(run: Run, samples: Samples, form: FineForm) -> FormCircuit:
     plain = FormFit(run, samples, form)
     result = (plain.closed() if plain.incomplete else plain).fit()
     fields = [solve.values for solve in samples.solves]
-    equations = watching(result.equations, result.solutions, fields, samples.x)
-    result = result._replace(equations=with_forks(run.comm, equations))
+    result.errors.branches = untaken_branches(result.solutions, fields, samples.x)
+    result = result._replace(equations=with_forks(run.comm, result.equations))
     result.info["learnt_terms"] = len(result.solutions.form.terms) > len(form.terms)
     return result
 
@@ -90,19 +100,21 @@ class FormFit:
     def __init__(
         self, run: Run, samples: Samples, form: FineForm, reduced: Reduced | None = None
     ) -> None:
-        self._run, self._samples, self._form = run, samples, form
+        self._run = run
+        self._samples = samples
+        self._form = form
         self._reduced = reduced or reduce_form(run, samples, form)
         self._all = np.arange(len(samples.x))
-        self._modes = self._reduced.dictionary.modes(self._all)
+        self._modes = self._reduced.span.modes(self._all)
         run.stage("basis")
         counts = self._counts()
         results = self._held_out(counts, None, 0, self._folds())
         #: The number of modes a field, how it does on held-out solves, and that as one error.
         self._count, self._held, self.error = self._best(counts, results)
-        self._luck = self._understated(counts, results)
+        self._understatement = self._understated(counts, results)
         own = self._error(self._held_out([counts[-1]], None, 0, [(self._all, self._all)])[0])
         # A quadrature's errors have heavier tails than a basis', and they are all of `own`.
-        linear = self._reduced.known.linear
+        linear = not self._reduced.known.rules
         self._tails = 1 if linear else 1 + 2 * min(own / self.error, 1)
         #: Whether the form fails to give even the solves that its basis has.
         self.incomplete = own > max(0.2 * self.error, 1e-8 if linear else _QUADRATURE_NOISE)
@@ -111,7 +123,7 @@ class FormFit:
         """The fit of the form with the terms that it lacks, if that is clearly better."""
         self._run.stage("what the form misses")
         try:
-            form = close(self._reduced, self._form, max(0.2 * self.error, 1e-8))
+            form = close(self._samples, self._reduced, self._form, max(0.2 * self.error, 1e-8))
             other = self if form is None else FormFit(self._run, self._samples, form)
         except ConvergenceError:
             return self
@@ -123,12 +135,18 @@ class FormFit:
         Raises:
             ConvergenceError: If many held-out solves have no answer.
         """
-        run, samples, counts = self._run, self._samples, self._counts()
-        count, kernel, held, untuned = self._count, None, self._held, self._held
+        run = self._run
+        samples = self._samples
+        counts = self._counts()
+        count = self._count
+        kernel = None
+        held = self._held
+        untuned = self._held
         if self.incomplete:
             run.stage("process")
             with collective(run.comm):
-                equations, basis = self._build(self._modes, counts[-1], self._all, None, 0)
+                basis = self._modes.basis(counts[-1])[0]
+                equations = self._build(basis, self._all, None, 0)
                 targets = self._missed(equations, basis, self._all) / self._sizes(basis)
             found = regress.search(run, "form", samples.inputs, samples.points, targets)
             counts = counts[::-2][::-1]
@@ -136,18 +154,21 @@ class FormFit:
                 counts, self._held_out(counts, found, 0, samples.folds)
             )
             if other < _CLEARLY * self.error:
-                count, kernel, untuned = size, found, others
+                count = size
+                kernel = found
+                untuned = others
                 held = self._held_out([count], kernel, regress.RETUNE, samples.folds)[0]
         solved = np.isfinite(held.errors).all(1)
         if np.mean(np.isinf(held.errors).any(1)) > 0.1 or solved.sum() < 2:
             raise ConvergenceError("its circuit has no solution for many held-out solves")
         with collective(run.comm):
-            equations, basis = self._build(self._modes, count, self._all, kernel, 0)
-        return self._calibrated(equations, basis, kernel, held, untuned, solved)
+            equations = self._build(self._modes.basis(count)[0], self._all, kernel, 0)
+        return self._calibrated(equations, count, kernel, held, untuned, solved)
 
     def _counts(self) -> list[int]:
         """The numbers of modes a field to try."""
-        most, asked = max(self._modes.most, 1), self._run.options.partitions
+        most = max(self._modes.most, 1)
+        asked = self._run.options.partitions
         if asked is not None:
             fits = (n for n in range(most, 0, -1) if self._modes.basis(n)[0].shape[1] <= asked)
             return [next(fits, 1)]
@@ -165,11 +186,9 @@ class FormFit:
         errors = np.array([self._error(result) for result in results])
         # Held-out errors are noisy, and more modes seldom hurt. So modes are only dropped where
         # they matter little beside the error, or are clearly the cause of it.
-        snapshots, norms, best = (
-            self._reduced.dictionary.snapshots,
-            self._reduced.norms,
-            len(counts) - 1,
-        )
+        snapshots = self._reduced.span.snapshots
+        norms = self._reduced.norms
+        best = len(counts) - 1
         for index in range(best - 1, -1, -1):
             basis = self._modes.basis(counts[index])[0]
             dropped = np.mean(
@@ -187,7 +206,7 @@ class FormFit:
         """By how much chance may have made the held-out errors too small, in each column.
 
         If a basis has a mode for each solve, and the solves happen to be nearly dependent, each is
-        close to a mix of the others, as a new one is not. The trend of smaller bases shows that.
+        close to the others' span, as a new one is not. The trend of smaller bases shows that.
         """
         factors = np.ones(results[-1].errors.shape[1])
         if len(counts) < 3 or self._count < max(len(self._all) - 1, counts[-1]):
@@ -201,11 +220,12 @@ class FormFit:
         gaps = second + reach * (second - first) - last
         rough = np.exp(last[:-1]) > _PRECISION * self._reduced.sizes
         gaps[:-1] = gaps[:-1][rough].mean() if rough.any() else 0.0
-        return np.exp(np.clip(gaps, 0, np.log(_MOST_LUCK)))
+        return np.exp(np.clip(gaps, 0, np.log(_MOST_UNDERSTATEMENT)))
 
     def _error(self, held: HeldOut) -> float:
         """The geometric mean of the state's and the readings' mean relative errors."""
-        reduced, ports = self._reduced, self._reduced.width
+        reduced = self._reduced
+        ports = self._reduced.width
         # A system's fluxes are in units of their field's largest.
         units = reduced.units
         sizes = np.abs(reduced.readings[:, :ports] / units).sum(1)
@@ -225,80 +245,81 @@ class FormFit:
 
     def _missed(self, equations: Equations, basis: np.ndarray, solves: np.ndarray) -> np.ndarray:
         """The currents that the form leaves unexplained at the solves."""
-        reduced, known = self._reduced, equations.wiring.known
-        at = known.at(self._samples.x[solves], self._samples.points.take(solves))
-        states = reduced.dictionary.snapshots[solves] @ basis
-        currents = np.hstack([0 * states, -reduced.readings[solves]])
-        return np.nan_to_num(currents - known.currents(at, states), posinf=0, neginf=0)  # type: ignore[arg-type]
+        reduced = self._reduced
+        states = reduced.span.snapshots[solves] @ basis
+        given = {"x": self._samples.x[solves], "state": states}
+        currents = Solver(equations).evaluate(all_currents, given)["currents"]
+        wanted = np.hstack([0 * states, -reduced.readings[solves]])
+        return np.nan_to_num(wanted - currents, posinf=0, neginf=0)
 
     def _build(
-        self, modes: Modes, count: int, solves: np.ndarray, kernel: Kernel | None, steps: int
-    ) -> tuple[Equations, np.ndarray]:
-        basis, trailing = modes.basis(count)
-        equations = self._reduced.circuit(basis, trailing, solves)
-        if kernel is not None:
-            points, targets = (
-                self._samples.points.take(solves),
-                self._missed(equations, basis, solves),
+        self, basis: np.ndarray, solves: np.ndarray, kernel: Kernel | None, steps: int
+    ) -> Equations:
+        reduced = self._reduced
+        equations = reduced.circuit(reduced.projected(basis), reduced.starts(basis, solves))
+        if kernel is None:
+            return equations
+        points = self._samples.points.take(solves)
+        targets = self._missed(equations, basis, solves)
+        if steps:
+            kernel = regress.likelihood(kernel, points, targets / self._sizes(basis)).minimise(
+                steps
             )
-            if steps:
-                kernel = regress.likelihood(kernel, points, targets / self._sizes(basis)).minimise(
-                    steps
-                )
-            regression = regress.regress(self._run.solver, kernel, points, targets)  # type: ignore[arg-type]
-            equations = dataclasses.replace(
-                equations, law=BoundaryLaw([regression], basis.shape[1])
-            )
-        return equations, basis
+        law = InputLaw([regress.regress(self._run.solver, kernel, points, targets)], on_graph=False)
+        return dataclasses.replace(equations, terms=[*equations.terms, law])
 
-    def _solve(self, equations: Equations, basis: np.ndarray, row: int) -> Solution:
+    def _solve(self, solver: Solver, basis: np.ndarray, row: int) -> Rows:
         """A solve's answer on its own branch. Which branch a query takes is judged by the forks."""
-        query = plain_query(equations.wiring, self._samples.x[[row]])
-        own = self._reduced.dictionary.snapshots[[row]] @ basis
+        query = Query(self._samples.x[[row]])
+        own = self._reduced.span.snapshots[[row]] @ basis
         try:
-            solution = equations.solve(query)
+            found = solver.solve(query, _validation)
         except ConvergenceError:  # the nearest solve's branch may end before this one
-            return equations.solve(query, guess=own)
-        miss = np.linalg.norm(solution.state - own)
-        if equations.wiring.known.linear or miss < _ELSEWHERE * self._reduced.norms[row]:
-            return solution
+            return solver.solve(query, _validation, own)
+        miss = np.linalg.norm(found["state"] - own)
+        if not self._reduced.known.rules or miss < _ELSEWHERE * self._reduced.norms[row]:
+            return found
         try:
-            other = equations.solve(query, guess=own)
+            other = solver.solve(query, _validation, own)
         except ConvergenceError:
-            return solution
-        return other if np.linalg.norm(other.state - own) < miss / 2 else solution
+            return found
+        return other if np.linalg.norm(other["state"] - own) < miss / 2 else found
 
     def _held_out(
-        self, counts: list[int], kernel: Kernel | None, steps: int, folds: list[Any]
+        self,
+        counts: list[int],
+        kernel: Kernel | None,
+        steps: int,
+        folds: list[tuple[np.ndarray, np.ndarray]],
     ) -> list[HeldOut]:
-        samples, reduced, dictionary = self._samples, self._reduced, self._reduced.dictionary
-        width, columns = len(dictionary.vectors), len(reduced.sizes) + 1
+        samples = self._samples
+        reduced = self._reduced
+        span = self._reduced.span
+        width = len(span.vectors)
+        columns = len(reduced.sizes) + 1
 
-        def answer(equations: Equations, basis: np.ndarray, row: int) -> np.ndarray:
+        def answer(solver: Solver, basis: np.ndarray, trailing: list[int], row: int) -> np.ndarray:
             try:
-                solution = self._solve(equations, basis, row)
+                found = {name: rows[0] for name, rows in self._solve(solver, basis, row).items()}
             except ConvergenceError:
                 return np.full(width + 4 * columns, np.inf)
-            state, truncation = basis @ solution.state[0], equations.truncation(solution)[0]
-            miss = np.hypot(
-                np.linalg.norm(state - dictionary.snapshots[row]), dictionary.beyond[row]
+            state = basis @ found["state"]
+            miss = np.linalg.norm(state - span.snapshots[row])
+            errors = np.append(
+                found["results"] - reduced.readings[row], np.hypot(miss, span.beyond[row])
             )
-            learnt = np.append(
-                np.sqrt(equations.variance(solution)), equations.state_deviation(solution)
-            )
-            known = equations.wiring.known
-            assert isinstance(known, Projection)
-            known.floor = 1.0
-            whole, known.floor = equations.truncation(solution)[0] - truncation, 0.0
-            return np.concatenate(
-                [state, solution.flux[0] - reduced.readings[row], [miss], learnt, truncation, whole]
-            )
+            truncation = np.linalg.norm(found["state"][trailing]) * found["growth"]
+            whole = np.linalg.norm(found["state"]) * found["growth"]
+            return np.concatenate([state, errors, found["learnt"], truncation, whole])
 
         def validate(fold: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
             kept, held = fold
-            modes = dictionary.modes(kept)
-            circuits = (self._build(modes, count, kept, kernel, steps) for count in counts)
-            table = np.array([[answer(*circuit, row) for row in held] for circuit in circuits])
+            modes = span.modes(kept)
+            table = np.empty((len(counts), len(held), width + 4 * columns))
+            for rows, count in zip(table, counts):
+                basis, trailing = modes.basis(count)
+                solver = Solver(self._build(basis, kept, kernel, steps))
+                rows[:] = [answer(solver, basis, trailing, row) for row in held]
             if kernel is not None:
                 features = samples.points.features
                 table[:, ~regress.estimable(features[kept], features[held])] = np.nan
@@ -312,72 +333,84 @@ class FormFit:
     def _calibrated(
         self,
         equations: Equations,
-        basis: np.ndarray,
+        count: int,
         kernel: Kernel | None,
         held: HeldOut,
         untuned: HeldOut,
         solved: np.ndarray,
     ) -> FormCircuit:
-        samples, reduced, known = self._samples, self._reduced, equations.wiring.known
-        assert isinstance(known, Projection)
+        samples = self._samples
+        reduced = self._reduced
+        basis, trailing = self._modes.basis(count)
         held, untuned = (HeldOut(*(part[solved] for part in each)) for each in (held, untuned))
-        deviations, sizes = held.learnt, np.abs(held.errors)
+        deviations = held.learnt
+        sizes = np.abs(held.errors)
+        estimator = Estimator()
         if kernel is None:
-            known.floor = (
-                _FLOOR * float(np.median(held.truncation[:, -1] / (held.whole[:, -1] + 1e-300)))
-                or 1.0
+            shares = held.truncation[:, -1] / (held.whole[:, -1] + 1e-300)
+            floor = _FLOOR * float(np.median(shares)) or 1.0
+            truncation = held.truncation + floor * held.whole
+            factors = sizes.sum(0) / np.maximum(truncation.sum(0), 1e-300) / MEAN_SIZE
+            deviations = np.hypot(deviations, truncation * factors)
+            estimator = Truncation(
+                trailing, floor, factors * np.maximum(self._understatement, self._tails)
             )
-            truncation = held.truncation + known.floor * held.whole
-            known.spread = sizes.sum(0) / np.maximum(truncation.sum(0), 1e-300) / MEAN_SIZE
-            deviations = np.hypot(deviations, truncation * known.spread)
         before = deviations if kernel is None else untuned.learnt
         given = samples.inputs, samples.points.coordinates[solved], [kernel]
         calibration = calibrate(
             *given, held.errors[:, :-1], deviations[:, :-1], before[:, :-1], pooled=False
         )
         calibration.precision = np.full(len(reduced.sizes), _PRECISION)
-        if kernel is None:
-            known.spread = known.spread * np.maximum(self._luck, self._tails)
 
         norms, profile = self._on_cells(held.states, np.flatnonzero(solved))
         ratio = norms.sum() / (sizes[:, -1].sum() or 1.0) or samples.unit
         errors = MEAN_SIZE * norms[:, None] / ratio
         parts = SolutionParts(None, calibrate(*given, errors, deviations[:, -1:], before[:, -1:]))
-        vectors = np.vstack([basis.T @ reduced.dictionary.vectors, reduced.lifts.trial])
-        comm, width = self._run.comm, reduced.width
+        vectors = np.vstack([basis.T @ reduced.span.vectors, reduced.lifts.trial])
+        comm = self._run.comm
+        width = reduced.width
         solutions = SolutionBasis(self._form, comm.bcast(parts), vectors, ratio * profile)
 
         readings = np.abs(reduced.readings[solved])
         scale = samples.moments[solved, 0]
         scale = np.maximum(scale, 0.3 * np.sqrt(np.mean(scale**2)) or samples.unit)
-        meters = sizes[:, width:-1].sum(0) / (readings[:, width:].sum(0) + 1e-300)
+        by_output = sizes[:, width:-1].sum(0) / (readings[:, width:].sum(0) + 1e-300)
         info = {
-            "partitions": known.partitions,
+            "partitions": equations.layout.states,
             "basis": "form",
-            "matrices": len(known.matrices),
-            "quadrature_points": sum(len(part.test) for part in known.quadratures),
+            "matrices": len(reduced.known.linear.matrices),
+            "quadrature_points": sum(len(part.test) for part in reduced.known.rules),
             "law_kernel": "none" if kernel is None else f"{kernel.structure} {kernel.family}",
             "flux_scale": "linear",
             "held_out_field_error": float(np.mean(norms / scale)),
             "held_out_flux_error": reduced.flux_error(sizes, readings),
-            "held_out_output_error": {k: e for k, e in zip(reduced.meters, meters.tolist()) if k},
+            "held_out_output_error": {
+                k: e for k, e in zip(reduced.outputs, by_output.tolist()) if k
+            },
         }
         # Ranks on unlike nodes could differ in the last digit; all must give one answer.
         return FormCircuit(
-            comm.bcast(equations), comm.bcast(calibration), solutions, comm.bcast(info)
+            comm.bcast(equations),
+            comm.bcast(ErrorModel(calibration, estimator)),
+            solutions,
+            comm.bcast(info),
         )
 
     def _on_cells(self, states: np.ndarray, solves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The held-out errors' root mean squares, and where in the domain they lie."""
-        samples, reduced, form = self._samples, self._reduced, self._form
-        means = np.vstack([reduced.dictionary.vectors, reduced.lifts.trial]) @ form.averages.T
+        samples = self._samples
+        reduced = self._reduced
+        form = self._form
+        means = np.vstack([reduced.span.vectors, reduced.lifts.trial]) @ form.averages.T
         w = np.hstack([states, form.amounts(samples.x[solves])])
-        fields, count = [samples.solves[i].u for i in solves], reduced.scalars
+        fields = [samples.solves[i].u for i in solves]
+        count = reduced.scalars
         # In a system each field is measured against its own variation.
         units = form.scales(fields)[1] if form.is_system else np.ones(1)
         volumes = form.space.volumes / form.space.complex.volume
         weights = np.outer(units**-2, volumes).ravel()
-        squares, profile = np.zeros(len(w)), np.zeros(len(weights))
+        squares = np.zeros(len(w))
+        profile = np.zeros(len(weights))
         for cells, block in blocks(fields):
             squares += (w @ means[:, cells] - block) ** 2 @ weights[cells]
         squares = total(self._run.comm, squares)

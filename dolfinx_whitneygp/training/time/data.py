@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.capacity import DataStored
+from dolfinx_whitneygp.circuit.bands.estimators import MapError
+from dolfinx_whitneygp.circuit.bands.model import ErrorModel
 from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.equations import Equations
-from dolfinx_whitneygp.circuit.inputs import SINK
-from dolfinx_whitneygp.circuit.laws import BoundaryLaw
-from dolfinx_whitneygp.circuit.learnt import Learnt
-from dolfinx_whitneygp.circuit.queries import plain_query
+from dolfinx_whitneygp.circuit.inputs import INTERIOR
+from dolfinx_whitneygp.circuit.layout import Layout
+from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.solver import Solver
 from dolfinx_whitneygp.circuit.starts import Starts
-from dolfinx_whitneygp.circuit.wiring import Wiring
+from dolfinx_whitneygp.circuit.terms.learnt import LearntMap
 from dolfinx_whitneygp.coarse.time_basis import TimeBasis
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.model.maps.modes import CellModes
+from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import on_root, shared_map
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.regress import spread_out
+from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.time import maps
-from dolfinx_whitneygp.training.time.excitation import lacking
+from dolfinx_whitneygp.training.time.excitation import USUAL_MEMORY, lacking
 from dolfinx_whitneygp.training.time.result import TimeFit, plain_calibration
 from dolfinx_whitneygp.training.time.states import States
 from dolfinx_whitneygp.training.time.steps import Steps
@@ -38,11 +42,13 @@ _SCALABLE = 1e-3  # an error below which a linear law is trusted at any size
 _GOOD = 3e-3  # an error at which no smaller basis is tried
 _RIDGE = 0.05
 _LEAD = 1.5  # by which a richer law must lower the error
-_LAWS: dict[Any, str] = {None: "linear", "linear": "parametric", "nonlinear": "nonlinear"}
+_LAWS: dict[object, str] = {None: "linear", "linear": "parametric", "nonlinear": "nonlinear"}
 _HELD_OUT = 3000  # steps that a circuit is tried on
 _STARTS = 64
 _GAIN = 2.0
-_DOUBTFUL = 2e-3  # an error of the field that is worth a flag: the fluxes' is about ten times that
+_WORTH_A_FLAG = (
+    2e-3  # an error of the field that is worth a flag: the fluxes' is about ten times that
+)
 _NOISE = 1e-3  # an imbalance that the learnt capacity's own error may explain
 
 
@@ -52,7 +58,7 @@ class _Choice(NamedTuple):
     states: int
     ridge: float = 0.0
     law: Kernel | None = None
-    meters: Kernel | None = None
+    outputs: Kernel | None = None
 
 
 class _Trial(NamedTuple):
@@ -85,9 +91,12 @@ def fit_from_data(run: Run, steps: Steps) -> TimeFit:
 
 class _DataFit:
     def __init__(self, run: Run, steps: Steps) -> None:
-        self._run, self._steps, self._states = run, steps, States(steps)
-        inputs, values = steps.inputs, self._states.values
-        self._inputs = dataclasses.replace(inputs, ports=inputs.ports | {SINK: "outflow"})
+        self._run = run
+        self._steps = steps
+        self._states = States(steps)
+        inputs = steps.inputs
+        values = self._states.values
+        self._inputs = dataclasses.replace(inputs, ports=inputs.ports | {INTERIOR: "outflow"})
         flux = np.column_stack([steps.flux, -steps.sources])
         self._readings = np.column_stack([flux, *steps.outputs.values()])
         self._sizes = np.sqrt(np.mean(self._readings**2, axis=0))
@@ -116,12 +125,14 @@ class _DataFit:
         )
         self._everything = np.arange(len(steps.x))
         count = min(self._states.enough(1e-7), _STATES, len(steps.x) // 4)
-        scales, table = self._scales(count), self._table.take(self._everything, count)
+        scales = self._scales(count)
+        table = self._table.take(self._everything, count)
         self._scheme = on_root(run.comm, lambda: maps.find_scheme(scales, table))
 
     def fit(self) -> TimeFit:
         """The simplest circuit that no other beats clearly."""
-        run, states = self._run, self._states
+        run = self._run
+        states = self._states
         best = self._linear()
         best = best if self._error(best) < _LINEAR else self._with_process(best)
         if not np.isfinite(best.errors).all():
@@ -129,17 +140,19 @@ class _DataFit:
                 "No law that was learnt from these runs can step through them. Check that each "
                 "step has its own field and inputs, and that the inputs determine the run."
             )
-        best = self._with_meters(best)
+        best = self._with_outputs(best)
         run.stage("bands")
-        equations, info = on_root(run.comm, lambda: self._calibrated(best))
-        typical = np.sqrt(np.mean(best.errors[:, :-1] ** 2, axis=0))
-        circuit = Circuit(equations, plain_calibration(self._inputs, typical))
-        vectors, profile = states.vectors(best.choice.states), states.profile(best.fields)
-        return TimeFit(circuit, TimeBasis(self._steps.space, None, vectors, profile), None, info)
+        circuit, info = on_root(run.comm, lambda: self._calibrated(best))
+        vectors = states.vectors(best.choice.states)
+        profile = states.profile(best.fields)
+        return TimeFit(
+            circuit, CellModes(TimeBasis(self._steps.space, None, vectors, profile)), info
+        )
 
     def _count(self, tail: float, most: int) -> int:
         """The number of states that the user asked for, or that leaves out this share."""
-        asked, states = self._run.options.partitions, self._states
+        asked = self._run.options.partitions
+        states = self._states
         most = min(most, max(len(self._everything) // 4, 2), states.enough(tail))
         return min(asked, states.enough(_LINEAR_TAILS[-1] / 10)) if asked else most
 
@@ -161,7 +174,8 @@ class _DataFit:
             for structure, tail, most in _PROCESSES
             if varied or structure != "linear"
         ):
-            scales, table = self._scales(count, ridge), self._table.take(self._everything, count)
+            scales = self._scales(count, ridge)
+            table = self._table.take(self._everything, count)
             pairs = maps.as_pairs(scales, table, self._scheme)[1]
             kernel = self._kernel(f"{structure} law {count}", scales, pairs, structure)
             trial = self._trial(_Choice(count, ridge, kernel))
@@ -183,79 +197,86 @@ class _DataFit:
         run.kernels[name], run.history[name] = run.checkpoint.stages[name]
         return run.kernels[name]
 
-    def _with_meters(self, trial: _Trial) -> _Trial:
+    def _with_outputs(self, trial: _Trial) -> _Trial:
         """With a process for the outputs too, if they are not linear in the state."""
         count = trial.choice.states
-        scales, table = self._scales(count), self._table.take(self._everything, count)
+        scales = self._scales(count)
+        table = self._table.take(self._everything, count)
         if not self._steps.outputs:
             return trial
-        pairs = maps.meter_pairs(scales, table)
+        pairs = maps.output_pairs(scales, table)
         rest = pairs.values - maps.linear_map(scales, pairs)(pairs.u, pairs.t)
-        spans, columns = pairs.values.std(0) + 1e-300, slice(len(self._shares), -1)
+        spans = pairs.values.std(0) + 1e-300
+        columns = slice(len(self._shares), -1)
         if not self._run.comm.bcast((rest.std(0) / spans).max() > _LINEAR):
             return trial
         self._run.stage("outputs")
         other = self._trial(
-            trial.choice._replace(meters=self._kernel("outputs", scales, pairs, "nonlinear"))
+            trial.choice._replace(outputs=self._kernel("outputs", scales, pairs, "nonlinear"))
         )
         before, after = (np.sum(np.abs(t.errors[:, columns]) / spans) for t in (trial, other))
         return other if _LEAD * after < before else trial
 
-    def _build(self, choice: _Choice, rows: np.ndarray) -> tuple[Equations, np.ndarray]:
-        """The circuit of some steps with bands of unit spread, and each step's imbalance."""
-        scales, table = self._scales(choice.states), self._table.take(rows, choice.states)
+    def _build(self, choice: _Choice, rows: np.ndarray) -> tuple[Engine, np.ndarray]:
+        """The circuit of some steps with bands whose factors are 1, and each step's imbalance."""
+        scales = self._scales(choice.states)
+        table = self._table.take(rows, choice.states)
         damped = self._scales(choice.states, choice.ridge)
         resolvent = maps.fit_resolvent(damped, table, self._scheme, choice.law)
         capacity, rest = maps.fit_capacity(scales, table, resolvent, choice.law)
-        meters = None
+        outputs = None
         if self._steps.outputs:
-            pairs = maps.meter_pairs(scales, table)
-            meters = maps.with_process(scales, maps.linear_map(scales, pairs), pairs, choice.meters)
+            pairs = maps.output_pairs(scales, table)
+            outputs = maps.with_process(
+                scales, maps.linear_map(scales, pairs), pairs, choice.outputs
+            )
         # The steps that are nearest to rest are the first guesses of a steady state.
         speeds = np.linalg.norm(table.new - table.old, axis=1) / table.lengths
         calm = np.argsort(speeds, kind="stable")[: len(speeds) // 2 + 1]
-        x, v = (a[calm[spread_out(len(calm), _STARTS)]] for a in (table.x, table.new))
+        x, v = (a[calm[subsample(len(calm), _STARTS)]] for a in (table.x, table.new))
         t = self._inputs.points(x).coordinates
         starts = Starts(x, t, v, np.linalg.lstsq(t - t.mean(0), v - v.mean(0), rcond=1e-3)[0])
         ones = np.ones(len(self._sizes) + 1)
-        known = Learnt(  # type: ignore[call-arg]
-            starts=starts,
-            spread=ones,
-            resolvent=resolvent,
-            meters=meters,
-            prescribed=self._prescribed,
-            shares=self._shares,
-            scalable=False,
+        localised = capacity.process is not None
+        term = LearntMap(
+            resolvent, capacity, outputs, self._prescribed, self._shares, False, localised
         )
-        wiring = Wiring(self._inputs, known, self._sizes, list(self._steps.outputs))
-        memory = maps.memory(resolvent, self._steps.duration)
-        stored = DataStored(capacity, ones, 0.0, memory, np.inf, capacity.process is not None)
-        law = BoundaryLaw([], choice.states)
-        return Equations(wiring, law, None, scales.unit, stored=stored), rest
+        layout = Layout(self._inputs, choice.states, self._sizes, list(self._steps.outputs))
+        errors = ErrorModel(
+            plain_calibration(self._inputs, self._sizes),
+            MapError(ones, ones, 0.0, np.inf),
+            memory=maps.memory(resolvent, self._steps.duration),
+        )
+        return Engine(Equations(layout, [term], scales.unit, starts), errors), rest
 
     def _trial(self, choice: _Choice) -> _Trial:
-        table, n, folds = self._table, choice.states, self._steps.folds
+        table = self._table
+        n = choice.states
+        folds = self._steps.folds
         longest = max(_HELD_OUT // sum(len(held) for _, held in folds), 100)
 
-        def stretch(equations: Equations, rows: np.ndarray) -> list[np.ndarray]:
-            assert equations.stored is not None
-            start, fields = np.append(table.old[rows[0], :n], [1.0, 0.0]), -table.new[rows]
+        def stretch(engine: Engine, rows: np.ndarray) -> list[np.ndarray]:
+            fields = -table.new[rows]
+            history = table.old[rows[0], :n]
             try:
-                path = equations.stored.march(equations, start, table.x[rows], table.lengths[rows])
-            except (ConvergenceError, np.linalg.LinAlgError):
+                run = engine.trial(history, USUAL_MEMORY, table.x[rows], table.lengths[rows])
+            except ConvergenceError:
                 return [*np.full((2, 1, len(self._sizes) + 1), np.inf), fields[:0]]
-            fields[:, :n] += path.states[:, :n]
-            errors = path.flux - self._readings[rows], np.linalg.norm(fields, axis=1)
-            sizes = np.column_stack([path.deviation, path.field_deviation])
+            fields[:, :n] += run.history
+            errors = run.results - self._readings[rows], np.linalg.norm(fields, axis=1)
+            sizes = run.errors
             return [
                 np.column_stack(errors),
                 sizes,
-                (fields / sizes[:, -1:])[spread_out(len(rows), 8)],
+                (fields / sizes[:, -1:])[subsample(len(rows), 8)],
             ]
 
-        def validate(fold: tuple[np.ndarray, list[np.ndarray]]) -> tuple[Equations, list[Any]]:
-            equations, some = self._build(choice, fold[0])[0], spread_out(len(fold[1]), 16)
-            return equations, [stretch(equations, fold[1][i][:longest]) for i in some]
+        def validate(
+            fold: tuple[np.ndarray, list[np.ndarray]],
+        ) -> tuple[Equations, list[list[np.ndarray]]]:
+            engine = self._build(choice, fold[0])[0]
+            some = subsample(len(fold[1]), 16)
+            return engine.equations, [stretch(engine, fold[1][i][:longest]) for i in some]
 
         circuits, found = zip(*shared_map(self._run.comm, validate, folds))
         stretches = [each for fold in found for each in fold]
@@ -266,7 +287,8 @@ class _DataFit:
 
     def _errors(self, trial: _Trial) -> tuple[float, float]:
         """The field's mean error over its variation, and the ports' over their size."""
-        flux, errors = self._steps.flux, np.minimum(np.abs(trial.errors), 1e100).mean(0)
+        flux = self._steps.flux
+        errors = np.minimum(np.abs(trial.errors), 1e100).mean(0)
         ports = errors[: flux.shape[1]].sum() / (np.abs(flux).mean(0).sum() or 1.0)
         return float(errors[-1] / self._states.unit), float(ports)
 
@@ -274,33 +296,28 @@ class _DataFit:
         field, flux = self._errors(trial)
         return float(np.sqrt((field + 1e-9) * (flux + 1e-9)))
 
-    def _calibrated(self, trial: _Trial) -> tuple[Equations, dict[str, Any]]:
+    def _calibrated(self, trial: _Trial) -> tuple[Circuit, Info]:
         """The circuit of all the steps, with its bands, and what `Surrogate.info` says of it."""
-        equations, rest = self._build(trial.choice, self._everything)
-        known, stored, errors = equations.wiring.known, equations.stored, np.abs(trial.errors)
-        assert isinstance(known, Learnt) and isinstance(stored, DataStored)
-        # The modes saw the held-out steps too, so those hide what the modes lack of another run.
-        hidden = self._scales(known.partitions).ridge * np.append(self._sizes, equations.unit)
-        hidden[np.flatnonzero(self._shares == 0)] *= 1e-6
-        stored.floor, spread = _narrowest(errors + hidden, trial.sizes)
-        # A stretch that is short beside the memory ends before its errors have built up.
-        stored.spread = spread / -np.expm1(-trial.duration / stored.memory)
-        # One stretch may be unlike all others, as the start of a periodic run is. That it had to
-        # be extrapolated to does not make such states known, so the usual stretch counts too.
-        peak = max(np.median(trial.peaks), _DOUBTFUL / stored.error_rate(equations) / 3)
-        stored.limit = 3 * float(min(np.quantile(trial.sizes[:, -1], 0.99), peak))
-        usual = stored.spread * np.hypot(np.median(trial.sizes, axis=0), stored.floor)
-        known.spread = np.hypot(usual, self._disagreement(equations, trial.circuits))
-        # `Equations.truncation` multiplies a flux's band by the mean conductance.
-        slopes = known.resolvent.law.slopes.diagonal()[: known.partitions]
-        known.spread[: len(self._shares)] /= np.abs(1 - slopes).mean()
-
+        engine, rest = self._build(trial.choice, self._everything)
+        equations = engine.equations
+        term = equations.term(LearntMap)
+        assert term is not None
+        errors = np.abs(trial.errors)
+        typical = np.sqrt(np.mean(errors[:, :-1] ** 2, axis=0))
+        estimator = self._estimator(engine, term, trial)
+        model = ErrorModel(
+            plain_calibration(self._inputs, typical), estimator, [], engine.errors.memory
+        )
         field, flux = self._errors(trial)
         shares = (errors.mean(0)[:-1] / self._sizes)[len(self._shares) :]
-        known.scalable = known.linear and max(field, flux, *shares) < _SCALABLE
-        info: dict[str, Any] = {
+        linear = not term.rough and trial.choice.outputs is None
+        term = dataclasses.replace(
+            term, scalable=linear and bool(max(field, flux, *shares) < _SCALABLE)
+        )
+        circuit = Circuit(dataclasses.replace(equations, terms=[term]), model)
+        info: Info = {
             "circuit": "data",
-            "partitions": known.partitions,
+            "partitions": term.size,
             "basis": "modes",
             "law": _LAWS[trial.choice.law and trial.choice.law.structure],
             "scheme": "backward Euler" if self._scheme.theta == 1 else "Crank-Nicolson",
@@ -313,26 +330,47 @@ class _DataFit:
         size = np.abs(self._readings[:, : len(self._shares)]).sum(1).mean() or 1.0
         if (imbalance := float(np.abs(rest).mean() / size)) > max(_NOISE, flux / 3):
             info["imbalance"] = imbalance
-        if lack := lacking(equations, self._steps, self._table.old[:, : known.partitions]):
+        if lack := lacking(circuit.engine, self._steps, self._table.old[:, : term.size]):
             info["excitation"] = lack
-        return equations, info
+        return circuit, info
+
+    def _estimator(self, engine: Engine, term: LearntMap, trial: _Trial) -> MapError:
+        """The factors on the indicator that make bands hold the held-out errors."""
+        equations = engine.equations
+        # The modes saw the held-out steps too, so those hide what the modes lack of another run.
+        hidden = self._scales(term.size).ridge * np.append(self._sizes, equations.unit)
+        hidden[np.flatnonzero(self._shares == 0)] *= 1e-6
+        floor, in_steps = _narrowest(np.abs(trial.errors) + hidden, trial.sizes)
+        # A stretch that is short beside the memory ends before its errors have built up.
+        in_steps = in_steps / -np.expm1(-trial.duration / engine.errors.memory)
+        usual = in_steps * np.hypot(np.median(trial.sizes, axis=0), floor)
+        at_rest = np.hypot(usual, self._disagreement(equations, trial.circuits))
+        # At rest a flux's band is multiplied by the mean conductance.
+        slopes = term.resolvent.law.slopes.diagonal()[: term.size]
+        at_rest[equations.layout.ports] /= np.abs(1 - slopes).mean()
+        estimator = MapError(at_rest, in_steps, floor, np.inf)
+        # One stretch may be unlike all others, as the start of a periodic run is. That it had to
+        # be extrapolated to does not make such states known, so the usual stretch counts too.
+        peak = max(np.median(trial.peaks), _WORTH_A_FLAG / estimator.error_rate(equations) / 3)
+        estimator.limit = 3 * float(min(np.quantile(trial.sizes[:, -1], 0.99), peak))
+        return estimator
 
     def _disagreement(self, whole: Equations, folds: list[Equations]) -> np.ndarray:
         """The jackknife's error of steady answers, by column and in the field.
 
         A run need never come to rest, so held-out steps alone say too little of these.
         """
-        x, gaps = self._table.x[spread_out(len(self._everything), 12)], []
+        x = self._table.x[subsample(len(self._everything), 12)]
+        gaps = []
+        solvers = [Solver(equations) for equations in [whole, *folds]]
         for row in x:
             try:
-                first, *others = (
-                    e.solve(plain_query(e.wiring, row[None])) for e in [whole, *folds]
-                )
+                first, *others = (solver.solve(Query(row[None])) for solver in solvers)
             except ConvergenceError:
                 continue
             for other in others:
-                gap = np.linalg.norm(other.state - first.state)
-                gaps.append(np.append(other.flux - first.flux, gap))
+                gap = np.linalg.norm(other["state"] - first["state"])
+                gaps.append(np.append(other["results"] - first["results"], gap))
         if not gaps:
             return np.append(self._sizes, whole.unit)
         return _GAIN * np.sqrt(np.mean(np.square(gaps), axis=0))
@@ -347,6 +385,6 @@ def _narrowest(errors: np.ndarray, sizes: np.ndarray) -> tuple[float, np.ndarray
     found = []
     for floor in np.quantile(sizes[:, -1], [0.2, 0.35, 0.5, 0.65, 0.8, 0.95]):
         floored = np.hypot(sizes, floor)
-        spread = _GAIN / 1.96 * np.quantile(errors / floored, 0.95, axis=0)
-        found.append((np.log(floored.mean(0) * spread).mean(), float(floor), spread))
+        factors = _GAIN / 1.96 * np.quantile(errors / floored, 0.95, axis=0)
+        found.append((np.log(floored.mean(0) * factors).mean(), float(floor), factors))
     return min(found, key=lambda entry: entry[0])[1:]

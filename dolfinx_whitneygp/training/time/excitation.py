@@ -4,45 +4,46 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.capacity import DataStored
-from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.errors import ConvergenceError
-from dolfinx_whitneygp.training.regress import spread_out
+from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.time.steps import Steps
 
-_RUNS, _LEVELS = 4, 8  # probing runs, and the levels that each jumps between
+#: The running means of a `MapError` amid a run like those of training.
+USUAL_MEMORY = np.array([1.0, 0.0])
+_RUNS = 4
+_JUMPS = 8  # probing runs, and the levels that each jumps between
 _LONGEST = 40  # steps that a level is held for, at most
 _UNKNOWN = 1 / 3  # share of the jumps: rich runs leave a few percent unknown, one waveform most
 
 
-def lacking(equations: Equations, steps: Steps, starts: np.ndarray) -> str:
+def lacking(engine: Engine, steps: Steps, starts: np.ndarray) -> str:
     """In words, what the runs lack; empty if nothing. ``starts`` has each step's old state.
 
     The circuit is probed with jumps between inputs that the runs had. Where it then is in states
     that it does not know, so would a user's query be.
     """
-    inputs, stored = equations.wiring.inputs, equations.stored
-    assert isinstance(stored, DataStored)
+    inputs = engine.inputs
     if not len(inputs.varying):
         if len(steps.runs) > 1:  # they differ in their starts, which is then what is asked
             return ""
         return "No input varies in the run. Add runs in which the inputs jump between levels"
-    rng, lost = np.random.default_rng(0), list[float]()
+    rng = np.random.default_rng(0)
+    lost = list[float]()
     changing = np.any([np.ptp(steps.x[run], axis=0) > 0 for run in steps.runs], axis=0)
     changing[len(inputs.parameters) :] = True
     length = float(np.median(steps.lengths[np.isfinite(steps.lengths)]))
-    for index in np.resize(spread_out(len(steps.runs), _RUNS), _RUNS):
+    for index in np.resize(subsample(len(steps.runs), _RUNS), _RUNS):
         first = steps.runs[index][0]
-        levels, others = rng.choice(steps.x, (2, _LEVELS))
+        targets, others = rng.choice(steps.x, (2, _JUMPS))
         if not inputs.ties:  # a square wave has only two levels of its range
-            levels = levels + rng.random((_LEVELS, 1)) * (others - levels)
-        holds = rng.integers(1, _LONGEST, _LEVELS)
-        x = np.repeat(np.where(changing, levels, steps.x[first]), holds, axis=0)
-        state = np.append(starts[first], [1.0, 0.0])
+            targets = targets + rng.random((_JUMPS, 1)) * (others - targets)
+        holds = rng.integers(1, _LONGEST, _JUMPS)
+        x = np.repeat(np.where(changing, targets, steps.x[first]), holds, axis=0)
         try:
-            path = stored.march(equations, state, x, np.full(len(x), length))
-            lost.append(np.logical_or.reduceat(path.lost, np.cumsum(holds) - holds).mean())
-        except (ConvergenceError, np.linalg.LinAlgError):
+            run = engine.trial(starts[first], USUAL_MEMORY, x, np.full(len(x), length))
+            lost.append(np.logical_or.reduceat(run.lost, np.cumsum(holds) - holds).mean())
+        except ConvergenceError:
             lost.append(1.0)
     if np.mean(lost) < _UNKNOWN:
         return ""
@@ -50,5 +51,5 @@ def lacking(equations: Equations, steps: Steps, starts: np.ndarray) -> str:
     return (
         f"Of jumps within the same ranges, {np.mean(lost):.0%} lead to states that the runs never "
         f"showed with those inputs. Add runs in which {names} jump to random levels, held for "
-        f"times from one step to about {3 * stored.memory:.2g}"
+        f"times from one step to about {3 * engine.errors.memory:.2g}"
     )

@@ -1,4 +1,4 @@
-"""Fit the `StateMap`s of the data's circuit: the resolvent, the capacity and the meters."""
+"""Fit the `StateMap`s of the data's circuit: the resolvent, the capacity and the outputs."""
 
 from __future__ import annotations
 
@@ -8,14 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dolfinx_whitneygp.circuit.capacity import parameters_alone
 from dolfinx_whitneygp.circuit.inputs import Inputs
-from dolfinx_whitneygp.circuit.resolvent import Resolvent
-from dolfinx_whitneygp.circuit.state_map import StateMap
+from dolfinx_whitneygp.circuit.terms.learnt import parameters_alone
+from dolfinx_whitneygp.circuit.terms.resolvent import Resolvent
+from dolfinx_whitneygp.circuit.terms.state_map import StateMap
 from dolfinx_whitneygp.gp.inducing import condition_inducing
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.gp.likelihood import Likelihood
-from dolfinx_whitneygp.training.regress import blank_kernel, kernel_matrix, spread_out
+from dolfinx_whitneygp.program.derivative import derivatives
+from dolfinx_whitneygp.program.graph import Graph
+from dolfinx_whitneygp.program.routine import Routine
+from dolfinx_whitneygp.program.tracing import given
+from dolfinx_whitneygp.training.regress import blank_kernel, kernel_matrix, subsample
 
 _LEADING = 6  # modes that are coordinates of a kernel
 #: Of the fields' size: how far a process follows the other modes, at least. A short step after an
@@ -41,7 +45,7 @@ class Table(NamedTuple):
         new: The state after it.
         x: Its inputs.
         lengths: Its length; infinite for a steady solve.
-        flows: Its ports' fluxes and the sink's, less what the inputs prescribe.
+        flows: Its ports' fluxes and the interior port's, less what the inputs prescribe.
         supplied: Its whole source less its whole outflow.
         outputs: Its outputs.
     """
@@ -99,15 +103,20 @@ class Pairs(NamedTuple):
 
 def linear_map(scales: Scales, pairs: Pairs) -> StateMap:
     """The linear part alone, by least squares."""
-    inputs, u = scales.inputs, pairs.u
-    n, low, high = u.shape[1] - len(inputs.low), u.min(0), u.max(0)
-    leading, half = min(n, _LEADING), (high - low) / 2
+    inputs = scales.inputs
+    u = pairs.u
+    n = u.shape[1] - len(inputs.low)
+    low = u.min(0)
+    high = u.max(0)
+    leading = min(n, _LEADING)
+    half = (high - low) / 2
     half[:leading] = np.maximum(half[:leading], 1e-4 * scales.unit)
     half[leading:n] = np.maximum(half[leading:n], _MINOR * scales.unit)
     scale = np.append(np.full(n, 1 / scales.unit), np.zeros(len(inputs.low)))
     plain = inputs.varying[inputs.periods[inputs.varying] == 0]
     half[n:] = (inputs.high - inputs.low) / 2
-    scale[n + plain], centre = 1 / half[n + plain], (high + low) / 2
+    scale[n + plain] = 1 / half[n + plain]
+    centre = (high + low) / 2
     centre[n:] = (inputs.high + inputs.low) / 2
     features = np.column_stack([(u - centre) * scale, np.ones(len(u))])
     mean = pairs.values.mean(0)  # the ridge would make slopes out of an offset
@@ -119,7 +128,7 @@ def linear_map(scales: Scales, pairs: Pairs) -> StateMap:
 def find_kernel(scales: Scales, pairs: Pairs, structure: str) -> tuple[Kernel, list[float]]:
     """The hyperparameters for what the linear part leaves, and the losses of their search."""
     linear = linear_map(scales, pairs)
-    rows = spread_out(len(pairs.u), _TUNING + len(linear.linear))
+    rows = subsample(len(pairs.u), _TUNING + len(linear.linear))
     points = linear.points(pairs.u[rows], pairs.t[rows])
     base = blank_kernel(scales.inputs, structure, "rbf", len(linear.linear))
     more = len(set(base.groups)) + np.arange(points.coordinates.shape[1] - len(base.groups))
@@ -133,26 +142,31 @@ def with_process(scales: Scales, linear: StateMap, pairs: Pairs, kernel: Kernel 
     """The map with a process of this kernel, if any, on what it leaves."""
     if kernel is None:
         return linear
-    rows, (targets, sizes) = spread_out(len(pairs.u), _OBSERVED), _rest(linear, pairs)
+    rows = subsample(len(pairs.u), _OBSERVED)
+    (targets, sizes) = _rest(linear, pairs)
     points = linear.points(pairs.u[rows], pairs.t[rows])
     process = condition_inducing(kernel, points, targets[rows], _INDUCING, scales.ridge)
     posterior = process.posterior
-    posterior.alpha, posterior.beta = posterior.alpha * sizes, posterior.beta * sizes
+    posterior.alpha = posterior.alpha * sizes
+    posterior.beta = posterior.beta * sizes
     posterior.amplitude = posterior.amplitude * np.outer(sizes, sizes)
     return dataclasses.replace(linear, process=process)
 
 
 def as_pairs(scales: Scales, table: Table, scheme: Scheme) -> tuple[Resolvent, Pairs]:
     """A resolvent with its linear part, and the pairs ``w -> G(w)`` that the steps are."""
-    inputs, n, (theta, pinned, lengths) = scales.inputs, table.old.shape[1], scheme
+    inputs = scales.inputs
+    n = table.old.shape[1]
+    (theta, pinned, lengths) = scheme
     readout = _readout(scales, table) * pinned if pinned.any() else np.zeros((n, len(pinned)))
     reference = theta * float(np.quantile(lengths, 0.3, method="lower"))
     nothing: Any = None
     resolvent = Resolvent(nothing, reference, theta, lengths.min(), lengths.max(), 1.0, readout)
 
-    change, weights = table.new - table.old, resolvent.weight(table.lengths)
+    change = table.new - table.old
+    weights = resolvent.weight(table.lengths)
     middle = table.old + weights[:, None] * change
-    x = resolvent.midway(table.old, table.x, weights)
+    x = resolvent.midway(table.old, table.x, table.lengths)
     u = np.hstack([middle - change * (reference / table.lengths)[:, None], x])
     t = resolvent.coordinates(inputs.points(x).coordinates, table.lengths)
     pairs = Pairs(u, t, np.hstack([middle, table.flows]), n)
@@ -165,17 +179,20 @@ def find_scheme(scales: Scales, table: Table) -> Scheme:
     Uneven steps fit only their own scheme. Even ones fit both, but Crank-Nicolson's stiff modes
     change sign at each step, which backward Euler's never do.
     """
-    inputs, lengths = scales.inputs, table.lengths[np.isfinite(table.lengths)]
+    inputs = scales.inputs
+    lengths = table.lengths[np.isfinite(table.lengths)]
     valued = [inputs.ports.get(name) == "value" for name in inputs.names]
     gaps = np.abs(table.new @ _readout(scales, table) - table.x).max(0)
     pinned = valued & (gaps < _PINNED * scales.ridge * (inputs.high - inputs.low))
-    schemes, misses = [Scheme(0.5, pinned, lengths), Scheme(1.0, pinned & False, lengths)], []
+    schemes = [Scheme(0.5, pinned, lengths), Scheme(1.0, pinned & False, lengths)]
+    misses = []
     for scheme in schemes:
         resolvent, pairs = as_pairs(scales, table, scheme)
         rest = (pairs.values - resolvent.law(pairs.u, pairs.t))[:, : pairs.states]
         misses.append(float(np.linalg.norm(rest) / np.sqrt(len(rest))) / scheme.theta)
     # What the fit misses gives the modes that are smaller than that any slopes at all.
-    ridge, n = max(scales.ridge, 3 * misses[1] / scales.unit), pairs.states
+    ridge = max(scales.ridge, 3 * misses[1] / scales.unit)
+    n = pairs.states
     slopes = linear_map(scales._replace(ridge=ridge), pairs).slopes[:n, :n]
     flips = np.linalg.eigvals(slopes).real.min() < _FLIP
     return schemes[0] if misses[0] < misses[1] * (2 if flips else 0.5) else schemes[1]
@@ -183,27 +200,31 @@ def find_scheme(scales: Scales, table: Table) -> Scheme:
 
 def memory(resolvent: Resolvent, duration: float) -> float:
     """The time in which the linear part's slowest mode decays, up to the length of a run."""
-    n, h = resolvent.count, resolvent.reference
+    n = resolvent.states
+    h = resolvent.reference
     slowest = np.linalg.eigvals(resolvent.law.slopes[:n, :n]).real.max()
     return float(np.clip(h / max(1 - slowest, 1e-12), resolvent.longest, max(duration, h)))
 
 
 def fit_resolvent(scales: Scales, table: Table, scheme: Scheme, kernel: Kernel | None) -> Resolvent:
     """G, whose linear part is stable, with the least step at which its slopes are so too."""
-    (resolvent, pairs), (theta, _, lengths) = as_pairs(scales, table, scheme), scheme
-    law, n = resolvent.law, resolvent.count
+    (resolvent, pairs) = as_pairs(scales, table, scheme)
+    (theta, _, lengths) = scheme
+    law = resolvent.law
+    n = resolvent.states
     # Beside a process the linear part only brings back a state that has left, and must do so.
     radius = 1 - resolvent.reference / lengths.sum() * (1e-4 if kernel is None else 1.0)
     slopes = law.slopes[:n, :n]
     change = _stable(slopes, radius, theta < 1) - slopes
-    linear, mean = law.linear.copy(), (pairs.u - law.centre)[:, :n].mean(0)
+    linear = law.linear.copy()
+    mean = (pairs.u - law.centre)[:, :n].mean(0)
     linear[:n, :n] += change * scales.unit
     linear[-1, :n] -= mean @ change
     law = with_process(scales, dataclasses.replace(law, linear=linear), pairs, kernel)
     resolvent = dataclasses.replace(resolvent, law=law)
 
-    rows = spread_out(len(pairs.u), 1 if kernel is None else _PROBES)
-    matrices = [law.slopes[:n, :n], *law.by_state(pairs.u[rows], pairs.t[rows], n)[..., :n]]
+    rows = subsample(len(pairs.u), 1 if kernel is None else _PROBES)
+    matrices = [law.slopes[:n, :n], *_slopes(law, pairs.u[rows], pairs.t[rows], n)]
     g = np.linalg.eigvals(np.array(matrices)).ravel()
     g = g[np.abs(g) < 1 - 1e-9]
     # A step r multiplies such a mode by m = g / (r + (1 - r) g), and |m| <= 1 from this r on.
@@ -225,28 +246,42 @@ def fit_capacity(
     """
     table = table.take(np.flatnonzero(np.isfinite(table.lengths)), table.old.shape[1])
     x, t = parameters_alone(resolvent, scales.inputs, table.x)
-    new, old = np.hstack([table.new, x]), np.hstack([table.old, x])
+    new = np.hstack([table.new, x])
+    old = np.hstack([table.old, x])
     frame = linear_map(scales, Pairs(np.vstack([new, old]), t, np.zeros((2 * len(x), 1)), 0))
-    steps, supplied = table.lengths[:, None], table.supplied[:, None]
+    steps = table.lengths[:, None]
+    supplied = table.supplied[:, None]
     rates = (frame.features(new) - frame.features(old)) / steps
     ridge = scales.ridge * (np.linalg.norm(rates) / np.sqrt(len(x)) or 1.0)
     linear = _ridge_regression(rates, supplied, ridge)[0]
-    capacity, rest = dataclasses.replace(frame, linear=linear), supplied - rates @ linear
+    capacity = dataclasses.replace(frame, linear=linear)
+    rest = supplied - rates @ linear
     if kernel is not None and np.linalg.norm(rest) > 1e-4 * np.linalg.norm(supplied):
-        after, before = frame.points(new, t), frame.points(old, t)
+        after = frame.points(new, t)
+        before = frame.points(old, t)
         ridge *= resolvent.reference
         process = condition_inducing(kernel, after, rest * steps, _INDUCING // 3, ridge, before)
         left = rest - (process.mean(after) - process.mean(before)) / steps
         free = 1 - (process.posterior.norm + table.old.shape[1]) / len(x)
         if np.linalg.norm(left) < free * np.linalg.norm(rest) / 2:
-            capacity, rest = dataclasses.replace(capacity, process=process), left
+            capacity = dataclasses.replace(capacity, process=process)
+            rest = left
     return capacity, rest[:, 0]
 
 
-def meter_pairs(scales: Scales, table: Table) -> Pairs:
+def output_pairs(scales: Scales, table: Table) -> Pairs:
     """The outputs at the steps' ends."""
     t = scales.inputs.points(table.x).coordinates
     return Pairs(np.hstack([table.new, table.x]), t, table.outputs, 0)
+
+
+def _slopes(law: StateMap, u: np.ndarray, t: np.ndarray, states: int) -> np.ndarray:
+    """At each row, the derivative of the map's first columns by the state."""
+    graph = Graph()
+    row = given(graph, "u", u.shape[1])
+    values = law(row[None], given(graph, "t", t.shape[1])[None])[0, :states]
+    (slopes,) = derivatives([values], (row, np.eye(states, len(row))))
+    return Routine(graph, {"slopes": slopes})({"u": u, "t": t})["slopes"]
 
 
 def _readout(scales: Scales, table: Table) -> np.ndarray:
@@ -256,7 +291,8 @@ def _readout(scales: Scales, table: Table) -> np.ndarray:
 
 def _rest(linear: StateMap, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
     """What the linear part leaves, over sizes that give the state as much weight as the rest."""
-    rest, n = pairs.values - linear(pairs.u, pairs.t), pairs.states
+    rest = pairs.values - linear(pairs.u, pairs.t)
+    n = pairs.states
     sizes = np.linalg.norm(rest, axis=0)
     if n:
         sizes[:n], sizes[n:] = np.linalg.norm(sizes[:n]), np.linalg.norm(sizes[n:])
@@ -282,11 +318,13 @@ def _stable(matrix: np.ndarray, radius: float, monotone: bool) -> np.ndarray:
     """A near matrix with no eigenvalue beyond the radius or, if ``monotone``, outside the disc
     whose diameter is from 0 to it. Only the diagonal blocks of the real Schur form change."""
     upper, basis = scipy.linalg.schur(matrix)
-    centre, start = radius / 2 * monotone, 0
+    centre = radius / 2 * monotone
+    start = 0
     change = np.zeros_like(upper)
     while start < len(upper):
         size = 2 if start + 1 < len(upper) and upper[start + 1, start] else 1
-        part, start = slice(start, start + size), start + size
+        part = slice(start, start + size)
+        start = start + size
         block = upper[part, part] - centre * np.eye(size)
         if (reach := abs(np.linalg.det(block)) ** (1 / size)) > radius - centre:
             change[part, part] = block * ((radius - centre) / reach - 1)

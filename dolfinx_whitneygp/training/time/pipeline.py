@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from dolfinx_whitneygp.coarse.profiles import Profiles
 from dolfinx_whitneygp.errors import ConvergenceError
-from dolfinx_whitneygp.model.reduction import FitResults, Reduction
+from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.time.data import fit_from_data
 from dolfinx_whitneygp.training.time.form import TimeFormFit
@@ -18,9 +15,12 @@ _ERRORS = ("held_out_field_error", "held_out_flux_error")
 _GOOD = 2e-3  # a form with errors below this needs no rival
 
 
-def train_in_time(run: Run, steps: Steps) -> Reduction:
+def train_in_time(run: Run, steps: Steps) -> Trained:
     """Collective. ``info["fallback"]`` says why, if a form could not be used."""
-    options, form, fits, info = run.options, steps.form, [], dict[str, Any]()
+    options = run.options
+    form = steps.form
+    fits = []
+    info = Info()
     if (
         options.by_edge
         or options.bilevel_steps
@@ -45,16 +45,6 @@ def train_in_time(run: Run, steps: Steps) -> Reduction:
         info |= {fit.info["circuit"]: {key: fit.info[key] for key in _ERRORS} for fit in fits}
     count = sum(map(len, steps.runs))
     counts = {"samples": len(steps.x) - count, "runs": len(steps.runs), "steps": count}
-    info = counts | best.info | {"tied": best.circuit.bands.tied} | info
+    info = counts | best.info | {"tied": best.circuit.engine.coverage.tied} | info
     history = {name: np.array(losses) for name, losses in run.history.items()}
-    results, profiles = FitResults(info, history, run.kernels, None), Profiles({}, {}, {}, {})
-    return Reduction(
-        steps.space,
-        best.circuit,
-        None,
-        profiles,
-        np.zeros((0, 0)),
-        results,
-        best.solutions,
-        best.basis,
-    )
+    return Trained(best.circuit, best.fields, FitResults(info, history, run.kernels))

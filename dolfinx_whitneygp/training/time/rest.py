@@ -9,7 +9,7 @@ import scipy.linalg
 
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs import Inputs
-from dolfinx_whitneygp.circuit.projection import Projection
+from dolfinx_whitneygp.circuit.solver import Solver, linearisation
 from dolfinx_whitneygp.circuit.starts import Starts
 from dolfinx_whitneygp.circuit.ties import Sweeps, Tie
 from dolfinx_whitneygp.training.samples import describe_by_span
@@ -31,38 +31,41 @@ def with_rest(
         equations: The circuit.
         steps: The training set.
         states: The state at which each run starts.
-        lifted: The values that those fields have of the inputs of `Projection.lifted`.
+        lifted: The values that those fields have of the inputs of `Storage.field_inputs`.
     """
-    wiring, known = equations.wiring, equations.wiring.known
-    assert isinstance(known, Projection)
+    assert equations.storage is not None and equations.starts is not None
+    solver = Solver(equations)
+    columns = equations.storage.field_inputs
+    starts = equations.starts
     first = steps.x[[run[0] for run in steps.runs]]
     held = np.all([np.ptp(steps.x[run], axis=0) == 0 for run in steps.runs], axis=0)
     held[-1] = False  # a form has its own source
     x = first.copy()
-    x[:, known.lifted] = lifted
-    moved = np.abs(x - first) > _SAME * np.abs([x, first])[..., known.lifted].max(initial=0)
+    x[:, columns] = lifted
+    moved = np.abs(x - first) > _SAME * np.abs([x, first])[..., columns].max(initial=0)
     x = np.where(moved, x, first)
-    others = np.setdiff1d(np.flatnonzero(held), known.lifted)
-    x = np.array([_unloaded(equations, *start, others) for start in zip(x, states)])
+    others = np.setdiff1d(np.flatnonzero(held), columns)
+    x = np.array([_unloaded(solver, *start, others) for start in zip(x, states)])
     x = np.where(held, _rounded(x, first), first)
     rows = np.flatnonzero((x != first).any(1))
-    everything, inputs = np.vstack([steps.x, x[rows]]), wiring.inputs
+    everything = np.vstack([steps.x, x[rows]])
+    inputs = equations.inputs
     if len(rows):
         inputs = describe_by_span(steps.data, everything, steps.flux)
-        inputs = dataclasses.replace(inputs, ports=wiring.inputs.ports)
-        both = np.vstack([known.starts.x, x[rows]]), np.vstack([known.starts.states, states[rows]])
+        inputs = dataclasses.replace(inputs, ports=equations.inputs.ports)
+        both = np.vstack([starts.x, x[rows]]), np.vstack([starts.states, states[rows]])
         starts = Starts.fitted(both[0], inputs.points(both[0]), both[1])
-        known = dataclasses.replace(known, starts=starts)
-    loads = {*_loads(equations, first[0], states[0], inputs.varying)[0], *known.lifted}
+    loads = {*_loads(solver, first[0], states[0], inputs.varying)[0], *columns}
     ties = _linear_ties(inputs, everything, np.intersect1d([*loads], inputs.varying).astype(int))
     inputs = dataclasses.replace(inputs, ties=ties)
-    wiring = dataclasses.replace(wiring, inputs=inputs, known=known)
-    return dataclasses.replace(equations, wiring=wiring)
+    layout = dataclasses.replace(equations.layout, inputs=inputs)
+    return dataclasses.replace(equations, layout=layout, starts=starts)
 
 
 def _linear_ties(inputs: Inputs, x: np.ndarray, loads: np.ndarray) -> list[Tie | Sweeps]:
     """The relations that held between loads. The basis has no response to parting them."""
-    low, high = inputs.low[loads], inputs.high[loads]
+    low = inputs.low[loads]
+    high = inputs.high[loads]
     table = np.column_stack([np.ones(len(x)), (2 * x[:, loads] - low - high) / (high - low)])
     ties: list[Tie | Sweeps] = []
     for weights in scipy.linalg.null_space(np.linalg.qr(table, mode="r"), _SAME).T:
@@ -74,26 +77,23 @@ def _linear_ties(inputs: Inputs, x: np.ndarray, loads: np.ndarray) -> list[Tie |
 
 
 def _loads(
-    equations: Equations, x: np.ndarray, state: np.ndarray, columns: np.ndarray
+    solver: Solver, x: np.ndarray, state: np.ndarray, columns: np.ndarray
 ) -> tuple[dict[int, np.ndarray], np.ndarray]:
     """The currents for a unit of each of the columns that is a load, and the currents at x.
 
     A load is an input that the currents are linear in, and that leaves their slopes alone.
     """
-    known, n = equations.wiring.known, len(state)
-    points = equations.wiring.inputs.points(x[None])
-    assert isinstance(known, Projection)
 
     def linearise(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with np.errstate(all="ignore"):  # a form need not be defined at another coefficient
-            currents, slopes = known.linearise(known.at(row[None], points), state[None])
-        return currents[0, :n], slopes[0, :n]
+        found = solver.evaluate(linearisation, {"x": row[None], "state": state[None]})
+        return found["currents"][0, : len(state)], found["slopes"][0, : len(state)]
 
     currents, slopes = linearise(x)
     effects = {}
     for column in columns:
         change = np.eye(len(x))[column] * (x[column] or 1.0)
-        (once, moved), (twice, _) = linearise(x + change), linearise(x + 2 * change)
+        (once, moved) = linearise(x + change)
+        (twice, _) = linearise(x + 2 * change)
         bend = np.linalg.norm(twice - 2 * once + currents)
         straight = bend < _SAME * np.linalg.norm(once - currents)
         if straight and np.linalg.norm(moved - slopes) < _SAME * np.linalg.norm(slopes):
@@ -101,13 +101,11 @@ def _loads(
     return effects, currents
 
 
-def _unloaded(
-    equations: Equations, x: np.ndarray, state: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
+def _unloaded(solver: Solver, x: np.ndarray, state: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The inputs with those loads, among the columns, at which the state is steady, if any."""
-    loads, currents = _loads(equations, x, state, columns)
+    loads, currents = _loads(solver, x, state, columns)
     size = np.linalg.norm(currents)
-    if not loads or not size > _SAME * max(np.linalg.norm(state), equations.unit):
+    if not loads or not size > _SAME * max(np.linalg.norm(state), solver.equations.unit):
         return x
     effects = np.column_stack([*loads.values()])
     norms = np.linalg.norm(effects, axis=0)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.inputs import Inputs
-from dolfinx_whitneygp.coarse.solutions import SolutionBasis
-from dolfinx_whitneygp.coarse.time_basis import TimeBasis
 from dolfinx_whitneygp.gp.calibration import Calibration
+from dolfinx_whitneygp.model.maps.field_map import FieldMap
+from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.training.calibrate import GROWTH
 
 
@@ -19,17 +19,15 @@ class TimeFit(NamedTuple):
 
     Attributes:
         circuit: The circuit.
-        basis: The vectors that its states mix.
-        solutions: With the form's circuit, the same for steady queries.
+        fields: Its fields.
         info: For `Surrogate.info`. It has ``circuit``, ``basis``, ``partitions``, ``flux_scale``,
             ``held_out_flux_error`` and ``held_out_field_error``, which is relative to how much
             the fields vary.
     """
 
     circuit: Circuit
-    basis: TimeBasis
-    solutions: SolutionBasis | None
-    info: dict[str, Any]
+    fields: FieldMap
+    info: Info
 
 
 def plain_calibration(inputs: Inputs, typical: np.ndarray) -> Calibration:

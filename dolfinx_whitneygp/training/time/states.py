@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 
-from dolfinx_whitneygp.fine.modes import Product
+from dolfinx_whitneygp.fine.modes import Product, principal
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.time.steps import Steps
 
@@ -22,8 +22,11 @@ class States:
     """
 
     def __init__(self, steps: Steps) -> None:
-        space, comm, coefficients = steps.space, steps.space.comm, steps.coefficients
-        self._comm, self._weights = comm, space.volumes / space.complex.volume
+        space = steps.space
+        comm = steps.space.comm
+        coefficients = steps.coefficients
+        self._comm = comm
+        self._weights = space.volumes / space.complex.volume
         product = Product(comm, scipy.sparse.diags_array(self._weights))
         cells = steps.modes if steps.form is None else steps.modes @ steps.form.averages.T
         scaled = cells * np.abs(coefficients).max(0)[:, None]
@@ -32,13 +35,12 @@ class States:
         if len(scaled):
             self._span = product.extend(self._span, scaled, tolerance, len(scaled))
         values = comm.bcast(coefficients @ product(cells, self._span))
-        self._mixes, self.sizes = np.eye(len(self._span)), np.zeros(0)
+        self._combinations = np.eye(len(self._span))
+        self.sizes = np.zeros(0)
         if len(self._span) > 1:
-            sizes, mixes = comm.bcast(np.linalg.svd(np.linalg.qr(values[:, 1:], mode="r"))[1:])
-            signs = np.sign(mixes @ values[:, 1:].T @ np.sqrt(np.arange(len(values))) + 1e-300)
-            self._mixes[1:, 1:] = signs[:, None] * mixes
+            sizes, self._combinations[1:, 1:] = comm.bcast(principal(values[:, 1:]))
             self.sizes = sizes / np.sqrt(len(values))
-        self.values = comm.bcast(values @ self._mixes.T)
+        self.values = comm.bcast(values @ self._combinations.T)
         self.unit = float(np.sqrt(self.values.var(0).sum()))
         if not self.unit > 10 * _TOLERANCE * np.linalg.norm(self.values[0]):
             raise ValueError(
@@ -56,12 +58,12 @@ class States:
 
     def vectors(self, count: int) -> np.ndarray:
         """This rank's cell values of the first modes."""
-        return self._mixes[:count] @ self._span
+        return self._combinations[:count] @ self._span
 
     def profile(self, errors: np.ndarray) -> np.ndarray:
         """How errors like these rows of all the modes spread over the cells, at a mean square of 1.
 
         Errors to come are not quite like them, so a part is even.
         """
-        squares = np.mean((errors @ self._mixes @ self._span) ** 2, axis=0)
+        squares = np.mean((errors @ self._combinations @ self._span) ** 2, axis=0)
         return np.sqrt(0.7 * squares / (total(self._comm, squares @ self._weights) or 1.0) + 0.3)

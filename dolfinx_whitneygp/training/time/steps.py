@@ -12,7 +12,7 @@ from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.parallel import on_root
-from dolfinx_whitneygp.training.regress import spread_out
+from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.samples import describe_by_span
 from dolfinx_whitneygp.training.ties import find_ties
 
@@ -84,7 +84,10 @@ def prepare_steps(data: Dataset) -> Steps:
     Raises:
         ValueError: If there are too few steps, or steady solves that no run could be.
     """
-    space, form, runs, solves = data.space, data.form, data.runs.runs, data.samples
+    space = data.space
+    form = data.form
+    runs = data.runs.runs
+    solves = data.samples
     if data.runs.steps < _LEAST_STEPS:
         raise ValueError(
             f"Too few steps: {data.runs.steps}. Fitting needs at least {_LEAST_STEPS}."
@@ -101,10 +104,8 @@ def prepare_steps(data: Dataset) -> Steps:
     def column(name: str, own: list[np.ndarray]) -> np.ndarray:
         return np.array([*(row for run in runs for row in getattr(run, name)), *own], dtype=float)
 
-    x, flux = (
-        column("x", [s.conditions.numbers for s in solves]),
-        column("totals", [s.totals for s in solves]),
-    )
+    x = column("x", [s.conditions.numbers for s in solves])
+    flux = column("totals", [s.totals for s in solves])
     sources = column(
         "sources", [s.source + s.conditions.numbers[-1] * space.complex.volume for s in solves]
     )
@@ -118,7 +119,7 @@ def prepare_steps(data: Dataset) -> Steps:
             space.comm,
             lambda: find_ties(
                 inputs,
-                distinct[spread_out(len(distinct), 256)],
+                distinct[subsample(len(distinct), 256)],
             ),
         )
     return Steps(

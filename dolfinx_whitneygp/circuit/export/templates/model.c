@@ -2,6 +2,9 @@ $header
 #include <math.h>
 
 enum { INPUTS = ${NAME}_INPUTS, RESULTS = ${NAME}_RESULTS, SCALARS = $scalars };
+enum { COLUMNS = $columns, STATES = $unknowns };
+/* Where in the work array d the routines find what they are given. */
+enum { $places };
 
 const char *const ${name}_input_names[] = {$input_names};
 const char *const ${name}_result_names[] = {$result_names};
@@ -10,12 +13,16 @@ const double ${name}_greatest[] = {$greatest};
 const double ${name}_defaults[] = {$defaults};
 
 $helpers
+$solver
 $tables
 $routines
-static int admissible(const double *inputs) {
+/* Check the inputs, and put them in their place. */
+static int admit(const double *inputs, double *d) {
   static const char positive[] = {$positive};
   for (int i = 0; i < INPUTS; i++)
     if (!isfinite(inputs[i]) || (positive[i] && inputs[i] <= 0)) return 0;
+  copy(INPUTS, inputs, d + atX);
+  for (int i = INPUTS; i < COLUMNS; i++) d[atX + i] = 0;
   return 1;
 }
 
@@ -32,13 +39,11 @@ static int report(int status, const double *answer, ${name}_result *result) {
 
 $if predict
 int ${name}_predict(const double *inputs, double z, ${name}_work *work, ${name}_result *result) {
-  int status = admissible(inputs) && z >= 0 && isfinite(z) ? ${NAME}_OK : ${NAME}_BAD_INPUT;
-  work->d[$predict_z] = z;
-  int outcome = status ? 0 : runPredict(inputs, work->d, work->e);
-  if (!status && !outcome) status = ${NAME}_NO_SOLUTION;
-  status = report(status, work->d + $predict_answer, result);
-  result->outside |= outcome == 2;
-  return status;
+  int fine = admit(inputs, work->d) && z >= 0 && isfinite(z);
+  int status = fine ? ${NAME}_OK : ${NAME}_BAD_INPUT;
+  work->d[atZ] = z;
+  if (!status && !runPredict(work->d, work->e)) status = ${NAME}_NO_SOLUTION;
+  return report(status, work->d + $predict_answer, result);
 }
 $end
 $if step
@@ -51,27 +56,26 @@ static int keep(const double *next, ${name}_state *state) {
 
 int ${name}_start(const double *inputs, const double *level, ${name}_work *work,
     ${name}_state *state) {
-  if (!admissible(inputs)) return ${NAME}_BAD_INPUT;
+  if (!admit(inputs, work->d)) return ${NAME}_BAD_INPUT;
 $if steady
-  int outcome = level ? 0 : runSteady(inputs, work->d, work->e);
-  if (outcome == 2) work->d[$steady_next + $states - 1] = 1; /* the run starts outside */
-  if (outcome) return keep(work->d + $steady_next, state);
+  if (!level && runSteady(work->d, work->e)) return keep(work->d + $steady_next, state);
 $end
   if (!level) return ${NAME}_NO_SOLUTION;
   if (!isfinite(largest(SCALARS, level))) return ${NAME}_BAD_INPUT;
-  copy(SCALARS, level, work->d + $uniform_level);
-  runUniform(inputs, work->d, work->e);
+  copy(SCALARS, level, work->d + atUniform);
+  runUniform(work->d, work->e);
   return keep(work->d + $uniform_next, state);
 }
 
 int ${name}_step(const double *inputs, double dt, double z, ${name}_work *work,
     ${name}_state *state, ${name}_result *result) {
-  int fine = admissible(inputs) && z >= 0 && isfinite(z) && dt > 0 && isfinite(dt);
+  int fine = admit(inputs, work->d) && z >= 0 && isfinite(z) && dt > 0 && isfinite(dt);
   int status = fine ? ${NAME}_OK : ${NAME}_BAD_INPUT;
-  work->d[$step_z] = z;
-  work->d[$step_dt] = dt;
-  copy($states, state->numbers, work->d + $step_state);
-  if (!status && !runStep(inputs, work->d, work->e)) status = ${NAME}_NO_SOLUTION;
+  work->d[atZ] = z;
+  work->d[atStep] = dt;
+  work->d[atRate] = 1 / dt;
+  copy($states, state->numbers, work->d + atHistory);
+  if (!status && !runStep(work->d, work->e)) status = ${NAME}_NO_SOLUTION;
   status = report(status, work->d + $step_answer, result);
   return status ? status : report(keep(work->d + $step_next, state), work->d + $step_answer, result);
 }

@@ -1,0 +1,248 @@
+"""The one way from a solved circuit to a band and a flag.
+
+    trained^2   = calibration(x)^2 (the processes' variance + the estimator's)
+    deviation^2 = trained^2 + (the sum of the cautions' sizes)^2 + what terms calibrate themselves
+
+Any caution may flag the answer. In a run, what the cautions added stays, and so does a flag.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.bands import extrapolation, posterior
+from dolfinx_whitneygp.circuit.bands.branches import Branch
+from dolfinx_whitneygp.circuit.bands.estimators import Errors, Estimator, Memory
+from dolfinx_whitneygp.circuit.bands.extrapolation import Caution, Coverage
+from dolfinx_whitneygp.circuit.equations import Balance, Equations
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.gp.calibration import Calibration
+from dolfinx_whitneygp.program.tracing import Array, is_zero, like, running_max, running_mean
+
+_LARGEST_LOG = 25.0  # a band's end on a logarithmic scale stays finite
+
+
+class Band(NamedTuple):
+    """How wrong the values may be: for one traced query, or with rows in front.
+
+    Attributes:
+        values: The results, and then the regressed outputs.
+        deviation: Their standard deviation, without the part that comes from ``log s``.
+        factor: The calibration's factor on the results' deviation.
+        untrained: The sum of the cautions' sizes.
+        outside: Whether the query is flagged.
+        log_slope: On a logarithmic scale, the values' derivative by their logarithm.
+        log_deviation: Likewise, the standard deviation of that logarithm.
+    """
+
+    values: Array
+    deviation: Array
+    factor: Array
+    untrained: Array
+    outside: Array
+    log_slope: Array | None = None
+    log_deviation: Array | None = None
+
+    @property
+    def std(self) -> Array:
+        """The whole standard deviation."""
+        if self.log_slope is None:
+            return self.deviation
+        return np.hypot(self.deviation, self.log_slope * self.log_deviation)
+
+    def limits(self, z: Array | float) -> tuple[Array, Array]:
+        """The ends of bands that reach z standard deviations to either side."""
+        down = up = z * self.deviation
+        if self.log_slope is not None and self.log_deviation is not None:
+            reach = np.minimum(z * self.log_deviation, _LARGEST_LOG) * np.sign(self.log_slope)
+            down = np.hypot(down, self.log_slope * np.expm1(-reach))
+            up = np.hypot(up, self.log_slope * np.expm1(reach))
+        return self.values - down, self.values + up
+
+
+class Carried(NamedTuple):
+    """What a run carries from step to step. A step reads these as given arrays.
+
+    Attributes:
+        history: That of the circuit's `Storage`.
+        memory: The running means of the estimator.
+        widening: What cautions have added to each result's standard deviation.
+        flagged: Whether one has flagged the run.
+    """
+
+    history: Array
+    memory: Array
+    widening: Array
+    flagged: Array
+
+
+@record("ErrorModel")
+@dataclass
+class ErrorModel:
+    """A circuit's bands.
+
+    Attributes:
+        calibration: The factor on the standard deviations.
+        estimator: Tells the errors that no process does.
+        branches: The branches of a form that training never took.
+        memory: In time, the time in which errors fade.
+    """
+
+    calibration: Calibration
+    estimator: Estimator = field(default_factory=Estimator)
+    branches: list[Branch] = field(default_factory=list)
+    memory: float = 1.0
+
+    def check(self, equations: Equations) -> None:
+        """Raise ValueError unless it fits a circuit."""
+        self.estimator.check(equations)
+        for branch in self.branches:
+            branch.check(equations.layout)
+
+    def at_rest(
+        self, balance: Balance, coverage: Coverage, inside: bool
+    ) -> tuple[Band, list[Caution]]:
+        """The band of a steady answer. ``inside``: each input is known to be in its range."""
+        errors = self.estimator.at_rest(balance)
+        cautions = (
+            *extrapolation.other_solutions(balance),
+            *errors.cautions,
+            *extrapolation.near_singularity(balance),
+        )
+        excess = _excess(balance, inside)
+        return self._band(balance, coverage, errors._replace(cautions=cautions), excess, inside)
+
+    def in_step(
+        self, balance: Balance, coverage: Coverage, inside: bool
+    ) -> tuple[Band, list[Caution], Carried, Array | float]:
+        """The same for a step; what it leaves to the next; and the field's standard deviation."""
+        at = balance.at
+        storage = balance.equations.storage
+        assert storage is not None
+        errors, means = self.estimated_step(balance)
+        # In a linear problem the estimate grows with the state, and so with the loads.
+        excess = _excess(balance, inside) * np.isfinite(coverage.margins)
+        band, cautions = self._band(balance, coverage, errors, excess, inside)
+        trained = self._trained(balance, errors, np.zeros(len(excess)))[0]
+        added = np.sqrt(np.maximum(band.deviation[: len(trained)] ** 2 - trained**2, 0))
+        widening = running_max(balance.given("widening", len(added)), added)
+        flagged = running_max(balance.given("flagged"), band.outside)
+        deviation = np.append(np.hypot(trained, widening), band.deviation[len(trained) :])
+        band = band._replace(deviation=deviation, outside=flagged)
+        return band, cautions, Carried(storage.after(at), means, widening, flagged), errors.field
+
+    def estimated_step(self, balance: Balance) -> tuple[Errors, Array]:
+        """The estimator's errors of a step, and its running means after it."""
+        remembered = like(self.estimator.remembered(balance), balance.at.x)
+        start = balance.given("memory", len(remembered))
+        means = running_mean(start, np.exp(-balance.at.step / self.memory), remembered)
+        return self.estimator.in_step(balance, Memory(self.memory, start, means)), means
+
+    def steady_start(self, balance: Balance) -> tuple[Carried, list[Caution]]:
+        """What a run from a steady state starts with. The circuit may have another."""
+        cautions = extrapolation.other_solutions(balance)
+        widening = sum(caution.size for caution in cautions) * balance.at.layout.units
+        memory = self.estimator.remembered(balance)
+        return Carried(balance.at.history, memory, widening, flag(balance, cautions)), cautions
+
+    def of_inputs(self, balance: Balance, coverage: Coverage) -> list[Caution]:
+        """The cautions that need no solve: those of the inputs, and of the state as it is given."""
+        size = like(balance.at.layout.size, balance.at.x)
+        cautions = coverage.cautions(balance, _excess(balance, False), size, False)
+        return cautions + [branch.caution(balance.at) for branch in self.branches]
+
+    def state_deviation(self, balance: Balance) -> Array:
+        """At rest, the root of the state's summed variances, before any calibration."""
+        own = self.estimator.at_rest(balance).field
+        return np.sqrt(posterior.state_variance(balance) + own**2)
+
+    def covariance(self, balance: Balance) -> Array:
+        """At rest, the results' covariance, before any calibration."""
+        layout = balance.at.layout
+        covariance = posterior.process_covariance(balance, balance.adjoint)
+        if covariance is None:  # the ports' errors are independent, but for their balance
+            own = self.estimator.at_rest(balance).results
+            variance = (posterior.result_variance(balance) + own**2)[layout.ports]
+            weights = layout.balanced(np.eye(len(variance)), 0.0, [])
+            return weights.T @ (variance[:, None] * weights)
+        if balance.equations.logarithm is not None:
+            change = balance.by_logarithm * posterior.scale_deviation(balance)
+            covariance = covariance + change[:, None] * change
+        return covariance[layout.ports, layout.ports]
+
+    def _trained(self, balance: Balance, errors: Errors, excess: Array) -> tuple[Array, Array]:
+        """The results' calibrated standard deviation, and the calibration's factor."""
+        calibration = self.calibration
+        factor = calibration(balance.at.points.coordinates, excess[None])[0]
+        deviation = np.sqrt(posterior.result_variance(balance) + errors.results**2) * factor
+        deviation = np.maximum(deviation, calibration.round_off * balance.scale)
+        if calibration.precision is not None:
+            deviation = np.maximum(deviation, calibration.precision * np.abs(balance.results))
+        return deviation, factor
+
+    def _band(
+        self, balance: Balance, coverage: Coverage, errors: Errors, excess: Array, inside: bool
+    ) -> tuple[Band, list[Caution]]:
+        equations = balance.equations
+        layout = equations.layout
+        size = np.abs(balance.results / layout.units)[layout.ports].max()
+        cautions = [
+            *coverage.cautions(balance, excess, size, inside),
+            *(branch.caution(balance.at) for branch in self.branches),
+            *errors.cautions,
+            extrapolation.other_mesh(balance, size),
+        ]
+        untrained = like(sum(caution.size for caution in cautions), size)
+        deviation, factor = self._trained(balance, errors, excess)
+        least = self.calibration.least(excess[None])[0]
+        is_free = np.isin(np.arange(len(least)), layout.free)
+        if equations.logarithm is None and not is_zero(least):
+            deviation = np.maximum(deviation, np.where(is_free, least, 0.0))
+        deviation = np.hypot(deviation, np.where(is_free, untrained * layout.units, 0.0))
+        for term in equations.terms:
+            deviation = np.hypot(deviation, term.deviation(balance.at, excess))
+        if self.calibration.imbalance is not None:
+            deviation = np.hypot(deviation, self.calibration.imbalance(balance.results[None])[0])
+        band = Band(balance.results, deviation, factor, untrained, flag(balance, cautions))
+        if equations.logarithm is not None:
+            own = np.maximum(posterior.scale_deviation(balance) * factor, least / layout.sizes)
+            band = band._replace(log_slope=balance.by_logarithm, log_deviation=own)
+        share = untrained / np.maximum(size, layout.size * balance.scale)
+        return _with_outputs(band, balance, excess, share), cautions
+
+
+def flag(balance: Balance, cautions: Sequence[Caution]) -> Array:
+    """Whether any of the cautions is flagged."""
+    raised = [caution.flagged for caution in cautions if not is_zero(caution.flagged)]
+    return like([0.0, *raised], balance.at.x).max()
+
+
+def _excess(balance: Balance, inside: bool) -> Array:
+    x = balance.at.x
+    return np.zeros_like(x) if inside else balance.equations.inputs.excess(x[None])[0]
+
+
+def _with_outputs(band: Band, balance: Balance, excess: Array, share: Array) -> Band:
+    """With the regressed outputs. ``share`` is the part of the answer that is untrained."""
+    outputs = balance.equations.outputs
+    if not outputs:
+        return band
+    values = balance.values[len(band.values) :]
+    own = np.concatenate([part.deviation(balance.at.points, excess[None])[0] for part in outputs])
+    logarithmic = np.array([abs(part.sign) for part in outputs])
+    untrained = share * np.maximum(np.abs(values), np.array([part.size for part in outputs]))
+    deviation = np.append(band.deviation, np.hypot(own * (1 - logarithmic), untrained))
+    joined = band._replace(values=balance.values, deviation=deviation)
+    if band.log_slope is None and not logarithmic.any():
+        return joined
+    none = np.zeros(len(band.values))
+    slope = none if band.log_slope is None else band.log_slope
+    before = none if band.log_deviation is None else band.log_deviation
+    return joined._replace(
+        log_slope=np.append(slope, values * logarithmic),
+        log_deviation=np.append(before, own * logarithmic),
+    )

@@ -1,0 +1,1 @@
+"""The terms of a circuit. `term` says what one is."""

@@ -1,0 +1,130 @@
+"""A model's file: its circuit, its field map, and what its fit found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.compiled import Circuit, read_circuit, stored
+from dolfinx_whitneygp.circuit.terms.form import Matrices
+from dolfinx_whitneygp.coarse.basis import Basis
+from dolfinx_whitneygp.coarse.profiles import Profiles
+from dolfinx_whitneygp.coarse.shapes import ShapeBasis
+from dolfinx_whitneygp.coarse.solutions import SolutionBasis
+from dolfinx_whitneygp.coarse.time_basis import TimeBasis
+from dolfinx_whitneygp.files import container
+from dolfinx_whitneygp.files.schema import BRANCHES, record
+from dolfinx_whitneygp.fine import sharding
+from dolfinx_whitneygp.fine.conditions import SOURCE
+from dolfinx_whitneygp.fine.physics.storage import read_form
+from dolfinx_whitneygp.fine.shapes import with_layout
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.model.maps.field_map import FieldMap
+from dolfinx_whitneygp.model.maps.modes import CellModes, FormModes
+from dolfinx_whitneygp.model.maps.partitions import FluxModes, MeshPartitions
+from dolfinx_whitneygp.model.maps.shapes import ShapePartitions
+from dolfinx_whitneygp.parallel import collecting, collective
+
+#: What training chose and measured. The keys are for reading, and the values are plain JSON.
+Info = dict[str, Any]
+
+
+@record("Extras")
+@dataclass
+class FitResults:
+    """What a fit found besides the circuit and the fields.
+
+    Attributes:
+        info: What training chose and measured.
+        history: The losses of each stage.
+        kernels: The kernels that each search found.
+    """
+
+    info: Info
+    history: dict[str, np.ndarray]
+    kernels: dict[str, Kernel]
+
+
+class Trained(NamedTuple):
+    """All that a `Surrogate` holds."""
+
+    circuit: Circuit
+    fields: FieldMap
+    results: FitResults
+
+
+def write_model(path: container.PathLike, model: Trained) -> None:
+    """Atomically. Collective."""
+    space = model.fields.space
+    own = model.fields.stored()
+    about, mesh = sharding.describe(space, facets="flux" in own.tree)
+    tree: dict[str, object] = dict.fromkeys(BRANCHES["model"].split())
+    tree |= {"space": about, "circuit": stored(model.circuit), "extras": model.results}
+    tree |= {"info": model.results.info, **own.tree}
+    arrays = own.arrays if "shapes" in own.tree else mesh | own.arrays
+    container.write(path, "model", tree, arrays, space.comm)
+
+
+def read_model(path: container.PathLike, space: FineSpace) -> Trained:
+    """On any number of ranks. Collective."""
+    with collecting(space.comm), collective(space.comm):
+        file = container.Reader(path, ["model"])
+    with collective(space.comm), file.parsing():
+        circuit = read_circuit(file)
+        results = file.tree("extras")
+        conductivity = results.info.get("diffusion", 1.0)
+        shapes = file.tree("shapes")
+        if shapes is not None:
+            wanted, parts = shapes
+    if shapes is None:
+        return Trained(circuit, _read_fields(file, space, circuit, conductivity), results)
+    space = with_layout(space, wanted, f"file {file.path}")
+    basis = ShapeBasis(space.comm, parts, len(space.ports), None)
+    return Trained(circuit, ShapePartitions(space, basis, conductivity), results)
+
+
+def _read_fields(
+    file: container.Reader, space: FineSpace, circuit: Circuit, conductivity: float
+) -> FieldMap:
+    """The map of a model on one mesh."""
+    equations = circuit.engine.equations
+    shards = sharding.Shards(file, space)
+    space = shards.space
+    form, vectors = read_form(file, space, len(circuit.ranges))
+    with collective(space.comm), file.parsing():
+        modes, queries, deviations = (
+            shards.read(k, "cells") for k in ("modes", "queries", "deviations")
+        )
+        solutions = None
+        if form is not None:
+            known = equations.term(Matrices)
+            states = len(vectors) - len(form.lifts)
+            if known and (known.lifted != form.facts.lifted or known.states != states):
+                raise ValueError("its form does not fit its circuit")
+            solutions = SolutionBasis(form, file.tree("solutions"), vectors, deviations.ravel())
+        if file.has("basis"):
+            basis = Basis(space, file.tree("basis"), modes, queries, deviations)
+            flux = (
+                FluxModes(file.tree("flux"), shards.read("flux", "facets"))
+                if file.has("flux")
+                else None
+            )
+            return MeshPartitions(
+                space, basis, conductivity, _read_profiles(file, shards), flux, solutions
+            )
+        if solutions is not None:
+            return FormModes(solutions, equations.storage is not None)
+        return CellModes(TimeBasis(space, None, modes, deviations[0]))
+
+
+def _read_profiles(file: container.Reader, shards: sharding.Shards) -> Profiles:
+    profiles = Profiles({}, {}, *file.tree("profiles"))
+    for index, location in enumerate([*shards.space.ports, SOURCE]):
+        rows = sharding.rows_of(shards.space, location)
+        for name, target in (("shapes", profiles.shapes), ("effects", profiles.effects)):
+            if len(array := shards.read(f"{name}.{index}", rows)):
+                target[location] = array
+    return profiles

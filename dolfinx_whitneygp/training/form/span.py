@@ -1,0 +1,246 @@
+"""One orthonormal set that spans every basis a fit tries, and those bases in its coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dolfinx
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import ufl
+
+from dolfinx_whitneygp.fine.modes import Product, principal
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.solver import Solver
+from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.training.form.lifts import Lifts
+
+_NEGLIGIBLE = 1e-11  # of a solve's own size
+_MOST_WEAK = 8
+_TRAILING = 0.25  # share of the modes whose size tells the basis' error
+
+
+class Modes(NamedTuple):
+    """The proper orthogonal modes of some solves, in the span's coordinates.
+
+    Attributes:
+        span: The set in whose coordinates they are.
+        by_field: Each field's modes, as rows, the most important first.
+    """
+
+    span: Span
+    by_field: list[np.ndarray]
+
+    @property
+    def most(self) -> int:
+        """The most that a field has."""
+        return max(map(len, self.by_field))
+
+    def basis(self, count: int) -> tuple[np.ndarray, list[int]]:
+        """Orthonormal columns for so many modes a field, and which are the last modes'."""
+        rows = [self.span.always]
+        trailing = list[int]()
+        for modes in self.by_field:
+            rows.append(modes[:count])
+            end = sum(map(len, rows))
+            last = max(round(_TRAILING * len(rows[-1])), 2)
+            trailing += range(end - min(last, len(rows[-1])), end)
+        basis = np.vstack(rows)
+        more = basis @ self.span.supremizers
+        more = more[more.any(1)] / np.linalg.norm(more[more.any(1)], axis=1, keepdims=True)
+        for _ in range(2):
+            more = more - more @ basis.T @ basis
+        basis = np.vstack([basis, _leading(more, 1e-8)])
+        return (basis if len(basis) else np.eye(1, basis.shape[1])).T, trailing
+
+
+@dataclass
+class Span:
+    """Orthonormal vectors that vanish where Dirichlet conditions hold, field after field.
+
+    Each field is measured against its own typical size, so units do not matter.
+
+    Attributes:
+        vectors: ``(count, dofs)``.
+        fields: Which of them belong to each field.
+        snapshots: The coordinates of each solve less its lifts.
+        beyond: The size of what they leave of each solve.
+        sizes: The size of each field of each solve, ``(solves, fields)``.
+        always: Orthonormal rows that every basis has, so that the source is the field's own,
+            and the ports' fluxes converge faster than the field.
+        supremizers: Row i is what keeps a saddle point stable if vector i is in the basis.
+    """
+
+    vectors: np.ndarray
+    fields: list[slice]
+    snapshots: np.ndarray
+    beyond: np.ndarray
+    sizes: np.ndarray
+    always: np.ndarray
+    supremizers: np.ndarray
+
+    def modes(self, solves: np.ndarray) -> Modes:
+        """The modes of some solves."""
+        rest = self.snapshots[solves]
+        found = []
+        rest = rest - rest @ self.always.T @ self.always
+        for part, sizes in zip(self.fields, self.sizes[solves].T):
+            modes = _leading(rest[:, part] / sizes[:, None], _NEGLIGIBLE)
+            found.append(np.zeros((len(modes), len(self.vectors))))
+            found[-1][:, part] = modes
+            found[-1] -= found[-1] @ self.always.T @ self.always
+        return Modes(self, found)
+
+
+def _leading(rows: np.ndarray, tolerance: float) -> np.ndarray:
+    sizes, directions = principal(rows)
+    return directions[sizes > tolerance]
+
+
+def norm_matrix(form: FineForm) -> scipy.sparse.csr_array:
+    """This rank's share of the fields' inner product: H1 where they have it, and else L2."""
+    unknown = form.unknown
+    (low, high) = form.space.complex.box
+    blocks = []
+    area = dolfinx.fem.Constant(unknown.mesh, float(np.sum((high - low) ** 2)))
+    for index, (V, part) in enumerate(zip(unknown.spaces, unknown.slices)):
+        integrand = 0
+        for field in (f for f in unknown.fields if f.space == index):
+            u = field.of(ufl.TrialFunction(V))
+            v = field.of(ufl.TestFunction(V))
+            integrand += ufl.inner(u, v)
+            if field.element.sobolev_space == ufl.H1:
+                integrand += area * ufl.inner(ufl.grad(u), ufl.grad(v))
+        matrix = dolfinx.fem.assemble_matrix(dolfinx.fem.form(integrand * ufl.dx))
+        size = part.stop - part.start
+        blocks.append(scipy.sparse.csr_array(matrix.to_scipy(ghosted=True))[:size, :size].copy())
+    return scipy.sparse.block_diag(blocks, format="csr")
+
+
+def build_span(
+    form: FineForm,
+    lifts: Lifts,
+    vectors: Sequence[np.ndarray] | np.ndarray,
+    amounts: np.ndarray,
+    most: int,
+    coefficients: np.ndarray | None = None,
+) -> Span:
+    """Collective.
+
+    Args:
+        form: The problem.
+        lifts: The lifts.
+        vectors: The solves, or the modes of runs.
+        amounts: How much of each lift they have.
+        most: The most modes of a field.
+        coefficients: For runs, the fields as rows of coefficients of the vectors.
+    """
+    unknown = form.unknown
+    balance = form.balance
+    comm = form.unknown.comm
+    matrix = norm_matrix(form)
+    free = ~form.fixed
+    products, rests, sizes, bases, always = (list[Any]() for _ in range(5))
+    # Every basis has the source's adjoint, and those of the ports that have no lift.
+    weak = np.flatnonzero(total(comm, balance.members.any(1)) == 0)[:_MOST_WEAK]
+    needed = np.arange(len(lifts.adjoints)).reshape(-1, len(balance.scalars))[[*weak, -1]].ravel()
+    for field in unknown.fields:
+        dofs = np.flatnonzero(field.dofs)
+        own = matrix[dofs][:, dofs]
+        values = np.array([u[dofs] for u in vectors])
+        norms = _norms(
+            Product(comm, own),
+            values,
+            coefficients if coefficients is None else coefficients - coefficients.mean(0),
+        )
+        unit = np.sqrt(np.mean(norms**2)) or 1.0
+        product = Product(comm, own / unit**2)
+        # A solve at rest has no size of its own: its values are round-off.
+        sizes.append(np.where((norms > 1e-9 * unit) & (coefficients is None), norms / unit, 1.0))
+        values -= amounts @ lifts.trial[:, dofs]
+        values *= free[dofs]
+        spanning = (
+            values / sizes[-1][:, None]
+            if coefficients is None
+            else np.linalg.qr(coefficients, mode="r") @ values / np.sqrt(len(coefficients))
+        )
+        basis = product.extend(values[:0], spanning, _NEGLIGIBLE, most)
+        del spanning
+        adjoints = lifts.adjoints[:, dofs]
+        norms = product.norms(adjoints).reshape(-1, len(balance.scalars))
+        scale = np.maximum(norms.max(0), product.norms(balance.ones[:, dofs]))
+        sources = (adjoints / np.tile(np.where(scale > 0, scale, 1), len(norms))[:, None])[needed]
+        if coefficients is not None:  # a run may start from any uniform field
+            ones = (balance.ones * free)[:, dofs]
+            sources = np.vstack([sources, ones / np.maximum(product.norms(ones), 1e-300)[:, None]])
+        always.append(product.extend(values[:0], sources, 1e-8, len(sources)))
+        basis = product.extend(basis, always[-1], 1e-13, len(sources))
+        if not len(basis) and (size := product.norms(free[None, dofs] * 1.0)[0]):
+            basis = free[None, dofs] / size
+        for found, new in ((products, product), (rests, values), (bases, basis)):
+            found.append(new)
+
+    def whole(parts: list[np.ndarray]) -> np.ndarray:
+        vectors = np.zeros((sum(map(len, parts)), unknown.size))
+        start = 0
+        for field, part in zip(unknown.fields, parts):
+            vectors[start : (start := start + len(part)), field.dofs] = part
+        return vectors
+
+    stabilisers = _supremizers(form, lifts, bases)
+    for index, by_multiplier in stabilisers.items():
+        more = np.vstack(list(by_multiplier.values()))
+        more = more / np.maximum(products[index].norms(more), 1e-300)[:, None]
+        bases[index] = products[index].extend(bases[index], more, 1e-10, len(more))
+    ends = np.cumsum([len(basis) for basis in bases])
+    fields = [slice(end - len(basis), end) for end, basis in zip(ends, bases)]
+    supremizers = np.zeros((ends[-1], ends[-1]))
+    for index, by_multiplier in stabilisers.items():
+        for multiplier, vectors in by_multiplier.items():
+            rows = fields[multiplier].start + np.arange(len(vectors))
+            supremizers[rows, fields[index]] = products[index](vectors, bases[index])
+    coordinates = [product(rest, basis) for product, rest, basis in zip(products, rests, bases)]
+    beyond = [
+        _norms(p, r - c @ b, coefficients)
+        for p, r, c, b in zip(products, rests, coordinates, bases)
+    ]
+    fixed = scipy.linalg.block_diag(*(p(a, b) for p, a, b in zip(products, always, bases)))
+    return Span(
+        whole(bases),
+        fields,
+        np.hstack(coordinates) if coefficients is None else coefficients @ np.hstack(coordinates),
+        np.linalg.norm(beyond, axis=0),
+        np.transpose(sizes),
+        fixed.reshape(-1, ends[-1]),
+        supremizers,
+    )
+
+
+def _norms(product: Product, vectors: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
+    if coefficients is None:
+        return product.norms(vectors)
+    return np.sqrt(np.abs(np.vecdot(coefficients @ product(vectors, vectors), coefficients)))
+
+
+def _supremizers(
+    form: FineForm, lifts: Lifts, bases: list[np.ndarray]
+) -> dict[int, dict[int, np.ndarray]]:
+    """By flux and by its scalar: the flux that each of the scalar's vectors drives.
+
+    Tested with these, the reduced problem is the fine one with its flux eliminated.
+    """
+    unknown = form.unknown
+    found = dict[int, dict[int, np.ndarray]]()
+    fields = [id(field) for field in unknown.fields]
+    for scalar in form.balance.scalars:
+        if (flux := scalar.flux) is not None:
+            index = fields.index(id(flux))
+            multiplier = fields.index(id(scalar.field))
+            loads = bases[multiplier] @ lifts.jacobian[np.flatnonzero(scalar.field.dofs)]
+            with Solver(unknown, lifts.jacobian, flux.dofs & ~form.fixed) as solve:
+                fluxes = solve(loads, transposed=True)[:, flux.dofs]
+            found.setdefault(index, {})[multiplier] = fluxes
+    return found
