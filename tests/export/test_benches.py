@@ -21,6 +21,7 @@ CLOSE = 5e-3  # of the swing
 BLIND = STEP
 KELVIN = Bar(offset=300.0, swing=70.0, time=20.0, flux=5.0)
 BARS = {"form": KELVIN._replace(bend=0.7, swell=0.5), "data": KELVIN}
+OFFSET = Bar(offset=860.0, swing=0.2, time=3e-3, flux=4e-6, bend=0.4, swell=0.5)
 MODES = ["ps", "psa", "ltpsa"]
 
 
@@ -80,9 +81,21 @@ def test_random_benches_of_a_nonlinear_law_from_runs(seed, tmp_path):
 )
 def test_a_nonlinear_law_and_capacity_from_runs_at_a_large_offset(bench, tmp_path):
     """No current flows at rest, so only round-off is left for Newton's method to settle."""
-    bar = Bar(offset=860.0, swing=0.2, time=3e-3, flux=4e-6, bend=0.4, swell=0.5)
-    surrogate(bar, "data").export(tmp_path / "bar.cir")
-    assert error(bench, bar, transient(tmp_path, bench, bar), blind=BLIND) < CLOSE
+    surrogate(OFFSET, "data").export(tmp_path / "bar.cir")
+    assert error(bench, OFFSET, transient(tmp_path, bench, OFFSET), blind=BLIND) < CLOSE
+
+
+@pytest.mark.slow
+def test_such_a_law_finds_its_rest_at_any_level_and_load(tmp_path):
+    """Each time, round-off must let the currents of two sources repeat."""
+    surrogate(OFFSET, "data").export(tmp_path / "bar.cir")
+    rng = np.random.default_rng(0)
+    for level, decades in zip(rng.uniform(0, 1, 6), rng.uniform(-1, 1, 6)):
+        volts = OFFSET.offset + level * OFFSET.swing
+        ohms = 10**decades * OFFSET.swing / OFFSET.flux
+        lines = [".include bar.cir", "X1 a b bar", f"V1 a 0 {volts}", f"V2 c 0 {volts}"]
+        ((_, current),) = ngspice(tmp_path, [*lines, f"R1 b c {ohms}"], "op", ["i(V1)"])
+        assert abs(current) < CLOSE * OFFSET.flux
 
 
 def test_a_pin_may_float(bar, tmp_path):

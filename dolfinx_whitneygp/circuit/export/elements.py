@@ -37,6 +37,7 @@ _GRAIN_OF_PROCESS = 128.0  # in its place, in a nonlinear law from runs, whose r
 _GRAIN_AT_REST = 2.0**14
 _GRAIN_IN_TIME = 2.0**20
 #: The currents' sum is rounded more coarsely, because the others' roundings move a floating pin.
+#: Not so with a process: its many summands reach the pin one by one, and each would be rounded.
 _GRAIN_OF_TOTAL = 16.0
 #: The leak from a pin whose voltage is ignored, so that it may be left open: the share of the
 #: fluxes' size that it takes at the greatest voltage of training.
@@ -239,7 +240,8 @@ class Elements:
         first, *others = group
         grains = {name: self._grain(name, scalar) for name, scalar in group.items()}
         if self._system.rates:
-            grains[first] = _GRAIN_OF_TOTAL * max(grains.values())
+            coarser = 1.0 if self._process else _GRAIN_OF_TOTAL
+            grains[first] = coarser * max(grains.values())
         self._rounded("0", self._nodes[first], group[first], grains[first])
         for name in others:
             self._rounded(self._nodes[first], self._nodes[name], group[name], grains[name])
