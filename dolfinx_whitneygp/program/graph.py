@@ -273,6 +273,8 @@ class Graph:
             return self.zero
         if name == "select" and (self.value(first) is not None or operands[1] == last):
             return operands[1] if self.value(first) else last
+        if name == "abs" and self.nodes[first][0] in ("abs", "sqrt", "hypot", "exp"):
+            return first
         if name == "hypot" and last == self.zero:
             return self("abs", first)
         if name in ("extend", "narrow") and (first in self.extended) == (name == "extend"):

@@ -13,8 +13,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dolfinx_whitneygp.program import one_row
 from dolfinx_whitneygp.program.graph import Graph
-from dolfinx_whitneygp.program.operations import ARRAYWISE, ENTRYWISE, Kernel
+from dolfinx_whitneygp.program.operations import ARRAYWISE, ENTRYWISE, Kernel, Shape
 from dolfinx_whitneygp.program.program import POINTWISE, Program
 from dolfinx_whitneygp.program.tracing import node_of
 
@@ -83,6 +84,11 @@ class Routine:
         """Its calls of NumPy."""
         return _Plan(self.program, self.stages)
 
+    @cached_property
+    def plan_of_one(self) -> _Plan:
+        """Those for a single row."""
+        return _Plan(self.program, self.stages, single=True)
+
 
 class Evaluation:
     """The values of a routine for some rows. Stages are run in order, from any that was run.
@@ -92,16 +98,17 @@ class Evaluation:
 
     def __init__(self, routine: Routine, given: Rows) -> None:
         self._routine = routine
-        self._plan = routine.plan
-        self._values = self._plan.start.copy()
         self._count = max(map(len, given.values()))
+        self._plan = routine.plan_of_one if self._count == 1 else routine.plan
+        self._values = self._plan.start.copy()
         self.give(given)
 
     def give(self, given: Rows) -> None:
         """Set some given arrays. Those that the program does not read are ignored."""
-        for place, name in self._plan.given:
+        for place, name, shape in self._plan.given:
             if name in given:
-                self._values[place] = given[name]
+                array = given[name]
+                self._values[place] = array.reshape(shape)[()] if self._count == 1 else array
 
     def run(self, stage: int) -> Rows:
         """The results of one stage. They must not be written to."""
@@ -109,8 +116,11 @@ class Evaluation:
         self._plan.run(stage, values)
         found = {}
         for name in self._routine.names[stage]:
-            value = values[self._plan.places[self._routine.results[name]]]
-            if not value.ndim or len(value) < self._count:
+            node = self._routine.results[name]
+            value = values[self._plan.places[node]]
+            if self._count == 1:
+                value = np.asarray(value).reshape((1, *self._routine.program.shapes[node]))
+            elif not value.ndim or len(value) < self._count:
                 value = value.repeat(self._count, 0 if value.ndim else None)
             found[name] = value
         return found
@@ -152,24 +162,34 @@ class _Call(NamedTuple):
 class _Plan:
     """A program as calls on a list of values.
 
-    A value's place goes to another after its last use, so that few are in memory at once.
+    A value's place goes to another after its last use, so that few are in memory at once. For a
+    ``single`` row the values are as `one_row` has them.
 
     Attributes:
         start: The list, with the constants in their places.
         places: The place of each node.
-        given: The place and the name of each given array.
+        given: The place, the name and the bare shape of each given array.
     """
 
-    def __init__(self, program: Program, stages: Sequence[Sequence[int]]) -> None:
+    def __init__(
+        self, program: Program, stages: Sequence[Sequence[int]], single: bool = False
+    ) -> None:
         self.start: list[np.ndarray] = []
         self.places: dict[int, int] = {}
-        self.given: list[tuple[int, str]] = []
-        self._uses = Counter(operand for operands in program.operands for operand in operands)
-        self._uses.update(program.results)
-        for index, (name, argument, *_) in enumerate(program.nodes):
-            if not program.operands[index]:
-                self._place_leaf(index, name, argument)
+        self.given: list[tuple[int, str, Shape]] = []
+        self._single = single
+        same = _same_values(program) if single else {}
+        self._operands: list[Sequence[int]] = [
+            () if index in same else [same.get(operand, operand) for operand in operands]
+            for index, operands in enumerate(program.operands)
+        ]
+        self._uses = Counter(operand for operands in self._operands for operand in operands)
+        self._uses.update(same.get(result, result) for result in program.results)
+        for index, operands in enumerate(program.operands):
+            if not operands:
+                self._place_leaf(program, index)
         self._calls = [self._schedule(program, stage) for stage in stages]
+        self.places |= {index: self.places.get(first, -1) for index, first in same.items()}
 
     def run(self, stage: int, values: list[np.ndarray]) -> None:
         """Compute one stage's values."""
@@ -180,23 +200,27 @@ class _Plan:
         self.start.append(value)
         return len(self.start) - 1
 
-    def _place_leaf(self, index: int, name: str, argument: str | float | np.ndarray) -> None:
+    def _place_leaf(self, program: Program, index: int) -> None:
+        name, argument, *_ = program.nodes[index]
+        shape = one_row.bare(program.shapes[index])
         value = _UNSET
         if name in ("number", "constant"):
-            value = np.asarray(argument, float)[() if name == "number" else None]
+            value = np.asarray(argument, float)
+            value = value.reshape(shape)[()] if self._single or name == "number" else value[None]
         self.places[index] = self._new_place(value)
         if name == "given":
-            self.given.append((self.places[index], str(argument)))
+            self.given.append((self.places[index], str(argument), shape))
 
     def _schedule(self, program: Program, stage: Sequence[int]) -> list[_Call]:
         steps = self._steps(program, stage)
-        local = Counter(operand for index in stage for operand in program.operands[index])
+        local = Counter(operand for index in stage for operand in self._operands[index])
         passing = {index for index in steps if local[index] == self._uses[index]}
         last_use = {operand: index for index in steps for operand in steps[index][1]}
         calls = []
         free: list[int] = []
         for index, (function, operands) in steps.items():
             places = [self.places[operand] for operand in operands]
+            function = one_row.OPERATORS.get(function, function) if self._single else function
             spent = (i for i in dict.fromkeys(operands) if i in passing and last_use[i] == index)
             free += [self.places[operand] for operand in spent]
             self.places[index] = free.pop() if free and index in passing else self._new_place()
@@ -211,10 +235,9 @@ class _Plan:
         negated: dict[int, int] = {}
         for index in stage:
             node = program.nodes[index]
-            operands = program.operands[index]
-            if node[0] in ARRAYWISE:
-                kernel = ARRAYWISE[node[0]].kernel(tuple(node[-1]), program.shapes[index])
-                steps[index] = kernel, operands
+            operands = self._operands[index]
+            if operands and node[0] in ARRAYWISE:
+                steps[index] = self._array_kernel(program, index), operands
             elif operands:
                 steps[index] = ENTRYWISE[node[0]][1], operands
             for a, b in (operands, operands[::-1]) if node[0] in ("add", "mul") else ():
@@ -226,6 +249,24 @@ class _Plan:
                 if node[0] == "mul" and minus_one and self._uses[index] == 1:
                     negated[index] = b
         return steps
+
+    def _array_kernel(self, program: Program, index: int) -> Kernel:
+        name, *_, attribute = program.nodes[index]
+        if not self._single:
+            return ARRAYWISE[name].kernel(tuple(attribute), program.shapes[index])
+        shapes = [program.shapes[operand] for operand in program.operands[index]]
+        return one_row.kernel(name, tuple(attribute), shapes, program.shapes[index])
+
+
+def _same_values(program: Program) -> dict[int, int]:
+    """For each reshape that leaves a bare array as it is, the node that first has its value."""
+    same: dict[int, int] = {}
+    for index, node in enumerate(program.nodes):
+        if node[0] == "reshape":
+            (source,) = program.operands[index]
+            if one_row.bare(program.shapes[source]) == one_row.bare(program.shapes[index]):
+                same[index] = same.get(source, source)
+    return same
 
 
 def _getter(places: list[int]) -> Callable[[list[np.ndarray]], Sequence[np.ndarray]]:
