@@ -57,6 +57,9 @@ class Posterior:
     norm: float
 
     def __post_init__(self) -> None:
+        # The order in memory sets the order of a sum, and so its round-off. A file has this one.
+        self.alpha = np.ascontiguousarray(self.alpha)
+        self.beta = np.ascontiguousarray(self.beta)
         self._half_trend_variance = self.trend_covariance @ self.trend.T / 2
 
     def mean(self, cross: np.ndarray, trends: np.ndarray) -> np.ndarray:
