@@ -34,6 +34,7 @@ _STIFF = 2.0**-20
 #: many times its own, at rest and in time, where short steps magnify it. See `_rounded`.
 _GRAIN_OF_SUMMANDS = 32.0
 _GRAIN_OF_PROCESS = 128.0  # in its place, in a nonlinear law from runs, whose rates are rough too
+_ABSTOL = 1e-12  # amperes: the simulators' default, to which a current must repeat
 _GRAIN_AT_REST = 2.0**14
 _GRAIN_IN_TIME = 2.0**20
 #: The currents' sum is rounded more coarsely, because the others' roundings move a floating pin.
@@ -252,6 +253,8 @@ class Elements:
         flux = self._system.results[self._description.results.index(name)]
         summands = sum(np.abs(weight * part.values) for part, weight in scalar.summands())
         factor = _GRAIN_OF_PROCESS if self._process else _GRAIN_OF_SUMMANDS
+        if self._process and np.finfo(float).eps * _typical(summands) < _ABSTOL:
+            factor = 0.0  # rounding would only lift its round-off above what the simulator ignores
         return max(factor * _typical(summands), least * _typical(flux.values))
 
     def _watch(self, node: str, unit: float) -> None:
