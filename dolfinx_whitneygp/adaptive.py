@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias, cast
 
+import dolfinx
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
@@ -23,6 +24,7 @@ from dolfinx_whitneygp.errors import (
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.fields import FieldLike, is_number, number
+from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.fitting import fit
 from dolfinx_whitneygp.model.fields import predict_fields, read_inputs
 from dolfinx_whitneygp.model.surrogate import Surrogate
@@ -34,6 +36,7 @@ Range: TypeAlias = "float | Sequence[Range | None] | np.ndarray"
 _CANDIDATES = 11  # as a power of two
 _SEARCH_GROWTH = 1.25  # kernels are searched afresh each time the dataset has grown by this
 _FAILURES_IN_A_ROW = 5
+_QUICK_STEPS = 10  # of the network, between the solves of shapes: the fewest that `fit` takes
 
 
 class _Box:
@@ -98,7 +101,8 @@ def adapt(
     Args:
         data: Solves so far, perhaps none. It grows in place, so they outlive any error here.
         solver: Called on all ranks with ``parameters``, ``boundary`` and, if given, ``source``.
-            It returns ``(u, flux)`` or ``(u, flux, outputs)`` as `Dataset.add` takes them. With
+            It returns ``(u, flux)`` or ``(u, flux, outputs)`` as `Dataset.add` takes them; if the
+            parameters change the shape, its own `FineSpace` follows those. With
             physics the Constants are set before, and it may just solve, to be recorded. If it
             raises or gives NaN, that point is skipped with a warning; five such in a row raise
             the last error.
@@ -128,13 +132,12 @@ def adapt(
     with collective(comm):
         if data.runs.runs:
             raise ValueError("adapt chooses steady solves, but this dataset has runs in time.")
-        if data.shaped:
-            raise ValueError("adapt keeps to one mesh. Add other shapes with Dataset.add.")
         known = data.parameters if len(data) or data.binding else parameters
         parameters = _by_component(parameters, known)
-        boundary = _by_component(boundary, data.entries)
+        entries = data.entries if len(data) or data.binding else _entry_names(data, boundary)
+        boundary = _by_component(boundary, entries)
         check_names("parameters", parameters, known)
-        check_names("boundary", boundary, data.entries)
+        check_names("boundary", boundary, entries)
         check_count("budget", budget, 1, MAX_SAMPLES)
         if not tolerance >= 0:
             raise ValueError(f"tolerance={tolerance} must not be negative.")
@@ -173,6 +176,8 @@ def adapt(
                 if with_form:  # between searches, the circuit that the last one chose
                     chosen = "form" if model and model.info["circuit"] == "form" else "regression"
                     quick["basis"] = asked if afresh else chosen
+                if data.shaped:  # the fluxes' bands owe nothing to the network
+                    quick |= {"basis": "network", "steps": _QUICK_STEPS}
                 with warnings.catch_warnings(action="ignore", category=ImbalanceWarning):
                     warnings.filterwarnings("ignore", "Tied inputs")  # the last fit says both
                     model = fit(data, seed=seed, start=None if afresh else model, **quick)
@@ -212,6 +217,18 @@ def adapt(
     return model
 
 
+def _entry_names(data: Dataset, spans: Mapping[str, Range]) -> list[str]:
+    """Those that a first solve will set. An entry is a vector if it has a range within it."""
+    names = []
+    for port in data.entries:
+        span = spans.get(port)
+        if isinstance(span, list | tuple) and any(isinstance(part, list | tuple) for part in span):
+            names += [f"{port}[{i}]" for i in range(len(span))]
+        else:
+            names.append(port)
+    return names
+
+
 def _by_component(spans: Mapping[str, Range], expected: Collection[str]) -> dict[str, Range]:
     """With each vector's ranges, or its one fixed number, under the names of its components."""
     check_names("the ranges", spans, spans)
@@ -248,8 +265,13 @@ def _solve(
         result = solver(**arguments)
     if physics is not None and not isinstance(result, tuple):
         return data.record(outputs=result if isinstance(result, Mapping) else None)
-    u, flux, *outputs = result
-    data.add(u, flux, **inputs, outputs=outputs[0] if outputs else None)
+    u, flux, *rest = result
+    space = next((item for item in rest if isinstance(item, FineSpace)), None)
+    mesh = u.function_space.mesh if isinstance(u, dolfinx.fem.Function) else data.space.mesh
+    if space is None and mesh._cpp_object is not data.space.mesh._cpp_object:
+        raise ValueError("u is on a mesh of its own. Return its FineSpace too: (u, flux, space).")
+    outputs = next((item for item in rest if item is not space), None)
+    data.add(u, flux, **arguments, outputs=outputs, space=space)
 
 
 def _widths(

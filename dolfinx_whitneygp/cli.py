@@ -356,7 +356,8 @@ def _facts(file: container.Reader) -> dict[str, object]:
             facts["runs"] = f"{len(runs)}, of {sum(len(run['x']) for run in runs):,} steps in all"
             numbers = np.vstack([*numbers, *(run["x"] for run in runs)])
         if file.shape("form.cells")[0]:
-            facts["physics"] = "stored with the solves"
+            has_terms = file.shape("term.0")[0]
+            facts["physics"] = "stored with the solves" if has_terms else "their unknown alone"
             entries = file.tree(key="entries")
         names = input_names(file.tree(key="parameters"), entries)
         ranges = {name: (column.min(), column.max()) for name, column in zip(names, numbers.T)}

@@ -6,8 +6,6 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 
-import numpy as np
-
 from dolfinx_whitneygp.errors import ImbalanceWarning
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset
@@ -17,10 +15,9 @@ from dolfinx_whitneygp.parallel import collecting, collective
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.options import Options, running
 from dolfinx_whitneygp.training.pipeline import train
-from dolfinx_whitneygp.training.samples import prepare
-from dolfinx_whitneygp.training.systems import prepare_system, train_system
-from dolfinx_whitneygp.training.time.pipeline import train_in_time
-from dolfinx_whitneygp.training.time.steps import prepare_steps
+from dolfinx_whitneygp.training.samples import Samples, prepare
+from dolfinx_whitneygp.training.systems import prepare_system
+from dolfinx_whitneygp.training.time.steps import Steps, prepare_steps
 
 
 def fit(
@@ -84,6 +81,8 @@ def fit(
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"fit needs a Dataset, not {type(data).__name__}.")
+    if not isinstance(start, Surrogate | None):
+        raise TypeError(f"start must be a model from fit or load, not {type(start).__name__}.")
     comm = data.space.comm
     with collective(comm):
         options = Options.of(
@@ -106,49 +105,53 @@ def fit(
     with collecting(comm), running(comm, options, device, petsc_options, saved, progress) as run:
         about = {"periodic": data.periodic, "cells": comm.allreduce(len(data.space.volumes))}
         run.start = {} if start is None else start.trained.results.kernels
-        if data.runs.runs:
-            runs = prepare_steps(data)
-            summary = np.column_stack([runs.x, runs.flux, 1 / runs.lengths])
-            run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
-            model = Surrogate(train_in_time(run, runs))
-        else:
-            system = data.form is not None and data.form.is_system
-            samples = (prepare_system if system else prepare)(data, options.seed)
-            summary = np.column_stack(
-                [samples.x, samples.flux, samples.moments, *samples.outputs.values()]
-            )
-            run.checkpoint.resume(dataclasses.asdict(options) | about, summary)
-            if options.basis == "hybrid" and not system:
-                samples = prepare(data, options.seed, rounding=True)
-            model = Surrogate((train_system if system else train)(run, samples, data.space))
-    model.info.update(run.info)
+        training = _training_set(data, options)
+        run.checkpoint.resume(dataclasses.asdict(options) | about, training.summary)
+        if options.basis == "hybrid":
+            training = prepare(data, options.seed, rounding=True)
+        model = Surrogate(train(run, training))
+    _warn(data, model)
+    return model
+
+
+def _training_set(data: Dataset, options: Options) -> Samples | Steps:
+    if data.runs.runs:
+        options.check_modes("A dataset with runs")
+        return prepare_steps(data)
+    if data.form is not None and data.form.is_system:
+        options.check_modes("A system")
+        return prepare_system(data, options.seed)
+    return prepare(data, options.seed)
+
+
+def _warn(data: Dataset, model: Surrogate) -> None:
     if reason := model.info.get("fallback"):
         warnings.warn(
-            f"The model is from the data alone. The form cannot be used: {reason}.", stacklevel=2
+            f"The model is from the data alone. The form cannot be used: {reason}.", stacklevel=3
         )
     if (imbalance := model.info.get("imbalance", 0.0)) > BALANCED:
         remedy = "The model's fluxes do balance, and its bands are widened by the difference"
-        remedy = remedy if data.form is None else "The model learns the difference as a source"
+        if data.form is not None and model.info["basis"] != "modes":
+            remedy = "The model learns the difference as a source"
         warnings.warn(
             f"The solves do not balance: port fluxes minus source reach {imbalance:.3g} of "
             f"their size. {remedy}. If this is not noise, look for a port or a source that is "
             "left out.",
             ImbalanceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     if data.form is None and runs_uphill(data.space, data.samples):
         warnings.warn(
             "In every solve the flux runs from the low port values to the high ones. Unless a flow "
             "carries it there, the totals are inward: they must be outward.",
-            stacklevel=2,
+            stacklevel=3,
         )
     if lack := model.info.get("excitation"):
-        warnings.warn(f"The runs excite too little. {lack}.", stacklevel=2)
+        warnings.warn(f"The runs excite too little. {lack}.", stacklevel=3)
     if tied := model.info["tied"]:
         warnings.warn(
             f"Tied inputs: {' and '.join(map(str, tied))} move together, or only one at a time, "
             "in all solves. Any other query is outside what was trained. To ask those, vary the "
             "inputs independently and all at once, as a Sobol design does.",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return model

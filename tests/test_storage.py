@@ -234,7 +234,7 @@ def test_the_released_dataset_and_checkpoint_still_train(folder):
 
 LATER = {
     name: expected
-    for version in (2, 3)
+    for version in (2, 3, 5)
     for name, expected in json.loads((KEPT / f"answers-{version}.json").read_text()).items()
 }
 
@@ -249,8 +249,10 @@ def test_later_versions_still_answer(name):
         model = model if "field" in expected else model.compile()
     answer = model.simulate(**inputs) if "times" in inputs else model.predict(**inputs)
     for port, flux in answer.flux.items():
-        assert flux == pytest.approx(expected["flux"][port], rel=1e-6, abs=1e-9)
-        assert answer.std[port] == pytest.approx(expected["std"][port], rel=0.05, abs=1e-9)
+        assert flux == pytest.approx(np.array(expected["flux"][port]), rel=1e-6, abs=1e-9)
+        assert answer.std[port] == pytest.approx(
+            np.array(expected["std"][port]), rel=0.05, abs=1e-9
+        )
     if name.startswith("model") and "field" in expected:
         field = answer.field(-1) if "times" in inputs else answer.u
         assert largest(field.x.array) == pytest.approx(expected["field"])
@@ -338,3 +340,11 @@ def test_each_format_version_has_a_kept_file():
     for kind, newest in container.VERSIONS.items():
         for version in range(1, newest + 1):
             assert container.Reader(KEPT / f"{kind}-{version}.wgp", [kind]).version == version
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
+def test_the_kept_runs_of_a_system_from_data_still_train():
+    expected = LATER["model-5.wgp"]
+    model = fit(wgp.Dataset.load(KEPT / expected["dataset"]), partitions=8)
+    found = model.simulate(**expected["inputs"]).flux["left"]
+    assert found == pytest.approx(np.array(expected["flux"]["left"]), abs=1e-2)

@@ -16,7 +16,7 @@ from cases import ENDS, Lagrange, drift, drift_model, fit, largest, quietly, uni
 from dolfinx_whitneygp.circuit import newton
 from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion, potentials
 from dolfinx_whitneygp.circuit.terms.term import Term
-from dolfinx_whitneygp.training.law import LawFit
+from dolfinx_whitneygp.training.law_circuits import LawCircuits
 from helpers import COMM
 
 INSIDE = {"parameters": {"speed": 0.3}, "boundary": {"left": 1, "top": 0.4, "right": 0}}
@@ -169,7 +169,7 @@ def test_the_band_holds_in_the_margin_past_a_range(count):
 
 
 def test_the_band_holds_round_off_that_only_the_final_fit_has(monkeypatch):
-    problem, build = drift()[0], LawFit._build
+    problem, build = drift()[0], LawCircuits.build
 
     def shifted(self, candidate, rows, steps):
         equations = build(self, candidate, rows, steps)
@@ -180,7 +180,7 @@ def test_the_band_holds_round_off_that_only_the_final_fit_has(monkeypatch):
     def linear(points):
         return problem.dataset([point | {"parameters": {"speed": 1.0}} for point in points])
 
-    monkeypatch.setattr(LawFit, "_build", shifted)
+    monkeypatch.setattr(LawCircuits, "build", shifted)
     report = fit(linear(problem.design(12, 0))).validate(linear(problem.random(20, 1)))
     assert 1e-11 < max(report.flux_error.values()) < 1e-8, report
     assert min(report.coverage.values()) >= 0.9, report

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit import migrations
 from dolfinx_whitneygp.circuit.answer import announce
+from dolfinx_whitneygp.circuit.bands import residual  # noqa: F401  (binds its record)
 from dolfinx_whitneygp.circuit.bands.model import ErrorModel
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.equations import Equations

@@ -182,8 +182,8 @@ class Engine:
     def _check(self, x: np.ndarray) -> None:
         if np.count_nonzero(x[:, self.inputs.source]) and not self.equations.takes_source:
             raise ValueError(
-                "This model has its sources in its form, so a query takes none. To vary one, "
-                "declare its Constant as a parameter."
+                "A model of a system, or with its sources in its form, takes no source in a query. "
+                "To vary one, train with its size as a parameter."
             )
 
     def _formula(self, timed: bool, superposes: bool, x: np.ndarray) -> Formula:

@@ -77,8 +77,8 @@ class Equations:
 
     @property
     def takes_source(self) -> bool:
-        """Whether a query gives the source. A form has its own."""
-        return any(term.takes_source for term in self.terms)
+        """Whether a query gives the source. A form has its own, and so has a system."""
+        return self.layout.components == 1 and any(term.takes_source for term in self.terms)
 
     @property
     def rough(self) -> bool:

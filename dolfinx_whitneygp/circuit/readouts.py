@@ -89,6 +89,6 @@ def logarithm_deviation(logarithm: Regression, points: Points) -> Array:
 
 
 def predictive_deviation(regression: Regression, points: Points) -> Array:
-    """That of a new observation of a regression's one output, ``(n, 1)``."""
+    """That of a new observation of a regression's first output, ``(n, 1)``."""
     variance = regression.variance(points) + regression.noise(points) * regression.kernel.noisy
-    return np.sqrt(variance[:, None] * np.abs(regression.posterior.amplitude))
+    return np.sqrt(variance[:, None] * np.abs(regression.posterior.amplitude[:1, :1]))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T", bound=type)
 
-VERSIONS = {"model": 4, "circuit": 4, "dataset": 3, "checkpoint": 2}
+VERSIONS = {"model": 5, "circuit": 5, "dataset": 3, "checkpoint": 2}
 
 #: The branches at the root of each format's tree.
 BRANCHES = {
@@ -58,13 +58,15 @@ RECORDS = {
     "PreviousField": "lifted uniform_states step",
     "StateMap": "centre half scale linear whitener leading process",
     "Resolvent": "law reference theta shortest longest least readout",
-    "LearntMap": "resolvent capacity outputs prescribed shares scalable localised",
+    "LearntMap": "resolvent capacity outputs prescribed shares scalable localised constants",
+    "StateLaw": "law",
     # Its bands
     "ErrorModel": "calibration estimator branches memory",
     "Estimator": "",
+    "Residual": "linear rules unit floor first_order second_order remainder",
     "Truncation": "trailing floor factors",
     "TruncationInTime": "trailing floor factors step_factors limit start_range missed "
-    "quadrature_error",
+    "quadrature_error law_error",
     "MapError": "factors step_factors floor limit",
     "Branch": "program data trial lifted",
     # The user's form
@@ -127,6 +129,10 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "NetworkBand": lambda old: {"displacement": old.pop("slip"), **old},
         "ShapeParts": lambda old: {"errors": old.pop("spread"), **old},
         "model": lambda old: {"flux": old["extras"]["fields"].pop("flux_regression"), **old},
+    },
+    4: {
+        "LearntMap": lambda old: old | {"constants": [1.0]},
+        "TruncationInTime": lambda old: old | {"law_error": 0.0},
     },
 }
 

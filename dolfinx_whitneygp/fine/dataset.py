@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -14,17 +16,17 @@ from dolfinx_whitneygp.errors import (
     MAX_PARAMETERS,
     MAX_SAMPLES,
     ImbalanceWarning,
-    by_component,
     check_choice,
     check_names,
 )
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import fields
+from dolfinx_whitneygp.fine.components import bare_form, component_totals, entry_names, read_system
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, entry_ports, read_conditions
 from dolfinx_whitneygp.fine.dataset_files import read_dataset, write_dataset
 from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Given, Solution
 from dolfinx_whitneygp.fine.imbalance import Imbalances
-from dolfinx_whitneygp.fine.physics.binding import Binding, Reading
+from dolfinx_whitneygp.fine.physics.binding import Binding, Reading, values_of
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory
@@ -34,6 +36,14 @@ from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective
 
 BALANCED = 1e-6  # relative imbalance that passes without a warning
+
+
+class _First(NamedTuple):
+    """What a first solve sets, once it is accepted: the inputs' names, and a system's unknown."""
+
+    parameters: list[str]
+    entries: list[str]
+    form: FineForm | None
 
 
 class Dataset:
@@ -71,12 +81,12 @@ class Dataset:
         self.outputs: list[str] = []
         self._reported = BALANCED
         self.runs = Runs(space)
-        self._names_read = list[str]()
+        self._first = _First([], [], None)
         self._shapes = Shapes(space)
         self.binding = None if physics is None else Binding(space, physics, None, [])
         #: The names of the ports' entries.
         self.entries = entry_ports(space) if self.binding is None else self.binding.entries
-        #: The problem on the mesh, from the first solve with physics on.
+        #: The problem on the mesh, from the first solve with physics or of a system on.
         self.form: FineForm | None = None
         if self.binding is not None:
             self.parameters = self._names(dict.fromkeys(self.binding.parameters))
@@ -107,12 +117,11 @@ class Dataset:
             starts = self.binding.starts(u)
         elif u is None:
             raise TypeError("Without physics, trajectory needs the field u at the start.")
+        elif fields.is_number(u):
+            starts = [np.array(fields.number("u", u))]
+        elif form := self.form if len(self) else bare_form(self.space, u):
+            starts = [values_of(form, u, None)]
         else:
-            u = (
-                np.full(len(self.space.volumes), fields.number("u", u))
-                if fields.is_number(u)
-                else u
-            )
             starts = [fields.cell_values(self.space, "u", u, cell_order)]
         return Trajectory(
             self.space, self.runs, t, starts, parameters, (self._read, self._record, self._admit)
@@ -166,7 +175,9 @@ class Dataset:
         Args:
             u: Any scalar Function on the mesh, or an array of cell values. With physics, a
                 Function like its unknown; the solve may then be of a truer model than the form.
-            flux: An H(div) Function, or the outward total of each port.
+                A vector or mixed Function, or a list of Functions, is a system.
+            flux: An H(div) Function, or the outward total of each port. In a system each port has
+                one for each component.
             parameters: The value of each parameter.
             boundary: The entry of each port (see `Port`). A value that varies along a port is a
                 scalar Function, or a function of points of shape ``(3, n)``.
@@ -205,11 +216,23 @@ class Dataset:
         with collective(space.comm):
             check_choice("cell_order", cell_order, ("local", "original"))
             names = self.parameters if len(self) or self.binding else self._names(parameters or {})
-        names = self._names_read = space.comm.bcast(names)
+        names = space.comm.bcast(names)
+        form = self.form
+        entries = self.entries
+        if self.binding is None and not len(self):
+            form = bare_form(space, u) if isinstance(flux, Mapping) else None
+            if form is not None:
+                entries = form.facts.entries = entry_names(space, boundary)
+            self._first = _First(names, entries, form)
         conditions = read_conditions(
-            space, names, parameters, boundary, source, cell_order, self.entries
+            space, names, parameters, boundary, source, cell_order, entries
         )
         own = self._own_outputs(outputs)
+        if self.binding is None and form is not None:
+            if space is not self.space:
+                raise refusal("a system")
+            sample = read_system(form, u, flux, conditions, previous is not None)
+            return dataclasses.replace(sample, outputs=own)
         if self.binding is not None:
             if conditions.profiles.keys() - {SOURCE}:
                 raise TypeError("With physics, each entry in boundary is one number.")
@@ -229,12 +252,12 @@ class Dataset:
         sample = Sample(conditions, values, *fields.fluxes(space, flux), own)
         self._shapes.place(space, sample, self.samples)
 
-        entries = dict(zip(entry_ports(space), conditions.numbers[len(names) :]))
+        numbers = dict(zip(entry_ports(space), conditions.numbers[len(names) :]))
         size = self._imbalances.size(sample)
         for (name, port), given in zip(space.ports.items(), sample.totals):
-            if port.kind == "flux" and abs(given - entries[name]) > 0.2 * size:
+            if port.kind == "flux" and abs(given - numbers[name]) > 0.2 * size:
                 raise ValueError(
-                    f"Port {name!r} has the prescribed flux {entries[name]:g} in boundary, but "
+                    f"Port {name!r} has the prescribed flux {numbers[name]:g} in boundary, but "
                     f"{given:g} in flux. Both are outward totals: check sign and area."
                 )
         return sample
@@ -244,16 +267,13 @@ class Dataset:
         assert self.binding is not None
         if self.binding.scalars == 1:
             return fields.fluxes(self.space, flux)[0]
-        names = [f"{port}[{i}]" for port in self.space.ports for i in range(self.binding.scalars)]
-        with collective(self.space.comm):
-            check_names("flux", flux := by_component(flux, names), names)
-            totals = np.array([fields.number(f"flux[{name!r}]", flux[name]) for name in names])
-        return fields.same_everywhere(self.space, "flux", totals)
+        return component_totals(self.space, flux, self.binding.scalars)
 
     def _admit(self, sample: Sample) -> FineForm | None:
         """Let the first sample set the names."""
         if not len(self):
-            self.parameters = self.parameters if self.binding else self._names_read
+            if self.binding is None:
+                self.parameters, self.entries, self.form = self._first
             self.outputs = list(sample.outputs)
         sample.outputs = {name: sample.outputs[name] for name in self.outputs}
         return self.form
@@ -261,7 +281,7 @@ class Dataset:
     def _append(self, sample: Sample) -> None:
         if len(self.samples) >= MAX_SAMPLES:
             raise ValueError(f"A dataset holds at most {MAX_SAMPLES:,} samples. Start another.")
-        balance = self._imbalances
+        balance = Imbalances(self.space, self.form or self._first.form, self.samples)
         excess = balance.excess(sample)
         size = balance.size(sample)
         if abs(excess) > self._reported * size and not balance.at_rest(sample):
@@ -358,7 +378,7 @@ class Dataset:
             raise ValueError("physics lives on your own mesh: give its space too.")
         comm = comm if space is None else space.comm
         data = read_dataset(cls, path, comm, space, physics)
-        if data.form is None and physics is not None:
+        if data.binding is None and physics is not None:
             if len(data):
                 raise ValueError(f"The solves in {path} were made without physics. Drop physics=.")
             return cls(data.space, periodic=data.periodic, physics=physics)

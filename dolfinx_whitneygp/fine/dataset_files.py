@@ -122,8 +122,9 @@ def read_dataset(
             _check_means(file, data.form, samples[-1])
         for sample in samples if data.form.is_system else ():
             sample.u = data.form.averages @ sample.values
-        data.binding = Binding(data.space, physics, data.form, data.parameters)
-        data.entries = data.binding.entries
+        data.entries = data.form.facts.entries
+        if data.form.is_declared:
+            data.binding = Binding(data.space, physics, data.form, data.parameters)
     with collective(comm), file.parsing():
         if tree["runs"] is not None:
             modes = shards.read("runs", "cells") if data.form is None else vectors[len(samples) :]

@@ -47,7 +47,7 @@ class Runs:
 
     Attributes:
         runs: Those that have a step.
-        fields: Their fields: degrees of freedom with physics, and otherwise cell values.
+        fields: Their fields: degrees of freedom with physics or of a system, and else cell values.
         steps: The number of their steps.
         source_shape: The shape of the source, with mean 1, once a step has had a source.
     """
@@ -127,7 +127,10 @@ class Trajectory:
         parameters: Mapping[str, float] | None,
         calls: tuple[Callable[..., Sample], Callable[..., Sample], Callable[..., FineForm | None]],
     ) -> None:
-        """``starts`` are what the first field may be: the first step shows which it was."""
+        """``starts`` are what the first field may be: the first step shows which it was.
+
+        One without an axis is the value of a uniform field.
+        """
         self._space = space
         self._runs = runs
         self._last = starts
@@ -178,11 +181,17 @@ class Trajectory:
         ``flux`` is the mean over the step. ``parameters`` overrides those of the run's start.
         """
         t = self._next(t)
+        step = t - self._data.times[-1]
+        given = u, flux, self._parameters | dict(parameters or {}), boundary, source, outputs
         start = self._last[-1]
-        given = self._parameters | dict(parameters or {})
-        previous = Previous(start, t - self._data.times[-1])
-        sample = self._read(u, flux, given, boundary, source, outputs, cell_order, previous)
-        check_step(self._space, dict(zip(self._space.ports, sample.totals.tolist())), previous.step)
+        sample = self._read(*given, cell_order, Previous(start, step))
+        if len(self._last) > 1 and (form := self._admit(sample)) is not None and form.terms:
+            # Even a truer model's step comes nearest to solving the form from its own start.
+            starts = (Previous(each, step) for each in self._last[::-1])
+            x = sample.conditions.numbers
+            start = min(starts, key=lambda previous: form.misfit(sample.values, x, previous)).values
+            sample = self._read(*given, cell_order, Previous(start, step))
+        check_step(self._space, dict(zip(self._space.ports, sample.totals.tolist())), step)
         self._append(t, start, sample)
 
     def _time(self, t: float | dolfinx.fem.Constant) -> float:
@@ -203,10 +212,17 @@ class Trajectory:
     def _append(self, t: float, start: np.ndarray, sample: Sample) -> None:
         data = self._data
         runs = self._runs
+        values = sample.u if sample.values is None else sample.values
+        if total(self._space.comm, start.shape not in ((), values.shape)):
+            raise ValueError(
+                "This step's u has other components than the run's start. Start the run with a "
+                "field like it, or with one number."
+            )
         runs.check_source(sample)
         form = self._admit(sample)
         store = runs.store(form)
-        values = sample.u if form is None else sample.values
+        if not start.ndim:
+            start = start * (np.ones(len(values)) if form is None else form.balance.ones.sum(0))
         if not data.states:
             data.states.append(store.append(start))
             runs.runs.append(data)

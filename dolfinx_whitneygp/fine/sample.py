@@ -21,8 +21,8 @@ class Sample:
         totals: The ports' outward totals.
         facets: This rank's facet fluxes, if they were given.
         outputs: Each output's value.
-        values: With physics, this rank's degrees of freedom.
-        source: With physics, the integral of the sources and reactions.
+        values: With physics or of a system, this rank's degrees of freedom.
+        source: Likewise, the integral of the sources and reactions.
         shape: Its mesh, if the dataset has several.
     """
 

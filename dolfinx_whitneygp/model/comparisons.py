@@ -52,8 +52,11 @@ class Comparison:
         check_names("the dataset", dict.fromkeys(data.parameters), model.circuit.parameters)
         check_names("the dataset", dict.fromkeys(data.entries), equations.inputs.entry_names)
         count = self._count = equations.layout.components
-        if count != (1 if data.binding is None else data.binding.scalars):
-            raise ValueError("The dataset has another unknown than the model. Use its physics.")
+        if count != (1 if data.form is None else len(data.form.balance.scalars)):
+            raise ValueError(
+                "The dataset has another unknown than the model. Use its physics, or Functions "
+                "like those that it was trained on."
+            )
         theirs = [*data.parameters, *data.entries]
         self._inputs = [*(theirs.index(name) for name in equations.inputs.names[:-1]), -1]
         order = np.array([list(data.space.ports).index(name) for name in model.fields.space.ports])

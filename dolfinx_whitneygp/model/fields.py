@@ -37,7 +37,7 @@ class FieldPrediction(Prediction):
 
     @cached_property
     def solution(self) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
-        """With physics: the solution on the form's own space, or a list of them for blocks."""
+        """With physics, or of a system: the solution on its own space; for blocks, a list."""
         functions = self._functions()
         return functions[0] if len(functions) == 1 else functions
 

@@ -84,9 +84,9 @@ class FieldSimulation(Simulation):
         return values, np.hypot(own, share * self._fields.spans(values))
 
     def solution(self, step: int) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
-        """With the form's circuit: the solution on the form's own space."""
+        """With physics, or of a system: the solution on its own space."""
         if self._basis.form is None:
-            raise ValueError("solution needs a model whose circuit is the form's. Use field.")
+            raise ValueError("solution needs a model with physics, or of a system. Use field.")
         functions = self._basis.form.unknown.functions(self._values(step))
         return functions[0] if len(functions) == 1 else functions
 

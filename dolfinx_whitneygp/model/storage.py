@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from dolfinx_whitneygp.fine.shapes import with_layout
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.model.maps.field_map import FieldMap
-from dolfinx_whitneygp.model.maps.modes import CellModes, FormModes
+from dolfinx_whitneygp.model.maps.modes import FormModes, RunModes
 from dolfinx_whitneygp.model.maps.partitions import FluxModes, MeshPartitions
 from dolfinx_whitneygp.model.maps.shapes import ShapePartitions
 from dolfinx_whitneygp.parallel import collecting, collective
@@ -44,8 +44,8 @@ class FitResults:
     """
 
     info: Info
-    history: dict[str, np.ndarray]
-    kernels: dict[str, Kernel]
+    history: dict[str, np.ndarray] = field(default_factory=dict)
+    kernels: dict[str, Kernel] = field(default_factory=dict)
 
 
 class Trained(NamedTuple):
@@ -98,6 +98,11 @@ def _read_fields(
         modes, queries, deviations = (
             shards.read(k, "cells") for k in ("modes", "queries", "deviations")
         )
+        if not (file.has("basis") or file.has("solutions")):
+            vectors = modes if form is None else vectors
+            if len(vectors) != equations.history_size:
+                raise ValueError("its modes do not fit its circuit")
+            return RunModes(TimeBasis(space, form, vectors, deviations.ravel()))
         solutions = None
         if form is not None:
             known = equations.term(Matrices)
@@ -115,9 +120,9 @@ def _read_fields(
             return MeshPartitions(
                 space, basis, conductivity, _read_profiles(file, shards), flux, solutions
             )
-        if solutions is not None:
-            return FormModes(solutions, equations.storage is not None)
-        return CellModes(TimeBasis(space, None, modes, deviations[0]))
+        if solutions is None:
+            raise ValueError("it lacks the form of its solutions")
+        return FormModes(solutions, equations.storage is not None)
 
 
 def _read_profiles(file: container.Reader, shards: sharding.Shards) -> Profiles:

@@ -22,10 +22,10 @@ from dolfinx_whitneygp.gp.schur import DIRECT_ROWS
 from dolfinx_whitneygp.parallel import collective
 from dolfinx_whitneygp.training.coarsen import Coarse, best_anchored, embed
 from dolfinx_whitneygp.training.inner import Inner, edge_inputs
-from dolfinx_whitneygp.training.law import MANY_DECADES, carried, port_sizes
+from dolfinx_whitneygp.training.law_circuits import MANY_DECADES, carried
 from dolfinx_whitneygp.training.logarithm import log_factors
 from dolfinx_whitneygp.training.regress import blank_kernel
-from dolfinx_whitneygp.training.samples import Samples
+from dolfinx_whitneygp.training.samples import Samples, port_sizes
 from dolfinx_whitneygp.training.warm_up import NetworkFit
 
 _SOLVES = 64  # in a step

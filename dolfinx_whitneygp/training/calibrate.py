@@ -19,6 +19,8 @@ _GAIN = 1.5
 _OVERFIT_POWER = 1.5
 GROWTH = 16.0
 _LINEAR_GROWTH = 0.25
+#: So many standard deviations above their mean hold 95% of the sizes of normal errors.
+_SCATTER = 2.0
 _TINY = 1e-300
 
 
@@ -63,10 +65,32 @@ def calibrate(
     # No port's band rests on its own few, perhaps lucky, errors alone.
     others = np.mean(scores**2, 1 if pooled else 0, keepdims=True)
     scores = np.sqrt(np.maximum(0.8 * scores**2 + 0.2 * others, 1e-8))
-    distances = np.sort(cdist(coordinates, coordinates), axis=1)
-    width = np.median(distances[:, min(_NEIGHBOURS, len(scores) - 1)]) or 1.0
     gain = _GAIN * _few(len(scores))
-    return Calibration(coordinates, scores, typical, float(width), float(gain), growth)
+    return Calibration(
+        coordinates, scores, typical, neighbourhood(coordinates), float(gain), growth
+    )
+
+
+def plain_calibration(inputs: Inputs, typical: np.ndarray, width: float = 1.0) -> Calibration:
+    """For deviations that are calibrated already: it only widens them outside the range."""
+    growth = np.full(len(inputs.low), GROWTH)
+    return Calibration(np.zeros((2, 0)), np.ones((2, len(typical))), typical, width, 1.0, growth)
+
+
+def neighbourhood(coordinates: np.ndarray) -> float:
+    """The usual radius within which a solve has a few others."""
+    distances = np.sort(cdist(coordinates, coordinates), axis=1)
+    return float(np.median(distances[:, min(_NEIGHBOURS, len(coordinates) - 1)]) or 1.0)
+
+
+def covering_factors(ratios: np.ndarray) -> np.ndarray:
+    """The factors that make standard deviations of an indicator, from held-out errors over it.
+
+    A 95% band reaches the ratios' mean and some of their standard deviations. So it is narrow
+    where the indicator tells the error well, and wide where the errors have heavy tails.
+    """
+    reach = ratios.mean(0) + _SCATTER * ratios.std(0)
+    return _few(len(ratios)) * reach / stats.norm.ppf(0.975)
 
 
 def measure_imbalance(balanced: np.ndarray, shifts: np.ndarray) -> Imbalance:

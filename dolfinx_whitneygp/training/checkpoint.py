@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -53,6 +54,17 @@ class Checkpoint:
         self.stages[name] = value
         if self._path is not None:
             self._write()
+
+    def remembered(self, name: str, job: Callable[[], object]) -> Any:
+        """A stage's result: the recorded one, or else that of its job, which is then recorded."""
+        if name not in self.stages:
+            self.store(name, job())
+        return self.stages[name]
+
+    def forget(self, prefix: str) -> None:
+        """Drop the stages whose names start so."""
+        for name in [name for name in self.stages if name.startswith(prefix)]:
+            del self.stages[name]
 
     def due(self) -> bool:
         """Whether a long stage should record its progress now."""

@@ -110,6 +110,14 @@ class Options:
             most = MAX_MODES if given and self.tries_form else MAX_PARTITIONS
             check_count("partitions", self.partitions, 2, most)
 
+    def check_modes(self, what: str) -> None:
+        """Refuse, for ``what`` has modes as its basis, the options of a partition of unity."""
+        network = self.bilevel_steps or self.basis in ("network", "hybrid")
+        if network or self.by_edge or self.flux_scale == "log":
+            raise ValueError(
+                f"{what} takes the default kernel, inputs and flux_scale, and no network."
+            )
+
     @property
     def tries_form(self) -> bool:
         """Whether nothing asks for a part of the circuit that only data make."""

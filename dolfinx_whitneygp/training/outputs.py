@@ -2,31 +2,48 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
-from dolfinx_whitneygp.circuit.readouts import Output, predictive_deviation
+from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.circuit.readouts import Output
 from dolfinx_whitneygp.gp.points import constant_trend
-from dolfinx_whitneygp.parallel import shared_map
+from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.calibrate import calibrate
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.samples import Samples
+from dolfinx_whitneygp.training.validation import Best
 
 _WIDE = 10.0  # ratio of the largest value to the smallest, above which logarithms are tried
 _ROUND_OFF = 1e-10
 
 
-def fit_output(run: Run, samples: Samples, name: str) -> tuple[Output, float]:
+def with_outputs(run: Run, samples: Samples, model: Trained) -> Trained:
+    """The model with a regression of each output that its circuit lacks. Collective."""
+    engine = model.circuit.engine
+    info = model.results.info
+    names = [name for name in samples.outputs if name not in engine.equations.labels]
+    fits = [_fit_output(run, samples, name) for name in names]
+    errors = info.pop("held_out_output_error", {}) | {output.name: error for output, error in fits}
+    if errors:
+        info["held_out_output_error"] = errors
+    equations = dataclasses.replace(engine.equations, outputs=[output for output, _ in fits])
+    return model._replace(circuit=Circuit(equations, engine.errors))
+
+
+def _fit_output(run: Run, samples: Samples, name: str) -> tuple[Output, float]:
     """The output, and its mean held-out error over its mean size. Collective."""
     run.stage(f"output {name}")
     values = samples.outputs[name][:, None]
     sizes = np.abs(values)
-    tries = [0.0]
+    output, errors = _fit(run, samples, name, 0.0)
     if abs(np.sign(values).mean()) == 1 and sizes.max() > _WIDE * sizes.min():
-        tries.append(float(np.sign(values[0, 0])))
-    fits = [_fit(run, samples, name, sign) for sign in tries]
-    scale = sizes if len(fits) > 1 else 1.0
-    output, errors = min(fits, key=lambda fit: np.mean(np.abs(fit[1]) / scale))
+        best = Best((output, errors), np.mean(np.abs(errors) / sizes))
+        output, errors = _fit(run, samples, name, float(np.sign(values[0, 0])))
+        best.offer((output, errors), np.mean(np.abs(errors) / sizes), 1.0)
+        output, errors = best.choice
     return output, float(np.abs(errors).mean() / (sizes.mean() or 1.0))
 
 
@@ -38,20 +55,9 @@ def _fit(run: Run, samples: Samples, name: str, sign: float) -> tuple[Output, np
     structures = ["nonlinear"] if sign else regress.STRUCTURES
     kernel = regress.search(run, stage, samples.inputs, points, targets, structures)
 
-    def held_out(fold: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        data = (points.take(fold[0]), targets[fold[0]])
-        at = points.take(fold[1])
-        tuned = regress.likelihood(kernel, *data).minimise(regress.RETUNE)
-        own, untuned = (regress.regress(run.solver, k, *data) for k in (tuned, kernel))
-        deviations = (predictive_deviation(model, at) for model in (own, untuned))
-        table = np.hstack([own.mean(at) - targets[fold[1]], *deviations])
-        table[~regress.estimable(data[0].features, at.features)] = np.nan
-        return table
-
-    table = np.empty((len(values), 3))
-    for (_, held), part in zip(samples.folds, shared_map(run.comm, held_out, samples.folds)):
-        table[held] = part
-    errors, deviations, untuned = np.hsplit(table, 3)
+    errors, deviations, untuned = regress.validate(
+        run, samples.folds, kernel, points, targets, regress.RETUNE
+    )
     calibration = calibrate(
         samples.inputs, points.coordinates, [kernel], errors, deviations, untuned
     )

@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.readouts import predictive_deviation
 from dolfinx_whitneygp.gp.kernels import Covariance, Kernel
 from dolfinx_whitneygp.gp.likelihood import Likelihood, Matrix, condition
 from dolfinx_whitneygp.gp.points import Points
@@ -19,6 +20,7 @@ from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.parallel import shared_map
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.scaling import grading
+from dolfinx_whitneygp.training.validation import Fold, Table, by_solve
 
 STRUCTURES = ("linear", "nonlinear", "additive")
 FAMILIES = ("rbf", "rational", "matern92", "matern52")
@@ -90,7 +92,8 @@ def search(
     A kernel linear in the loads wins unless another has ``lead`` times less error, since it alone
     holds at boundary values far outside training.
     """
-    if name not in run.checkpoint.stages:
+
+    def find() -> list[object]:
         features = points.features.shape[1]
         candidates = [blank_kernel(inputs, s, f, features) for s in structures for f in FAMILIES]
         factors = grading(points.features)
@@ -99,7 +102,7 @@ def search(
         if first.parameters == len(first.groups) or likelihood(first, points, targets).trivial:
             candidates = candidates[: len(FAMILIES)]
         earlier = run.start.get(name)
-        warm = [earlier] if earlier and any(_same_form(k, earlier) for k in candidates) else []
+        warm = [earlier] if earlier and any(is_same_form(k, earlier) for k in candidates) else []
 
         def tune(kernel: Kernel) -> tuple[Kernel, list[float], float, float]:
             problem = likelihood(kernel, points, targets)
@@ -121,8 +124,9 @@ def search(
         if linear:
             beaten = any(r and linear[3] >= leads[s] * r[3] for s, r in finalists.items())
             winner = winner if beaten and linear[3] >= 1e-7 else linear
-        run.checkpoint.store(name, list(winner[:2]))
-    run.kernels[name], run.history[name] = run.checkpoint.stages[name]
+        return list(winner[:2])
+
+    run.kernels[name], run.history[name] = run.checkpoint.remembered(name, find)
     return run.kernels[name]
 
 
@@ -132,7 +136,8 @@ def _demerit(samples: int, kernel: Kernel, _: object, loss: float, error: float)
     return loss + 0.5 * len(kernel.theta) + weight * np.log(error + 1e-300)
 
 
-def _same_form(a: Kernel, b: Kernel) -> bool:
+def is_same_form(a: Kernel, b: Kernel) -> bool:
+    """Whether one kernel's hyperparameters can be the start of a search for the other's."""
     names = [f.name for f in dataclasses.fields(a) if f.name not in ("theta", "grading")]
     return len(a.grading) == len(b.grading) and all(getattr(a, k) == getattr(b, k) for k in names)
 
@@ -141,3 +146,41 @@ def estimable(training: np.ndarray, held_out: np.ndarray) -> np.ndarray:
     """Mask of the held-out features whose trend the training features determine, with a check."""
     rest = held_out - held_out @ np.linalg.pinv(training, 1e-10) @ training
     return np.linalg.norm(rest, axis=1) < 1e-6
+
+
+def where_estimable(table: Table, features: np.ndarray, fold: Fold) -> Table:
+    """A fold's answers, with NaN for the solves that are not `estimable` from those it keeps."""
+    unknown = ~estimable(features[fold.kept], features[fold.held])
+    parts = [part.copy() for part in table]
+    for part in parts:
+        part[unknown] = np.nan
+    return type(table)(*parts)
+
+
+class Errors(NamedTuple):
+    """A regression's held-out errors, and the standard deviation of its first output.
+
+    That is given after tuning on the fold alone, and ``untuned``.
+    """
+
+    errors: np.ndarray
+    deviations: np.ndarray
+    untuned: np.ndarray
+
+
+def validate(
+    run: Run, folds: list[Fold], kernel: Kernel, points: Points, targets: np.ndarray, steps: int
+) -> Errors:
+    """Each solve, as a regression without it answers after some steps of tuning. Collective."""
+
+    def answer(fold: Fold) -> Errors:
+        kept = points.take(fold.kept), targets[fold.kept]
+        at = points.take(fold.held)
+        untuned = tuned = regress(run.solver, kernel, *kept)
+        if steps:
+            tuned = regress(run.solver, likelihood(kernel, *kept).minimise(steps), *kept)
+        deviations = (predictive_deviation(model, at) for model in (tuned, untuned))
+        table = Errors(tuned.mean(at) - targets[fold.held], *deviations)
+        return where_estimable(table, points.features, fold)
+
+    return by_solve(run.comm, folds, answer)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from dolfinx_whitneygp.fine.modes import blocks, decompose
 from dolfinx_whitneygp.gp.kernels import graded_sizes
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.posterior import Regression
-from dolfinx_whitneygp.parallel import collective, extent, total
+from dolfinx_whitneygp.parallel import extent, total
 from dolfinx_whitneygp.training.calibrate import MEAN_SIZE, calibrate
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import (
@@ -30,6 +31,7 @@ from dolfinx_whitneygp.training.regress import (
 )
 from dolfinx_whitneygp.training.samples import Samples
 from dolfinx_whitneygp.training.scaling import grading
+from dolfinx_whitneygp.training.validation import Best, Fold, by_solve
 
 MOST_RESPONSES = 15  # by default; beyond that the partitions follow the field's level sets
 _CONTOURS = 4
@@ -63,6 +65,10 @@ class Regressed:
         return float(np.linalg.norm(self.novel, axis=1).mean())
 
 
+class _Answers(NamedTuple):
+    values: np.ndarray
+
+
 class _Candidate:
     """A regression of the snapshots through one link, with its held-out errors. Collective."""
 
@@ -71,6 +77,8 @@ class _Candidate:
     ) -> None:
         self._run = run
         self._samples = samples
+        self._steps = 0
+        self._models: dict[int, Regression] = {}
         self.link = link
         self._offset = samples.inputs.offset(samples.x)
         fields = [solve.u for solve in samples.solves]
@@ -83,23 +91,18 @@ class _Candidate:
         self.kernel = search(run, name, samples.inputs, samples.points, self.snapshots, structures)
 
     def validate(self, steps: int) -> float:
-        """Refit without each fold, after ``steps`` of tuning, and give the mean log error."""
+        """Refit without each fold, after ``steps`` of tuning, for the errors' geometric mean."""
         run = self._run
         samples = self._samples
         points = self._samples.points
-
-        def without(kept: np.ndarray) -> Regression:
-            rest = points.take(kept), self.snapshots[kept]
-            return regress(run.solver, likelihood(self.kernel, *rest).minimise(steps), *rest)
+        self._steps = steps
+        self._models = {}
 
         def deviation(model: Regression, held: Points) -> np.ndarray:
             variance = model.variance(held) + model.noise(held)
             return np.sqrt(variance * np.trace(model.posterior.amplitude))
 
-        with collective(run.comm):
-            mine = samples.folds[run.comm.rank :: run.comm.size]
-            self._models = [(held, without(kept)) for kept, held in mine]
-        self._means = self.held_out(Regression.mean, len(self.modes))
+        self._means = self.held_out(Regression.mean)
         self.deviations = self.held_out(deviation) + _ROUND_OFF * samples.unit
         self.usable = np.ones(len(samples.x), dtype=bool)
         for kept, held in samples.folds:
@@ -107,18 +110,24 @@ class _Candidate:
         volumes = samples.space.volumes / samples.space.complex.volume
         squares = sum(errors**2 @ volumes[cells] for cells, errors in self._errors())
         self.norms = np.sqrt(total(run.comm, squares + np.zeros(len(samples.x))))
-        return float(np.mean(np.log(self.norms + _ROUND_OFF * samples.unit) * self.usable))
+        return float(np.exp(np.mean(np.log(self.norms + _ROUND_OFF * samples.unit) * self.usable)))
 
-    def held_out(self, job: Callable[[Regression, Points], np.ndarray], *shape: int) -> np.ndarray:
-        """For each solve, ``job`` of the regression without it, of that ``shape``. Collective.
+    def held_out(self, job: Callable[[Regression, Points], np.ndarray]) -> np.ndarray:
+        """For each solve, ``job`` of the regression without it. Collective."""
+        points = self._samples.points
 
-        Each regression stays on the rank that made it: together they can pass MPI's 2 GB.
-        """
-        with collective(self._run.comm):
-            table = np.zeros((len(self.snapshots), *shape))
-            for held, model in self._models:
-                table[held] = job(model, self._samples.points.take(held))
-        return total(self._run.comm, table)
+        def answer(fold: Fold) -> _Answers:
+            return _Answers(job(self._without(fold), points.take(fold.held)))
+
+        return by_solve(self._run.comm, self._samples.folds, answer).values
+
+    def _without(self, fold: Fold) -> Regression:
+        """A fold's regression. It stays on its rank: together they can pass MPI's 2 GB."""
+        if (key := int(fold.held[0])) not in self._models:
+            kept = self._samples.points.take(fold.kept), self.snapshots[fold.kept]
+            kernel = likelihood(self.kernel, *kept).minimise(self._steps)
+            self._models[key] = regress(self._run.solver, kernel, *kept)
+        return self._models[key]
 
     def profile(self) -> np.ndarray:
         """Where the held-out errors lie: their mean square in each cell, each at unit norm."""
@@ -136,18 +145,16 @@ class _Candidate:
 
 def _regress(run: Run, samples: Samples) -> _Candidate:
     """The best candidate. Links are tried on nonlinear problems, where they often linearise."""
-    best = _Candidate(run, samples, Link(0.0, 0.0, 1.0), "field", STRUCTURES)
-    error = best.validate(0)
-    if (structure := best.kernel.structure) != "linear":
+    plain = _Candidate(run, samples, Link(0.0, 0.0, 1.0), "field", STRUCTURES)
+    best = Best(plain, plain.validate(0))
+    if (structure := plain.kernel.structure) != "linear":
         ends = np.array([extent(run.comm, solve.u) for solve in samples.solves])
         ends -= samples.inputs.offset(samples.x)[:, None]
         for bend in _BENDS:
             link = Link(bend, ends.min(), float(np.ptp(ends)))
             candidate = _Candidate(run, samples, link, f"field bent by {bend}", [structure])
-            if (other := candidate.validate(0)) < error:
-                best = candidate
-                error = other
-    return best
+            best.offer(candidate, candidate.validate(0), 1.0)
+    return best.choice
 
 
 def fit_responses(run: Run, samples: Samples) -> Regressed:
@@ -193,8 +200,7 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
         if whitney.rank(operators.D) < basis.count:  # the responses are not independent
             basis = build([])
     responses = basis.parts.responses
-    shape = len(responses.partitioning.low), len(modes)
-    unseen = best.held_out(lambda model, held: responses.coefficients(held, model), *shape)
+    unseen = best.held_out(lambda model, held: responses.coefficients(held, model))
     sizes = np.linalg.norm(snapshots, axis=1)
     sizes = np.maximum(sizes, 0.3 * np.sqrt(np.mean(sizes**2)) or samples.unit)
     novel = np.zeros_like(snapshots)

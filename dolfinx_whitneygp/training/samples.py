@@ -19,12 +19,16 @@ from dolfinx_whitneygp.fine.ports import Port
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.space import FineSpace, with_ports
 from dolfinx_whitneygp.gp.points import Points
+from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import on_root, total
+from dolfinx_whitneygp.training.grids import grid_levels
 from dolfinx_whitneygp.training.rounding import without_round_off
 from dolfinx_whitneygp.training.scaling import describe_inputs
 from dolfinx_whitneygp.training.ties import find_ties
+from dolfinx_whitneygp.training.validation import Fold, folds_of
 
 _MODES = 24  # of one profile, at most
+_NEAR_REST = 0.15  # share of the solves, the smallest, that count as being as large as the next
 
 
 class TrainingSet(Protocol):
@@ -36,12 +40,20 @@ class TrainingSet(Protocol):
     x: np.ndarray
     points: Points
 
+    @property
+    def rated(self) -> np.ndarray:
+        """The rows of inputs, each with its rate ``1 / dt``."""
+
+    def columns(self, rows: np.ndarray) -> np.ndarray:
+        """The fields of some rows, as the columns that the form's terms read."""
+
 
 @dataclass
 class Samples:
     """The training set. Only ``solves`` and ``shapes`` are sharded.
 
     Attributes:
+        data: The dataset.
         space: The fine space, with its ports as a circuit from data alone sees them.
         solves: The solves, without repeats.
         shapes: By location, the modes of the profiles that were seen there.
@@ -51,13 +63,14 @@ class Samples:
         flux: The port totals.
         moments: Each field's root mean square about its offset, and about its mean.
         unit: Size of the fields about their offset.
-        fold: The validation fold of each solve. Near repeats share one.
+        fold: The validation fold of each solve. A group shares one.
         imbalance: The largest of `Dataset.imbalance`, in size.
-        group: The same number for near repeats.
+        group: The same number for solves that are held out together, such as near repeats.
         outputs: The values of each output.
-        form: The user's problem, if it was given.
+        form: The user's problem, or a system's unknown, if there is one.
     """
 
+    data: Dataset
     space: FineSpace
     solves: list[Sample]
     shapes: dict[str, np.ndarray]
@@ -74,12 +87,40 @@ class Samples:
     form: FineForm | None
 
     @property
-    def folds(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Rows to train on and rows held out, for each fold."""
-        return [
-            (np.flatnonzero(self.fold != k), np.flatnonzero(self.fold == k))
-            for k in np.unique(self.fold)
-        ]
+    def folds(self) -> list[Fold]:
+        """The folds of validation."""
+        return folds_of(self.fold)
+
+    @property
+    def rated(self) -> np.ndarray:
+        """The rows of inputs, each with the rate ``1 / dt`` of a steady solve."""
+        return np.pad(self.x, ((0, 0), (0, 1)))
+
+    @property
+    def summary(self) -> np.ndarray:
+        """Numbers by which a checkpoint knows these solves again."""
+        return np.column_stack([self.x, self.flux, self.moments, *self.outputs.values()])
+
+    @property
+    def info(self) -> Info:
+        """What `Surrogate.info` says of it."""
+        return {"samples": len(self.x), "imbalance": self.imbalance}
+
+    def columns(self, rows: np.ndarray) -> np.ndarray:
+        """Some of the solves, as the columns that the form's terms read."""
+        assert self.form is not None
+        return np.hstack([self.form.state(self.solves[row].values) for row in rows])
+
+
+def port_sizes(flux: np.ndarray) -> np.ndarray:
+    """Root mean square flux of each port, kept off zero."""
+    sizes = np.sqrt(np.mean(flux**2, axis=0))
+    return np.maximum(sizes, 1e-6 * sizes.max() or 1.0)
+
+
+def floored(sizes: np.ndarray) -> np.ndarray:
+    """Sizes that the solves' errors can be relative to, even near equilibrium."""
+    return np.maximum(sizes, np.quantile(sizes, _NEAR_REST) or sizes.max() or 1.0)
 
 
 def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
@@ -130,11 +171,15 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
 
     coordinates = describe(np.arange(len(x))).points(x).coordinates
     outputs = np.column_stack([flux / unit / conductance, means / unit, variations / unit])
-    keep, near, fold = distinct(coordinates, outputs, seed)
+    keep, near = distinct(coordinates, outputs)
     inputs = describe(keep)
     x = x[keep]
     inputs.ties = on_root(space.comm, lambda: find_ties(inputs, x))
+    departures = (means[keep] - inputs.offset(x)) / unit
+    readings = np.column_stack([flux[keep] / np.abs(flux).max(), departures])
+    group, fold = on_root(space.comm, lambda: group_and_fold(inputs, x, readings, near, seed))
     return Samples(
+        data,
         space,
         [solves[i] for i in keep],
         shapes,
@@ -148,16 +193,14 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
         unit,
         fold,
         float(np.abs(data.imbalance).max()),
-        near,
+        group,
         {name: np.array([solves[i].outputs[name] for i in keep]) for name in data.outputs},
         data.form,
     )
 
 
-def distinct(
-    coordinates: np.ndarray, outputs: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows without their repeats; for each its group of near repeats, and its fold.
+def distinct(coordinates: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows without their repeats, and for each its group of near repeats.
 
     A repeat tells a likelihood that there is no noise, and nothing else.
     """
@@ -166,8 +209,17 @@ def distinct(
     near = _clusters(coordinates[keep], 2e-3)
     if near.max() < 2:  # replicates of one or two noisy experiments
         near = np.arange(len(keep))
-    count = 16 if len(keep) <= 256 else 5
-    return keep, near, np.random.default_rng(seed).permutation(near.max() + 1)[near] % count
+    return keep, near
+
+
+def group_and_fold(
+    inputs: Inputs, x: np.ndarray, readings: np.ndarray, near: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each solve's group and fold, from its ``near`` repeats and as in `grid_levels`."""
+    levels = grid_levels(inputs, x, readings)
+    group = near if levels is None else levels
+    count = 16 if len(x) <= 256 else 5
+    return group, np.random.default_rng(seed).permutation(group.max() + 1)[group] % count
 
 
 def describe_by_span(data: Dataset, x: np.ndarray, flux: np.ndarray) -> Inputs:

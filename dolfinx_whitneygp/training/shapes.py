@@ -12,7 +12,7 @@ import torch
 from dolfinx_whitneygp.circuit.bands.model import ErrorModel
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.readouts import Output, predictive_deviation, scale_at
+from dolfinx_whitneygp.circuit.readouts import Output, scale_at
 from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion, Loads
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.coarse.profiles import Profiles
@@ -20,13 +20,12 @@ from dolfinx_whitneygp.coarse.shapes import Outline, ShapeBasis, ShapeParts, cel
 from dolfinx_whitneygp.fine.shapes import Shape
 from dolfinx_whitneygp.gp.points import constant_trend
 from dolfinx_whitneygp.gp.posterior import Regression
-from dolfinx_whitneygp.parallel import extent, on_root, shared_map, total
+from dolfinx_whitneygp.parallel import extent, on_root, total
 from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.calibrate import calibrate
 from dolfinx_whitneygp.training.coarsen import Coarse, embed, estimate_conductivity
-from dolfinx_whitneygp.training.law import port_sizes
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.samples import Samples
+from dolfinx_whitneygp.training.samples import Samples, port_sizes
 from dolfinx_whitneygp.training.shape_network import ShapeFit
 from dolfinx_whitneygp.training.warm_up import warm_up
 
@@ -83,23 +82,14 @@ def _field_moments(run: Run, samples: Samples, shapes: list[Shape], box: np.ndar
 
 def _on_parameters(
     run: Run, samples: Samples, name: str, targets: np.ndarray
-) -> tuple[Regression, np.ndarray, np.ndarray]:
-    """A regression on the parameters alone, its held-out errors, and the first's deviations."""
+) -> tuple[Regression, regress.Errors]:
+    """A regression on the parameters alone, and its held-out errors."""
     points = constant_trend(samples.points)
     kernel = regress.search(run, name, samples.inputs, points, targets, ["linear"])
 
-    def held_out(fold: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        model = regress.regress(run.solver, kernel, points.take(fold[0]), targets[fold[0]])
-        at = points.take(fold[1])
-        errors = model.mean(at) - targets[fold[1]]
-        return np.hstack([errors, predictive_deviation(model, at)]) if one else errors
-
-    one = targets.shape[1] == 1
-    table = np.empty((len(targets), targets.shape[1] + one))
-    for (_, held), part in zip(samples.folds, shared_map(run.comm, held_out, samples.folds)):
-        table[held] = part
+    held = regress.validate(run, samples.folds, kernel, points, targets, 0)
     regression = on_root(run.comm, lambda: regress.regress(run.solver, kernel, points, targets))
-    return regression, table[:, : targets.shape[1]], table[:, targets.shape[1] :]
+    return regression, held
 
 
 def _fit_outline(run: Run, samples: Samples, shapes: list[Shape], box: np.ndarray) -> Outline:
@@ -108,8 +98,8 @@ def _fit_outline(run: Run, samples: Samples, shapes: list[Shape], box: np.ndarra
     means = table.mean(0)
     scales = np.where(is_measure & (means > 0), means, np.linalg.norm(box[1] - box[0]))
     table /= scales
-    regression, errors, _ = _on_parameters(run, samples, "outline", table)
-    missed = np.sqrt(np.mean(errors**2, axis=0))
+    regression, held = _on_parameters(run, samples, "outline", table)
+    missed = np.sqrt(np.mean(held.errors**2, axis=0))
     meshing = np.where(is_measure, *_MESHING)
     if np.any(missed > np.maximum(0.5 * table.std(0), meshing)):
         warnings.warn(
@@ -188,9 +178,9 @@ def at_mean_volume(samples: Samples, volume: float) -> tuple[Samples, np.ndarray
 def with_measure(run: Run, samples: Samples, circuit: Circuit, outlets: np.ndarray) -> Circuit:
     """The circuit of `at_mean_volume`, with the volume as a function of the parameters."""
     volumes = np.array([[solve.shape.volume] for solve in samples.solves if solve.shape])
-    regression, errors, deviations = _on_parameters(run, samples, "volume", np.log(volumes))
+    regression, held = _on_parameters(run, samples, "volume", np.log(volumes))
     given = samples.inputs, samples.points.coordinates, [regression.kernel]
-    calibration = calibrate(*given, errors, deviations, deviations)
+    calibration = calibrate(*given, *held)
     measure = Output("volume", regression, 1.0, calibration, float(volumes.mean()))
     equations = circuit.engine.equations
     terms = [

@@ -1,30 +1,31 @@
-"""Fit a steady system: the form's circuit, or where that fails a regression of each component."""
+"""A steady system from data alone: a process for the solution's modes and for the fluxes.
+
+The circuit is that of a form whose residual is just the state, so that all else is learnt.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from dolfinx_whitneygp.circuit.terms.form import Matrices
-from dolfinx_whitneygp.errors import MAX_MODES, ConvergenceError
+from dolfinx_whitneygp.errors import MAX_MODES
 from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.features import scatter
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.solver import Solver
-from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.model.storage import Info, Trained
+from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.training.form.lifts import Lifts
 from dolfinx_whitneygp.training.form.projection import Projection
 from dolfinx_whitneygp.training.form.reduce import Reduced, readings_of
-from dolfinx_whitneygp.training.form.select import FormCircuit, FormFit, fit_form
+from dolfinx_whitneygp.training.form.select import SteadyFormFit
 from dolfinx_whitneygp.training.form.span import build_span, norm_matrix
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.pipeline import completed, from_form
-from dolfinx_whitneygp.training.samples import Samples, describe_by_span, distinct
+from dolfinx_whitneygp.training.samples import Samples, describe_by_span, distinct, group_and_fold
 from dolfinx_whitneygp.training.ties import find_ties
 
-_ERRORS = ("held_out_field_error", "held_out_flux_error")
-_GOOD = 1e-4  # a form with errors below this needs no rival
+_BALANCED = 1e-8  # of the fluxes: a source below this is the tolerance of the user's solver
 
 
 def prepare_system(data: Dataset, seed: int) -> Samples:
@@ -42,16 +43,21 @@ def prepare_system(data: Dataset, seed: int) -> Samples:
     squares = total(space.comm, [units**-2 @ table**2 @ space.volumes for table in tables])
     sizes = np.sqrt(squares / space.complex.volume)[:, None]
     coordinates = describe_by_span(data, x, flux).points(x).coordinates
-    keep, near, fold = distinct(coordinates, sizes, seed)
+    keep, near = distinct(coordinates, sizes)
     x = x[keep]
     flux = flux[keep]
     solves = [solves[i] for i in keep]
     inputs = describe_by_span(data, x, flux)
     inputs.ties = on_root(space.comm, lambda: find_ties(inputs, x))
+    # A mean may vanish by symmetry, so these have weights that no symmetry shares.
+    weights = scatter(space, space.centroids) * space.volumes / space.complex.volume
+    averages = total(space.comm, [s.u.reshape(len(units), -1) @ weights for s in solves]) / units
+    group, fold = on_root(space.comm, lambda: group_and_fold(inputs, x, averages, near, seed))
     outputs = {name: np.array([solve.outputs[name] for solve in solves]) for name in data.outputs}
     moments = np.tile(sizes[keep], 2)
     imbalance = float(np.abs(data.imbalance).max())
     return Samples(
+        data,
         space,
         solves,
         {},
@@ -63,43 +69,17 @@ def prepare_system(data: Dataset, seed: int) -> Samples:
         1.0,
         fold,
         imbalance,
-        near,
+        group,
         outputs,
         form,
     )
 
 
-def train_system(run: Run, samples: Samples, space: FineSpace) -> Trained:
-    """Collective. ``info["fallback"]`` says why, if the form could not be used."""
-    form = samples.form
-    options = run.options
-    info = Info()
-    assert form is not None
-    if (
-        options.basis != "regression"
-        and not options.tries_form
-        or options.by_edge
-        or options.flux_scale == "log"
-    ):
-        raise ValueError(
-            "A system takes the default kernel, inputs and flux_scale, and no network."
-        )
-    fits: dict[str, FormCircuit] = {}
-    if options.tries_form:
-        try:
-            fits["form"] = fit_form(run, samples, form)
-        except ConvergenceError as error:
-            if options.basis == "form":
-                raise ValueError(f'The form cannot be used: {error}. Drop basis="form".') from None
-            info["fallback"] = str(error)
-    if options.basis != "form" and not (
-        fits and max(fits["form"].info[k] for k in _ERRORS) < _GOOD
-    ):
-        fits["data"] = FormFit(run, samples, form, _without_form(run, samples, form)).fit()
-        fits["data"].info["basis"] = "regression"
-    info |= {name: {key: fit.info[key] for key in _ERRORS} for name, fit in fits.items()}
-    best = min(fits, key=lambda name: np.prod([info[name][key] + 1e-9 for key in _ERRORS]))
-    return completed(run, samples, from_form(run, fits[best]), best, info)
+def fit_components(run: Run, samples: Samples, form: FineForm) -> Trained:
+    """Collective."""
+    model = SteadyFormFit(run, samples, _without_form(run, samples, form)).fit_law()
+    model.results.info["basis"] = "regression"
+    return model
 
 
 def _without_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
@@ -116,4 +96,11 @@ def _without_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     identity = np.zeros((1, n + form.balance.count, n + len(trial)))
     identity[0, :n, :n] = np.eye(n)
     known = Projection(Matrices(graph.program([graph.one]), identity, form.facts.lifted, n))
-    return Reduced(samples, span, lifts, known, np.eye(n), readings_of(samples, form))
+    readings = readings_of(samples, form)
+    # Totals that balance have no source to learn, and the model's then balance exactly.
+    ports = len(form.space.ports) * len(form.balance.scalars)
+    interior = readings[:, ports : form.balance.balanced]
+    for group, own in zip(form.balance.groups(len(form.space.ports)), form.balance.groups(1)):
+        if np.abs(interior[:, own]).max() < _BALANCED * np.abs(readings[:, group]).max():
+            interior[:, own] = 0
+    return Reduced(samples, form, span, lifts, known, np.eye(n), readings)

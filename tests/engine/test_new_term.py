@@ -17,8 +17,8 @@ from dolfinx_whitneygp.circuit.layout import Currents, Layout
 from dolfinx_whitneygp.circuit.terms.form import Matrices, PreviousField
 from dolfinx_whitneygp.circuit.terms.term import Term
 from dolfinx_whitneygp.program.graph import Graph
+from dolfinx_whitneygp.training.calibrate import plain_calibration
 from dolfinx_whitneygp.training.scaling import describe_inputs
-from dolfinx_whitneygp.training.time.result import plain_calibration
 from export.simulators import Program, Subcircuit, Unit, differences, python, rows
 from helpers import serial, slow
 

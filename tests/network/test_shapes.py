@@ -247,3 +247,23 @@ def test_moved_nodes_need_a_new_space():
     space.mesh.geometry.x[:, 0] *= 1.2
     with pytest.raises(ValueError, match="nodes were moved"):
         data.add(*exact(space, 1.2, 1, 1, 0), **inputs(1.2, 1, 1, 0))
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+def test_adapt_chooses_shapes():
+    def solver(parameters, boundary):
+        space = plate(parameters["length"], parameters["height"])
+        u, flux = exact(space, **parameters, left=boundary["left"], source=0.0)
+        return u, flux, {"area": parameters["length"] * parameters["height"]}, space
+
+    data, ranges = wgp.Dataset(plate(1.0)), {"length": (1, 2), "height": (0.5, 1)}
+    given = {"parameters": ranges, "boundary": {"left": 1.0, "right": 0.0}, "progress": False}
+    model = wgp.adapt(data, solver, **given, tolerance=1e-2, budget=20, steps=200)
+    assert model.history["band"][-1] < 1e-2 and model.info["meshes"] == len(data) < 20
+    p = model.predict(**inputs(1.4, 0.8, 1.0, None), space=(space := plate(1.4, 0.8)))
+    u, flux = exact(space, 1.4, 0.8, 1.0, 0.0)
+    assert p.flux == pytest.approx(flux, rel=3e-3) and p.outputs["area"] == pytest.approx(
+        1.12, 3e-3
+    )
+    assert largest(p.u.x.array[: len(u)] - u) < 0.05

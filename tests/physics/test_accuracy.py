@@ -1,5 +1,7 @@
 """The form's circuit on fresh solves of the benchmark's problems, on small meshes."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -64,3 +66,41 @@ def test_a_missing_term_is_learnt():
     form = score((plain.fields, plain.readings, None), test)
     assert data["circuit"] == "data"
     assert all(10 * both[key] < min(form[key], data[key]) for key in ("field", "flux"))
+
+
+@pytest.mark.parametrize(
+    "make, widest",
+    [
+        (lambda: forms.ThermalBlock(COMM, 18), 2),
+        (lambda: forms.MixedBell(COMM), 5),
+        (lambda: forms.PLaplacian(COMM, 24), 5),
+    ],
+    ids=["block", "bell", "p-Laplacian"],
+)
+def test_bands_from_the_residual_are_narrow_and_hold_over_ten_designs(make, widest):
+    problem, coverages, widths = make(), [], []
+    test = Solves(problem, problem.random(64, 500))
+    for seed in range(400, 410):
+        model = wgp.fit(problem.recorded(problem.design(32, seed)), basis="form", progress=False)
+        report = model.validate(test.data)
+        coverages.append([report.field_coverage, *report.coverage.values()])
+        widths.append(max(report.width.values()))
+    assert np.mean(coverages, axis=0).min() >= 0.92 and np.median(widths) <= widest
+
+
+@pytest.mark.parametrize("basis", ["form", "regression"])
+@pytest.mark.parametrize("levels", [3, 5])
+def test_bands_between_the_levels_of_a_grid(levels, basis):
+    """Each solve is a multiple of two others, so held out alone it would be exact."""
+    problem = forms.ThermalBlock(COMM, 9)
+
+    def at(k, left):
+        parameters = {name: k if name in ("k0", "k4") else 0.5 for name in problem.parameters}
+        return {"parameters": parameters, "boundary": {"left": left, "right": 0.0}}
+
+    grid = [at(k, left) for k in np.linspace(0.1, 1, levels) for left in (1.0, 1.5, 2.0)]
+    with warnings.catch_warnings(action="ignore"):  # two of the parameters are tied
+        model = wgp.fit(problem.recorded(grid), basis=basis, progress=False)
+    report = model.validate(problem.recorded([at(k, 1.2) for k in np.linspace(0.15, 0.95, 9)]))
+    assert min(report.coverage.values()) == 1 and max(report.width.values()) < 30, report
+    assert model.info["held_out_flux_error"] > max(report.flux_error.values())

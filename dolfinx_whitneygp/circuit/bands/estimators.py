@@ -5,7 +5,7 @@ Each takes an indicator eta of the solved circuit, and factors that held-out err
     deviation = factors * eta                                   at rest
     deviation = factors * sqrt((eta^2 + running mean) / 2)      in a run, since errors fade slowly
 
-Factors are by result, and last for the field.
+Factors are by result, and last for the field. A steady form has its own estimator, in `residual`.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from dolfinx_whitneygp.circuit.bands.extrapolation import Caution
 from dolfinx_whitneygp.circuit.equations import Balance, Equations
 from dolfinx_whitneygp.circuit.layout import Layout
 from dolfinx_whitneygp.circuit.terms.learnt import LearntMap
+from dolfinx_whitneygp.circuit.terms.state_law import StateLaw
 from dolfinx_whitneygp.circuit.terms.state_map import MARGIN
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.program.tracing import Array
@@ -81,17 +82,23 @@ class Estimator:
         return np.zeros(0)
 
 
+def conductance(balance: Balance) -> Array:
+    """The mean of the diagonal of Newton's matrix. It is about 1 over the training solves."""
+    return np.abs(balance.matrix.diagonal()).mean(0)
+
+
 def growth(balance: Balance) -> Array:
     """What the errors of the results and of the field grow with, besides the indicator.
 
-    A current grows with the conductance, which is about 1 over the training solves.
+    A current grows with the conductance.
     """
     layout = balance.at.layout
-    conductance = np.abs(balance.matrix.diagonal()).mean()
-    return np.where(np.arange(len(layout.sizes) + 1) < layout.ports.stop, conductance, 1.0)
+    is_flux = np.arange(len(layout.sizes) + 1) < layout.ports.stop
+    return np.where(is_flux, conductance(balance), 1.0)
 
 
-def _check_factors(layout: Layout, *factors: np.ndarray) -> None:
+def check_factors(layout: Layout, *factors: np.ndarray) -> None:
+    """Raise ValueError unless each has a finite factor for each result, and one for the field."""
     for each in factors:
         if each.shape != (len(layout.sizes) + 1,) or not np.isfinite(each).all():
             raise ValueError("a circuit's bands do not fit it, or are not finite")
@@ -100,7 +107,7 @@ def _check_factors(layout: Layout, *factors: np.ndarray) -> None:
 @record("Truncation")
 @dataclass
 class Truncation(Estimator):
-    """With a form. The size of the last modes tells how much the basis leaves out.
+    """The size of a form's last modes, which tells how much its basis leaves out.
 
     Attributes:
         trailing: The states of those modes.
@@ -113,16 +120,17 @@ class Truncation(Estimator):
     factors: np.ndarray
 
     def check(self, equations: Equations) -> None:
-        _check_factors(equations.layout, self.factors, self.factors * self.floor)
+        check_factors(equations.layout, self.factors, self.factors * self.floor)
         if not all(type(i) is int and 0 <= i < equations.layout.states for i in self.trailing):
             raise ValueError("a circuit's bands refer to a state that it lacks")
 
-    def indicator(self, state: Array) -> Array:
+    def indicator(self, balance: Balance) -> Array:
         """eta, in units of the state."""
+        state = balance.at.state
         return np.linalg.norm(state[self.trailing]) + self.floor * np.linalg.norm(state)
 
     def at_rest(self, balance: Balance) -> Errors:
-        deviations = self.indicator(balance.at.state) * growth(balance) * self.factors
+        deviations = self.indicator(balance) * growth(balance) * self.factors
         return Errors(deviations[:-1], deviations[-1])
 
 
@@ -138,6 +146,7 @@ class TruncationInTime(Truncation):
         missed: What the basis lacks of the response to a unit change of each, as an indicator.
         quadrature_error: The share of a flux by which the quadrature errs. That lasts when the
             last modes are at rest.
+        law_error: With a `StateLaw`, the state's error for a unit of its unfamiliarity.
     """
 
     step_factors: np.ndarray
@@ -145,13 +154,19 @@ class TruncationInTime(Truncation):
     start_range: np.ndarray | None = None
     missed: np.ndarray | None = None
     quadrature_error: float = 0.0
+    law_error: float = 0.0
 
     def check(self, equations: Equations) -> None:
         super().check(equations)
-        _check_factors(equations.layout, self.step_factors)
+        check_factors(equations.layout, self.step_factors)
+
+    def indicator(self, balance: Balance) -> Array:
+        law = balance.equations.term(StateLaw)
+        of_law = 0.0 if law is None else self.law_error * law.unfamiliarity(balance.at)
+        return super().indicator(balance) + of_law
 
     def remembered(self, balance: Balance) -> Array:
-        return self.indicator(balance.at.state)[None] ** 2
+        return self.indicator(balance)[None] ** 2
 
     def in_step(self, balance: Balance, memory: Memory) -> Errors:
         equations = balance.equations
@@ -197,7 +212,7 @@ class MapError(Estimator):
     limit: float
 
     def check(self, equations: Equations) -> None:
-        _check_factors(equations.layout, self.factors, self.step_factors)
+        check_factors(equations.layout, self.factors, self.step_factors)
         if equations.term(LearntMap) is None:
             raise ValueError("a circuit's bands are those of a term that it lacks")
 

@@ -68,17 +68,25 @@ class Matrices(Term):
         self._loads = self.matrices[self._load_factors, :, self.states + self._load_lifts]
 
     def currents(self, at: OperatingPoint) -> Currents:
+        return at.layout.currents(self.tested(at))
+
+    def tested(self, at: OperatingPoint) -> Array:
+        """Its value for each test function."""
         factors = inlined(self.factors, graph_of(at.x), input=[*at.x, at.rate])
         acting = like([factors[q] for q in self._acting], at.x)
         loading = like([factors[q] for q in self._load_factors], at.x)
         products = self._operators @ np.concatenate([at.state, at.history])
         amounts = loading * lift_amounts(at.x, self.lifted)[self._load_lifts]
         flat = acting @ products.reshape(len(acting), self.matrices.shape[1])
-        return at.layout.currents(flat + amounts @ self._loads)
+        return flat + amounts @ self._loads
 
     def check(self, layout: Layout, history: int) -> None:
+        self.check_tests(layout, history, len(layout.free_terminals))
+
+    def check_tests(self, layout: Layout, history: int, tests: int) -> None:
+        """As `check`, for so many test functions."""
         self.factors.check(len(self.matrices), input=len(layout.inputs.low) + 1)
-        shape = len(layout.free_terminals), count_coefficients(layout, self.lifted) + history
+        shape = tests, count_coefficients(layout, self.lifted) + history
         if self.matrices.shape[1:] != shape or self.states != layout.states:
             raise ValueError("a form's matrices do not fit its circuit")
 
@@ -117,6 +125,10 @@ class Cubature(Term):
     lifted: list[int]
 
     def currents(self, at: OperatingPoint) -> Currents:
+        return at.layout.currents(self.tested(at))
+
+    def tested(self, at: OperatingPoint) -> Array:
+        """Its value for each test function."""
         points, features, entries = self.trial.shape
         w = np.concatenate([at.state, lift_amounts(at.x, self.lifted), at.history])
         by_feature = self.trial.transpose(1, 0, 2).reshape(features * points, entries)
@@ -125,16 +137,20 @@ class Cubature(Term):
             self.program, graph_of(at.x), input=[*at.x, at.rate], data=self.data, state=field
         )
         table = np.stack([np.broadcast_to(factor, points) for factor in factors], axis=1)
-        return at.layout.currents(table.ravel() @ self.test.reshape(table.size, -1))
+        return table.ravel() @ self.test.reshape(table.size, -1)
 
     def check(self, layout: Layout, history: int) -> None:
+        self.check_tests(layout, history, len(layout.free_terminals))
+
+    def check_tests(self, layout: Layout, history: int, tests: int) -> None:
+        """As `check`, for so many test functions."""
         points, features, entries = self.trial.shape
         _, tested, terminals = self.test.shape
         inputs = len(layout.inputs.low) + 1
         self.program.check(tested, input=inputs, data=len(self.data), state=features)
         if not 0 < points == len(self.test) or self.data.shape[1:] != (points,) or not tested:
             raise ValueError("a quadrature's arrays do not fit together")
-        shape = count_coefficients(layout, self.lifted) + history, len(layout.free_terminals)
+        shape = count_coefficients(layout, self.lifted) + history, tests
         if (entries, terminals) != shape:
             raise ValueError("a quadrature does not fit its circuit")
 

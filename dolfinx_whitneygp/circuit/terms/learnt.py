@@ -11,7 +11,7 @@ G also gives the fluxes. What they leave of the balance with a learnt capacity g
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,16 +33,17 @@ _FASTEST = 1e-3
 @record("LearntMap")
 @dataclass
 class LearntMap(Storage):
-    """The whole law of a circuit, regressed on steps. The first mode is the constant.
+    """The whole law of a circuit, regressed on steps. The first modes are the constants.
 
     Attributes:
         resolvent: G.
-        capacity: The amount held, from the modes and the parameters.
+        capacity: The amount held of each component, from the modes and the parameters.
         outputs: The outputs, from the modes and the inputs; None if there are none.
         prescribed: Gives, from the inputs, each flux that they set. The source is one.
-        shares: The fluxes' shares of any imbalance. Zero for those that the inputs set.
+        shares: The fluxes' shares of their component's imbalance. Zero if the inputs set them.
         scalable: Whether the runs showed the problem to be linear, so that it holds at any size.
         localised: Whether a short step's imbalance goes to the port with the large flux.
+        constants: The value of each component in its constant mode.
     """
 
     resolvent: Resolvent
@@ -52,6 +53,7 @@ class LearntMap(Storage):
     shares: np.ndarray
     scalable: bool = False
     localised: bool = False
+    constants: list[float] = field(default_factory=lambda: [1.0])
     takes_source = True
 
     @property
@@ -94,7 +96,8 @@ class LearntMap(Storage):
     def check(self, layout: Layout, history: int) -> None:
         outputs = 0 if self.outputs is None else self.outputs.linear.shape[1]
         columns = self.resolvent.law.linear.shape[1] + outputs
-        if (self.size, columns) != (layout.states, len(layout.free_terminals)):
+        shape = self.size, columns, len(self.constants)
+        if shape != (layout.states, len(layout.free_terminals), layout.components):
             raise ValueError("a learnt law does not fit its terminals")
 
     def is_linear_in(self, inputs: Inputs, columns: Sequence[int]) -> bool:
@@ -104,7 +107,9 @@ class LearntMap(Storage):
         return state
 
     def uniform(self, values: Array) -> Array:
-        return np.concatenate([values, np.zeros(self.size - len(values))])
+        return np.concatenate(
+            [values / np.array(self.constants), np.zeros(self.size - len(values))]
+        )
 
     def after(self, at: OperatingPoint) -> Array:
         if at.at_rest:
@@ -156,14 +161,16 @@ class LearntMap(Storage):
         ``short`` of that by some share has another secant where the field moves fast, which is at
         the port with the large flux.
         """
-        shares = self.shares
+        layout = at.layout
+        shape = len(layout.inputs.ports), layout.components
+        shares = self.shares.reshape(shape)
         if self.localised and not at.at_rest:
-            size = at.layout.size
+            size = layout.size * layout.units[: layout.components]
             moving = short * storage**2 / (storage**2 + size**2)
-            weights = shares * (1 + moving * (columns / size) ** 2)
-            shares = weights / weights.sum()
-        fluxes = at.x @ self.prescribed + (self.shares > 0) * columns
-        return fluxes - (fluxes.sum() + storage) * shares
+            weights = shares * (1 + moving * (columns.reshape(shape) / size) ** 2)
+            shares = weights / weights.sum(0)
+        fluxes = (at.x @ self.prescribed + (self.shares > 0) * columns).reshape(shape)
+        return (fluxes - (fluxes.sum(0) + storage) * shares).ravel()
 
     def _outputs(self, at: OperatingPoint, v: Array) -> Array | float:
         if self.outputs is None:

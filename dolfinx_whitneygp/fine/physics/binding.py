@@ -191,19 +191,31 @@ def _finite(space: FineSpace, values: np.ndarray) -> np.ndarray:
     return values
 
 
+def _parts(function: dolfinx.fem.Function) -> list[dolfinx.fem.Function]:
+    """Its fields, sharing its values. DOLFINx interpolates no mixed Function as a whole."""
+    if not function.ufl_element().is_mixed:
+        return [function]
+    count = function.function_space.num_sub_spaces
+    return [part for index in range(count) for part in _parts(function.sub(index))]
+
+
 def values_of(form: FineForm, u: Solution, flux: Flux) -> np.ndarray:
     """The degrees of freedom of Functions: the whole unknown, or a mixed form's two parts."""
     unknown = form.unknown
     scalar = form.balance.scalars[0]
     given = list(u) if isinstance(u, list | tuple) else [u]
     targets = functions = unknown.functions(np.zeros(unknown.size))
-    if scalar.flux is not None and not form.is_system and getattr(u, "ufl_shape", None) == ():
+    apart = scalar.flux is not None and not form.is_system and getattr(u, "ufl_shape", None) == ()
+    if scalar.flux is not None and apart:
         given = [u, flux]
         targets = [f.part(functions) for f in (scalar.field, scalar.flux)]
     with collective(form.space.comm):
         if [getattr(f, "ufl_shape", None) for f in given] != [
             f.ufl_shape for f in targets
         ] or not all(isinstance(f, dolfinx.fem.Function) for f in given):
+            if not form.is_declared:
+                shapes = [f.ufl_shape for f in targets]
+                raise TypeError(f"u must be like the first solve's: Functions of shapes {shapes}.")
             raise TypeError(
                 "With physics, u must be Functions like those of the form; in a mixed form, "
                 "the scalar with its H(div) flux will also do. For cell values, use a dataset "
@@ -211,9 +223,13 @@ def values_of(form: FineForm, u: Solution, flux: Flux) -> np.ndarray:
             )
         for function in given:
             fields.check_function(form.space, "u", function, "a Function")
+        targets, given = ([part for f in each for part in _parts(f)] for each in (targets, given))
+        if [f.ufl_shape for f in given] != [f.ufl_shape for f in targets]:
+            shapes = [f.ufl_shape for f in targets]
+            raise TypeError(f"u must be on a space whose fields have the shapes {shapes}.")
     for target, function in zip(targets, given):
         target.interpolate(function)
     values = unknown.update(np.concatenate([f.x.array for f in functions]))
-    if scalar.flux is not None and targets is not functions:
+    if scalar.flux is not None and apart:
         values[scalar.flux.dofs] *= form.signs[0]  # a form's flux may be up the gradient
     return _finite(form.space, values)

@@ -14,7 +14,7 @@ import ufl
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.complex import as_function
-from dolfinx_whitneygp.fine.physics.balance import Balance
+from dolfinx_whitneygp.fine.physics.balance import EQUATION, Balance
 from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -39,7 +39,8 @@ class FormFacts:
         orientation: For each conserved scalar, the sign that makes its flux run down its gradient;
             zero until a solve has shown it.
         unsupported: Why the form could not be lowered, or nothing.
-        fingerprint: Sizes of the undeclared Constants and Functions.
+        fingerprint: Sizes of the undeclared Constants and Functions, and of the mesh. It is empty
+            for a system from data alone.
         scaled: In time, for each scalar, whether its equation was written times the step.
         entries: The names of the ports' entries.
         multipliers: Pairs of a scalar field and the field that is its flux.
@@ -102,6 +103,11 @@ class FineForm:
     def is_system(self) -> bool:
         """Whether it conserves more than one scalar."""
         return len(self.balance.scalars) > 1
+
+    @property
+    def is_declared(self) -> bool:
+        """Whether the user gave it. A system from data alone has only an unknown."""
+        return bool(self.facts.fingerprint)
 
     @property
     def signs(self) -> np.ndarray:
@@ -202,6 +208,17 @@ class FineForm:
             tests = self.balance.tests(term.integral.role, term.integral.number)
             rows += tests @ self.residual(term, state, x)[:, None]
         return total(self.space.comm, rows[:, 0]) * self.signs
+
+    def misfit(self, u: np.ndarray, x: np.ndarray, previous: Previous) -> float:
+        """The sum of the sizes of a step's residual, where no value is fixed. Collective."""
+        state = self.state(u, previous)
+        x = np.append(x, 1 / previous.step)
+        residual = np.zeros(self.unknown.size)
+        for term in (term for term in self.terms if term.integral.role in EQUATION):
+            residual += self.residual(term, state, x)[: self.unknown.size]
+        free = self.unknown.owned & ~self.fixed
+        sizes = np.abs(self.unknown.update(residual, add=True)[free])
+        return float(total(self.space.comm, np.nan_to_num(sizes, nan=np.inf).sum()))
 
     def residual(self, term: Term, state: np.ndarray, x: np.ndarray) -> np.ndarray:
         """This rank's unassembled vector of one term, at one column ``state``."""

@@ -37,7 +37,7 @@ def split_in_time(
     graph = Graph()
     terms = []
     rate = graph.leaf("input", len(x))
-    theta = 1.0 if step is None else _implicitness(form, u, x)
+    theta = 1.0 if step is None else implicitness(form, u, x)
     for term, block in zip(form.terms, blocks, strict=True):
         integral = term.integral
         stored = []
@@ -156,7 +156,7 @@ def _by_number(
     return parts
 
 
-def _implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
+def implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
     """Theta: the share of the flux that is taken at the new state's gradient."""
     graph = Graph()
     sums = np.zeros(2)

@@ -180,7 +180,8 @@ def query_of_form(given: Conditions) -> Query:
     """The row of a model with physics."""
     if given.profiles or given.numbers[-1]:
         raise ValueError(
-            "This model has its sources and its profiles in its form, so a query takes no "
-            "source, and one number for each port. To vary one, declare its Constant."
+            "A model of a system, or with its sources and its profiles in its form, takes no "
+            "source in a query, and numbers for each port. To vary one, train with its size as a "
+            "parameter."
         )
     return Query(given.numbers[None])

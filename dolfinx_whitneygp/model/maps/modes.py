@@ -55,11 +55,12 @@ class FormModes(FieldMap):
         return Stored({"physics": physics, "solutions": self.basis.parts}, arrays)
 
 
-class CellModes(FieldMap):
-    """The modes of the cell values of runs, for a circuit from data alone."""
+class RunModes(FieldMap):
+    """The modes of runs, for a circuit from data alone."""
 
     def __init__(self, basis: TimeBasis) -> None:
         self.basis = self.history = basis
+        self.form = basis.form
         self.space = basis.space
 
     @property
@@ -72,6 +73,11 @@ class CellModes(FieldMap):
         return Query(given.numbers[None])
 
     def values(self, solved: Solved) -> np.ndarray:
+        return self.basis.cells(solved.state @ self.basis.vectors)
+
+    def dofs(self, solved: Solved, values: np.ndarray) -> np.ndarray:
+        if self.form is None:
+            return super().dofs(solved, values)
         return solved.state @ self.basis.vectors
 
     def deviation(self, solved: Solved, values: np.ndarray) -> np.ndarray:
@@ -79,4 +85,8 @@ class CellModes(FieldMap):
         return np.hypot(own, solved.untrained * self.spans(values))
 
     def stored(self) -> Stored:
-        return Stored({}, {"modes": self.basis.vectors, "deviations": [self.basis.profile]})
+        profile = self.basis.profile.reshape(self.components, -1)
+        if self.form is None:
+            return Stored({}, {"modes": self.basis.vectors, "deviations": profile})
+        physics, arrays = describe_form(self.form, self.basis.vectors)
+        return Stored({"physics": physics}, arrays | {"deviations": profile})

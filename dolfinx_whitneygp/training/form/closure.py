@@ -8,71 +8,88 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
 
-import basix
 import numpy as np
 
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, all_entities, among, facet_pairs
-from dolfinx_whitneygp.fine.physics.terms import Integral, Term
-from dolfinx_whitneygp.parallel import extent
+from dolfinx_whitneygp.fine.physics.terms import Term
+from dolfinx_whitneygp.parallel import collective, on_root, total
 from dolfinx_whitneygp.program.graph import Graph
+from dolfinx_whitneygp.program.program import Program
+from dolfinx_whitneygp.training.form.library import Library
 from dolfinx_whitneygp.training.form.project import Projector
 from dolfinx_whitneygp.training.form.reduce import Reduced, effects_of
 from dolfinx_whitneygp.training.regress import subsample
-from dolfinx_whitneygp.training.samples import Samples
 
+#: Of what was learnt. Outside training a band is no narrower, and at a range's width away it has
+#: grown beyond all of it: terms that fit the solves need not be the true ones.
+OF_LEARNT = 0.1
 _SOLVES = 24
+_STEPS = 64  # of runs, which are more alike than solves are
 _MOST_TERMS = 10
 _GAIN = 0.7  # to which each further term must bring the misfit down
-_POWERS = 4
 
 
-class _Candidate(NamedTuple):
-    """On some terms' entities, the factor of each test feature."""
+class Misfit:
+    """The relative errors that a form's residual causes at some of the true fields. Collective.
 
-    parts: list[tuple[Term, list[int]]]
+    Attributes:
+        errors: For each of those fields, the errors in the state and in the results, in a row.
+        size: The root mean square of their norms.
+        columns: The fields.
+    """
+
+    def __init__(self, reduced: Reduced) -> None:
+        form = reduced.form
+        training = reduced.samples
+        rows = subsample(len(training.x), _SOLVES if reduced.history is None else _STEPS)
+        states = reduced.span.snapshots[rows]
+        self.columns = training.columns(rows)
+        self._x = training.rated[rows]
+        self._projector = Projector(form, reduced.lifts, reduced.span.vectors)
+        with collective(form.space.comm):
+            effects = effects_of(reduced, reduced.known, states, self._x, reduced.norms[rows])
+        self._effects = np.nan_to_num(effects)
+        if reduced.history is not None:  # the steps' sources are the form's own word
+            self._effects = self._effects[:, : -reduced.scalars]
+        read = total(form.space.comm, self._projector.read(self.columns)).T
+        wanted = np.hstack([0 * states, -reduced.readings[rows] - read])
+        own = self.of_programs([(term, term.integral.program) for term in form.terms])
+        self.errors = self._caused(wanted) - own.sum(0)
+        self.size = form.space.comm.bcast(float(np.linalg.norm(self.errors) / np.sqrt(len(rows))))
+
+    def of_programs(self, programs: list[tuple[Term, Program]]) -> np.ndarray:
+        """For each of some integrands, what it would take from `errors`."""
+        currents = self._projector.tested(programs, self.columns, self._x)
+        return np.array([self._caused(each) for each in currents])
+
+    def _caused(self, currents: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self._effects @ currents[..., None]).ravel()
 
 
-def close(samples: Samples, reduced: Reduced, form: FineForm, least: float) -> FineForm | None:
+def close(reduced: Reduced, least: float) -> FineForm | None:
     """The form with the terms that explain the solves best. Collective.
 
     There is none if no term helps, or if the form misses less than the relative error ``least``.
     """
-    scalar = form.balance.scalars[0]
-    span = reduced.span
-    if len(form.unknown.fields) > 1 or scalar.field.shape:
+    form = reduced.form
+    misfit = Misfit(reduced)
+    if misfit.size < least:
         return None
-    rows = subsample(len(samples.x), _SOLVES)
     graph = Graph()
-    x = samples.x[rows]
-    states = span.snapshots[rows]
-    known = reduced.known
-    ends = np.array([extent(form.space.comm, samples.solves[i].values) for i in rows])
-    candidates = list(_library(form, graph, ends.min(), ends.max()))
-
-    projector = Projector(form, reduced.lifts, span.vectors)
-    w = np.hstack([states, form.amounts(x)])
-    effects = np.nan_to_num(effects_of(reduced, known, states, x, reduced.norms[rows]))
-    missed = np.hstack([0 * states, -reduced.readings[rows]])
-    missed -= projector.currents([(t, t.integral.program) for t in form.terms], w, x)
-    missed[:, len(span.vectors) :] -= w @ projector.readings.T
-    # What the quadrature or the basis misses is no term of the form.
-    if np.linalg.norm(np.nan_to_num(effects @ missed[..., None])) < least * np.sqrt(len(rows)):
+    candidates = list(Library(form, graph, misfit.columns, reduced.samples.x[0]))
+    if not candidates:
         return None
-    currents = [
-        projector.currents([(t, graph.program(f)) for t, f in c.parts], w, x) for c in candidates
-    ]
-    target, *columns = (np.nan_to_num(effects @ c[..., None]).ravel() for c in (missed, *currents))
-    weights = form.space.comm.bcast(_select(np.array(columns), target))
+    programs = [(term, graph.program(f)) for candidate in candidates for term, f in candidate]
+    starts = np.cumsum([0, *map(len, candidates)])[:-1]
+    columns = np.add.reduceat(misfit.of_programs(programs), starts)
+    weights = on_root(form.space.comm, lambda: _select(columns, misfit.errors))
     if not weights.any():
         return None
 
     sums: dict[Term, list[int]] = {}
     for candidate, weight in zip(candidates, weights):
-        for term, factors in candidate.parts if weight else ():
+        for term, factors in candidate if weight else ():
             before = sums.get(term, [graph.zero] * len(factors))
             sums[term] = [
                 graph("add", b, graph("mul", graph.number(weight), f))
@@ -112,78 +129,3 @@ def _select(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     weights = np.zeros(len(columns))
     weights[chosen] = fitted(chosen)[1] / norms[chosen]
     return weights
-
-
-def _library(form: FineForm, graph: Graph, low: float, high: float) -> Iterator[_Candidate]:
-    """Powers of the field, scaled to [-1, 1], in a conductivity, a source and a surface flux."""
-    unknown = form.unknown
-    space = form.space
-    zero = graph.zero
-    mesh = unknown.mesh
-    gdim = unknown.mesh.geometry.dim
-    degree = 2 * unknown.fields[0].element.degree + 1
-
-    def power(feature: int, exponent: int) -> int:
-        centred = graph.minus(graph.leaf("state", feature), graph.number((high + low) / 2))
-        scaled = graph("div", centred, graph.number((high - low) / 2 or 1.0))
-        return graph("pow", scaled, graph.number(exponent))
-
-    def plain(kind: str, port: int, entities: np.ndarray, features: list[list[int]]) -> Term:
-        cell = (
-            mesh.basix_cell()
-            if kind == CELL
-            else basix.cell.subentity_types(mesh.basix_cell())[-2][0]
-        )
-        rule = (
-            (np.zeros((1, 0)), np.ones(1))
-            if cell.name == "point"
-            else basix.make_quadrature(cell, degree)
-        )
-        integral = Integral(kind, "form", port, rule[0], rule[1], features, 0, graph.program([]))
-        return Term(integral, unknown, entities, np.zeros((0, len(entities), len(rule[1]))))
-
-    cells = plain(CELL, -1, all_entities(mesh, CELL), [[0, 0], *([0, 0, i] for i in range(gdim))])
-    slopes = [graph.leaf("state", 1 + i) for i in range(gdim)]
-    steepness = graph.sum(graph("mul", slope, slope) for slope in slopes)
-    for factor in [*(power(0, j) for j in range(_POWERS)), steepness]:
-        yield _Candidate([(cells, [zero, *(graph("mul", factor, s) for s in slopes), zero])])
-    for source in [*(power(0, j) for j in range(_POWERS)), *slopes]:
-        yield _Candidate([(cells, [source, *[zero] * (gdim + 1)])])
-
-    # The form's own flux, whatever it depends on, times such a power.
-    own = []
-    for term in form.terms:
-        integral = term.integral
-        if integral.role == "form" and integral.kind == CELL:
-            features = [*integral.features, [0, 0]]
-            fluxes = [
-                f if len(k) == 3 else zero
-                for k, f in zip(integral.features, graph.read(integral.program))
-            ]
-            own.append(
-                (
-                    Term(
-                        dataclasses.replace(integral, features=features),
-                        unknown,
-                        term.entities,
-                        term.data,
-                    ),
-                    fluxes,
-                )
-            )
-    for j in range(_POWERS - 1):
-        yield _Candidate(
-            [(t, [*(graph("mul", power(len(f), j), n) for n in f), zero, zero]) for t, f in own]
-        )
-
-    walls = all_entities(mesh, FACET)
-    surfaces: dict[int, np.ndarray] = {}
-    for port, name in enumerate(space.ports):
-        pairs = facet_pairs(mesh, space.facets[name])
-        walls = walls[~among(walls, pairs)]
-        if not space.comm.allreduce(int(form.balance.members[port].any())) and len(surfaces) < 4:
-            surfaces[port] = pairs
-    for port, pairs in (surfaces | {-1: walls}).items():
-        if space.comm.allreduce(len(pairs)):
-            term = plain(FACET, port, pairs, [[0, 0]])
-            yield from (_Candidate([(term, [power(0, j), zero])]) for j in range(_POWERS + 1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,10 +15,34 @@ from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.project import Parts, Projector
+from dolfinx_whitneygp.training.validation import CLEARLY
 
 _CANDIDATES = 6000
 MOST_POINTS = 1500
 _SKETCH = 4  # combinations of the test functions that stand for all of them
+
+
+class Selection(NamedTuple):
+    """Some of the candidates, the factors on their weights, and the misfit that they leave."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    misfit: float
+
+    def fits(self, rows: np.ndarray, target: np.ndarray) -> bool:
+        """Whether it still leaves that, as it does unless other ranks drew other candidates."""
+        if self.points.max(initial=0) >= len(rows):
+            return False
+        misfit = np.linalg.norm(self.weights @ rows[self.points] - target)
+        return bool(CLEARLY * misfit <= self.misfit)
+
+
+class Thinned(NamedTuple):
+    """The rules, the root mean square error in each row of the effects, and their selection."""
+
+    rules: list[Cubature]
+    errors: np.ndarray
+    selection: Selection
 
 
 def candidates(
@@ -78,9 +103,9 @@ def thin(
     effects: np.ndarray,
     exact: np.ndarray,
     tolerance: float,
-) -> tuple[list[Cubature], np.ndarray]:
-    """Few of the rules' points that give the ``exact`` currents at the states ``w``, and for each
-    row of the effects, the root mean square of the error that they leave.
+    earlier: Selection | None = None,
+) -> Thinned:
+    """Few of the rules' points that give the ``exact`` currents at the states ``w``.
 
     Args:
         rules: The candidates.
@@ -89,30 +114,35 @@ def thin(
         effects: For each state, the relative errors that an error in each current causes.
         exact: The currents over the whole mesh.
         tolerance: For the root mean square of those errors.
+        earlier: A selection from a checkpoint. It is taken if it fits as well as it did.
     """
     ends = np.cumsum([len(rule.test) for rule in rules])
     columns = np.empty((ends[-1], *effects.shape[:2]))
     for rule, end in zip(rules, ends):
-        currents = np.nan_to_num(_factors(rule, w, x) @ rule.test, posinf=0, neginf=0)
+        currents = np.nan_to_num(factors(rule, w, x) @ rule.test, posinf=0, neginf=0)
         for state, effect in enumerate(effects):
             columns[end - len(rule.test) : end, state] = currents[:, state] @ effect.T
     target = (effects @ exact[..., None]).ravel()
     rows = columns.reshape(len(columns), -1)
-    points, weights = sparse_fit(rows, target, tolerance * np.sqrt(len(w)))
+    if earlier is not None and earlier.fits(rows, target):
+        points, weights, _ = earlier
+    else:
+        points, weights = sparse_fit(rows, target, tolerance * np.sqrt(len(w)))
     errors = (weights @ rows[points] - target).reshape(len(w), -1)
     thinned = []
     for rule, end in zip(rules, ends):
         start = end - len(rule.test)
         if (mine := (points >= start) & (points < end)).any():
             thinned.append(_thinned(rule, points[mine] - start, weights[mine]))
-    return thinned, np.sqrt(np.mean(errors**2, axis=0))
+    selection = Selection(points, weights, float(np.linalg.norm(errors)))
+    return Thinned(thinned, np.sqrt(np.mean(errors**2, axis=0)), selection)
 
 
-def _factors(rule: Cubature, w: np.ndarray, x: np.ndarray) -> np.ndarray:
+def factors(rule: Cubature, w: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Those of the test function's features, ``(points, rows of w, features)``."""
     field = (rule.trial @ w.T).swapaxes(0, 1)
-    factors = pointwise(rule.program, input=x.T, data=rule.data[..., None], state=field)
-    return np.stack([np.broadcast_to(factor, (len(rule.test), len(w))) for factor in factors], -1)
+    found = pointwise(rule.program, input=x.T, data=rule.data[..., None], state=field)
+    return np.stack([np.broadcast_to(factor, (len(rule.test), len(w))) for factor in found], -1)
 
 
 def _thinned(rule: Cubature, points: np.ndarray, weights: np.ndarray) -> Cubature:

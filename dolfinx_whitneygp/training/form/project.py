@@ -121,8 +121,12 @@ class Projector:
         rows[: form.unknown.size, :ports] = -lifts.adjoints[:ports].T
         rows += balance.common.T.toarray()
         rows *= self._signs
-        #: What the balance's rows read from the vectors themselves.
-        self.readings = self._signs[:, None] * (balance.readings @ self.trial)
+        #: This rank's share of what the balance's rows read from the vectors themselves.
+        self.readings = self.read(self.trial)
+
+    def read(self, columns: np.ndarray) -> np.ndarray:
+        """That for any fields, ``(rows, fields)``."""
+        return self._signs[:, None] * (self._form.balance.readings @ columns)
 
     def test(self, term: Term) -> np.ndarray:
         """The terminals' test functions for one term, as columns."""
@@ -140,7 +144,7 @@ class Projector:
         form = self._form
         count = len(parts.factors.results)
         matrices = np.zeros((count, self._common.shape[1], self.trial.shape[1]))
-        matrices[0, self._count :] = self.readings
+        matrices[0, matrices.shape[1] - len(self.readings) :] = self.readings
         for term, entries, program in parts.linear:
             if entries:
                 test = self.test(term)
@@ -154,11 +158,33 @@ class Projector:
         self, programs: list[tuple[Term, Program]], w: np.ndarray, x: np.ndarray
     ) -> np.ndarray:
         """``(n, terminals)`` of some programs, each over the whole of its term. Collective."""
-        states = self.trial @ w.T
-        currents = np.zeros((len(w), self._common.shape[1]))
-        for term, program in programs:
+        return self.tested(programs, self.trial @ w.T, x).sum(0)
+
+    def tested(
+        self, programs: list[tuple[Term, Program]], columns: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        """The same for each program by itself, at fields that are given on the mesh."""
+        currents = np.zeros((len(programs), len(x), self._common.shape[1]))
+        for term in dict.fromkeys(term for term, _ in programs):
             test = self.test(term)
-            for block in term.blocks(len(w)):
-                local = block.integrate(block.evaluate(program, states, x))
-                currents += local.reshape(-1, len(w)).T @ test[block.dofs.ravel()]
+            own = [(table, pair[1]) for table, pair in zip(currents, programs) if pair[0] is term]
+            for block in term.blocks(len(x)):
+                for table, program in own:
+                    local = block.integrate(block.evaluate(program, columns, x))
+                    table += local.reshape(-1, len(x)).T @ test[block.dofs.ravel()]
         return total(self._form.space.comm, currents)
+
+
+class ResidualProjector(Projector):
+    """The form's equation alone, between a basis and the rows ``tests``."""
+
+    def __init__(
+        self, form: FineForm, lifts: Lifts, vectors: np.ndarray, tests: np.ndarray
+    ) -> None:
+        super().__init__(form, lifts, vectors)
+        self._common = np.zeros((len(self.trial), len(tests)))
+        self._common[: form.unknown.size] = tests.T
+        self.readings = self.readings[:0]
+
+    def test(self, term: Term) -> np.ndarray:
+        return self._common * (term.integral.role in EQUATION)

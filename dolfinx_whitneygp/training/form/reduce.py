@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,11 +13,12 @@ from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs import INTERIOR
 from dolfinx_whitneygp.circuit.layout import Layout
 from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.solver import Solver, linearisation
+from dolfinx_whitneygp.circuit.solver import Solver, all_currents, linearisation
 from dolfinx_whitneygp.circuit.starts import Starts
 from dolfinx_whitneygp.circuit.terms.form import Cubature
 from dolfinx_whitneygp.errors import MAX_MODES, ConvergenceError
 from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import extent, on_root, shared_map, total
 from dolfinx_whitneygp.program.routine import Rows
 from dolfinx_whitneygp.training.form import cubature
@@ -24,17 +26,35 @@ from dolfinx_whitneygp.training.form.lifts import Lifts, lift
 from dolfinx_whitneygp.training.form.project import Parts, Projector
 from dolfinx_whitneygp.training.form.projection import Projection
 from dolfinx_whitneygp.training.form.span import Span, build_span
-from dolfinx_whitneygp.training.law import port_sizes
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
-from dolfinx_whitneygp.training.samples import Samples, TrainingSet
+from dolfinx_whitneygp.training.samples import Samples, TrainingSet, port_sizes
 
 _PROBES = 8  # solves that the mean Jacobian and the candidates' importance come from
 _NONLINEAR_MODES = 96
 _EQUATIONS = 4000  # that the quadrature's weights are fitted to
 _SHARE = 0.1  # of the basis' error, which the quadrature may add
 _CANCELLED = 1e-7  # of the currents inside: fluxes below this are the solver's round-off
+_PLAUSIBLE = 10.0  # times the largest solve: an answer beyond this is on another branch
 FLUX_WEIGHT = 3.0
+
+
+class History(NamedTuple):
+    """What each step of the runs starts from.
+
+    Attributes:
+        states: In the span's coordinates.
+        lifts: The rest of its history: the amount of each lift, and of each uniform field.
+        memory: The time over which errors add up.
+    """
+
+    states: np.ndarray
+    lifts: np.ndarray
+    memory: float
+
+    def of(self, rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """The history of some steps, for a circuit in a basis."""
+        return np.hstack([self.states[rows] @ basis, self.lifts[rows]])
 
 
 @dataclass
@@ -43,24 +63,29 @@ class Reduced:
 
     Attributes:
         samples: The training set: `Samples` or `Steps`.
+        form: The problem.
         span: The span.
         lifts: The lifts.
         known: The form between the span's vectors.
         jacobian: The mean Jacobian between them.
         readings: What each solve has at the terminals after the state's: fluxes and outputs.
+        history: In time, what the steps start from.
+        quadrature_error: In time, the share of a flux by which the quadrature errs unseen.
     """
 
     samples: TrainingSet
+    form: FineForm
     span: Span
     lifts: Lifts
     known: Projection
     jacobian: np.ndarray
     readings: np.ndarray
+    history: History | None = None
+    quadrature_error: float = 0.0
 
     def __post_init__(self) -> None:
         samples = self.samples
-        form = self.samples.form
-        assert form is not None
+        form = self.form
         ports = {name: port.kind for name, port in form.space.ports.items()} | {INTERIOR: "outflow"}
         self.inputs = dataclasses.replace(samples.inputs, ports=ports)
         self.outputs = list(form.facts.outputs)
@@ -91,8 +116,7 @@ class Reduced:
     def flux_error(self, errors: np.ndarray, fluxes: np.ndarray) -> float:
         """The worst field's summed error over its summed size, from tables that start with the
         ports' columns."""
-        form = self.samples.form
-        assert form is not None
+        form = self.form
         worst = 0.0
         for columns in form.balance.groups(len(form.space.ports)):
             size = max(np.abs(fluxes[:, columns]).sum(1).mean(), 1e-3 * self.units[columns[0]])
@@ -113,6 +137,27 @@ class Reduced:
             values = np.abs(own @ span.vectors[part]).ravel()
             currents.append(energy / (extent(self.samples.space.comm, values)[1] or 1.0))
         return np.array(currents)
+
+    def is_plausible(self, states: np.ndarray) -> np.ndarray:
+        """Mask of the states that are not far larger than the solves'."""
+        largest = np.linalg.norm(self.span.snapshots, axis=1).max()
+        return np.linalg.norm(states, axis=1) < _PLAUSIBLE * self.norms.max() + largest
+
+    def vectors(self, basis: np.ndarray) -> np.ndarray:
+        """A basis on the mesh, and then the lifts."""
+        return np.vstack([basis.T @ self.span.vectors, self.lifts.trial])
+
+    def info(self, layout: Layout, output_errors: np.ndarray) -> Info:
+        """What `Surrogate.info` says of any circuit of it."""
+        by_name = zip(layout.outputs, output_errors.tolist())
+        errors = {name: error for name, error in by_name if name}
+        return {
+            "partitions": layout.states,
+            "basis": "form",
+            "matrices": len(self.known.linear.matrices),
+            "quadrature_points": sum(len(rule.test) for rule in self.known.rules),
+            "flux_scale": "linear",
+        } | ({"held_out_output_error": errors} if errors else {})
 
     def projected(self, basis: np.ndarray) -> Projection:
         """The form on orthonormal columns, with its rows scaled so that the mean Jacobian is 1."""
@@ -154,7 +199,7 @@ def reduce_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     projector = Projector(form, lifts, vectors)
     known = Projection(projector.matrices(parts))
     jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
-    reduced = Reduced(samples, span, lifts, known, jacobian, readings_of(samples, form))
+    reduced = Reduced(samples, form, span, lifts, known, jacobian, readings_of(samples, form))
     if parts.nonlinear:
         run.stage("quadrature")
         _add_quadrature(run, samples, reduced, form, parts, projector)
@@ -205,7 +250,7 @@ def _add_quadrature(
                 raise ConvergenceError("it is not finite near the solves")
             return cubature.thin(
                 pool, w[usable], x[usable], effects[usable], exact[usable], tolerance
-            )[0]
+            ).rules
 
         return with_rule(on_root(run.comm, choose))
 
@@ -227,12 +272,9 @@ def _add_quadrature(
         except ConvergenceError:
             return np.full(n, np.nan)
 
-    x = _new_inputs(samples, min(count, 4 * len(everything) + 32), rng)
+    x = new_inputs(samples, min(count, 4 * len(everything) + 32), rng)
     states = np.array(shared_map(run.comm, answer, list(x)))
-    solved = (
-        np.linalg.norm(states, axis=1)
-        < 10 * reduced.norms.max() + np.linalg.norm(span.snapshots, axis=1).max()
-    )
+    solved = reduced.is_plausible(states)
     x = x[solved]
     states = states[solved]
     if solved.mean() < 0.5:  # the form will hardly be kept, but it gets its chance
@@ -243,17 +285,13 @@ def _add_quadrature(
 
 def _projection_error(reduced: Reduced) -> float:
     """The typical share of a solve that no combination of the others has."""
-    span = reduced.span
-    shares = []
-    count = len(span.snapshots)
-    for held in subsample(count, 16):
-        modes = np.vstack([span.always, *span.modes(np.delete(np.arange(count), held)).by_field])
-        rest = span.snapshots[held] - span.snapshots[held] @ modes.T @ modes
-        shares.append(np.hypot(np.linalg.norm(rest), span.beyond[held]) / reduced.norms[held])
-    return float(np.median(shares))
+    solves = np.arange(len(reduced.norms))
+    some = subsample(len(solves), 16)
+    errors = [reduced.span.lacking(np.delete(solves, held), solves[[held]])[0] for held in some]
+    return float(np.median(errors / reduced.norms[some]))
 
 
-def _new_inputs(samples: Samples, count: int, rng: np.random.Generator) -> np.ndarray:
+def new_inputs(samples: Samples, count: int, rng: np.random.Generator) -> np.ndarray:
     """Inputs like the solves': each drawn by itself, or between two neighbours if some are tied."""
     x = samples.x
     if samples.inputs.ties:
@@ -268,28 +306,41 @@ def _new_inputs(samples: Samples, count: int, rng: np.random.Generator) -> np.nd
     return np.column_stack([np.quantile(column, at) for column, at in zip(x.T, quantiles)])
 
 
+def missed_currents(equations: Equations, given: Rows, readings: np.ndarray) -> np.ndarray:
+    """The currents that a circuit lacks at some operating points, to give these results."""
+    currents = Solver(equations).evaluate(all_currents, given)["currents"]
+    wanted = np.hstack([0 * given["state"], -readings])
+    return np.nan_to_num(wanted - currents, posinf=0, neginf=0)
+
+
 def effects_of(
     reduced: Reduced,
     known: Projection,
     states: np.ndarray,
     x: np.ndarray,
     norms: np.ndarray,
-    step: Rows | None = None,
 ) -> np.ndarray:
     """For each state, the relative errors in it and in the readings by those in the currents.
 
-    In time, ``step`` has the ``"rate"`` and the ``"history"`` of each.
+    In time the rows ``x`` end in their rates. An error in a current then adds up over many steps,
+    as it would in one long step.
     """
     n = known.states
     identity = np.eye(known.terminals)
-    given = {"x": x, "state": states} | (step or {})
+    given = {"x": x[:, : len(reduced.inputs.low)], "state": states}
+    if reduced.history is not None:
+        uniform = np.zeros((len(x), reduced.scalars))
+        given["history"] = np.hstack([states, reduced.form.amounts(x), uniform])
+        given["rate"] = np.minimum(x[:, -1], 1 / reduced.history.memory)
     found = Solver(reduced.circuit(known)).evaluate(linearisation, given)
     effects = []
     for currents, slopes, norm in zip(found["currents"], found["slopes"], norms):
         change = np.linalg.pinv(np.nan_to_num(slopes[:n], posinf=0, neginf=0), 1e-14) @ identity[:n]
         sizes = np.maximum(np.abs(currents[n:]), reduced.sizes * min(norm, 1.0))
         for columns in reduced.groups:
-            typical = reduced.sizes[columns].max() * (min(norm, 1.0) * 1e-3 if step is None else 1)
+            typical = reduced.sizes[columns].max()
+            if reduced.history is None:
+                typical *= min(norm, 1.0) * 1e-3
             sizes[columns] = max(np.abs(currents[n + columns]).max(), typical)
         readings = (identity[n:] - slopes[n:] @ change) / sizes[:, None]
         effects.append(np.vstack([change / norm, FLUX_WEIGHT * readings]))

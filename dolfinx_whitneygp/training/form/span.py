@@ -39,6 +39,11 @@ class Modes(NamedTuple):
         """The most that a field has."""
         return max(map(len, self.by_field))
 
+    def within(self, states: int) -> int:
+        """The most modes a field whose basis has at most so many states, and at least 1."""
+        counts = range(self.most, 0, -1)
+        return next((count for count in counts if self.basis(count)[0].shape[1] <= states), 1)
+
     def basis(self, count: int) -> tuple[np.ndarray, list[int]]:
         """Orthonormal columns for so many modes a field, and which are the last modes'."""
         rows = [self.span.always]
@@ -71,6 +76,7 @@ class Span:
         sizes: The size of each field of each solve, ``(solves, fields)``.
         always: Orthonormal rows that every basis has, so that the source is the field's own,
             and the ports' fluxes converge faster than the field.
+        units: The typical size of each field.
         supremizers: Row i is what keeps a saddle point stable if vector i is in the basis.
     """
 
@@ -80,6 +86,7 @@ class Span:
     beyond: np.ndarray
     sizes: np.ndarray
     always: np.ndarray
+    units: list[float]
     supremizers: np.ndarray
 
     def modes(self, solves: np.ndarray) -> Modes:
@@ -93,6 +100,12 @@ class Span:
             found[-1][:, part] = modes
             found[-1] -= found[-1] @ self.always.T @ self.always
         return Modes(self, found)
+
+    def lacking(self, kept: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """The size of what no combination of some solves has of each of some others."""
+        modes = np.vstack([self.always, *self.modes(kept).by_field])
+        rest = self.snapshots[held] - self.snapshots[held] @ modes.T @ modes
+        return np.hypot(np.linalg.norm(rest, axis=1), self.beyond[held])
 
 
 def _leading(rows: np.ndarray, tolerance: float) -> np.ndarray:
@@ -143,7 +156,7 @@ def build_span(
     comm = form.unknown.comm
     matrix = norm_matrix(form)
     free = ~form.fixed
-    products, rests, sizes, bases, always = (list[Any]() for _ in range(5))
+    products, rests, sizes, bases, always, units = (list[Any]() for _ in range(6))
     # Every basis has the source's adjoint, and those of the ports that have no lift.
     weak = np.flatnonzero(total(comm, balance.members.any(1)) == 0)[:_MOST_WEAK]
     needed = np.arange(len(lifts.adjoints)).reshape(-1, len(balance.scalars))[[*weak, -1]].ravel()
@@ -157,6 +170,7 @@ def build_span(
             coefficients if coefficients is None else coefficients - coefficients.mean(0),
         )
         unit = np.sqrt(np.mean(norms**2)) or 1.0
+        units.append(float(unit))
         product = Product(comm, own / unit**2)
         # A solve at rest has no size of its own: its values are round-off.
         sizes.append(np.where((norms > 1e-9 * unit) & (coefficients is None), norms / unit, 1.0))
@@ -215,6 +229,7 @@ def build_span(
         np.linalg.norm(beyond, axis=0),
         np.transpose(sizes),
         fixed.reshape(-1, ends[-1]),
+        units,
         supremizers,
     )
 

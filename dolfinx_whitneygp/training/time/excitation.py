@@ -32,7 +32,6 @@ def lacking(engine: Engine, steps: Steps, starts: np.ndarray) -> str:
     lost = list[float]()
     changing = np.any([np.ptp(steps.x[run], axis=0) > 0 for run in steps.runs], axis=0)
     changing[len(inputs.parameters) :] = True
-    length = float(np.median(steps.lengths[np.isfinite(steps.lengths)]))
     for index in np.resize(subsample(len(steps.runs), _RUNS), _RUNS):
         first = steps.runs[index][0]
         targets, others = rng.choice(steps.x, (2, _JUMPS))
@@ -41,7 +40,7 @@ def lacking(engine: Engine, steps: Steps, starts: np.ndarray) -> str:
         holds = rng.integers(1, _LONGEST, _JUMPS)
         x = np.repeat(np.where(changing, targets, steps.x[first]), holds, axis=0)
         try:
-            run = engine.trial(starts[first], USUAL_MEMORY, x, np.full(len(x), length))
+            run = engine.trial(starts[first], USUAL_MEMORY, x, np.full(len(x), steps.usual_step))
             lost.append(np.logical_or.reduceat(run.lost, np.cumsum(holds) - holds).mean())
         except ConvergenceError:
             lost.append(1.0)

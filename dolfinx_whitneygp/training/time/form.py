@@ -1,8 +1,9 @@
-"""The form's circuit in time: its basis, its quadrature and its bands, from held-out stretches."""
+"""The form's circuit in time: its size, what it must learn and its bands, from held-out runs."""
 
 from __future__ import annotations
 
 import dataclasses
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,361 +14,357 @@ from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs import INTERIOR
-from dolfinx_whitneygp.circuit.terms.form import Cubature, PreviousField
+from dolfinx_whitneygp.circuit.terms.state_law import StateLaw
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis, SolutionParts
 from dolfinx_whitneygp.errors import ConvergenceError
-from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.model.maps.modes import FormModes
-from dolfinx_whitneygp.model.storage import Info
-from dolfinx_whitneygp.parallel import on_root, shared_map, total
-from dolfinx_whitneygp.training.form import cubature
+from dolfinx_whitneygp.model.storage import FitResults, Trained
+from dolfinx_whitneygp.parallel import on_root, total
+from dolfinx_whitneygp.training.calibrate import plain_calibration
 from dolfinx_whitneygp.training.form.branches import untaken_branches
+from dolfinx_whitneygp.training.form.closure import OF_LEARNT, Misfit
 from dolfinx_whitneygp.training.form.forks import with_forks
-from dolfinx_whitneygp.training.form.lifts import lift
-from dolfinx_whitneygp.training.form.project import Parts, Projector
-from dolfinx_whitneygp.training.form.projection import Projection
-from dolfinx_whitneygp.training.form.reduce import FLUX_WEIGHT, Reduced, effects_of
-from dolfinx_whitneygp.training.form.span import Modes, build_span
+from dolfinx_whitneygp.training.form.reduce import Reduced, missed_currents
+from dolfinx_whitneygp.training.form.span import Modes
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
+from dolfinx_whitneygp.training.time import maps
+from dolfinx_whitneygp.training.time.reduce import ENOUGH, NONLINEAR_MODES, SPARE, STATES, diverse
 from dolfinx_whitneygp.training.time.rest import with_rest
-from dolfinx_whitneygp.training.time.result import TimeFit, plain_calibration
 from dolfinx_whitneygp.training.time.steps import Steps
-from dolfinx_whitneygp.training.time.uniform import nearest_combination, with_uniform_starts
+from dolfinx_whitneygp.training.time.trials import (
+    Marched,
+    Trials,
+    Truth,
+    growth_rates,
+    law_name,
+    search_kernel,
+    structures,
+)
+from dolfinx_whitneygp.training.time.uniform import with_uniform_starts
+from dolfinx_whitneygp.training.validation import Best, Fold, held_out, is_as_good, stacked
 
-_STATES = 100  # by default, at most
-_NONLINEAR_MODES = 64
-_SPARE = 1.25  # the span is this much larger than a basis, so that folds can differ
-_ENOUGH = 2e-6  # relative error at which the basis stops growing
-_EQUATIONS = 7000
 _HELD_OUT = 800  # steps of a nonlinear circuit that each basis is tried on
-_GAIN = 2.0
-_UNFITTED = 5.0  # a quadrature's error at new states, over that at those it was fitted to
-_PROBES = 8
-_REMEMBERED = 20  # usual steps in the band's memory
+_SHRINK = 0.8  # from one size of the basis to the next that is tried
+_FEWEST = 4  # modes a field
+_STARTS = 64  # first guesses of a steady state
+#: Of the held-out error. A residual's effect is measured over the band's memory, and in a slow
+#: problem it adds up for far longer.
+_UNEXPLAINED = 0.01
+_TOLERANCE = 1e-6  # of the user's solver: errors below this are no missing term
+#: Of the states' size: the modes that a learnt law takes no slopes along, loosest first. Beside a
+#: process the first and the third are tried.
+_RIDGES = (5e-2, 1e-2, 1e-3, 1e-4)
+_PROBES = 16  # steps at which a learnt law's stability is checked
+#: Times the held-out indicators, from which a run is flagged: the law's, and the last modes'.
+_UNFAMILIAR = 3.0
+_STRAINED = 10.0
+_LINEAR = 1e-4  # an error that no process is asked to better
+_GAIN = 2.0  # on the held-out errors: a user's waveforms are less like the runs than those are
 _WATCHED = 96  # extreme steps, which show the branches of the form that the runs took
 
 
-class _Trial(NamedTuple):
-    """Held-out steps: which, their states in the span's coordinates, the errors in the
-    columns and last in the state, and the size that the band follows."""
+class _Choice(NamedTuple):
+    """The form's number of terms; the modes a field; and any learnt law's ridge and kernel."""
 
-    steps: np.ndarray
-    states: np.ndarray
-    errors: np.ndarray
-    sizes: np.ndarray
+    terms: int
+    modes: int
+    ridge: float = 0.0
+    kernel: Kernel | None = None
+
+    @property
+    def law(self) -> str:
+        """The kind of law, as `Surrogate.info` calls it."""
+        return law_name(self.kernel) if self.ridge else "none"
+
+    @property
+    def label(self) -> str:
+        """As in `Labelled`."""
+        return f"{self.terms} terms on {self.modes} modes, law {self.law} at {self.ridge:g}"
 
 
 class TimeFormFit:
-    """All calls are collective."""
+    """Validates the circuits of a form in time. All calls and properties are collective."""
 
-    def __init__(self, run: Run, steps: Steps, form: FineForm) -> None:
-        if form.facts.unsupported:
-            raise ConvergenceError(form.facts.unsupported)
+    def __init__(self, run: Run, steps: Steps, reduced: Reduced) -> None:
+        assert reduced.history is not None
+        self.reduced = reduced
         self._run = run
         self._steps = steps
-        self._form = form
-        self._own = [name for name in steps.outputs if name not in form.facts.outputs]
-        self._x = np.column_stack([steps.x, 1 / steps.lengths])
-        usual = float(np.median(steps.lengths[np.isfinite(steps.lengths)]))
-        self._memory = _REMEMBERED * usual
-        parts = Parts(form)
-        fields = len(form.unknown.fields)
-        self._most = run.options.partitions or _STATES
-        most = (
-            min(self._most, _NONLINEAR_MODES * fields)
-            if parts.nonlinear and not run.options.partitions
-            else self._most
-        )
+        self._history = reduced.history
+        self._all = np.arange(len(steps.x))
+        self._modes = reduced.span.modes(self._all)
+        self._by_fold: dict[int, Modes] = {}
+        #: The outputs that the user gave as numbers. Their columns come before the sources'.
+        self._own = [name for name in steps.outputs if name not in reduced.form.facts.outputs]
+        declared, sources = np.hsplit(reduced.readings, [-reduced.scalars])
+        results = np.column_stack([declared, *(steps.outputs[k] for k in self._own), sources])
+        self._truth = Truth(steps, results, reduced.span.snapshots)
+        self._trials = Trials(run, steps, self._march, self._measure)
+        self._largest = _Choice(len(reduced.form.terms), self._most_modes())
 
-        run.stage("lifts")
-        rows = subsample(len(steps.x), _PROBES)
-        # The Jacobian is that of a step as long as the runs, so the lifts suit slow changes.
-        slow = np.column_stack([steps.x[rows], np.full(len(rows), 1 / steps.duration)])
-        lifts = lift(form, steps.coefficients[steps.after[rows]] @ steps.modes, slow)
-        run.stage("modes")
-        fixed = form.fixed & form.unknown.owned
-        amounts = nearest_combination(run.comm, form.lifts[:, fixed], steps.modes[:, fixed])
-        whole = build_span(
-            form, lifts, steps.modes, amounts, int(_SPARE * most), steps.coefficients
-        )
-        span = dataclasses.replace(
-            whole,
-            **{
-                name: getattr(whole, name)[steps.after] for name in ("snapshots", "beyond", "sizes")
-            },
-        )
-        before = steps.coefficients[steps.before] @ amounts
-        self._before = (
-            whole.snapshots[steps.before],
-            np.pad(before, ((0, 0), (0, len(form.balance.scalars)))),
-        )
-
-        run.stage("projection")
-        vectors = span.vectors
-        projector = Projector(form, lifts, vectors)
-        none = np.zeros((len(form.balance.scalars), len(vectors)))
-        known = Projection(
-            projector.matrices(parts), [], PreviousField(form.facts.lifted, none, usual)
-        )
-        interior = -steps.flux.reshape(len(steps.x), -1, len(form.balance.scalars)).sum(1)
-        by_output = [steps.outputs[name] for name in form.facts.outputs]
-        readings = np.column_stack([steps.flux, interior, *by_output, steps.sources])
-        jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
-        self._reduced = Reduced(steps, span, lifts, known, jacobian, readings)
-        self._folds = [(kept, held, span.modes(kept)) for kept, held in steps.folds]
-        self._quadrature_error = 0.0
-        if parts.nonlinear:
-            run.stage("quadrature")
-            self._add_quadrature(parts, projector)
-
-    def fit(self) -> TimeFit:
-        """Raises ConvergenceError if held-out stretches have no solution."""
+    @property
+    def error(self) -> float:
+        """The held-out error of the form alone."""
         self._run.stage("basis")
-        reduced = self._reduced
-        everything = np.arange(len(self._x))
-        modes = reduced.span.modes(everything)
-        count = next(
-            (n for n in range(modes.most, 0, -1) if modes.basis(n)[0].shape[1] <= self._most), 1
-        )
-        count = (
-            min(
-                count,
-                int(np.ceil(max(part.stop - part.start for part in reduced.span.fields) / _SPARE)),
-            )
-            if modes.most > _NONLINEAR_MODES
-            else count
-        )
-        trial = self._held_out(count)
-        least = self._error(trial)
-        while count > 4 and not self._run.options.partitions:
-            other = self._held_out(fewer := int(0.8 * count))
-            if self._error(other) > max(1.2 * least, _ENOUGH):
+        return self._error(self._largest)
+
+    @property
+    def negligible(self) -> float:
+        """The relative error below which what the form misses is not worth learning."""
+        return max(_UNEXPLAINED * min(self.error, 1), _TOLERANCE)
+
+    @cached_property
+    def incomplete(self) -> bool:
+        """Whether the runs fail to solve the form, by enough to matter."""
+        return self.error > ENOUGH and Misfit(self.reduced).size > self.negligible
+
+    @property
+    def least_outside(self) -> np.ndarray:
+        """As in `SteadyFormFit`."""
+        errors = np.array(self._trials.errors(self._largest)[1:])
+        return OF_LEARNT * np.minimum(errors, np.abs(self._truth.results).max(0))
+
+    def fit(self, least: np.ndarray | float = 0.0) -> Trained:
+        """The best model of the form. Outside training its typical errors count as ``least``.
+
+        Raises:
+            ConvergenceError: If held-out stretches have no solution.
+        """
+        best = Best(self._largest, self.error)
+        if self.incomplete:
+            self._offer_laws(best)
+        choice = best.choice
+        smallest = best.error
+        while choice.modes > _FEWEST and not self._run.options.partitions:
+            fewer = choice._replace(modes=int(_SHRINK * choice.modes))
+            # A kernel has a hyperparameter for each feature, and so suits one size alone.
+            if choice.kernel or not is_as_good(self._error(fewer), smallest, ENOUGH):
                 break
-            count = fewer
-            trial = other
-            least = min(least, self._error(other))
-        if not np.isfinite(trial.errors).all():
+            choice = fewer
+            smallest = min(smallest, self._error(fewer))
+        marched = self._trials.marched(choice)
+        if not marched.solved:
             raise ConvergenceError("its circuit has no solution on held-out stretches of time")
-        basis, trailing = modes.basis(count)
-        return self._calibrated(self._build(basis, everything), basis, trailing, trial)
+        return self._calibrated(choice, marched, least)
 
-    def _add_quadrature(self, parts: Parts, projector: Projector) -> None:
-        reduced = self._reduced
-        form = self._form
-        comm = self._run.comm
-        linear = reduced.known
-        span = reduced.span
-        shares = []
-        for _, held, modes in self._folds:
-            states = span.snapshots[np.concatenate(held)]
-            rows = modes.basis(int(modes.most / _SPARE) + 1)[0]
-            shares.append(np.linalg.norm(states - states @ rows @ rows.T, axis=1).mean())
-        tolerance = float(np.clip(0.1 * np.mean(shares), 0.05 * _ENOUGH, 1e-3))
-        rows = _diverse(
-            np.hstack([span.snapshots, self._steps.points.coordinates]),
-            span.snapshots - self._before[0],
-            max(_EQUATIONS // linear.terminals, 48),
-        )
-        noise = np.random.default_rng(self._run.options.seed).standard_normal(
-            (len(rows), linear.states)
-        )
-        noise *= 30 * tolerance / np.sqrt(linear.states)
-        states = span.snapshots[rows] + noise
-        x = self._x[rows]
-        history = np.hstack([self._before[0][rows] + noise, self._before[1][rows]])
-        w = np.hstack([states, form.amounts(x), history])
-        pool = cubature.candidates(form, parts, projector, w[:_PROBES], x[:_PROBES])
-        exact = projector.currents([(rest.term, rest.program) for rest in parts.nonlinear], w, x)
+    def _most_modes(self) -> int:
+        count = self._modes.within(self._run.options.partitions or STATES)
+        if self._modes.most > NONLINEAR_MODES:
+            spanned = max(part.stop - part.start for part in self.reduced.span.fields)
+            return min(count, int(np.ceil(spanned / SPARE)))
+        return count
 
-        def choose() -> tuple[list[Cubature], np.ndarray]:
-            # An error in a current adds up over many steps, as it would in one long step.
-            uniform = np.zeros((len(x), len(form.balance.scalars)))
-            slow = {
-                "rate": np.minimum(x[:, -1], 1 / self._memory),
-                "history": np.hstack([states, form.amounts(x), uniform]),
-            }
-            effects = effects_of(
-                reduced,
-                dataclasses.replace(linear, rules=pool),
-                states,
-                x[:, :-1],
-                np.ones(len(x)),
-                slow,
-            )
-            usable = np.isfinite(effects).all((1, 2)) & np.isfinite(exact).all(1)
-            return cubature.thin(
-                pool, w[usable], x[usable], effects[usable], exact[usable], tolerance
-            )
+    def _offer_laws(self, best: Best[_Choice]) -> None:
+        """A linear law of the state for what the form misses, and then a process beside it."""
+        self._run.stage("learnt law")
+        for ridge in _RIDGES:
+            choice = self._largest._replace(ridge=ridge)
+            best.offer(choice, self._error(choice))
+        choice = self._largest._replace(ridge=_RIDGES[0])
+        basis = self._modes.basis(choice.modes)[0]
 
-        rules, errors = on_root(comm, choose)
-        # Stretches of few runs lie on the ways that the rule was fitted to, and hide its error.
-        if self._steps.few_runs:
-            fitted = float(errors[linear.states :].max()) / FLUX_WEIGHT
-            self._quadrature_error = _UNFITTED * fitted
-        reduced.known = dataclasses.replace(linear, rules=rules)
+        def pairs() -> maps.Pairs:
+            return self._missed(self._form_alone(basis, self._all), basis, self._all)
 
-    def _build(self, basis: np.ndarray, kept: np.ndarray) -> Equations:
+        for structure in structures(self.reduced.inputs):
+            if best.error > _LINEAR:
+                name = f"{structure} missing term {basis.shape[1]}"
+                kernel = search_kernel(self._run, name, self._scales(choice), pairs, structure)
+                for ridge in _RIDGES[::2]:
+                    other = choice._replace(ridge=ridge, kernel=kernel)
+                    best.offer(other, self._error(other))
+
+    def _scales(self, choice: _Choice) -> maps.Scales:
+        unit = float(np.sqrt(self._truth.states.var(0).sum()))
+        return maps.Scales(self.reduced.inputs, unit or 1.0, choice.ridge)
+
+    def _build(self, choice: _Choice, basis: np.ndarray, kept: np.ndarray) -> Equations:
+        equations = self._form_alone(basis, kept)
+        if not choice.ridge:
+            return equations
+        scales = self._scales(choice)
+        pairs = self._missed(equations, basis, kept)
+        law = maps.with_process(scales, maps.linear_map(scales, pairs), pairs, choice.kernel)
+        return dataclasses.replace(equations, terms=[*equations.terms, StateLaw(law)])
+
+    def _is_stable(self, equations: Equations, basis: np.ndarray, kept: np.ndarray) -> bool:
+        """Whether a learnt law leaves no mode that grows much faster than the form's own do.
+
+        An implicit step damps a mode that grows fast enough, so training's steps cannot show one.
+        """
+        rows = kept[subsample(len(kept), _PROBES)]
+        given = {"x": self._steps.x[rows], "state": self._truth.states[rows] @ basis}
+        given["history"] = self._history.of(rows, basis)
+        terms = [term for term in equations.terms if not isinstance(term, StateLaw)]
+        alone = growth_rates(dataclasses.replace(equations, terms=terms), given)
+        limit = np.maximum(2 * alone, 1 / self._history.memory)
+        return bool(np.all(growth_rates(equations, given) <= limit))
+
+    def _missed(self, equations: Equations, basis: np.ndarray, rows: np.ndarray) -> maps.Pairs:
+        """The currents that the form's circuit lacks at some steps."""
+        steps = self._steps
+        layout = equations.layout
+        states = self._truth.states[rows] @ basis
+        given = {"x": steps.x[rows], "state": states, "history": self._history.of(rows, basis)}
+        given |= {"step": steps.lengths[rows], "rate": 1 / steps.lengths[rows]}
+        missed = missed_currents(equations, given, self._truth.results[rows])
+        results = missed[:, layout.states :]
+        # What is stored stays the form's, so all that the ports do not carry off is a source.
+        results[:, layout.sources] = -results[:, layout.interior]
+        u = np.hstack([states, steps.x[rows]])
+        return maps.Pairs(u, steps.points.coordinates[rows], missed, layout.states)
+
+    def _form_alone(self, basis: np.ndarray, kept: np.ndarray) -> Equations:
         """The circuit, with a linear fit to the state for each output of the user's own."""
-        reduced = self._reduced
+        reduced = self.reduced
         steps = self._steps
         known = reduced.projected(basis)
-        equations = reduced.circuit(known, reduced.starts(basis, kept[subsample(len(kept), 64)]))
+        equations = reduced.circuit(
+            known, reduced.starts(basis, kept[subsample(len(kept), _STARTS)])
+        )
         if not self._own:
             return equations
         states = reduced.span.snapshots[kept] @ basis
-        w = np.hstack([states, self._form.amounts(steps.x[kept])])
+        w = np.hstack([states, reduced.form.amounts(steps.x[kept])])
         values = np.column_stack([steps.outputs[name][kept] for name in self._own])
         scale = np.maximum(np.abs(w).max(0), 1e-3)
         rows = np.linalg.lstsq(w / scale, values, rcond=1e-8)[0].T / scale
         layout = equations.layout
         place = layout.sources.start
         sizes = np.insert(layout.sizes, place, np.sqrt(np.mean(values**2, axis=0)) + 1e-300)
-        outputs = [*self._form.facts.outputs, *self._own, *[INTERIOR] * layout.components]
+        outputs = [*reduced.form.facts.outputs, *self._own, *[INTERIOR] * layout.components]
         layout = dataclasses.replace(layout, sizes=sizes, outputs=outputs)
         return dataclasses.replace(
             equations, layout=layout, terms=known.with_outputs(place, rows).terms
         )
 
+    def _march(self, choice: _Choice) -> Marched:
+        folds = self._steps.folds
+        longest = len(self._all)
+        if self.reduced.known.rules or choice.kernel:
+            longest = max(_HELD_OUT // sum(len(fold.stretches) for fold in folds), 10)
+
+        def answer(fold: Fold) -> Marched:
+            if (key := int(fold.held[0])) not in self._by_fold:
+                self._by_fold[key] = self.reduced.span.modes(fold.kept)
+            basis, trailing = self._by_fold[key].basis(choice.modes)
+            equations = self._build(choice, basis, fold.kept)
+            if choice.ridge and not self._is_stable(equations, basis, fold.kept):
+                return self._truth.failure(fold.held[:1])
+            engine = self._uncalibrated(equations, [] if choice.ridge else trailing)
+            tables = []
+            for rows in (stretch[:longest] for stretch in fold.stretches):
+                history = self._history.of(rows[:1], basis)[0]
+                tables.append(self._truth.compare(engine, basis, rows, history, np.zeros(1)))
+                # The steps' own source is only an estimate.
+                tables[-1].errors[:, engine.layout.sources] = 0
+            return stacked(tables)
+
+        return held_out(self._run.comm, folds, answer)
+
     def _uncalibrated(self, equations: Equations, trailing: list[int]) -> Engine:
         """With bands whose factors are 1."""
         ones = np.ones(len(equations.layout.sizes) + 1)
-        estimator = TruncationInTime(trailing, 1e-9, ones, ones, np.inf)
+        estimator = TruncationInTime(trailing, 1e-9, ones, ones, np.inf, law_error=1.0)
         calibration = plain_calibration(equations.inputs, ones[:-1])
-        return Engine(equations, ErrorModel(calibration, estimator, memory=self._memory))
+        return Engine(equations, ErrorModel(calibration, estimator, memory=self._history.memory))
 
-    def _held_out(self, count: int) -> _Trial:
-        reduced = self._reduced
+    def _error(self, choice: _Choice) -> float:
+        return self._trials.errors(choice)[0]
+
+    def _measure(self, marched: Marched) -> list[float]:
+        """The larger of the fluxes' and the state's mean relative errors; then each result's.
+
+        The state's is in H1, which is about ten times the field's in L2.
+        """
+        shape = -1, self.reduced.scalars
+        ports = slice(self._steps.flux.shape[1])
+        sizes = self.reduced.sizes[ports].reshape(shape).max(0)
+        fluxes = marched.mean_errors[ports].reshape(shape) / sizes
+        return [max(fluxes.max(), 0.1 * self._misses(marched).mean()), *marched.mean_errors]
+
+    def _misses(self, marched: Marched) -> np.ndarray:
+        beyond = self.reduced.span.beyond[marched.rows]
+        return np.hypot(np.linalg.norm(marched.misses, axis=1), beyond)
+
+    def _calibrated(self, choice: _Choice, marched: Marched, least: np.ndarray | float) -> Trained:
+        reduced = self.reduced
         steps = self._steps
-        span = self._reduced.span
-        scalars = len(self._form.balance.scalars)
-        own = [steps.outputs[name] for name in self._own]
-        readings = np.column_stack(
-            [reduced.readings[:, :-scalars], *own, reduced.readings[:, -scalars:]]
-        )
-        stretches = sum(len(held) for _, held, _ in self._folds)
-        longest = len(steps.x) if not reduced.known.rules else max(_HELD_OUT // stretches, 10)
-
-        def validate(fold: tuple[np.ndarray, list[np.ndarray], Modes]) -> list[_Trial]:
-            basis, trailing = fold[2].basis(count)
-            engine = self._uncalibrated(self._build(basis, fold[0]), trailing)
-            found = []
-            for rows in (stretch[:longest] for stretch in fold[1]):
-                history = np.append(self._before[0][rows[0]] @ basis, self._before[1][rows[0]])
-                try:
-                    run = engine.trial(history, np.zeros(1), steps.x[rows], steps.lengths[rows])
-                except ConvergenceError:
-                    found.append(
-                        _Trial(
-                            rows,
-                            span.snapshots[rows],
-                            np.full((len(rows), readings.shape[1] + 1), np.inf),
-                            np.ones(len(rows)),
-                        )
-                    )
-                    continue
-                states = run.history[:, : basis.shape[1]] @ basis.T
-                miss = np.hypot(
-                    np.linalg.norm(states - span.snapshots[rows], axis=1),
-                    span.beyond[rows],
-                )
-                errors = run.results - readings[rows]
-                errors[:, -scalars:] = 0  # the solves' own source is only an estimate
-                found.append(
-                    _Trial(rows, states, np.column_stack([errors, miss]), run.errors[:, -1])
-                )
-            return found
-
-        found = [
-            trial for fold in shared_map(self._run.comm, validate, self._folds) for trial in fold
-        ]
-        return _Trial(*(np.concatenate(part) for part in zip(*found)))
-
-    def _error(self, trial: _Trial) -> float:
-        """The larger of the fluxes' and the state's mean relative errors."""
-        flux = self._steps.flux
-        errors = np.minimum(np.abs(trial.errors), 1e100).mean(0)
-        sizes = (
-            self._reduced.sizes[: flux.shape[1]].reshape(-1, len(self._form.balance.scalars)).max(0)
-        )
-        return float(
-            max((errors[: flux.shape[1]].reshape(-1, len(sizes)) / sizes).max(), 0.1 * errors[-1])
-        )
-
-    def _calibrated(
-        self, equations: Equations, basis: np.ndarray, trailing: list[int], trial: _Trial
-    ) -> TimeFit:
-        reduced = self._reduced
-        steps = self._steps
-        form = self._form
+        form = reduced.form
         comm = self._run.comm
-        # The quadrature errs even where the last modes are at rest.
-        whole = np.linalg.norm(trial.states, axis=1)
-        floor = max(float(np.median(trial.sizes / (whole + 1e-300))), 1e-9)
-        sizes = np.maximum(trial.sizes + floor * whole, 1e-300)
-        # The errors in the cells, from a few of the steps.
-        some = subsample(len(sizes), 64)
-        rows = trial.steps[some]
-        w = np.hstack([trial.states[some], form.amounts(steps.x[rows])])
-        true = steps.coefficients[steps.after[rows]] @ steps.modes @ form.averages.T
-        errors = w @ np.vstack([reduced.span.vectors, reduced.lifts.trial]) @ form.averages.T - true
-        squares = np.mean((errors / sizes[some, None]) ** 2, axis=0).reshape(
-            len(form.balance.scalars), -1
-        )
-        volumes = form.space.volumes / form.space.complex.volume
-        profile = (
-            _GAIN * np.sqrt(2 * squares + 0.7 * total(comm, squares @ volumes)[:, None]).ravel()
-        )
-        relative = form.relative_errors(errors, true - true.mean(0))
-
-        factors = _GAIN / 1.96 * np.quantile(np.abs(trial.errors) / sizes[:, None], 0.95, axis=0)
-        factors[-1] = 1.0
-        limit = 10 * float(sizes.max()) + 1e-9
-        estimator = TruncationInTime(
-            trailing, floor, 2 * factors, factors, limit, quadrature_error=self._quadrature_error
-        )
-        calibration = plain_calibration(
-            steps.inputs, np.sqrt(np.mean(trial.errors[:, :-1] ** 2, axis=0))
-        )
-        parts = SolutionParts(None, plain_calibration(steps.inputs, np.zeros(1)))
-        vectors = np.vstack([basis.T @ reduced.span.vectors, reduced.lifts.trial])
-        solutions = SolutionBasis(form, parts, vectors, profile)
-
+        basis, trailing = self._modes.basis(choice.modes)
+        equations = on_root(comm, lambda: self._build(choice, basis, self._all))
         layout = equations.layout
-        errors = np.abs(trial.errors).mean(0)
-        by_output = zip(layout.outputs, errors[layout.readings] / layout.sizes[layout.readings])
-        info: Info = {
-            "circuit": "form",
-            "partitions": layout.states,
-            "basis": "form",
-            "quadrature_points": sum(len(part.test) for part in reduced.known.rules),
-            "flux_scale": "linear",
-            "held_out_field_error": relative,
-            "held_out_flux_error": reduced.flux_error(trial.errors, steps.flux),
+        estimator, indicators = self._estimator(choice, trailing, marched)
+        typical = np.sqrt(np.mean(marched.errors**2, axis=0))
+        if choice.ridge:
+            least = np.maximum(least, self.least_outside)
+        typical = np.maximum(typical, least)
+
+        profile, field_error = self._on_cells(marched, indicators)
+        parts = SolutionParts(None, plain_calibration(steps.inputs, np.zeros(1)))
+        solutions = SolutionBasis(form, parts, reduced.vectors(basis), profile)
+        info = reduced.info(layout, (marched.mean_errors / layout.sizes)[layout.readings]) | {
+            "law": choice.law,
+            "held_out_field_error": field_error,
+            "held_out_flux_error": reduced.flux_error(marched.errors, steps.flux),
         }
-        if steps.outputs:
-            info["held_out_output_error"] = {
-                name: float(error) for name, error in by_output if name
-            }
-        rows = _diverse(reduced.span.snapshots, steps.points.coordinates, _WATCHED)
+
+        rows = diverse(reduced.span.snapshots, steps.points.coordinates, _WATCHED)
         fields = (steps.coefficients[i] @ steps.modes for i in steps.after[rows])
         branches = untaken_branches(solutions, fields, steps.x[rows])
         first = [run[0] for run in steps.runs]
-        starts = self._before[0][first] @ basis, self._before[1][first, : len(form.facts.lifted)]
-        equations = on_root(comm, lambda: with_rest(equations, steps, *starts))
+        states = self._history.states[first] @ basis
+        lifted = self._history.lifts[first, : len(form.facts.lifted)]
+        equations = on_root(comm, lambda: with_rest(equations, steps, states, lifted))
         equations = with_forks(comm, equations, float(np.min(steps.lengths)))
-        equations, estimator = with_uniform_starts(equations, estimator, steps, form, vectors)
-        model = ErrorModel(calibration, estimator, branches, self._memory)
-        circuit = Circuit(comm.bcast(equations), comm.bcast(model))
-        return TimeFit(circuit, FormModes(solutions, timed=True), comm.bcast(info))
+        equations, estimator = with_uniform_starts(
+            equations, estimator, steps, form, solutions.vectors
+        )
+        calibration = plain_calibration(steps.inputs, typical)
+        errors = ErrorModel(calibration, estimator, branches, self._history.memory)
+        circuit = Circuit(*comm.bcast((equations, errors)))
+        return Trained(circuit, FormModes(solutions, timed=True), FitResults(comm.bcast(info)))
 
+    def _estimator(
+        self, choice: _Choice, trailing: list[int], marched: Marched
+    ) -> tuple[TruncationInTime, np.ndarray]:
+        """The estimator whose bands hold the held-out errors, and its indicator at those steps."""
+        indicators = marched.indicators[:, -1]
+        floor = law_error = 0.0
+        if choice.ridge:  # the law's errors outweigh the basis', and it knows the last modes too
+            trailing = []
+            law_error = float(np.median(self._misses(marched) / indicators)) + 1e-300
+            indicators = law_error * indicators
+            limit = _UNFAMILIAR * float(np.quantile(indicators, 0.99))
+        else:  # the quadrature errs even where the last modes are at rest
+            whole = np.linalg.norm(self._truth.states[marched.rows] + marched.misses, axis=1)
+            floor = max(float(np.median(indicators / (whole + 1e-300))), 1e-9)
+            indicators = np.maximum(indicators + floor * whole, 1e-300)
+            limit = _STRAINED * float(indicators.max()) + 1e-9
+        ratios = np.abs(marched.errors) / indicators[:, None]
+        factors = np.append(_GAIN / 1.96 * np.quantile(ratios, 0.95, axis=0), 1.0)
+        estimator = TruncationInTime(trailing, floor, 2 * factors, factors, limit)
+        estimator.quadrature_error = self.reduced.quadrature_error
+        estimator.law_error = law_error
+        return estimator, indicators
 
-def _diverse(points: np.ndarray, changes: np.ndarray, count: int) -> np.ndarray:
-    """Steps that are far from each other, or that change the state much, by farthest points."""
-    points = np.hstack([p / (np.linalg.norm(p - p.mean(0)) or 1) for p in (points, changes)])
-    chosen = []
-    distances = np.linalg.norm(points - points.mean(0), axis=1)
-    for _ in range(min(count, len(points))):
-        chosen.append(int(np.argmax(np.round(distances, 9))))
-        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return np.array(chosen)
+    def _on_cells(self, marched: Marched, indicators: np.ndarray) -> tuple[np.ndarray, float]:
+        """From a few steps: each cell's error for a unit indicator, and the relative error."""
+        reduced = self.reduced
+        steps = self._steps
+        form = reduced.form
+        some = subsample(len(indicators), 64)
+        rows = marched.rows[some]
+        w = np.hstack(
+            [self._truth.states[rows] + marched.misses[some], form.amounts(steps.x[rows])]
+        )
+        true = steps.coefficients[steps.after[rows]] @ steps.modes @ form.averages.T
+        errors = w @ np.vstack([reduced.span.vectors, reduced.lifts.trial]) @ form.averages.T - true
+        squares = np.mean((errors / indicators[some, None]) ** 2, axis=0)
+        squares = squares.reshape(reduced.scalars, -1)
+        means = total(self._run.comm, squares @ form.space.volumes) / form.space.complex.volume
+        profile = _GAIN * np.sqrt(2 * squares + 0.7 * means[:, None]).ravel()
+        return profile, form.relative_errors(errors, true - true.mean(0))

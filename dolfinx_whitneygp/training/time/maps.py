@@ -19,7 +19,7 @@ from dolfinx_whitneygp.program.derivative import derivatives
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.routine import Routine
 from dolfinx_whitneygp.program.tracing import given
-from dolfinx_whitneygp.training.regress import blank_kernel, kernel_matrix, subsample
+from dolfinx_whitneygp.training.regress import blank_kernel, is_same_form, kernel_matrix, subsample
 
 _LEADING = 6  # modes that are coordinates of a kernel
 #: Of the fields' size: how far a process follows the other modes, at least. A short step after an
@@ -28,12 +28,14 @@ _MINOR = 0.2
 _INDUCING = 600
 _OBSERVED = 20000  # steps that a process is conditioned on, at most
 _TUNING = 360  # steps that the hyperparameters are found on, beyond one for each trend
-_SEARCH = 30
+_SEARCH = 30  # steps of L-BFGS
+_REFINE = 10  # the same from an earlier model's hyperparameters
 _PINNED = 60  # ridges, of a port's range, within which the field shows its value
 _PROBES = 24
 #: Of training's step: the least that a process is solved for. The argument of G leaves the trained
-#: states as steps shorten, and this much lag is a few 0.1% of a swing on a fast waveform.
-_SHORTEST = 0.05
+#: states as steps shorten, and this much lag is a few 0.1% of a swing on a fast waveform. At 0.05
+#: a fast edge could bring SPICE to a singular matrix, where it has no continuation to fall back on.
+_SHORTEST = 0.06
 _FLIP = -0.3  # a factor on a mode that no step of backward Euler has
 
 
@@ -46,7 +48,7 @@ class Table(NamedTuple):
         x: Its inputs.
         lengths: Its length; infinite for a steady solve.
         flows: Its ports' fluxes and the interior port's, less what the inputs prescribe.
-        supplied: Its whole source less its whole outflow.
+        supplied: For each component, its whole source less its whole outflow.
         outputs: Its outputs.
     """
 
@@ -125,17 +127,26 @@ def linear_map(scales: Scales, pairs: Pairs) -> StateMap:
     return StateMap(centre, half, scale, linear, whitener, leading, None)
 
 
-def find_kernel(scales: Scales, pairs: Pairs, structure: str) -> tuple[Kernel, list[float]]:
-    """The hyperparameters for what the linear part leaves, and the losses of their search."""
+def find_kernel(
+    scales: Scales, pairs: Pairs, structure: str, earlier: Kernel | None = None
+) -> tuple[Kernel, list[float]]:
+    """The hyperparameters for what the linear part leaves, and the losses of their search.
+
+    It refines those of an ``earlier`` kernel, if that has the same coordinates.
+    """
     linear = linear_map(scales, pairs)
     rows = subsample(len(pairs.u), _TUNING + len(linear.linear))
     points = linear.points(pairs.u[rows], pairs.t[rows])
     base = blank_kernel(scales.inputs, structure, "rbf", len(linear.linear))
     more = len(set(base.groups)) + np.arange(points.coordinates.shape[1] - len(base.groups))
     kernel = dataclasses.replace(base, groups=[*base.groups, *more.tolist()], theta=np.zeros(0))
+    warm = False
+    if earlier is not None and is_same_form(kernel, earlier):
+        kernel = earlier
+        warm = True
     targets = _rest(linear, pairs)[0][rows]
     problem = Likelihood(kernel, kernel_matrix(kernel, points), points.features, targets)
-    return problem.minimise(_SEARCH, afresh=True), problem.losses
+    return problem.minimise(_REFINE if warm else _SEARCH, afresh=not warm), problem.losses
 
 
 def with_process(scales: Scales, linear: StateMap, pairs: Pairs, kernel: Kernel | None) -> StateMap:
@@ -181,7 +192,10 @@ def find_scheme(scales: Scales, table: Table) -> Scheme:
     """
     inputs = scales.inputs
     lengths = table.lengths[np.isfinite(table.lengths)]
-    valued = [inputs.ports.get(name) == "value" for name in inputs.names]
+    valued = [
+        inputs.ports.get(name, inputs.ports.get(name.rpartition("[")[0])) == "value"
+        for name in inputs.names
+    ]
     gaps = np.abs(table.new @ _readout(scales, table) - table.x).max(0)
     pinned = valued & (gaps < _PINNED * scales.ridge * (inputs.high - inputs.low))
     schemes = [Scheme(0.5, pinned, lengths), Scheme(1.0, pinned & False, lengths)]
@@ -237,12 +251,12 @@ def fit_resolvent(scales: Scales, table: Table, scheme: Scheme, kernel: Kernel |
 
 
 def fit_capacity(
-    scales: Scales, table: Table, resolvent: Resolvent, kernel: Kernel | None
+    scales: Scales, table: Table, resolvent: Resolvent, kernel: Kernel | None, units: np.ndarray
 ) -> tuple[StateMap, np.ndarray]:
     """What is stored, from its changes; and by how much each step then fails to balance.
 
-    The first mode is the constant and the others have no mean. So without evidence to the
-    contrary, the capacity is uniform.
+    The first modes are the constants and the others have no mean. So without evidence to the
+    contrary, the capacity is uniform. ``units`` has the size of each component's fluxes.
     """
     table = table.take(np.flatnonzero(np.isfinite(table.lengths)), table.old.shape[1])
     x, t = parameters_alone(resolvent, scales.inputs, table.x)
@@ -250,23 +264,27 @@ def fit_capacity(
     old = np.hstack([table.old, x])
     frame = linear_map(scales, Pairs(np.vstack([new, old]), t, np.zeros((2 * len(x), 1)), 0))
     steps = table.lengths[:, None]
-    supplied = table.supplied[:, None]
+    supplied = table.supplied
     rates = (frame.features(new) - frame.features(old)) / steps
     ridge = scales.ridge * (np.linalg.norm(rates) / np.sqrt(len(x)) or 1.0)
     linear = _ridge_regression(rates, supplied, ridge)[0]
     capacity = dataclasses.replace(frame, linear=linear)
     rest = supplied - rates @ linear
-    if kernel is not None and np.linalg.norm(rest) > 1e-4 * np.linalg.norm(supplied):
+
+    def size(rates: np.ndarray) -> float:
+        return float(np.linalg.norm(rates / units))
+
+    if kernel is not None and size(rest) > 1e-4 * size(supplied):
         after = frame.points(new, t)
         before = frame.points(old, t)
         ridge *= resolvent.reference
         process = condition_inducing(kernel, after, rest * steps, _INDUCING // 3, ridge, before)
         left = rest - (process.mean(after) - process.mean(before)) / steps
         free = 1 - (process.posterior.norm + table.old.shape[1]) / len(x)
-        if np.linalg.norm(left) < free * np.linalg.norm(rest) / 2:
+        if size(left) < free * size(rest) / 2:
             capacity = dataclasses.replace(capacity, process=process)
             rest = left
-    return capacity, rest[:, 0]
+    return capacity, rest
 
 
 def output_pairs(scales: Scales, table: Table) -> Pairs:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_whitneygp.circuit.inputs import Inputs
 from dolfinx_whitneygp.fine.dataset import Dataset
-from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.points import Points
+from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import on_root
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.samples import describe_by_span
 from dolfinx_whitneygp.training.ties import find_ties
+from dolfinx_whitneygp.training.validation import Fold
 
 _LEAST_STEPS = 12
 _FOLDS = 4
@@ -28,7 +32,7 @@ class Steps:
     Attributes:
         data: The dataset.
         space: The fine space.
-        form: The user's problem, if it was given.
+        form: The user's problem, or a system's unknown, if there is one.
         inputs: The scaling of the inputs.
         x: Each step's row of inputs.
         points: The same for kernels.
@@ -67,15 +71,57 @@ class Steps:
         return len(self.runs) < _FOLDS
 
     @property
-    def folds(self) -> list[tuple[np.ndarray, list[np.ndarray]]]:
-        """For each fold, the steps to train on and the stretches of time that are held out.
-
-        With few runs each is cut in stretches. Steady solves are never held out.
-        """
+    def folds(self) -> list[Fold]:
+        """Folds of whole runs or, with few runs, of stretches. Steady solves are never held out."""
         cuts = 2 * _FOLDS // len(self.runs) if self.few_runs else 1
         stretches = [part for run in self.runs for part in np.array_split(run, cuts) if len(part)]
-        folds = [stretches[k::_FOLDS] for k in range(min(_FOLDS, len(stretches)))]
-        return [(np.setdiff1d(np.arange(len(self.x)), np.concatenate(f)), f) for f in folds]
+        held = [np.concatenate(stretches[k::_FOLDS]) for k in range(min(_FOLDS, len(stretches)))]
+        return [Fold(np.setdiff1d(np.arange(len(self.x)), rows), rows) for rows in held]
+
+    @property
+    def rated(self) -> np.ndarray:
+        """The rows of inputs, each with its rate ``1 / dt``."""
+        return np.column_stack([self.x, 1 / self.lengths])
+
+    @property
+    def usual_step(self) -> float:
+        """The median length of the runs' steps."""
+        return float(np.median(self.lengths[np.isfinite(self.lengths)]))
+
+    @property
+    def summary(self) -> np.ndarray:
+        """Numbers by which a checkpoint knows these steps again."""
+        return np.column_stack([self.x, self.flux, 1 / self.lengths])
+
+    @cached_property
+    def digest(self) -> str:
+        """A short hash of the rest that held-out errors depend on: fields, outputs and form.
+
+        It is of few digits, so that other ranks' round-off seldom changes it.
+        """
+        tables = self.coefficients, self.sources, *self.outputs.values()
+        numbers = [float(np.linalg.norm(table)) for table in tables]
+        if self.form is not None:
+            programs = [term.integral.program for term in self.form.terms]
+            numbers += self.form.facts.fingerprint
+            numbers += [len(program.nodes) for program in programs]
+            numbers += [number for program in programs for number in program.reads("number")]
+        words = " ".join(sorted(f"{number:.5g}" for number in numbers))
+        return hashlib.sha256(words.encode()).hexdigest()[:12]
+
+    @property
+    def info(self) -> Info:
+        """What `Surrogate.info` says of it."""
+        count = sum(map(len, self.runs))
+        return {"samples": len(self.x) - count, "runs": len(self.runs), "steps": count}
+
+    def columns(self, rows: np.ndarray) -> np.ndarray:
+        """Some of the steps, as the columns that the form's terms read."""
+        assert self.form is not None
+        new = self.coefficients[self.after[rows]] @ self.modes
+        old = self.coefficients[self.before[rows]] @ self.modes
+        starts = map(Previous, old, self.lengths[rows])
+        return np.hstack([*map(self.form.state, new, starts)])
 
 
 def prepare_steps(data: Dataset) -> Steps:

@@ -1,0 +1,144 @@
+"""From the form and the runs to the known terms in the span's coordinates."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.terms.form import PreviousField
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.parallel import on_root, total
+from dolfinx_whitneygp.training.form import cubature
+from dolfinx_whitneygp.training.form.lifts import lift
+from dolfinx_whitneygp.training.form.project import Parts, Projector
+from dolfinx_whitneygp.training.form.projection import Projection
+from dolfinx_whitneygp.training.form.reduce import FLUX_WEIGHT, History, Reduced, effects_of
+from dolfinx_whitneygp.training.form.span import Span, build_span
+from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.regress import subsample
+from dolfinx_whitneygp.training.time.steps import Steps
+from dolfinx_whitneygp.training.time.uniform import nearest_combination
+
+STATES = 100  # by default, at most
+NONLINEAR_MODES = 64
+SPARE = 1.25  # the span is this much larger than a basis, so that folds can differ
+ENOUGH = 2e-6  # relative error at which the basis stops growing
+_EQUATIONS = 7000  # that the quadrature's weights are fitted to
+_UNFITTED = 5.0  # a quadrature's error at new states, over that at those it was fitted to
+_PROBES = 8  # steps that the mean Jacobian and the candidates' importance come from
+_REMEMBERED = 20  # usual steps in the band's memory
+
+
+def reduce_runs(run: Run, steps: Steps, form: FineForm) -> Reduced:
+    """Collective.
+
+    Raises:
+        ConvergenceError: If the form's mean Jacobian is singular.
+    """
+    parts = Parts(form)
+    scalars = len(form.balance.scalars)
+    most = run.options.partitions or STATES
+    if parts.nonlinear and not run.options.partitions:
+        most = min(most, NONLINEAR_MODES * len(form.unknown.fields))
+
+    run.stage("lifts")
+    rows = subsample(len(steps.x), _PROBES)
+    # The Jacobian is that of a step as long as the runs, so the lifts suit slow changes.
+    slow = np.column_stack([steps.x[rows], np.full(len(rows), 1 / steps.duration)])
+    lifts = lift(form, steps.coefficients[steps.after[rows]] @ steps.modes, slow)
+
+    run.stage("modes")
+    fixed = form.fixed & form.unknown.owned
+    amounts = nearest_combination(run.comm, form.lifts[:, fixed], steps.modes[:, fixed])
+    whole = build_span(form, lifts, steps.modes, amounts, int(SPARE * most), steps.coefficients)
+    span = dataclasses.replace(
+        whole,
+        snapshots=whole.snapshots[steps.after],
+        beyond=whole.beyond[steps.after],
+        sizes=whole.sizes[steps.after],
+    )
+    before = np.pad(steps.coefficients[steps.before] @ amounts, ((0, 0), (0, scalars)))
+    history = History(whole.snapshots[steps.before], before, _REMEMBERED * steps.usual_step)
+
+    run.stage("projection")
+    vectors = span.vectors
+    projector = Projector(form, lifts, vectors)
+    previous = PreviousField(form.facts.lifted, np.zeros((scalars, len(vectors))), steps.usual_step)
+    known = Projection(projector.matrices(parts), [], previous)
+    interior = -steps.flux.reshape(len(steps.x), -1, scalars).sum(1)
+    by_output = [steps.outputs[name] for name in form.facts.outputs]
+    readings = np.column_stack([steps.flux, interior, *by_output, steps.sources])
+    jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
+    reduced = Reduced(steps, form, span, lifts, known, jacobian, readings, history)
+    if parts.nonlinear:
+        run.stage("quadrature")
+        _add_quadrature(run, steps, reduced, parts, projector)
+    return reduced
+
+
+def _add_quadrature(
+    run: Run, steps: Steps, reduced: Reduced, parts: Parts, projector: Projector
+) -> None:
+    form = reduced.form
+    linear = reduced.known
+    span = reduced.span
+    before = reduced.history
+    assert before is not None
+    tolerance = float(np.clip(0.1 * _projection_error(steps, span), 0.05 * ENOUGH, 1e-3))
+    rows = diverse(
+        np.hstack([span.snapshots, steps.points.coordinates]),
+        span.snapshots - before.states,
+        max(_EQUATIONS // linear.terminals, 48),
+    )
+    # Small steps off the solutions make the rule hold the Jacobian too.
+    noise = np.random.default_rng(run.options.seed).standard_normal((len(rows), linear.states))
+    noise *= 30 * tolerance / np.sqrt(linear.states)
+    states = span.snapshots[rows] + noise
+    x = steps.rated[rows]
+    w = np.hstack([states, form.amounts(x), before.states[rows] + noise, before.lifts[rows]])
+    pool = cubature.candidates(form, parts, projector, w[:_PROBES], x[:_PROBES])
+    exact = projector.currents([(rest.term, rest.program) for rest in parts.nonlinear], w, x)
+    name = f"quadrature of {len(form.terms)} terms"
+    stored = run.checkpoint.stages.get(name)
+
+    def choose() -> cubature.Thinned:
+        rough = dataclasses.replace(linear, rules=pool)
+        effects = effects_of(reduced, rough, states, x, np.ones(len(x)))
+        usable = np.isfinite(effects).all((1, 2)) & np.isfinite(exact).all(1)
+        if not usable.any():
+            raise ConvergenceError("it is not finite near the runs")
+        earlier = cubature.Selection(*stored) if stored else None
+        fitted = w[usable], x[usable], effects[usable], exact[usable]
+        return cubature.thin(pool, *fitted, tolerance, earlier)
+
+    thinned = on_root(run.comm, choose)
+    run.checkpoint.store(name, list(thinned.selection))
+    reduced.known = dataclasses.replace(linear, rules=thinned.rules)
+    # Stretches of few runs lie on the ways that the rule was fitted to, and hide its error.
+    if steps.few_runs:
+        error = float(thinned.errors[linear.states :].max()) / FLUX_WEIGHT
+        reduced.quadrature_error = _UNFITTED * error
+
+
+def _projection_error(steps: Steps, span: Span) -> float:
+    """The typical size of what the other folds' modes lack of a held-out state."""
+    errors = []
+    for fold in steps.folds:
+        modes = span.modes(fold.kept)
+        basis = modes.basis(int(modes.most / SPARE) + 1)[0]
+        states = span.snapshots[fold.held]
+        errors.append(np.linalg.norm(states - states @ basis @ basis.T, axis=1).mean())
+    return float(np.mean(errors))
+
+
+def diverse(points: np.ndarray, changes: np.ndarray, count: int) -> np.ndarray:
+    """Steps that are far from each other, or that change the state much, by farthest points."""
+    points = np.hstack([p / (np.linalg.norm(p - p.mean(0)) or 1) for p in (points, changes)])
+    chosen = []
+    distances = np.linalg.norm(points - points.mean(0), axis=1)
+    for _ in range(min(count, len(points))):
+        chosen.append(int(np.argmax(np.round(distances, 9))))
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return np.array(chosen)

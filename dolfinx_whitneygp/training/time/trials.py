@@ -1,0 +1,192 @@
+"""Circuits in time on held-out stretches: each is simulated from its own true start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_whitneygp.circuit.engine import Engine
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.solver import Solver, linearisation
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.parallel import on_root
+from dolfinx_whitneygp.program.routine import Rows
+from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.time import maps
+from dolfinx_whitneygp.training.time.steps import Steps
+
+_ALGEBRAIC = 1e8  # times the rate of a step: a faster mode is a constraint's, with round-off
+_KEPT = 3  # trials in memory: the winner is nearly always among the last few
+
+
+class Marched(NamedTuple):
+    """Held-out steps.
+
+    Attributes:
+        rows: Which.
+        first: The first step of the stretch that each is in.
+        errors: The errors in the results. They are infinite if the stretch has no solution.
+        misses: The errors in the state, in all of the runs' modes.
+        indicators: The estimator's word on the results and last on the field, with factors of 1.
+    """
+
+    rows: np.ndarray
+    first: np.ndarray
+    errors: np.ndarray
+    misses: np.ndarray
+    indicators: np.ndarray
+
+    @property
+    def solved(self) -> bool:
+        """Whether every stretch was."""
+        return bool(np.isfinite(self.errors).all())
+
+    @property
+    def mean_errors(self) -> np.ndarray:
+        """The mean size of each result's errors. It is huge, but finite, after a failure."""
+        return np.minimum(np.abs(self.errors), 1e100).mean(0)
+
+
+class Truth(NamedTuple):
+    """The steps, each one's results, and its state in all of the runs' modes."""
+
+    steps: Steps
+    results: np.ndarray
+    states: np.ndarray
+
+    def compare(
+        self,
+        engine: Engine,
+        basis: np.ndarray,
+        rows: np.ndarray,
+        history: np.ndarray,
+        memory: np.ndarray,
+    ) -> Marched:
+        """One stretch from a history and a band's memory, by a circuit in a basis of the modes."""
+        try:
+            run = engine.trial(history, memory, self.steps.x[rows], self.steps.lengths[rows])
+        except ConvergenceError:
+            return self.failure(rows)
+        first = np.full(len(rows), rows[0])
+        misses = run.history[:, : basis.shape[1]] @ basis.T - self.states[rows]
+        return Marched(rows, first, run.results - self.results[rows], misses, run.errors)
+
+    def failure(self, rows: np.ndarray) -> Marched:
+        """A stretch that has no answer."""
+        errors = np.full_like(self.results[rows], np.inf)
+        indicators = np.ones((len(rows), errors.shape[1] + 1))
+        return Marched(rows, np.full(len(rows), rows[0]), errors, -self.states[rows], indicators)
+
+
+def growth_rates(equations: Equations, given: Rows) -> np.ndarray:
+    """At some steps of a form's circuit, the greatest s with ``det(s M + K) = 0``.
+
+    Newton's matrix is ``M / dt + K``. A mode without a time derivative does not count.
+    """
+    n = equations.layout.states
+    solver = Solver(equations)
+    assert equations.storage is not None
+    usual = 1 / equations.storage.usual_step
+    slow, fast = (
+        np.nan_to_num(solver.evaluate(linearisation, given | {"rate": np.array([rate])})["slopes"])
+        for rate in (usual, 2 * usual)
+    )
+    rates = []
+    for mass, stiffness in zip((fast - slow)[:, :n], (2 * slow - fast)[:, :n]):
+        roots = scipy.linalg.eigvals(-stiffness, mass)
+        rates.append(usual * roots[np.abs(roots) < _ALGEBRAIC].real.max(initial=-np.inf))
+    return np.array(rates)
+
+
+class Labelled(Protocol):
+    """A way to build a circuit."""
+
+    @property
+    def label(self) -> str:
+        """Words that tell it from all others of its fit."""
+
+
+SomeChoice = TypeVar("SomeChoice", bound=Labelled)
+
+
+class Trials(Generic[SomeChoice]):
+    """Tries choices. Their errors go into the checkpoint, so a resumed fit tries only the winner.
+
+    All calls are collective.
+
+    Args:
+        run: The fit.
+        steps: The training set.
+        march: Gives a choice's held-out steps.
+        measure: Gives a few errors from those.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        steps: Steps,
+        march: Callable[[SomeChoice], Marched],
+        measure: Callable[[Marched], Sequence[float]],
+    ) -> None:
+        self._run = run
+        self._digest = run.comm.bcast(steps.digest)
+        self._march = march
+        self._measure = measure
+        self._latest: dict[str, Marched] = {}
+
+    def marched(self, choice: SomeChoice) -> Marched:
+        """A choice's held-out steps."""
+        if choice.label not in self._latest:
+            self._latest = dict(list(self._latest.items())[1 - _KEPT :])
+            self._latest[choice.label] = self._march(choice)
+        return self._latest[choice.label]
+
+    def errors(self, choice: SomeChoice) -> list[float]:
+        """Its errors."""
+
+        def measure() -> np.ndarray:
+            return self._run.comm.bcast(np.array(self._measure(self.marched(choice))))
+
+        name = f"errors of {choice.label} ({self._digest})"
+        return self._run.checkpoint.remembered(name, measure).tolist()
+
+
+def search_kernel(
+    run: Run, name: str, scales: maps.Scales, pairs: Callable[[], maps.Pairs], structure: str
+) -> Kernel:
+    """The kernel of a map: from the checkpoint, refined from an earlier model's, or found afresh.
+
+    Collective. ``pairs`` is called on one rank.
+    """
+
+    def find() -> list[object]:
+        return list(maps.find_kernel(scales, pairs(), structure, _earlier(run, name)))
+
+    found = run.checkpoint.remembered(name, lambda: on_root(run.comm, find))
+    run.kernels[name], run.history[name] = found
+    return run.kernels[name]
+
+
+def _earlier(run: Run, name: str) -> Kernel | None:
+    """The earlier model's kernel of this stage, whose name may end in another number of states."""
+    stage = name.rstrip("0123456789")
+    alike = [kernel for key, kernel in run.start.items() if key.rstrip("0123456789") == stage]
+    return run.start.get(name, alike[0] if alike else None)
+
+
+def structures(inputs: Inputs) -> list[str]:
+    """The kernels to try, simplest first. A linear one's slopes follow the parameters."""
+    varied = any(column < len(inputs.parameters) for column in inputs.varying)
+    return ["linear", "nonlinear"] if varied else ["nonlinear"]
+
+
+def law_name(kernel: Kernel | None) -> str:
+    """What `Surrogate.info` calls a map with this kernel."""
+    if kernel is None:
+        return "linear"
+    return "parametric" if kernel.structure == "linear" else "nonlinear"

@@ -1,0 +1,87 @@
+"""The one loop that validates candidates, and the one rule that chooses among them.
+
+A candidate is built from the rows that a fold keeps, and answers those that it holds out.
+Candidates are offered from the simplest up, and one replaces the best so far if
+
+    its error  <  margin * the best one's error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_whitneygp.parallel import shared_map
+
+#: The usual margin. The mean of a few dozen held-out errors scatters by about a fifth.
+CLEARLY = 0.8
+
+Choice = TypeVar("Choice")
+#: A named tuple of arrays.
+Table = TypeVar("Table", bound=tuple[np.ndarray, ...])
+
+
+class Fold(NamedTuple):
+    """The rows of the training set that a candidate is built from, and those that it answers."""
+
+    kept: np.ndarray
+    held: np.ndarray
+
+    @property
+    def stretches(self) -> list[np.ndarray]:
+        """In time, the held-out rows as stretches of consecutive steps."""
+        return np.split(self.held, np.flatnonzero(np.diff(self.held) != 1) + 1)
+
+
+def folds_of(labels: np.ndarray) -> list[Fold]:
+    """One fold for each label, which holds out the rows that have it."""
+    return [
+        Fold(np.flatnonzero(labels != label), np.flatnonzero(labels == label))
+        for label in np.unique(labels)
+    ]
+
+
+def held_out(comm: MPI.Intracomm, folds: Sequence[Fold], answer: Callable[[Fold], Table]) -> Table:
+    """The answers of all folds, one after another. Collective.
+
+    A fold is always answered on the same rank, so ``answer`` must not communicate.
+    """
+    return stacked(shared_map(comm, answer, folds))
+
+
+def by_solve(comm: MPI.Intracomm, folds: Sequence[Fold], answer: Callable[[Fold], Table]) -> Table:
+    """As `held_out`, for answers with a row for each solve, in the order of the solves."""
+    order = np.argsort(np.concatenate([fold.held for fold in folds]))
+    table = held_out(comm, folds, answer)
+    return type(table)(*(part[order] for part in table))
+
+
+def stacked(tables: Sequence[Table]) -> Table:
+    """The rows of several tables as one."""
+    return type(tables[0])(*(np.concatenate(parts) for parts in zip(*tables)))
+
+
+@dataclass
+class Best(Generic[Choice]):
+    """The best candidate so far, and its held-out error."""
+
+    choice: Choice
+    error: float
+
+    def offer(self, choice: Choice, error: float, margin: float = CLEARLY) -> bool:
+        """Take a more elaborate candidate if it wins by the margin, and say whether it did."""
+        wins = bool(error < margin * self.error)
+        if wins:
+            self.choice = choice
+            self.error = error
+        return wins
+
+
+def is_as_good(error: float, least: float, enough: float) -> bool:
+    """Whether a smaller basis will do: the least error is not clearly below its own."""
+    return CLEARLY * error <= least or error <= enough

@@ -1,0 +1,48 @@
+"""The circuit of the user's form, steady or in time, with the terms that solves show it lacks."""
+
+from __future__ import annotations
+
+import contextlib
+
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.model.storage import Trained
+from dolfinx_whitneygp.training.form.closure import close
+from dolfinx_whitneygp.training.form.reduce import reduce_form
+from dolfinx_whitneygp.training.form.select import SteadyFormFit
+from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.samples import Samples
+from dolfinx_whitneygp.training.time.form import TimeFormFit
+from dolfinx_whitneygp.training.time.reduce import reduce_runs
+from dolfinx_whitneygp.training.time.steps import Steps
+from dolfinx_whitneygp.training.validation import Best
+
+
+def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
+    """Collective.
+
+    Raises:
+        ConvergenceError: With the reason, if the form has no circuit.
+    """
+    if form.facts.unsupported:
+        raise ConvergenceError(form.facts.unsupported)
+    if form.unknown.timed and not isinstance(training, Steps):
+        raise ConvergenceError("it steps in time, but the dataset has no run")
+    plain = _reduce(run, training, form)
+    best = Best(plain, plain.error)
+    if plain.incomplete:
+        run.stage("what the form misses")
+        with contextlib.suppress(ConvergenceError):
+            if (closed := close(plain.reduced, plain.negligible)) is not None:
+                other = _reduce(run, training, closed)
+                best.offer(other, other.error)
+    is_closed = best.choice is not plain
+    model = best.choice.fit(plain.least_outside if is_closed else 0.0)
+    model.results.info["learnt_terms"] = is_closed
+    return model
+
+
+def _reduce(run: Run, training: Samples | Steps, form: FineForm) -> SteadyFormFit | TimeFormFit:
+    if isinstance(training, Steps):
+        return TimeFormFit(run, training, reduce_runs(run, training, form))
+    return SteadyFormFit(run, training, reduce_form(run, training, form))
