@@ -27,6 +27,7 @@ OF_LEARNT = 0.1
 _SOLVES = 24
 _STEPS = 64  # of runs, which are more alike than solves are
 _MOST_TERMS = 10
+_LEADING = 48  # best single terms, one of which each pair has: a large system has too many pairs
 _GAIN = 0.7  # to which each further term must bring the misfit down
 
 
@@ -117,9 +118,9 @@ def _select(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     floor = 1e-9 * np.linalg.norm(target)
     while len(chosen) < _MOST_TERMS:
         rest = [i for i in range(len(columns)) if i not in chosen]
-        best = min(
-            ([*chosen, i, j] for i in rest for j in rest if i < j), key=lambda c: fitted(c)[0]
-        )
+        leading = sorted(rest, key=lambda i: fitted([*chosen, i])[0])[:_LEADING]
+        pairs = sorted({(min(i, j), max(i, j)) for i in leading for j in rest if i != j})
+        best = min(([*chosen, *pair] for pair in pairs), key=lambda c: fitted(c)[0])
         if not fitted(best)[0] + floor < _GAIN * fitted(chosen)[0]:
             break
         chosen = best
