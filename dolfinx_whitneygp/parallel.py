@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gc
-import os
 import pickle
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +11,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from dolfinx_whitneygp.threads import allowed_threads, own_cores
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -104,13 +105,8 @@ def thread_share(comm: MPI.Intracomm) -> int:
     """
     from mpi4py import MPI
 
-    cores = (
-        os.sched_getaffinity(0)
-        if hasattr(os, "sched_getaffinity")
-        else set(range(os.cpu_count() or 1))
-    )
+    cores = own_cores()
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     rivals = sum(bool(cores & theirs) for theirs in node.allgather(cores))
     node.Free()
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(len(cores) // rivals, int(limit) if limit.isdigit() else len(cores)))
+    return allowed_threads(rivals)

@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.engine import Answers, Engine
-from dolfinx_whitneygp.errors import ExtrapolationWarning, check_names, grouped
+from dolfinx_whitneygp.circuit.bands.model import Band
+from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL, Answers, Engine
+from dolfinx_whitneygp.circuit.equations import Columns
+from dolfinx_whitneygp.errors import ExtrapolationWarning, check_names
 from dolfinx_whitneygp.program.operations import Shape
 
 #: A float for a query of numbers, and otherwise an array. Which one is known only when it runs.
@@ -25,22 +27,45 @@ class Answer:
     def __init__(self, engine: Engine, answers: Answers, shape: Shape) -> None:
         self.engine = engine
         self.answers = answers
-        self.band = band = answers.band
         self._shape = shape
-        values = self._named(band.values)
-        self.flux = {name: values.pop(name) for name in engine.inputs.ports if name}
-        self.outputs = values
-        self.std = self._named(band.std)
-        self.outside: Value = band.outside.reshape(shape) > 0 if shape else bool(band.outside[0])
-        self.warnings = list(dict.fromkeys(answers.reasons))
+        #: The summary as floats, in the quick, common case of one query of a scalar.
+        self._row: list[float] = []
+        if not shape and engine.layout.components == 1:
+            self._row = answers.summary.tolist()[0]
+        self.flux = self._part("values", engine.ports)
+        self.outputs = self._part("values", engine.outputs)
+        self.std = self._part("std", engine.equations.columns)
+        summary = answers.summary
+        self.outside: Value = summary[:, -1].reshape(shape) > 0 if shape else summary.item(-1) > 0
+        flagged = self.outside.any() if shape else self.outside
+        self.warnings = answers.reasons if flagged else []
 
-    def interval(self, port: str, level: float = 0.95) -> tuple[Value, Value]:
+    @property
+    def band(self) -> Band:
+        """All rows' values and bands."""
+        return self.answers.band
+
+    def interval(self, port: str, level: float = USUAL_LEVEL) -> tuple[Value, Value]:
         """``(low, high)`` for a flux or an output. On a logarithmic scale it is not symmetric."""
         if port not in self.std:
             check_names("ports", {port: 0}, self.std, complete=False)
-        column = self.engine.equations.columns[port]
+        column = {port: self.engine.equations.columns[port]}
+        if level == USUAL_LEVEL:
+            return self._part("low", column)[port], self._part("high", column)[port]
         low, high = self.band.limits(quantile(level))
-        return self._shaped(low[:, column]), self._shaped(high[:, column])
+        return self._shaped(low[:, column[port]]), self._shaped(high[:, column[port]])
+
+    def _table(self, part: str) -> np.ndarray:
+        """All rows of one part of the `Summary`."""
+        return self.answers.summary[:, self.engine.parts[part]]
+
+    def _part(self, part: str, columns: Columns) -> dict[str, Value]:
+        """Some columns of that, by name."""
+        if self._row:
+            row: Value = self._row[self.engine.parts[part]]
+            return {name: row[i] for name, i in columns.items()}
+        table = self._table(part)
+        return {name: self._shaped(table[:, i]) for name, i in columns.items()}
 
     def _shaped(self, values: np.ndarray) -> Value:
         if self._shape or values.ndim > 1:
@@ -50,9 +75,6 @@ class Answer:
     def _named(self, table: np.ndarray) -> dict[str, Value]:
         """By port and output, as far as the table has their columns."""
         columns = self.engine.equations.columns.items()
-        if not self._shape and self.engine.layout.components == 1:  # the quick, common case
-            row = table[0].tolist()
-            return {name: row[i] for name, i in columns if isinstance(i, int) and i < len(row)}
         return {
             name: self._shaped(table[:, i]) for name, i in columns if np.max(i) < table.shape[1]
         }
@@ -62,11 +84,14 @@ class Answer:
 
     def _by_input(self, table: np.ndarray) -> dict[str, dict[str, Value]]:
         """From derivatives ``(rows, values, inputs)``. A vector also has all its components."""
-        names = self.engine.inputs.names
-        inputs = {name: i for i, name in enumerate(names)} | grouped(names)
+        inputs = self.engine.inputs
+        columns = self.engine.equations.columns.items()
+        if self._row and len(inputs.columns) == len(inputs.names):  # all are floats
+            rows: Value = table[0].tolist()
+            return {name: dict(zip(inputs.names, rows[i])) for name, i in columns}
         return {
-            row: {name: self._shaped(table[:, i][..., j]) for name, j in inputs.items()}
-            for row, i in self.engine.equations.columns.items()
+            row: {name: self._shaped(part[..., j]) for name, j in inputs.columns.items()}
+            for row, part in ((row, table[:, i]) for row, i in columns)
         }
 
 

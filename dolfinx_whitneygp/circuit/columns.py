@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit.answer import Answer, quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.queries import check_rows
-from dolfinx_whitneygp.circuit.stepper import StepError
+from dolfinx_whitneygp.circuit.solver import StepError
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files import tables, times
 

@@ -32,7 +32,7 @@ class Circuit:
         inputs = equations.inputs
         self.parameters = list(inputs.parameters)
         self.ports = {name: kind for name, kind in inputs.ports.items() if name}
-        self.outputs = [name for name in equations.columns if name not in inputs.ports]
+        self.outputs = list(self.engine.outputs)
 
     def __repr__(self) -> str:
         return f"<Circuit of ports {self.ports} and parameters {self.parameters}>"

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property, partial
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -13,30 +14,75 @@ from dolfinx_whitneygp.circuit.bands.extrapolation import Caution, Coverage
 from dolfinx_whitneygp.circuit.bands.model import Band, Carried, ErrorModel, flag
 from dolfinx_whitneygp.circuit.equations import Balance, Equations
 from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.solver import Formula, Solver
-from dolfinx_whitneygp.circuit.stepper import STEP, check_finite, march
+from dolfinx_whitneygp.circuit.solver import Solver
+from dolfinx_whitneygp.circuit.task import NEXT, Formula
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Storage
-from dolfinx_whitneygp.program.routine import Rows, joined, some_rows
-from dolfinx_whitneygp.program.tracing import Array, is_zero, substituted
+from dolfinx_whitneygp.program.routine import Found, Rows
+from dolfinx_whitneygp.program.tracing import Array, is_zero, like
 
 _FLAG = "flag: "  # starts the name of a result that says whether the rest of its name is true
-_NEXT = "next "  # starts the name of what a step carries to the next
+#: The probability of the band that each answer has ready.
+USUAL_LEVEL = 0.95
+_USUAL_REACH = NormalDist().inv_cdf((1 + USUAL_LEVEL) / 2)
 
 
-class Answers(NamedTuple):
-    """The answers to rows of inputs, or to the steps of a run.
+class Summary(NamedTuple):
+    """What most callers read of an answer. A task gives it as one vector, part after part.
 
     Attributes:
-        band: Their values and bands.
+        values: The results, and then the regressed outputs.
+        std: Their standard deviations.
+        low: The lower ends of their bands.
+        high: The upper ends.
         source: The integral of each component's sources and reactions.
-        solved: What the circuit was solved at, for other formulas of the same solutions.
-        reasons: The ways in which any of them is outside training, in words.
+        outside: The flag.
     """
 
-    band: Band
-    source: np.ndarray
-    solved: Rows
-    reasons: list[str]
+    values: Array
+    std: Array
+    low: Array
+    high: Array
+    source: Array
+    outside: Array
+
+    @classmethod
+    def of(cls, balance: Balance, band: Band, z: Array | float) -> Summary:
+        """With bands that reach z standard deviations to either side."""
+        return cls(band.values, band.std, *band.limits(z), balance.source, band.outside[None])
+
+
+class Answers:
+    """The answers to rows of inputs, or to the steps of a run.
+
+    Args:
+        found: The results of the task.
+        given: What it was given.
+
+    Attributes:
+        summary: Each row's `Summary` at the `USUAL_LEVEL`, in the `Engine.parts`.
+    """
+
+    def __init__(self, found: Found, given: Rows) -> None:
+        self.summary = found["summary"]
+        self._found = found
+        self._given = given
+
+    @cached_property
+    def band(self) -> Band:
+        """Their values and bands."""
+        found = self._found
+        return Band(**{name: found[name] for name in Band._fields if name in found})
+
+    @property
+    def solved(self) -> Rows:
+        """What the circuit was solved at, for other formulas of the same solutions."""
+        names = ("state", "history", "rate") if "step" in self._given else ("state",)
+        return self._given | {name: self._found[name] for name in names}
+
+    @property
+    def reasons(self) -> list[str]:
+        """The ways in which any of them is outside training, in words."""
+        return _reasons(self._found)
 
 
 class Steps(NamedTuple):
@@ -65,6 +111,9 @@ class Engine:
         equations: The circuit.
         errors: Its error model.
         solver: Solves it.
+        parts: Where each part of a `Summary` is in its vector.
+        ports: The `Equations.columns` of the ports.
+        outputs: Those of the outputs.
     """
 
     def __init__(self, equations: Equations, errors: ErrorModel) -> None:
@@ -74,7 +123,16 @@ class Engine:
         self.solver = Solver(equations)
         self.inputs = equations.inputs
         self.layout = equations.layout
-        self._formulas: dict[tuple[bool, bool, bool], Formula] = {}
+        count = len(equations.labels)
+        ends = np.cumsum([0, count, count, count, count, self.layout.components, 1]).tolist()
+        self.parts = dict(zip(Summary._fields, map(slice, ends, ends[1:])))
+        columns = equations.columns
+        self.ports = {name: columns[name] for name in self.inputs.ports if name}
+        self.outputs = {name: columns[name] for name in columns if name not in self.ports}
+        self._takes_source = equations.takes_source
+        self._answer: dict[bool, Formula] = {
+            superposes: partial(self._answered, superposes) for superposes in (False, True)
+        }
 
     def __reduce__(self) -> tuple[type[Engine], tuple[Equations, ErrorModel]]:
         return Engine, (self.equations, self.errors)
@@ -100,8 +158,7 @@ class Engine:
             ConvergenceError: If a row has none.
         """
         self._check(query.x)
-        found = self.solver.solve(query, self._formula(False, superposes, query.x))
-        return _answers(found, query.given | {"state": found["state"]})
+        return Answers(self.solver.solve(query, self._answer[superposes]), query.given)
 
     def run(self, start: Carried, x: np.ndarray, steps: np.ndarray) -> Steps:
         """Take some steps, each with its own inputs.
@@ -110,20 +167,20 @@ class Engine:
             StepError: If one has no answer.
         """
         self._check(x)
-        found, solved = self._stepped(self._formula(True, True, x), start, x, steps)
-        return Steps(_answers(found, solved), _carried(found), found["field"])
+        found = self.solver.run(self._step, _one_row(start), x, steps)
+        return Steps(Answers(found, {"x": x, "step": steps}), _carried(found), found["field"])
 
     def trial(
         self, history: np.ndarray, memory: np.ndarray, x: np.ndarray, steps: np.ndarray
     ) -> Trial:
         """The same for validation, with the estimator's word alone."""
-        found, _ = self._stepped(self._trial, self._fresh(history, memory), x, steps)
-        return Trial(found["values"], found[_NEXT + "history"], found["errors"], found["lost"] > 0)
+        found = self.solver.run(self._trial, _one_row(self._fresh(history, memory)), x, steps)
+        return Trial(found["results"], found[NEXT + "history"], found["errors"], found["lost"] > 0)
 
     def steady_start(self, x: np.ndarray) -> tuple[Carried, list[str]]:
         """The start from the steady state of one row, and the ways in which it is suspect."""
         self._check(x)
-        found = self.solver.solve(Query(x), self.steady_start_formula)
+        found = self.solver.solve(Query(x), self.start_of_run)
         return Carried(*(part[0] for part in _carried(found))), _reasons(found)
 
     def uniform_start(self, values: Array) -> Carried:
@@ -149,75 +206,37 @@ class Engine:
         """The `Formula` of `ErrorModel.state_deviation`."""
         return {"deviation": self.errors.state_deviation(balance)}
 
-    def _stepped(
-        self, formula: Formula, start: Carried, x: np.ndarray, steps: np.ndarray
-    ) -> tuple[Rows, Rows]:
-        """A formula at each step, and the steps' operating points."""
-        solved = march(self.solver, start.history, x, steps)
-        routine = self.solver.routine(formula, STEP)
-        before = {name: np.asarray(value, float)[None] for name, value in start._asdict().items()}
-        pieces = []
-        for first in range(0, len(x), routine.rows_at_once):
-            found = routine(before | some_rows(solved, slice(first, first + routine.rows_at_once)))
-            before = {name: found[_NEXT + name][-1:] for name in before if _NEXT + name in found}
-            pieces.append(found)
-        found = joined(pieces)
-        check_finite(found["values"])
-        return found, solved
+    def start_of_run(self, balance: Balance) -> dict[str, ArrayLike]:
+        """The `Formula` of `ErrorModel.steady_start`."""
+        carried, cautions = self.errors.steady_start(balance)
+        return carried_on(carried) | _flags(cautions)
 
     def _trial(self, balance: Balance) -> dict[str, ArrayLike]:
         errors, means = self.errors.estimated_step(balance)
-        found: dict[str, ArrayLike] = {
-            "values": balance.results,
+        return {
             "errors": np.append(errors.results, errors.field),
             "lost": flag(balance, errors.cautions),
-            _NEXT + "history": self.require_storage().after(balance.at),
-            _NEXT + "memory": means,
+            NEXT + "memory": means,
         }
-        return self._as_marched(balance, found)
 
     def _fresh(self, history: Array, memory: Array) -> Carried:
         return Carried(history, memory, np.zeros(len(self.layout.sizes)), np.zeros(()))
 
     def _check(self, x: np.ndarray) -> None:
-        if np.count_nonzero(x[:, self.inputs.source]) and not self.equations.takes_source:
+        if not self._takes_source and np.count_nonzero(x[:, self.inputs.source]):
             raise ValueError(
                 "A model of a system, or with its sources in its form, takes no source in a query. "
                 "To vary one, train with its size as a parameter."
             )
 
-    def _formula(self, timed: bool, superposes: bool, x: np.ndarray) -> Formula:
-        """Rows that are in range get a program without all that extrapolation needs."""
-        inside = self.inputs.within(x)
-        key = timed, superposes, inside
-        if key not in self._formulas:
-            coverage = self.coverage if superposes else Coverage(self.equations, False)
-            method: Callable[..., dict[str, ArrayLike]] = self._step if timed else self._answer
-            self._formulas[key] = partial(method, coverage, inside)
-        return self._formulas[key]
-
-    def _answer(self, coverage: Coverage, inside: bool, balance: Balance) -> dict[str, ArrayLike]:
-        band, cautions = self.errors.at_rest(balance, coverage, inside)
+    def _answered(self, superposes: bool, balance: Balance) -> dict[str, ArrayLike]:
+        coverage = self.coverage if superposes else Coverage(self.equations, False)
+        band, cautions = self.errors.at_rest(balance, coverage)
         return _named(band, balance, cautions)
 
-    def _step(self, coverage: Coverage, inside: bool, balance: Balance) -> dict[str, ArrayLike]:
-        band, cautions, carried, field = self.errors.in_step(balance, coverage, inside)
-        return self._as_marched(
-            balance, _named(band, balance, cautions) | _next(carried) | {"field": field}
-        )
-
-    def _as_marched(self, balance: Balance, found: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
-        """A step's formula, with the very history that the stepper went on from.
-
-        Worked out again, a rough term's would differ, and what is stored would not add up.
-        """
-        after = self.require_storage().after(balance.at)
-        marched = after, balance.given("after", len(after))
-        return dict(zip(found, substituted(list(found.values()), marched)))
-
-    def steady_start_formula(self, balance: Balance) -> dict[str, ArrayLike]:
-        carried, cautions = self.errors.steady_start(balance)
-        return _next(carried) | _flags(cautions)
+    def _step(self, balance: Balance) -> dict[str, ArrayLike]:
+        band, cautions, carried, field = self.errors.in_step(balance, self.coverage)
+        return _named(band, balance, cautions) | carried_on(carried) | {"field": field}
 
 
 def _amount(balance: Balance) -> dict[str, ArrayLike]:
@@ -230,7 +249,8 @@ def _amount(balance: Balance) -> dict[str, ArrayLike]:
 
 def _named(band: Band, balance: Balance, cautions: Iterable[Caution]) -> dict[str, ArrayLike]:
     parts = {name: part for name, part in band._asdict().items() if part is not None}
-    return parts | {"source": balance.source} | _flags(cautions)
+    summary = [like(part, balance.at.x) for part in Summary.of(balance, band, _USUAL_REACH)]
+    return parts | {"summary": np.concatenate(summary)} | _flags(cautions)
 
 
 def _flags(cautions: Iterable[Caution]) -> dict[str, ArrayLike]:
@@ -241,20 +261,19 @@ def _flags(cautions: Iterable[Caution]) -> dict[str, ArrayLike]:
     return flags
 
 
-def _next(carried: Carried) -> dict[str, ArrayLike]:
-    return {_NEXT + name: part for name, part in carried._asdict().items()}
+def carried_on(carried: Carried) -> dict[str, ArrayLike]:
+    """As the results that the next step is given."""
+    return {NEXT + name: part for name, part in carried._asdict().items()}
 
 
-def _carried(found: Rows) -> Carried:
-    return Carried(*(found[_NEXT + name] for name in Carried._fields))
+def _one_row(carried: Carried) -> Rows:
+    return {name: np.asarray(part, float)[None] for name, part in carried._asdict().items()}
 
 
-def _reasons(found: Rows) -> list[str]:
+def _carried(found: Found) -> Carried:
+    return Carried(*(found[NEXT + name] for name in Carried._fields))
+
+
+def _reasons(found: Found) -> list[str]:
     flags = (name for name in found if name.startswith(_FLAG))
     return [name.removeprefix(_FLAG) for name in flags if np.count_nonzero(found[name])]
-
-
-def _answers(found: Rows, solved: Rows) -> Answers:
-    band = Band(**{name: found[name] for name in Band._fields if name in found})
-    reasons = _reasons(found) if np.count_nonzero(band.outside) else []
-    return Answers(band, found["source"], solved, reasons)

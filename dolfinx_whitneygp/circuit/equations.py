@@ -38,6 +38,8 @@ from dolfinx_whitneygp.program.tracing import (
 )
 
 SomeTerm = TypeVar("SomeTerm", bound=Term)
+#: The column of each of some results, or its columns if it is a vector.
+Columns = dict[str, int | list[int]]
 
 
 @record("Circuit")
@@ -97,9 +99,9 @@ class Equations:
         return [*ports, *self.layout.outputs, *(output.name for output in self.outputs)]
 
     @cached_property
-    def columns(self) -> dict[str, int | list[int]]:
+    def columns(self) -> Columns:
         """The column of each port and output among those, or its columns if it is a vector."""
-        columns: dict[str, int | list[int]] = {name: i for i, name in enumerate(self.labels)}
+        columns: Columns = {name: i for i, name in enumerate(self.labels)}
         if self.layout.components > 1:
             columns = dict(grouped(self.labels))
         return {name: column for name, column in columns.items() if name}

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dolfinx_whitneygp.circuit.ties import Sweeps, Tie
+from dolfinx_whitneygp.errors import grouped
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.program.tracing import Array, replaced
@@ -81,6 +82,8 @@ class Inputs:
         self.entry_names = [name for name, kind in self.ports.items() if kind != "outflow"]
         self.entry_names = self.entry_names if self.entries is None else self.entries
         self.names = input_names(self.parameters, self.entry_names)
+        #: The column of each name, and the columns of each vector.
+        self.columns = {name: i for i, name in enumerate(self.names)} | grouped(self.names)
         #: The columns of the loads, and that of the source among them.
         self.loads = list(range(len(self.parameters), len(self.low)))
         self.source = len(self.names) - 1
@@ -100,9 +103,6 @@ class Inputs:
         self._linear = np.vstack(
             [np.zeros((len(self.parameters), self.affine.shape[1])), self.affine[:-1]]
         )
-        circle = (self.periods > 0) & (self.high - self.low >= self.periods)
-        #: The limits that `within` tests.
-        self.ends = np.where(circle, -np.inf, self.low), np.where(circle, np.inf, self.high)
 
     def are_loads(self, columns: Sequence[int]) -> bool:
         """Whether none of some inputs is a parameter."""
@@ -115,10 +115,6 @@ class Inputs:
             angle = x.take(self._angles, 1) * self._frequencies
             coordinates = np.concatenate([np.cos(angle), np.sin(angle), coordinates], axis=1)
         return Points(coordinates, x @ self._linear + self.affine[-1])
-
-    def within(self, x: np.ndarray) -> bool:
-        """A quick test that suffices for `excess` to be zero."""
-        return not np.count_nonzero((x < self.ends[0]) | (x > self.ends[1]))
 
     def way(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The change from some rows to others. An angle goes the shorter way round."""

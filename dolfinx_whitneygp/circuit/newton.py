@@ -1,6 +1,6 @@
 """Damped Newton's method on a batch of small systems: ``v <- v - damping J^-1 r(v)``.
 
-`export/templates/solver.c` is the same method in C, with these constants.
+``native/templates/solver.c`` is the same method in C, with these constants.
 """
 
 from __future__ import annotations
@@ -13,6 +13,8 @@ from dolfinx_whitneygp.program.operations import solve
 
 STEPS = 50
 HALVINGS = 16
+#: The stages of a continuation. Few are tried first, since most rows need no more.
+STAGES = (4, 16)
 #: A step below this share of the state is the last. What it leaves is about its square.
 TOLERANCE = 1e-7
 #: The share of a full step's promise that a damped one must keep.

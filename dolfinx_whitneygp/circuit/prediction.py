@@ -10,9 +10,10 @@ from dolfinx_whitneygp.circuit.answer import Answer, Value
 from dolfinx_whitneygp.circuit.bands.posterior import theorem_bounds
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.solver import Formula, by_inputs
+from dolfinx_whitneygp.circuit.solver import by_inputs
+from dolfinx_whitneygp.circuit.task import Formula
 from dolfinx_whitneygp.program.operations import Shape
-from dolfinx_whitneygp.program.routine import Rows
+from dolfinx_whitneygp.program.routine import Found
 
 
 class Prediction(Answer):
@@ -42,7 +43,7 @@ class Prediction(Answer):
     @property
     def source(self) -> Value:
         """The integral of all sources and reactions, which the fluxes sum to."""
-        return self._by_component(self.answers.source)
+        return self._by_component(self._table("source"))
 
     @property
     def bound(self) -> dict[str, Value]:
@@ -82,7 +83,7 @@ class Prediction(Answer):
         widened = bounds * np.maximum(self.band.factor[:, None, ports], 1)
         return np.maximum(widened, self.band.std[:, None, ports])
 
-    def _evaluate(self, formula: Formula) -> Rows:
+    def _evaluate(self, formula: Formula) -> Found:
         """Another formula of the same solutions."""
         return self.engine.solver.evaluate(
             formula, self.answers.solved, tuple(self._query.profiles)

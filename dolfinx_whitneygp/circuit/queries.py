@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +14,8 @@ from dolfinx_whitneygp.circuit.inputs import Inputs
 from dolfinx_whitneygp.errors import by_component, check_names
 from dolfinx_whitneygp.program.operations import Shape
 from dolfinx_whitneygp.program.routine import Rows, some_rows
+
+_NUMBERS = frozenset({float, int, np.float64})
 
 
 @dataclass
@@ -66,16 +70,14 @@ def read_query(
     """Checked rows of inputs, and the shape that the user's arrays broadcast to."""
     parameters = {} if parameters is None else parameters
     boundary = {} if boundary is None else boundary
-    parameters = by_component(parameters, inputs.parameters)
-    boundary = by_component(boundary, inputs.entry_names)
-    check_names("parameters", parameters, inputs.parameters)
-    check_names("boundary", boundary, inputs.entry_names)
-    given = [parameters[name] for name in inputs.parameters]
-    given += [*(boundary[name] for name in inputs.entry_names), 0.0 if source is None else source]
-    if all(isinstance(value, float | int) for value in given):  # the quick, common case
-        padding = [0.0] * (len(inputs.low) - len(given))
-        x = np.array([given + padding], dtype=float)
-        check_rows(inputs, x)
+    given = _in_order("parameters", parameters, inputs.parameters)
+    given += _in_order("boundary", boundary, inputs.entry_names)
+    given.append(0.0 if source is None else source)
+    if _NUMBERS.issuperset(map(type, given)):  # the quick, common case
+        numbers = cast("list[float]", given) + [0.0] * (len(inputs.low) - len(given))
+        x = np.array([numbers], float)
+        if not math.isfinite(sum(numbers)) or any(numbers[i] <= 0 for i in inputs.positive):
+            check_rows(inputs, x)
         return Query(x), ()
     x, shape = _broadcast(inputs, given, reshape)
     check_rows(inputs, x)
@@ -84,6 +86,18 @@ def read_query(
         x = x + rest.x
         profiles |= {name: profiles.get(name, 0) + part for name, part in rest.profiles.items()}
     return Query(x, profiles), shape
+
+
+def _in_order(what: str, given: Mapping[str, Entry], names: list[str]) -> list[Entry]:
+    """The value of each name. A vector may be given whole."""
+    if type(given) is dict and len(given) == len(names):
+        try:
+            return [given[name] for name in names]
+        except KeyError:
+            pass
+    given = by_component(given, names)
+    check_names(what, given, names)
+    return [given[name] for name in names]
 
 
 def check_rows(inputs: Inputs, x: np.ndarray) -> None:

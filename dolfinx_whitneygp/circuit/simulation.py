@@ -113,14 +113,14 @@ class Simulation(Answer):
         layout = engine.layout
         lengths = np.diff(times)
         self.steps = engine.run(start.carried, x, lengths)
-        answers = self.steps.answers
-        reasons = [*start.reasons, *answers.reasons]
-        super().__init__(engine, answers._replace(reasons=reasons), lengths.shape)
-        fluxes = self.band.values[:, layout.boundary].reshape(len(x), -1, layout.components)
-        gains = lengths[:, None] * (answers.source - fluxes.sum(1))
+        super().__init__(engine, self.steps.answers, lengths.shape)
+        self.warnings = list(dict.fromkeys([*start.reasons, *self.warnings]))
+        source = self._table("source")
+        fluxes = self._table("values")[:, layout.boundary].reshape(len(x), -1, layout.components)
+        gains = lengths[:, None] * (source - fluxes.sum(1))
         stored = start.stored + np.cumsum(gains, axis=0)
         self.times = times[1:]
-        self.source = self._by_component(answers.source)
+        self.source = self._by_component(source)
         self.stored = self._by_component(stored)
         last = Carried(*(part[-1] for part in self.steps.carried))
         self.end = Start(last, stored[-1], tuple(self.warnings))

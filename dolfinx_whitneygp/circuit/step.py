@@ -24,6 +24,7 @@ class Step(Answer):
         self._length = length
         self._run = Simulation(engine, np.array([0.0, length]), x, start)
         super().__init__(engine, self._run.answers, ())
+        self.warnings = self._run.warnings
         self.source = float(self._run.source[0])
 
     def __repr__(self) -> str:

@@ -14,12 +14,13 @@ import numpy as np
 from dolfinx_whitneygp.program.operations import (
     ARRAYWISE,
     ENTRYWISE,
+    MOVES,
     Attribute,
     Shape,
     common_shape,
     solve,
 )
-from dolfinx_whitneygp.program.program import Node, Program, operands_of
+from dolfinx_whitneygp.program.program import Node, Program, needed_by, operands_of
 
 #: What a node depends on, as bits. The graph has one more leaf than a program: the test function.
 INPUT = 1
@@ -30,8 +31,6 @@ GIVEN = 16
 _BITS = {"input": INPUT, "data": DATA, "state": STATE, "test": TEST, "given": GIVEN}
 #: Up to so many entries, equal constants are one node. Larger ones are if they share their memory.
 _COMPARED = 256
-#: Array operations that only move entries.
-_MOVING = frozenset({"reshape", "transpose", "broadcast", "slice", "take", "concatenate", "stack"})
 #: Up to this exponent, products are cheaper than ``pow``.
 _MULTIPLIED_OUT = 8
 
@@ -129,7 +128,7 @@ class Graph:
         shape = operation.shape(attribute, *(self.shapes[node] for node in operands))
         if 0 in shape or (name == "matmul" and 0 in self.shapes[operands[0]]):
             return self.zeros(shape)
-        if name in _MOVING and all(self.value(node) == 0 for node in operands):
+        if name in MOVES and all(self.value(node) == 0 for node in operands):
             return self.zeros(shape)
         if not name.startswith("running") and not any(self.depends[node] for node in operands):
             kernel = operation.kernel(attribute, shape)
@@ -167,12 +166,7 @@ class Graph:
 
     def below(self, roots: Iterable[int], stops: Iterable[int] = ()) -> list[int]:
         """In order, the nodes that ``roots`` need, not looking beyond ``stops``."""
-        needed = set(roots)
-        ends = set(stops)
-        for node in range(max(needed, default=-1), -1, -1):
-            if node in needed and node not in ends:
-                needed.update(self.operands[node])
-        return sorted(needed)
+        return needed_by(self.operands, roots, set(stops))
 
     def leaves(self, roots: Iterable[int], kind: str) -> list[int]:
         """The leaves of one kind that ``roots`` need."""
@@ -304,6 +298,8 @@ class Graph:
             return self.reshape(self.operands[first][0], shape)
         if name in ("slice", "sum", "greatest", "least") and math.prod(before) == math.prod(shape):
             return self.reshape(first, shape)
+        if name == "slice" and self.nodes[first][0] == "concatenate":
+            return self._part(first, *attribute)
         if name == "transpose":
             moved = [axis for axis in attribute if before[axis] > 1]
             return self.reshape(first, shape) if moved == sorted(moved) else None
@@ -317,6 +313,19 @@ class Graph:
             if len(kept) == 1:
                 return self.reshape(kept[0], shape)
             return self.array(name, kept, attribute) if len(kept) < len(operands) else None
+        return None
+
+    def _part(self, whole: int, axis: int, start: int, *stop: int) -> int | None:
+        """A slice of a concatenation as one of a single part. It then does not need the others."""
+        if self.nodes[whole][-1] != (axis,):
+            return None
+        ends = [start, *stop]
+        for part in self.operands[whole]:
+            size = self.shapes[part][axis]
+            if 0 <= ends[0] < size and ends[-1] <= size:
+                same = (part in self.extended) == (whole in self.extended)
+                return self.array("slice", [part], (axis, *ends)) if same else None
+            ends = [end - size for end in ends]
         return None
 
     def _multiplied(self, name: str, operands: Sequence[int], shape: Shape) -> int | None:

@@ -14,7 +14,7 @@ The operands of an entrywise operation are numbers, or have the rank of its valu
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +37,17 @@ def operands_of(node: Node) -> Sequence[int]:
     if node[0] in ENTRYWISE:
         return node[1:]
     return node[1:-1] if node[0] in ARRAYWISE else ()
+
+
+def needed_by(
+    operands: Sequence[Sequence[int]], roots: Iterable[int], stops: Container[int] = ()
+) -> list[int]:
+    """In order, the nodes that ``roots`` need, not looking beyond ``stops``."""
+    needed = set(roots)
+    for node in range(max(needed, default=-1), -1, -1):
+        if node in needed and node not in stops:
+            needed.update(operands[node])
+    return sorted(needed)
 
 
 @record("Program")
@@ -75,14 +86,6 @@ class Program:
     def reads(self, kind: str) -> list[Any]:
         """The argument of each leaf of one kind."""
         return [node[1] for node in self.nodes if node[0] == kind]
-
-    def needed(self, results: Iterable[int]) -> set[int]:
-        """Some nodes, and all that they depend on."""
-        found = set(results)
-        for index in range(max(found, default=-1), -1, -1):
-            if index in found:
-                found.update(self.operands[index])
-        return found
 
     def moved_by(self, name: str) -> set[int]:
         """The nodes that depend on the given array of this name."""

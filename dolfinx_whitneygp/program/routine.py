@@ -16,11 +16,13 @@ from numpy.typing import ArrayLike
 from dolfinx_whitneygp.program import one_row
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.operations import ARRAYWISE, ENTRYWISE, Kernel, Shape
-from dolfinx_whitneygp.program.program import POINTWISE, Program
+from dolfinx_whitneygp.program.program import POINTWISE, Program, needed_by
 from dolfinx_whitneygp.program.tracing import node_of
 
 #: Arrays by name, each with the rows as its first axis.
 Rows = dict[str, np.ndarray]
+#: The same, to be read only.
+Found = Mapping[str, np.ndarray]
 
 _CACHED_ENTRIES = 2**17  # so many numbers stay in a core's own cache
 _UNSET = np.zeros(0)
@@ -52,7 +54,8 @@ class Routine:
         done = set(range(len(self.program.nodes))) - moving
         self.stages = [sorted(done)]
         for names in self.names[1:]:
-            needed = self.program.needed(self.results[name] for name in names) - done
+            wanted = (self.results[name] for name in names)
+            needed = set(needed_by(self.program.operands, wanted)) - done
             self.stages.append(sorted(needed))
             done |= needed
 
@@ -63,7 +66,7 @@ class Routine:
         sizes = (math.prod(shape) for shape, node in shapes if node[0] != "constant")
         return max(1, _CACHED_ENTRIES // max(sizes, default=1))
 
-    def __call__(self, given: Rows) -> Rows:
+    def __call__(self, given: Found) -> Rows:
         """All results. A given array has all the rows, or one that they share."""
         count = max(map(len, given.values()))
         if count <= self.rows_at_once:
@@ -96,14 +99,14 @@ class Evaluation:
     A branch that is not taken may well be NaN, so the caller turns NumPy's warnings off.
     """
 
-    def __init__(self, routine: Routine, given: Rows) -> None:
+    def __init__(self, routine: Routine, given: Found) -> None:
         self._routine = routine
         self._count = max(map(len, given.values()))
         self._plan = routine.plan_of_one if self._count == 1 else routine.plan
         self._values = self._plan.start.copy()
         self.give(given)
 
-    def give(self, given: Rows) -> None:
+    def give(self, given: Found) -> None:
         """Set some given arrays. Those that the program does not read are ignored."""
         for place, name, shape in self._plan.given:
             if name in given:
@@ -126,7 +129,7 @@ class Evaluation:
         return found
 
 
-def some_rows(given: Rows, rows: slice | np.ndarray) -> Rows:
+def some_rows(given: Found, rows: slice | np.ndarray) -> Rows:
     """Some rows of each array, or the one that all share."""
     return {name: array if len(array) == 1 else array[rows] for name, array in given.items()}
 

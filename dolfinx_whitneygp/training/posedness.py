@@ -14,7 +14,7 @@ from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.circuit.solver import Solver
 from dolfinx_whitneygp.program.derivative import jacobian
 from dolfinx_whitneygp.program.operations import solve
-from dolfinx_whitneygp.program.routine import Rows
+from dolfinx_whitneygp.program.routine import Found
 from dolfinx_whitneygp.program.tracing import Array
 from dolfinx_whitneygp.training.regress import subsample
 
@@ -30,7 +30,7 @@ def matrices(balance: Balance) -> dict[str, Array]:
     return {"matrix": balance.matrix, "diffusion": diffusion}
 
 
-def is_healthy(found: Rows) -> np.ndarray:
+def is_healthy(found: Found) -> np.ndarray:
     """For each row of those, whether the law leaves enough of the diffusion."""
     ratio = np.linalg.solve(found["diffusion"], found["matrix"])
     return np.linalg.eigvals(ratio).real.min(-1) >= _HEALTHY
@@ -41,7 +41,7 @@ def is_well_posed(solver: Solver, query: Query, states: np.ndarray) -> bool:
     rows = subsample(len(states), _PROBES)
     query = query.take(rows)
 
-    def at(change: np.ndarray | float) -> Rows:
+    def at(change: np.ndarray | float) -> Found:
         given = query.given | {"state": states[rows] + change}
         return solver.evaluate(_probe, given, tuple(query.profiles))
 

@@ -76,18 +76,17 @@ class Coverage:
         groups = (tuple(self._inputs.tied(tie, self.linear)) for tie in self._inputs.ties)
         return [list(names) for names in dict.fromkeys(groups) if names]
 
-    def cautions(self, balance: Balance, excess: Array, size: Array, inside: bool) -> list[Caution]:
+    def cautions(self, balance: Balance, excess: Array, size: Array) -> list[Caution]:
         """Those of the inputs alone.
 
         Args:
             balance: The solved circuit.
             excess: That of `Inputs.excess`.
             size: The size of the answer's fluxes.
-            inside: Whether each input is known to be in its range.
         """
         beyond = excess > self.margins
         usual = balance.at.layout.size * balance.scale
-        untrained = self._untrained(balance, inside)
+        untrained = self._untrained(balance)
         unseen = untrained > _NEGLIGIBLE * np.maximum(size, usual)
         reason = "Boundary values or source have a pattern that training never saw."
         pattern = Caution(untrained * unseen, unseen * (1.0 - beyond.max()), reason)
@@ -107,15 +106,10 @@ class Coverage:
         reason = "A source or a value varies in space by more than any in training."
         return [*cautions, Caution(0.0, beyond[len(inputs.names) :].max(initial=0), reason)]
 
-    def _untrained(self, balance: Balance, inside: bool) -> Array:
+    def _untrained(self, balance: Balance) -> Array:
         """The size, as a flux, of the response to directions of the loads that never varied."""
         inputs = self._inputs
-        loads = inputs.loads
-        reach = np.abs([inputs.low[loads] - inputs.centre, inputs.high[loads] - inputs.centre])
-        in_range = np.sum(reach.max(0) @ np.abs(inputs.unseen))
-        drift = np.zeros(1)
-        if not inside or in_range > _NEGLIGIBLE * balance.at.layout.size:
-            drift = (balance.at.x[loads] - inputs.centre) @ inputs.unseen
+        drift = (balance.at.x[inputs.loads] - inputs.centre) @ inputs.unseen
         return np.linalg.norm(drift) * balance.scale + balance.at.profile("unseen")
 
     def _ties(self, x: Array, size: Array) -> list[Caution]:

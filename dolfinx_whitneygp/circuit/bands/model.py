@@ -103,21 +103,18 @@ class ErrorModel:
         for branch in self.branches:
             branch.check(equations.layout)
 
-    def at_rest(
-        self, balance: Balance, coverage: Coverage, inside: bool
-    ) -> tuple[Band, list[Caution]]:
-        """The band of a steady answer. ``inside``: each input is known to be in its range."""
+    def at_rest(self, balance: Balance, coverage: Coverage) -> tuple[Band, list[Caution]]:
+        """The band of a steady answer."""
         errors = self.estimator.at_rest(balance)
         cautions = (
             *extrapolation.other_solutions(balance),
             *errors.cautions,
             *extrapolation.near_singularity(balance),
         )
-        excess = _excess(balance, inside)
-        return self._band(balance, coverage, errors._replace(cautions=cautions), excess, inside)
+        return self._band(balance, coverage, errors._replace(cautions=cautions), _excess(balance))
 
     def in_step(
-        self, balance: Balance, coverage: Coverage, inside: bool
+        self, balance: Balance, coverage: Coverage
     ) -> tuple[Band, list[Caution], Carried, Array | float]:
         """The same for a step; what it leaves to the next; and the field's standard deviation."""
         at = balance.at
@@ -125,8 +122,8 @@ class ErrorModel:
         assert storage is not None
         errors, means = self.estimated_step(balance)
         # In a linear problem the estimate grows with the state, and so with the loads.
-        excess = _excess(balance, inside) * np.isfinite(coverage.margins)
-        band, cautions = self._band(balance, coverage, errors, excess, inside)
+        excess = _excess(balance) * np.isfinite(coverage.margins)
+        band, cautions = self._band(balance, coverage, errors, excess)
         trained = self._trained(balance, errors, np.zeros(len(excess)))[0]
         added = np.sqrt(np.maximum(band.deviation[: len(trained)] ** 2 - trained**2, 0))
         widening = running_max(balance.given("widening", len(added)), added)
@@ -152,7 +149,7 @@ class ErrorModel:
     def of_inputs(self, balance: Balance, coverage: Coverage) -> list[Caution]:
         """The cautions that need no solve: those of the inputs, and of the state as it is given."""
         size = like(balance.at.layout.size, balance.at.x)
-        cautions = coverage.cautions(balance, _excess(balance, False), size, False)
+        cautions = coverage.cautions(balance, _excess(balance), size)
         return cautions + [branch.caution(balance.at) for branch in self.branches]
 
     def state_deviation(self, balance: Balance) -> Array:
@@ -185,13 +182,13 @@ class ErrorModel:
         return deviation, factor
 
     def _band(
-        self, balance: Balance, coverage: Coverage, errors: Errors, excess: Array, inside: bool
+        self, balance: Balance, coverage: Coverage, errors: Errors, excess: Array
     ) -> tuple[Band, list[Caution]]:
         equations = balance.equations
         layout = equations.layout
         size = np.abs(balance.results / layout.units)[layout.ports].max()
         cautions = [
-            *coverage.cautions(balance, excess, size, inside),
+            *coverage.cautions(balance, excess, size),
             *(branch.caution(balance.at) for branch in self.branches),
             *errors.cautions,
             extrapolation.other_mesh(balance, size),
@@ -221,9 +218,8 @@ def flag(balance: Balance, cautions: Sequence[Caution]) -> Array:
     return like([0.0, *raised], balance.at.x).max()
 
 
-def _excess(balance: Balance, inside: bool) -> Array:
-    x = balance.at.x
-    return np.zeros_like(x) if inside else balance.equations.inputs.excess(x[None])[0]
+def _excess(balance: Balance) -> Array:
+    return balance.equations.inputs.excess(balance.at.x[None])[0]
 
 
 def _with_outputs(band: Band, balance: Balance, excess: Array, share: Array) -> Band:

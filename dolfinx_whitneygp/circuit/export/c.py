@@ -3,137 +3,76 @@
 from __future__ import annotations
 
 import re
-import textwrap
-from collections.abc import Iterable, Mapping
-from importlib import resources
-from string import Template
+from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit import newton
 from dolfinx_whitneygp.circuit.export.description import Description
-from dolfinx_whitneygp.circuit.export.loops import Loops, Tables, literal
 from dolfinx_whitneygp.circuit.export.names import distinct, identifier, quoted
-from dolfinx_whitneygp.circuit.export.routines import Search, routines
-from dolfinx_whitneygp.circuit.solver import STAGES
-from dolfinx_whitneygp.program.routine import Routine
+from dolfinx_whitneygp.circuit.export.tasks import tasks
+from dolfinx_whitneygp.circuit.native.instructions import Numbers
+from dolfinx_whitneygp.circuit.native.procedure import Procedure
+from dolfinx_whitneygp.circuit.native.source import filled, machine
+from dolfinx_whitneygp.program.operations import Shape
 
-#: The functions of the stages that Newton's method runs.
-_STAGES = "prepare", "advance", "evaluate", "linearise"
-#: The search that each call starts with, if the circuit has it.
-_SEARCHES = {"predict": "rest", "steady": "rest", "step": "move"}
+_TEMPLATES = Path(__file__).with_name("templates")
+_ON_A_LINE = {"double": 4, "int": 22}
 
 
 def template(file: str, values: Mapping[str, object]) -> str:
-    """One of the templates, filled in. Lines from ``$if key`` to ``$end`` need a true value."""
-    text = (resources.files(__package__) / "templates" / file).read_text("ascii")
-    innermost = re.compile(r"^\$if (not )?(\w+)\n((?:(?!\$if ).*\n)*?)\$end\n", re.M)
-    while innermost.search(text):
-        text = innermost.sub(lambda m: m[3] * (bool(values.get(m[2])) != bool(m[1])), text)
-    return Template(text).substitute(values)
+    """One of the templates, filled in."""
+    return filled(_TEMPLATES / file, values)
+
+
+def literal(value: float) -> str:
+    """A double, to the last bit."""
+    return repr(float(value)).replace("inf", "HUGE_VAL").replace("nan", "NAN")
 
 
 def write(description: Description, name: str) -> tuple[str, str]:
     """The source and the header. ``name`` is an identifier, which starts every public name.
 
-    The source repeats the header, so that it compiles alone and under any file name.
+    The source repeats the header, so that it compiles alone and under any file name. Private names
+    have no underscore, so none can be a public one, whatever the file is called.
     """
-    calls, searches = routines(description)
-    code = _Code(description)
+    numbers = Numbers()
+    query: dict[str, Shape] = {"x": description.engine.inputs.low.shape, "z": ()}
+    given = {"predict": query, "steady": query, "step": query | {"step": (), "rate": ()}}
+    with description.engine.solver.tracing:
+        procedures = {
+            key: Procedure(
+                task, numbers, given.get(key, {"uniform": (description.layout.components,)})
+            )
+            for key, task in tasks(description).items()
+        }
     values = _interface(description, name)
-    for key, search in searches.items():
-        code.add_search(key, search)
-    for key, routine in calls.items():
-        search_key = _SEARCHES.get(key, "")
-        offsets = code.add_call(key, routine, search_key if search_key in searches else "")
-        values |= {key: True} | {f"{key}_{part}": offset for part, offset in offsets.items()}
-    solver = _solver(description) if searches else ""
-    functions = "\n".join(code.functions)
+    for key, procedure in procedures.items():
+        values[key] = True
+        values |= {f"{key}_{part}": span.start for part, (span, _) in procedure.given.items()}
+        if "answer" in procedure.results:
+            answer = procedure.results["answer"][0]
+            values[f"{key}_answer"] = procedure.head["atResults"] + answer.start
+    if step := procedures.get("step"):
+        values |= {"memory": step.memory, "carried": step.head["hasCarried"]}
+        values["states"] = step.memory + step.head["hasCarried"]
+    tables = [_table("int", f"{key}Code", each.code) for key, each in procedures.items()]
+    size = max(procedure.size for procedure in procedures.values())
     values |= {
-        "places": ", ".join(f"at{key.title()} = {place}" for key, place in code.places.items()),
-        "states": code.places["scratch"] - code.places["history"],
-        "doubles": code.sizes[0],
-        "long_doubles": code.sizes[1],
-        "kilobytes": (8 * code.sizes[0] + 16 * code.sizes[1]) // 1000 + 1,
-        "tables": "".join(code.tables.definitions),
-        "routines": functions,
-        "solver": solver,
-        "helpers": _used(functions + solver + "largest(" + "copy("),
+        "doubles": size,
+        "kilobytes": 8 * size // 1000 + 1,
+        "machine": machine(set().union(*(each.operations for each in procedures.values()))),
+        "tables": "".join([_table("double", "modelNumbers", numbers.array()), *tables]),
     }
     header = template("model.h", values)
     return template("model.c", values | {"header": header}), header
 
 
-class _Code:
-    """The functions of one file, on two work arrays.
-
-    Private names have no underscore, so none can be a public one, whatever the file is called.
-
-    Attributes:
-        places: Where the given arrays are, which all routines share. What a run carries is side
-            by side, and is followed by the solver's scratch space.
-        sizes: The lengths of the work arrays. The routines' own values overlap.
-    """
-
-    def __init__(self, description: Description) -> None:
-        engine = description.engine
-        layout = engine.layout
-        sizes = {"x": len(engine.inputs.low), "state": layout.states, "uniform": layout.components}
-        sizes |= dict.fromkeys(["rate", "step", "z", "strayed"], 1)
-        carried = engine.uniform_start(np.zeros(layout.components)) if description.timed else None
-        sizes |= (
-            {k: np.size(part) for k, part in carried._asdict().items()}
-            if carried
-            else {"history": 0}
-        )
-        sizes["scratch"] = layout.states * (layout.states + 2)
-        *starts, self._shared = np.cumsum([0, *sizes.values()]).tolist()
-        self.places = dict(zip(sizes, starts))
-        self.sizes = [self._shared, 1]
-        self.tables = Tables()
-        self.functions: list[str] = []
-
-    def add_call(self, key: str, routine: Routine, search: str) -> dict[str, int]:
-        """Write ``run<Key>``, which gives 0 if there is no answer. Gives its results' offsets."""
-        offsets = self._add(routine, [f"finish{key.title()}"])
-        lines = [f"if (!solve{search.title()}(d, e)) return 0;"] if search else []
-        lines.append(f"finish{key.title()}(d, e);")
-        failed = f"d[{offsets['undetermined']}] == 0" if "undetermined" in offsets else "1"
-        self._function(f"int run{key.title()}", [*lines, f"return {failed};"])
-        return offsets
-
-    def add_search(self, key: str, search: Search) -> None:
-        """Write ``solve<Key>``, which finds the state, and gives 0 if it does not."""
-        stages = [stage + key.title() for stage in _STAGES]
-        offsets = self._add(search.iteration, stages)
-        anchors = ["0", "0"]
-        anchored = ["{0}", "{0}"]
-        for side, routine in enumerate(search.anchors):
-            anchors[side] = f"anchor{key.title()}{side}"
-            found = self._add(routine, [anchors[side]])
-            anchored[side] = _braced(found[part] for part in ("x", "state", "rate"))
-        parts = (offsets.get(part, 0) for part in ("guess", "suspect", "residual", "matrix"))
-        timed = int("suspect" in offsets)
-        fields = [*stages, _braced(anchors), search.orientation, timed, *parts, _braced(anchored)]
-        lines = [f"const equations q = {_braced(fields)};", "return settle(&q, d, e);"]
-        self._function(f"int solve{key.title()}", lines)
-
-    def _add(self, routine: Routine, names: list[str]) -> dict[str, int]:
-        loops = Loops(routine, self.tables, self.places, self._shared)
-        for name, lines in zip(names, loops.stages, strict=True):
-            self._function(f"void {name}", ["(void)d, (void)e;", *lines])
-        self.sizes = list(map(max, self.sizes, loops.sizes))
-        return loops.offsets
-
-    def _function(self, head: str, lines: list[str]) -> None:
-        body = textwrap.indent("\n".join(lines), "  ")
-        self.functions.append(
-            f"static {head}(double *restrict d, long double *restrict e) {{\n{body}\n}}\n"
-        )
-
-
-def _braced(items: Iterable[object]) -> str:
-    return "{" + ", ".join(map(str, items)) + "}"
+def _table(kind: str, name: str, values: np.ndarray) -> str:
+    words = list(map(literal if kind == "double" else str, values.tolist()))
+    step = _ON_A_LINE[kind]
+    rows = "".join(f"  {', '.join(words[i : i + step])},\n" for i in range(0, len(words), step))
+    return f"static const {kind} {name}[{len(words)}] = {{\n{rows}}};\n"
 
 
 def _interface(description: Description, name: str) -> dict[str, object]:
@@ -152,7 +91,6 @@ def _interface(description: Description, name: str) -> dict[str, object]:
         + _indices(f"{prefix}_OUTPUT", results[ports:], [""] * len(results)),
         "scalars": description.layout.components,
         "columns": len(description.engine.inputs.low),
-        "unknowns": description.layout.states,
         "input_names": ", ".join([*map(string, inputs), "0"]),
         "result_names": ", ".join([*map(string, results), "0"]),
         "least": ", ".join(map(literal, description.low)) or "0",
@@ -160,21 +98,6 @@ def _interface(description: Description, name: str) -> dict[str, object]:
         "defaults": ", ".join(map(literal, description.defaults)) or "0",
         "positive": ", ".join(map(str, positive.astype(int))),
     }
-
-
-def _solver(description: Description) -> str:
-    equations = description.equations
-    constants = {
-        "unit": literal(equations.unit),
-        "roughness": literal(equations.rough * newton.ROUGHNESS * equations.unit),
-        "round_off": literal(newton.ROUND_OFF),
-        "tolerance": literal(newton.TOLERANCE),
-        "decrease": literal(newton.DECREASE),
-        "steps": newton.STEPS,
-        "halvings": newton.HALVINGS,
-        "stages": ", ".join(map(str, STAGES)),
-    }
-    return template("solver.c", constants)
 
 
 def string(text: str) -> str:
@@ -188,13 +111,3 @@ def _indices(prefix: str, names: list[str], notes: list[str]) -> str:
     return "".join(
         f"  {prefix}_{w}, /* {quoted(k)}{n} */\n" for w, k, n in zip(words, names, notes)
     )
-
-
-def _used(code: str) -> str:
-    """The helpers that the code calls. A compiler warns of any other."""
-    kept = ""
-    for block in reversed(template("helpers.c", {}).strip().split("\n\n")):
-        (name,) = re.findall(r"^static [\w ]+ (\w+)\(", block, re.M)
-        if re.search(rf"\b{name}\(", code + kept):
-            kept = f"{block}\n\n{kept}"
-    return kept

@@ -4,25 +4,19 @@ from __future__ import annotations
 
 import hashlib
 import io
-import os
 import platform
 import re
-import shlex
-import shutil
-import subprocess
 import sys
-import tempfile
 import uuid
 import warnings
 import zipfile
-from pathlib import Path
 from statistics import NormalDist
 from xml.etree import ElementTree as xml
 
 from dolfinx_whitneygp.circuit.export import c
 from dolfinx_whitneygp.circuit.export.description import Description
-from dolfinx_whitneygp.circuit.export.loops import literal
 from dolfinx_whitneygp.circuit.export.names import distinct, identifier, quoted
+from dolfinx_whitneygp.circuit.native.library import Unavailable, compiled, find_compiler
 
 #: Each system's name in FMI 2.0 and in a platform tuple, and its libraries' suffix.
 _PLATFORMS = {
@@ -55,13 +49,13 @@ def write(description: Description, name: str) -> bytes:
         "circuit": circuit,
         "CIRCUIT": circuit.upper(),
         "guid": guid,
-        "round_off": literal(_ROUND_OFF),
+        "round_off": c.literal(_ROUND_OFF),
         "predict": description.steady,
         "step": description.timed,
         "ports": len(description.ports),
-        "level": literal(description.engine.inputs.origin),
+        "level": c.literal(description.engine.inputs.origin),
         "steady_start": int(description.steady),
-        "brief": literal(_BRIEF * description.engine.errors.memory),
+        "brief": c.literal(_BRIEF * description.engine.errors.memory),
     }
     sources = {"unit.c": _unit(values, source), "circuit.c": source, "circuit.h": header}
     files = {"modelDescription.xml": _model_description(description, name, guid)}
@@ -80,10 +74,11 @@ def _unit(values: dict[str, object], circuit: str) -> str:
     """The unit's source, with the lists of names that let it share a program with other units."""
     bare = c.template("unit.c", values | dict.fromkeys(["renames", "restores", "aliases"], ""))
     code = circuit + bare
-    private = re.findall(r"^static [\w ]+ (\w+)[(\[]", code, re.M)
-    private += re.findall(r"^\} ([a-z]+);", code, re.M)
+    private = re.findall(r"^static [\w ]+ \*?(\w+)[(\[]", code, re.M)
+    private += re.findall(r"^(?:\}|typedef double) ([a-z]+);", code, re.M)
     for members in re.findall(r"^enum \{ (.*) \};", code, re.M):
         private += [member.split()[0] for member in members.split(",")]
+    private = list(dict.fromkeys(private))
     functions = sorted(set(re.findall(r"\b(?:CALL|NAMED|NO_\w+)\((fmi2\w+)", bare)))
     lists = {
         "renames": [f"#define {word} {values['name']}_private_{word}" for word in private],
@@ -113,29 +108,27 @@ def _folders() -> list[str]:
 
 def _binary(sources: dict[str, str], name: str) -> dict[str, bytes]:
     """This platform's shared library, by its place in the archive; none without a compiler."""
-    compiler = shlex.split(os.environ.get("CC", "")) or ["cc" if shutil.which("cc") else "gcc"]
-    if sys.platform not in _PLATFORMS or not shutil.which(compiler[0]):
+    try:
+        if sys.platform not in _PLATFORMS:
+            raise Unavailable(f"FMI has no name for the system {sys.platform!r}")
+        compiler = find_compiler()
+    except Unavailable as reason:
         warnings.warn(
-            f"The C compiler {compiler[0]!r} was not found, so the FMU has sources but no binary. "
-            "Install a compiler or set CC, or let the importing tool compile it.",
+            f"The FMU has sources but no binary: {reason}. Install a compiler or set CC, or let "
+            "the importing tool compile it.",
             stacklevel=5,
         )
         return {}
+    flags = "-std=c99 -O2 -shared -fPIC -fvisibility=hidden -DFMI2_OVERRIDE_FUNCTION_PREFIX".split()
+    try:
+        content = compiled([*compiler, *flags], sources)
+    except Unavailable as reason:
+        raise RuntimeError(
+            f"{compiler[0]} could not compile the FMU. Set CC to a C99 compiler that takes GCC's "
+            f"options.\n{reason}"
+        ) from None
     suffix = _PLATFORMS[sys.platform][-1]
-    with tempfile.TemporaryDirectory() as folder:
-        for file, text in sources.items():
-            Path(folder, file).write_text(text, "ascii")
-        library = Path(folder, f"library.{suffix}")
-        flags = "-std=c99 -O2 -ftree-vectorize -shared -fPIC -fvisibility=hidden".split()
-        flags.append("-DFMI2_OVERRIDE_FUNCTION_PREFIX")
-        command = [*compiler, *flags, os.path.join(folder, "unit.c"), "-o", str(library), "-lm"]
-        done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
-        if done.returncode or not library.exists():
-            raise RuntimeError(
-                f"{compiler[0]} could not compile the FMU. Set CC to a C99 compiler that takes "
-                f"GCC's options.\n{done.stderr.decode(errors='replace')[-2000:]}"
-            )
-        return {f"binaries/{place}/{name}.{suffix}": library.read_bytes() for place in _folders()}
+    return {f"binaries/{place}/{name}.{suffix}": content for place in _folders()}
 
 
 def _model_description(description: Description, name: str, guid: str) -> bytes:

@@ -14,6 +14,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from dolfinx_whitneygp.program.tracing import Array, graph_of, inlined, like, re
 
 _GENERIC = 0.618  # of a range: a place that no factor is likely to vanish at
 _STRAIGHT = 1e-10  # a relative curvature that is round-off
+_ALL = slice(None)
 
 
 def lift_amounts(x: Array, lifted: list[int]) -> Array:
@@ -39,6 +41,20 @@ def count_coefficients(layout: Layout, lifted: list[int]) -> int:
     if not all(type(index) is int and 0 <= index < len(layout.inputs.low) for index in lifted):
         raise ValueError("a lift refers to an input that its circuit lacks")
     return layout.states + len(lifted) + 1
+
+
+def _times(matrices: np.ndarray, parts: Sequence[Array]) -> Array:
+    """Some matrices times a vector, part by part. What an iteration leaves is then not redone."""
+    tables = np.split(matrices, np.cumsum([len(part) for part in parts[:-1]]), axis=-1)
+    products = [table @ part for table, part in zip(tables, parts)]
+    return sum(products[-2::-1], products[-1])
+
+
+def _by_terminal(tested: Callable[[OperatingPoint, slice], Array], at: OperatingPoint) -> Currents:
+    """The states' currents apart from the others, which Newton's method does not need."""
+    count = at.layout.states
+    parts = [tested(at, slice(count)), tested(at, slice(count, None))]
+    return at.layout.currents(np.concatenate(parts))
 
 
 @record("Matrices")
@@ -63,22 +79,21 @@ class Matrices(Term):
         lifts = slice(self.states, self.states + len(self.lifted) + 1)
         operators = np.delete(self.matrices, lifts, axis=2)
         self._acting = np.flatnonzero(operators.any((1, 2)))
-        self._operators = operators[self._acting].reshape(-1, operators.shape[2])
+        self._operators = operators[self._acting]
         self._load_factors, self._load_lifts = np.nonzero(self.matrices[..., lifts].any(1))
         self._loads = self.matrices[self._load_factors, :, self.states + self._load_lifts]
 
     def currents(self, at: OperatingPoint) -> Currents:
-        return at.layout.currents(self.tested(at))
+        return _by_terminal(self.tested, at)
 
-    def tested(self, at: OperatingPoint) -> Array:
-        """Its value for each test function."""
+    def tested(self, at: OperatingPoint, tests: slice = _ALL) -> Array:
+        """Its value for some test functions."""
         factors = inlined(self.factors, graph_of(at.x), input=[*at.x, at.rate])
         acting = like([factors[q] for q in self._acting], at.x)
         loading = like([factors[q] for q in self._load_factors], at.x)
-        products = self._operators @ np.concatenate([at.state, at.history])
+        products = _times(self._operators[:, tests], [at.state, at.history])
         amounts = loading * lift_amounts(at.x, self.lifted)[self._load_lifts]
-        flat = acting @ products.reshape(len(acting), self.matrices.shape[1])
-        return flat + amounts @ self._loads
+        return acting @ products + amounts @ self._loads[:, tests]
 
     def check(self, layout: Layout, history: int) -> None:
         self.check_tests(layout, history, len(layout.free_terminals))
@@ -125,19 +140,22 @@ class Cubature(Term):
     lifted: list[int]
 
     def currents(self, at: OperatingPoint) -> Currents:
-        return at.layout.currents(self.tested(at))
+        return _by_terminal(self.tested, at)
 
-    def tested(self, at: OperatingPoint) -> Array:
-        """Its value for each test function."""
-        points, features, entries = self.trial.shape
-        w = np.concatenate([at.state, lift_amounts(at.x, self.lifted), at.history])
-        by_feature = self.trial.transpose(1, 0, 2).reshape(features * points, entries)
-        field = (by_feature @ w).reshape(features, points)
+    def tested(self, at: OperatingPoint, tests: slice = _ALL) -> Array:
+        """Its value for some test functions."""
+        points = len(self.trial)
+        field = _times(self._by_feature, [at.state, lift_amounts(at.x, self.lifted), at.history])
         factors = inlined(
             self.program, graph_of(at.x), input=[*at.x, at.rate], data=self.data, state=field
         )
         table = np.stack([np.broadcast_to(factor, points) for factor in factors], axis=1)
-        return table.ravel() @ self.test.reshape(table.size, -1)
+        return table.ravel() @ self.test.reshape(table.size, -1)[:, tests]
+
+    @cached_property
+    def _by_feature(self) -> np.ndarray:
+        """One array for all calls, so that the graph knows the field for the same one."""
+        return np.ascontiguousarray(self.trial.transpose(1, 0, 2))
 
     def check(self, layout: Layout, history: int) -> None:
         self.check_tests(layout, history, len(layout.free_terminals))

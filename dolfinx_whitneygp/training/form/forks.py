@@ -17,11 +17,11 @@ from scipy.spatial.distance import cdist
 
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.newton import orientation
-from dolfinx_whitneygp.circuit.solver import Kind, Outcome, Solver, all_currents, linearisation
+from dolfinx_whitneygp.circuit.solver import Solver, all_currents, linearisation
 from dolfinx_whitneygp.circuit.starts import Fork, Starts
+from dolfinx_whitneygp.circuit.task import SINGULAR, Outcome
 from dolfinx_whitneygp.circuit.terms.form import Cubature
 from dolfinx_whitneygp.parallel import on_root, shared_map
-from dolfinx_whitneygp.program.routine import Rows
 from dolfinx_whitneygp.training.classify import classify
 
 _NEIGHBOURS = 8  # of a solve: enough that every stretch of a border has a pair across it
@@ -29,7 +29,6 @@ _SCREENED = 192  # pairs that are compared halfway
 _SUSPECTS = 8  # pairs that are followed all the way, even if none differs halfway
 _STAGES = 8
 _DISTINCT = 1e-3  # of a state's size. Newton's method leaves 1e-7, and more beside a fold
-_SINGULAR = 1e10  # a condition number at which the inputs fix no steady state
 _SHORT = 1e3  # times shorter than training's steps: faster than any mode that they resolve
 _LABELLED = 128  # solves that a border is learnt from: a query costs their square
 _BATCH = 16  # pairs at once
@@ -68,21 +67,16 @@ def with_forks(comm: MPI.Intracomm, equations: Equations, step: float | None = N
     return dataclasses.replace(equations, starts=starts)
 
 
-def _moved(solver: Solver, before: np.ndarray, states: np.ndarray, x: np.ndarray) -> Rows:
-    """Solutions, followed from some inputs to others in one stage."""
-    return solver.follow({"x": x}, Kind(), {"x": before, "state": states}, 1)
-
-
 def _settled(solver: Solver, starts: Starts, step: float | None) -> Starts | None:
     """The circuit's own steady solutions at the starts, with no slopes: a fit may span a jump."""
     equations = solver.equations
     n = equations.layout.states
-    found = _moved(solver, starts.x, starts.states, starts.x)
+    found = solver.roots(starts.x, starts.states)
     states = found["state"]
     matrices = solver.evaluate(linearisation, {"x": starts.x, "state": states})["slopes"][:, :n]
     signs = orientation(matrices)
     rows = np.flatnonzero(found["outcome"] != Outcome.FAILED)
-    rows = rows[np.linalg.cond(matrices[rows]) < _SINGULAR]
+    rows = rows[np.linalg.cond(matrices[rows]) < SINGULAR]
     if equations.storage and step and len(rows):
         # No run comes to rest where a mode grows. One that does turns the determinant's sign
         # between a very short step and an endless one.
@@ -137,15 +131,13 @@ def _compare(
     n = layout.states
     own = pairs.ravel()
     other = pairs[:, ::-1].ravel()
-    x = starts.x[own]
     state = starts.states[own]
     alive = np.ones(len(own), dtype=bool)
     table = np.full((len(shares), len(own), n + len(layout.sizes)), np.nan)
     way = layout.inputs.way(starts.x[own], starts.x[other])
     for row, share in zip(table, shares):
-        before = x
         x = starts.x[own] + share * way
-        found = _moved(solver, before[alive], state[alive], x[alive])
+        found = solver.roots(x[alive], state[alive])
         state[alive] = found["state"]
         currents = solver.evaluate(all_currents, {"x": x[alive], "state": state[alive]})["currents"]
         row[alive] = np.hstack([state[alive], currents[:, n:]])

@@ -16,7 +16,7 @@ from dolfinx_whitneygp.circuit.solver import Solver
 from dolfinx_whitneygp.circuit.terms.laws import InputLaw
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.gp.kernels import Kernel
-from dolfinx_whitneygp.program.routine import Rows
+from dolfinx_whitneygp.program.routine import Found
 from dolfinx_whitneygp.program.tracing import Array, like
 from dolfinx_whitneygp.training import regress
 from dolfinx_whitneygp.training.form.reduce import Reduced, missed_currents
@@ -128,7 +128,7 @@ class FormCircuits:
         errors = found["results"] - reduced.readings[row]
         return HeldOut(states, errors, misses, found["learnt"], found["growth"], found["fluxes"])
 
-    def _solve(self, solver: Solver, basis: np.ndarray, row: int) -> Rows:
+    def _solve(self, solver: Solver, basis: np.ndarray, row: int) -> Found:
         """A solve's answer on its own branch. Which branch a query takes is judged by the forks."""
         query = Query(self._samples.x[[row]])
         own = self._reduced.span.snapshots[[row]] @ basis

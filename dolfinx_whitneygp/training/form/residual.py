@@ -18,7 +18,8 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_whitneygp.circuit.equations import Equations
-from dolfinx_whitneygp.circuit.solver import Kind, Outcome, Solver
+from dolfinx_whitneygp.circuit.solver import Solver
+from dolfinx_whitneygp.circuit.task import Outcome
 from dolfinx_whitneygp.circuit.terms.form import Cubature, Matrices
 from dolfinx_whitneygp.fine.modes import Product
 from dolfinx_whitneygp.fine.physics.balance import EQUATION
@@ -143,7 +144,7 @@ def _answers(
 ) -> tuple[np.ndarray, np.ndarray]:
     """New inputs and their states. If few of them solve, the training solves follow."""
     x = new_inputs(samples, count, np.random.default_rng([run.options.seed, count]))
-    found = Solver(equations).roots({"x": x}, Kind())
+    found = Solver(equations).roots(x)
     solved = (found["outcome"] == Outcome.FOLLOWED) & reduced.is_plausible(found["state"])
     x = x[solved]
     states = found["state"][solved]

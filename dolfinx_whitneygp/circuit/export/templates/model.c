@@ -2,9 +2,7 @@ $header
 #include <math.h>
 
 enum { INPUTS = ${NAME}_INPUTS, RESULTS = ${NAME}_RESULTS, SCALARS = $scalars };
-enum { COLUMNS = $columns, STATES = $unknowns };
-/* Where in the work array d the routines find what they are given. */
-enum { $places };
+enum { COLUMNS = $columns };
 
 const char *const ${name}_input_names[] = {$input_names};
 const char *const ${name}_result_names[] = {$result_names};
@@ -12,18 +10,20 @@ const double ${name}_least[] = {$least};
 const double ${name}_greatest[] = {$greatest};
 const double ${name}_defaults[] = {$defaults};
 
-$helpers
-$solver
+$machine
 $tables
-$routines
 /* Check the inputs, and put them in their place. */
-static int admit(const double *inputs, double *d) {
+static int admit(const double *inputs, double *x) {
   static const char positive[] = {$positive};
   for (int i = 0; i < INPUTS; i++)
     if (!isfinite(inputs[i]) || (positive[i] && inputs[i] <= 0)) return 0;
-  copy(INPUTS, inputs, d + atX);
-  for (int i = INPUTS; i < COLUMNS; i++) d[atX + i] = 0;
+  copy(INPUTS, inputs, x);
+  for (int i = INPUTS; i < COLUMNS; i++) x[i] = 0;
   return 1;
+}
+
+static int answered(const int *code, ${name}_work *work) {
+  return perform(code, modelNumbers, work->d, 0, 1) < isFailed;
 }
 
 /* Fill the result from values, deviations, lows, highs, sources and the flag, in that order. */
@@ -39,44 +39,49 @@ static int report(int status, const double *answer, ${name}_result *result) {
 
 $if predict
 int ${name}_predict(const double *inputs, double z, ${name}_work *work, ${name}_result *result) {
-  int fine = admit(inputs, work->d) && z >= 0 && isfinite(z);
+  int fine = admit(inputs, work->d + $predict_x) && z >= 0 && isfinite(z);
   int status = fine ? ${NAME}_OK : ${NAME}_BAD_INPUT;
-  work->d[atZ] = z;
-  if (!status && !runPredict(work->d, work->e)) status = ${NAME}_NO_SOLUTION;
+  work->d[$predict_z] = z;
+  if (!status && !answered(predictCode, work)) status = ${NAME}_NO_SOLUTION;
   return report(status, work->d + $predict_answer, result);
 }
 $end
 $if step
 
-static int keep(const double *next, ${name}_state *state) {
-  if (!isfinite(largest($states, next))) return ${NAME}_NO_SOLUTION;
-  copy($states, next, state->numbers);
+/* Keep what a procedure carries to the next step, if that is finite. */
+static int keep(const int *code, const ${name}_work *work, ${name}_state *state) {
+  const double *next = work->d + code[atResults];
+  if (!isfinite(largest($carried, next))) return ${NAME}_NO_SOLUTION;
+  for (int i = 0; i < $memory; i++) state->numbers[i] = code == stepCode ? work->d[i] : 0;
+  copy($carried, next, state->numbers + $memory);
   return ${NAME}_OK;
 }
 
 int ${name}_start(const double *inputs, const double *level, ${name}_work *work,
     ${name}_state *state) {
-  if (!admit(inputs, work->d)) return ${NAME}_BAD_INPUT;
+  if (!admit(inputs, work->d + $step_x)) return ${NAME}_BAD_INPUT;
 $if steady
-  if (!level && runSteady(work->d, work->e)) return keep(work->d + $steady_next, state);
+  admit(inputs, work->d + $steady_x);
+  if (!level && answered(steadyCode, work)) return keep(steadyCode, work, state);
 $end
   if (!level) return ${NAME}_NO_SOLUTION;
   if (!isfinite(largest(SCALARS, level))) return ${NAME}_BAD_INPUT;
-  copy(SCALARS, level, work->d + atUniform);
-  runUniform(work->d, work->e);
-  return keep(work->d + $uniform_next, state);
+  copy(SCALARS, level, work->d + $uniform_uniform);
+  answered(uniformCode, work);
+  return keep(uniformCode, work, state);
 }
 
 int ${name}_step(const double *inputs, double dt, double z, ${name}_work *work,
     ${name}_state *state, ${name}_result *result) {
-  int fine = admit(inputs, work->d) && z >= 0 && isfinite(z) && dt > 0 && isfinite(dt);
+  const double *answer = work->d + $step_answer;
+  int fine = admit(inputs, work->d + $step_x) && z >= 0 && isfinite(z) && dt > 0 && isfinite(dt);
   int status = fine ? ${NAME}_OK : ${NAME}_BAD_INPUT;
-  work->d[atZ] = z;
-  work->d[atStep] = dt;
-  work->d[atRate] = 1 / dt;
-  copy($states, state->numbers, work->d + atHistory);
-  if (!status && !runStep(work->d, work->e)) status = ${NAME}_NO_SOLUTION;
-  status = report(status, work->d + $step_answer, result);
-  return status ? status : report(keep(work->d + $step_next, state), work->d + $step_answer, result);
+  work->d[$step_z] = z;
+  work->d[$step_step] = dt;
+  work->d[$step_rate] = 1 / dt;
+  copy($states, state->numbers, work->d);
+  if (!status && !answered(stepCode, work)) status = ${NAME}_NO_SOLUTION;
+  status = report(status, answer, result);
+  return status ? status : report(keep(stepCode, work, state), answer, result);
 }
 $end

@@ -40,7 +40,6 @@ typedef struct {
 /* Scratch space of about $kilobytes kB. It needs no initial value, and keeps nothing between calls. */
 typedef struct {
   double d[$doubles];
-  long double e[$long_doubles];
 } ${name}_work;
 
 /* The names in UTF-8, and for each input its training range and a default. That is zero for the
@@ -54,7 +53,7 @@ int ${name}_predict(const double *inputs, double z, ${name}_work *work, ${name}_
 
 $end
 $if step
-/* All that a run remembers. Copy it to save the run. A call that fails leaves it as it was. */
+/* All that a run remembers, and its solver. Copy it to save the run. A call that fails leaves it as it was. */
 typedef struct {
   double numbers[$states];
 } ${name}_state;

@@ -66,6 +66,9 @@ $end
 typedef struct {
   memory now;
   ${circuit}_work work;
+$if step
+  ${circuit}_state trial; /* too large for a stack */
+$end
   void (*logger)(void *, const char *, fmi2Status, const char *, const char *, ...);
   void *environment;
   double stop, slack; /* the experiment's end, and the round-off that its times may have */
@@ -109,8 +112,8 @@ $if predict
 $end
   if (status) return take(m, status, &r);
   /* A uniform field's outputs are read off a brief step, which is not kept. Nothing has flowed. */
-  ${circuit}_state trial = now->state;
-  status = ${circuit}_step(now->real, $brief, now->real[Z], &m->work, &trial, &r);
+  m->trial = now->state;
+  status = ${circuit}_step(now->real, $brief, now->real[Z], &m->work, &m->trial, &r);
   for (int i = 0; i < $ports; i++) r.value[i] = r.std[i] = r.low[i] = r.high[i] = 0;
   for (int i = 0; i < SCALARS; i++) r.source[i] = 0;
   return take(m, status, &r);

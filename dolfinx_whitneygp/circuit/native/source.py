@@ -1,0 +1,108 @@
+"""The C that performs procedures. It has no word and no number of any model."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from string import Template
+
+from dolfinx_whitneygp.circuit import newton
+from dolfinx_whitneygp.circuit.native.instructions import OPERATIONS, PANEL
+from dolfinx_whitneygp.circuit.native.procedure import HEAD, ORDERS
+from dolfinx_whitneygp.circuit.task import Outcome
+from dolfinx_whitneygp.program.operations import ENTRYWISE
+
+_TEMPLATES = Path(__file__).with_name("templates")
+#: The entrywise operations that are not the C library's function of their name.
+_FORMULAS = {
+    "add": "a + b",
+    "mul": "a * b",
+    "div": "a / b",
+    "max": "a > b || a != a ? a : b",
+    "min": "a < b || a != a ? a : b",
+    "less": "a < b",
+    "equal": "a == b",
+    "select": "a != 0 ? b : c",
+    "sign": "a > 0 ? 1 : a < 0 ? -1 : a",
+}
+_SERIES = range(16, 3, -1)  # powers of r: the next is below 1e-22 for |r| <= ln(2) / 2
+#: The constants of Broyden's method, which only the C has.
+_SHORT_CUT = {
+    # A step below this share of the state is the last. It leaves a tenth of itself or less.
+    "precision": 1e-11,
+    # So is one that no longer shrinks, below this share of the state and its unit together,
+    "noise": 1e-11,
+    # or below this share of a rough term's `newton.ROUGHNESS`.
+    "rough_noise": 1e-2,
+    # After a step that shrank by less, an update could be singular.
+    "secant": 0.9,
+    # By then a new matrix would have been cheaper.
+    "quick_steps": 24,
+    # In a run: the factor by which a step's length may differ from that of the kept matrix,
+    "rates": 2,
+    # the iterations that a step takes even with a new one,
+    "fresh_steps": 4,
+    # and the states for which a new one costs one more evaluation of the residual.
+    "states_an_evaluation": 4,
+}
+
+
+def filled(path: Path, values: Mapping[str, object]) -> str:
+    """A template, filled in. Lines from ``$if key`` to ``$end`` need a true value."""
+    text = path.read_text("ascii")
+    innermost = re.compile(r"^\$if (not )?(\w+)\n((?:(?!\$if ).*\n)*?)\$end\n", re.M)
+    while innermost.search(text):
+        text = innermost.sub(lambda m: m[3] * (bool(values.get(m[2])) != bool(m[1])), text)
+    return Template(text).substitute(values)
+
+
+def machine(operations: Collection[tuple[str, bool]], vector_functions: bool = False) -> str:
+    """The static functions that perform procedures of some operations, plain or extended.
+
+    With ``vector_functions`` they call glibc's libmvec where it has them.
+    """
+    extended = {name for name, is_extended in operations if is_extended} | {"max", "min"}
+    values = _SHORT_CUT | {
+        "panel": PANEL,
+        "operations": ", ".join(_word("do", name) for name in OPERATIONS),
+        "cases": _cases((name for name, is_extended in operations if not is_extended), ""),
+        "extended_cases": _cases(extended, "l").replace("expl(", "exponential("),
+        "exponential": "exp" in extended,
+        "series": ", ".join(repr(1 / math.factorial(power)) for power in _SERIES),
+        "vector_functions": vector_functions,
+        "head": ", ".join(HEAD),
+        "outcomes": ", ".join(_word("is", outcome.name) for outcome in Outcome),
+        "orders": ORDERS,
+        "steps": newton.STEPS,
+        "halvings": newton.HALVINGS,
+        "tolerance": newton.TOLERANCE,
+        "decrease": newton.DECREASE,
+        "round_off": newton.ROUND_OFF,
+        "roughness": newton.ROUGHNESS,
+        "stages": ", ".join(map(str, newton.STAGES)),
+    }
+    return "\n".join(
+        filled(_TEMPLATES / f"{name}.c", values) for name in ("algebra", "loops", "solver")
+    )
+
+
+def library_source(vector_functions: bool) -> str:
+    """A whole file with every operation, and with the one function that Python calls."""
+    operations = [(name, extended) for name in OPERATIONS for extended in (False, True)]
+    return filled(_TEMPLATES / "library.c", {"machine": machine(operations, vector_functions)})
+
+
+def _word(prefix: str, name: str) -> str:
+    """A private name. It has no underscore, so that no public name of an export is like it."""
+    return prefix + name.title().replace("_", "")
+
+
+def _cases(names: Iterable[str], suffix: str) -> str:
+    lines = []
+    for name in sorted(ENTRYWISE.keys() & set(names)):
+        arguments = ", ".join("abc"[: ENTRYWISE[name][0]])
+        call = f"{'fabs' if name == 'abs' else name}{suffix}({arguments})"
+        lines.append(f"  case {_word('do', name)}: return {_FORMULAS.get(name, call)};\n")
+    return "".join(lines)

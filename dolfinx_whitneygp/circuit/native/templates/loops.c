@@ -1,0 +1,168 @@
+/* An instruction is three nested loops of one operation, in INSTRUCTION integers: the operation;
+   which of its arrays are extended; the loops' lengths and a product's depth; and for the target
+   and three operands, an address and three strides. A negative address is among the numbers.
+
+   An extended value is a long double, kept as two doubles side by side whose sum it is. */
+enum { $operations };
+enum { OPERATION, EXTENDED, LENGTHS, TARGET = 6, FIRST = 10, SECOND = 14, THIRD = 18, INSTRUCTION = 22 };
+
+static inline double entry(int operation, double a, double b, double c) {
+  (void)b, (void)c;
+  switch (operation) {
+$cases  default: return a;
+  }
+}
+
+$if exponential
+/* As expl, which takes ten times as long. ln 2 is in two parts, so that r is exact. The series'
+   terms from r^4 / 24 on are small enough for double precision. */
+static long double exponential(long double x) {
+  double k, t, tail = 0;
+  long double r;
+  static const double series[] = {$series};
+  if (!(fabs((double)x) < 700)) return exp((double)x);
+  k = rint((double)x * 1.4426950408889634);
+  r = (x - k * 0x1.62e42feep-1) - k * 1.908214929270587816144e-10L;
+  t = (double)r;
+  for (unsigned i = 0; i < sizeof series / sizeof *series; i++) tail = tail * t + series[i];
+  return (1 + r * (1 + r * (0.5 + r * (1.0L / 6 + r * tail)))) * exp2(k);
+}
+
+$end
+static inline long double extendedEntry(int operation, long double a, long double b, long double c) {
+  (void)b, (void)c;
+  switch (operation) {
+$extended_cases  default: return a;
+  }
+}
+
+static inline long double fetch(const double *a, int extended) {
+  return extended ? (long double)a[0] + a[1] : a[0];
+}
+
+static inline void store(long double value, double *to) {
+  const double high = (double)value;
+  to[0] = high;
+  to[1] = isfinite(high) ? (double)(value - high) : 0;
+}
+
+static void extendedLoop(const int *code, double *to, const double *a, const double *b,
+    const double *c) {
+  const int operation = code[OPERATION], n = code[LENGTHS + 2], is = code[EXTENDED];
+  const int st = code[TARGET + 3], sa = code[FIRST + 3], sb = code[SECOND + 3], sc = code[THIRD + 3];
+  long double s = operation == doDot ? 0 : fetch(a, is & 2);
+  if (operation == doDot)
+    for (int i = 0; i < n; i++) s += fetch(a + i * sa, is & 2) * fetch(b + i * sb, is & 4);
+  else if (operation == doGreatest || operation == doLeast)
+    for (int i = 1; i < n; i++)
+      s = extendedEntry(operation == doLeast ? doMin : doMax, s, fetch(a + i * sa, is & 2), 0);
+  else {
+    for (int i = 0; i < n; i++)
+      store(extendedEntry(operation, fetch(a + i * sa, is & 2), fetch(b + i * sb, is & 4),
+          fetch(c + i * sc, is & 8)), to + i * st);
+    return;
+  }
+  store(s, to);
+}
+
+$if vector_functions
+/* The C library's own functions of a whole lane. */
+#if defined(__AVX2__) && defined(__x86_64__) && defined(__GLIBC__)
+#if __GLIBC_PREREQ(2, 22)
+#define LANE_FUNCTIONS
+lane _ZGVdN4v_exp(lane), _ZGVdN4v_log(lane), _ZGVdN4vv_pow(lane, lane);
+#endif
+#endif
+
+$end
+/* The usual operations a lane at a time, for operands with the stride 1 or 0. Gives how many
+   entries it has done. */
+static int laneLoop(int operation, int n, double *to, const double *a, int sa, const double *b,
+    int sb) {
+  double repeated[2][LANE];
+  int i = 0;
+  for (int j = 0; j < LANE; j++) repeated[0][j] = *a, repeated[1][j] = *b;
+  a = sa ? a : repeated[0];
+  b = sb ? b : repeated[1];
+#define EACH_LANE(formula) \
+  for (; i + LANE <= n; i += LANE, a += sa * LANE, b += sb * LANE) { \
+    const lane x = *(const lane *)a, y = *(const lane *)b; \
+    (void)y; \
+    *(lane *)(to + i) = formula; \
+  } \
+  break
+  switch (operation) {
+  case doCopy: EACH_LANE(x);
+  case doAdd: EACH_LANE(x + y);
+  case doMul: EACH_LANE(x * y);
+  case doDiv: EACH_LANE(x / y);
+$if vector_functions
+#ifdef LANE_FUNCTIONS
+  case doExp: EACH_LANE(_ZGVdN4v_exp(x));
+  case doLog: EACH_LANE(_ZGVdN4v_log(x));
+  case doPow: EACH_LANE(_ZGVdN4vv_pow(x, y));
+#endif
+$end
+  }
+#undef EACH_LANE
+  return i;
+}
+
+static void innerLoop(const int *code, double *to, const double *a, const double *b,
+    const double *c) {
+  const int operation = code[OPERATION], n = code[LENGTHS + 2];
+  const int st = code[TARGET + 3], sa = code[FIRST + 3], sb = code[SECOND + 3], sc = code[THIRD + 3];
+  double s = operation == doDot ? 0 : *a;
+  int i = 0;
+  switch (operation) {
+  case doFactorise:
+    factorise(n, to);
+    return;
+  case doSubstitute:
+    substitute(n, a, to);
+    return;
+  case doSubstituteTransposed:
+    substituteTransposed(n, a, to);
+    return;
+  case doDot:
+    if (sa == 1 && sb == 1) s = inner(n, a, b);
+    else for (; i < n; i++) s += a[i * sa] * b[i * sb];
+    break;
+  case doGreatest:
+    for (; i < n; i++) s = larger(s, a[i * sa]);
+    break;
+  case doLeast:
+    for (; i < n; i++) s = smaller(s, a[i * sa]);
+    break;
+  default:
+    if (n >= LANE && st == 1 && sa <= 1 && sb <= 1) i = laneLoop(operation, n, to, a, sa, b, sb);
+    for (; operation == doCopy && i < n; i++) to[i * st] = a[i * sa];
+    for (; i < n; i++) to[i * st] = entry(operation, a[i * sa], b[i * sb], c[i * sc]);
+    return;
+  }
+  *to = s;
+}
+
+static inline const double *operand(int address, const double *numbers, const double *work) {
+  return address < 0 ? numbers + ~address : work + address;
+}
+
+static void execute(const int *code, const double *numbers, double *work) {
+  for (; code[OPERATION] != doStop; code += INSTRUCTION) {
+    const int *n = code + LENGTHS, *t = code + TARGET;
+    const int *p = code + FIRST, *q = code + SECOND, *r = code + THIRD;
+    const double *a = operand(*p, numbers, work), *b = operand(*q, numbers, work);
+    const double *c = operand(*r, numbers, work);
+    double *to = work + *t;
+    if (code[OPERATION] == doProduct) {
+      const strides s = {p[2], p[3], q[2], q[3], t[2]};
+      for (int i = 0; i < n[0]; i++)
+        multiply(n[1], n[2], n[3], a + i * p[1], b + i * q[1], &s, 0, to + i * t[1]);
+      continue;
+    }
+    for (int i = 0; i < n[0]; i++)
+      for (int j = 0; j < n[1]; j++)
+        (code[EXTENDED] ? extendedLoop : innerLoop)(code, to + i * t[1] + j * t[2],
+            a + i * p[1] + j * p[2], b + i * q[1] + j * q[2], c + i * r[1] + j * r[2]);
+  }
+}

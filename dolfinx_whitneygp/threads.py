@@ -1,0 +1,33 @@
+"""How many threads the user allows this process."""
+
+from __future__ import annotations
+
+import os
+
+#: Where launchers say how many ranks share a node: Open MPI; MPICH and Intel MPI; MVAPICH.
+_RANKS_ON_NODE = "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE"
+
+
+def own_cores() -> set[int]:
+    """The cores that it may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def allowed_threads(rivals: int | None = None) -> int:
+    """Its share of those cores among so many processes. ``OMP_NUM_THREADS`` is an upper limit.
+
+    By default the rivals are the launcher's ranks on this node, unless each is bound to its cores.
+    """
+    cores = len(own_cores())
+    if rivals is None:
+        ranks = max(_count(name) or 1 for name in _RANKS_ON_NODE)
+        rivals = max(1, ranks * cores // (os.cpu_count() or cores))
+    return max(1, min(cores // rivals, _count("OMP_NUM_THREADS") or cores))
+
+
+def _count(variable: str) -> int:
+    """The first number of a variable's list, or 0."""
+    first = os.environ.get(variable, "").partition(",")[0].strip()
+    return int(first) if first.isdecimal() else 0
