@@ -54,7 +54,7 @@ class Graph:
         self.extended: set[int] = set()
         self._index: dict[Hashable, int] = {}
         self._uniform: dict[int, float] = {}
-        self._identities: set[int] = set()
+        self._identities: dict[int, int] = {}
         self.zero = self.number(0)
         self.one = self.number(1)
 
@@ -100,9 +100,9 @@ class Graph:
 
     def identity(self, size: int) -> int:
         """The identity matrix. Products with it cost nothing."""
-        node = self.constant(np.eye(size))
-        self._identities.add(node)
-        return node
+        if size not in self._identities:
+            self._identities[size] = self.constant(np.eye(size))
+        return self._identities[size]
 
     def value(self, node: int) -> float | None:
         """The value of a constant whose entries are all alike, and None for any other node."""
@@ -152,6 +152,12 @@ class Graph:
         if (value := self.value(node)) is not None:
             return self.constant(np.full(shape, value)) if value else self.zeros(shape)
         return self.array("broadcast", [self._aligned(node, len(shape))], shape)
+
+    def untransposed(self, node: int) -> int:
+        """The node that has a matrix's entries, in this order or in the other."""
+        while self.nodes[node][0] == "transpose":
+            (node,) = self.operands[node]
+        return node
 
     def sum(self, nodes: Iterable[int]) -> int:
         """The sum of some nodes."""
@@ -335,8 +341,9 @@ class Graph:
         a, b = operands
         if self.value(b) == 0 or (self.value(a) == 0 and name != "solve"):
             return self.zeros(shape)
-        if name == "matmul" and not self._identities.isdisjoint(operands):
-            return b if a in self._identities else a
+        identity = self._identities.get(self.shapes[b][0]) if name == "matmul" else None
+        if identity in operands:
+            return b if a == identity else a
         if name == "solve" and not self.depends[a]:
             inverse = solve(self.values(a)[None], np.eye(shape[-1])[None])[0]
             return self.array("matmul", [b, self.constant(inverse)])

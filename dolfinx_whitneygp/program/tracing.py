@@ -179,7 +179,7 @@ class Traced:
 
     def diagonal(self) -> Array:
         """Of a square matrix."""
-        return self.ravel()[:: len(self) + 1]
+        return array_of(self.graph, self.graph.untransposed(self.node)).ravel()[:: len(self) + 1]
 
     def sum(self, axis: int | None = None, keepdims: bool = False) -> Array:
         """As an array's."""

@@ -19,9 +19,9 @@ from dolfinx_whitneygp.program.operations import ENTRYWISE, Shape
 
 #: The columns that a product's right factor keeps side by side: one line of the cache.
 PANEL = 8
-#: The operations, in the order of their codes.
+#: The operations, in the order of their codes. From ``copy`` on they are entrywise.
 OPERATIONS = [
-    *"stop copy product dot greatest least factorise substitute substitute_transposed".split(),
+    *"stop product dot greatest least factorise substitute substitute_transposed copy".split(),
     *(name for name in ENTRYWISE if name not in ("extend", "narrow")),
 ]
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}

@@ -152,7 +152,7 @@ class Procedure:
 
         states = equations.layout.states
         inputs = len(balance.at.x)
-        needs_matrix = node_of(graph, balance.matrix) in of_results
+        needs_matrix = graph.untransposed(node_of(graph, balance.matrix)) in of_results
         self._views["atScratch"] = new_buffer((_SCRATCH_VECTORS * states + inputs + 2,))
         self.head |= {
             "atUnit": ~self._numbers.offset(np.array([equations.unit], float)),

@@ -27,11 +27,13 @@ _FORMULAS = {
     "select": "a != 0 ? b : c",
     "sign": "a > 0 ? 1 : a < 0 ? -1 : a",
 }
-_SERIES = range(16, 3, -1)  # powers of r: the next is below 1e-22 for |r| <= ln(2) / 2
+_SERIES = range(4, 16)  # powers of r: the next is below 3e-21 for |r| <= ln(2) / 2
 #: The constants of Broyden's method, which only the C has.
 _SHORT_CUT = {
     # A step below this share of the state is the last. It leaves a tenth of itself or less.
     "precision": 1e-11,
+    # The same within a run, where no solver of the user's differences the answers.
+    "run_precision": 1e-9,
     # So is one that no longer shrinks, below this share of the state and its unit together,
     "noise": 1e-11,
     # or below this share of a rough term's `newton.ROUGHNESS`.
@@ -68,7 +70,7 @@ def machine(operations: Collection[tuple[str, bool]], vector_functions: bool = F
         "panel": PANEL,
         "operations": ", ".join(_word("do", name) for name in OPERATIONS),
         "cases": _cases((name for name, is_extended in operations if not is_extended), ""),
-        "extended_cases": _cases(extended, "l").replace("expl(", "exponential("),
+        "extended_cases": _cases(extended - {"exp"}, "l"),
         "exponential": "exp" in extended,
         "series": ", ".join(repr(1 / math.factorial(power)) for power in _SERIES),
         "vector_functions": vector_functions,

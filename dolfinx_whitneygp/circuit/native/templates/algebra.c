@@ -95,7 +95,10 @@ static void rowTile(int m, int n, int depth, const double *a, const double *b, c
   const double *a3 = a + (m > 3) * 3 * s->ai;
   lane l0 = {0}, r0 = {0}, l1 = {0}, r1 = {0}, l2 = {0}, r2 = {0}, l3 = {0}, r3 = {0};
   for (long i = 0, j = 0; depth--; i += ak, j += bk) {
-    const lane left = *(const lane *)(b + j), right = *(const lane *)(b + j + LANE);
+    lane left = *(const lane *)(b + j), right = *(const lane *)(b + j + LANE);
+#if defined(__GNUC__) && defined(__AVX__)
+    __asm__("" : "+x"(left), "+x"(right)); /* or GCC loads them again for each row */
+#endif
     l0 += a[i] * left, r0 += a[i] * right;
     l1 += a1[i] * left, r1 += a1[i] * right;
     l2 += a2[i] * left, r2 += a2[i] * right;
@@ -131,9 +134,27 @@ static void wholeRow(int n, int depth, const double *a, const double *b, const s
   }
 }
 
+/* c = a b, for one row and two or three terms: at a point, a law's slopes times the features. */
+static inline void shallowRow(int n, int depth, const double *a, const double *b, const strides *s,
+    double *c) {
+  const int bk = s->bk;
+  const double a0 = a[0], a1 = a[s->ak], a2 = a[(depth - 1) * s->ak];
+  for (int j = 0; j < n; j += STRIP) {
+    const double *b0 = column(b, s, j), *b1 = b0 + bk, *b2 = b1 + (depth - 2) * bk;
+    lane left = a0 * *(const lane *)b0 + a1 * *(const lane *)b1;
+    lane right = a0 * *(const lane *)(b0 + LANE) + a1 * *(const lane *)(b1 + LANE);
+    if (depth == 3) left += a2 * *(const lane *)b2, right += a2 * *(const lane *)(b2 + LANE);
+    deposit(n - j, left, right, 0, c + j);
+  }
+}
+
 /* c += sign a b, or c = a b if the sign is 0. It may read to the end of b's last panel. */
 static void multiply(int m, int n, int depth, const double *a, const double *b, const strides *s,
     double sign, double *c) {
+  if (!sign && (depth == 2 || depth == 3)) {
+    for (int i = 0; i < m; i++) shallowRow(n, depth, a + i * s->ai, b, s, c + i * s->ci);
+    return;
+  }
   if (m < TILE - 1) {
     for (int i = 0; i < m; i++) wholeRow(n, depth, a + i * s->ai, b, s, sign, c + i * s->ci);
     return;

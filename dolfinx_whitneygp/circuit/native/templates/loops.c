@@ -14,22 +14,27 @@ $cases  default: return a;
 }
 
 $if exponential
-/* As expl, which takes ten times as long. ln 2 is in two parts, so that r is exact. The series'
-   terms from r^4 / 24 on are small enough for double precision. */
-static long double exponential(long double x) {
-  double k, t, tail = 0;
+/* As expl, which takes ten times as long: 2^k exp(r). ln 2 is in two parts, so that r is exact.
+   The series' terms from r^4 / 24 on are small enough for double precision. */
+static inline long double exponential(long double x) {
+  static const double c[] = {$series};
+  const double rough = (double)x;
+  union { unsigned long long bits; double value; } power;
   long double r;
-  static const double series[] = {$series};
-  if (!(fabs((double)x) < 700)) return exp((double)x);
-  k = rint((double)x * 1.4426950408889634);
+  double t, t2, t4, tail;
+  int k;
+  if (!(fabs(rough) < 700)) return exp(rough);
+  k = (int)(rough * 1.4426950408889634 + 1023.5) - 1023;
+  power.bits = (unsigned long long)(k + 1023) << 52;
   r = (x - k * 0x1.62e42feep-1) - k * 1.908214929270587816144e-10L;
-  t = (double)r;
-  for (unsigned i = 0; i < sizeof series / sizeof *series; i++) tail = tail * t + series[i];
-  return (1 + r * (1 + r * (0.5 + r * (1.0L / 6 + r * tail)))) * exp2(k);
+  t = (double)r, t2 = t * t, t4 = t2 * t2;
+  tail = (c[0] + c[1] * t + (c[2] + c[3] * t) * t2) + t4 * ((c[4] + c[5] * t + (c[6] + c[7] * t) * t2)
+      + t4 * (c[8] + c[9] * t + (c[10] + c[11] * t) * t2));
+  return (1 + (r + r * r * (0.5 + (r * (1.0L / 6) + t2 * tail)))) * power.value;
 }
 
 $end
-static inline long double extendedEntry(int operation, long double a, long double b, long double c) {
+static long double extendedEntry(int operation, long double a, long double b, long double c) {
   (void)b, (void)c;
   switch (operation) {
 $extended_cases  default: return a;
@@ -42,26 +47,34 @@ static inline long double fetch(const double *a, int extended) {
 
 static inline void store(long double value, double *to) {
   const double high = (double)value;
+  const double low = (double)(value - high);
   to[0] = high;
-  to[1] = isfinite(high) ? (double)(value - high) : 0;
+  to[1] = isfinite(high) ? low : 0;
 }
 
 static void extendedLoop(const int *code, double *to, const double *a, const double *b,
     const double *c) {
   const int operation = code[OPERATION], n = code[LENGTHS + 2], is = code[EXTENDED];
   const int st = code[TARGET + 3], sa = code[FIRST + 3], sb = code[SECOND + 3], sc = code[THIRD + 3];
-  long double s = operation == doDot ? 0 : fetch(a, is & 2);
-  if (operation == doDot)
-    for (int i = 0; i < n; i++) s += fetch(a + i * sa, is & 2) * fetch(b + i * sb, is & 4);
-  else if (operation == doGreatest || operation == doLeast)
-    for (int i = 1; i < n; i++)
-      s = extendedEntry(operation == doLeast ? doMin : doMax, s, fetch(a + i * sa, is & 2), 0);
-  else {
-    for (int i = 0; i < n; i++)
-      store(extendedEntry(operation, fetch(a + i * sa, is & 2), fetch(b + i * sb, is & 4),
-          fetch(c + i * sc, is & 8)), to + i * st);
-    return;
+  long double s = 0;
+#define EXTENDED_LOOP(statement) \
+  for (int i = 0; i < n; i++, a += sa, b += sb, c += sc) { \
+    const long double x = fetch(a, is & 2), y = fetch(b, is & 4); \
+    (void)y; \
+    statement; \
   }
+  switch (operation) {
+  case doAdd: EXTENDED_LOOP(store(x + y, to + i * st)) return;
+  case doMul: EXTENDED_LOOP(store(x * y, to + i * st)) return;
+$if exponential
+  case doExp: EXTENDED_LOOP(store(exponential(x), to + i * st)) return;
+$end
+  case doDot: EXTENDED_LOOP(s += x * y) break;
+  case doGreatest: EXTENDED_LOOP(s = i ? extendedEntry(doMax, s, x, 0) : x) break;
+  case doLeast: EXTENDED_LOOP(s = i ? extendedEntry(doMin, s, x, 0) : x) break;
+  default: EXTENDED_LOOP(store(extendedEntry(operation, x, y, fetch(c, is & 8)), to + i * st)) return;
+  }
+#undef EXTENDED_LOOP
   store(s, to);
 }
 
@@ -71,6 +84,13 @@ $if vector_functions
 #if __GLIBC_PREREQ(2, 22)
 #define LANE_FUNCTIONS
 lane _ZGVdN4v_exp(lane), _ZGVdN4v_log(lane), _ZGVdN4vv_pow(lane, lane);
+
+/* Where the base is positive, this takes half as long as pow. */
+static inline lane lanePower(lane base, lane exponent) {
+  const lane logarithm = exponent * _ZGVdN4v_log(base);
+  const double sum = logarithm[0] + logarithm[1] + logarithm[2] + logarithm[3];
+  return isfinite(sum) ? _ZGVdN4v_exp(logarithm) : _ZGVdN4vv_pow(base, exponent);
+}
 #endif
 #endif
 
@@ -100,7 +120,7 @@ $if vector_functions
 #ifdef LANE_FUNCTIONS
   case doExp: EACH_LANE(_ZGVdN4v_exp(x));
   case doLog: EACH_LANE(_ZGVdN4v_log(x));
-  case doPow: EACH_LANE(_ZGVdN4vv_pow(x, y));
+  case doPow: EACH_LANE(lanePower(x, y));
 #endif
 $end
   }
@@ -158,11 +178,13 @@ static void execute(const int *code, const double *numbers, double *work) {
       const strides s = {p[2], p[3], q[2], q[3], t[2]};
       for (int i = 0; i < n[0]; i++)
         multiply(n[1], n[2], n[3], a + i * p[1], b + i * q[1], &s, 0, to + i * t[1]);
-      continue;
+    } else if (code[OPERATION] >= doCopy && n[0] * n[1] * n[2] == 1 && !code[EXTENDED]) {
+      *to = entry(code[OPERATION], *a, *b, *c); /* most of a band's formula */
+    } else {
+      for (int i = 0; i < n[0]; i++)
+        for (int j = 0; j < n[1]; j++)
+          (code[EXTENDED] ? extendedLoop : innerLoop)(code, to + i * t[1] + j * t[2],
+              a + i * p[1] + j * p[2], b + i * q[1] + j * q[2], c + i * r[1] + j * r[2]);
     }
-    for (int i = 0; i < n[0]; i++)
-      for (int j = 0; j < n[1]; j++)
-        (code[EXTENDED] ? extendedLoop : innerLoop)(code, to + i * t[1] + j * t[2],
-            a + i * p[1] + j * p[2], b + i * q[1] + j * q[2], c + i * r[1] + j * r[2]);
   }
 }

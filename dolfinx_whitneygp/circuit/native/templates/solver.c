@@ -73,7 +73,7 @@ static void newtonStep(const search *s, double *step) {
 /* Broyden's method, with (I + update) J^-1 as the inverse. `before` is the length of the step that
    led here, or 0. The steps must stay below a bound that halves each time, so they stay where J's
    own would. Gives the number of steps; or 0, with all as it was, if they did not converge so. */
-static int broyden(const search *s, double before) {
+static int broyden(const search *s, double before, double precision) {
   const int n = s->n;
   const strides rows = {0, 1, n, PANEL, 0};
   double *w = s->next, bound = before ? before / 2 : HUGE_VAL;
@@ -87,7 +87,7 @@ static int broyden(const search *s, double before) {
     multiply(1, n, n, s->plain, s->update, &rows, 0, w);
     axpy(n, 1, s->plain, w);
     now = length(n, w);
-    if (now <= $precision * size || (before && now > before / 2 && now <= noise)) {
+    if (now <= precision * size || (before && now > before / 2 && now <= noise)) {
       axpy(n, 1, w, s->v);
       return count;
     }
@@ -136,7 +136,7 @@ static int newton(const search *s, int *strayed) {
       copy(n, s->last, s->v);
       break;
     }
-    if (!halving && broyden(s, length(n, s->step))) return 1;
+    if (!halving && broyden(s, length(n, s->step), $precision)) return 1;
   }
   return 0;
 }
@@ -210,7 +210,7 @@ static int resume(const search *s) {
   if (s->memory[WASTED] * $states_an_evaluation > s->n) return 0;
   for (int k = 0; k < s->memory[ORDER]; k++) axpy(s->n, 1, s->differences + k * s->n, s->v);
   misfit(s);
-  if (!(count = broyden(s, 0))) return 0;
+  if (!(count = broyden(s, 0, s->head[isLinear] ? $precision : $run_precision))) return 0;
   s->memory[WASTED] += count > $fresh_steps ? count - $fresh_steps : 0;
   stage(s, toAdvance);
   return *place(s, atSuspect) == 0;
