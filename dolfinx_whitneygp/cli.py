@@ -34,6 +34,7 @@ _PATIENCE = 30.0  # seconds that a failed rank waits for the others before it ab
 _FIT_FLAGS = {
     "method": (str, "auto, or paper for the transformer, a kernel by edge and bilevel steps"),
     "seed": (int, "seeds the validation folds and the network"),
+    "tolerance": (float, "the relative error that will do: the fastest circuit that meets it"),
     "partitions": (int, "size of the partition of unity"),
     "basis": (str, "auto, form, regression, hybrid or network"),
     "kernel": (str, "the flux law's kernel: linear, independent or shared"),
@@ -368,6 +369,7 @@ def _facts(file: container.Reader) -> dict[str, object]:
         ports = circuit.ports
         ranges = circuit.ranges
         outputs = circuit.outputs
+        facts["circuit"] = circuit.engine.size
     facts["ports"] = ports
     if outputs:
         facts["outputs"] = ", ".join(outputs)

@@ -63,8 +63,10 @@ def by_component(given: object, expected: Collection[str]) -> Any:
         return given
     result = {}
     for name, value in given.items():
-        count = next(i for i in itertools.count() if f"{name}[{i}]" not in expected)
-        if name in expected or not count:
+        count = 0
+        while name not in expected and f"{name}[{count}]" in expected:
+            count += 1
+        if not count:
             result[name] = value
             continue
         if isinstance(value, list | tuple) and len(value) == count and not all(map(np.ndim, value)):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
 
@@ -18,6 +17,7 @@ from dolfinx_whitneygp.training.pipeline import train
 from dolfinx_whitneygp.training.samples import Samples, prepare
 from dolfinx_whitneygp.training.systems import prepare_system
 from dolfinx_whitneygp.training.time.steps import Steps, prepare_steps
+from dolfinx_whitneygp.training.validation import worst_error
 
 
 def fit(
@@ -25,6 +25,7 @@ def fit(
     *,
     method: str = "auto",
     seed: int = 0,
+    tolerance: float | None = None,
     partitions: int | None = None,
     basis: str | None = None,
     kernel: str | None = None,
@@ -49,6 +50,9 @@ def fit(
             ``"paper"``: to ``"network"``, ``"independent"``, ``"shampoo"``, 200 and 0.1, which is
             the method of Zhang et al. That is slower, and on smooth problems less accurate.
         seed: Seeds the validation folds and the network.
+        tolerance: A relative error that will do. The model is then the fastest whose held-out
+            errors, in the field, the fluxes and the outputs, are all within it. If
+            none is, it is the most accurate, as it is by default.
         partitions: Size of the partition of unity, 2 to 32, or with a form at most so many
             states, up to 256. By default the data decide.
         basis: ``"regression"``: partitions from regressed responses. ``"hybrid"``: those,
@@ -77,7 +81,7 @@ def fit(
     Warns:
         ImbalanceWarning: If solves do not balance.
         UserWarning: If inputs move together or fluxes run uphill in all solves, the runs
-            excite too little, or the form cannot be used.
+            excite too little, the form cannot be used, or no model meets the tolerance.
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"fit needs a Dataset, not {type(data).__name__}.")
@@ -88,6 +92,7 @@ def fit(
         options = Options.of(
             method,
             seed=seed,
+            tolerance=tolerance,
             partitions=partitions,
             basis=basis,
             kernel=kernel,
@@ -106,11 +111,11 @@ def fit(
         about = {"periodic": data.periodic, "cells": comm.allreduce(len(data.space.volumes))}
         run.start = {} if start is None else start.trained.results.kernels
         training = _training_set(data, options)
-        run.checkpoint.resume(dataclasses.asdict(options) | about, training.summary)
+        run.checkpoint.resume(options.recorded | about, training.summary)
         if options.basis == "hybrid":
             training = prepare(data, options.seed, rounding=True)
         model = Surrogate(train(run, training))
-    _warn(data, model)
+    _warn(data, model, options)
     return model
 
 
@@ -124,7 +129,13 @@ def _training_set(data: Dataset, options: Options) -> Samples | Steps:
     return prepare(data, options.seed)
 
 
-def _warn(data: Dataset, model: Surrogate) -> None:
+def _warn(data: Dataset, model: Surrogate, options: Options) -> None:
+    if options.tolerance is not None and not options.tolerates(error := worst_error(model.info)):
+        warnings.warn(
+            f"No circuit meets tolerance={options.tolerance:g}. The best one's held-out errors "
+            f"reach {error:.2g}. Add solves, or give a larger tolerance.",
+            stacklevel=3,
+        )
     if reason := model.info.get("fallback"):
         warnings.warn(
             f"The model is from the data alone. The form cannot be used: {reason}.", stacklevel=3

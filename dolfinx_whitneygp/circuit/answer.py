@@ -28,17 +28,23 @@ class Answer:
         self.engine = engine
         self.answers = answers
         self._shape = shape
-        #: The summary as floats, in the quick, common case of one query of a scalar.
-        self._row: list[float] = []
-        if not shape and engine.layout.components == 1:
-            self._row = answers.summary.tolist()[0]
-        self.flux = self._part("values", engine.ports)
-        self.outputs = self._part("values", engine.outputs)
-        self.std = self._part("std", engine.equations.columns)
-        summary = answers.summary
-        self.outside: Value = summary[:, -1].reshape(shape) > 0 if shape else summary.item(-1) > 0
-        flagged = self.outside.any() if shape else self.outside
-        self.warnings = answers.reasons if flagged else []
+        self._row: Value = None
+        if shape or engine.layout.components > 1:
+            self.flux = self._part("values", engine.ports)
+            self.outputs = self._part("values", engine.outputs)
+            self.std = self._part("std", engine.equations.columns)
+            flags = self._table("outside")
+            self.outside: Value = flags.reshape(shape) > 0 if shape else flags.item() > 0
+            self.warnings = answers.reasons if np.count_nonzero(flags) else []
+            return
+        # The quick, common case: one query of a scalar, whose summary is taken as floats.
+        self._row = row = answers.summary.tolist()[0]
+        std = row[engine.parts["std"]]
+        self.flux = {name: row[i] for name, i in engine.ports.items()}
+        self.outputs = {name: row[i] for name, i in engine.outputs.items()}
+        self.std = {name: std[i] for name, i in engine.equations.columns.items()}
+        self.outside = row[-1] > 0
+        self.warnings = answers.reasons if self.outside else []
 
     @property
     def band(self) -> Band:
@@ -49,11 +55,14 @@ class Answer:
         """``(low, high)`` for a flux or an output. On a logarithmic scale it is not symmetric."""
         if port not in self.std:
             check_names("ports", {port: 0}, self.std, complete=False)
-        column = {port: self.engine.equations.columns[port]}
-        if level == USUAL_LEVEL:
-            return self._part("low", column)[port], self._part("high", column)[port]
-        low, high = self.band.limits(quantile(level))
-        return self._shaped(low[:, column[port]]), self._shaped(high[:, column[port]])
+        column = self.engine.equations.columns[port]
+        if level != USUAL_LEVEL:
+            low, high = self.band.limits(quantile(level))
+        elif row := self._row:
+            return row[self.engine.parts["low"]][column], row[self.engine.parts["high"]][column]
+        else:
+            low, high = self._table("low"), self._table("high")
+        return self._shaped(low[:, column]), self._shaped(high[:, column])
 
     def _table(self, part: str) -> np.ndarray:
         """All rows of one part of the `Summary`."""
@@ -61,16 +70,13 @@ class Answer:
 
     def _part(self, part: str, columns: Columns) -> dict[str, Value]:
         """Some columns of that, by name."""
-        if self._row:
-            row: Value = self._row[self.engine.parts[part]]
-            return {name: row[i] for name, i in columns.items()}
         table = self._table(part)
         return {name: self._shaped(table[:, i]) for name, i in columns.items()}
 
     def _shaped(self, values: np.ndarray) -> Value:
-        if self._shape or values.ndim > 1:
+        if self._shape:
             return values.reshape(*self._shape, *values.shape[1:]).copy()
-        return float(values[0])
+        return values[0].copy() if values.ndim > 1 else values.item()
 
     def _named(self, table: np.ndarray) -> dict[str, Value]:
         """By port and output, as far as the table has their columns."""
@@ -86,13 +92,17 @@ class Answer:
         """From derivatives ``(rows, values, inputs)``. A vector also has all its components."""
         inputs = self.engine.inputs
         columns = self.engine.equations.columns.items()
-        if self._row and len(inputs.columns) == len(inputs.names):  # all are floats
+        if self._row and not inputs.vectors:
             rows: Value = table[0].tolist()
             return {name: dict(zip(inputs.names, rows[i])) for name, i in columns}
-        return {
-            row: {name: self._shaped(part[..., j]) for name, j in inputs.columns.items()}
-            for row, part in ((row, table[:, i]) for row, i in columns)
-        }
+        count = len(inputs.names)
+        found = {}
+        for row, i in columns:
+            part = table[:, i].reshape(*self._shape, *np.shape(i), count)
+            by_input = part.transpose(-1, *range(part.ndim - 1)).copy()
+            found[row] = dict(zip(inputs.names, by_input if part.ndim > 1 else by_input.tolist()))
+            found[row] |= {name: part[..., j] for name, j in inputs.vectors.items()}
+        return found
 
 
 def quantile(level: float) -> float:

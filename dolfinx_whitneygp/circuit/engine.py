@@ -14,8 +14,9 @@ from dolfinx_whitneygp.circuit.bands.extrapolation import Caution, Coverage
 from dolfinx_whitneygp.circuit.bands.model import Band, Carried, ErrorModel, flag
 from dolfinx_whitneygp.circuit.equations import Balance, Equations
 from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.solver import Solver
+from dolfinx_whitneygp.circuit.solver import REST, STEP, Solver
 from dolfinx_whitneygp.circuit.task import NEXT, Formula
+from dolfinx_whitneygp.circuit.terms.form import Cubature
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Storage
 from dolfinx_whitneygp.program.routine import Found, Rows
 from dolfinx_whitneygp.program.tracing import Array, is_zero, like
@@ -56,16 +57,18 @@ class Answers:
 
     Args:
         found: The results of the task.
-        given: What it was given.
+        query: Its inputs.
+        steps: In a run, the steps' lengths.
 
     Attributes:
         summary: Each row's `Summary` at the `USUAL_LEVEL`, in the `Engine.parts`.
     """
 
-    def __init__(self, found: Found, given: Rows) -> None:
+    def __init__(self, found: Found, query: Query, steps: np.ndarray | None = None) -> None:
         self.summary = found["summary"]
         self._found = found
-        self._given = given
+        self._query = query
+        self._steps = steps
 
     @cached_property
     def band(self) -> Band:
@@ -76,8 +79,10 @@ class Answers:
     @property
     def solved(self) -> Rows:
         """What the circuit was solved at, for other formulas of the same solutions."""
-        names = ("state", "history", "rate") if "step" in self._given else ("state",)
-        return self._given | {name: self._found[name] for name in names}
+        solved = self._query.given | {"state": self._found["state"]}
+        if self._steps is None:
+            return solved
+        return solved | {"step": self._steps} | {k: self._found[k] for k in ("history", "rate")}
 
     @property
     def reasons(self) -> list[str]:
@@ -142,6 +147,17 @@ class Engine:
         """What training covered."""
         return Coverage(self.equations)
 
+    @cached_property
+    def size(self) -> dict[str, int]:
+        """Its states and quadrature points, and the operations of a query or, in time, a step."""
+        rules = [term for term in self.equations.terms if isinstance(term, Cubature)]
+        task = (self._step, STEP) if self.equations.storage else (self._answer[True], REST)
+        return {
+            "states": self.layout.states,
+            "quadrature_points": sum(len(rule.test) for rule in rules),
+            "operations": self.solver.cost(*task),
+        }
+
     def require_storage(self) -> Storage:
         """The circuit's `Storage`, or an error that says how to get one."""
         if self.equations.storage is None:
@@ -158,7 +174,7 @@ class Engine:
             ConvergenceError: If a row has none.
         """
         self._check(query.x)
-        return Answers(self.solver.solve(query, self._answer[superposes]), query.given)
+        return Answers(self.solver.solve(query, self._answer[superposes]), query)
 
     def run(self, start: Carried, x: np.ndarray, steps: np.ndarray) -> Steps:
         """Take some steps, each with its own inputs.
@@ -168,7 +184,7 @@ class Engine:
         """
         self._check(x)
         found = self.solver.run(self._step, _one_row(start), x, steps)
-        return Steps(Answers(found, {"x": x, "step": steps}), _carried(found), found["field"])
+        return Steps(Answers(found, Query(x), steps), _carried(found), found["field"])
 
     def trial(
         self, history: np.ndarray, memory: np.ndarray, x: np.ndarray, steps: np.ndarray

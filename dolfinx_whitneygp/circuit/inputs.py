@@ -82,11 +82,13 @@ class Inputs:
         self.entry_names = [name for name, kind in self.ports.items() if kind != "outflow"]
         self.entry_names = self.entry_names if self.entries is None else self.entries
         self.names = input_names(self.parameters, self.entry_names)
-        #: The column of each name, and the columns of each vector.
-        self.columns = {name: i for i, name in enumerate(self.names)} | grouped(self.names)
+        #: The columns of each input that is a vector.
+        self.vectors = {k: i for k, i in grouped(self.names).items() if k not in self.names}
         #: The columns of the loads, and that of the source among them.
         self.loads = list(range(len(self.parameters), len(self.low)))
         self.source = len(self.names) - 1
+        #: The rest of a row whose inputs are all numbers.
+        self.no_profiles = [0.0] * (len(self.low) - len(self.names))
         periodic = self.periods[self.varying] > 0
         #: The inputs that must be positive.
         self.positive = np.flatnonzero(self.logarithmic).tolist()

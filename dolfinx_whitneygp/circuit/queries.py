@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,7 @@ from dolfinx_whitneygp.program.routine import Rows, some_rows
 _NUMBERS = frozenset({float, int, np.float64})
 
 
-@dataclass
+@dataclass(slots=True)
 class Query:
     """Rows of inputs, with what their fields add to the circuit.
 
@@ -68,15 +68,14 @@ def read_query(
     reshape: Reshape | None = None,
 ) -> tuple[Query, Shape]:
     """Checked rows of inputs, and the shape that the user's arrays broadcast to."""
-    parameters = {} if parameters is None else parameters
-    boundary = {} if boundary is None else boundary
     given = _in_order("parameters", parameters, inputs.parameters)
     given += _in_order("boundary", boundary, inputs.entry_names)
     given.append(0.0 if source is None else source)
     if _NUMBERS.issuperset(map(type, given)):  # the quick, common case
-        numbers = cast("list[float]", given) + [0.0] * (len(inputs.low) - len(given))
-        x = np.array([numbers], float)
-        if not math.isfinite(sum(numbers)) or any(numbers[i] <= 0 for i in inputs.positive):
+        numbers: list[Any] = given + inputs.no_profiles
+        x = np.array(numbers, float, ndmin=2)
+        least = min(map(numbers.__getitem__, inputs.positive)) if inputs.positive else 1.0
+        if not (math.isfinite(sum(numbers)) and least > 0):
             check_rows(inputs, x)
         return Query(x), ()
     x, shape = _broadcast(inputs, given, reshape)
@@ -88,8 +87,9 @@ def read_query(
     return Query(x, profiles), shape
 
 
-def _in_order(what: str, given: Mapping[str, Entry], names: list[str]) -> list[Entry]:
+def _in_order(what: str, given: Named, names: list[str]) -> list[Entry]:
     """The value of each name. A vector may be given whole."""
+    given = {} if given is None else given
     if type(given) is dict and len(given) == len(names):
         try:
             return [given[name] for name in names]

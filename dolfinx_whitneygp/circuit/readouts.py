@@ -90,5 +90,5 @@ def logarithm_deviation(logarithm: Regression, points: Points) -> Array:
 
 def predictive_deviation(regression: Regression, points: Points) -> Array:
     """That of a new observation of a regression's first output, ``(n, 1)``."""
-    variance = regression.variance(points) + regression.noise(points) * regression.kernel.noisy
+    variance = regression.predictive_variance(points)
     return np.sqrt(variance[:, None] * np.abs(regression.posterior.amplitude[:1, :1]))

@@ -16,7 +16,9 @@ import numpy as np
 from dolfinx_whitneygp.circuit.equations import Balance, Equations
 from dolfinx_whitneygp.circuit.fallback import NumPyTask
 from dolfinx_whitneygp.circuit.native.calls import CompiledTask
+from dolfinx_whitneygp.circuit.native.instructions import Numbers
 from dolfinx_whitneygp.circuit.native.library import library
+from dolfinx_whitneygp.circuit.native.procedure import Procedure
 from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.circuit.task import (
     Formula,
@@ -159,6 +161,11 @@ class Solver:
         """A formula at given states. With a ``"history"`` it is that of a step."""
         kind = Kind("history" in given, profiles)
         return self._performer(evaluating, formula, kind).rows(given)[0]
+
+    def cost(self, formula: Formula, kind: Kind) -> int:
+        """About how many multiply-adds it takes to solve one row, with a formula."""
+        with self.tracing:
+            return Procedure(solving(self.balance(kind), formula), Numbers()).cost
 
     def _performer(self, purpose: Purpose, formula: Formula, kind: Kind) -> Performer:
         key = purpose, formula, kind

@@ -85,7 +85,7 @@ class Task(NamedTuple):
     Attributes:
         graph: Their graph.
         results: By name. An ``"outcome"`` among them is what the task finds wrong with the others.
-        search: Finds the ``"state"``, and says whether it has ``"strayed"``, if those are not given.
+        search: Finds the ``"state"``, and whether it has ``"strayed"``, if those are not given.
     """
 
     graph: Graph

@@ -156,6 +156,17 @@ class Basis:
                 return start[0]
         return network(point.coordinates[:, : responses.seen], self.queries.T, start)[0]
 
+    def field(self, point: Points, state: np.ndarray) -> np.ndarray:
+        """``state @ W`` at one point. Where it can, it reads the modes once and forms no W."""
+        responses = self.parts.responses
+        affine = responses.partitioning.weights(state)
+        if affine is None or responses.link.bend or self.parts.network is not None:
+            return state @ self(point)
+        weights, constant = affine
+        values = weights @ responses.coefficients(point)[0] @ self.modes
+        values += constant
+        return values
+
     def states(self, points: Points) -> np.ndarray:
         """The states that the basis was built for, less the offset, ``(n, partitions)``."""
         return self.parts.responses.amplitudes(points) @ self.parts.anchors

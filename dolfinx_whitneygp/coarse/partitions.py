@@ -54,6 +54,15 @@ class Partitioning:
         rest = (1 - t.sum(1, keepdims=True)) * bernstein(across, self.count - len(self.low))
         return np.concatenate([t, rest], axis=1)
 
+    def weights(self, state: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """``state @ W`` as a weight for each field and a constant; None if it is not affine."""
+        if self.count != len(self.low) + 1:
+            return None
+        # What the t leave to 1 is the first partition of one field, and the last of several.
+        rest, own = (state[0], state[1:]) if len(self.low) == 1 else (state[-1], state[:-1])
+        weights = (own - rest) / self.span
+        return weights, rest - weights @ self.low
+
     @property
     def states(self) -> np.ndarray:
         """Row k is the state that gives field k back, ``(fields, count)``."""

@@ -139,6 +139,10 @@ class Regression:
             return self.posterior.noise
         return self.posterior.noise * self.kernel.sizes(points)[:, 0] ** 2
 
+    def predictive_variance(self, points: Points, cross: np.ndarray | None = None) -> np.ndarray:
+        """That of a new observation: `variance`, and the noise if it is the data's."""
+        return self.variance(points, cross) + self.noise(points) * self.kernel.noisy
+
     def variance(self, points: Points, cross: np.ndarray | None = None) -> np.ndarray:
         """The posterior variance ``(n,)`` at unit amplitude, without the noise."""
         cross = self.cross(points) if cross is None else cross

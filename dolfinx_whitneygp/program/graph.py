@@ -29,7 +29,7 @@ STATE = 4
 TEST = 8
 GIVEN = 16
 _BITS = {"input": INPUT, "data": DATA, "state": STATE, "test": TEST, "given": GIVEN}
-#: Up to so many entries, equal constants are one node. Larger ones are if they share their memory.
+#: Up to so many entries, a constant is its own key. A larger one is found by a sample of so many.
 _COMPARED = 256
 #: Up to this exponent, products are cheaper than ``pow``.
 _MULTIPLIED_OUT = 8
@@ -80,8 +80,11 @@ class Graph:
         if not values.ndim:
             return self.number(float(values))
         values = values.astype(float, copy=values.size <= _COMPARED)
-        place = values.__array_interface__["data"][0], values.strides
-        key = values.shape, values.tobytes() if values.size <= _COMPARED else place
+        key: Hashable = values.shape, values.flat[:: -(-values.size // _COMPARED) or 1].tobytes()
+        while values.size > _COMPARED and key in self._index:
+            if np.array_equal(self.values(self._index[key]), values):
+                break
+            key = key, "another"
         if key not in self._index:
             node = self._add(("constant", values), values.shape, key)
             first = values.item(0) if values.size else 0.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import numbers
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -62,6 +63,7 @@ class Options:
     """The arguments of `fit` that decide its result."""
 
     seed: int
+    tolerance: float | None
     partitions: int | None
     basis: str
     kernel: str
@@ -84,6 +86,13 @@ class Options:
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0, 2**62)
+        if self.tolerance is not None:
+            if not isinstance(self.tolerance, numbers.Real) or not 0 < self.tolerance < 1:
+                raise ValueError(
+                    f"tolerance={self.tolerance!r} must be a relative error between 0 and 1, such "
+                    "as 1e-3."
+                )
+            self.tolerance = float(self.tolerance)
         check_choice("basis", self.basis, ("auto", "regression", "hybrid", "network", "form"))
         check_choice("kernel", self.kernel, ("linear", "independent", "shared"))
         check_choice("inputs", self.inputs, ("boundary", "endpoint", "gradient"))
@@ -98,6 +107,18 @@ class Options:
                 'The bilevel stage trains the network: drop basis="regression", or give '
                 "bilevel_steps=0."
             )
+
+    @property
+    def recorded(self) -> dict[str, object]:
+        """As a checkpoint has them. One of a fit with no tolerance does not name it."""
+        options = dataclasses.asdict(self)
+        if self.tolerance is None:
+            del options["tolerance"]
+        return options
+
+    def tolerates(self, error: float) -> bool:
+        """Whether the user gave a tolerance, and this `worst_error` is within it."""
+        return self.tolerance is not None and bool(error <= self.tolerance)
 
     def check_form(self, given: bool) -> None:
         """Refuse what needs a form if none is ``given``, or if other options rule it out."""

@@ -1,7 +1,8 @@
 """The one way from a training set to a model: the form's circuit, the data's, and the better one.
 
 Each is built by a reductor that suits the training set. Both report their held-out errors in the
-field and in the fluxes, and the one with the smaller geometric mean of the two is kept.
+field and in the fluxes, and the one with the smaller geometric mean of the two is kept. With a
+tolerance, it is the faster of those that meet it.
 """
 
 from __future__ import annotations
@@ -19,11 +20,15 @@ from dolfinx_whitneygp.training.samples import Samples
 from dolfinx_whitneygp.training.systems import fit_components
 from dolfinx_whitneygp.training.time.data import fit_runs
 from dolfinx_whitneygp.training.time.steps import Steps
+from dolfinx_whitneygp.training.validation import worst_error
 from dolfinx_whitneygp.training.with_form import fit_form
 
 _ERRORS = ("held_out_field_error", "held_out_flux_error")
 _EXACT = 1e-7  # errors below this are the solver's tolerance, and count as equal
-_UNRIVALLED = 1e-4  # a form with both errors below this is not worth a second fit
+#: A form with both errors below this is not worth a second fit. The data's field lies in the span
+#: of the same solves, and a network does not reach this.
+_UNRIVALLED = 1e-3
+_QUICK = 100_000  # operations: a circuit of fewer takes less time than Python's call of it
 
 
 def train(run: Run, training: Samples | Steps) -> Trained:
@@ -41,12 +46,14 @@ def train(run: Run, training: Samples | Steps) -> Trained:
     rival = models.get("form")
     if rival is None:
         models["data"] = _from_data(run, training, None)
-    elif run.options.basis != "form" and max(_errors(rival)) > _UNRIVALLED:
+    elif run.options.basis != "form" and _may_be_beaten(run, rival):
         with contextlib.suppress(ValueError, ConvergenceError):  # the data alone may not suffice
             models["data"] = _from_data(run, training, rival)
     if form is not None and form.is_declared:
         info |= {name: dict(zip(_ERRORS, _errors(model))) for name, model in models.items()}
     best = min(models, key=lambda name: _score(models[name]))
+    if enough := [name for name, model in models.items() if _meets(run, model)]:
+        best = min(enough, key=lambda name: _operations(models[name]))
     return _completed(run, training, models[best], {"circuit": best} | info)
 
 
@@ -56,6 +63,21 @@ def _errors(model: Trained) -> list[float]:
 
 def _score(model: Trained) -> float:
     return float(np.sqrt(np.prod(np.maximum(_errors(model), _EXACT))))
+
+
+def _meets(run: Run, model: Trained) -> bool:
+    return run.options.tolerates(worst_error(model.results.info))
+
+
+def _operations(model: Trained) -> int:
+    return model.circuit.engine.size["operations"]
+
+
+def _may_be_beaten(run: Run, form: Trained) -> bool:
+    """In its errors; or in its speed, if it meets the tolerance."""
+    if _meets(run, form):
+        return _operations(form) > _QUICK
+    return max(_errors(form)) > _UNRIVALLED
 
 
 def _from_data(run: Run, training: Samples | Steps, rival: Trained | None) -> Trained:
@@ -73,7 +95,8 @@ def _completed(run: Run, training: Samples | Steps, model: Trained, info: Info) 
     """The model with what only the winner needs, and with all that its ``info`` says."""
     if isinstance(training, Samples):
         model = with_outputs(run, training, with_regressed_fields(run, training, model))
-    tied = {"tied": model.circuit.engine.coverage.tied}
+    engine = model.circuit.engine
+    facts = {"size": engine.size, "tied": engine.coverage.tied}
     history = {name: np.array(losses) for name, losses in run.history.items()}
-    info = training.info | model.results.info | tied | info | run.info
+    info = training.info | model.results.info | facts | info | run.info
     return model._replace(results=FitResults(info, history, run.kernels))

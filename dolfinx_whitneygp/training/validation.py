@@ -16,10 +16,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import shared_map
 
 #: The usual margin. The mean of a few dozen held-out errors scatters by about a fifth.
 CLEARLY = 0.8
+#: From one size of a basis to the next that is tried.
+SHRINK = 0.8
 
 Choice = TypeVar("Choice")
 #: A named tuple of arrays.
@@ -80,6 +83,21 @@ class Best(Generic[Choice]):
             self.choice = choice
             self.error = error
         return wins
+
+
+def worst_error(info: Info) -> float:
+    """The largest of the held-out errors that a model reports. A tolerance is on this."""
+    outputs = info.get("held_out_output_error", {}).values()
+    return float(np.max([info["held_out_field_error"], info["held_out_flux_error"], *outputs]))
+
+
+def smallest_that_meets(
+    choice: Choice, fewer: Callable[[Choice], Choice | None], meets: Callable[[Choice], bool]
+) -> Choice:
+    """Shrink a candidate that meets the tolerance, for as long as it does."""
+    while (smaller := fewer(choice)) is not None and meets(smaller):
+        choice = smaller
+    return choice
 
 
 def is_as_good(error: float, least: float, enough: float) -> bool:

@@ -28,9 +28,11 @@ def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
         raise ConvergenceError(form.facts.unsupported)
     if form.unknown.timed and not isinstance(training, Steps):
         raise ConvergenceError("it steps in time, but the dataset has no run")
-    plain = _reduce(run, training, form)
+    plain = _reduce(run, training, form, run.options.tolerance or 0.0)
+    if run.options.tolerance and plain.reduced.known.rules and not plain.meets_tolerance:
+        plain = _reduce(run, training, form)  # its few points may be to blame
     best = Best(plain, plain.error)
-    if plain.incomplete:
+    if not plain.meets_tolerance and plain.incomplete:
         run.stage("what the form misses")
         with contextlib.suppress(ConvergenceError):
             if (closed := close(plain.reduced, plain.negligible)) is not None:
@@ -42,7 +44,10 @@ def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
     return model
 
 
-def _reduce(run: Run, training: Samples | Steps, form: FineForm) -> SteadyFormFit | TimeFormFit:
+def _reduce(
+    run: Run, training: Samples | Steps, form: FineForm, allowed: float = 0.0
+) -> SteadyFormFit | TimeFormFit:
+    """``allowed`` is an error that the quadrature may take its share of."""
     if isinstance(training, Steps):
-        return TimeFormFit(run, training, reduce_runs(run, training, form))
-    return SteadyFormFit(run, training, reduce_form(run, training, form))
+        return TimeFormFit(run, training, reduce_runs(run, training, form, allowed))
+    return SteadyFormFit(run, training, reduce_form(run, training, form, allowed))

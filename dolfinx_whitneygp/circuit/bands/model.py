@@ -160,7 +160,7 @@ class ErrorModel:
     def covariance(self, balance: Balance) -> Array:
         """At rest, the results' covariance, before any calibration."""
         layout = balance.at.layout
-        covariance = posterior.process_covariance(balance, balance.adjoint)
+        covariance = posterior.process_covariance(balance)
         if covariance is None:  # the ports' errors are independent, but for their balance
             own = self.estimator.at_rest(balance).results
             variance = (posterior.result_variance(balance) + own**2)[layout.ports]

@@ -16,11 +16,14 @@ from dolfinx_whitneygp.program.tracing import Array, replaced
 _ROUND_OFF = 1e-13  # of the fluxes' or the states' size, after a solve of a small system
 
 
-def process_covariance(balance: Balance, weights: Array) -> Array | None:
-    """``weights C weights^T``, or None if no term has a posterior."""
-    found = (term.covariance(balance.at, weights) for term in balance.equations.terms)
-    parts = [part for part in found if part is not None]
-    return sum(parts[1:], parts[0]) if parts else None
+def process_covariance(balance: Balance, of_states: bool = False) -> Array | None:
+    """``W C W^T`` of the results, or of the state. None if no term has a posterior."""
+    terms = [term for term in balance.equations.terms if term.has_posterior]
+    if not terms:
+        return None
+    weights = balance.sensitivity if of_states else balance.adjoint
+    parts = [term.covariance(balance.at, weights) for term in terms]
+    return sum(parts[1:], parts[0])
 
 
 def result_variance(balance: Balance) -> Array:
@@ -29,7 +32,7 @@ def result_variance(balance: Balance) -> Array:
     floor = _ROUND_OFF * layout.size * layout.units
     floor[layout.prescribed] = 0
     variance = (balance.scale * floor) ** 2
-    if (covariance := process_covariance(balance, balance.adjoint)) is not None:
+    if (covariance := process_covariance(balance)) is not None:
         variance = variance + np.abs(covariance.diagonal())
     for part in balance.equations.minor_ports:
         variance = replaced(variance, [part.port], part.variance(balance.at.points)[0])
@@ -39,7 +42,7 @@ def result_variance(balance: Balance) -> Array:
 def state_variance(balance: Balance) -> Array | float:
     """The same, summed over the states."""
     floor = (_ROUND_OFF * balance.equations.unit) ** 2
-    covariance = process_covariance(balance, balance.sensitivity)
+    covariance = process_covariance(balance, of_states=True)
     return floor if covariance is None else floor + np.abs(covariance.diagonal().sum())
 
 

@@ -1,4 +1,4 @@
-"""The tasks behind the calls of an exported circuit. Their formulas are those of Python's queries."""
+"""The tasks behind the calls of an exported circuit. They have the formulas of `Engine`."""
 
 from __future__ import annotations
 

@@ -17,8 +17,8 @@ from dolfinx_whitneygp.threads import allowed_threads
 
 #: The `Procedure.cost` of one call. It takes some milliseconds: far more than a thread takes to
 #: start, and too little to delay an interrupt.
-_PIECE = 2**24
-_A_ROW = 2**14  # what its many short loops add to the cost of any row
+_PIECE = 2**26
+_A_ROW = 2**16  # what its many short loops add to the cost of any row
 
 
 class Table(Mapping[str, np.ndarray]):
@@ -57,20 +57,21 @@ class CompiledTask:
         self._width = procedure.head["hasResults"]
         self._piece = max(1, _PIECE // (procedure.cost + _A_ROW))
         self._reads_x_alone = list(procedure.given) == ["x"] and not procedure.carried
+        self._searches = task.search is not None
         self._idle: list[object] = []
 
     def rows(self, given: Found, retries: bool = True) -> tuple[Found, bool]:
         """See `Performer`."""
-        guessed = "state" in given and self._procedure.head["hasStates"] > 0
+        guessed = self._searches and "state" in given
         table = self._packed(given, guessed)
         results = np.empty((len(table), self._width))
         if len(table) <= self._piece:
-            answered = self._independent(table, results, guessed, retries)
+            answered = self._call(table, results, guessed, retries)
             return Table(results, self._procedure.results), answered
 
         def piece(start: int) -> bool:
             rows = slice(start, start + self._piece)
-            return self._independent(table[rows], results[rows], guessed, retries)
+            return self._call(table[rows], results[rows], guessed, retries)
 
         pool = ThreadPoolExecutor(allowed_threads())
         try:
@@ -90,7 +91,7 @@ class CompiledTask:
         for name, (span, _) in procedure.carried.items():
             array[span] = start[name].ravel()
         pieces = (slice(first, first + self._piece) for first in range(0, len(table), self._piece))
-        answered = all(self._call(work, table[rows], results[rows], False, True) for rows in pieces)
+        answered = all(self._call(table[rows], results[rows], False, True, work) for rows in pieces)
         self._idle.append(work)
         return Table(results, procedure.results), answered
 
@@ -115,27 +116,25 @@ class CompiledTask:
         except IndexError:
             return self._pointer(self._doubles, _aligned_zeros(self._procedure.size))
 
-    def _independent(
-        self, table: np.ndarray, results: np.ndarray, guessed: bool, retries: bool
-    ) -> bool:
-        work = self._work()
-        answered = self._call(work, table, results, guessed, retries)
-        self._idle.append(work)
-        return answered
-
     def _call(
-        self, work: object, table: np.ndarray, results: np.ndarray, guessed: bool, retries: bool
+        self,
+        table: np.ndarray,
+        results: np.ndarray,
+        guessed: bool,
+        retries: bool,
+        work: object = None,
     ) -> bool:
-        return not self._library.perform_rows(
-            self._code,
-            self._numbers,
-            work,
-            *table.shape,
-            self._pointer(self._doubles, table),
-            self._pointer(self._doubles, results),
-            guessed,
-            retries,
+        """Without a run's own ``work``, the rows are independent."""
+        borrowed = self._work() if work is None else work
+        rows, width = table.shape
+        given = self._pointer(self._doubles, table)
+        target = self._pointer(self._doubles, results)
+        unanswered = self._library.perform_rows(
+            self._code, self._numbers, borrowed, rows, width, given, target, guessed, retries
         )
+        if work is None:
+            self._idle.append(borrowed)
+        return not unanswered
 
 
 def _aligned_zeros(size: int) -> np.ndarray:

@@ -26,6 +26,7 @@ OPERATIONS = [
 ]
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 _OPERANDS = 4  # with the target
+_EXTENDED_COST = 30  # the x87 unit has no lanes, and splits each value into two doubles
 #: The type of a view whose entries are each followed by the rest of their extended value.
 _EXTENDED = np.dtype(np.int8)
 _PLAIN = np.dtype(np.uint8)
@@ -82,11 +83,19 @@ class Operand(NamedTuple):
 
 
 class Instruction(NamedTuple):
-    """Three nested loops of an operation, and a product's depth. The first operand is the target."""
+    """Three nested loops of an operation, and a product's depth. The target is operand 0."""
 
     operation: str
     lengths: Sequence[int]
     operands: Sequence[Operand]
+
+    @property
+    def cost(self) -> int:
+        """About as many terms of a product take as long."""
+        n = self.lengths[2]
+        each = {"factorise": n * n // 3, "substitute": n, "substitute_transposed": n}
+        weight = _EXTENDED_COST if self.operands[0].extended else 1
+        return math.prod(self.lengths) * each.get(self.operation, weight)
 
 
 class Numbers:

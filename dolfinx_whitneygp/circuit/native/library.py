@@ -53,7 +53,7 @@ _loaded: list[Library | None] = []
 
 
 def library() -> Library | None:
-    """The library, or None if NumPy must do. Unless the user asked for that, one warning says why."""
+    """The library, or None if NumPy must do. One warning says why, unless that was asked for."""
     backend = os.environ.get("WHITNEYGP_BACKEND") or "c"
     check_choice("WHITNEYGP_BACKEND", backend, ("c", "numpy"))
     if backend == "numpy":

@@ -197,7 +197,7 @@ class Stage:
         return operand._replace(strides=[*operand.strides[:-3], PANEL, PANEL * depth])
 
     def _solved(self, matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """A matrix and its transpose share their factors, which are of the one that lies by columns."""
+        """A matrix and its transpose share the factors of whichever lies column by column."""
         n = len(matrix)
         transposed = matrix.strides[1] < matrix.strides[0]
         columns = matrix if transposed else matrix.T
@@ -232,7 +232,7 @@ def _runs(value: np.ndarray, axis: int, *indices: int) -> Iterator[np.ndarray]:
 
 
 def _compact(value: np.ndarray, rank: int, kept: int = 0) -> np.ndarray:
-    """An operand of this rank, with length 1 where it is repeated, but for its last ``kept`` axes."""
+    """An operand of this rank, with length 1 where it repeats, but for its last ``kept`` axes."""
     value = value[(None,) * (rank - value.ndim) + (...,)]
     if 0 not in value.strides:
         return value
@@ -241,7 +241,7 @@ def _compact(value: np.ndarray, rank: int, kept: int = 0) -> np.ndarray:
 
 
 def _merged(arrays: Sequence[np.ndarray], rank: int) -> tuple[list[int], list[np.ndarray]]:
-    """The arrays' first axes as few loops: the loops' lengths, and the arrays with one axis each."""
+    """The arrays' first axes as few loops: their lengths, and the arrays with one axis each."""
     groups: list[list[int]] = []
     for axis in range(rank):
         if all(value.shape[axis] == 1 for value in arrays):

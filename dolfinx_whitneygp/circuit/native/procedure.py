@@ -14,6 +14,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit.native.instructions import Addresses, Numbers, new_buffer
 from dolfinx_whitneygp.circuit.native.lowering import Stage, Values
@@ -33,6 +34,9 @@ HEAD = (
 ORDERS = 8
 _MEMORY_HEAD = 3  # single numbers before the arrays of the solver's memory
 _SCRATCH_VECTORS = 5
+#: How often a usual row runs each stage. In a run a new matrix is rare.
+_PASSES_AT_REST = {"toPrepare": 1, "toAdvance": 9, "toEvaluate": 8, "toLinearise": 2, "toFinish": 1}
+_PASSES_IN_A_STEP = {"toPrepare": 1, "toAdvance": 4, "toEvaluate": 3, "toFinish": 1}
 
 #: Where each array lies in a row of numbers, and its shape.
 Columns = dict[str, tuple[slice, Shape]]
@@ -59,7 +63,7 @@ class Procedure:
         code: The table.
         operations: Those that it uses, and whether in extended precision.
         size: The length of its work array.
-        cost: About how many multiplications one pass through its stages takes.
+        cost: The `Instruction.cost` of a usual row.
         memory: The length of the solver's memory.
         carried: The columns in the work array of what a run carries.
         given: Those of the arrays that each row gives.
@@ -127,8 +131,8 @@ class Procedure:
     ) -> Values:
         """Add the stages of a search. Gives the values that are there once it has ended.
 
-        What the state does not change is prepared once. What follows from the state for the residual
-        and also for the matrix or the results is a stage of its own, so that those need no residual.
+        What the state does not change is prepared once. What the residual shares with the matrix or
+        the results is a stage of its own, so that those need no residual.
         """
         graph = self._graph
         balance = search.balance
@@ -183,21 +187,22 @@ class Procedure:
             words += addresses.encoded(instructions)
         self.code = np.array([*self.head.values(), *words], np.intc)
         self.size = addresses.size
-        everything = list(itertools.chain(*stages.values()))
+        everything = itertools.chain(*stages.values())
         self.operations = {(each.operation, each.operands[0].extended) for each in everything}
-        self.cost = sum(math.prod(each.lengths) for each in everything)
+        passes = _PASSES_IN_A_STEP if self.head["isTimed"] else _PASSES_AT_REST
+        self.cost = sum(passes.get(name, 0) * each.cost for name in stages for each in stages[name])
         self._stages.clear()
 
 
 def _searched_nodes(search: Search) -> dict[str, list[int]]:
     """The nodes that each stage of a search gives. The matrix lies column by column."""
     balance = search.balance
-    parts = {
+    parts: dict[str, Sequence[ArrayLike]] = {
         "guess": [search.guess],
         "suspect": [search.suspect],
         "residual": [balance.residual],
         "matrix": [balance.matrix.T],
-        **dict(zip(("toNearest", "toRival"), map(list, search.anchors))),
+        **dict(zip(("toNearest", "toRival"), search.anchors)),
     }
     graph = graph_of(balance.at.x)
     return {name: [node_of(graph, value) for value in values] for name, values in parts.items()}

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Collection, Iterable, Mapping
+from decimal import Context, Decimal
 from pathlib import Path
 from string import Template
 
@@ -27,11 +27,13 @@ _FORMULAS = {
     "select": "a != 0 ? b : c",
     "sign": "a > 0 ? 1 : a < 0 ? -1 : a",
 }
-_SERIES = range(4, 16)  # powers of r: the next is below 3e-21 for |r| <= ln(2) / 2
+_ROOTS = 32  # of 2, in the table of ``exponential``
 #: The constants of Broyden's method, which only the C has.
 _SHORT_CUT = {
     # A step below this share of the state is the last. It leaves a tenth of itself or less.
     "precision": 1e-11,
+    # The same if a last matrix is wanted anyway. Newton's step with that is then within tolerance.
+    "first_precision": 2 * newton.TOLERANCE,
     # The same within a run, where no solver of the user's differences the answers.
     "run_precision": 1e-9,
     # So is one that no longer shrinks, below this share of the state and its unit together,
@@ -72,7 +74,7 @@ def machine(operations: Collection[tuple[str, bool]], vector_functions: bool = F
         "cases": _cases((name for name, is_extended in operations if not is_extended), ""),
         "extended_cases": _cases(extended - {"exp"}, "l"),
         "exponential": "exp" in extended,
-        "series": ", ".join(repr(1 / math.factorial(power)) for power in _SERIES),
+        "roots": ",\n    ".join(map(_root_of_two, range(_ROOTS))),
         "vector_functions": vector_functions,
         "head": ", ".join(HEAD),
         "outcomes": ", ".join(_word("is", outcome.name) for outcome in Outcome),
@@ -94,6 +96,15 @@ def library_source(vector_functions: bool) -> str:
     """A whole file with every operation, and with the one function that Python calls."""
     operations = [(name, extended) for name in OPERATIONS for extended in (False, True)]
     return filled(_TEMPLATES / "library.c", {"machine": machine(operations, vector_functions)})
+
+
+def _root_of_two(power: int) -> str:
+    """``2^(power / _ROOTS)`` as two doubles whose sum it is."""
+    context = Context(prec=40)
+    exact = context.power(2, context.divide(power, _ROOTS))
+    high = float(exact)
+    low = float(context.subtract(exact, Decimal.from_float(high)))
+    return f"{{{high!r}, {low!r}}}"
 
 
 def _word(prefix: str, name: str) -> str:

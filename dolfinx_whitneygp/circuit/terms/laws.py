@@ -75,7 +75,7 @@ class InputLaw(Term):
         parts = []
         for part in self.regressions:
             cross = part.mean_and_cross(at.points)[1]
-            variance = part.variance(at.points, cross) + part.noise(at.points) * part.kernel.noisy
+            variance = part.predictive_variance(at.points, cross)
             parts.append(variance * (weights @ part.posterior.amplitude @ weights.T))
         return sum(parts[1:], parts[0])
 

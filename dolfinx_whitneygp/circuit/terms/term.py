@@ -78,9 +78,14 @@ class Term(ABC):
         """Whether it is known to be affine in the state and these inputs, at any size."""
         return False
 
-    def covariance(self, at: OperatingPoint, weights: Array) -> Array | None:
+    @property
+    def has_posterior(self) -> bool:
+        """Whether it has a `covariance` of its own."""
+        return type(self).covariance is not Term.covariance
+
+    def covariance(self, at: OperatingPoint, weights: Array) -> Array:
         """The posterior covariance of ``weights @ c``, for its currents c at all terminals."""
-        return None
+        return np.zeros((len(weights), len(weights)))
 
     def bounds(self, at: OperatingPoint, weights: Array) -> Array | float:
         """The theorem's full and diagonal bounds on the mean squared error of that, as 2 rows."""

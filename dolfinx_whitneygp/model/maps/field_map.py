@@ -11,6 +11,7 @@ from typing import NamedTuple
 import dolfinx
 import numpy as np
 
+from dolfinx_whitneygp.circuit.bands.model import Band
 from dolfinx_whitneygp.circuit.engine import Answers, Engine
 from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.coarse.time_basis import TimeBasis
@@ -21,6 +22,7 @@ from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.shapes import conform, is_same
 from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.parallel import extent
 
 
@@ -31,19 +33,28 @@ class Solved:
         engine: The circuit.
         given: The user's inputs.
         x: Their row.
-        point: The same for kernels.
-        state: The circuit's state.
-        band: The answer.
     """
 
     def __init__(self, engine: Engine, given: Conditions, query: Query, answers: Answers) -> None:
         self.engine = engine
         self.given = given
         self.x = query.x
-        self.point = engine.inputs.points(query.x)
-        self.state = answers.solved["state"][0]
-        self.band = answers.band
-        self._solved = answers.solved
+        self._answers = answers
+
+    @cached_property
+    def point(self) -> Points:
+        """The inputs for kernels."""
+        return self.engine.inputs.points(self.x)
+
+    @property
+    def state(self) -> np.ndarray:
+        """The circuit's state."""
+        return self._answers.solved["state"][0]
+
+    @property
+    def band(self) -> Band:
+        """The answer."""
+        return self._answers.band
 
     @cached_property
     def excess(self) -> np.ndarray:
@@ -53,7 +64,7 @@ class Solved:
     @property
     def state_deviation(self) -> float:
         """That of `ErrorModel.state_deviation`."""
-        found = self.engine.solver.evaluate(self.engine.state_deviation, self._solved)
+        found = self.engine.solver.evaluate(self.engine.state_deviation, self._answers.solved)
         return float(found["deviation"][0])
 
     @property

@@ -49,7 +49,7 @@ class PartitionMap(FieldMap):
         return self.basis.superposes
 
     def values(self, solved: Solved) -> np.ndarray:
-        return solved.engine.inputs.offset(solved.x)[0] + solved.state @ self.basis(solved.point)
+        return solved.engine.inputs.offset(solved.x)[0] + self._field(solved)
 
     def deviation(self, solved: Solved, values: np.ndarray) -> np.ndarray:
         own = self.basis.deviation(solved.point, solved.excess)
@@ -66,6 +66,10 @@ class PartitionMap(FieldMap):
         W = self.basis(engine.inputs.points(self.query(engine, given).x))
         lift = max(-extent(self.space.comm, W)[0].min(), 0)
         return (W + lift) / (1 + lift * len(W))
+
+    def _field(self, solved: Solved) -> np.ndarray:
+        """The cell values less the offset."""
+        return solved.state @ self.basis(solved.point)
 
     def _unscaled_flux(self, solved: Solved, values: np.ndarray) -> np.ndarray:
         """The two-point flux. A port without a Dirichlet value has the mean of its cells."""
@@ -135,6 +139,9 @@ class MeshPartitions(PartitionMap):
             arrays[f"shapes.{index}"] = profiles.shapes.get(location, [])
             arrays[f"effects.{index}"] = profiles.effects.get(location, [])
         return Stored(tree, arrays)
+
+    def _field(self, solved: Solved) -> np.ndarray:
+        return self.basis.field(solved.point, solved.state)
 
     def _unscaled_flux(self, solved: Solved, values: np.ndarray) -> np.ndarray:
         if self.flux_modes is None:

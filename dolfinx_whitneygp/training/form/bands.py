@@ -160,18 +160,22 @@ def field_basis(
     rows: np.ndarray,
     held: HeldOut,
     bands: Bands,
-) -> tuple[SolutionBasis, float]:
-    """The basis on the mesh with the field's bands, and its mean held-out error. Collective."""
+) -> SolutionBasis:
+    """The basis on the mesh, with the field's bands. Collective."""
     norms, profile = _on_cells(samples, reduced, held.states, rows)
     ratio = norms.sum() / (held.misses.sum() or 1.0) or samples.unit
     given = samples.inputs, samples.points.coordinates[rows], [kernel]
     errors = MEAN_SIZE * norms[:, None] / ratio
     parts = SolutionParts(None, calibrate(*given, errors, bands.deviations, bands.untuned))
     parts = samples.space.comm.bcast(parts)
+    return SolutionBasis(reduced.form, parts, reduced.vectors(basis), ratio * profile)
+
+
+def field_error(samples: Samples, reduced: Reduced, rows: np.ndarray, held: HeldOut) -> float:
+    """The mean relative error of the held-out answers to these rows. Collective."""
     scale = samples.moments[rows, 0]
     scale = np.maximum(scale, 0.3 * np.sqrt(np.mean(scale**2)) or samples.unit)
-    solutions = SolutionBasis(reduced.form, parts, reduced.vectors(basis), ratio * profile)
-    return solutions, float(np.mean(norms / scale))
+    return float(np.mean(_on_cells(samples, reduced, held.states, rows)[0] / scale))
 
 
 def _on_cells(

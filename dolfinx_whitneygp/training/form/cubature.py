@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.optimize
 
 from dolfinx_whitneygp.circuit.terms.form import Cubature
+from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.features import scatter
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import total
@@ -115,7 +116,14 @@ def thin(
         exact: The currents over the whole mesh.
         tolerance: For the root mean square of those errors.
         earlier: A selection from a checkpoint. It is taken if it fits as well as it did.
+
+    Raises:
+        ConvergenceError: If the form is finite at none of the states.
     """
+    usable = np.isfinite(effects).all((1, 2)) & np.isfinite(exact).all(1)
+    if not usable.any():
+        raise ConvergenceError("it is not finite near the solves")
+    w, x, effects, exact = (part[usable] for part in (w, x, effects, exact))
     ends = np.cumsum([len(rule.test) for rule in rules])
     columns = np.empty((ends[-1], *effects.shape[:2]))
     for rule, end in zip(rules, ends):

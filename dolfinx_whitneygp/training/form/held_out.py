@@ -86,24 +86,19 @@ class FormCircuits:
         return self._scaled(self._missed(self.build(basis, solves), basis, solves))
 
     def validate(
-        self, folds: list[Fold], counts: list[int], kernel: Kernel | None = None, steps: int = 0
-    ) -> list[HeldOut]:
-        """For each of some numbers of modes a field."""
+        self, folds: list[Fold], modes: int, kernel: Kernel | None = None, steps: int = 0
+    ) -> HeldOut:
+        """With so many modes a field."""
 
         def answer(fold: Fold) -> HeldOut:
-            modes = self._reduced.span.modes(fold.kept)
-            tables = []
-            for count in counts:
-                basis = modes.basis(count)[0]
-                solver = Solver(self.build(basis, fold.kept, kernel, steps))
-                tables.append(stacked([self._answer(solver, basis, row) for row in fold.held]))
-            table = HeldOut(*(np.stack(parts, axis=1) for parts in zip(*tables)))
+            basis = self._reduced.span.modes(fold.kept).basis(modes)[0]
+            solver = Solver(self.build(basis, fold.kept, kernel, steps))
+            table = stacked([self._answer(solver, basis, row) for row in fold.held])
             if kernel is None:
                 return table
             return regress.where_estimable(table, self._samples.points.features, fold)
 
-        table = by_solve(self._run.comm, folds, answer)
-        return [HeldOut(*(part[:, index] for part in table)) for index in range(len(counts))]
+        return by_solve(self._run.comm, folds, answer)
 
     def _scaled(self, currents: np.ndarray) -> np.ndarray:
         sizes = self._reduced.sizes

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +14,14 @@ from scipy.spatial.distance import cdist
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs import INTERIOR
 from dolfinx_whitneygp.circuit.layout import Layout
-from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.circuit.solver import Solver, all_currents, linearisation
 from dolfinx_whitneygp.circuit.starts import Starts
+from dolfinx_whitneygp.circuit.task import Outcome
 from dolfinx_whitneygp.circuit.terms.form import Cubature
-from dolfinx_whitneygp.errors import MAX_MODES, ConvergenceError
+from dolfinx_whitneygp.errors import MAX_MODES
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.model.storage import Info
-from dolfinx_whitneygp.parallel import extent, on_root, shared_map, total
+from dolfinx_whitneygp.parallel import extent, on_root, total
 from dolfinx_whitneygp.program.routine import Rows
 from dolfinx_whitneygp.training.form import cubature
 from dolfinx_whitneygp.training.form.lifts import Lifts, lift
@@ -34,6 +36,9 @@ _PROBES = 8  # solves that the mean Jacobian and the candidates' importance come
 _NONLINEAR_MODES = 96
 _EQUATIONS = 4000  # that the quadrature's weights are fitted to
 _SHARE = 0.1  # of the basis' error, which the quadrature may add
+_ALLOWED_SHARE = 0.5  # likewise of the user's tolerance, which leaves the basis as much
+_COARSEST = 1e-3  # with a larger error, a rule has too few points to hold the Jacobian
+_ROUND_OFF = 1e-11  # of the solves
 _CANCELLED = 1e-7  # of the currents inside: fluxes below this are the solver's round-off
 _PLAUSIBLE = 10.0  # times the largest solve: an answer beyond this is on another branch
 FLUX_WEIGHT = 3.0
@@ -147,17 +152,15 @@ class Reduced:
         """A basis on the mesh, and then the lifts."""
         return np.vstack([basis.T @ self.span.vectors, self.lifts.trial])
 
-    def info(self, layout: Layout, output_errors: np.ndarray) -> Info:
+    def info(self, layout: Layout) -> Info:
         """What `Surrogate.info` says of any circuit of it."""
-        by_name = zip(layout.outputs, output_errors.tolist())
-        errors = {name: error for name, error in by_name if name}
         return {
             "partitions": layout.states,
             "basis": "form",
             "matrices": len(self.known.linear.matrices),
             "quadrature_points": sum(len(rule.test) for rule in self.known.rules),
             "flux_scale": "linear",
-        } | ({"held_out_output_error": errors} if errors else {})
+        }
 
     def projected(self, basis: np.ndarray) -> Projection:
         """The form on orthonormal columns, with its rows scaled so that the mean Jacobian is 1."""
@@ -178,8 +181,8 @@ class Reduced:
         return Equations(self.layout(known.states), known.terms, float(self.norms.min()), starts)
 
 
-def reduce_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
-    """Collective.
+def reduce_form(run: Run, samples: Samples, form: FineForm, allowed: float = 0.0) -> Reduced:
+    """Collective. The quadrature may take its share of the error that is ``allowed``.
 
     Raises:
         ConvergenceError: If the form's mean Jacobian is singular.
@@ -202,8 +205,15 @@ def reduce_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     reduced = Reduced(samples, form, span, lifts, known, jacobian, readings_of(samples, form))
     if parts.nonlinear:
         run.stage("quadrature")
-        _add_quadrature(run, samples, reduced, form, parts, projector)
+        _add_quadrature(run, samples, reduced, parts, projector, allowed)
     return reduced
+
+
+def reported_errors(field: float, flux: float, outputs: Iterable[tuple[str, float]]) -> Info:
+    """Held-out errors, as `Surrogate.info` has them. An output without a name is the source."""
+    named = {name: float(error) for name, error in outputs if name}
+    errors: Info = {"held_out_field_error": field, "held_out_flux_error": flux}
+    return errors | ({"held_out_output_error": named} if named else {})
 
 
 def readings_of(samples: Samples, form: FineForm) -> np.ndarray:
@@ -217,16 +227,17 @@ def readings_of(samples: Samples, form: FineForm) -> np.ndarray:
 
 
 def _add_quadrature(
-    run: Run, samples: Samples, reduced: Reduced, form: FineForm, parts: Parts, projector: Projector
+    run: Run, samples: Samples, reduced: Reduced, parts: Parts, projector: Projector, allowed: float
 ) -> None:
     """A first rule is fitted at the solves. The last is fitted at the first's answers to new
     inputs, so that the solves can tell its error."""
+    form = reduced.form
     span = reduced.span
     linear = reduced.known
     n = linear.states
     everything = np.arange(len(samples.x))
     count = max(_EQUATIONS // linear.terminals, 48)
-    tolerance = float(np.clip(_SHARE * _projection_error(reduced), 1e-11, 1e-3))
+    tolerance = quadrature_tolerance(_projection_error(reduced), _ROUND_OFF, allowed)
     rng = np.random.default_rng(run.options.seed)
 
     def with_rule(rules: list[Cubature]) -> Projection:
@@ -245,12 +256,7 @@ def _add_quadrature(
 
         def choose() -> list[Cubature]:
             effects = effects_of(reduced, rough, states, x, norms)
-            usable = np.isfinite(effects).all((1, 2)) & np.isfinite(exact).all(1)
-            if not usable.any():
-                raise ConvergenceError("it is not finite near the solves")
-            return cubature.thin(
-                pool, w[usable], x[usable], effects[usable], exact[usable], tolerance
-            ).rules
+            return cubature.thin(pool, w, x, effects, exact, tolerance).rules
 
         return with_rule(on_root(run.comm, choose))
 
@@ -266,21 +272,21 @@ def _add_quadrature(
         reduced.circuit(reduced.projected(np.eye(n)), reduced.starts(np.eye(n), everything))
     )
 
-    def answer(x: np.ndarray) -> np.ndarray:
-        try:
-            return solver.solve(Query(x[None]))["state"][0]
-        except ConvergenceError:
-            return np.full(n, np.nan)
-
     x = new_inputs(samples, min(count, 4 * len(everything) + 32), rng)
-    states = np.array(shared_map(run.comm, answer, list(x)))
-    solved = reduced.is_plausible(states)
+    states, outcomes = on_root(run.comm, lambda: itemgetter("state", "outcome")(solver.roots(x)))
+    solved = (outcomes != Outcome.FAILED) & reduced.is_plausible(states)
     x = x[solved]
     states = states[solved]
     if solved.mean() < 0.5:  # the form will hardly be kept, but it gets its chance
         x = np.vstack([x, samples.x[rows]])
         states = np.vstack([states, span.snapshots[rows]])
     reduced.known = fitted(states, x, first, tolerance)
+
+
+def quadrature_tolerance(projection_error: float, finest: float, allowed: float) -> float:
+    """The relative error that a rule is fitted to."""
+    wanted = max(_SHARE * projection_error, _ALLOWED_SHARE * allowed)
+    return float(np.clip(wanted, finest, _COARSEST))
 
 
 def _projection_error(reduced: Reduced) -> float:

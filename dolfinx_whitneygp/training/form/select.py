@@ -17,20 +17,33 @@ from dolfinx_whitneygp.model.maps.modes import FormModes
 from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
 from dolfinx_whitneygp.parallel import collective, on_root
 from dolfinx_whitneygp.training import regress
-from dolfinx_whitneygp.training.form.bands import field_basis, process_bands, residual_bands
+from dolfinx_whitneygp.training.form.bands import (
+    field_basis,
+    field_error,
+    process_bands,
+    residual_bands,
+)
 from dolfinx_whitneygp.training.form.branches import untaken_branches
 from dolfinx_whitneygp.training.form.closure import OF_LEARNT
 from dolfinx_whitneygp.training.form.forks import with_forks
 from dolfinx_whitneygp.training.form.held_out import FormCircuits, HeldOut
-from dolfinx_whitneygp.training.form.reduce import Reduced
+from dolfinx_whitneygp.training.form.reduce import Reduced, reported_errors
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.samples import Samples, floored
-from dolfinx_whitneygp.training.validation import Best, Fold, folds_of, is_as_good
+from dolfinx_whitneygp.training.validation import (
+    SHRINK,
+    Best,
+    Fold,
+    folds_of,
+    is_as_good,
+    smallest_that_meets,
+    worst_error,
+)
 
 _SOLVED = 1e-11  # a relative error that is round-off
 _IDLE = 0.02  # of the held-out error: modes that hold less of the solves are dropped
 _HARMFUL = 0.3  # the margin by which fewer modes must win, if the others are not idle
-_SHRINK = 0.8  # from one size of the basis to the next that is tried
+_WORSE = 1.5  # times the least error, from which no smaller basis is tried
 _SIZES = 8
 _ONE_BY_ONE = 96  # up to so many solves, each is held out alone
 _UNEXPLAINED = 0.2  # of the held-out error: a form that errs so at its own solves lacks something
@@ -69,6 +82,11 @@ class SteadyFormFit:
         return max(_UNEXPLAINED * self.error, _TOLERANCE)
 
     @cached_property
+    def meets_tolerance(self) -> bool:
+        """Whether the form alone is within the user's tolerance."""
+        return self._meets(self._plain.choice)
+
+    @cached_property
     def incomplete(self) -> bool:
         """Whether the form fails to give even the solves that its basis has."""
         noise = _QUADRATURE_NOISE if self.reduced.known.rules else 0.0
@@ -87,7 +105,7 @@ class SteadyFormFit:
             ConvergenceError: If many held-out solves have no answer.
         """
         best = Best(self._plain.choice, self.error)
-        if self.incomplete:
+        if not self.meets_tolerance and self.incomplete:
             learnt = self._with_process("form")
             best.offer(learnt.choice, learnt.error)
         equations, errors, solutions, info = self._calibrated(best.choice)
@@ -110,14 +128,12 @@ class SteadyFormFit:
         asked = self._run.options.partitions
         if asked is not None:
             return [self._modes.within(asked)]
-        return sorted({int(np.ceil(most * _SHRINK**k)) for k in range(_SIZES)})
+        return sorted({int(np.ceil(most * SHRINK**k)) for k in range(_SIZES)})
 
     @cached_property
     def _plain(self) -> Best[_Choice]:
         self._run.stage("basis")
-        groups = self._samples.group
-        folds = self._samples.folds if len(groups) > _ONE_BY_ONE else folds_of(groups)
-        return self._sized(self._counts, None, folds)
+        return self._sized(self._counts, None)
 
     def _with_process(self, name: str) -> Best[_Choice]:
         run = self._run
@@ -126,24 +142,67 @@ class SteadyFormFit:
         with collective(run.comm):
             targets = self._circuits.targets(self._modes.basis(self._counts[-1])[0])
         kernel = regress.search(run, name, samples.inputs, samples.points, targets)
-        return self._sized(self._counts[::-2][::-1], kernel, samples.folds)
+        return self._sized(self._counts[::-2][::-1], kernel)
 
-    def _sized(self, counts: list[int], kernel: Kernel | None, folds: list[Fold]) -> Best[_Choice]:
+    def _tried(self, modes: int, kernel: Kernel | None) -> _Choice:
+        groups = self._samples.group
+        one_by_one = kernel is None and len(groups) <= _ONE_BY_ONE
+        folds = folds_of(groups) if one_by_one else self._samples.folds
+        return _Choice(modes, kernel, self._circuits.validate(folds, modes, kernel))
+
+    def _sized(self, counts: list[int], kernel: Kernel | None) -> Best[_Choice]:
         """The best of some rising sizes.
 
         Held-out errors are noisy, and more modes seldom hurt. So modes are only dropped where
         they matter little beside the error, or are clearly the cause of it.
         """
-        results = self._circuits.validate(folds, counts, kernel)
-        tried = [Best(_Choice(n, kernel, h), self._error(h)) for n, h in zip(counts, results)]
-        least = min(each.error for each in tried)
-        best = tried[-1]
-        for fewer in tried[-2::-1]:
+        tried: list[Best[_Choice]] = []
+        least = np.inf
+        for modes in reversed(counts):
+            choice = self._tried(modes, kernel)
+            tried.append(Best(choice, self._error(choice.held)))
+            least = min(least, tried[-1].error)
+            if tried[-1].error > _WORSE * least:
+                break
+        best = tried[0]
+        for fewer in tried[1:]:
             if self._drops_little(fewer.choice) and is_as_good(fewer.error, least, _SOLVED):
                 best = fewer
             else:
                 best.offer(fewer.choice, fewer.error, _HARMFUL)
         return best
+
+    def _fewer(self, choice: _Choice) -> _Choice | None:
+        modes = int(SHRINK * choice.modes)
+        if not modes or self._run.options.partitions:
+            return None
+        return self._tried(modes, choice.kernel)
+
+    def _meets(self, choice: _Choice) -> bool:
+        """Whether the model of a choice would be within the user's tolerance."""
+        if self._run.options.tolerance is None:
+            return False
+        held = self._retuned(choice)
+        if np.isinf(held.errors).any() or len(rows := _answered(held)) < 2:
+            return False
+        return self._run.options.tolerates(worst_error(self._reported(rows, held.take(rows))))
+
+    def _retuned(self, choice: _Choice) -> HeldOut:
+        """The held-out answers, with any kernel tuned again without each fold."""
+        if choice.kernel is None:
+            return choice.held
+        folds = self._samples.folds
+        return self._circuits.validate(folds, choice.modes, choice.kernel, regress.RETUNE)
+
+    def _reported(self, rows: np.ndarray, held: HeldOut) -> Info:
+        """The errors of the held-out answers to these rows."""
+        reduced = self.reduced
+        sizes = np.abs(reduced.readings[rows])
+        shares = np.abs(held.errors).sum(0) / (sizes.sum(0) + 1e-300)
+        field = field_error(self._samples, reduced, rows, held)
+        outputs = zip(reduced.outputs, shares[reduced.width :])
+        errors = reported_errors(field, reduced.flux_error(held.errors, sizes), outputs)
+        return self._run.comm.bcast(errors)
 
     def _drops_little(self, choice: _Choice) -> bool:
         snapshots = self.reduced.span.snapshots
@@ -154,7 +213,7 @@ class SteadyFormFit:
         return bool(dropped.mean() < _IDLE * missed + _SOLVED)
 
     def _at_own_solves(self, modes: int) -> HeldOut:
-        return self._circuits.validate([Fold(self._all, self._all)], [modes])[0]
+        return self._circuits.validate([Fold(self._all, self._all)], modes)
 
     def _error(self, held: HeldOut) -> float:
         """The geometric mean of the state's and the results' mean relative errors."""
@@ -176,11 +235,11 @@ class SteadyFormFit:
         run = self._run
         samples = self._samples
         reduced = self.reduced
+        if self._meets(choice):
+            choice = smallest_that_meets(choice, self._fewer, self._meets)
         kernel = choice.kernel
-        held = choice.held
-        if kernel is not None:
-            (held,) = self._circuits.validate(samples.folds, [choice.modes], kernel, regress.RETUNE)
-        rows = np.flatnonzero(np.isfinite(held.misses) & np.isfinite(held.errors).all(1))
+        held = self._retuned(choice)
+        rows = _answered(held)
         if np.mean(np.isinf(held.errors).any(1)) > _MOST_FAILURES or len(rows) < 2:
             raise ConvergenceError("its circuit has no solution for many held-out solves")
         held = held.take(rows)
@@ -194,14 +253,12 @@ class SteadyFormFit:
             bands = residual_bands(run, samples, reduced, equations, basis, rows, held, own)
         else:
             bands = process_bands(samples, kernel, rows, held, choice.held.take(rows))
-        solutions, field_error = field_basis(samples, reduced, basis, kernel, rows, held, bands)
-
-        outputs = slice(reduced.width, None)
-        sizes = np.abs(reduced.readings[rows])
-        by_output = np.abs(held.errors).sum(0)[outputs] / (sizes.sum(0)[outputs] + 1e-300)
-        info = reduced.info(equations.layout, by_output) | {
-            "law_kernel": "none" if kernel is None else f"{kernel.structure} {kernel.family}",
-            "held_out_field_error": field_error,
-            "held_out_flux_error": reduced.flux_error(held.errors, sizes),
-        }
+        solutions = field_basis(samples, reduced, basis, kernel, rows, held, bands)
+        law = "none" if kernel is None else f"{kernel.structure} {kernel.family}"
+        info = reduced.info(equations.layout) | {"law_kernel": law} | self._reported(rows, held)
         return equations, run.comm.bcast(bands.model), solutions, run.comm.bcast(info)
+
+
+def _answered(held: HeldOut) -> np.ndarray:
+    """The solves that have a held-out answer."""
+    return np.flatnonzero(np.isfinite(held.misses) & np.isfinite(held.errors).all(1))

@@ -26,12 +26,14 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.time import maps
 from dolfinx_whitneygp.training.time.excitation import USUAL_MEMORY, lacking
-from dolfinx_whitneygp.training.time.learnt import STATES, LearntCircuits, MapChoice
-from dolfinx_whitneygp.training.time.steps import Steps
+from dolfinx_whitneygp.training.time.learnt import LearntCircuits, MapChoice
+from dolfinx_whitneygp.training.time.steps import STATES, Steps
 from dolfinx_whitneygp.training.time.trials import (
+    GAIN,
     Marched,
     Trials,
     Truth,
+    covering_factors,
     law_name,
     search_kernel,
     structures,
@@ -51,7 +53,6 @@ _HELD_OUT = 3000  # steps that a circuit is tried on
 _PROBES = 12  # inputs at which the folds' steady answers are compared
 _EXACT = 1e-7  # an error at which the basis stops growing
 _STRETCHES = 16  # of a fold, that it is tried on
-_GAIN = 2.0  # on the held-out errors: a user's waveforms are less like the runs than those are
 _WORTH_A_FLAG = 2e-3  # an error of the field; the fluxes' is about ten times that
 _NOISE = 1e-3  # an imbalance that the learnt capacity's own error may explain
 
@@ -96,7 +97,7 @@ class _DataFit:
         run = self._run
         states = self._states
         best = self._linear()
-        if best.error >= _LINEAR:
+        if not self._meets(best.choice) and (best.error >= _LINEAR or run.options.tolerance):
             self._offer_processes(best)
         choice = best.choice
         if self._steps.outputs and self._trials.marched(choice).solved:
@@ -133,6 +134,8 @@ class _DataFit:
         self._run.stage("linear law")
         counts = sorted({self._count(tail, STATES) for tail in _LINEAR_TAILS})
         tried = [Best(choice, self._errors(choice).mean) for choice in map(MapChoice, counts)]
+        if enough := [each for each in tried if self._meets(each.choice)]:
+            return enough[0]
         least = min(each.error for each in tried)
         return next(each for each in tried if is_as_good(each.error, least, _EXACT))
 
@@ -153,8 +156,10 @@ class _DataFit:
             kernel = search_kernel(self._run, f"{structure} law {count}", scales, pairs, structure)
             choice = MapChoice(count, ridge, kernel)
             is_richer = law_name(kernel) != law_name(best.choice.law)
-            best.offer(choice, self._errors(choice).mean, _RICHER if is_richer else 1.0)
-            if best.error < (_LINEAR if structure == "linear" else _GOOD):
+            margin = _RICHER if is_richer else 1.0
+            meets = self._meets(choice)
+            best.offer(choice, self._errors(choice).mean, np.inf if meets else margin)
+            if meets or best.error < (_LINEAR if structure == "linear" else _GOOD):
                 break
 
     def _law_pairs(self, scales: maps.Scales, count: int) -> maps.Pairs:
@@ -191,6 +196,11 @@ class _DataFit:
             return stacked(tables)
 
         return held_out(self._run.comm, folds, answer)
+
+    def _meets(self, choice: MapChoice) -> bool:
+        """Whether the field and the fluxes are within a tolerance. Outputs get their law later."""
+        errors = self._errors(choice)
+        return self._run.options.tolerates(max(errors.field, errors.flux))
 
     def _errors(self, choice: MapChoice) -> _Errors:
         return _Errors(*self._trials.errors(choice))
@@ -308,7 +318,7 @@ class _DataFit:
         gaps = gaps[:, np.isfinite(gaps).all((0, 2))]
         if not gaps.size:
             return np.append(self._circuits.sizes, whole.equations.unit)
-        return _GAIN * np.sqrt(np.mean(gaps**2, axis=(0, 1)))
+        return GAIN * np.sqrt(np.mean(gaps**2, axis=(0, 1)))
 
 
 def _narrowest(errors: np.ndarray, sizes: np.ndarray) -> tuple[float, np.ndarray]:
@@ -320,6 +330,6 @@ def _narrowest(errors: np.ndarray, sizes: np.ndarray) -> tuple[float, np.ndarray
     found = []
     for floor in np.quantile(sizes[:, -1], [0.2, 0.35, 0.5, 0.65, 0.8, 0.95]):
         floored = np.hypot(sizes, floor)
-        factors = _GAIN / 1.96 * np.quantile(errors / floored, 0.95, axis=0)
+        factors = covering_factors(errors / floored)
         found.append((np.log(floored.mean(0) * factors).mean(), float(floor), factors))
     return min(found, key=lambda entry: entry[0])[1:]

@@ -19,36 +19,45 @@ from dolfinx_whitneygp.coarse.solutions import SolutionBasis, SolutionParts
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.model.maps.modes import FormModes
-from dolfinx_whitneygp.model.storage import FitResults, Trained
+from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
 from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.training.calibrate import plain_calibration
 from dolfinx_whitneygp.training.form.branches import untaken_branches
 from dolfinx_whitneygp.training.form.closure import OF_LEARNT, Misfit
 from dolfinx_whitneygp.training.form.forks import with_forks
-from dolfinx_whitneygp.training.form.reduce import Reduced, missed_currents
+from dolfinx_whitneygp.training.form.reduce import Reduced, missed_currents, reported_errors
 from dolfinx_whitneygp.training.form.span import Modes
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.time import maps
-from dolfinx_whitneygp.training.time.reduce import ENOUGH, NONLINEAR_MODES, SPARE, STATES, diverse
+from dolfinx_whitneygp.training.time.reduce import ENOUGH, NONLINEAR_MODES, SPARE, diverse
 from dolfinx_whitneygp.training.time.rest import with_rest
-from dolfinx_whitneygp.training.time.steps import Steps
+from dolfinx_whitneygp.training.time.steps import STARTS, STATES, Steps
 from dolfinx_whitneygp.training.time.trials import (
+    GAIN,
     Marched,
     Trials,
     Truth,
+    covering_factors,
     growth_rates,
     law_name,
     search_kernel,
     structures,
 )
 from dolfinx_whitneygp.training.time.uniform import with_uniform_starts
-from dolfinx_whitneygp.training.validation import Best, Fold, held_out, is_as_good, stacked
+from dolfinx_whitneygp.training.validation import (
+    SHRINK,
+    Best,
+    Fold,
+    held_out,
+    is_as_good,
+    smallest_that_meets,
+    stacked,
+    worst_error,
+)
 
 _HELD_OUT = 800  # steps of a nonlinear circuit that each basis is tried on
-_SHRINK = 0.8  # from one size of the basis to the next that is tried
 _FEWEST = 4  # modes a field
-_STARTS = 64  # first guesses of a steady state
 #: Of the held-out error. A residual's effect is measured over the band's memory, and in a slow
 #: problem it adds up for far longer.
 _UNEXPLAINED = 0.01
@@ -61,14 +70,13 @@ _PROBES = 16  # steps at which a learnt law's stability is checked
 _UNFAMILIAR = 3.0
 _STRAINED = 10.0
 _LINEAR = 1e-4  # an error that no process is asked to better
-_GAIN = 2.0  # on the held-out errors: a user's waveforms are less like the runs than those are
 _WATCHED = 96  # extreme steps, which show the branches of the form that the runs took
 
 
 class _Choice(NamedTuple):
-    """The form's number of terms; the modes a field; and any learnt law's ridge and kernel."""
+    """Words for the form's terms; the modes a field; and any learnt law's ridge and kernel."""
 
-    terms: int
+    form: str
     modes: int
     ridge: float = 0.0
     kernel: Kernel | None = None
@@ -81,7 +89,7 @@ class _Choice(NamedTuple):
     @property
     def label(self) -> str:
         """As in `Labelled`."""
-        return f"{self.terms} terms on {self.modes} modes, law {self.law} at {self.ridge:g}"
+        return f"{self.form} on {self.modes} modes, law {self.law} at {self.ridge:g}"
 
 
 class TimeFormFit:
@@ -102,7 +110,10 @@ class TimeFormFit:
         results = np.column_stack([declared, *(steps.outputs[k] for k in self._own), sources])
         self._truth = Truth(steps, results, reduced.span.snapshots)
         self._trials = Trials(run, steps, self._march, self._measure)
-        self._largest = _Choice(len(reduced.form.terms), self._most_modes())
+        words = f"{len(reduced.form.terms)} terms"
+        if run.options.tolerance:  # the same form may then be tried with two rules
+            words += f" at {sum(len(rule.test) for rule in reduced.known.rules)} points"
+        self._largest = _Choice(words, self._most_modes())
 
     @property
     def error(self) -> float:
@@ -114,6 +125,11 @@ class TimeFormFit:
     def negligible(self) -> float:
         """The relative error below which what the form misses is not worth learning."""
         return max(_UNEXPLAINED * min(self.error, 1), _TOLERANCE)
+
+    @cached_property
+    def meets_tolerance(self) -> bool:
+        """Whether the form alone is within the user's tolerance."""
+        return self._meets(self._largest)
 
     @cached_property
     def incomplete(self) -> bool:
@@ -133,21 +149,46 @@ class TimeFormFit:
             ConvergenceError: If held-out stretches have no solution.
         """
         best = Best(self._largest, self.error)
-        if self.incomplete:
+        if not self.meets_tolerance and self.incomplete:
             self._offer_laws(best)
         choice = best.choice
-        smallest = best.error
-        while choice.modes > _FEWEST and not self._run.options.partitions:
-            fewer = choice._replace(modes=int(_SHRINK * choice.modes))
-            # A kernel has a hyperparameter for each feature, and so suits one size alone.
-            if choice.kernel or not is_as_good(self._error(fewer), smallest, ENOUGH):
-                break
-            choice = fewer
-            smallest = min(smallest, self._error(fewer))
+        if self._meets(choice):
+            choice = smallest_that_meets(choice, self._fewer, self._meets)
+        else:
+            smallest = best.error
+            while (fewer := self._fewer(choice)) and is_as_good(
+                self._error(fewer), smallest, ENOUGH
+            ):
+                choice = fewer
+                smallest = min(smallest, self._error(fewer))
         marched = self._trials.marched(choice)
         if not marched.solved:
             raise ConvergenceError("its circuit has no solution on held-out stretches of time")
         return self._calibrated(choice, marched, least)
+
+    def _fewer(self, choice: _Choice) -> _Choice | None:
+        """The next smaller basis. A kernel suits one size: it has a weight for each feature."""
+        if choice.modes <= _FEWEST or choice.kernel or self._run.options.partitions:
+            return None
+        return choice._replace(modes=int(SHRINK * choice.modes))
+
+    def _meets(self, choice: _Choice) -> bool:
+        if self._run.options.tolerance is None:
+            return False
+        marched = self._trials.marched(choice)
+        return marched.solved and self._run.options.tolerates(worst_error(self._reported(marched)))
+
+    def _reported(self, marched: Marched) -> Info:
+        """The held-out errors."""
+        reduced = self.reduced
+        _, errors, true = self._cell_errors(marched)
+        field = reduced.form.relative_errors(errors, true - true.mean(0))
+        flux = reduced.flux_error(marched.errors, self._steps.flux)
+        outputs = slice(reduced.width, None)
+        sizes = np.sqrt(np.mean(self._truth.results[:, outputs] ** 2, axis=0))
+        shares = marched.mean_errors[outputs] / np.where(sizes > 0, sizes, 1.0)
+        names = [*reduced.form.facts.outputs, *self._own]
+        return self._run.comm.bcast(reported_errors(field, flux, zip(names, shares)))
 
     def _most_modes(self) -> int:
         count = self._modes.within(self._run.options.partitions or STATES)
@@ -222,7 +263,7 @@ class TimeFormFit:
         steps = self._steps
         known = reduced.projected(basis)
         equations = reduced.circuit(
-            known, reduced.starts(basis, kept[subsample(len(kept), _STARTS)])
+            known, reduced.starts(basis, kept[subsample(len(kept), STARTS)])
         )
         if not self._own:
             return equations
@@ -303,14 +344,10 @@ class TimeFormFit:
             least = np.maximum(least, self.least_outside)
         typical = np.maximum(typical, least)
 
-        profile, field_error = self._on_cells(marched, indicators)
+        profile = self._profile(marched, indicators)
         parts = SolutionParts(None, plain_calibration(steps.inputs, np.zeros(1)))
         solutions = SolutionBasis(form, parts, reduced.vectors(basis), profile)
-        info = reduced.info(layout, (marched.mean_errors / layout.sizes)[layout.readings]) | {
-            "law": choice.law,
-            "held_out_field_error": field_error,
-            "held_out_flux_error": reduced.flux_error(marched.errors, steps.flux),
-        }
+        info = reduced.info(layout) | {"law": choice.law} | self._reported(marched)
 
         rows = diverse(reduced.span.snapshots, steps.points.coordinates, _WATCHED)
         fields = (steps.coefficients[i] @ steps.modes for i in steps.after[rows])
@@ -345,26 +382,32 @@ class TimeFormFit:
             indicators = np.maximum(indicators + floor * whole, 1e-300)
             limit = _STRAINED * float(indicators.max()) + 1e-9
         ratios = np.abs(marched.errors) / indicators[:, None]
-        factors = np.append(_GAIN / 1.96 * np.quantile(ratios, 0.95, axis=0), 1.0)
+        factors = np.append(covering_factors(ratios), 1.0)
         estimator = TruncationInTime(trailing, floor, 2 * factors, factors, limit)
         estimator.quadrature_error = self.reduced.quadrature_error
         estimator.law_error = law_error
         return estimator, indicators
 
-    def _on_cells(self, marched: Marched, indicators: np.ndarray) -> tuple[np.ndarray, float]:
-        """From a few steps: each cell's error for a unit indicator, and the relative error."""
+    def _cell_errors(self, marched: Marched) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A few of the held-out steps, and their errors and true values in the cells."""
         reduced = self.reduced
         steps = self._steps
         form = reduced.form
-        some = subsample(len(indicators), 64)
+        some = subsample(len(marched.rows), 64)
         rows = marched.rows[some]
         w = np.hstack(
             [self._truth.states[rows] + marched.misses[some], form.amounts(steps.x[rows])]
         )
         true = steps.coefficients[steps.after[rows]] @ steps.modes @ form.averages.T
         errors = w @ np.vstack([reduced.span.vectors, reduced.lifts.trial]) @ form.averages.T - true
+        return some, errors, true
+
+    def _profile(self, marched: Marched, indicators: np.ndarray) -> np.ndarray:
+        """Each cell's error for a unit indicator."""
+        reduced = self.reduced
+        form = reduced.form
+        some, errors, _ = self._cell_errors(marched)
         squares = np.mean((errors / indicators[some, None]) ** 2, axis=0)
         squares = squares.reshape(reduced.scalars, -1)
         means = total(self._run.comm, squares @ form.space.volumes) / form.space.complex.volume
-        profile = _GAIN * np.sqrt(2 * squares + 0.7 * means[:, None]).ravel()
-        return profile, form.relative_errors(errors, true - true.mean(0))
+        return GAIN * np.sqrt(2 * squares + 0.7 * means[:, None]).ravel()

@@ -23,11 +23,9 @@ from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.time import maps
 from dolfinx_whitneygp.training.time.sources import infer_sources
 from dolfinx_whitneygp.training.time.states import States
-from dolfinx_whitneygp.training.time.steps import Steps
+from dolfinx_whitneygp.training.time.steps import STARTS, STATES, Steps
 from dolfinx_whitneygp.training.time.trials import law_name
 
-STATES = 100  # by default, at most
-_STARTS = 64  # first guesses of a steady state
 _ROUND_OFF = 1e-9  # of a field's largest flux
 
 
@@ -126,7 +124,7 @@ class LearntCircuits:
         # The steps that are nearest to rest are the first guesses of a steady state.
         speeds = np.linalg.norm(table.new - table.old, axis=1) / table.lengths
         calm = np.argsort(speeds, kind="stable")[: len(speeds) // 2 + 1]
-        x, v = (a[calm[subsample(len(calm), _STARTS)]] for a in (table.x, table.new))
+        x, v = (a[calm[subsample(len(calm), STARTS)]] for a in (table.x, table.new))
         t = self.inputs.points(x).coordinates
         starts = Starts(x, t, v, np.linalg.lstsq(t - t.mean(0), v - v.mean(0), rcond=1e-3)[0])
         ones = np.ones(len(self.sizes) + 1)

@@ -7,21 +7,25 @@ import dataclasses
 import numpy as np
 
 from dolfinx_whitneygp.circuit.terms.form import PreviousField
-from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.training.form import cubature
 from dolfinx_whitneygp.training.form.lifts import lift
 from dolfinx_whitneygp.training.form.project import Parts, Projector
 from dolfinx_whitneygp.training.form.projection import Projection
-from dolfinx_whitneygp.training.form.reduce import FLUX_WEIGHT, History, Reduced, effects_of
+from dolfinx_whitneygp.training.form.reduce import (
+    FLUX_WEIGHT,
+    History,
+    Reduced,
+    effects_of,
+    quadrature_tolerance,
+)
 from dolfinx_whitneygp.training.form.span import Span, build_span
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
-from dolfinx_whitneygp.training.time.steps import Steps
+from dolfinx_whitneygp.training.time.steps import STATES, Steps
 from dolfinx_whitneygp.training.time.uniform import nearest_combination
 
-STATES = 100  # by default, at most
 NONLINEAR_MODES = 64
 SPARE = 1.25  # the span is this much larger than a basis, so that folds can differ
 ENOUGH = 2e-6  # relative error at which the basis stops growing
@@ -31,8 +35,8 @@ _PROBES = 8  # steps that the mean Jacobian and the candidates' importance come 
 _REMEMBERED = 20  # usual steps in the band's memory
 
 
-def reduce_runs(run: Run, steps: Steps, form: FineForm) -> Reduced:
-    """Collective.
+def reduce_runs(run: Run, steps: Steps, form: FineForm, allowed: float = 0.0) -> Reduced:
+    """Collective. The quadrature may take its share of the error that is ``allowed``.
 
     Raises:
         ConvergenceError: If the form's mean Jacobian is singular.
@@ -74,19 +78,19 @@ def reduce_runs(run: Run, steps: Steps, form: FineForm) -> Reduced:
     reduced = Reduced(steps, form, span, lifts, known, jacobian, readings, history)
     if parts.nonlinear:
         run.stage("quadrature")
-        _add_quadrature(run, steps, reduced, parts, projector)
+        _add_quadrature(run, steps, reduced, parts, projector, allowed)
     return reduced
 
 
 def _add_quadrature(
-    run: Run, steps: Steps, reduced: Reduced, parts: Parts, projector: Projector
+    run: Run, steps: Steps, reduced: Reduced, parts: Parts, projector: Projector, allowed: float
 ) -> None:
     form = reduced.form
     linear = reduced.known
     span = reduced.span
     before = reduced.history
     assert before is not None
-    tolerance = float(np.clip(0.1 * _projection_error(steps, span), 0.05 * ENOUGH, 1e-3))
+    tolerance = quadrature_tolerance(_projection_error(steps, span), 0.05 * ENOUGH, allowed)
     rows = diverse(
         np.hstack([span.snapshots, steps.points.coordinates]),
         span.snapshots - before.states,
@@ -100,18 +104,14 @@ def _add_quadrature(
     w = np.hstack([states, form.amounts(x), before.states[rows] + noise, before.lifts[rows]])
     pool = cubature.candidates(form, parts, projector, w[:_PROBES], x[:_PROBES])
     exact = projector.currents([(rest.term, rest.program) for rest in parts.nonlinear], w, x)
-    name = f"quadrature of {len(form.terms)} terms"
+    name = f"quadrature of {len(form.terms)} terms" + " for the tolerance" * bool(allowed)
     stored = run.checkpoint.stages.get(name)
 
     def choose() -> cubature.Thinned:
         rough = dataclasses.replace(linear, rules=pool)
         effects = effects_of(reduced, rough, states, x, np.ones(len(x)))
-        usable = np.isfinite(effects).all((1, 2)) & np.isfinite(exact).all(1)
-        if not usable.any():
-            raise ConvergenceError("it is not finite near the runs")
         earlier = cubature.Selection(*stored) if stored else None
-        fitted = w[usable], x[usable], effects[usable], exact[usable]
-        return cubature.thin(pool, *fitted, tolerance, earlier)
+        return cubature.thin(pool, w, x, effects, exact, tolerance, earlier)
 
     thinned = on_root(run.comm, choose)
     run.checkpoint.store(name, list(thinned.selection))

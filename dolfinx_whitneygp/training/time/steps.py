@@ -22,6 +22,8 @@ from dolfinx_whitneygp.training.validation import Fold
 
 _LEAST_STEPS = 12
 _FOLDS = 4
+STATES = 100  # of a circuit in time: by default, at most
+STARTS = 64  # of its steps, as first guesses of a steady state
 
 
 @dataclass

@@ -21,6 +21,7 @@ from dolfinx_whitneygp.training.time import maps
 from dolfinx_whitneygp.training.time.steps import Steps
 
 _ALGEBRAIC = 1e8  # times the rate of a step: a faster mode is a constraint's, with round-off
+GAIN = 2.0  # on the held-out errors: a user's waveforms are less like the runs than those are
 _KEPT = 3  # trials in memory: the winner is nearly always among the last few
 
 
@@ -101,6 +102,11 @@ def growth_rates(equations: Equations, given: Rows) -> np.ndarray:
         roots = scipy.linalg.eigvals(-stiffness, mass)
         rates.append(usual * roots[np.abs(roots) < _ALGEBRAIC].real.max(initial=-np.inf))
     return np.array(rates)
+
+
+def covering_factors(ratios: np.ndarray) -> np.ndarray:
+    """From held-out errors over their indicators: the factors of bands that hold 95% of them."""
+    return GAIN / 1.96 * np.quantile(ratios, 0.95, axis=0)
 
 
 class Labelled(Protocol):

@@ -61,13 +61,13 @@ static double inner(int n, const double *a, const double *b) {
 
 static double length(int n, const double *a) { return sqrt(inner(n, a, a)); }
 
-/* Add sign times a strip, or its first n entries, to c. With the sign 0 they replace c. */
-static inline void deposit(int n, lane left, lane right, double sign, double *c) {
+/* Add a factor times a strip, or its first n entries, to c. With the factor 0 they replace c. */
+static inline void deposit(int n, lane left, lane right, double factor, double *c) {
   double strip[STRIP];
   if (n >= STRIP) {
-    if (sign) {
-      left = *(lane *)c + sign * left;
-      right = *(lane *)(c + LANE) + sign * right;
+    if (factor) {
+      left = *(lane *)c + factor * left;
+      right = *(lane *)(c + LANE) + factor * right;
     }
     *(lane *)c = left;
     *(lane *)(c + LANE) = right;
@@ -75,7 +75,7 @@ static inline void deposit(int n, lane left, lane right, double sign, double *c)
   }
   *(lane *)strip = left;
   *(lane *)(strip + LANE) = right;
-  for (int j = 0; j < n; j++) c[j] = sign ? c[j] + sign * strip[j] : strip[j];
+  for (int j = 0; j < n; j++) c[j] = factor ? c[j] + factor * strip[j] : strip[j];
 }
 
 /* The strides of c[i][j] = sum_k a[i][k] b[k][j]. Along j they are 1, within a panel of b. */
@@ -89,7 +89,7 @@ static inline const double *column(const double *b, const strides *s, unsigned j
 
 /* Up to TILE rows of one strip. A row that is not there repeats the first, and is not stored. */
 static void rowTile(int m, int n, int depth, const double *a, const double *b, const strides *s,
-    double sign, double *c) {
+    double factor, double *c) {
   const int ak = s->ak, bk = s->bk;
   const double *a1 = a + (m > 1) * s->ai, *a2 = a + (m > 2) * 2 * s->ai;
   const double *a3 = a + (m > 3) * 3 * s->ai;
@@ -104,15 +104,15 @@ static void rowTile(int m, int n, int depth, const double *a, const double *b, c
     l2 += a2[i] * left, r2 += a2[i] * right;
     l3 += a3[i] * left, r3 += a3[i] * right;
   }
-  deposit(n, l0, r0, sign, c);
-  if (m > 1) deposit(n, l1, r1, sign, c + s->ci);
-  if (m > 2) deposit(n, l2, r2, sign, c + 2 * s->ci);
-  if (m > 3) deposit(n, l3, r3, sign, c + 3 * s->ci);
+  deposit(n, l0, r0, factor, c);
+  if (m > 1) deposit(n, l1, r1, factor, c + s->ci);
+  if (m > 2) deposit(n, l2, r2, factor, c + 2 * s->ci);
+  if (m > 3) deposit(n, l3, r3, factor, c + 3 * s->ci);
 }
 
 /* One row, TILE strips at a time. A strip that is not there repeats the first likewise. */
 static void wholeRow(int n, int depth, const double *a, const double *b, const strides *s,
-    double sign, double *c) {
+    double factor, double *c) {
   const int ak = s->ak, bk = s->bk;
   for (int at = 0; at < n; at += TILE * STRIP) {
     const int rest = n - at;
@@ -121,16 +121,16 @@ static void wholeRow(int n, int depth, const double *a, const double *b, const s
     const double *b3 = rest > 3 * STRIP ? column(b, s, at + 3 * STRIP) : b0;
     lane l0 = {0}, r0 = {0}, l1 = {0}, r1 = {0}, l2 = {0}, r2 = {0}, l3 = {0}, r3 = {0};
     for (long k = 0, j = 0; k < depth; k++, j += bk) {
-      const double factor = a[k * ak];
-      l0 += factor * *(const lane *)(b0 + j), r0 += factor * *(const lane *)(b0 + j + LANE);
-      l1 += factor * *(const lane *)(b1 + j), r1 += factor * *(const lane *)(b1 + j + LANE);
-      l2 += factor * *(const lane *)(b2 + j), r2 += factor * *(const lane *)(b2 + j + LANE);
-      l3 += factor * *(const lane *)(b3 + j), r3 += factor * *(const lane *)(b3 + j + LANE);
+      const double x = a[k * ak];
+      l0 += x * *(const lane *)(b0 + j), r0 += x * *(const lane *)(b0 + j + LANE);
+      l1 += x * *(const lane *)(b1 + j), r1 += x * *(const lane *)(b1 + j + LANE);
+      l2 += x * *(const lane *)(b2 + j), r2 += x * *(const lane *)(b2 + j + LANE);
+      l3 += x * *(const lane *)(b3 + j), r3 += x * *(const lane *)(b3 + j + LANE);
     }
-    deposit(rest, l0, r0, sign, c + at);
-    if (rest > STRIP) deposit(rest - STRIP, l1, r1, sign, c + at + STRIP);
-    if (rest > 2 * STRIP) deposit(rest - 2 * STRIP, l2, r2, sign, c + at + 2 * STRIP);
-    if (rest > 3 * STRIP) deposit(rest - 3 * STRIP, l3, r3, sign, c + at + 3 * STRIP);
+    deposit(rest, l0, r0, factor, c + at);
+    if (rest > STRIP) deposit(rest - STRIP, l1, r1, factor, c + at + STRIP);
+    if (rest > 2 * STRIP) deposit(rest - 2 * STRIP, l2, r2, factor, c + at + 2 * STRIP);
+    if (rest > 3 * STRIP) deposit(rest - 3 * STRIP, l3, r3, factor, c + at + 3 * STRIP);
   }
 }
 
@@ -148,22 +148,22 @@ static inline void shallowRow(int n, int depth, const double *a, const double *b
   }
 }
 
-/* c += sign a b, or c = a b if the sign is 0. It may read to the end of b's last panel. */
+/* c += factor a b, or c = a b if the factor is 0. It may read to the end of b's last panel. */
 static void multiply(int m, int n, int depth, const double *a, const double *b, const strides *s,
-    double sign, double *c) {
-  if (!sign && (depth == 2 || depth == 3)) {
+    double factor, double *c) {
+  if (!factor && (depth == 2 || depth == 3)) {
     for (int i = 0; i < m; i++) shallowRow(n, depth, a + i * s->ai, b, s, c + i * s->ci);
     return;
   }
   if (m < TILE - 1) {
-    for (int i = 0; i < m; i++) wholeRow(n, depth, a + i * s->ai, b, s, sign, c + i * s->ci);
+    for (int i = 0; i < m; i++) wholeRow(n, depth, a + i * s->ai, b, s, factor, c + i * s->ci);
     return;
   }
-  for (int k = 0; k < depth; k += DEPTH, sign = sign ? sign : 1)
+  for (int k = 0; k < depth; k += DEPTH, factor = factor ? factor : 1)
     for (int j = 0; j < n; j += STRIP)
       for (int i = 0; i < m; i += TILE)
         rowTile(m - i, n - j, depth - k < DEPTH ? depth - k : DEPTH, a + i * s->ai + k * s->ak,
-            column(b, s, j) + k * s->bk, s, sign, c + i * s->ci + j);
+            column(b, s, j) + k * s->bk, s, factor, c + i * s->ci + j);
 }
 
 /* P a = L U in place, by blocks with partial pivoting. The matrix lies column by column, and is

@@ -14,23 +14,25 @@ $cases  default: return a;
 }
 
 $if exponential
-/* As expl, which takes ten times as long: 2^k exp(r). ln 2 is in two parts, so that r is exact.
-   The series' terms from r^4 / 24 on are small enough for double precision. */
+/* As expl, which takes ten times as long: 2^(k / 32) exp(r + rest). ln 2 is in two parts, so that r
+   is exact. It is below 0.011, and the series' terms after it need only double precision. */
 static inline long double exponential(long double x) {
-  static const double c[] = {$series};
-  const double rough = (double)x;
+  static const double roots[][2] = {$roots};
+  const double high = (double)x, low = (double)(x - high);
   union { unsigned long long bits; double value; } power;
-  long double r;
-  double t, t2, t4, tail;
+  long double root;
+  double r, rest, t, t2;
   int k;
-  if (!(fabs(rough) < 700)) return exp(rough);
-  k = (int)(rough * 1.4426950408889634 + 1023.5) - 1023;
-  power.bits = (unsigned long long)(k + 1023) << 52;
-  r = (x - k * 0x1.62e42feep-1) - k * 1.908214929270587816144e-10L;
-  t = (double)r, t2 = t * t, t4 = t2 * t2;
-  tail = (c[0] + c[1] * t + (c[2] + c[3] * t) * t2) + t4 * ((c[4] + c[5] * t + (c[6] + c[7] * t) * t2)
-      + t4 * (c[8] + c[9] * t + (c[10] + c[11] * t) * t2));
-  return (1 + (r + r * r * (0.5 + (r * (1.0L / 6) + t2 * tail)))) * power.value;
+  if (!(fabs(high) < 650)) return exp(high);
+  k = (int)(high * (32 * 1.4426950408889634) + (32 * 1023 + 0.5));
+  power.bits = (unsigned long long)(k / 32) << 52;
+  r = high - (k - 32 * 1023) * (0x1.62e42feep-1 / 32);
+  rest = low - (k - 32 * 1023) * (1.9082149292705877e-10 / 32);
+  t = r + rest, t2 = t * t;
+  rest += t2 * (1.0 / 2 + t * (1.0 / 6) + t2 * (1.0 / 24 + t * (1.0 / 120)
+      + t2 * (1.0 / 720 + t * (1.0 / 5040) + t2 * (1.0 / 40320))));
+  root = (long double)(roots[k % 32][0] * power.value) + roots[k % 32][1] * power.value;
+  return root + root * ((long double)r + rest);
 }
 
 $end
@@ -52,30 +54,39 @@ static inline void store(long double value, double *to) {
   to[1] = isfinite(high) ? low : 0;
 }
 
-static void extendedLoop(const int *code, double *to, const double *a, const double *b,
+/* The two inner loops of an instruction in extended precision. */
+static void extendedLoops(const int *code, double *to, const double *a, const double *b,
     const double *c) {
   const int operation = code[OPERATION], n = code[LENGTHS + 2], is = code[EXTENDED];
   const int st = code[TARGET + 3], sa = code[FIRST + 3], sb = code[SECOND + 3], sc = code[THIRD + 3];
-  long double s = 0;
-#define EXTENDED_LOOP(statement) \
-  for (int i = 0; i < n; i++, a += sa, b += sb, c += sc) { \
-    const long double x = fetch(a, is & 2), y = fetch(b, is & 4); \
-    (void)y; \
-    statement; \
-  }
+#define EXTENDED_LOOPS(each, last) \
+  for (int j = code[LENGTHS + 1]; j--; to += code[TARGET + 2]) { \
+    long double s = 0; \
+    for (long i = 0; i < n; i++) { \
+      const long double x = fetch(a + i * sa, is & 2), y = fetch(b + i * sb, is & 4); \
+      (void)y; \
+      each; \
+    } \
+    last; \
+    a += code[FIRST + 2], b += code[SECOND + 2], c += code[THIRD + 2]; \
+  } \
+  break
+#define ENTRYWISE(formula) EXTENDED_LOOPS(store(formula, to + i * st), (void)s)
+#define REDUCED(formula) EXTENDED_LOOPS(s = formula, store(s, to))
   switch (operation) {
-  case doAdd: EXTENDED_LOOP(store(x + y, to + i * st)) return;
-  case doMul: EXTENDED_LOOP(store(x * y, to + i * st)) return;
+  case doAdd: ENTRYWISE(x + y);
+  case doMul: ENTRYWISE(x * y);
 $if exponential
-  case doExp: EXTENDED_LOOP(store(exponential(x), to + i * st)) return;
+  case doExp: ENTRYWISE(exponential(x));
 $end
-  case doDot: EXTENDED_LOOP(s += x * y) break;
-  case doGreatest: EXTENDED_LOOP(s = i ? extendedEntry(doMax, s, x, 0) : x) break;
-  case doLeast: EXTENDED_LOOP(s = i ? extendedEntry(doMin, s, x, 0) : x) break;
-  default: EXTENDED_LOOP(store(extendedEntry(operation, x, y, fetch(c, is & 8)), to + i * st)) return;
+  case doDot: REDUCED(s + x * y);
+  case doGreatest: REDUCED(i ? extendedEntry(doMax, s, x, 0) : x);
+  case doLeast: REDUCED(i ? extendedEntry(doMin, s, x, 0) : x);
+  default: ENTRYWISE(extendedEntry(operation, x, y, fetch(c + i * sc, is & 8)));
   }
-#undef EXTENDED_LOOP
-  store(s, to);
+#undef REDUCED
+#undef ENTRYWISE
+#undef EXTENDED_LOOPS
 }
 
 $if vector_functions
@@ -178,12 +189,15 @@ static void execute(const int *code, const double *numbers, double *work) {
       const strides s = {p[2], p[3], q[2], q[3], t[2]};
       for (int i = 0; i < n[0]; i++)
         multiply(n[1], n[2], n[3], a + i * p[1], b + i * q[1], &s, 0, to + i * t[1]);
-    } else if (code[OPERATION] >= doCopy && n[0] * n[1] * n[2] == 1 && !code[EXTENDED]) {
+    } else if (code[EXTENDED]) {
+      for (int i = 0; i < n[0]; i++)
+        extendedLoops(code, to + i * t[1], a + i * p[1], b + i * q[1], c + i * r[1]);
+    } else if (code[OPERATION] >= doCopy && n[0] * n[1] * n[2] == 1) {
       *to = entry(code[OPERATION], *a, *b, *c); /* most of a band's formula */
     } else {
       for (int i = 0; i < n[0]; i++)
         for (int j = 0; j < n[1]; j++)
-          (code[EXTENDED] ? extendedLoop : innerLoop)(code, to + i * t[1] + j * t[2],
+          innerLoop(code, to + i * t[1] + j * t[2],
               a + i * p[1] + j * p[2], b + i * q[1] + j * q[2], c + i * r[1] + j * r[2]);
     }
   }

@@ -15,7 +15,7 @@ typedef struct {
   double *work, *v, *memory, *lu, *update, *differences;
   double *step, *plain, *next, *last, *best, *goal;
   double unit, roughness;
-  int n, linearised;
+  int n, linearised, against;
 } search;
 
 static double *place(const search *s, int what) { return s->work + s->head[what]; }
@@ -43,7 +43,7 @@ static search begin(const int *head, const double *numbers, double *work) {
   s.goal = s.best + n;
   s.unit = *operand(head[atUnit], numbers, work);
   s.roughness = head[isRough] * $roughness * s.unit;
-  s.linearised = 0;
+  s.linearised = s.against = 0;
   return s;
 }
 
@@ -53,15 +53,16 @@ static double misfit(const search *s) {
   return length(s->n, place(s, atResidual));
 }
 
-/* Factorise Newton's matrix J at the state. Gives whether it is against the orientation. */
-static int linearise(const search *s) {
+/* Factorise Newton's matrix J at the state, and see whether it is against the orientation. */
+static void linearise(search *s) {
   const int n = s->n, wanted = s->head[hasOrientation];
   stage(s, toLinearise);
   copy(n * n, place(s, atMatrix), s->lu);
   s->memory[KEPTRATE] = s->head[isTimed] ? *place(s, atRate) : 0;
   s->memory[WASTED] = 0;
   for (int i = 0; i < n * n; i++) s->update[i] = 0;
-  return factorise(n, s->lu) != wanted && wanted;
+  s->against = factorise(n, s->lu) != wanted && wanted;
+  s->linearised = 1;
 }
 
 static void newtonStep(const search *s, double *step) {
@@ -93,9 +94,9 @@ static int broyden(const search *s, double before, double precision) {
     }
     if (now < $secant * before) {
       const double denominator = before * before - inner(n, s->step, w);
-      for (int i = 0; i < n; i++)
-        axpy(n, (s->step[i] + inner(n, s->update + i * n, s->step)) / denominator, w,
-            s->update + i * n);
+      const strides outer = {1, 0, 0, PANEL, n};
+      for (int i = 0; i < n; i++) s->plain[i] = s->step[i] + inner(n, s->update + i * n, s->step);
+      multiply(n, n, 1, s->plain, w, &outer, 1 / denominator, s->update);
       gain = before * before / denominator;
     }
     before = gain * now;
@@ -110,15 +111,16 @@ static int broyden(const search *s, double before, double precision) {
 }
 
 /* Damped Newton's method from the state. Gives whether it solved. */
-static int newton(const search *s, int *strayed) {
-  const int n = s->n;
+static int newton(search *s, int *strayed) {
+  const int n = s->n, lastMatrix = s->head[hasOrientation] || s->head[needsMatrix];
   double error = misfit(s);
   if (largest(n, place(s, atResidual)) == 0) return 1;
   for (int count = 1; count <= $steps; count++) {
     const double size = largest(n, s->v) + s->unit, before = error;
     double damping = 1;
     int halving = 0, noisy;
-    *strayed |= linearise(s) && count == 1;
+    linearise(s);
+    *strayed |= s->against && count == 1;
     newtonStep(s, s->step);
     if (s->head[isLinear] || largest(n, s->step) <= $tolerance * size) {
       axpy(n, 1, s->step, s->v);
@@ -136,7 +138,10 @@ static int newton(const search *s, int *strayed) {
       copy(n, s->last, s->v);
       break;
     }
-    if (!halving && broyden(s, length(n, s->step), $precision)) return 1;
+    if (halving || !broyden(s, length(n, s->step), lastMatrix ? $first_precision : $precision))
+      continue;
+    if (!lastMatrix) return 1;
+    error = misfit(s);
   }
   return 0;
 }
@@ -144,9 +149,12 @@ static int newton(const search *s, int *strayed) {
 /* One run of Newton's method on the prepared equations. It strays if it starts or ends against the
    orientation, or ends at a state that is suspect. */
 static int attempt(search *s, int *strayed) {
-  const int solved = newton(s, strayed);
+  int solved;
+  s->linearised = 0;
+  solved = newton(s, strayed);
   stage(s, toAdvance);
-  if ((s->linearised = s->head[hasOrientation] != 0)) *strayed |= linearise(s);
+  if (s->head[hasOrientation] && !s->linearised) linearise(s);
+  *strayed |= s->against;
   *strayed |= s->head[isTimed] && *place(s, atSuspect) != 0;
   return solved ? *strayed : isFailed;
 }
