@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks import page
 from benchmarks.measure import ROOT
 
-PARTS = ("accuracy", "choices", "scale", "physics", "others", "messages", "page")
+PARTS = ("accuracy", "choices", "scale", "physics", "speed", "others", "messages", "page")
 
 
 def job(*words: object, ranks: int = 1) -> None:
@@ -47,9 +47,8 @@ def main(parts: list[str]) -> None:
             job("physics_scale", "solve", steps)
             job("physics_scale", "fit", steps)
             job("physics_scale", "fit", steps, ranks=2)
-        job("physics_scale", "query", *page.STEPS)
-    if "others" in parts:
-        job("export", page.MESHES[-1])
+    if "speed" in parts:
+        job("speed")
     for ranks in page.RANKS * ("messages" in parts):
         job("messages", ranks=ranks)
     page.write()

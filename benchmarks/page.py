@@ -32,6 +32,16 @@ FORMS = {
     "leak": "Block, sink missing",
     "wall": "Moving wall",
 }
+#: The problems of `benchmarks.speed`: steady, in time, and at 250,000 cells.
+STEADY = PROBLEMS | FORMS
+IN_TIME = {
+    "nonlinear_form": "Quadratic plate, with the form",
+    "nonlinear_data": "Quadratic plate, data alone",
+    "linear_form": "Linear plate, with the form",
+    "linear_data": "Linear plate, data alone",
+}
+SPEED = STEADY | IN_TIME
+SPEED_AT_SCALE = {"large_p_laplacian": "p-Laplacian", "large_neo_hookean": "Neo-Hookean block"}
 STEPS = (44, 356)
 RANKS = (1, 2, 3, 4, 8)
 
@@ -118,6 +128,78 @@ def accuracy() -> str:
     return "\n\n".join(parts)
 
 
+def ratio(times: dict[str, list[float]], job: str, own: str = "query") -> str:
+    """How many times as long a job of `benchmarks.speed` takes as our query."""
+    if job not in times:
+        return "-"
+    value = np.median(np.divide(times[job], times[own]))
+    return f"{value:,.0f}" if value >= 20 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
+
+
+def side_by_side(titles: dict[str, str], jobs: dict[str, str]) -> str:
+    """Our time for some problems, and that of some jobs over it."""
+    lines = []
+    for name, title in titles.items():
+        result = read(f"speed_{name}")
+        own = f"{1e6 * np.median(result['times']['query']):.0f}"
+        ratios = [ratio(result["times"], job) for job in jobs]
+        lines.append([title, result["facts"]["size"]["states"], own, *ratios])
+    return table(["Problem", "States", "Ours (µs)", *jobs.values()], lines)
+
+
+def queries() -> str:
+    """Steady queries."""
+    others = {"released query": "7707e01", "expert": "Expert GP", "pyMOR": "pyMOR"}
+    own = {"batch": "In a batch", "jacobian": "With `jacobian`", "export": "Exported C"}
+    return side_by_side(STEADY, others | {"solver": "Solver"} | own)
+
+
+def steps() -> str:
+    """Steps in time."""
+    jobs = {"released query": "7707e01", "opinf": "opinf", "pyMOR": "pyMOR", "solver": "Solver"}
+    return side_by_side(IN_TIME, jobs)
+
+
+def large() -> str:
+    """Nonlinear forms on large meshes."""
+    lines = []
+    for name, title in SPEED_AT_SCALE.items():
+        result = read(f"speed_{name}")
+        times = result["times"]
+        for job, option in {"query": "default", "tolerant": "`tolerance=1e-3`"}.items():
+            model = result["facts"][job]
+            size = [model["states"], model["quadrature_points"]]
+            speed = [f"{np.median(times['solver']):.1f}", f"{1e6 * np.median(times[job]):.0f}"]
+            errors = [small(model["field"]), small(model["flux"])]
+            lines.append([title, option, *size, *errors, *speed, ratio(times, "solver", job)])
+    header = ["Problem", "`fit`", "States", "Points", "Field", "Flux", "Solve (s)", "Query (µs)"]
+    return table([*header, "Times faster"], lines)
+
+
+def waits() -> str:
+    """What is paid once, as the worst of the steady problems; and the inner loops' rates."""
+    facts = [read(f"speed_{name}")["facts"] for name in STEADY]
+    fits = read("speed_p_laplacian")["times"]
+    rates = read("speed_peak")
+    first = max(each["waits"][0] for each in facts)
+    later = max(np.median(each["waits"][1:]) for each in facts)
+    compiling = max(each["compiling"] for each in facts)
+    share = f"{ratio(fits, 'fit', 'released fit')} times 7707e01's"
+    lines = [
+        ["The first query on a machine", f"{first:.1f} s"],
+        ["The first query of a later process", f"{later:.2f} s"],
+        ["Compiling exported C at `-O2`", f"{compiling:.1f} s"],
+        ["`fit` of the p-Laplacian", f"{np.median(fits['fit']):.1f} s, {share}"],
+        ["The core's peak, in multiply-adds a second", f"{rates['core']:.2g}".replace("+", "")],
+        [
+            "The product that forms Newton's matrix",
+            f"{rates['matrix'] / rates['core']:.0%} of that",
+        ],
+        ["The product that forms a residual", f"{rates['vector'] / rates['core']:.0%} of that"],
+    ]
+    return table(["Measure", "Figure"], lines)
+
+
 def speed() -> str:
     """Queries against the solve."""
     lines = []
@@ -164,7 +246,6 @@ def physics() -> str:
         ("coverage", min, "{:.0%}".format),
         ("width", max, "{:.1f}".format),
         ("training", np.mean, "{:.1f}".format),
-        ("query", np.mean, lambda seconds: f"{1e3 * seconds:.2f}"),
     ]
     lines = []
     for name, title in FORMS.items():
@@ -178,20 +259,19 @@ def physics() -> str:
             ]
             lines.append([title * (index == 0), size, method, *shown])
     header = ["Problem", "Solves", "Method", "Field", "Flux", "Output", "Coverage"]
-    return table([*header, "Half-width / error", "Training (s)", "Query (ms)"], lines)
+    return table([*header, "Half-width / error", "Training (s)"], lines)
 
 
 def physics_scale() -> str:
     """The form's circuit against the solves of the p-Laplacian."""
     lines = []
     for steps in STEPS:
-        solve, query = read(f"physics_solve_{steps}"), read("physics_query")[str(steps)]
+        solve = read(f"physics_solve_{steps}")
         one, two = (read(f"physics_fit_{steps}_{ranks}") for ranks in (1, 2))
         lines.append(
             [
                 f"{2 * steps**2:,}",
                 f"{solve['solve']:.3g} s",
-                f"{1e3 * query:.2f} ms ({solve['solve'] / query:,.0f}x)",
                 one["info"]["quadrature_points"],
                 f"{one['cpu']:.0f} s",
                 f"{one['cpu'] / solve['solves']:.2f}",
@@ -199,7 +279,7 @@ def physics_scale() -> str:
                 small(two["field"]),
             ]
         )
-    header = ["Cells", "Solve", "One query", "Points", "`fit`, 1 rank", "/ the solves"]
+    header = ["Cells", "Solve", "Points", "`fit`, 1 rank", "/ the solves"]
     return table([*header, "Speed-up on 2 ranks", "Field error"], lines)
 
 
@@ -243,6 +323,10 @@ def write() -> None:
     for part in (
         overview,
         accuracy,
+        queries,
+        steps,
+        large,
+        waits,
         speed,
         training,
         physics,

@@ -114,23 +114,11 @@ def mean_output(problem: forms.FormProblem, model: wgp.Surrogate) -> float:
     return float(np.mean(*p.outputs.values()))
 
 
-def query_time(query: Callable[[int], Any], count: int) -> float:
-    """The median CPU time over the first test inputs."""
-    times = []
-    for index in range(count):
-        start = time.process_time()
-        query(index)
-        times.append(time.process_time() - start)
-    return float(np.median(times))
-
-
 def ours(problem: forms.FormProblem, train: Solves, test: Solves, seed: int) -> dict[str, Any]:
     """The default fit."""
     start = time.process_time()
     model = wgp.fit(train.data, seed=seed, progress=False)
     row = {"training": time.process_time() - start}
-    circuit, port = model.compile(), next(iter(problem.boundary))
-    row["query"] = query_time(lambda i: circuit.predict(**test.inputs[i]).interval(port), 64)
     if isinstance(problem, forms.Cookies):
         row["mean"] = mean_output(problem, model)
     return row | scored(model, test)
@@ -148,7 +136,6 @@ def theirs(peer: Peer, train: Solves, test: Solves) -> dict[str, Any]:
     row["failures"] = getattr(peer, "failures", 0)
     if second is not None:
         readings, std = map(np.hstack, zip((readings, std), second.predict_flux(test.z, test.b)))
-    row["query"] = query_time(lambda i: peer.predict_flux(test.z[[i]], test.b[[i]]), 16)
     bands = None if std is None else (readings - Z95 * std, readings + Z95 * std)
     return row | score((fields, readings, bands), test)
 

@@ -1,4 +1,4 @@
-"""Cost against mesh size on the p-Laplacian: ``solve STEPS``, ``fit STEPS``, ``query STEPS...``.
+"""Cost against mesh size on the p-Laplacian: ``solve STEPS`` and ``fit STEPS``.
 
 The mesh has ``2 STEPS^2`` cells. Times are CPU times, but for that of the fit on the wall clock.
 """
@@ -14,7 +14,6 @@ import numpy as np
 
 import dolfinx_whitneygp as wgp
 from benchmarks.measure import RESULTS, record, resident
-from benchmarks.physics import query_time
 from benchmarks.problems.forms import PLaplacian
 
 COMM = MPI.COMM_WORLD
@@ -48,20 +47,9 @@ def fit(steps: int) -> None:
     test = wgp.Dataset.load(RESULTS / f"p_laplacian_{steps}.test", space=data.space)
     result |= {"field": model.validate(test).field_error, "info": model.info}
     if COMM.rank == 0:
-        model.compile().save(RESULTS / f"p_laplacian_{steps}.circuit")
         record(f"physics_fit_{steps}_{COMM.size}", result)
-
-
-def query(*sizes: int) -> None:
-    """Time queries with their band. The sizes take turns."""
-    inputs, times = PLaplacian(COMM, 4).random(64, 51), {}
-    circuits = {n: wgp.Circuit.load(RESULTS / f"p_laplacian_{n}.circuit") for n in sizes}
-    for steps in sizes * 7:
-        each = query_time(lambda i, c=circuits[steps]: c.predict(**inputs[i]).interval("top"), 64)
-        times.setdefault(steps, []).append(each)
-    record("physics_query", {steps: np.median(each) for steps, each in times.items()})
 
 
 if __name__ == "__main__":
     RESULTS.mkdir(parents=True, exist_ok=True)
-    {"solve": solve, "fit": fit, "query": query}[sys.argv[1]](*map(int, sys.argv[2:]))
+    {"solve": solve, "fit": fit}[sys.argv[1]](*map(int, sys.argv[2:]))

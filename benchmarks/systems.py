@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import time
 from typing import Any
 
 from mpi4py import MPI
@@ -90,38 +89,11 @@ def elastic() -> dict[str, Any]:
     return figures
 
 
-def speed() -> dict[str, Any]:
-    """The neo-Hookean block at 100,000 cells: a query with its band beside a solve."""
-    problem, start = NeoHookean(COMM, 224), time.process_time()
-    design = problem.design(32, SEED)
-    solving, data = 0.0, wgp.Dataset(problem.space, physics=problem.physics)
-    for point in design:
-        start = time.process_time()
-        problem.run(**point)
-        solving += time.process_time() - start
-        data.record()
-    start = time.process_time()
-    model = wgp.fit(data, progress=False)
-    fitting, circuit, points = time.process_time() - start, model.compile(), problem.random(100, 1)
-    start = time.process_time()
-    for point in points:
-        circuit.predict(**point).interval("grip")
-    query = (time.process_time() - start) / len(points)
-    return {
-        "solve": solving / 32,
-        "query": query,
-        "ratio": solving / 32 / query,
-        "fit": fitting,
-        "info": model.info,
-    }
-
-
 PARTS = {
     "elastic": elastic,
     "neo": lambda: judged(NeoHookean(COMM), 32, 100)[0],
     "stokes": lambda: judged(Branching(COMM), 32, 100)[0],
     "fitzhugh": lambda: judged(FitzHughNagumo(COMM), 8, 3)[0],
-    "speed": speed,
 }
 for part in sys.argv[1:] or PARTS:
     record(f"systems-{part}", result := PARTS[part]())

@@ -16,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_whitneygp as wgp
-from benchmarks.measure import record, seconds
+from benchmarks.measure import record
 from benchmarks.peers.timed import OperatorInference, PodGalerkin
 from benchmarks.problems.timed import (
     ExponentialHeat,
@@ -41,7 +41,6 @@ COLUMNS = {
     "coverage": "{:.0%}",
     "probe": "{:.3f}",
     "fit (s)": "{:.1f}",
-    "step (us)": "{:.0f}",
 }
 
 
@@ -52,20 +51,14 @@ def measure(name: str) -> dict[str, dict[str, Any]]:
     cases, space = problem.jumps(runs, steps, seed=10), problem.space
     training = [problem.solved(case) for case in cases]
     tests = [problem.solved(case) for case in problem.waves(int(2.5 * steps), seed=11)]
-    first = tests[0].case
-
-    def per_step(job: Callable[[], Any], repeats: int = 3) -> float:
-        return 1e6 * seconds(job, repeats) / (len(first.times) - 1)
 
     def worst(answers: list[Any]) -> dict[str, float]:
         found = [errors(space, test, *answer) for test, answer in zip(tests, answers)]
         return dict(zip(("field", "flux"), np.max(found, axis=0)))
 
-    rows = {"DOLFINx, factors reused": {"step (us)": per_step(lambda: [*problem.march(first)], 1)}}
+    rows: dict[str, dict[str, Any]] = {}
     if isinstance(problem, NafemsT3):
-        rows["DOLFINx, factors reused"]["probe"] = problem.solved(problem.sine()).outputs["probe"][
-            -1
-        ]
+        rows["DOLFINx"] = {"probe": problem.solved(problem.sine()).outputs["probe"][-1]}
     routes = {
         "data alone": problem.from_arrays(training),
         "with the form": problem.with_form(cases),
@@ -82,7 +75,6 @@ def measure(name: str) -> dict[str, dict[str, Any]]:
             "states": model.info["partitions"],
             "coverage": np.mean(covered),
             "fit (s)": cost,
-            "step (us)": per_step(lambda circuit=circuit: first.simulate(circuit)),
         }
         if isinstance(problem, NafemsT3):
             rows[route]["probe"] = problem.sine().simulate(circuit).outputs["probe"][-1]
@@ -94,7 +86,6 @@ def measure(name: str) -> dict[str, dict[str, Any]]:
         rows[label] = worst([peer.simulate(test.case) for test in tests]) | {
             "states": peer.states,
             "fit (s)": cost,
-            "step (us)": per_step(lambda peer=peer: peer.march(first)),
         }
     return rows
 

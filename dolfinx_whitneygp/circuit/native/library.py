@@ -8,6 +8,7 @@ for another compiler or processor, is never loaded.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import hashlib
 import os
 import platform
@@ -26,9 +27,9 @@ from dolfinx_whitneygp.errors import check_choice
 from dolfinx_whitneygp.files.container import atomic
 
 if TYPE_CHECKING:
-    from cffi import FFI
+    from _cffi_backend import FFI
 
-_SIGNATURE = "int performRows(int *, double *, double *, int, int, double *, double *, int, int);"
+_SIGNATURE = "int (*)(int *, double *, double *, int, int, double *, double *, int, int)"
 #: None of these changes what a NaN or an infinity does.
 _FLAGS = ["-O2", "-fno-math-errno", "-shared", "-fPIC"]
 #: The lines of /proc/cpuinfo that tell one kind of processor from another, on x86, Arm and POWER.
@@ -37,10 +38,9 @@ _FOLDER = "dolfinx_whitneygp"
 
 
 class Library(NamedTuple):
-    """The loaded library, and its function ``performRows``."""
+    """The library's function ``performRows``, and what makes its arguments."""
 
     ffi: FFI
-    handle: object
     perform_rows: Callable[..., int]
 
 
@@ -112,7 +112,10 @@ def compiled(command: list[str], sources: dict[str, str]) -> bytes:
 
 def _load() -> Library:
     try:
-        from cffi import FFI
+        # The class that cffi's generated modules use. Its own FFI imports a parser of C, which
+        # would double a first query's time.
+        import cffi  # noqa: F401, I001
+        from _cffi_backend import FFI
     except ImportError:
         raise Unavailable("cffi is not installed. Run pip install cffi") from None
     try:
@@ -120,7 +123,6 @@ def _load() -> Library:
     except Unavailable as reason:
         raise Unavailable(f"{reason}. Install one, or set CC") from None
     ffi = FFI()
-    ffi.cdef(_SIGNATURE)
     processor = _processor()
     sources = library_source(vector_functions=True), library_source(vector_functions=False)
     file = os.stat(compiler[0])
@@ -130,8 +132,8 @@ def _load() -> Library:
     def opened(path: Path) -> Library | None:
         with contextlib.suppress(OSError, AttributeError):
             if path.name == f"{key}-{_digest(path.read_bytes())}.so":
-                handle = ffi.dlopen(str(path))
-                return Library(ffi, handle, handle.performRows)
+                address = ctypes.cast(ctypes.CDLL(str(path)).performRows, ctypes.c_void_p)
+                return Library(ffi, ffi.cast(_SIGNATURE, address.value))
         return None
 
     folders = list(_cache_folders())

@@ -127,7 +127,7 @@ def thin(
     ends = np.cumsum([len(rule.test) for rule in rules])
     columns = np.empty((ends[-1], *effects.shape[:2]))
     for rule, end in zip(rules, ends):
-        currents = np.nan_to_num(factors(rule, w, x) @ rule.test, posinf=0, neginf=0)
+        currents = np.nan_to_num(factors(rule, w, x), posinf=0, neginf=0) @ rule.test
         for state, effect in enumerate(effects):
             columns[end - len(rule.test) : end, state] = currents[:, state] @ effect.T
     target = (effects @ exact[..., None]).ravel()

@@ -43,7 +43,10 @@ from dolfinx_whitneygp.training.validation import (
 _SOLVED = 1e-11  # a relative error that is round-off
 _IDLE = 0.02  # of the held-out error: modes that hold less of the solves are dropped
 _HARMFUL = 0.3  # the margin by which fewer modes must win, if the others are not idle
-_WORSE = 1.5  # times the least error, from which no smaller basis is tried
+#: Times the least error, from which no smaller basis is tried. Where that error is below `_SOUND`
+#: no mode is harmful, and any rise ends the search.
+_WORSE = 1.5
+_SOUND = 1e-2
 _SIZES = 8
 _ONE_BY_ONE = 96  # up to so many solves, each is held out alone
 _UNEXPLAINED = 0.2  # of the held-out error: a form that errs so at its own solves lacks something
@@ -162,7 +165,8 @@ class SteadyFormFit:
             choice = self._tried(modes, kernel)
             tried.append(Best(choice, self._error(choice.held)))
             least = min(least, tried[-1].error)
-            if tried[-1].error > _WORSE * least:
+            is_sound = least < _SOUND and not self._drops_little(choice)
+            if tried[-1].error > (1.0 if is_sound else _WORSE) * least:
                 break
         best = tried[0]
         for fewer in tried[1:]:

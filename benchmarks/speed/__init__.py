@@ -1,0 +1,1 @@
+"""Queries and steps beside the last release, the peers and the solver."""
