@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.model.maps.partitions import MeshPartitions
 from dolfinx_whitneygp.model.maps.shapes import ShapePartitions
 from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
@@ -26,6 +27,7 @@ def fit_partitions(
     samples: Samples,
     rival: float = np.inf,
     wins: Callable[[Trained], bool] | None = None,
+    ceiling: float | None = None,
 ) -> Trained:
     """Collective.
 
@@ -34,11 +36,17 @@ def fit_partitions(
         samples: The solves.
         rival: The held-out field error of the form's circuit. A network must beat it.
         wins: Says whether a model is kept in place of that circuit.
+        ceiling: A held-out field error above which the model is of no use.
+
+    Raises:
+        ConvergenceError: If the regressed field's is.
     """
     if samples.solves[0].shape is not None:
         return _on_shapes(run, samples)
     run.options = run.options.without_form()
     regressed = fit_responses(run, samples)
+    if ceiling is not None and regressed.errors.mean() > ceiling:
+        raise ConvergenceError("The field that the data give is not within the tolerance.")
     model = _on_one_mesh(run, samples, regressed, rival)
     gave_way = model.results.info["basis"] == "regression" and rival < regressed.errors.mean()
     if gave_way and wins is not None and wins(model) and is_promising(samples, regressed):

@@ -88,6 +88,8 @@ def _from_data(run: Run, training: Samples | Steps, rival: Trained | None) -> Tr
     if rival is None:
         return fit_partitions(run, training)
     field_error = rival.results.info["held_out_field_error"]
+    if _meets(run, rival):  # then only a faster circuit that meets it too is of any use
+        return fit_partitions(run, training, field_error, ceiling=run.options.tolerance)
     return fit_partitions(run, training, field_error, lambda model: _score(model) < _score(rival))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.physics.form import FineForm
@@ -15,7 +16,7 @@ from dolfinx_whitneygp.training.samples import Samples
 from dolfinx_whitneygp.training.time.form import TimeFormFit
 from dolfinx_whitneygp.training.time.reduce import reduce_runs
 from dolfinx_whitneygp.training.time.steps import Steps
-from dolfinx_whitneygp.training.validation import Best
+from dolfinx_whitneygp.training.validation import SHRINK, Best
 
 
 def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
@@ -28,9 +29,7 @@ def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
         raise ConvergenceError(form.facts.unsupported)
     if form.unknown.timed and not isinstance(training, Steps):
         raise ConvergenceError("it steps in time, but the dataset has no run")
-    plain = _reduce(run, training, form, run.options.tolerance or 0.0)
-    if run.options.tolerance and plain.reduced.known.rules and not plain.meets_tolerance:
-        plain = _reduce(run, training, form)  # its few points may be to blame
+    plain = _reduce(run, training, form)
     best = Best(plain, plain.error)
     if not plain.meets_tolerance and plain.incomplete:
         run.stage("what the form misses")
@@ -39,15 +38,21 @@ def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
                 other = _reduce(run, training, closed)
                 best.offer(other, other.error)
     is_closed = best.choice is not plain
-    model = best.choice.fit(plain.least_outside if is_closed else 0.0)
+    chosen = best.choice
+    if chosen.meets_tolerance and chosen.reduced.known.rules:  # fewer modes need fewer points
+        modes = math.ceil(chosen.fewest_modes / SHRINK)
+        with contextlib.suppress(ConvergenceError):
+            lighter = _reduce(run, training, chosen.reduced.form, modes)
+            chosen = lighter if lighter.meets_tolerance else chosen
+    model = chosen.fit(plain.least_outside if is_closed else 0.0)
     model.results.info["learnt_terms"] = is_closed
     return model
 
 
 def _reduce(
-    run: Run, training: Samples | Steps, form: FineForm, allowed: float = 0.0
+    run: Run, training: Samples | Steps, form: FineForm, modes: int | None = None
 ) -> SteadyFormFit | TimeFormFit:
-    """``allowed`` is an error that the quadrature may take its share of."""
+    """``modes`` is as in `Reduced`."""
     if isinstance(training, Steps):
-        return TimeFormFit(run, training, reduce_runs(run, training, form, allowed))
-    return SteadyFormFit(run, training, reduce_form(run, training, form, allowed))
+        return TimeFormFit(run, training, reduce_runs(run, training, form, modes))
+    return SteadyFormFit(run, training, reduce_form(run, training, form, modes))

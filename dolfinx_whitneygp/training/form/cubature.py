@@ -20,6 +20,7 @@ from dolfinx_whitneygp.training.validation import CLEARLY
 
 _CANDIDATES = 6000
 MOST_POINTS = 1500
+_BLOCK = 32  # columns of a QR factorisation at a time
 _SKETCH = 4  # combinations of the test functions that stand for all of them
 
 
@@ -186,9 +187,11 @@ def sparse_fit(
         )[1:3]
         pool = np.append(chosen, best[order[: min(count, max(rank, 1))] - 1])
         system = np.vstack([rows[pool] * inverse[pool, None], target]).T
-        triangle = scipy.linalg.qr(system, mode="r", overwrite_a=True, check_finite=False)[0][
-            : len(pool)
-        ]
+        # LAPACK's recursive QR takes a tall matrix in half the time of SciPy's choice.
+        reflected = scipy.linalg.lapack.dgeqrt(
+            min(_BLOCK, *system.shape), system, overwrite_a=True
+        )[0]
+        triangle = np.triu(reflected[: len(pool)])
         solution = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=30 * len(pool))[0]
         chosen = pool[solution > 0]
         weights = (solution * inverse[pool])[solution > 0]

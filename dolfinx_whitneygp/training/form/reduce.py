@@ -5,10 +5,12 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from scipy.spatial.distance import cdist
 
 from dolfinx_whitneygp.circuit.equations import Equations
@@ -36,7 +38,6 @@ _PROBES = 8  # solves that the mean Jacobian and the candidates' importance come
 _NONLINEAR_MODES = 96
 _EQUATIONS = 4000  # that the quadrature's weights are fitted to
 _SHARE = 0.1  # of the basis' error, which the quadrature may add
-_ALLOWED_SHARE = 0.5  # likewise of the user's tolerance, which leaves the basis as much
 _COARSEST = 1e-3  # with a larger error, a rule has too few points to hold the Jacobian
 _ROUND_OFF = 1e-11  # of the solves
 _CANCELLED = 1e-7  # of the currents inside: fluxes below this are the solver's round-off
@@ -75,6 +76,7 @@ class Reduced:
         jacobian: The mean Jacobian between them.
         readings: What each solve has at the terminals after the state's: fluxes and outputs.
         history: In time, what the steps start from.
+        modes: If set, the quadrature is for so many modes a field, and for the user's tolerance.
         quadrature_error: In time, the share of a flux by which the quadrature errs unseen.
     """
 
@@ -86,6 +88,7 @@ class Reduced:
     jacobian: np.ndarray
     readings: np.ndarray
     history: History | None = None
+    modes: int | None = None
     quadrature_error: float = 0.0
 
     def __post_init__(self) -> None:
@@ -148,6 +151,22 @@ class Reduced:
         largest = np.linalg.norm(self.span.snapshots, axis=1).max()
         return np.linalg.norm(states, axis=1) < _PLAUSIBLE * self.norms.max() + largest
 
+    @cached_property
+    def served(self) -> np.ndarray:
+        """Orthonormal columns that span the bases which the quadrature must serve."""
+        if self.modes is None:
+            return np.eye(len(self.span.vectors))
+        return self.span.modes(np.arange(len(self.norms))).basis(self.modes)[0]
+
+    def quadrature_tolerance(self, run: Run, projection_error: float, finest: float) -> float:
+        """The relative error that a rule is fitted to.
+
+        It may be the user's whole tolerance: it is in H1, and has the fluxes `FLUX_WEIGHT` times.
+        """
+        allowed = 0.0 if self.modes is None else run.options.tolerance or 0.0
+        wanted = max(_SHARE * projection_error, allowed)
+        return float(np.clip(wanted, finest, _COARSEST))
+
     def vectors(self, basis: np.ndarray) -> np.ndarray:
         """A basis on the mesh, and then the lifts."""
         return np.vstack([basis.T @ self.span.vectors, self.lifts.trial])
@@ -181,8 +200,8 @@ class Reduced:
         return Equations(self.layout(known.states), known.terms, float(self.norms.min()), starts)
 
 
-def reduce_form(run: Run, samples: Samples, form: FineForm, allowed: float = 0.0) -> Reduced:
-    """Collective. The quadrature may take its share of the error that is ``allowed``.
+def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = None) -> Reduced:
+    """Collective. ``modes`` is as in `Reduced`.
 
     Raises:
         ConvergenceError: If the form's mean Jacobian is singular.
@@ -202,10 +221,11 @@ def reduce_form(run: Run, samples: Samples, form: FineForm, allowed: float = 0.0
     projector = Projector(form, lifts, vectors)
     known = Projection(projector.matrices(parts))
     jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
-    reduced = Reduced(samples, form, span, lifts, known, jacobian, readings_of(samples, form))
+    readings = readings_of(samples, form)
+    reduced = Reduced(samples, form, span, lifts, known, jacobian, readings, modes=modes)
     if parts.nonlinear:
         run.stage("quadrature")
-        _add_quadrature(run, samples, reduced, parts, projector, allowed)
+        _add_quadrature(run, samples, reduced, parts, projector)
     return reduced
 
 
@@ -227,17 +247,17 @@ def readings_of(samples: Samples, form: FineForm) -> np.ndarray:
 
 
 def _add_quadrature(
-    run: Run, samples: Samples, reduced: Reduced, parts: Parts, projector: Projector, allowed: float
+    run: Run, samples: Samples, reduced: Reduced, parts: Parts, projector: Projector
 ) -> None:
     """A first rule is fitted at the solves. The last is fitted at the first's answers to new
     inputs, so that the solves can tell its error."""
     form = reduced.form
     span = reduced.span
     linear = reduced.known
-    n = linear.states
+    basis = reduced.served
     everything = np.arange(len(samples.x))
     count = max(_EQUATIONS // linear.terminals, 48)
-    tolerance = quadrature_tolerance(_projection_error(reduced), _ROUND_OFF, allowed)
+    tolerance = reduced.quadrature_tolerance(run, _projection_error(reduced), _ROUND_OFF)
     rng = np.random.default_rng(run.options.seed)
 
     def with_rule(rules: list[Cubature]) -> Projection:
@@ -248,9 +268,8 @@ def _add_quadrature(
     ) -> Projection:
         norms = np.hypot(np.linalg.norm(states, axis=1), reduced.norms.min())
         # Small steps off the solutions make the rule hold the Jacobian too.
-        states = states + 30 * tolerance * norms[:, None] * rng.standard_normal(
-            states.shape
-        ) / np.sqrt(n)
+        noise = rng.standard_normal((len(states), basis.shape[1])) / np.sqrt(basis.shape[1])
+        states = (states @ basis + 30 * tolerance * norms[:, None] * noise) @ basis.T
         w = np.hstack([states, form.amounts(x)])
         exact = projector.currents([(rest.term, rest.program) for rest in parts.nonlinear], w, x)
 
@@ -268,12 +287,11 @@ def _add_quadrature(
         span.snapshots[rows], samples.x[rows], with_rule(pool), max(10 * tolerance, 1e-6)
     )
     reduced.known = first
-    solver = Solver(
-        reduced.circuit(reduced.projected(np.eye(n)), reduced.starts(np.eye(n), everything))
-    )
+    solver = Solver(reduced.circuit(reduced.projected(basis), reduced.starts(basis, everything)))
 
     x = new_inputs(samples, min(count, 4 * len(everything) + 32), rng)
     states, outcomes = on_root(run.comm, lambda: itemgetter("state", "outcome")(solver.roots(x)))
+    states = states @ basis.T
     solved = (outcomes != Outcome.FAILED) & reduced.is_plausible(states)
     x = x[solved]
     states = states[solved]
@@ -281,12 +299,6 @@ def _add_quadrature(
         x = np.vstack([x, samples.x[rows]])
         states = np.vstack([states, span.snapshots[rows]])
     reduced.known = fitted(states, x, first, tolerance)
-
-
-def quadrature_tolerance(projection_error: float, finest: float, allowed: float) -> float:
-    """The relative error that a rule is fitted to."""
-    wanted = max(_SHARE * projection_error, _ALLOWED_SHARE * allowed)
-    return float(np.clip(wanted, finest, _COARSEST))
 
 
 def _projection_error(reduced: Reduced) -> float:
@@ -326,11 +338,14 @@ def effects_of(
     x: np.ndarray,
     norms: np.ndarray,
 ) -> np.ndarray:
-    """For each state, the relative errors in it and in the readings by those in the currents.
+    """For each state, its relative errors and the readings', by those in the span's currents.
 
     In time the rows ``x`` end in their rates. An error in a current then adds up over many steps,
     as it would in one long step.
     """
+    basis = reduced.served
+    known = known.restricted(basis, basis.T)
+    states = states @ basis
     n = known.states
     identity = np.eye(known.terminals)
     given = {"x": x[:, : len(reduced.inputs.low)], "state": states}
@@ -350,4 +365,4 @@ def effects_of(
             sizes[columns] = max(np.abs(currents[n + columns]).max(), typical)
         readings = (identity[n:] - slopes[n:] @ change) / sizes[:, None]
         effects.append(np.vstack([change / norm, FLUX_WEIGHT * readings]))
-    return np.array(effects)
+    return np.array(effects) @ scipy.linalg.block_diag(basis.T, identity[n:, n:])

@@ -43,10 +43,8 @@ from dolfinx_whitneygp.training.validation import (
 _SOLVED = 1e-11  # a relative error that is round-off
 _IDLE = 0.02  # of the held-out error: modes that hold less of the solves are dropped
 _HARMFUL = 0.3  # the margin by which fewer modes must win, if the others are not idle
-#: Times the least error, from which no smaller basis is tried. Where that error is below `_SOUND`
-#: no mode is harmful, and any rise ends the search.
-_WORSE = 1.5
-_SOUND = 1e-2
+_WORSE = 1.5  # times the least error, from which no smaller basis is tried
+_SOUND = 1e-2  # an error below which no mode is harmful, unless it is also idle
 _SIZES = 8
 _ONE_BY_ONE = 96  # up to so many solves, each is held out alone
 _UNEXPLAINED = 0.2  # of the held-out error: a form that errs so at its own solves lacks something
@@ -73,6 +71,7 @@ class SteadyFormFit:
         self._circuits = FormCircuits(run, samples, reduced)
         self._all = np.arange(len(samples.x))
         self._modes = reduced.span.modes(self._all)
+        self._choices: dict[tuple[int, int], _Choice] = {}
 
     @property
     def error(self) -> float:
@@ -88,6 +87,11 @@ class SteadyFormFit:
     def meets_tolerance(self) -> bool:
         """Whether the form alone is within the user's tolerance."""
         return self._meets(self._plain.choice)
+
+    @property
+    def fewest_modes(self) -> int:
+        """If it is, the fewest modes a field with which it stays so."""
+        return smallest_that_meets(self._plain.choice, self._fewer, self._meets).modes
 
     @cached_property
     def incomplete(self) -> bool:
@@ -128,6 +132,7 @@ class SteadyFormFit:
     def _counts(self) -> list[int]:
         """The numbers of modes a field to try."""
         most = max(self._modes.most, 1)
+        most = min(most, self.reduced.modes or most)
         asked = self._run.options.partitions
         if asked is not None:
             return [self._modes.within(asked)]
@@ -151,7 +156,12 @@ class SteadyFormFit:
         groups = self._samples.group
         one_by_one = kernel is None and len(groups) <= _ONE_BY_ONE
         folds = folds_of(groups) if one_by_one else self._samples.folds
-        return _Choice(modes, kernel, self._circuits.validate(folds, modes, kernel))
+        key = modes, id(kernel)
+        if key not in self._choices:
+            self._choices[key] = _Choice(
+                modes, kernel, self._circuits.validate(folds, modes, kernel)
+            )
+        return self._choices[key]
 
     def _sized(self, counts: list[int], kernel: Kernel | None) -> Best[_Choice]:
         """The best of some rising sizes.
@@ -162,22 +172,26 @@ class SteadyFormFit:
         tried: list[Best[_Choice]] = []
         least = np.inf
         for modes in reversed(counts):
+            if least < _SOUND and not self._drops_little(
+                modes, _WORSE * tried[-1].choice.held.misses
+            ):
+                break
             choice = self._tried(modes, kernel)
             tried.append(Best(choice, self._error(choice.held)))
             least = min(least, tried[-1].error)
-            is_sound = least < _SOUND and not self._drops_little(choice)
-            if tried[-1].error > (1.0 if is_sound else _WORSE) * least:
+            if tried[-1].error > _WORSE * least:
                 break
         best = tried[0]
         for fewer in tried[1:]:
-            if self._drops_little(fewer.choice) and is_as_good(fewer.error, least, _SOLVED):
+            is_idle = self._drops_little(fewer.choice.modes, fewer.choice.held.misses)
+            if is_idle and is_as_good(fewer.error, least, _SOLVED):
                 best = fewer
             else:
                 best.offer(fewer.choice, fewer.error, _HARMFUL)
         return best
 
     def _fewer(self, choice: _Choice) -> _Choice | None:
-        modes = int(SHRINK * choice.modes)
+        modes = min(round(SHRINK * choice.modes), choice.modes - 1)
         if not modes or self._run.options.partitions:
             return None
         return self._tried(modes, choice.kernel)
@@ -208,12 +222,13 @@ class SteadyFormFit:
         errors = reported_errors(field, reduced.flux_error(held.errors, sizes), outputs)
         return self._run.comm.bcast(errors)
 
-    def _drops_little(self, choice: _Choice) -> bool:
+    def _drops_little(self, modes: int, misses: np.ndarray) -> bool:
+        """Whether so many modes leave out little of the solves, beside held-out errors."""
         snapshots = self.reduced.span.snapshots
         norms = self.reduced.norms
-        basis = self._modes.basis(choice.modes)[0]
+        basis = self._modes.basis(modes)[0]
         dropped = np.linalg.norm(snapshots - snapshots @ basis @ basis.T, axis=1) / norms
-        missed = np.nanmean(np.minimum(choice.held.misses / norms, 1))
+        missed = np.nanmean(np.minimum(misses / norms, 1))
         return bool(dropped.mean() < _IDLE * missed + _SOLVED)
 
     def _at_own_solves(self, modes: int) -> HeldOut:

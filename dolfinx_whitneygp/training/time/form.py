@@ -104,6 +104,7 @@ class TimeFormFit:
         self._all = np.arange(len(steps.x))
         self._modes = reduced.span.modes(self._all)
         self._by_fold: dict[int, Modes] = {}
+        self._worst: dict[str, float] = {}
         #: The outputs that the user gave as numbers. Their columns come before the sources'.
         self._own = [name for name in steps.outputs if name not in reduced.form.facts.outputs]
         declared, sources = np.hsplit(reduced.readings, [-reduced.scalars])
@@ -111,8 +112,7 @@ class TimeFormFit:
         self._truth = Truth(steps, results, reduced.span.snapshots)
         self._trials = Trials(run, steps, self._march, self._measure)
         words = f"{len(reduced.form.terms)} terms"
-        if run.options.tolerance:  # the same form may then be tried with two rules
-            words += f" at {sum(len(rule.test) for rule in reduced.known.rules)} points"
+        words += " at few points" * bool(reduced.modes)
         self._largest = _Choice(words, self._most_modes())
 
     @property
@@ -130,6 +130,11 @@ class TimeFormFit:
     def meets_tolerance(self) -> bool:
         """Whether the form alone is within the user's tolerance."""
         return self._meets(self._largest)
+
+    @property
+    def fewest_modes(self) -> int:
+        """If it is, the fewest modes a field with which it stays so."""
+        return smallest_that_meets(self._largest, self._fewer, self._meets).modes
 
     @cached_property
     def incomplete(self) -> bool:
@@ -175,8 +180,12 @@ class TimeFormFit:
     def _meets(self, choice: _Choice) -> bool:
         if self._run.options.tolerance is None:
             return False
-        marched = self._trials.marched(choice)
-        return marched.solved and self._run.options.tolerates(worst_error(self._reported(marched)))
+        if choice.label not in self._worst:
+            marched = self._trials.marched(choice)
+            self._worst[choice.label] = (
+                worst_error(self._reported(marched)) if marched.solved else np.inf
+            )
+        return self._run.options.tolerates(self._worst[choice.label])
 
     def _reported(self, marched: Marched) -> Info:
         """The held-out errors."""
@@ -192,6 +201,7 @@ class TimeFormFit:
 
     def _most_modes(self) -> int:
         count = self._modes.within(self._run.options.partitions or STATES)
+        count = min(count, self.reduced.modes or count)
         if self._modes.most > NONLINEAR_MODES:
             spanned = max(part.stop - part.start for part in self.reduced.span.fields)
             return min(count, int(np.ceil(spanned / SPARE)))

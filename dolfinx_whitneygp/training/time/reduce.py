@@ -18,7 +18,6 @@ from dolfinx_whitneygp.training.form.reduce import (
     History,
     Reduced,
     effects_of,
-    quadrature_tolerance,
 )
 from dolfinx_whitneygp.training.form.span import Span, build_span
 from dolfinx_whitneygp.training.options import Run
@@ -35,8 +34,8 @@ _PROBES = 8  # steps that the mean Jacobian and the candidates' importance come 
 _REMEMBERED = 20  # usual steps in the band's memory
 
 
-def reduce_runs(run: Run, steps: Steps, form: FineForm, allowed: float = 0.0) -> Reduced:
-    """Collective. The quadrature may take its share of the error that is ``allowed``.
+def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None) -> Reduced:
+    """Collective. ``modes`` is as in `Reduced`.
 
     Raises:
         ConvergenceError: If the form's mean Jacobian is singular.
@@ -75,36 +74,38 @@ def reduce_runs(run: Run, steps: Steps, form: FineForm, allowed: float = 0.0) ->
     by_output = [steps.outputs[name] for name in form.facts.outputs]
     readings = np.column_stack([steps.flux, interior, *by_output, steps.sources])
     jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
-    reduced = Reduced(steps, form, span, lifts, known, jacobian, readings, history)
+    reduced = Reduced(steps, form, span, lifts, known, jacobian, readings, history, modes)
     if parts.nonlinear:
         run.stage("quadrature")
-        _add_quadrature(run, steps, reduced, parts, projector, allowed)
+        _add_quadrature(run, steps, reduced, parts, projector)
     return reduced
 
 
 def _add_quadrature(
-    run: Run, steps: Steps, reduced: Reduced, parts: Parts, projector: Projector, allowed: float
+    run: Run, steps: Steps, reduced: Reduced, parts: Parts, projector: Projector
 ) -> None:
     form = reduced.form
     linear = reduced.known
     span = reduced.span
     before = reduced.history
     assert before is not None
-    tolerance = quadrature_tolerance(_projection_error(steps, span), 0.05 * ENOUGH, allowed)
+    tolerance = reduced.quadrature_tolerance(run, _projection_error(steps, span), 0.05 * ENOUGH)
     rows = diverse(
         np.hstack([span.snapshots, steps.points.coordinates]),
         span.snapshots - before.states,
         max(_EQUATIONS // linear.terminals, 48),
     )
     # Small steps off the solutions make the rule hold the Jacobian too.
-    noise = np.random.default_rng(run.options.seed).standard_normal((len(rows), linear.states))
-    noise *= 30 * tolerance / np.sqrt(linear.states)
-    states = span.snapshots[rows] + noise
+    basis = reduced.served
+    noise = np.random.default_rng(run.options.seed).standard_normal((len(rows), basis.shape[1]))
+    noise *= 30 * tolerance / np.sqrt(basis.shape[1])
+    states = (span.snapshots[rows] @ basis + noise) @ basis.T
+    earlier_states = (before.states[rows] @ basis + noise) @ basis.T
     x = steps.rated[rows]
-    w = np.hstack([states, form.amounts(x), before.states[rows] + noise, before.lifts[rows]])
+    w = np.hstack([states, form.amounts(x), earlier_states, before.lifts[rows]])
     pool = cubature.candidates(form, parts, projector, w[:_PROBES], x[:_PROBES])
     exact = projector.currents([(rest.term, rest.program) for rest in parts.nonlinear], w, x)
-    name = f"quadrature of {len(form.terms)} terms" + " for the tolerance" * bool(allowed)
+    name = f"quadrature of {len(form.terms)} terms" + " for the tolerance" * bool(reduced.modes)
     stored = run.checkpoint.stages.get(name)
 
     def choose() -> cubature.Thinned:
@@ -118,7 +119,7 @@ def _add_quadrature(
     reduced.known = dataclasses.replace(linear, rules=thinned.rules)
     # Stretches of few runs lie on the ways that the rule was fitted to, and hide its error.
     if steps.few_runs:
-        error = float(thinned.errors[linear.states :].max()) / FLUX_WEIGHT
+        error = float(thinned.errors[basis.shape[1] :].max()) / FLUX_WEIGHT
         reduced.quadrature_error = _UNFITTED * error
 
 
