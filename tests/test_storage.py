@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import released
 from dolfinx import mesh
+from native.backends import answer_on
 from safetensors.numpy import load_file
 
 import dolfinx_whitneygp as wgp
@@ -173,8 +174,12 @@ wgp.Circuit.load({str(saved("model", folder / "m.wgp"))!r}).save({str(folder / "
 p = wgp.Circuit.load({str(folder / "c.wgp")!r}).predict(**{INPUTS})
 print(json.dumps([p.flux, p.std, p.bound, p.jacobian, p.interval("top")]))
 """
-    p = drift_model().predict(**INPUTS)
-    expected = [p.flux, p.std, p.bound, p.jacobian, list(p.interval("top"))]
+
+    def answers(circuit):
+        p = circuit.predict(**INPUTS)
+        return [p.flux, p.std, p.bound, p.jacobian, list(p.interval("top"))]
+
+    expected = answer_on("numpy", drift_model().compile(), answers)
     assert json.loads(run(["-c", script]).stdout) == expected
 
 

@@ -8,6 +8,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from native.backends import answer_on
 
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.diode import Diode1D
@@ -73,9 +74,10 @@ def test_a_law_that_cancels_the_diffusion_is_flagged(by_edge):
 
 
 def test_an_unconverged_answer_is_never_returned(by_edge, monkeypatch):
+    """The C has the same limit, but has it from when it was built."""
     monkeypatch.setattr(newton, "STEPS", 1)
     with pytest.raises(wgp.ConvergenceError, match="Newton"):
-        by_edge.predict(**INSIDE)
+        answer_on("numpy", by_edge.compile(), lambda circuit: circuit.predict(**INSIDE))
 
 
 @pytest.fixture(scope="module")

@@ -9,6 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
+from native.backends import answer_on, assert_agree, attempt
 
 import dolfinx_whitneygp as wgp
 from cases import largest
@@ -97,6 +98,21 @@ def trained(kind, seed=0, count=40):
 
 def ask(circuit, rows):
     return circuit.predict(parameters={"a": rows[:, 0], "b": rows[:, 1]}, boundary=HELD)
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
+@pytest.mark.parametrize("kind", ["strut", "strut that leans one way", *map(slow, list(KINDS)[2:])])
+def test_the_compiled_short_cut_finds_the_solution_of_newtons_method(kind):
+    """Also past the folds and the bifurcations beyond the training ranges, or else neither does."""
+    beam, model = trained(kind, 0)
+    low, high = np.transpose(beam.ranges)
+    rows = low + (high - low) * np.random.default_rng(5).uniform(-0.5, 1.5, (150, 2))
+
+    def answers(circuit):
+        return [attempt(ask, circuit, row[None]) for row in rows]
+
+    for pair in zip(*(answer_on(backend, model.compile(), answers) for backend in ("c", "numpy"))):
+        assert_agree(*pair)
 
 
 def shares(kind, seed=0):

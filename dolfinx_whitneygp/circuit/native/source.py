@@ -30,13 +30,17 @@ _FORMULAS = {
 _ROOTS = 32  # of 2, in the table of ``exponential``
 #: The constants of Broyden's method, which only the C has.
 _SHORT_CUT = {
-    # A step below this share of the state is the last. It leaves a tenth of itself or less.
-    "precision": 1e-11,
-    # The same if a last matrix is wanted anyway. Newton's step with that is then within tolerance.
-    "first_precision": 2 * newton.TOLERANCE,
-    # The same within a run, where no solver of the user's differences the answers.
-    "run_precision": 1e-9,
-    # So is one that no longer shrinks, below this share of the state and its unit together,
+    # A step is the last if it leaves less than this share of the state;
+    "precision": 1e-12,
+    # or than this, if Newton's step with a last matrix follows, and must be within its tolerance;
+    "first_precision": newton.TOLERANCE / 5,
+    # or than this within a run, where no solver of the user's takes differences of the answers.
+    "run_precision": 3e-11,
+    # It is taken to leave the share of itself that it is of the step before, but no less than this,
+    "contraction": 0.03,
+    # and this share if it is the first.
+    "first_contraction": 0.2,
+    # A step is also the last if it no longer shrinks, below this share of the state and its unit together,
     "noise": 1e-11,
     # or below this share of a rough term's `newton.ROUGHNESS`.
     "rough_noise": 1e-2,

@@ -12,8 +12,9 @@ typedef double lane __attribute__((vector_size(8 * LANE), aligned(8), may_alias)
 #else
 typedef double lane;
 #endif
-/* Four strips fill the registers. DEPTH terms of both factors stay in the first cache. */
-enum { STRIP = 2 * LANE, TILE = 4, PANEL = $panel, DEPTH = 128 };
+/* Four strips fill the registers. DEPTH terms of both factors stay in the first cache. A row's
+   product waits for memory, and asks for its numbers AHEAD. */
+enum { STRIP = 2 * LANE, TILE = 4, PANEL = $panel, DEPTH = 128, AHEAD = 64 };
 
 /* These two pass a NaN on, as NumPy does. */
 static double larger(double a, double b) { return a > b || a != a ? a : b; }
@@ -122,6 +123,10 @@ static void wholeRow(int n, int depth, const double *a, const double *b, const s
     lane l0 = {0}, r0 = {0}, l1 = {0}, r1 = {0}, l2 = {0}, r2 = {0}, l3 = {0}, r3 = {0};
     for (long k = 0, j = 0; k < depth; k++, j += bk) {
       const double x = a[k * ak];
+#ifdef __GNUC__
+      __builtin_prefetch(b0 + j + AHEAD), __builtin_prefetch(b1 + j + AHEAD);
+      __builtin_prefetch(b2 + j + AHEAD), __builtin_prefetch(b3 + j + AHEAD);
+#endif
       l0 += x * *(const lane *)(b0 + j), r0 += x * *(const lane *)(b0 + j + LANE);
       l1 += x * *(const lane *)(b1 + j), r1 += x * *(const lane *)(b1 + j + LANE);
       l2 += x * *(const lane *)(b2 + j), r2 += x * *(const lane *)(b2 + j + LANE);

@@ -20,8 +20,7 @@ static inline long double exponential(long double x) {
   static const double roots[][2] = {$roots};
   const double high = (double)x, low = (double)(x - high);
   union { unsigned long long bits; double value; } power;
-  long double root;
-  double r, rest, t, t2;
+  double r, rest, t, t2, root, tail;
   int k;
   if (!(fabs(high) < 650)) return exp(high);
   k = (int)(high * (32 * 1.4426950408889634) + (32 * 1023 + 0.5));
@@ -31,8 +30,9 @@ static inline long double exponential(long double x) {
   t = r + rest, t2 = t * t;
   rest += t2 * (1.0 / 2 + t * (1.0 / 6) + t2 * (1.0 / 24 + t * (1.0 / 120)
       + t2 * (1.0 / 720 + t * (1.0 / 5040) + t2 * (1.0 / 40320))));
-  root = (long double)(roots[k % 32][0] * power.value) + roots[k % 32][1] * power.value;
-  return root + root * ((long double)r + rest);
+  root = roots[k % 32][0] * power.value;
+  tail = roots[k % 32][1] * power.value * (1 + r + rest);
+  return root + (root * ((long double)r + rest) + tail);
 }
 
 $end

@@ -83,12 +83,13 @@ static int broyden(const search *s, double before, double precision) {
   for (; count <= $quick_steps; count++) {
     const double size = largest(n, s->v);
     const double noise = $noise * (size + s->unit) + $rough_noise * s->roughness;
-    double now, gain = 1;
+    double now, left, gain = 1;
     newtonStep(s, s->plain);
     multiply(1, n, n, s->plain, s->update, &rows, 0, w);
     axpy(n, 1, s->plain, w);
     now = length(n, w);
-    if (now <= precision * size || (before && now > before / 2 && now <= noise)) {
+    left = now * (before ? larger(now / before, $contraction) : $first_contraction);
+    if (left <= precision * size || (before && now > before / 2 && now <= noise)) {
       axpy(n, 1, w, s->v);
       return count;
     }
