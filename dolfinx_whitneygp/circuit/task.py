@@ -55,7 +55,7 @@ class Search:
         storage = None if at.at_rest else balance.equations.storage
         self.balance = balance
         self.timed = storage is not None
-        self.suspect = like(storage.strays(at) if storage else 0.0, at.x)
+        self.suspect = like(storage.strays(at) if storage and not balance.is_linear else 0.0, at.x)
         self.orientation = starts.orientation if starts and not storage else 0
         self.anchors: list[Anchor] = []
         if storage:

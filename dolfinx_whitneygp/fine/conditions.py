@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -81,7 +82,7 @@ def read_conditions(
             what = "source" if location == SOURCE else f"boundary[{location!r}]"
             whole = fields.is_number(value) or location not in (*space.ports, SOURCE)
             numbers[location] = fields.number(what, value) if whole else np.nan
-    varying = [location for location in entries if np.isnan(numbers[location])]
+    varying = [location for location in entries if math.isnan(numbers[location])]
     if any(theirs != varying for theirs in space.comm.allgather(varying)):
         raise ValueError("An input is a number on some ranks only. Pass the same kind on all.")
     profiles = {}

@@ -5,6 +5,7 @@ Every function here is collective, and raises its errors on all ranks.
 
 from __future__ import annotations
 
+import math
 import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -44,12 +45,16 @@ _DEGREE = 4  # of the interpolant of a callable
 
 def is_number(value: object) -> bool:
     """Whether ``value`` stands for one number."""
+    if type(value) is float:
+        return True
     scalar = isinstance(value, np.ndarray) and value.ndim == 0
     return scalar or isinstance(value, numbers.Number | dolfinx.fem.Constant)
 
 
 def number(what: str, value: object) -> float:
     """A finite float. Not collective."""
+    if isinstance(value, float) and math.isfinite(value):  # the quick, common case
+        return float(value)
     value = value.value if isinstance(value, dolfinx.fem.Constant) else value
     array = np.asarray(value if is_number(value) else [])
     if array.size != 1 or np.iscomplexobj(array):
@@ -148,7 +153,7 @@ def facet_fluxes(space: FineSpace, flux: dolfinx.fem.Function) -> np.ndarray:
 
 def same_everywhere(space: FineSpace, what: str, values: np.ndarray) -> np.ndarray:
     """Rank 0's numbers, after a check that the other ranks were given the same."""
-    parts = space.comm.allgather(values)
+    parts = space.comm.allgather(values) if space.comm.size > 1 else [values.copy()]
     for part in parts[1:]:
         if part.shape != parts[0].shape or not np.allclose(part, parts[0], rtol=1e-9, atol=0):
             raise ValueError(

@@ -75,9 +75,7 @@ class Surrogate:
         """
         fields = self._fields.on(space)
         given = read_inputs(self._engine, fields.space, parameters, boundary, source)
-        with plain_torch():
-            prediction = predict_fields(self._engine, fields, given)
-        return announce(prediction)
+        return announce(predict_fields(self._engine, fields, given))
 
     def simulate(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -56,7 +56,7 @@ class CompiledTask:
         self._numbers = self._pointer(self._doubles, aligned)
         self._width = procedure.head["hasResults"]
         self._piece = max(1, _PIECE // (procedure.cost + _A_ROW))
-        self._reads_x_alone = list(procedure.given) == ["x"] and not procedure.carried
+        self._shapes = {name: shape for name, (_, shape) in procedure.given.items()}
         self._searches = task.search is not None
         self._idle: list[object] = []
 
@@ -73,11 +73,7 @@ class CompiledTask:
             rows = slice(start, start + self._piece)
             return self._call(table[rows], results[rows], guessed, retries)
 
-        pool = ThreadPoolExecutor(allowed_threads())
-        try:
-            answered = all(list(pool.map(piece, range(0, len(table), self._piece))))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        answered = all(_on_threads(piece, range(0, len(table), self._piece)))
         return Table(results, self._procedure.results), answered
 
     def run(self, start: Found, given: Found) -> tuple[Found, bool]:
@@ -97,9 +93,9 @@ class CompiledTask:
 
     def _packed(self, given: Found, guessed: bool) -> np.ndarray:
         """The given arrays, side by side."""
-        if self._reads_x_alone and len(given) == 1:
+        if len(given) == 1 and "x" in given and self._shapes == {"x": given["x"].shape[1:]}:
             return np.ascontiguousarray(given["x"], float)
-        sizes = {name: math.prod(shape) for name, (_, shape) in self._procedure.given.items()}
+        sizes = {name: math.prod(shape) for name, shape in self._shapes.items()}
         if guessed:
             sizes["state"] = self._procedure.head["hasStates"]
         table = np.empty((max(map(len, given.values())), sum(sizes.values())))
@@ -135,6 +131,17 @@ class CompiledTask:
         if work is None:
             self._idle.append(borrowed)
         return not unanswered
+
+
+def _on_threads(job: Callable[[int], bool], items: range) -> list[bool]:
+    """A job's result for each item. An interrupt drops those that have not started."""
+    if (count := allowed_threads()) == 1:
+        return list(map(job, items))
+    pool = ThreadPoolExecutor(count)
+    try:
+        return list(pool.map(job, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _aligned_zeros(size: int) -> np.ndarray:

@@ -61,7 +61,7 @@ def buffer_of(view: np.ndarray) -> np.ndarray:
 
 def offset_of(view: np.ndarray) -> int:
     """Where in its buffer a view starts."""
-    if view.base is None or view.size == view.base.size:
+    if view.base is None:
         return 0
     return view.__array_interface__["data"][0] - view.base.__array_interface__["data"][0]
 

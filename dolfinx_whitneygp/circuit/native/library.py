@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import hashlib
+import itertools
 import os
 import platform
 import shlex
@@ -65,7 +66,7 @@ def library() -> Library | None:
             except Unavailable as reason:
                 _loaded.append(None)
                 warnings.warn(
-                    f"Circuits run on NumPy, which is 10 to 30 times slower: {reason}. Set "
+                    f"Circuits run on NumPy, which is 5 to 30 times slower: {reason}. Set "
                     "WHITNEYGP_BACKEND=numpy to accept that without this warning.",
                     stacklevel=2,
                 )
@@ -136,14 +137,13 @@ def _load() -> Library:
                 return Library(ffi, ffi.cast(_SIGNATURE, address.value))
         return None
 
-    folders = list(_cache_folders())
-    for folder in folders:
+    for folder in _cache_folders():
         with contextlib.suppress(OSError):
             if found := next(filter(None, map(opened, folder.glob(f"{key}-*.so"))), None):
                 return found
     content = _build(compiler, sources, bool(processor))
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as last_resort:
-        for folder in [*folders, Path(last_resort)]:
+        for folder in itertools.chain(_cache_folders(), [Path(last_resort)]):
             path = folder / f"{key}-{_digest(content)}.so"
             with contextlib.suppress(OSError), atomic(path) as stream:
                 stream.write(content)

@@ -71,7 +71,9 @@ class Procedure:
         head: The integers of `HEAD`.
     """
 
-    def __init__(self, task: Task, numbers: Numbers, given: Mapping[str, Shape] = {}) -> None:
+    def __init__(
+        self, task: Task, numbers: Numbers, given: Mapping[str, Shape] | None = None
+    ) -> None:
         self._graph = graph = task.graph
         self._numbers = numbers
         self._stages: dict[str, Stage] = {}
@@ -86,7 +88,7 @@ class Procedure:
         roots = list(results.values())
         searched = _searched_nodes(task.search) if task.search else {}
         leaves = graph.leaves([*roots, *itertools.chain(*searched.values())], "given")
-        known = self._lay_out(task.search, leaves, given)
+        known = self._lay_out(task.search, leaves, given or {})
         if task.search:
             known = self._add_search(task.search, searched, roots, known)
         self._gather("toFinish", "atResults", roots, known)
@@ -156,7 +158,8 @@ class Procedure:
 
         states = equations.layout.states
         inputs = len(balance.at.x)
-        needs_matrix = graph.untransposed(node_of(graph, balance.matrix)) in of_results
+        matrix = graph.untransposed(node_of(graph, balance.matrix))
+        needs_matrix = matrix in of_results
         self._views["atScratch"] = new_buffer((_SCRATCH_VECTORS * states + inputs + 2,))
         self.head |= {
             "atUnit": ~self._numbers.offset(np.array([equations.unit], float)),
@@ -168,7 +171,8 @@ class Procedure:
             "isRough": equations.rough,
             "needsMatrix": needs_matrix,
         }
-        return linearised.values if needs_matrix else advanced.values
+        # The matrix is that before Newton's last step, which is near enough for a band.
+        return advanced.values | ({matrix: linearised.values[matrix]} if needs_matrix else {})
 
     def _gather(self, name: str, place: str, nodes: Sequence[int], known: Values) -> Stage:
         """A new stage, which puts the values of some nodes in a place that the head names."""
@@ -191,7 +195,7 @@ class Procedure:
         self.operations = {(each.operation, each.operands[0].extended) for each in everything}
         passes = _PASSES_IN_A_STEP if self.head["isTimed"] else _PASSES_AT_REST
         self.cost = sum(passes.get(name, 0) * each.cost for name in stages for each in stages[name])
-        self._stages.clear()
+        del self._stages, self._numbers  # they hold a second copy of the model's numbers
 
 
 def _searched_nodes(search: Search) -> dict[str, list[int]]:

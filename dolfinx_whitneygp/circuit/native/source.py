@@ -40,7 +40,7 @@ _SHORT_CUT = {
     "contraction": 0.03,
     # and this share if it is the first.
     "first_contraction": 0.2,
-    # A step is also the last if it no longer shrinks, below this share of the state and its unit together,
+    # A step is also the last if it stalls, below this share of the state and its unit together,
     "noise": 1e-11,
     # or below this share of a rough term's `newton.ROUGHNESS`.
     "rough_noise": 1e-2,
