@@ -335,7 +335,7 @@ def _facts(file: container.Reader) -> dict[str, object]:
     """What a file holds, from its small arrays only."""
     if file.kind == "checkpoint":
         tree = file.tree()
-        stages = {name: f"{len(stage[1]):,} steps" for name, stage in tree["stages"].items()}
+        stages = {name: _progress(stage) for name, stage in tree["stages"].items()}
         options = {name: value for name, value in tree["options"].items() if value is not None}
         return {"samples": len(tree["summary"]), "options": options, "stages": stages or "none"}
     facts: dict[str, object] = {}
@@ -380,6 +380,13 @@ def _facts(file: container.Reader) -> dict[str, object]:
     if file.kind == "model":
         facts["training"] = file.tree(key="info")
     return facts
+
+
+def _progress(stage: object) -> str:
+    """Of a checkpoint's stage: the steps of one that is a result and its losses."""
+    if isinstance(stage, list | tuple) and len(stage) == 2:
+        return f"{len(stage[1]):,} steps"
+    return "done"
 
 
 def _listing(facts: dict[str, object], indent: str = "") -> Iterator[str]:

@@ -69,7 +69,10 @@ def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
     """From a number, ``"steady"`` or an earlier `Simulation`. ``x`` is the first row of inputs."""
     engine.require_storage()
     if isinstance(initial, Simulation):
-        if not np.array_equal(initial.engine.layout.sizes, engine.layout.sizes):
+        other = initial.engine.layout
+        if other.states != engine.layout.states or not np.array_equal(
+            other.sizes, engine.layout.sizes
+        ):
             raise ValueError("initial is the result of another model. Give a number or a field.")
         return initial.end
     if isinstance(initial, str) and initial == "steady":

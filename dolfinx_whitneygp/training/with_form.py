@@ -31,7 +31,7 @@ def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
         raise ConvergenceError("it steps in time, but the dataset has no run")
     plain = _reduce(run, training, form)
     best = Best(plain, plain.error)
-    if not plain.meets_tolerance and plain.incomplete:
+    if plain.incomplete:
         run.stage("what the form misses")
         with contextlib.suppress(ConvergenceError):
             if (closed := close(plain.reduced, plain.negligible)) is not None:

@@ -119,6 +119,14 @@ def test_without_a_home_to_write_to(machine):
     assert machine.ask() == (True, []) and machine.builds == 2 and machine.libraries == [file]
 
 
+def test_fast_math_in_cc_hides_no_failure(machine):
+    machine.env["CC"] = "cc -ffast-math"
+    query = QUERY | {"boundary": dict.fromkeys(QUERY["boundary"], 0.0) | {"left": 1e200}}
+    script = f"import dolfinx_whitneygp as w; w.Circuit.load({str(FILE)!r}).predict(**{query})"
+    done = subprocess.run([sys.executable, "-c", script], env=machine.env, capture_output=True)
+    assert b"ConvergenceError" in done.stderr and machine.libraries
+
+
 def test_a_compiler_without_the_processors_instructions(machine):
     machine.compiler('case "$*" in *-march=native*) exit 1;; esac')
     assert machine.ask() == (True, [])

@@ -65,6 +65,22 @@ def test_in_time(kind, route):
     assert np.mean(np.abs(flux - record.flux) <= 1.96 * std) >= 0.9
 
 
+@pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
+def test_few_modes_at_steps_far_shorter_than_trainings():
+    problem = LinearHeat(COMM, 12)
+    data = problem.with_form(problem.jumps(3, 80, seed=5))
+    circuits = [fit(data, tolerance=tolerance).compile() for tolerance in (1e-2, 1e-3)]
+    (case,) = problem.jumps(1, 80, seed=6)
+    for shorter in (3, 10, 500):
+        record = problem.solved(case._replace(times=case.times / shorter))
+        for run in map(record.case.simulate, circuits):
+            flux, std = (np.column_stack([*part.values()]) for part in (run.flux, run.std))
+            covered = np.abs(flux - record.flux) <= 1.96 * std
+            assert np.mean(covered | run.outside[:, None]) >= 0.9
+    with pytest.raises(ValueError, match="the result of another model"):
+        case._replace(initial=case.simulate(circuits[0])).simulate(circuits[1])
+
+
 @pytest.mark.slow
 def test_one_that_cannot_be_met_gives_the_best_model_and_a_warning():
     problem = PLaplacian(COMM, 6)
@@ -79,6 +95,18 @@ def test_it_is_a_relative_error(tolerance):
     bar = Bar()
     with pytest.raises(ValueError, match="tolerance=.* between 0 and 1"):
         wgp.fit(bar.dataset(bar.cases(4, 0)), tolerance=tolerance)
+
+
+@serial
+def test_a_checkpoint_of_runs_is_listed_and_knows_its_tolerance(folder, capfd):
+    problem = LinearHeat(COMM, 4)
+    data = problem.with_form(problem.jumps(2, 40))
+    fit(data, tolerance=0.01, checkpoint=folder / "kept")
+    cli.main(["info", str(folder / "kept")])
+    listed = capfd.readouterr().out
+    assert "tolerance: 0.01" in listed and ": done" in listed
+    with pytest.raises(ValueError, match="other data or options"):
+        fit(data, checkpoint=folder / "kept")
 
 
 @serial

@@ -119,7 +119,8 @@ def _binary(sources: dict[str, str], name: str) -> dict[str, bytes]:
             stacklevel=5,
         )
         return {}
-    flags = "-std=c99 -O2 -shared -fPIC -fvisibility=hidden -DFMI2_OVERRIDE_FUNCTION_PREFIX".split()
+    flags = "-std=c99 -O2 -fno-fast-math -shared -fPIC -fvisibility=hidden".split()
+    flags.append("-DFMI2_OVERRIDE_FUNCTION_PREFIX")
     try:
         content = compiled([*compiler, *flags], sources)
     except Unavailable as reason:

@@ -2,7 +2,7 @@
 
 There is no lock. Each process that finds no library builds its own, and renames it into place. A
 file's name has a hash of what it was built from and one of its bytes, so a damaged file, or one
-for another compiler or processor, is never loaded.
+for another compiler or processor, is never loaded. Nothing of a model is in the source.
 """
 
 from __future__ import annotations
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from _cffi_backend import FFI
 
 _SIGNATURE = "int (*)(int *, double *, double *, int, int, double *, double *, int, int)"
-#: None of these changes what a NaN or an infinity does.
-_FLAGS = ["-O2", "-fno-math-errno", "-shared", "-fPIC"]
+#: Failures are found by their NaN, so these undo any fast math that CC asks for.
+_FLAGS = ["-O2", "-fno-fast-math", "-fno-math-errno", "-shared", "-fPIC"]
 #: The lines of /proc/cpuinfo that tell one kind of processor from another, on x86, Arm and POWER.
 _PROCESSOR = {"model name", "flags", "CPU implementer", "CPU part", "Features", "cpu"}
 _FOLDER = "dolfinx_whitneygp"

@@ -95,7 +95,9 @@ class SteadyFormFit:
 
     @cached_property
     def incomplete(self) -> bool:
-        """Whether the form fails to give even the solves that its basis has."""
+        """Whether the form misses even the solves that its basis has, by enough to matter."""
+        if self.meets_tolerance:
+            return False
         noise = _QUADRATURE_NOISE if self.reduced.known.rules else 0.0
         return self._error(self._at_own_solves(self._counts[-1])) > max(self.negligible, noise)
 
@@ -112,7 +114,7 @@ class SteadyFormFit:
             ConvergenceError: If many held-out solves have no answer.
         """
         best = Best(self._plain.choice, self.error)
-        if not self.meets_tolerance and self.incomplete:
+        if self.incomplete:
             learnt = self._with_process("form")
             best.offer(learnt.choice, learnt.error)
         equations, errors, solutions, info = self._calibrated(best.choice)
@@ -153,18 +155,17 @@ class SteadyFormFit:
         return self._sized(self._counts[::-2][::-1], kernel)
 
     def _tried(self, modes: int, kernel: Kernel | None) -> _Choice:
-        groups = self._samples.group
-        one_by_one = kernel is None and len(groups) <= _ONE_BY_ONE
-        folds = folds_of(groups) if one_by_one else self._samples.folds
         key = modes, id(kernel)
         if key not in self._choices:
-            self._choices[key] = _Choice(
-                modes, kernel, self._circuits.validate(folds, modes, kernel)
-            )
+            groups = self._samples.group
+            one_by_one = kernel is None and len(groups) <= _ONE_BY_ONE
+            folds = folds_of(groups) if one_by_one else self._samples.folds
+            held = self._circuits.validate(folds, modes, kernel)
+            self._choices[key] = _Choice(modes, kernel, held)
         return self._choices[key]
 
     def _sized(self, counts: list[int], kernel: Kernel | None) -> Best[_Choice]:
-        """The best of some rising sizes.
+        """The best of some rising sizes. They are tried from the largest, while one could win.
 
         Held-out errors are noisy, and more modes seldom hurt. So modes are only dropped where
         they matter little beside the error, or are clearly the cause of it.
@@ -172,10 +173,10 @@ class SteadyFormFit:
         tried: list[Best[_Choice]] = []
         least = np.inf
         for modes in reversed(counts):
-            if least < _SOUND and not self._drops_little(
-                modes, _WORSE * tried[-1].choice.held.misses
-            ):
-                break
+            if least < _SOUND:
+                expected = _WORSE * tried[-1].choice.held.misses
+                if not self._drops_little(modes, expected):
+                    break
             choice = self._tried(modes, kernel)
             tried.append(Best(choice, self._error(choice.held)))
             least = min(least, tried[-1].error)
@@ -229,7 +230,7 @@ class SteadyFormFit:
         basis = self._modes.basis(modes)[0]
         dropped = np.linalg.norm(snapshots - snapshots @ basis @ basis.T, axis=1) / norms
         missed = np.nanmean(np.minimum(misses / norms, 1))
-        return bool(dropped.mean() < _IDLE * missed + _SOLVED)
+        return self._run.comm.bcast(bool(dropped.mean() < _IDLE * missed + _SOLVED))
 
     def _at_own_solves(self, modes: int) -> HeldOut:
         return self._circuits.validate([Fold(self._all, self._all)], modes)

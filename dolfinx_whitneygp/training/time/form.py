@@ -139,7 +139,9 @@ class TimeFormFit:
     @cached_property
     def incomplete(self) -> bool:
         """Whether the runs fail to solve the form, by enough to matter."""
-        return self.error > ENOUGH and Misfit(self.reduced).size > self.negligible
+        if self.meets_tolerance or self.error <= ENOUGH:
+            return False
+        return Misfit(self.reduced).size > self.negligible
 
     @property
     def least_outside(self) -> np.ndarray:
@@ -154,7 +156,7 @@ class TimeFormFit:
             ConvergenceError: If held-out stretches have no solution.
         """
         best = Best(self._largest, self.error)
-        if not self.meets_tolerance and self.incomplete:
+        if self.incomplete:
             self._offer_laws(best)
         choice = best.choice
         if self._meets(choice):

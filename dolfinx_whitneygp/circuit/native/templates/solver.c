@@ -12,10 +12,16 @@ enum { KEPTRATE, WASTED, ORDER, ARRAYS, ORDERS = $orders };
 typedef struct {
   const int *head;
   const double *numbers;
-  double *work, *v, *memory, *lu, *update, *differences;
-  double *step, *plain, *next, *last, *best, *goal;
-  double unit, roughness;
-  int n, linearised, against;
+  double *work;
+  int n;                         /* the number of states */
+  double *v;                     /* the state */
+  double *memory, *lu;           /* that memory, and in it J's factors, */
+  double *update, *differences;  /* Broyden's update to them, transposed, and those of `remember` */
+  double *step, *plain, *next;   /* the last step, J's own next one, and Broyden's */
+  double *last, *best;           /* the state to go back to, and the best of the attempts */
+  double *goal;                  /* the inputs and the rate that were asked for */
+  double unit, roughness;        /* as in newton.py */
+  int linearised, against;       /* whether this attempt has a J, and one against the orientation */
 } search;
 
 static double *place(const search *s, int what) { return s->work + s->head[what]; }
@@ -47,6 +53,7 @@ static search begin(const int *head, const double *numbers, double *work) {
   return s;
 }
 
+/* Evaluate the residual at the state. Gives its length. */
 static double misfit(const search *s) {
   stage(s, toAdvance);
   stage(s, toEvaluate);
@@ -167,7 +174,8 @@ static void approach(const search *s, double rate, double rest) {
   double *x = place(s, atInputs);
   for (int i = 0; i < inputs; i++)
     x[i] = rest ? s->goal[i] + rest * (anchor[i] - s->goal[i]) : s->goal[i];
-  if (s->head[isTimed]) *place(s, atRate) = rate * pow(anchor[inputs + s->n] / rate, rest);
+  if (s->head[isTimed])
+    *place(s, atRate) = rest ? rate * pow(anchor[inputs + s->n] / rate, rest) : rate;
 }
 
 /* Solve again by stages from an anchor, unless the outcome is as good as that can be. With no
@@ -193,6 +201,7 @@ static int retry(search *s, int toAnchor, int stages, int best, int outcome) {
   return later;
 }
 
+/* Try each way from the anchors, and leave the work array at the best state. */
 static int improve(search *s, int outcome) {
   const int inputs = s->head[hasInputs], stages[] = {$stages};
   copy(inputs, place(s, atInputs), s->goal);
@@ -244,6 +253,7 @@ static void remember(const search *s) {
   }
 }
 
+/* Find the state. Gives the outcome. */
 static int settle(search *s, int guessed, int retries) {
   int outcome = isFollowed, strayed = 0;
   stage(s, toPrepare);
