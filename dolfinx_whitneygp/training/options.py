@@ -63,7 +63,6 @@ class Options:
     """The arguments of `fit` that decide its result."""
 
     seed: int
-    tolerance: float | None
     partitions: int | None
     basis: str
     kernel: str
@@ -73,6 +72,7 @@ class Options:
     steps: int
     bilevel_steps: int
     dropout: float
+    tolerance: float | None = None
 
     @classmethod
     def of(cls, method: str, **given: Any) -> Options:
