@@ -70,9 +70,8 @@ def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
     engine.require_storage()
     if isinstance(initial, Simulation):
         other = initial.engine.layout
-        if other.states != engine.layout.states or not np.array_equal(
-            other.sizes, engine.layout.sizes
-        ):
+        own = engine.layout
+        if other.states != own.states or not np.array_equal(other.sizes, own.sizes):
             raise ValueError("initial is the result of another model. Give a number or a field.")
         return initial.end
     if isinstance(initial, str) and initial == "steady":

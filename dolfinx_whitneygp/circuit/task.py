@@ -124,7 +124,7 @@ def solving(balance: Balance, formula: Formula) -> Task:
     at = balance.at
     storage = balance.equations.storage
     results = {**formula(balance), "state": at.state, "results": balance.results}
-    is_finite = np.abs(np.append(balance.values, at.state)).max() < np.inf
+    is_finite = np.abs(np.append(balance.results, at.state)).max() < np.inf
     outcome = np.where(is_finite, 0.0, float(Outcome.OVERFLOWED))
     if storage and at.at_rest:
         is_regular = np.abs(balance.sensitivity).max() < SINGULAR

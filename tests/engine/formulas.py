@@ -27,7 +27,6 @@ def _steps(rng):
         lambda a, b: replaced(a, [3, 1], b[:2]) + np.linalg.norm(np.append(b, 1.0)),
         lambda a, b: np.clip(a, -0.7, 0.9) * np.abs(b + 0.1) ** 1.5 / (1 + b @ b),
         lambda a, b: rounded(np.tanh(extended(a)) @ matrix) + np.broadcast_to(b[0], SIZE),
-        lambda a, b: np.stack([a, np.broadcast_to(np.sin(b)[2], SIZE)]).mean(0),
     ]
 
 

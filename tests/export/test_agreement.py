@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from native.backends import answer_on
 
 from export.circuits import STEP, circuit
 from export.simulators import Program, Subcircuit, Unit, differences, python, results, rows
@@ -31,8 +32,12 @@ def test_queries(name, tool, file, tmp_path):
     expected = python(model, x)
     values, bands = differences(model, tool(model, tmp_path / file)(x), expected)
     assert values < CLOSE and expected[:, -1].any()
-    # Python's own bands move with their round-off: in single queries, or at inputs next to these.
-    others = np.vstack([python(model, row[None]) for row in x]), python(model, x * (1 + 1e-12))
+
+    def on_numpy(own):
+        """Its own bands move with their round-off: in single queries, or at inputs nearby."""
+        return np.vstack([python(own, row[None]) for row in x]), python(own, x * (1 + 1e-12))
+
+    others = answer_on("numpy", model, on_numpy)
     assert bands < 1e-4 + 5 * max(differences(model, other, expected)[1] for other in others)
 
 

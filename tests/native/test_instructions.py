@@ -69,10 +69,11 @@ def test_the_exponential_has_all_the_digits_of_extended_precision():
 def test_products(seed):
     rng = np.random.default_rng(seed)
     m, n, batch = rng.choice([1, 2, 3, 4, 5, 7, 8, 9, 17, 33, 41], 3)
-    depth = rng.choice([1, 2, 3, 4, 11, 128, 129, 300])
+    depth = int(rng.choice([1, 2, 3, 4, 11, 128, 129, 300]))
     a, b = rng.normal(size=(batch, m, depth)), rng.normal(size=(batch, depth, n))
     formulas = [
         lambda x, y: x @ y,
+        lambda x, y: np.stack([x[0, 0], np.broadcast_to(np.sin(x[0, 0])[-1], (depth,))]),
         lambda x, y: x @ b,
         lambda x, y: a[0] @ y[0],
         lambda x, y: x @ b[0],

@@ -154,7 +154,7 @@ class Cubature(Term):
 
     @cached_property
     def _by_feature(self) -> np.ndarray:
-        """One array for all calls, so that the graph knows the field for the same one."""
+        """`trial` with the features first, so that each lies along the points."""
         return np.ascontiguousarray(self.trial.transpose(1, 0, 2))
 
     def check(self, layout: Layout, history: int) -> None:
