@@ -137,8 +137,7 @@ class Continuation:
             retry(nearest, stages, Outcome.FOLLOWED)
         for rival in rivals:  # where the likelier branch has ended, the other is all that is left
             retry(rival, STAGES[0], Outcome.STRAYED)
-        if (
-            self._search.timed
-        ):  # a step too short to solve goes its share of the way of its anchor's
+        # A step too short to solve goes its share of the way of its anchor's.
+        if self._search.timed:
             retry(nearest, 0, Outcome.STRAYED)
         return found

@@ -187,7 +187,7 @@ def sparse_fit(
         )[1:3]
         pool = np.append(chosen, best[order[: min(count, max(rank, 1))] - 1])
         system = np.vstack([rows[pool] * inverse[pool, None], target]).T
-        # LAPACK's recursive QR takes a tall matrix in half the time of SciPy's choice.
+        # LAPACK's recursive QR takes a tall matrix about a fifth faster than SciPy's choice.
         reflected = scipy.linalg.lapack.dgeqrt(
             min(_BLOCK, *system.shape), system, overwrite_a=True
         )[0]
