@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from statistics import NormalDist
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.bands.model import Band
+from dolfinx_whitneygp.circuit.bands.model import Band, quantile
 from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL, Answers, Engine
 from dolfinx_whitneygp.circuit.equations import Columns
 from dolfinx_whitneygp.errors import ExtrapolationWarning, check_names
@@ -17,8 +16,6 @@ from dolfinx_whitneygp.program.operations import Shape
 #: A float for a query of numbers, and otherwise an array. Which one is known only when it runs.
 Value = Any
 SomeAnswer = TypeVar("SomeAnswer", bound="Answer")
-
-_NORMAL = NormalDist()
 
 
 class Answer:
@@ -70,7 +67,9 @@ class Answer:
 
     def _part(self, part: str, columns: Columns) -> dict[str, Value]:
         """Some columns of that, by name."""
-        table = self._table(part)
+        return self._by_name(self._table(part), columns)
+
+    def _by_name(self, table: np.ndarray, columns: Columns) -> dict[str, Value]:
         return {name: self._shaped(table[:, i]) for name, i in columns.items()}
 
     def _shaped(self, values: np.ndarray) -> Value:
@@ -81,9 +80,7 @@ class Answer:
     def _named(self, table: np.ndarray) -> dict[str, Value]:
         """By port and output, as far as the table has their columns."""
         columns = self.engine.equations.columns.items()
-        return {
-            name: self._shaped(table[:, i]) for name, i in columns if np.max(i) < table.shape[1]
-        }
+        return self._by_name(table, {name: i for name, i in columns if np.max(i) < table.shape[1]})
 
     def _by_component(self, table: np.ndarray) -> Value:
         return self._shaped(table[:, 0] if table.shape[1] == 1 else table)
@@ -103,13 +100,6 @@ class Answer:
             found[row] = dict(zip(inputs.names, by_input if part.ndim > 1 else by_input.tolist()))
             found[row] |= {name: part[..., j] for name, j in inputs.vectors.items()}
         return found
-
-
-def quantile(level: float) -> float:
-    """The half-width, in standard deviations, of a band of this probability."""
-    if not 0 < level < 1:
-        raise ValueError(f"level={level} must be a probability between 0 and 1, such as 0.95.")
-    return _NORMAL.inv_cdf((1 + level) / 2)
 
 
 def announce(answer: SomeAnswer) -> SomeAnswer:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.answer import Answer, quantile
+from dolfinx_whitneygp.circuit.answer import Answer
+from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.queries import check_rows
 from dolfinx_whitneygp.circuit.solver import StepError

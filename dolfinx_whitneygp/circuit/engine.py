@@ -4,27 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property, partial
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit.bands.extrapolation import Caution, Coverage
-from dolfinx_whitneygp.circuit.bands.model import Band, Carried, ErrorModel, flag
+from dolfinx_whitneygp.circuit.bands.model import Band, Carried, ErrorModel, flag, quantile
 from dolfinx_whitneygp.circuit.equations import Balance, Equations
 from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.circuit.solver import REST, STEP, Solver
 from dolfinx_whitneygp.circuit.task import NEXT, Formula
-from dolfinx_whitneygp.circuit.terms.form import Cubature
+from dolfinx_whitneygp.circuit.terms.form import count_points
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Storage
+from dolfinx_whitneygp.program.operations import side_by_side
 from dolfinx_whitneygp.program.routine import Found, Rows
 from dolfinx_whitneygp.program.tracing import Array, is_zero, like
 
 _FLAG = "flag: "  # starts the name of a result that says whether the rest of its name is true
 #: The probability of the band that each answer has ready.
 USUAL_LEVEL = 0.95
-_USUAL_REACH = NormalDist().inv_cdf((1 + USUAL_LEVEL) / 2)
 
 
 class Summary(NamedTuple):
@@ -128,9 +127,9 @@ class Engine:
         self.solver = Solver(equations)
         self.inputs = equations.inputs
         self.layout = equations.layout
-        count = len(equations.labels)
-        ends = np.cumsum([0, count, count, count, count, self.layout.components, 1]).tolist()
-        self.parts = dict(zip(Summary._fields, map(slice, ends, ends[1:])))
+        shapes = dict.fromkeys(Summary._fields, (len(equations.labels),))
+        shapes |= {"source": (self.layout.components,), "outside": (1,)}
+        self.parts = {name: span for name, (span, _) in side_by_side(shapes).items()}
         columns = equations.columns
         self.ports = {name: columns[name] for name in self.inputs.ports if name}
         self.outputs = {name: columns[name] for name in columns if name not in self.ports}
@@ -150,11 +149,10 @@ class Engine:
     @cached_property
     def size(self) -> dict[str, int]:
         """Its states and quadrature points, and the operations of a query or, in time, a step."""
-        rules = [term for term in self.equations.terms if isinstance(term, Cubature)]
         task = (self._step, STEP) if self.equations.storage else (self._answer[True], REST)
         return {
             "states": self.layout.states,
-            "quadrature_points": sum(len(rule.test) for rule in rules),
+            "quadrature_points": count_points(self.equations.terms),
             "operations": self.solver.cost(*task),
         }
 
@@ -265,8 +263,9 @@ def _amount(balance: Balance) -> dict[str, ArrayLike]:
 
 def _named(band: Band, balance: Balance, cautions: Iterable[Caution]) -> dict[str, ArrayLike]:
     parts = {name: part for name, part in band._asdict().items() if part is not None}
-    summary = [like(part, balance.at.x) for part in Summary.of(balance, band, _USUAL_REACH)]
-    return parts | {"summary": np.concatenate(summary)} | _flags(cautions)
+    summary = Summary.of(balance, band, quantile(USUAL_LEVEL))
+    vector = np.concatenate([like(part, balance.at.x) for part in summary])
+    return parts | {"summary": vector} | _flags(cautions)
 
 
 def _flags(cautions: Iterable[Caution]) -> dict[str, ArrayLike]:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.operations import ENTRYWISE
+from dolfinx_whitneygp.program.program import moved_by
 from dolfinx_whitneygp.program.tracing import Array, array_of, depends_on, graph_of, node_of, solve
 
 #: The node of each c_s, by that of its t_s.
@@ -83,15 +84,11 @@ def jacobian(result: Array, by: Array) -> Array:
 def jumps_with(results: Sequence[Array], leaf: Array) -> bool:
     """Whether a given array decides a switch in the results. No derivative shows one."""
     graph = graph_of(leaf)
-    moved = {node_of(graph, leaf)}
-    for node in graph.below(node_of(graph, result) for result in results):
+    moved = moved_by(graph.operands, [node_of(graph, leaf)])
+    for node in moved.intersection(graph.below(node_of(graph, result) for result in results)):
         name = graph.nodes[node][0]
-        operands = graph.operands[node]
-        if moved.isdisjoint(operands):
-            continue
-        if name in _JUMPING or (name == "select" and operands[0] in moved):
+        if name in _JUMPING or (name == "select" and graph.operands[node][0] in moved):
             return True
-        moved.add(node)
     return False
 
 

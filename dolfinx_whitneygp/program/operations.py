@@ -6,8 +6,9 @@ axis in front. Its length is the number of rows, or 1 for a value that all rows 
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 Shape = tuple[int, ...]
+#: Where each of some arrays lies in a row of numbers, and its shape.
+Places = dict[str, tuple[slice, Shape]]
 #: What an operation needs besides its operands: a shape, axes or indices.
 Attribute = tuple[int, ...]
 Kernel = Callable[..., np.ndarray]
@@ -66,6 +69,15 @@ def common_shape(shapes: Sequence[Shape]) -> Shape:
     """The shape that some others broadcast to."""
     distinct = {shape for shape in shapes if shape}
     return np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
+
+
+def side_by_side(shapes: Mapping[str, Shape], start: int = 0) -> Places:
+    """The places of some arrays that follow each other."""
+    ends = itertools.accumulate(map(math.prod, shapes.values()), initial=start)
+    return {
+        name: (slice(*span), shape)
+        for (name, shape), span in zip(shapes.items(), itertools.pairwise(ends))
+    }
 
 
 def solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -50,6 +50,15 @@ def needed_by(
     return sorted(needed)
 
 
+def moved_by(operands: Sequence[Sequence[int]], sources: Iterable[int]) -> set[int]:
+    """Some nodes, and all that depend on them."""
+    moved = set(sources)
+    for node in range(min(moved, default=len(operands)), len(operands)):
+        if not moved.isdisjoint(operands[node]):
+            moved.add(node)
+    return moved
+
+
 @record("Program")
 @dataclass(eq=False)
 class Program:
@@ -89,11 +98,8 @@ class Program:
 
     def moved_by(self, name: str) -> set[int]:
         """The nodes that depend on the given array of this name."""
-        found: set[int] = set()
-        for index, (node, operands) in enumerate(zip(self.nodes, self.operands)):
-            if (node[0] == "given" and node[1] == name) or not found.isdisjoint(operands):
-                found.add(index)
-        return found
+        leaves = (i for i, node in enumerate(self.nodes) if node[0] == "given" and node[1] == name)
+        return moved_by(self.operands, leaves)
 
     def entries_read(self, name: str) -> list[int]:
         """Which entries of a given vector the results depend on."""

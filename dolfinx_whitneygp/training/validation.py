@@ -91,15 +91,6 @@ def worst_error(info: Info) -> float:
     return float(np.max([info["held_out_field_error"], info["held_out_flux_error"], *outputs]))
 
 
-def smallest_that_meets(
-    choice: Choice, fewer: Callable[[Choice], Choice | None], meets: Callable[[Choice], bool]
-) -> Choice:
-    """Shrink a candidate that meets the tolerance, for as long as it does."""
-    while (smaller := fewer(choice)) is not None and meets(smaller):
-        choice = smaller
-    return choice
-
-
 def is_as_good(error: float, least: float, enough: float) -> bool:
     """Whether a smaller basis will do: the least error is not clearly below its own."""
     return CLEARLY * error <= least or error <= enough

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
+from typing import Any
 
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.training.form.closure import close
+from dolfinx_whitneygp.training.form.fit import FormFit
 from dolfinx_whitneygp.training.form.reduce import reduce_form
 from dolfinx_whitneygp.training.form.select import SteadyFormFit
 from dolfinx_whitneygp.training.options import Run
@@ -51,7 +53,7 @@ def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
 
 def _reduce(
     run: Run, training: Samples | Steps, form: FineForm, modes: int | None = None
-) -> SteadyFormFit | TimeFormFit:
+) -> FormFit[Any]:
     """``modes`` is as in `Reduced`."""
     if isinstance(training, Steps):
         return TimeFormFit(run, training, reduce_runs(run, training, form, modes))

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,13 @@ from dolfinx_whitneygp.gp.calibration import Calibration
 from dolfinx_whitneygp.program.tracing import Array, is_zero, like, running_max, running_mean
 
 _LARGEST_LOG = 25.0  # a band's end on a logarithmic scale stays finite
+
+
+def quantile(level: float) -> float:
+    """The half-width, in standard deviations, of a band of this probability."""
+    if not 0 < level < 1:
+        raise ValueError(f"level={level} must be a probability between 0 and 1, such as 0.95.")
+    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 class Band(NamedTuple):

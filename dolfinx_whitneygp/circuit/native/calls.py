@@ -10,8 +10,9 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.native.instructions import PANEL, Numbers
 from dolfinx_whitneygp.circuit.native.library import Library
-from dolfinx_whitneygp.circuit.native.procedure import Columns, Procedure
+from dolfinx_whitneygp.circuit.native.procedure import Procedure
 from dolfinx_whitneygp.circuit.task import Task
+from dolfinx_whitneygp.program.operations import Places
 from dolfinx_whitneygp.program.routine import Found
 from dolfinx_whitneygp.threads import allowed_threads
 
@@ -24,20 +25,20 @@ _A_ROW = 2**16  # what its many short loops add to the cost of any row
 class Table(Mapping[str, np.ndarray]):
     """Results that lie side by side in one array. Each is cut out when it is asked for."""
 
-    def __init__(self, array: np.ndarray, columns: Columns) -> None:
+    def __init__(self, array: np.ndarray, places: Places) -> None:
         self._array = array
-        self._columns = columns
+        self._places = places
 
     def __getitem__(self, name: str) -> np.ndarray:
-        span, shape = self._columns[name]
+        span, shape = self._places[name]
         part = self._array[:, span]
         return part if len(shape) == 1 else part.reshape(len(part), *shape)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
+        return iter(self._places)
 
     def __len__(self) -> int:
-        return len(self._columns)
+        return len(self._places)
 
 
 class CompiledTask:

@@ -39,8 +39,8 @@ def new_buffer(shape: Shape, extended: bool = False) -> np.ndarray:
     return np.empty(shape, _PLAIN)
 
 
-def is_constant(value: np.ndarray) -> bool:
-    """Whether a value is numbers, and not a view."""
+def is_numbers(value: np.ndarray) -> bool:
+    """Whether a value is a constant's own numbers, and not a view."""
     return value.dtype.kind == "f"
 
 
@@ -119,7 +119,7 @@ class Numbers:
 
     def operand(self, value: np.ndarray) -> Operand:
         """That of a constant or of a view. An axis of length 1 is repeated."""
-        if not is_constant(value):
+        if not is_numbers(value):
             strides = [stride * (n > 1) for stride, n in zip(value.strides, value.shape)]
             return Operand(buffer_of(value), offset_of(value), strides, is_extended(value))
         shape = value.shape

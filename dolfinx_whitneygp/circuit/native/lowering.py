@@ -17,8 +17,8 @@ from dolfinx_whitneygp.circuit.native.instructions import (
     Numbers,
     Operand,
     buffer_of,
-    is_constant,
     is_extended,
+    is_numbers,
     narrowed,
     nested,
     new_buffer,
@@ -114,7 +114,7 @@ class Stage:
         self, name: str, value: np.ndarray, attribute: Attribute, shape: Shape
     ) -> np.ndarray:
         view = ARRAYWISE[name].kernel(attribute, shape)(value[None])[0, ...]
-        if is_constant(value) or buffer_of(view) is buffer_of(value):
+        if is_numbers(value) or buffer_of(view) is buffer_of(value):
             return view
         packed = new_buffer(value.shape, is_extended(value))  # NumPy could not reshape it in place
         self._copy(value, packed)
@@ -187,7 +187,7 @@ class Stage:
     def _panels(self, columns: np.ndarray) -> Operand:
         """A product's right factor ``(..., columns, depth)``, with the strides of a term and of a
         panel last. A constant is laid out panel by panel, in the order in which it is read."""
-        if not is_constant(columns):
+        if not is_numbers(columns):
             operand = self._numbers.operand(columns)
             return operand._replace(strides=[*operand.strides[:-2], operand.strides[-1], PANEL])
         *leading, count, depth = columns.shape
@@ -258,12 +258,12 @@ def _merged(arrays: Sequence[np.ndarray], rank: int) -> tuple[list[int], list[np
 def _continues(value: np.ndarray, outer: int, inner: int) -> bool:
     if 1 in (value.shape[outer], value.shape[inner]):
         return value.shape[outer] == value.shape[inner]
-    return is_constant(value) or value.strides[outer] == value.strides[inner] * value.shape[inner]
+    return is_numbers(value) or value.strides[outer] == value.strides[inner] * value.shape[inner]
 
 
 def _is_packed(value: np.ndarray, axis: int) -> bool:
     """Whether a loop along an axis can read a lane at a time."""
-    return is_constant(value) or value.shape[axis] == 1 or value.strides[axis] <= 1
+    return is_numbers(value) or value.shape[axis] == 1 or value.strides[axis] <= 1
 
 
 def _loop_order(lengths: list[int], arrays: Sequence[np.ndarray]) -> list[int]:
@@ -283,7 +283,7 @@ def _product_sides(
 ) -> tuple[np.ndarray, np.ndarray, int] | None:
     """The left factor, the right one and the axis of its columns, that fill the panels best."""
     fills = {
-        (side, axis): (n / (n + -n % PANEL), is_constant(arrays[side]), n)
+        (side, axis): (n / (n + -n % PANEL), is_numbers(arrays[side]), n)
         for side in range(2)
         for axis, n in enumerate(lengths)
         if n >= _NARROWEST and arrays[1 - side].shape[axis] == 1 and _is_packed(arrays[side], axis)

@@ -19,7 +19,8 @@ from numpy.typing import ArrayLike
 from dolfinx_whitneygp.circuit.native.instructions import Addresses, Numbers, new_buffer
 from dolfinx_whitneygp.circuit.native.lowering import Stage, Values
 from dolfinx_whitneygp.circuit.task import NEXT, Search, Task
-from dolfinx_whitneygp.program.operations import Shape
+from dolfinx_whitneygp.program.operations import Shape, side_by_side
+from dolfinx_whitneygp.program.program import moved_by
 from dolfinx_whitneygp.program.tracing import graph_of, node_of
 
 #: The integers at the head of a procedure.
@@ -37,18 +38,6 @@ _SCRATCH_VECTORS = 5
 #: How often a usual row runs each stage. In a run a new matrix is rare.
 _PASSES_AT_REST = {"toPrepare": 1, "toAdvance": 9, "toEvaluate": 8, "toLinearise": 2, "toFinish": 1}
 _PASSES_IN_A_STEP = {"toPrepare": 1, "toAdvance": 4, "toEvaluate": 3, "toFinish": 1}
-
-#: Where each array lies in a row of numbers, and its shape.
-Columns = dict[str, tuple[slice, Shape]]
-
-
-def side_by_side(shapes: Mapping[str, Shape], start: int = 0) -> Columns:
-    """The columns of some arrays that follow each other."""
-    ends = itertools.accumulate(map(math.prod, shapes.values()), initial=start)
-    return {
-        name: (slice(*span), shape)
-        for (name, shape), span in zip(shapes.items(), itertools.pairwise(ends))
-    }
 
 
 class Procedure:
@@ -142,10 +131,7 @@ class Procedure:
         of_residual = graph.below(nodes["residual"])
         of_matrix = graph.below(nodes["matrix"])
         of_results = graph.below(results)
-        moving = {node_of(graph, balance.at.state)}
-        for node in graph.below([*nodes["residual"], *nodes["matrix"]]):
-            if not moving.isdisjoint(graph.operands[node]):
-                moving.add(node)
+        moving = moved_by(graph.operands, [node_of(graph, balance.at.state)])
 
         prepared = self._gather("toPrepare", "atGuess", nodes["guess"], given)
         prepared.compute({*of_residual, *of_matrix} - moving)

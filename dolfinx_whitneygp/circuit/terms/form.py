@@ -173,6 +173,11 @@ class Cubature(Term):
             raise ValueError("a quadrature does not fit its circuit")
 
 
+def count_points(terms: Sequence[Term]) -> int:
+    """The quadrature points of some terms."""
+    return sum(len(term.test) for term in terms if isinstance(term, Cubature))
+
+
 @record("PreviousField")
 @dataclass
 class PreviousField(Storage):

@@ -19,7 +19,7 @@ from dolfinx_whitneygp.circuit.layout import Layout
 from dolfinx_whitneygp.circuit.solver import Solver, all_currents, linearisation
 from dolfinx_whitneygp.circuit.starts import Starts
 from dolfinx_whitneygp.circuit.task import Outcome
-from dolfinx_whitneygp.circuit.terms.form import Cubature
+from dolfinx_whitneygp.circuit.terms.form import Cubature, count_points
 from dolfinx_whitneygp.errors import MAX_MODES
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.model.storage import Info
@@ -177,7 +177,7 @@ class Reduced:
             "partitions": layout.states,
             "basis": "form",
             "matrices": len(self.known.linear.matrices),
-            "quadrature_points": sum(len(rule.test) for rule in self.known.rules),
+            "quadrature_points": count_points(self.known.rules),
             "flux_scale": "linear",
         }
 

@@ -25,20 +25,13 @@ from dolfinx_whitneygp.training.form.bands import (
 )
 from dolfinx_whitneygp.training.form.branches import untaken_branches
 from dolfinx_whitneygp.training.form.closure import OF_LEARNT
+from dolfinx_whitneygp.training.form.fit import FormFit
 from dolfinx_whitneygp.training.form.forks import with_forks
 from dolfinx_whitneygp.training.form.held_out import FormCircuits, HeldOut
 from dolfinx_whitneygp.training.form.reduce import Reduced, reported_errors
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.samples import Samples, floored
-from dolfinx_whitneygp.training.validation import (
-    SHRINK,
-    Best,
-    Fold,
-    folds_of,
-    is_as_good,
-    smallest_that_meets,
-    worst_error,
-)
+from dolfinx_whitneygp.training.validation import SHRINK, Best, Fold, folds_of, is_as_good
 
 _SOLVED = 1e-11  # a relative error that is round-off
 _IDLE = 0.02  # of the held-out error: modes that hold less of the solves are dropped
@@ -61,58 +54,32 @@ class _Choice(NamedTuple):
     held: HeldOut
 
 
-class SteadyFormFit:
-    """Validates the circuits of a reduced form. All calls and properties are collective."""
+class SteadyFormFit(FormFit[_Choice]):
+    """On held-out solves."""
 
     def __init__(self, run: Run, samples: Samples, reduced: Reduced) -> None:
-        self.reduced = reduced
-        self._run = run
+        super().__init__(run, reduced)
         self._samples = samples
         self._circuits = FormCircuits(run, samples, reduced)
         self._all = np.arange(len(samples.x))
         self._modes = reduced.span.modes(self._all)
         self._choices: dict[tuple[int, int], _Choice] = {}
+        self._retunings: dict[tuple[int, int], HeldOut] = {}
 
     @property
     def error(self) -> float:
-        """The held-out error of the form alone."""
         return self._plain.error
 
     @property
     def negligible(self) -> float:
-        """The relative error below which what the form misses is not worth learning."""
         return max(_UNEXPLAINED * self.error, _TOLERANCE)
-
-    @cached_property
-    def meets_tolerance(self) -> bool:
-        """Whether the form alone is within the user's tolerance."""
-        return self._meets(self._plain.choice)
-
-    @property
-    def fewest_modes(self) -> int:
-        """If it is, the fewest modes a field with which it stays so."""
-        return smallest_that_meets(self._plain.choice, self._fewer, self._meets).modes
-
-    @cached_property
-    def incomplete(self) -> bool:
-        """Whether the form misses even the solves that its basis has, by enough to matter."""
-        if self.meets_tolerance:
-            return False
-        noise = _QUADRATURE_NOISE if self.reduced.known.rules else 0.0
-        return self._error(self._at_own_solves(self._counts[-1])) > max(self.negligible, noise)
 
     @property
     def least_outside(self) -> np.ndarray:
-        """For a circuit that learns what this form misses, each result's least error outside."""
         errors = np.abs(self._plain.choice.held.errors)
         return OF_LEARNT * np.minimum(errors, np.abs(self.reduced.readings).max(0)).mean(0)
 
     def fit(self, least: np.ndarray | float = 0.0) -> Trained:
-        """The best model of the form. Outside training its typical errors count as ``least``.
-
-        Raises:
-            ConvergenceError: If many held-out solves have no answer.
-        """
         best = Best(self._plain.choice, self.error)
         if self.incomplete:
             learnt = self._with_process("form")
@@ -129,6 +96,15 @@ class SteadyFormFit:
         choice = self._with_process("components").choice
         equations, errors, solutions, info = self._calibrated(choice)
         return Trained(Circuit(equations, errors), FormModes(solutions), FitResults(info))
+
+    @property
+    def _alone(self) -> _Choice:
+        return self._plain.choice
+
+    def _lacks_a_term(self) -> bool:
+        """Whether it misses even the solves that its basis has."""
+        noise = _QUADRATURE_NOISE if self.reduced.known.rules else 0.0
+        return self._error(self._at_own_solves(self._counts[-1])) > max(self.negligible, noise)
 
     @cached_property
     def _counts(self) -> list[int]:
@@ -197,21 +173,21 @@ class SteadyFormFit:
             return None
         return self._tried(modes, choice.kernel)
 
-    def _meets(self, choice: _Choice) -> bool:
-        """Whether the model of a choice would be within the user's tolerance."""
-        if self._run.options.tolerance is None:
-            return False
+    def _errors(self, choice: _Choice) -> Info | None:
         held = self._retuned(choice)
         if np.isinf(held.errors).any() or len(rows := _answered(held)) < 2:
-            return False
-        return self._run.options.tolerates(worst_error(self._reported(rows, held.take(rows))))
+            return None
+        return self._reported(rows, held.take(rows))
 
     def _retuned(self, choice: _Choice) -> HeldOut:
         """The held-out answers, with any kernel tuned again without each fold."""
         if choice.kernel is None:
             return choice.held
-        folds = self._samples.folds
-        return self._circuits.validate(folds, choice.modes, choice.kernel, regress.RETUNE)
+        if (key := (choice.modes, id(choice.kernel))) not in self._retunings:
+            self._retunings[key] = self._circuits.validate(
+                self._samples.folds, choice.modes, choice.kernel, regress.RETUNE
+            )
+        return self._retunings[key]
 
     def _reported(self, rows: np.ndarray, held: HeldOut) -> Info:
         """The errors of the held-out answers to these rows."""
@@ -256,7 +232,7 @@ class SteadyFormFit:
         samples = self._samples
         reduced = self.reduced
         if self._meets(choice):
-            choice = smallest_that_meets(choice, self._fewer, self._meets)
+            choice = self._smallest_that_meets(choice)
         kernel = choice.kernel
         held = self._retuned(choice)
         rows = _answered(held)

@@ -33,8 +33,8 @@ from dolfinx_whitneygp.training.time.trials import (
     Marched,
     Trials,
     Truth,
-    covering_factors,
     law_name,
+    quantile_factors,
     search_kernel,
     structures,
 )
@@ -330,6 +330,6 @@ def _narrowest(errors: np.ndarray, sizes: np.ndarray) -> tuple[float, np.ndarray
     found = []
     for floor in np.quantile(sizes[:, -1], [0.2, 0.35, 0.5, 0.65, 0.8, 0.95]):
         floored = np.hypot(sizes, floor)
-        factors = covering_factors(errors / floored)
+        factors = quantile_factors(errors / floored)
         found.append((np.log(floored.mean(0) * factors).mean(), float(floor), factors))
     return min(found, key=lambda entry: entry[0])[1:]

@@ -104,7 +104,7 @@ def growth_rates(equations: Equations, given: Rows) -> np.ndarray:
     return np.array(rates)
 
 
-def covering_factors(ratios: np.ndarray) -> np.ndarray:
+def quantile_factors(ratios: np.ndarray) -> np.ndarray:
     """From held-out errors over their indicators: the factors of bands that hold 95% of them."""
     return GAIN / 1.96 * np.quantile(ratios, 0.95, axis=0)
 
