@@ -37,6 +37,7 @@ STEADY = PROBLEMS | FORMS
 IN_TIME = {
     "nonlinear_form": "Quadratic plate, with the form",
     "nonlinear_data": "Quadratic plate, data alone",
+    "exponential_form": "Exponential plate, with the form",
     "linear_form": "Linear plate, with the form",
     "linear_data": "Linear plate, data alone",
 }

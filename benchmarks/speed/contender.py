@@ -74,24 +74,24 @@ def steady(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
     """A problem of `accuracy`, from data; or one of `physics`, with its form."""
     if name in accuracy.PROBLEMS:
         problem, reduced = accuracy.PROBLEMS[name](COMM), None
-        solves = accuracy.Solves(problem, problem.design(32, 6))
+        solves = accuracy.Solves(problem, problem.design(32, 106))
         fluxes = solves.fluxes
     else:
         make, sizes, reduced = physics.PROBLEMS[name]
         problem = make(COMM)
-        solves = physics.Solves(problem, problem.design(sizes[-1], 21))
+        solves = physics.Solves(problem, problem.design(sizes[-1], 121))
         fluxes = solves.readings[:, : solves.ports]
     fit = partial(wgp.fit, progress=False)
     model = fit(solves.data)
     circuit = model.compile()
-    inputs = problem.random(INPUTS, 51)
+    inputs = problem.random(INPUTS, 151)
     jobs = {"query": query(circuit, inputs)}
     if name == "p_laplacian":
         jobs = {"fit": over(fit, [solves.data])} | jobs
     if not everything:
         return jobs, {}
 
-    jobs["batch"] = query(circuit, [batched(problem.random(BATCH, 52))], BATCH)
+    jobs["batch"] = query(circuit, [batched(problem.random(BATCH, 152))], BATCH)
     jobs["jacobian"] = over(lambda point: circuit.predict(**point).jacobian, inputs)
     periods = [problem.periodic.get(key) for key in problem.parameters]
     peers = {"expert": ExpertGP(periods, problem.space.volumes, 0)}
@@ -113,12 +113,12 @@ def in_time(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
     key, route = name.split("_")
     kind, runs, steps = timed.PROBLEMS[key]
     problem = kind(COMM)
-    cases = problem.jumps(runs, steps, seed=10)
+    cases = problem.jumps(runs, steps, seed=110)
     records = [problem.solved(case) for case in cases] if route == "data" else []
     data = problem.from_arrays(records) if records else problem.with_form(cases)
     model = wgp.fit(data, progress=False)
     circuit = model.compile()
-    waves = problem.waves(int(2.5 * steps), seed=11)
+    waves = problem.waves(int(2.5 * steps), seed=111)
 
     def per_step(run: Callable[[Any], Any]) -> Job:
         count = sum(len(case.times) - 1 for case in waves)
@@ -138,9 +138,9 @@ def in_time(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
 def at_scale(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
     """A nonlinear form on 250,000 cells: by default, and with a tolerance."""
     problem = PLaplacian(COMM, 356) if name == "large_p_laplacian" else NeoHookean(COMM, 354)
-    data = problem.recorded(problem.design(32, 21))
-    test = problem.recorded(problem.random(6, 53))
-    inputs = problem.random(INPUTS, 51)
+    data = problem.recorded(problem.design(32, 121))
+    test = problem.recorded(problem.random(6, 153))
+    inputs = problem.random(INPUTS, 151)
     jobs = {"solver": over(lambda point: problem.run(**point), inputs)}
     facts: dict[str, Any] = {"cells": len(problem.space.volumes)}
     for label, tolerance in {"query": None, "tolerant": 1e-3}.items():

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T", bound=type)
 
-VERSIONS = {"model": 5, "circuit": 5, "dataset": 3, "checkpoint": 2}
+VERSIONS = {"model": 6, "circuit": 6, "dataset": 3, "checkpoint": 2}
 
 #: The branches at the root of each format's tree.
 BRANCHES = {
@@ -54,6 +54,7 @@ RECORDS = {
     "EdgeInputs": "kind partitions terminals unit conditioning embedded",
     "EdgeLaw": "kernel inputs training posterior embedding",
     "Matrices": "factors matrices lifted states",
+    "Tensors": "factors tensors lifted",
     "Cubature": "program data trial test lifted",
     "PreviousField": "lifted uniform_states step",
     "StateMap": "centre half scale linear whitener leading process",
@@ -134,6 +135,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "LearntMap": lambda old: old | {"constants": [1.0]},
         "TruncationInTime": lambda old: old | {"law_error": 0.0},
     },
+    5: {},  # version 6 only adds the record Tensors
 }
 
 

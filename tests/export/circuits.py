@@ -40,18 +40,18 @@ AWKWARD = {
 
 
 class Rod(FormProblem):
-    """Heat in time. With ``bend`` the conductivity and the capacity grow with the temperature."""
+    """Heat in time. With ``bend`` the capacity grows with u, and the conductivity with a power."""
 
     parameters = {"k": (0.5, 1.5)}
     boundary = {"left": (0.5, 1.5), "right": (0.0, 0.5)}
 
-    def __init__(self, bend):
+    def __init__(self, bend, power=1):
         domain = mesh.create_unit_interval(COMM, 12)
         v, u = self.begin(domain, ENDS), self.u
         self.old, self.dt = fem.Function(self.V), fem.Constant(domain, STEP)
         gain, k = u - self.old, self.constants["k"]
         if bend:
-            gain, k = gain + bend * (u**2 - self.old**2) / 2, k * (1 + bend * u)
+            gain, k = gain + bend * (u**2 - self.old**2) / 2, k * (1 + bend * u**power)
         F = (gain / self.dt * v + k * u.dx(0) * v.dx(0)) * ufl.dx(degree=2)
         self.finish(F, self.fixed(list(ENDS)), NEWTON | {"snes_atol": 1e-13}, middle=(0.5,))
 
@@ -197,7 +197,8 @@ _MODELS = {
     "linear system": lambda: _form(ElasticBlock(COMM, 3)),
     "nonlinear system": lambda: _form(NeoHookean(COMM, 4)),
     "linear form in time": lambda: fit(Rod(0).runs(True, [0.5, 1, 1.5], 20)),
-    "nonlinear form in time": lambda: fit(Rod(0.5).runs(True, [0.5, 1, 1.5], 20)),
+    "quadratic form in time": lambda: fit(Rod(0.5).runs(True, [0.5, 1, 1.5], 20)),
+    "cubic form in time": lambda: fit(Rod(0.5, 2).runs(True, [0.5, 1, 1.5], 20)),
     "insulated system": insulated,
     "linear data in time": lambda: fit(Rod(0).runs(False, [1, 1, 1])),
     "nonlinear data in time": lambda: fit(Rod(0.5).runs(False, [0.5, 0.8, 1.2, 1.5])),

@@ -18,7 +18,8 @@ STEADY = [
 ]
 TIMED = [
     "linear form in time",
-    *map(slow, ["nonlinear form in time", "linear data in time", "nonlinear data in time"]),
+    *map(slow, ["quadratic form in time", "cubic form in time"]),
+    *map(slow, ["linear data in time", "nonlinear data in time"]),
 ]
 COMPILED = pytest.mark.parametrize("tool, file", [(Program, "model.c"), (Unit, "model.fmu")])
 CLOSE = max(1e-9, 100 * ROUGHNESS)

@@ -99,7 +99,7 @@ def between_samples(data, residual, matrix):
     return comm.allreduce(vectors @ residual), comm.allreduce(vectors @ matrix @ vectors.T)
 
 
-def assert_split_is_whole(graph, roots, rng, guarded=True):
+def assert_split_is_whole(graph, roots, rng, guarded=True, degree=1):
     """Returns how many products there are. A singularity without a guard may spread its NaN."""
     inputs, data, state = rng.uniform(-1, 1, (3, 64, 5))
 
@@ -107,13 +107,13 @@ def assert_split_is_whole(graph, roots, rng, guarded=True):
         program = graph.program([node])
         return pointwise(program, input=inputs, data=data, state=state)[0] + np.zeros(5)
 
-    parts = split(graph, roots)
+    parts = split(graph, roots, degree)
     for root, part in zip(roots, parts, strict=True):
         terms = [value(part.rest)]
-        for (factor, leaf), coefficient in part.products.items():
+        for (factor, leaves), coefficient in part.products.items():
             assert graph.depends[factor] in (0, INPUT) and graph.depends[coefficient] in (0, DATA)
-            assert leaf == graph.one or graph.nodes[leaf][0] == "state"
-            terms.append(value(factor) * value(coefficient) * value(leaf))
+            assert len(leaves) <= degree and all(graph.nodes[leaf][0] == "state" for leaf in leaves)
+            terms.append(np.prod([*map(value, (factor, coefficient, *leaves))], axis=0))
         defined = np.isfinite(value(root)) & (guarded | np.isfinite(sum(terms)))
         error = np.abs(sum(terms) - value(root))[defined]
         assert np.all(error <= TOLERANCE * (1 + np.abs(terms).sum(0))[defined])
@@ -142,7 +142,7 @@ def test_a_random_form_equals_its_assembly(seed, case, folder):
 
     graph, rng = Graph(), np.random.default_rng(seed)
     roots = [root for term in data.form.terms for root in graph.read(term.integral.program)]
-    assert assert_split_is_whole(graph, roots, rng) > 0
+    assert all(assert_split_is_whole(graph, roots, rng, degree=degree) > 0 for degree in (1, 2))
 
     # The file's mesh is numbered anew; each rank also reads it alone.
     data.save(folder / "random.data")
@@ -167,8 +167,9 @@ def test_the_linear_part_and_the_rest_sum_to_the_whole(seed):
             arguments = rng.choice(nodes, ENTRYWISE[name][0]).tolist()
             nodes.append(graph(name, *arguments))
         with np.errstate(all="ignore"):
-            products += assert_split_is_whole(graph, nodes[-12:], rng, guarded=False)
-    assert products > 100
+            for degree in (1, 2):
+                products += assert_split_is_whole(graph, nodes[-12:], rng, False, degree)
+    assert products > 200
 
 
 def test_a_guarded_singularity_stays_guarded_when_split():

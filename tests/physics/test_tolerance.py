@@ -6,7 +6,7 @@ from engine.bars import Bar
 
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.forms import PLaplacian, ThermalBlock
-from benchmarks.problems.timed import LinearHeat, NonlinearHeat, arrays, errors
+from benchmarks.problems.timed import ExponentialHeat, LinearHeat, NonlinearHeat, arrays, errors
 from cases import fit
 from dolfinx_whitneygp import cli
 from helpers import COMM, serial, slow
@@ -44,6 +44,7 @@ def test_a_steady_form(make, tolerance):
         (LinearHeat, "data"),
         (LinearHeat, "form"),
         slow(NonlinearHeat, "form"),
+        slow(ExponentialHeat, "form"),
     ],
 )
 def test_in_time(kind, route):

@@ -15,7 +15,7 @@ from dolfinx.fem.petsc import NonlinearProblem
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.forms import NEWTON
 from benchmarks.problems.grid import box
-from benchmarks.problems.timed import LinearHeat, NafemsT3, NonlinearHeat, arrays, errors
+from benchmarks.problems.timed import ExponentialHeat, LinearHeat, NafemsT3, arrays, errors
 from cases import drift_model, fit, integral, largest
 from dolfinx_whitneygp.cli import main
 from dolfinx_whitneygp.parallel import on_root
@@ -27,7 +27,7 @@ HELD = {"parameters": {"m": 0.4}, "boundary": {"left": 0.8, "right": 0.2}}
 
 @functools.cache
 def trained():
-    problem = NonlinearHeat(COMM, 6)
+    problem = ExponentialHeat(COMM, 6)
     data = problem.with_form(problem.jumps(4, 60))
     return problem, data, fit(data)
 

@@ -122,8 +122,8 @@ class Procedure:
     ) -> Values:
         """Add the stages of a search. Gives the values that are there once it has ended.
 
-        What the state does not change is prepared once. What the residual shares with the matrix or
-        the results is a stage of its own, so that those need no residual.
+        What the state does not change is prepared once. What the residual shares with the results
+        is a stage of its own, so that those need no residual. The matrix always follows one.
         """
         graph = self._graph
         balance = search.balance
@@ -136,9 +136,9 @@ class Procedure:
         prepared = self._gather("toPrepare", "atGuess", nodes["guess"], given)
         prepared.compute({*of_residual, *of_matrix} - moving)
         advanced = self._gather("toAdvance", "atSuspect", nodes["suspect"], prepared.values)
-        advanced.compute(set(of_residual) & {*of_matrix, *of_results})
-        self._gather("toEvaluate", "atResidual", nodes["residual"], advanced.values)
-        linearised = self._gather("toLinearise", "atMatrix", nodes["matrix"], advanced.values)
+        advanced.compute(set(of_residual) & set(of_results))
+        evaluated = self._gather("toEvaluate", "atResidual", nodes["residual"], advanced.values)
+        linearised = self._gather("toLinearise", "atMatrix", nodes["matrix"], evaluated.values)
         for name in (name for name in nodes if name in HEAD):
             self._gather(name, "atAnchor", nodes[name], given)
 

@@ -3,10 +3,11 @@
 The field is the basis times the state v, plus one lift for each input that the Dirichlet values
 depend on, plus a fixed lift. With its coefficients ``w = [v, those inputs, 1, history]``,
 
-    c = sum_q factor_q(x) A_q w  +  sum_p test_p^T f(x, data_p, trial_p w).
+    c = sum_q factor_q(x) A_q w  +  sum_q factor_q(x) T_q(w, w)
+        +  sum_p test_p^T f(x, data_p, trial_p w).
 
-The first sum is exact. The second runs over a few quadrature points, whatever the mesh's size. The
-programs of both read the rate ``1 / dt`` as the input after the others.
+The first two sums are exact. The last runs over a few quadrature points, whatever the mesh's size.
+The programs of all read the rate ``1 / dt`` as the input after the others.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ from dolfinx_whitneygp.program.tracing import Array, graph_of, inlined, like, re
 _GENERIC = 0.618  # of a range: a place that no factor is likely to vanish at
 _STRAIGHT = 1e-10  # a relative curvature that is round-off
 _ALL = slice(None)
+_BAND = 8  # rows of a triangle at a time: fewer skip more of its zeros, in more and shorter loops
 
 
 def lift_amounts(x: Array, lifted: list[int]) -> Array:
@@ -118,6 +120,65 @@ class Matrices(Term):
         loads = factors[:, self._load_factors] * amounts[:, self._load_lifts]
         change = np.append(acting[2] - acting[0], loads[2] - 2 * loads[1] + loads[0])
         return bool(np.all(np.abs(change) <= _STRAIGHT * np.abs(np.hstack([acting, loads])).max(0)))
+
+
+@record("Tensors")
+@dataclass
+class Tensors(Term):
+    """What is quadratic in the field, with parameters that factor out.
+
+    Attributes:
+        factors: Gives the factor of each tensor from the inputs.
+        tensors: The T_q, ``(factors, terminals, entries, entries)``. If they do not read the
+            history, they have only the entries of w before it.
+        lifted: The inputs that w has.
+    """
+
+    factors: Program
+    tensors: np.ndarray
+    lifted: list[int]
+
+    def currents(self, at: OperatingPoint) -> Currents:
+        return _by_terminal(self.tested, at)
+
+    def tested(self, at: OperatingPoint, tests: slice = _ALL) -> Array:
+        """Its value for some test functions."""
+        parts = [at.state, lift_amounts(at.x, self.lifted)]
+        if self.tensors.shape[-1] > sum(map(len, parts)):
+            parts.append(at.history)
+        factors = inlined(self.factors, graph_of(at.x), input=[*at.x, at.rate])
+        values = [
+            factor * _quadratic_form(triangle[:, tests], parts)
+            for factor, triangle in zip(factors, self._triangles)
+        ]
+        return sum(values[1:], values[0])
+
+    @cached_property
+    def _triangles(self) -> np.ndarray:
+        """The same forms with each pair of entries once, ``(factors, entries, terminals, ...)``."""
+        upper = np.triu(self.tensors) + np.triu(self.tensors.swapaxes(2, 3), 1)
+        return np.ascontiguousarray(upper.swapaxes(1, 2))
+
+    def check(self, layout: Layout, history: int) -> None:
+        factors, terminals, entries, others = self.tensors.shape
+        self.factors.check(factors, input=len(layout.inputs.low) + 1)
+        field = count_coefficients(layout, self.lifted)
+        is_square = entries == others and entries in (field, field + history)
+        if not factors or not is_square or terminals != len(layout.free_terminals):
+            raise ValueError("a form's tensors do not fit its circuit")
+
+
+def _quadratic_form(triangle: np.ndarray, parts: Sequence[Array]) -> Array:
+    """``sum_ij triangle[i, :, j] w_i w_j`` over ``j >= i``, for a vector w in parts."""
+    summands = []
+    start = 0
+    for index, part in enumerate(parts):
+        for first in range(0, len(part), _BAND):
+            rows = part[first : first + _BAND]
+            band = triangle[start : start + len(rows), :, start:]
+            summands.append(rows @ _times(band, [part[first:], *parts[index + 1 :]]))
+            start += len(rows)
+    return sum(summands[-2::-1], summands[-1])
 
 
 @record("Cubature")

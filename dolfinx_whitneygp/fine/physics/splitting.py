@@ -1,4 +1,4 @@
-"""Split an integrand into what is linear with parameters that factor out, and the rest."""
+"""Split an integrand into a polynomial of the field whose parameters factor out, and the rest."""
 
 from __future__ import annotations
 
@@ -10,25 +10,30 @@ _MOST_PRODUCTS = 256  # beyond that, a few quadrature points are cheaper
 
 
 class Split(NamedTuple):
-    """A node as ``rest + sum of factor(inputs) * coefficient(data) * state``.
+    """A node as ``rest + sum of factor(inputs) * coefficient(data) * product of states``.
 
     Attributes:
-        products: The coefficient of each ``(factor, state)``. The state is a leaf, or the node 1.
+        products: The coefficient of each ``(factor, states)``. The states are leaves, in order.
         rest: What does not have that form.
     """
 
-    products: dict[tuple[int, int], int]
+    products: dict[tuple[int, tuple[int, ...]], int]
     rest: int
 
+    @property
+    def degree(self) -> int:
+        """The most states in a product."""
+        return max((len(states) for _, states in self.products), default=0)
 
-def split(graph: Graph, roots: list[int]) -> list[Split]:
-    """Each root's parts. A product that is nonlinear stays whole, and so keeps its sign."""
+
+def split(graph: Graph, roots: list[int], degree: int = 1) -> list[Split]:
+    """Each root's parts. A product of a higher degree stays whole, and so keeps its sign."""
     one = graph.one
     zero = graph.zero
     parts: dict[int, Split] = {}
 
     def add(*terms: Split) -> Split:
-        products: dict[tuple[int, int], int] = {}
+        products: dict[tuple[int, tuple[int, ...]], int] = {}
         for term in terms:
             for key, coefficient in term.products.items():
                 products[key] = graph("add", products.get(key, zero), coefficient)
@@ -39,12 +44,14 @@ def split(graph: Graph, roots: list[int]) -> list[Split]:
             a, b = b, a
         left = parts[a]
         right = parts[b]
-        if graph.depends[a] & STATE or left.rest != zero:
+        if left.rest != zero or left.degree + right.degree > degree:
+            return Split({}, node)
+        if left.degree and right.rest != zero:
             return Split({}, node)
         products = [
-            Split({(graph("mul", f, g), state): graph("mul", c, d)}, zero)
-            for (f, _), c in left.products.items()
-            for (g, state), d in right.products.items()
+            Split({(graph("mul", f, g), tuple(sorted(u + v))): graph("mul", c, d)}, zero)
+            for (f, u), c in left.products.items()
+            for (g, v), d in right.products.items()
         ]
         return add(*products, Split({}, graph("mul", a, right.rest)))
 
@@ -53,12 +60,12 @@ def split(graph: Graph, roots: list[int]) -> list[Split]:
             return Split({}, node)
         terms = []
         for branch, side in ((a, 1), (b, -1)):
-            for (factor, state), coefficient in parts[branch].products.items():
+            for (factor, states), coefficient in parts[branch].products.items():
                 if graph.depends[condition] == DATA:
                     coefficient = graph("select", condition, *(coefficient, zero)[::side])
                 else:
                     factor = graph("select", condition, *(factor, zero)[::side])
-                terms.append(Split({(factor, state): coefficient}, zero))
+                terms.append(Split({(factor, states): coefficient}, zero))
         return add(*terms)
 
     def simple(node: int) -> bool:
@@ -68,9 +75,9 @@ def split(graph: Graph, roots: list[int]) -> list[Split]:
         name, *arguments = graph.nodes[node]
         if simple(node):
             factor, coefficient = (node, one) if graph.depends[node] == INPUT else (one, node)
-            return Split({(factor, one): coefficient} if node != zero else {}, zero)
+            return Split({(factor, ()): coefficient} if node != zero else {}, zero)
         if name == "state":
-            return Split({(one, node): one}, zero)
+            return Split({(one, (node,)): one}, zero)
         if name == "add":
             return add(*(parts[a] for a in arguments))
         if name == "mul":

@@ -179,7 +179,7 @@ class Term:
 
     def matrices(
         self,
-        entries: Sequence[tuple[int, int, int]],
+        entries: Sequence[Sequence[int]],
         coefficients: Callable[[Block], Sequence[np.ndarray]],
         width: int = 1,
     ) -> Iterator[tuple[int, scipy.sparse.csr_array]]:

@@ -6,8 +6,6 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 
 from dolfinx_whitneygp.circuit.terms.form import Cubature
 from dolfinx_whitneygp.errors import ConvergenceError
@@ -16,11 +14,10 @@ from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.project import Parts, Projector
+from dolfinx_whitneygp.training.form.sparse_fit import sparse_fit
 from dolfinx_whitneygp.training.validation import CLEARLY
 
 _CANDIDATES = 6000
-MOST_POINTS = 1500
-_BLOCK = 32  # columns of a QR factorisation at a time
 _SKETCH = 4  # combinations of the test functions that stand for all of them
 
 
@@ -158,43 +155,3 @@ def _thinned(rule: Cubature, points: np.ndarray, weights: np.ndarray) -> Cubatur
     """Some of a rule's points, with their weights multiplied."""
     test = rule.test[points] * weights[:, None, None]
     return dataclasses.replace(rule, data=rule.data[:, points], trial=rule.trial[points], test=test)
-
-
-def sparse_fit(
-    rows: np.ndarray, target: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Few indices and positive weights with ``|weights @ rows[indices] - target| <= tolerance``.
-
-    Non-negative least squares on a growing set. It stops early where more rows do not help.
-    """
-    norms = np.sqrt(np.vecdot(rows, rows))
-    inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-    chosen = np.zeros(0, int)
-    weights = np.zeros(0)
-    rest = target
-    stalled = 0
-    while (error := np.linalg.norm(rest)) > tolerance and len(chosen) < MOST_POINTS and stalled < 3:
-        gains = rows @ rest * inverse
-        gains[chosen] = 0
-        count = max(32, len(chosen) // 3)
-        best = np.argsort(-gains)[: 4 * count]
-        if not len(best := best[gains[best] > 0]):
-            break
-        # Neighbouring points are nearly alike: take those of the best that differ most.
-        unit = rows[best] * inverse[best, None]
-        order, rank = scipy.linalg.lapack.dpstrf(
-            unit @ unit.T * np.outer(gains[best], gains[best])
-        )[1:3]
-        pool = np.append(chosen, best[order[: min(count, max(rank, 1))] - 1])
-        system = np.vstack([rows[pool] * inverse[pool, None], target]).T
-        # LAPACK's recursive QR takes a tall matrix about a fifth faster than SciPy's choice.
-        reflected = scipy.linalg.lapack.dgeqrt(
-            min(_BLOCK, *system.shape), system, overwrite_a=True
-        )[0]
-        triangle = np.triu(reflected[: len(pool)])
-        solution = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=30 * len(pool))[0]
-        chosen = pool[solution > 0]
-        weights = (solution * inverse[pool])[solution > 0]
-        rest = target - weights @ rows[chosen]
-        stalled = stalled + 1 if np.linalg.norm(rest) > 0.9 * error else 0
-    return chosen, weights

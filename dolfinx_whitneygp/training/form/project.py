@@ -1,16 +1,16 @@
-"""Test the form with the span: its linear part once, and the rest at any states."""
+"""Test the form with the span: its polynomial part once, and the rest at any states."""
 
 from __future__ import annotations
 
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from dolfinx_whitneygp.circuit.terms.form import Cubature, Matrices
+from dolfinx_whitneygp.circuit.terms.form import Cubature, Matrices, Tensors
 from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.splitting import split
+from dolfinx_whitneygp.fine.physics.splitting import Split, split
 from dolfinx_whitneygp.fine.physics.terms import Block, Term
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.program.graph import DATA, Graph
@@ -18,41 +18,80 @@ from dolfinx_whitneygp.program.program import Program
 from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.lifts import Lifts
 
+_PAIRS_A_VECTOR = 32  # a block has several arrays of a vector's every feature, but one of pairs
 
-class Parts:
-    """The terms of a form, each split into a linear part and a rest. Not collective.
+
+class Products(NamedTuple):
+    """Summands ``factor(inputs) * coefficient(data) * test feature * trial features`` of a term.
 
     Attributes:
-        factors: Gives the factors of the linear parts from the inputs.
+        term: The term.
+        entries: For each summand its factor, its test feature and its trial features.
+        coefficients: Gives each one's coefficient.
+    """
+
+    term: Term
+    entries: list[tuple[int, ...]]
+    coefficients: Program
+
+    def on(self, block: Block) -> list[np.ndarray]:
+        """The coefficients at a block's points."""
+        return pointwise(self.coefficients, data=block.data)
+
+
+class Polynomial(NamedTuple):
+    """The summands of one degree in each term, and the program that gives their factors."""
+
+    terms: list[Products]
+    factors: Program
+
+
+class Parts:
+    """The terms of a form, each split into a polynomial of some degree and a rest. Not collective.
+
+    Attributes:
+        linear: The summands up to the first degree. Their first factor is 1.
+        quadratic: Those of the second.
         nonlinear: The terms that have a rest.
     """
 
-    def __init__(self, form: FineForm) -> None:
+    def __init__(self, form: FineForm, degree: int = 1) -> None:
         graph = Graph()
-        factors = {graph.one: 0}
-        self.linear: list[tuple[Term, list[tuple[int, int, int]], Program]] = []
-        self.nonlinear: list[Rest] = []
-        for term in form.terms:
-            parts = split(graph, graph.read(term.integral.program))
-            entries = []
-            coefficients = []
-            for k, part in enumerate(parts):
-                for (factor, state), coefficient in part.products.items():
-                    j = len(term.integral.features) if state == graph.one else graph.nodes[state][1]
-                    entries.append((factors.setdefault(factor, len(factors)), k, j))
+        parts = {t: split(graph, graph.read(t.integral.program), degree) for t in form.terms}
+        self.linear = _polynomial(graph, parts, 1)
+        self.quadratic = _polynomial(graph, parts, 2)
+        self.nonlinear = [
+            Rest(term, graph, [part.rest for part in own])
+            for term, own in parts.items()
+            if any(part.rest != graph.zero for part in own)
+        ]
+
+
+def _polynomial(graph: Graph, parts: dict[Term, list[Split]], degree: int) -> Polynomial:
+    """A load counts as of the first degree, in the constant feature."""
+    factors = {graph.one: 0} if degree == 1 else {}
+    terms = []
+    for term, own in parts.items():
+        entries = []
+        coefficients = []
+        for tested, part in enumerate(own):
+            for (factor, states), coefficient in part.products.items():
+                read = [graph.nodes[state][1] for state in states] or [len(term.integral.features)]
+                if len(read) == degree:
+                    entries.append((factors.setdefault(factor, len(factors)), tested, *read))
                     coefficients.append(coefficient)
-            self.linear.append((term, entries, graph.program(coefficients)))
-            if any(part.rest != graph.zero for part in parts):
-                self.nonlinear.append(Rest(term, graph, [part.rest for part in parts]))
-        self.factors = graph.program(list(factors))
+        if entries:
+            terms.append(Products(term, entries, graph.program(coefficients)))
+    return Polynomial(terms, graph.program(list(factors)))
 
 
 class Rest:
-    """What is not linear in a term.
+    """What a term has beside its polynomial.
 
     Attributes:
         term: The term.
         program: Gives the factor of each test feature.
+        features: How many of the field's it reads, and of the test function's.
     """
 
     def __init__(self, term: Term, graph: Graph, roots: list[int]) -> None:
@@ -62,6 +101,7 @@ class Rest:
         results = [roots[k] for k in self._tested]
         leaves = graph.leaves(roots, "state")
         self._read = [graph.nodes[leaf][1] for leaf in leaves]
+        self.features = len(self._read) + len(self._tested)
         # Whatever depends on the data alone is worked out once, at the chosen points.
         fixed = [node for node in graph.below(results) if graph.depends[node] == DATA]
         fixed = [node for node in graph.below(results, fixed) if graph.depends[node] == DATA]
@@ -88,10 +128,6 @@ class Rest:
         """From the arrays of `at`."""
         data, trial, test = map(np.ascontiguousarray, (data.T, trial, test))
         return Cubature(self._reduced, data, trial, test, lifted)
-
-
-def _of_data(program: Program, block: Block) -> list[np.ndarray]:
-    return pointwise(program, data=block.data)
 
 
 class Projector:
@@ -142,17 +178,33 @@ class Projector:
     def matrices(self, parts: Parts) -> Matrices:
         """The linear part, whose first factor is 1. Collective."""
         form = self._form
-        count = len(parts.factors.results)
+        count = len(parts.linear.factors.results)
         matrices = np.zeros((count, self._common.shape[1], self.trial.shape[1]))
         matrices[0, matrices.shape[1] - len(self.readings) :] = self.readings
-        for term, entries, program in parts.linear:
-            if entries:
-                test = self.test(term)
-                for factor, matrix in term.matrices(entries, partial(_of_data, program)):
-                    rows = np.flatnonzero(np.diff(matrix.indptr))
-                    matrices[factor] += test[rows].T @ (matrix[rows] @ self.trial)
+        for products in parts.linear.terms:
+            test = self.test(products.term)
+            for factor, matrix in products.term.matrices(products.entries, products.on):
+                rows = np.flatnonzero(np.diff(matrix.indptr))
+                matrices[factor] += test[rows].T @ (matrix[rows] @ self.trial)
         matrices = total(form.space.comm, matrices)
-        return Matrices(parts.factors, matrices, form.facts.lifted, self._count)
+        return Matrices(parts.linear.factors, matrices, form.facts.lifted, self._count)
+
+    def tensors(self, quadratic: Polynomial, width: int) -> Tensors:
+        """The quadratic part, which reads only so many entries of w. Collective."""
+        trial = np.ascontiguousarray(self.trial[:, :width])
+        terminals = self._common.shape[1]
+        tensors = np.zeros((len(quadratic.factors.results), terminals, width, width))
+        for products in quadratic.terms:
+            test = self.test(products.term)
+            for block in products.term.blocks(width * width // _PAIRS_A_VECTOR):
+                fields = block.features(trial)
+                tests = block.features(test)
+                for (factor, k, i, j), coefficient in zip(products.entries, products.on(block)):
+                    weighted = tests[k] * (block.weights * coefficient)[..., None]
+                    pairs = fields[i][..., :, None] * fields[j][..., None, :]
+                    tensors[factor] += np.tensordot(weighted, pairs, axes=((0, 1), (0, 1)))
+        tensors = total(self._form.space.comm, tensors)
+        return Tensors(quadratic.factors, tensors, self._form.facts.lifted)
 
     def currents(
         self, programs: list[tuple[Term, Program]], w: np.ndarray, x: np.ndarray

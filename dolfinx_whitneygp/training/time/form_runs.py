@@ -101,7 +101,7 @@ class FormRuns:
         """Each fold's held-out stretches, by the circuit of its other steps."""
         folds = self.steps.folds
         longest = len(self.everything)
-        if self.reduced.known.rules or choice.kernel:
+        if self.reduced.known.is_nonlinear or choice.kernel:
             longest = max(_HELD_OUT // sum(len(fold.stretches) for fold in folds), 10)
 
         def answer(fold: Fold) -> Marched:

@@ -32,6 +32,12 @@ _EQUATIONS = 7000  # that the quadrature's weights are fitted to
 _UNFITTED = 5.0  # a quadrature's error at new states, over that at those it was fitted to
 _PROBES = 8  # steps that the mean Jacobian and the candidates' importance come from
 _REMEMBERED = 20  # usual steps in the band's memory
+_RESIDUALS = 4  # that a usual step evaluates
+_POINTS_A_MODE = 10  # about what a quadrature of a quadratic form needs
+#: The work of a step, in modes cubed, if 0, 1 or 2 of a product's factors are the previous field.
+#: A symmetric product has half the pairs, and only the first is redone for each residual.
+_PASSES_OF_A_TENSOR = (_RESIDUALS / 2, 1, 1 / 2)
+_MOST_ENTRIES = 2**23  # of the tensors, 64 MB: every rank has them, and every fold its own
 
 
 def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None) -> Reduced:
@@ -69,7 +75,12 @@ def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None
     vectors = span.vectors
     projector = Projector(form, lifts, vectors)
     previous = PreviousField(form.facts.lifted, np.zeros((scalars, len(vectors))), steps.usual_step)
-    known = Projection(projector.matrices(parts), [], previous)
+    tensors = []
+    polynomial = Parts(form, degree=2)
+    if parts.nonlinear and (width := _tensor_width(polynomial, parts, previous, len(vectors))):
+        parts = polynomial
+        tensors = [projector.tensors(parts.quadratic, width)]
+    known = Projection(projector.matrices(parts), [], previous, tensors)
     interior = -steps.flux.reshape(len(steps.x), -1, scalars).sum(1)
     by_output = [steps.outputs[name] for name in form.facts.outputs]
     readings = np.column_stack([steps.flux, interior, *by_output, steps.sources])
@@ -79,6 +90,26 @@ def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None
         run.stage("quadrature")
         _add_quadrature(run, steps, reduced, parts, projector)
     return reduced
+
+
+def _tensor_width(polynomial: Parts, parts: Parts, previous: PreviousField, modes: int) -> int:
+    """The entries of w that a quadratic form's tensors read; or 0 if points make a step cheaper.
+
+    ``polynomial`` has the form up to the second degree, and ``parts`` up to the first.
+    """
+    if polynomial.nonlinear:
+        return 0
+    blocks = {
+        (factor, sum(term.integral.features[j][0] >= term.spaces for j in read))
+        for term, entries, _ in polynomial.quadratic.terms
+        for factor, _, *read in entries
+    }
+    by_tensors = modes * sum(_PASSES_OF_A_TENSOR[earlier] for _, earlier in blocks)
+    by_points = _RESIDUALS * _POINTS_A_MODE * max(rest.features for rest in parts.nonlinear)
+    width = modes + len(previous.lifted) + 1
+    width += previous.size * any(earlier for _, earlier in blocks)
+    entries = len(polynomial.quadratic.factors.results) * modes * width**2
+    return width if by_tensors <= by_points and entries <= _MOST_ENTRIES else 0
 
 
 def _add_quadrature(

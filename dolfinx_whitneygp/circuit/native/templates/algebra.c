@@ -1,6 +1,8 @@
 /* Dense linear algebra. A lane is as many numbers as one instruction takes. A product works on
    strips of two lanes, and its right factor lies in panels of PANEL columns. */
-#if defined(__GNUC__) && defined(__AVX__)
+#if defined(__GNUC__) && defined(__AVX512F__)
+enum { LANE = 8 };
+#elif defined(__GNUC__) && defined(__AVX__)
 enum { LANE = 4 };
 #elif defined(__GNUC__)
 enum { LANE = 2 };
@@ -88,17 +90,23 @@ static inline const double *column(const double *b, const strides *s, unsigned j
   return b + j / PANEL * s->panel + j % PANEL;
 }
 
+/* From the left lane of a strip with n entries to its right one. If that is not there, it repeats
+   the left one. */
+static inline int across(int n, const strides *s) {
+  return LANE < (int)PANEL ? LANE : n > LANE ? s->panel : 0;
+}
+
 /* Up to TILE rows of one strip. A row that is not there repeats the first, and is not stored. */
 static void rowTile(int m, int n, int depth, const double *a, const double *b, const strides *s,
     double factor, double *c) {
-  const int ak = s->ak, bk = s->bk;
+  const int ak = s->ak, bk = s->bk, gap = across(n, s);
   const double *a1 = a + (m > 1) * s->ai, *a2 = a + (m > 2) * 2 * s->ai;
   const double *a3 = a + (m > 3) * 3 * s->ai;
   lane l0 = {0}, r0 = {0}, l1 = {0}, r1 = {0}, l2 = {0}, r2 = {0}, l3 = {0}, r3 = {0};
   for (long i = 0, j = 0; depth--; i += ak, j += bk) {
-    lane left = *(const lane *)(b + j), right = *(const lane *)(b + j + LANE);
+    lane left = *(const lane *)(b + j), right = *(const lane *)(b + j + gap);
 #if defined(__GNUC__) && defined(__AVX__)
-    __asm__("" : "+x"(left), "+x"(right)); /* or GCC loads them again for each row */
+    __asm__("" : "+v"(left), "+v"(right)); /* or GCC loads them again for each row */
 #endif
     l0 += a[i] * left, r0 += a[i] * right;
     l1 += a1[i] * left, r1 += a1[i] * right;
@@ -120,6 +128,8 @@ static void wholeRow(int n, int depth, const double *a, const double *b, const s
     const double *b0 = column(b, s, at), *b1 = rest > STRIP ? column(b, s, at + STRIP) : b0;
     const double *b2 = rest > 2 * STRIP ? column(b, s, at + 2 * STRIP) : b0;
     const double *b3 = rest > 3 * STRIP ? column(b, s, at + 3 * STRIP) : b0;
+    const int g0 = across(rest, s), g1 = across(rest - STRIP, s);
+    const int g2 = across(rest - 2 * STRIP, s), g3 = across(rest - 3 * STRIP, s);
     lane l0 = {0}, r0 = {0}, l1 = {0}, r1 = {0}, l2 = {0}, r2 = {0}, l3 = {0}, r3 = {0};
     for (long k = 0, j = 0; k < depth; k++, j += bk) {
       const double x = a[k * ak];
@@ -127,10 +137,10 @@ static void wholeRow(int n, int depth, const double *a, const double *b, const s
       __builtin_prefetch(b0 + j + AHEAD), __builtin_prefetch(b1 + j + AHEAD);
       __builtin_prefetch(b2 + j + AHEAD), __builtin_prefetch(b3 + j + AHEAD);
 #endif
-      l0 += x * *(const lane *)(b0 + j), r0 += x * *(const lane *)(b0 + j + LANE);
-      l1 += x * *(const lane *)(b1 + j), r1 += x * *(const lane *)(b1 + j + LANE);
-      l2 += x * *(const lane *)(b2 + j), r2 += x * *(const lane *)(b2 + j + LANE);
-      l3 += x * *(const lane *)(b3 + j), r3 += x * *(const lane *)(b3 + j + LANE);
+      l0 += x * *(const lane *)(b0 + j), r0 += x * *(const lane *)(b0 + j + g0);
+      l1 += x * *(const lane *)(b1 + j), r1 += x * *(const lane *)(b1 + j + g1);
+      l2 += x * *(const lane *)(b2 + j), r2 += x * *(const lane *)(b2 + j + g2);
+      l3 += x * *(const lane *)(b3 + j), r3 += x * *(const lane *)(b3 + j + g3);
     }
     deposit(rest, l0, r0, factor, c + at);
     if (rest > STRIP) deposit(rest - STRIP, l1, r1, factor, c + at + STRIP);
@@ -146,9 +156,10 @@ static inline void shallowRow(int n, int depth, const double *a, const double *b
   const double a0 = a[0], a1 = a[s->ak], a2 = a[(depth - 1) * s->ak];
   for (int j = 0; j < n; j += STRIP) {
     const double *b0 = column(b, s, j), *b1 = b0 + bk, *b2 = b1 + (depth - 2) * bk;
+    const int gap = across(n - j, s);
     lane left = a0 * *(const lane *)b0 + a1 * *(const lane *)b1;
-    lane right = a0 * *(const lane *)(b0 + LANE) + a1 * *(const lane *)(b1 + LANE);
-    if (depth == 3) left += a2 * *(const lane *)b2, right += a2 * *(const lane *)(b2 + LANE);
+    lane right = a0 * *(const lane *)(b0 + gap) + a1 * *(const lane *)(b1 + gap);
+    if (depth == 3) left += a2 * *(const lane *)b2, right += a2 * *(const lane *)(b2 + gap);
     deposit(n - j, left, right, 0, c + j);
   }
 }

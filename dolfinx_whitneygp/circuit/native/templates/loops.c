@@ -93,14 +93,19 @@ $if vector_functions
 /* The C library's own functions of a whole lane. */
 #if defined(__AVX2__) && defined(__x86_64__) && defined(__GLIBC__)
 #if __GLIBC_PREREQ(2, 22)
-#define LANE_FUNCTIONS
-lane _ZGVdN4v_exp(lane), _ZGVdN4v_log(lane), _ZGVdN4vv_pow(lane, lane);
+#ifdef __AVX512F__
+#define LANE_FUNCTION(name) _ZGVeN8##name
+#else
+#define LANE_FUNCTION(name) _ZGVdN4##name
+#endif
+lane LANE_FUNCTION(v_exp)(lane), LANE_FUNCTION(v_log)(lane), LANE_FUNCTION(vv_pow)(lane, lane);
 
 /* Where the base is positive, this takes half as long as pow. */
 static inline lane lanePower(lane base, lane exponent) {
-  const lane logarithm = exponent * _ZGVdN4v_log(base);
-  const double sum = logarithm[0] + logarithm[1] + logarithm[2] + logarithm[3];
-  return isfinite(sum) ? _ZGVdN4v_exp(logarithm) : _ZGVdN4vv_pow(base, exponent);
+  const lane logarithm = exponent * LANE_FUNCTION(v_log)(base);
+  double sum = 0;
+  for (int i = 0; i < LANE; i++) sum += logarithm[i];
+  return isfinite(sum) ? LANE_FUNCTION(v_exp)(logarithm) : LANE_FUNCTION(vv_pow)(base, exponent);
 }
 #endif
 #endif
@@ -128,9 +133,9 @@ static int laneLoop(int operation, int n, double *to, const double *a, int sa, c
   case doMul: EACH_LANE(x * y);
   case doDiv: EACH_LANE(x / y);
 $if vector_functions
-#ifdef LANE_FUNCTIONS
-  case doExp: EACH_LANE(_ZGVdN4v_exp(x));
-  case doLog: EACH_LANE(_ZGVdN4v_log(x));
+#ifdef LANE_FUNCTION
+  case doExp: EACH_LANE(LANE_FUNCTION(v_exp)(x));
+  case doLog: EACH_LANE(LANE_FUNCTION(v_log)(x));
   case doPow: EACH_LANE(lanePower(x, y));
 #endif
 $end

@@ -60,7 +60,7 @@ static double misfit(const search *s) {
   return length(s->n, place(s, atResidual));
 }
 
-/* Factorise Newton's matrix J at the state, and see whether it is against the orientation. */
+/* Factorise Newton's matrix J at the last residual, and see if it is against the orientation. */
 static void linearise(search *s) {
   const int n = s->n, wanted = s->head[hasOrientation];
   stage(s, toLinearise);
@@ -161,7 +161,7 @@ static int attempt(search *s, int *strayed) {
   s->linearised = 0;
   solved = newton(s, strayed);
   stage(s, toAdvance);
-  if (s->head[hasOrientation] && !s->linearised) linearise(s);
+  if (s->head[hasOrientation] && !s->linearised) stage(s, toEvaluate), linearise(s);
   *strayed |= s->against;
   *strayed |= s->head[isTimed] && *place(s, atSuspect) != 0;
   return solved ? *strayed : isFailed;
@@ -264,7 +264,7 @@ static int settle(search *s, int guessed, int retries) {
   }
   if (outcome != isFollowed && retries && s->head[toNearest]) outcome = improve(s, outcome);
   if (s->head[isTimed]) remember(s);
-  if (s->head[needsMatrix] && !s->linearised) stage(s, toLinearise);
+  if (s->head[needsMatrix] && !s->linearised) stage(s, toEvaluate), stage(s, toLinearise);
   *place(s, atStrayed) = outcome == isStrayed;
   return outcome;
 }

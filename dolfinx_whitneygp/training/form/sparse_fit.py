@@ -1,0 +1,90 @@
+"""A target as a sum of few rows with positive weights: the fit of an empirical cubature."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+_MOST_POINTS = 1500
+_BLOCK = 32  # columns of a QR factorisation at a time
+
+
+def sparse_fit(
+    rows: np.ndarray, target: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Few indices and positive weights with ``|weights @ rows[indices] - target| <= tolerance``.
+
+    Non-negative least squares on a growing set. It stops early where more rows do not help. The
+    set grows by many rows at a time, so those that it can spare are dropped in the end.
+    """
+    norms = np.sqrt(np.vecdot(rows, rows))
+    inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    chosen = np.zeros(0, int)
+    weights = np.zeros(0)
+    rest = target
+    stalled = 0
+    while len(chosen) < _MOST_POINTS and stalled < 3:
+        if (error := np.linalg.norm(rest)) <= tolerance:
+            break
+        gains = rows @ rest * inverse
+        gains[chosen] = 0
+        count = max(32, len(chosen) // 3)
+        best = np.argsort(-gains)[: 4 * count]
+        if not len(best := best[gains[best] > 0]):
+            break
+        # Neighbouring points are nearly alike: take those of the best that differ most.
+        unit = rows[best] * inverse[best, None]
+        order, rank = scipy.linalg.lapack.dpstrf(
+            unit @ unit.T * np.outer(gains[best], gains[best])
+        )[1:3]
+        pool = np.append(chosen, best[order[: min(count, max(rank, 1))] - 1])
+        triangle = _triangle(rows[pool] * inverse[pool, None], target)[: len(pool)]
+        solution = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=30 * len(pool))[0]
+        chosen = pool[solution > 0]
+        weights = (solution * inverse[pool])[solution > 0]
+        rest = target - weights @ rows[chosen]
+        stalled = stalled + 1 if np.linalg.norm(rest) > 0.9 * error else 0
+    if not len(chosen) or np.linalg.norm(rest) > tolerance:
+        return chosen, weights
+    fewer = _pruned(_triangle(rows[chosen] * inverse[chosen, None], target), tolerance)
+    fewer = np.maximum(fewer, 0) * inverse[chosen]
+    if np.linalg.norm(target - fewer @ rows[chosen]) <= tolerance:  # unless round-off spoilt it
+        weights = fewer
+    return chosen[weights > 0], weights[weights > 0]
+
+
+def _triangle(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation whose columns are the rows and then the target."""
+    system = np.vstack([rows, target]).T
+    # LAPACK's recursive QR takes a tall matrix about a fifth faster than SciPy's choice.
+    reflected = scipy.linalg.lapack.dgeqrt(min(_BLOCK, *system.shape), system, overwrite_a=True)[0]
+    return np.triu(reflected[: len(rows) + 1])
+
+
+def _pruned(triangle: np.ndarray, tolerance: float) -> np.ndarray:
+    """Least-squares weights, with as many zeros among them as the tolerance allows.
+
+    With ``S = R^-1``, dropping the weight i adds ``(w_i / |S_i|)^2`` to the squared misfit. The
+    cheapest goes first, but for any that another's going has made negative.
+    """
+    count = triangle.shape[1] - 1
+    inverse = scipy.linalg.solve_triangular(triangle[:count, :count], np.eye(count))
+    weights = inverse @ triangle[:count, -1]
+    slack = tolerance**2 - np.sum(triangle[count:, -1] ** 2)
+    best = weights.copy()
+    while np.count_nonzero(weights) > 1:
+        squares = np.vecdot(inverse, inverse)
+        droppable = weights < 0 if weights.min() < 0 else weights > 0
+        costs = np.divide(weights**2, squares, out=np.full(count, np.inf), where=droppable)
+        dropped = int(np.argmin(costs))
+        slack -= costs[dropped]
+        if slack < 0:
+            break
+        shares = inverse @ inverse[dropped] / squares[dropped]
+        shares[dropped] = 1
+        weights -= weights[dropped] * shares
+        inverse -= np.outer(shares, inverse[dropped])
+        if weights.min() >= 0:
+            best = weights.copy()
+    return best
