@@ -6,6 +6,8 @@ of the noise variance, relative to the mean prior variance.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
 
@@ -21,6 +23,15 @@ KINDS = {
     "warp": (0.0, 0.5, -2.5, 2.5),
     "noise": (-16.0, 30.0, -31.0, 5.0),
 }
+
+
+def _for_constants(name: str, xp: ModuleType) -> Callable[..., np.ndarray]:
+    """The module's function of that name, or for NumPy the C library's.
+
+    NumPy's own differ in the last bit between processors. A posterior mean magnifies that bit of a
+    kernel's constants to 1e-8, so a saved model's answers would depend on the machine.
+    """
+    return np.vectorize(getattr(math, name), otypes=[float]) if xp is np else getattr(xp, name)
 
 
 def stationary(family: str, squared: np.ndarray, xp: ModuleType = np) -> np.ndarray:
@@ -130,7 +141,8 @@ class Covariance:
         self, kernel: Kernel, b: Points, theta: np.ndarray | None = None, xp: ModuleType = np
     ) -> None:
         theta = kernel.theta if theta is None else theta
-        positive = xp.exp(theta)
+        positive = _for_constants("exp", xp)(theta)
+        power = _for_constants("pow", xp)
         self._kernel = kernel
         self._warp = theta[kernel.blocks["warp"]] + 1e-9
         block = {name: positive[part] for name, part in kernel.blocks.items()}
@@ -139,17 +151,17 @@ class Covariance:
             squares = xp.asarray(np.append(kernel.grading, 1.0) ** 2)
             for name in {"weight", "z weight"} & set(block):
                 block[name] = block[name] * squares[: len(block[name])]
-        self._t = self._stretch(b.coordinates, xp)
-        self._inverse = block["length"][kernel.groups[: kernel.seen]] ** -2
+        self._t = self._stretch(b.coordinates, xp, _for_constants("expm1", xp))
+        self._inverse = power(block["length"][kernel.groups[: kernel.seen]], -2)
         self._weights = block["weight"][: kernel.features]
         self._constant = 0.0
         self._dot = (b.features * self._weights).T
         if kernel.structure != "linear":
             self._constant = self._c = block["weight"][-1]
         if kernel.structure == "additive":
-            self._z_inverse = block["z length"][kernel.groups[: kernel.parameters]] ** -2
+            self._z_inverse = power(block["z length"][kernel.groups[: kernel.parameters]], -2)
             self._z_dot = (b.features * block["z weight"]).T
-            self._d_inverse = block["d length"] ** -2
+            self._d_inverse = power(block["d length"], -2)
             self._d_weights = block["d weight"]
             self._weights = self._weights + block["z weight"]
             self._constant = self._constant + self._d_weights.sum()
@@ -157,7 +169,7 @@ class Covariance:
     def __call__(self, a: Points, xp: ModuleType = np) -> np.ndarray:
         """The matrix between ``a`` and ``b``."""
         kernel = self._kernel
-        gaps = self._stretch(a.coordinates, xp)[:, None] - self._t
+        gaps = self._stretch(a.coordinates, xp, xp.expm1)[:, None] - self._t
         gaps = gaps * gaps
         k = stationary(kernel.family, gaps @ self._inverse, xp)
         if kernel.structure == "linear":
@@ -175,7 +187,9 @@ class Covariance:
         squares = self._kernel.sizes(a)[:, 0] ** 2 if self._kernel.grading else 1.0
         return (a.features * a.features) @ self._weights + self._constant * squares
 
-    def _stretch(self, t: np.ndarray, xp: ModuleType) -> np.ndarray:
+    def _stretch(
+        self, t: np.ndarray, xp: ModuleType, expm1: Callable[..., np.ndarray]
+    ) -> np.ndarray:
         angles = self._kernel.angles
         seen = self._kernel.seen
         if seen == angles:
@@ -183,7 +197,7 @@ class Covariance:
         plain = t[:, angles:seen]
         if xp is np:  # far outside the range, keep the exponential finite
             plain = np.maximum(np.minimum(plain, 50), -50)
-        plain = xp.expm1(self._warp * plain) / self._warp
+        plain = expm1(self._warp * plain) / self._warp
         return xp.concatenate([t[:, :angles], plain], axis=1) if angles else plain
 
 
@@ -230,7 +244,7 @@ class EdgeKernel(Hyperparameters):
 
         Where edges are independent, only the diagonal ``(..., e)``.
         """
-        positive = xp.exp(self.theta if theta is None else theta)
+        positive = _for_constants("exp", xp)(self.theta if theta is None else theta)
         lengths = positive[self.blocks["length"]]
         if self.structure == "shared":
             a = a / lengths

@@ -42,8 +42,16 @@ def drawn(circuit, rng, shape, reach=0.0):
     }
 
 
-def assert_agree(compiled, plain, share=1e-9):
-    """Values and bands to a share of the largest value of their kind; and flags and errors."""
+def nudged(query, factor):
+    groups = {k: {n: factor * v for n, v in query[k].items()} for k in ("parameters", "boundary")}
+    return query | groups
+
+
+def assert_agree(compiled, plain, share=1e-9, nearby=()):
+    """Values and bands to a share of the largest value of their kind; and flags and errors.
+
+    ``nearby`` has NumPy's answers to all but equal inputs, which show the round-off of its bands.
+    """
     if isinstance(compiled, str) or isinstance(plain, str):
         assert compiled == plain
         return
@@ -59,7 +67,8 @@ def assert_agree(compiled, plain, share=1e-9):
         # Its mean is a sum of terms up to 1e10 times as large, and its variance is what a
         # difference leaves of 1e14 times as much.
         by_value = by_value + 1e-5 * plain.band.std
-        allowed = 1e-7 * sizes + 0.15 * plain.band.std
+        moves = [np.abs(other.band.std - plain.band.std) for other in nearby]
+        allowed += 1e-7 * sizes + (5 * np.max(moves, 0) if moves else 0.15 * plain.band.std)
     assert np.all(np.abs(compiled.band.values - values) <= by_value)
     assert np.all(np.abs(compiled.band.std - plain.band.std) <= allowed)
 

@@ -4,7 +4,16 @@ import threading
 
 import numpy as np
 import pytest
-from native.backends import FILES, KEPT, answer_on, assert_agree, attempt, drawn
+from native.backends import (
+    FILES,
+    KEPT,
+    answer_on,
+    assert_agree,
+    attempt,
+    drawn,
+    has_process,
+    nudged,
+)
 
 import dolfinx_whitneygp as wgp
 from dolfinx_whitneygp import threads
@@ -47,8 +56,16 @@ def test_queries_agree(name):
         return answers, None if isinstance(answers[0], str) else answers[0].jacobian
 
     (compiled, slopes), (plain, expected) = both(circuit, ask)
-    for pair in zip(compiled, plain):
-        assert_agree(*pair)
+
+    def ask_nearby(own):
+        nudges = 1 + 1e-10 * np.arange(1, 7)
+        return [[attempt(own.predict, **nudged(query, f)) for f in nudges] for query in queries]
+
+    nearby = [()] * len(queries)
+    if has_process(circuit.engine.equations):
+        nearby = answer_on("numpy", circuit, ask_nearby)
+    for found, answer, others in zip(compiled, plain, nearby):
+        assert_agree(found, answer, nearby=others)
     for result, by_input in (expected or {}).items():
         size = max(np.abs(slope).max() for slope in by_input.values())
         for key, slope in by_input.items():
