@@ -378,7 +378,8 @@ def _facts(file: container.Reader) -> dict[str, object]:
         for name, (low, high) in ranges.items()
     }
     if file.kind == "model":
-        facts["training"] = file.tree(key="info")
+        info = file.tree(key="info")
+        facts["training"] = {name: info[name] for name in info if name != "size"}  # the circuit's
     return facts
 
 
