@@ -106,6 +106,20 @@ def test_bands_cover_what_a_truncated_basis_lacks(runs):
     assert model.info["size"]["quadrature_points"] == 0 and np.mean(covered) >= 0.9
 
 
+@pytest.mark.slow
+def test_bands_from_one_step_response_cover_other_waveforms():
+    problem = NonlinearHeat(COMM, 14)
+    held = {"parameters": {"m": 0.3}, "boundary": {"left": 1.0, "right": 0.0}}
+    model = fit(problem.with_form([problem.jumps(1, 150)[0]._replace(**held)]))
+    for case in problem.waves(150, seed=4):
+        boundary = case.boundary | {"right": 0.0}
+        record = problem.solved(case._replace(parameters=held["parameters"], boundary=boundary))
+        run = record.case.simulate(model)
+        flux, std = (np.column_stack([*part.values()]) for part in (run.flux, run.std))
+        assert np.mean(np.abs(flux - record.flux) <= 1.96 * std) >= 0.9
+        assert np.median(std) < 1e-3 * np.abs(record.flux).max()
+
+
 @pytest.mark.parametrize("cut", [np.s_[:0], np.s_[:, 1:], np.s_[:, :, 1:], np.s_[:, :, 1:, 1:]])
 def test_tensors_of_another_shape_are_refused(cut):
     equations = wgp.Circuit.load(ROOT / "tests" / "data" / "circuit-6.wgp").engine.equations

@@ -25,6 +25,9 @@ from dolfinx_whitneygp.training.time.uniform import with_uniform_starts
 #: Times the held-out indicators, from which a run is flagged: the law's, and the last modes'.
 _UNFAMILIAR = 3.0
 _STRAINED = 10.0
+#: Other waveforms lead a nonlinear form off the way of a step response, which all of that one's
+#: stretches lie on. Their errors are then 2 to 10 times as large, for the same indicator.
+_OTHER_WAVEFORMS = 8.0
 _WATCHED = 96  # extreme steps, which show the branches of the form that the runs took
 
 
@@ -93,6 +96,8 @@ def _estimator(
         limit = _STRAINED * float(indicators.max()) + 1e-9
     ratios = np.abs(marched.errors) / indicators[:, None]
     factors = np.append(quantile_factors(ratios), 1.0)
+    if runs.steps.few_runs and runs.steps.inputs_held and runs.reduced.known.is_nonlinear:
+        factors *= _OTHER_WAVEFORMS
     estimator = TruncationInTime(trailing, floor, 2 * factors, factors, limit)
     estimator.quadrature_error = runs.reduced.quadrature_error
     estimator.law_error = law_error

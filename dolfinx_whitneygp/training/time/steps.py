@@ -73,6 +73,11 @@ class Steps:
         return len(self.runs) < _FOLDS
 
     @property
+    def inputs_held(self) -> bool:
+        """Whether no input changes during a run, so that each is a step response."""
+        return not any(np.ptp(self.x[run], axis=0).any() for run in self.runs)
+
+    @property
     def folds(self) -> list[Fold]:
         """Folds of whole runs or, with few runs, of stretches. Steady solves are never held out."""
         cuts = 2 * _FOLDS // len(self.runs) if self.few_runs else 1
