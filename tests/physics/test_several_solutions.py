@@ -100,19 +100,36 @@ def ask(circuit, rows):
     return circuit.predict(parameters={"a": rows[:, 0], "b": rows[:, 1]}, boundary=HELD)
 
 
+def failed(answer):
+    return isinstance(answer, str)
+
+
 @pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
 @pytest.mark.parametrize("kind", ["strut", "strut that leans one way", *map(slow, list(KINDS)[2:])])
 def test_the_compiled_short_cut_finds_the_solution_of_newtons_method(kind):
-    """Also past the folds and the bifurcations beyond the training ranges, or else neither does."""
+    """Also past the folds and the bifurcations beyond the training ranges, or else neither does.
+
+    Where Newton's steps wander, the last bits of a query decide whether NumPy finds a solution.
+    There C must give what NumPy gives for some such bits, and neither may claim to be sure.
+    """
     beam, model = trained(kind, 0)
     low, high = np.transpose(beam.ranges)
     rows = low + (high - low) * np.random.default_rng(5).uniform(-0.5, 1.5, (150, 2))
 
-    def answers(circuit):
-        return [attempt(ask, circuit, row[None]) for row in rows]
+    def answers(backend, rows):
+        return answer_on(
+            backend, model.compile(), lambda c: [attempt(ask, c, r[None]) for r in rows]
+        )
 
-    for pair in zip(*(answer_on(backend, model.compile(), answers) for backend in ("c", "numpy"))):
-        assert_agree(*pair)
+    wandering = 0
+    for row, compiled, plain in zip(rows, answers("c", rows), answers("numpy", rows)):
+        if failed(compiled) != failed(plain):
+            wandering += 1
+            assert (plain if failed(compiled) else compiled).outside.all()
+            nearby = answers("numpy", row * (1 + 2e-16 * np.arange(-16, 17)[:, None]))
+            plain = next(other for other in nearby if failed(other) == failed(compiled))
+        assert_agree(compiled, plain)
+    assert wandering <= 2
 
 
 def shares(kind, seed=0):

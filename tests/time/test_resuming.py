@@ -24,10 +24,16 @@ def counted(monkeypatch, owner, name):
 @pytest.mark.ranks
 @pytest.mark.parametrize("physics", [False, True], ids=["data", "form"])
 def test_an_interrupted_fit_resumes_and_repeats_no_search(physics, folder, monkeypatch):
-    bar = Bar(1, True, "conductivity")
+    # A form of the third degree needs a quadrature, and so a search.
+    bar = Bar(1, True, "local reaction" if physics else "conductivity")
+    bar.physics = bar.true_physics
     data, (case,) = bar.dataset(bar.cases(4, 0), physics), bar.cases(1, 1)
     stretches = counted(monkeypatch, trials.Truth, "compare")
+    searches = counted(
+        monkeypatch, *((cubature, "sparse_fit") if physics else (maps, "find_kernel"))
+    )
     expected, whole = fit(data).simulate(**case), len(stretches)
+    assert searches
 
     with monkeypatch.context() as patch:
         store = Checkpoint.store
@@ -45,9 +51,7 @@ def test_an_interrupted_fit_resumes_and_repeats_no_search(physics, folder, monke
     assert len(stretches) < whole
 
     stretches.clear()
-    searches = counted(
-        monkeypatch, *((cubature, "sparse_fit") if physics else (maps, "find_kernel"))
-    )
+    searches.clear()
     again = fit(data, checkpoint=folder / "fit.checkpoint").simulate(**case)
     assert not searches and len(stretches) <= 4
     for run in (resumed, again):
