@@ -8,6 +8,7 @@ from cases import fit
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.form import cubature
 from dolfinx_whitneygp.training.time import maps, trials
+from helpers import COMM
 
 pytestmark = [
     pytest.mark.slow,
@@ -33,7 +34,7 @@ def test_an_interrupted_fit_resumes_and_repeats_no_search(physics, folder, monke
         monkeypatch, *((cubature, "sparse_fit") if physics else (maps, "find_kernel"))
     )
     expected, whole = fit(data).simulate(**case), len(stretches)
-    assert searches
+    assert COMM.allreduce(len(searches))  # one rank searches
 
     with monkeypatch.context() as patch:
         store = Checkpoint.store
