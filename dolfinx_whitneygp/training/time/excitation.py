@@ -30,7 +30,7 @@ def lacking(engine: Engine, steps: Steps, starts: np.ndarray) -> str:
         return "No input varies in the run. Add runs in which the inputs jump between levels"
     rng = np.random.default_rng(0)
     lost = list[float]()
-    changing = np.any([np.ptp(steps.x[run], axis=0) > 0 for run in steps.runs], axis=0)
+    changing = ~steps.held_inputs
     changing[len(inputs.parameters) :] = True
     for index in np.resize(subsample(len(steps.runs), _RUNS), _RUNS):
         first = steps.runs[index][0]

@@ -26,7 +26,7 @@ from dolfinx_whitneygp.training.time.uniform import with_uniform_starts
 _UNFAMILIAR = 3.0
 _STRAINED = 10.0
 #: Other waveforms lead a nonlinear form off the way of a step response, which all of that one's
-#: stretches lie on. Their errors are then 2 to 10 times as large, for the same indicator.
+#: stretches lie on. Their errors are then mostly 2 to 10 times as large, for the same indicator.
 _OTHER_WAVEFORMS = 8.0
 _WATCHED = 96  # extreme steps, which show the branches of the form that the runs took
 
@@ -96,7 +96,7 @@ def _estimator(
         limit = _STRAINED * float(indicators.max()) + 1e-9
     ratios = np.abs(marched.errors) / indicators[:, None]
     factors = np.append(quantile_factors(ratios), 1.0)
-    if runs.steps.few_runs and runs.steps.inputs_held and runs.reduced.known.is_nonlinear:
+    if runs.steps.few_runs and runs.steps.held_inputs.all() and runs.reduced.known.is_nonlinear:
         factors *= _OTHER_WAVEFORMS
     estimator = TruncationInTime(trailing, floor, 2 * factors, factors, limit)
     estimator.quadrature_error = runs.reduced.quadrature_error

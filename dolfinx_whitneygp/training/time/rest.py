@@ -38,7 +38,7 @@ def with_rest(
     columns = equations.storage.field_inputs
     starts = equations.starts
     first = steps.x[[run[0] for run in steps.runs]]
-    held = np.all([np.ptp(steps.x[run], axis=0) == 0 for run in steps.runs], axis=0)
+    held = steps.held_inputs
     held[-1] = False  # a form has its own source
     x = first.copy()
     x[:, columns] = lifted

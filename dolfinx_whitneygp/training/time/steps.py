@@ -73,9 +73,9 @@ class Steps:
         return len(self.runs) < _FOLDS
 
     @property
-    def inputs_held(self) -> bool:
-        """Whether no input changes during a run, so that each is a step response."""
-        return not any(np.ptp(self.x[run], axis=0).any() for run in self.runs)
+    def held_inputs(self) -> np.ndarray:
+        """For each input, whether it stays the same throughout every run."""
+        return np.all([np.ptp(self.x[run], axis=0) == 0 for run in self.runs], axis=0)
 
     @property
     def folds(self) -> list[Fold]:
