@@ -23,18 +23,20 @@ def counted(monkeypatch, owner, name):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("physics", [False, True], ids=["data", "form"])
-def test_an_interrupted_fit_resumes_and_repeats_no_search(physics, folder, monkeypatch):
-    # A form of the third degree needs a quadrature, and so a search.
-    bar = Bar(1, True, "local reaction" if physics else "conductivity")
-    bar.physics = bar.true_physics
+@pytest.mark.parametrize("route", ["data", "incomplete form", "cubic form"])
+def test_an_interrupted_fit_resumes_and_repeats_no_search(route, folder, monkeypatch):
+    """What the incomplete form lacks is quadratic, so it alone has no points to search for."""
+    physics = route != "data"
+    bar = Bar(1, True, "local reaction" if route == "cubic form" else "conductivity")
+    if route == "cubic form":
+        bar.physics = bar.true_physics
     data, (case,) = bar.dataset(bar.cases(4, 0), physics), bar.cases(1, 1)
     stretches = counted(monkeypatch, trials.Truth, "compare")
     searches = counted(
         monkeypatch, *((cubature, "sparse_fit") if physics else (maps, "find_kernel"))
     )
     expected, whole = fit(data).simulate(**case), len(stretches)
-    assert COMM.allreduce(len(searches))  # one rank searches
+    assert bool(COMM.allreduce(len(searches))) == (route != "incomplete form")  # on one rank
 
     with monkeypatch.context() as patch:
         store = Checkpoint.store
