@@ -132,6 +132,11 @@ def adapt(
     with collective(comm):
         if data.runs.runs:
             raise ValueError("adapt chooses steady solves, but this dataset has runs in time.")
+        if data.binding is not None and data.binding.varying:
+            raise ValueError(
+                f"adapt chooses numbers, but {list(data.binding.varying)} are Functions or nodes. "
+                "Draw those in a loop of your own, and record each solve."
+            )
         known = data.parameters if len(data) or data.binding else parameters
         parameters = _by_component(parameters, known)
         entries = data.entries if len(data) or data.binding else _entry_names(data, boundary)
@@ -288,7 +293,7 @@ def _widths(
         with collective(model.space.comm):
             answers = [Prediction(engine, *read_query(engine.inputs, **inputs))]
     else:
-        given = (read_inputs(engine, model.space, **inputs_at(point)) for point in candidates)
+        given = (read_inputs(engine, fields, **inputs_at(point)) for point in candidates)
         answers = [predict_fields(engine, fields, conditions) for conditions in given]
     values = np.abs(np.concatenate([p.band.values for p in answers]))
     std = np.concatenate([p.band.std for p in answers])

@@ -72,6 +72,11 @@ def by_component(given: object, expected: Collection[str]) -> Any:
         if isinstance(value, list | tuple) and len(value) == count and not all(map(np.ndim, value)):
             result |= {f"{name}[{i}]": 0.0 if v is None else v for i, v in enumerate(value)}
             continue
+        if hasattr(value, "x"):
+            raise TypeError(
+                f"{name!r} must be {count} numbers, and no Function or geometry. Pass what "
+                f"model.reduce(..., name={name!r}) makes of it."
+            )
         value = np.asarray(getattr(value, "value", value))
         if value.shape[-1:] not in ((), (count,)):
             raise ValueError(f"{name!r} has {count} components, but its shape is {value.shape}.")

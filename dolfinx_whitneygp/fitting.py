@@ -12,6 +12,8 @@ from dolfinx_whitneygp.fine.imbalance import runs_uphill
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collecting, collective
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
+from dolfinx_whitneygp.training.field_inputs import numbered, with_rest_bands
+from dolfinx_whitneygp.training.gauge import with_gauge
 from dolfinx_whitneygp.training.options import Options, running
 from dolfinx_whitneygp.training.pipeline import train
 from dolfinx_whitneygp.training.samples import Samples, prepare
@@ -107,14 +109,19 @@ def fit(
         options.check_size(len(data), partitions or 2, len(data.space.ports))
     options = comm.bcast(options)
     saved = Checkpoint(comm, checkpoint)
-    with collecting(comm), running(comm, options, device, petsc_options, saved, progress) as run:
+    with (
+        collecting(comm),
+        data.unmoved(),
+        running(comm, options, device, petsc_options, saved, progress) as run,
+    ):
+        data = with_gauge(numbered(data))
         about = {"periodic": data.periodic, "cells": comm.allreduce(len(data.space.volumes))}
         run.start = {} if start is None else start.trained.results.kernels
         training = _training_set(data, options)
         run.checkpoint.resume(options.recorded | about, training.summary)
         if options.basis == "hybrid":
             training = prepare(data, options.seed, rounding=True)
-        model = Surrogate(train(run, training))
+        model = Surrogate(with_rest_bands(data, train(run, training)))
     _warn(data, model, options)
     return model
 
@@ -123,8 +130,8 @@ def _training_set(data: Dataset, options: Options) -> Samples | Steps:
     if data.runs.runs:
         options.check_modes("A dataset with runs")
         return prepare_steps(data)
-    if data.form is not None and data.form.is_system:
-        options.check_modes("A system")
+    if data.form is not None and not data.form.has_partitions:
+        options.check_modes("A system" if data.form.is_system else "This physics")
         return prepare_system(data, options.seed)
     return prepare(data, options.seed)
 

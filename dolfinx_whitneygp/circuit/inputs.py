@@ -59,6 +59,8 @@ class Inputs:
         asinh_scales: The scales of other inputs that span decades.
         ties: The relations that held between the training inputs.
         entries: In a system, the names of the ports' entries, such as ``clamp[0]``.
+        fields: The inputs that are Functions or nodes, each with its usual rest. Such a one is a
+            vector: the amounts of its modes, and then its rest. See `bands.rests`.
     """
 
     parameters: list[str]
@@ -77,6 +79,7 @@ class Inputs:
     asinh_scales: list[AsinhScale] = field(default_factory=list)
     ties: list[Tie | Sweeps] = field(default_factory=list)
     entries: list[str] | None = None
+    fields: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.entry_names = [name for name, kind in self.ports.items() if kind != "outflow"]
@@ -84,6 +87,11 @@ class Inputs:
         self.names = input_names(self.parameters, self.entry_names)
         #: The columns of each input that is a vector.
         self.vectors = {k: i for k, i in grouped(self.names).items() if k not in self.names}
+        #: The columns of each field's amounts, and those of all their rests.
+        self.amounts = {name: self.vectors[name][:-1].tolist() for name in self.fields}
+        self.rests = [int(self.vectors[name][-1]) for name in self.fields]
+        #: The columns that are no field's.
+        self.numbers = np.setdiff1d(range(len(self.names)), sum(self.amounts.values(), self.rests))
         #: The columns of the loads, and that of the source among them.
         self.loads = list(range(len(self.parameters), len(self.low)))
         self.source = len(self.names) - 1
@@ -99,6 +107,9 @@ class Inputs:
         high = self._high[self._plain]
         self._middle = (high + low) / 2
         self._half = (high - low) / 2
+        for columns in self.amounts.values():  # a minor mode adds little to a distance
+            own = np.isin(self._plain, columns)
+            self._half[own] = self._half[own].max(initial=0)
         #: The input behind each coordinate. An angle has two: its cosine and its sine.
         self.sources = np.concatenate([self._angles, self._angles, self._plain])
         self._frequencies = 2 * np.pi / self.periods[self._angles]
@@ -141,6 +152,8 @@ class Inputs:
         around = np.minimum(ahead - width[cyclic], self.periods[cyclic] - ahead)
         beyond = replaced(beyond, cyclic, np.maximum(around, 0))
         moved = 1.0 * (beyond > _ROUNDING * np.maximum(np.abs(self._low), self.periods))
+        if self.rests:
+            moved = replaced(moved, self.rests, np.zeros((len(x), len(self.rests))))
         return replaced(moved, self.varying, beyond[:, self.varying] / width[self.varying])
 
     def departures(self, x: np.ndarray, linear: bool = False) -> np.ndarray:

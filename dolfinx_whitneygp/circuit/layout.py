@@ -90,6 +90,11 @@ class Layout:
             results = replaced(np.zeros(len(self.sizes)), self.free, results)
         return Currents(flat[: self.states], results[self.ports], results[self.readings])
 
+    def size_of(self, results: Array) -> Array:
+        """The size of an answer, as a flux. Without ports it is no less than the usual one."""
+        sizes = np.abs(results[: len(self.units)] / self.units)
+        return sizes[self.ports].max() if self.boundary.stop else np.maximum(sizes.max(), self.size)
+
     def balanced(self, fluxes: Array, total: Array | float, held: list[int]) -> Array:
         """The nearest fluxes whose sum over the ports is a total, for each component.
 

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T", bound=type)
 
-VERSIONS = {"model": 6, "circuit": 6, "dataset": 3, "checkpoint": 2}
+VERSIONS = {"model": 7, "circuit": 7, "dataset": 4, "checkpoint": 2}
 
 #: The branches at the root of each format's tree.
 BRANCHES = {
     "circuit": "circuit",
     "model": "space circuit basis profiles info extras physics solutions shapes flux",
     "dataset": "space element parameters periodic numbers totals with_flux with_profile imbalance "
-    "outputs physics sources runs entries shapes",
+    "outputs physics sources runs entries shapes snapshots",
     "checkpoint": "options summary stages",
 }
 
@@ -36,7 +36,7 @@ RECORDS = {
     "Classifier": "coordinates weights whitener bend noise",
     # A circuit
     "Inputs": "parameters ports periods logarithmic low high varying reference origin affine "
-    "differences centre unseen asinh_scales ties entries",
+    "differences centre unseen asinh_scales ties entries fields",
     "AsinhScale": "column zero width",
     "Tie": "columns warped low high powers weights tolerance",
     "Sweeps": "columns nominal width",
@@ -62,7 +62,7 @@ RECORDS = {
     "LearntMap": "resolvent capacity outputs prescribed shares scalable localised constants",
     "StateLaw": "law",
     # Its bands
-    "ErrorModel": "calibration estimator branches memory",
+    "ErrorModel": "calibration estimator branches memory rests",
     "Estimator": "",
     "Residual": "linear rules unit floor first_order second_order remainder",
     "Truncation": "trailing floor factors",
@@ -71,9 +71,11 @@ RECORDS = {
     "MapError": "factors step_factors floor limit",
     "Branch": "program data trial lifted",
     # The user's form
-    "Integral": "kind role number points weights features columns program",
+    "Integral": "kind role number points weights features columns program minus varying",
     "FormFacts": "lifted outputs orientation unsupported fingerprint scaled entries multipliers "
-    "weighted",
+    "weighted varying nullity",
+    "InputFacts": "name is_entry kind targets",
+    "InputScale": "logarithmic unit bounds",
     # A model
     "Link": "bend low span",
     "Partitioning": "count low span",
@@ -100,6 +102,11 @@ class Retired(SimpleNamespace):
 
 
 Fields = dict[str, Any]
+#: A form changed with version 4 of a dataset, and with version 7 of a model.
+_FORM_WITH_FIELDS: dict[str, Callable[[Fields], Fields]] = {
+    "Integral": lambda old: old | {"minus": [], "varying": []},
+    "FormFacts": lambda old: old | {"varying": [], "nullity": 0},
+}
 #: By version, what turns it into the next: for a record, or for a format's root, a function
 #: from the old fields to the new. They see the tree as JSON, before any array is read.
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
@@ -130,12 +137,19 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "NetworkBand": lambda old: {"displacement": old.pop("slip"), **old},
         "ShapeParts": lambda old: {"errors": old.pop("spread"), **old},
         "model": lambda old: {"flux": old["extras"]["fields"].pop("flux_regression"), **old},
+        "dataset": lambda old: old | {"snapshots": None},
+        **_FORM_WITH_FIELDS,
     },
     4: {
         "LearntMap": lambda old: old | {"constants": [1.0]},
         "TruncationInTime": lambda old: old | {"law_error": 0.0},
     },
     5: {},  # version 6 only adds the record Tensors
+    6: {
+        "Inputs": lambda old: old | {"fields": {"fields": {}}},
+        "ErrorModel": lambda old: old | {"rests": {"fields": {}}},
+        **_FORM_WITH_FIELDS,
+    },
 }
 
 

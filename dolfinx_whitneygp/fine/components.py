@@ -16,10 +16,10 @@ from dolfinx_whitneygp.errors import by_component, check_names
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.conditions import Conditions, entry_ports
 from dolfinx_whitneygp.fine.fields import Flux, Given, Solution
-from dolfinx_whitneygp.fine.physics.balance import conserved
+from dolfinx_whitneygp.fine.physics.balance import components
 from dolfinx_whitneygp.fine.physics.binding import values_of
+from dolfinx_whitneygp.fine.physics.elements import describe_element
 from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts
-from dolfinx_whitneygp.fine.physics.storage import describe_element
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -44,7 +44,7 @@ def bare_form(space: FineSpace, u: Solution) -> FineForm | None:
     for V in spaces:
         describe_element(V.ufl_element())  # so that a dataset that cannot be saved is never begun
     unknown = Unknown(spaces)
-    count = len(conserved(unknown, []))
+    count = len(components(unknown, []))
     if count == 1:
         return None
     facts = FormFacts([], {}, np.ones(count), "there is none", [], None, [], [], [])

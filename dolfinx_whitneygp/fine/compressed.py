@@ -32,7 +32,8 @@ class Compressed:
     def __init__(
         self, comm: MPI.Intracomm, parts: Sequence[np.ndarray], weights: np.ndarray
     ) -> None:
-        self._parts = [_Part(comm, np.flatnonzero(mask), weights[mask]) for mask in parts]
+        self._parts = [Part(comm, weights[mask]) for mask in parts]
+        self._entries = [np.flatnonzero(mask) for mask in parts]
         self._size = len(weights)
         self._count = 0
         self._buffer: list[np.ndarray] = []
@@ -53,8 +54,8 @@ class Compressed:
         self._flush()
         modes = np.zeros((sum(len(p.modes) for p in self._parts), self._size))
         start = 0
-        for part in self._parts:
-            modes[start : (start := start + len(part.modes)), part.entries] = part.modes
+        for part, entries in zip(self._parts, self._entries):
+            modes[start : (start := start + len(part.modes)), entries] = part.modes
         return np.hstack([part.coefficients() for part in self._parts]), modes
 
     @property
@@ -67,32 +68,44 @@ class Compressed:
         """Become what `factors` and `counts` gave. Not collective."""
         ends = np.cumsum(counts)[:-1]
         pieces = np.split(coefficients, ends, axis=1), np.split(modes, ends)
-        if coefficients.shape[1] != len(modes):
-            raise ValueError("its runs do not fit their modes")
-        for part, own, vectors in zip(self._parts, *pieces, strict=True):
-            part.blocks = [own]
-            part.modes = vectors[:, part.entries]
-            part.largest = float(np.linalg.norm(own, axis=1).max(initial=0))
+        for part, entries, own, vectors in zip(self._parts, self._entries, *pieces, strict=True):
+            part.restore(own, vectors[:, entries])
         self._count = len(coefficients)
 
     def _flush(self) -> None:
         if self._buffer:
-            for part in self._parts:
-                part.add(np.array([vector[part.entries] for vector in self._buffer]))
+            for part, entries in zip(self._parts, self._entries):
+                part.add(np.array([vector[entries] for vector in self._buffer]))
             self._buffer = []
 
 
-class _Part:
-    def __init__(self, comm: MPI.Intracomm, entries: np.ndarray, weights: np.ndarray) -> None:
-        self.entries = entries
-        self.modes = np.zeros((0, len(entries)))
+class Part:
+    """Vectors of one field.
+
+    Attributes:
+        modes: Their modes, which are orthonormal in the weights.
+        blocks: The coefficients of those that were added together, in the modes of that time.
+        largest: The largest of their norms.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, weights: np.ndarray) -> None:
+        self.modes = np.zeros((0, len(weights)))
         self.blocks: list[np.ndarray] = []
         self.largest = 0.0
         self._dropped = 0.0
         self._comm = comm
         self._product = Product(comm, scipy.sparse.diags_array(weights))
 
+    def restore(self, coefficients: np.ndarray, modes: np.ndarray) -> None:
+        """Become ``coefficients @ modes``."""
+        if coefficients.shape[1] != len(modes):
+            raise ValueError("its fields do not fit their modes")
+        self.blocks = [coefficients]
+        self.modes = modes
+        self.largest = float(np.linalg.norm(coefficients, axis=1).max(initial=0))
+
     def add(self, vectors: np.ndarray) -> None:
+        """Take some rows. Collective."""
         self.largest = max(self.largest, self._product.norms(vectors).max())
         tolerance = max(_TOLERANCE * self.largest, self._dropped)
         self.modes = self._product.extend(self.modes, vectors, tolerance, len(vectors))
@@ -106,5 +119,6 @@ class _Part:
             self.modes = combinations @ self.modes
 
     def coefficients(self) -> np.ndarray:
+        """``(vectors, modes)``."""
         padded = (np.pad(b, ((0, 0), (0, len(self.modes) - b.shape[1]))) for b in self.blocks)
         return np.vstack([np.zeros((0, len(self.modes))), *padded])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -26,9 +27,12 @@ from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, entry_ports, r
 from dolfinx_whitneygp.fine.dataset_files import read_dataset, write_dataset
 from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Given, Solution
 from dolfinx_whitneygp.fine.imbalance import Imbalances
+from dolfinx_whitneygp.fine.nodes import placed
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading, values_of
-from dolfinx_whitneygp.fine.physics.declaration import Physics
+from dolfinx_whitneygp.fine.physics.declaration import Physics, Varying
+from dolfinx_whitneygp.fine.physics.entry_facets import space_of
 from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
+from dolfinx_whitneygp.fine.physics.snapshots import HeldOut, Snapshots
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.shapes import Shapes, refusal
@@ -50,26 +54,30 @@ class Dataset:
     """Solves of one problem on one space. Each rank keeps its own cells.
 
     Args:
-        space: The fine space.
+        space: The fine space. Physics needs none: its mesh and its entries' facets then make one.
         periodic: The period of each periodic parameter.
         physics: The problem's form, which `record` then reads the solves from.
 
     Attributes:
         space: The fine space.
         periodic: The periods.
-        parameters: The parameters' names, which the physics or the first sample sets.
+        parameters: The names of the parameters that are numbers. The physics or the first sample
+            sets them.
         outputs: The outputs' names, likewise.
     """
 
     def __init__(
         self,
-        space: FineSpace,
+        space: FineSpace | None = None,
         *,
         periodic: Mapping[str, float] | None = None,
         physics: Physics | None = None,
     ) -> None:
+        has_own_ports = space is not None
+        if space is None and physics is not None:
+            space = space_of(physics)
         if not isinstance(space, FineSpace):
-            raise TypeError(f"Dataset needs a FineSpace, not {type(space).__name__}.")
+            raise TypeError(f"Dataset needs a FineSpace, or physics=, not {type(space).__name__}.")
         self.space = space
         self.periodic = {
             k: fields.number(f"periodic[{k!r}]", v) for k, v in (periodic or {}).items()
@@ -88,8 +96,16 @@ class Dataset:
         self.entries = entry_ports(space) if self.binding is None else self.binding.entries
         #: The problem on the mesh, from the first solve with physics or of a system on.
         self.form: FineForm | None = None
+        #: The fields that each input had, of those that are no numbers.
+        self.snapshots: list[Snapshots] = []
+        #: Once training has made numbers of them: by name, how well their modes hold new ones.
+        self.held_out: dict[str, HeldOut] = {}
         if self.binding is not None:
+            self.binding.warns_of_walls = has_own_ports and bool(space.ports)
             self.parameters = self._names(dict.fromkeys(self.binding.parameters))
+            self._names(
+                dict.fromkeys(k for k, of_port in self.binding.varying.items() if not of_port)
+            )
             self.outputs = list(self._outputs(dict.fromkeys(self.binding.outputs, 0.0), []))
 
     def __len__(self) -> int:
@@ -133,7 +149,7 @@ class Dataset:
         return bool(self.samples) and self.samples[0].shape is not None
 
     def record(self, *, outputs: Mapping[str, float] | None = None) -> None:
-        """Add the solve that the physics' unknown and Constants now hold. Collective.
+        """Add the solve that the physics' unknown and inputs now hold. Collective.
 
         After an error the dataset is unchanged.
 
@@ -224,6 +240,7 @@ class Dataset:
             if form is not None:
                 entries = form.facts.entries = entry_names(space, boundary)
             self._first = _First(names, entries, form)
+        parameters, boundary, varying = self._apart(parameters, boundary)
         conditions = read_conditions(
             space, names, parameters, boundary, source, cell_order, entries
         )
@@ -240,7 +257,7 @@ class Dataset:
                 raise TypeError("A system has its loads in its form. Leave source out.")
             totals = self._totals(flux)
             x = np.append(conditions.numbers[:-1], 0.0)
-            reading = self.binding.measure(u, flux, x, previous)
+            reading = self.binding.measure(u, flux, x, previous, varying)
             assert self.binding.form is not None
             if self.binding.form.facts.weighted and not isinstance(flux, Mapping):
                 totals = reading.totals  # the flux field's own, with the form's weight
@@ -262,20 +279,40 @@ class Dataset:
                 )
         return sample
 
+    def _apart(self, parameters: Given, boundary: Given) -> tuple[Given, Given, dict[str, Varying]]:
+        """Those without the physics' inputs that are fields, and those inputs. Collective."""
+        if self.binding is None or not self.binding.varying:
+            return parameters, boundary, {}
+        with collective(self.space.comm):
+            groups = [dict(parameters or {}), dict(boundary or {})]
+            for name, of_port in self.binding.varying.items():
+                if name not in groups[of_port]:
+                    raise ValueError(f"Missing {name!r}; give this solve's Function or geometry.")
+        varying = {
+            name: groups[of_port].pop(name) for name, of_port in self.binding.varying.items()
+        }
+        return groups[0], groups[1], varying
+
     def _totals(self, flux: Flux) -> np.ndarray:
         """With physics: the ports' totals, with a system's components side by side."""
         assert self.binding is not None
-        if self.binding.scalars == 1:
+        if self.binding.scalars == 1 and self.space.ports:
             return fields.fluxes(self.space, flux)[0]
-        return component_totals(self.space, flux, self.binding.scalars)
+        return component_totals(self.space, flux if self.space.ports else {}, self.binding.scalars)
 
     def _admit(self, sample: Sample) -> FineForm | None:
-        """Let the first sample set the names."""
+        """Let the first sample set the names, and take each one's fields."""
         if not len(self):
             if self.binding is None:
                 self.parameters, self.entries, self.form = self._first
             self.outputs = list(sample.outputs)
         sample.outputs = {name: sample.outputs[name] for name in self.outputs}
+        if sample.fields and self.form is not None:
+            self.snapshots = self.snapshots or [Snapshots(own.space) for own in self.form.varying]
+            sample.snapshot = len(self.snapshots[0])
+            for snapshots, values in zip(self.snapshots, sample.fields):
+                snapshots.append(values)
+            sample.fields = []
         return self.form
 
     def _append(self, sample: Sample) -> None:
@@ -311,7 +348,10 @@ class Dataset:
         facets = None if form.terms else form.facet_fluxes(reading.values)
         conditions = Conditions(reading.x, {})
         u = form.averages @ reading.values
-        return Sample(conditions, u, totals, facets, reading.outputs | own, reading.values, source)
+        outputs = reading.outputs | own
+        return Sample(
+            conditions, u, totals, facets, outputs, reading.values, source, None, reading.fields
+        )
 
     def _own_outputs(self, outputs: Mapping[str, float] | None) -> dict[str, float]:
         """The user's own numbers, checked against those of the earlier samples. Collective."""
@@ -352,7 +392,14 @@ class Dataset:
 
     def save(self, path: container.PathLike) -> None:
         """Write the samples with the mesh and the ports, atomically. Collective."""
-        write_dataset(self, path)
+        with self.unmoved():
+            write_dataset(self, path)
+
+    def unmoved(self) -> AbstractContextManager[None]:
+        """The mesh as the space was built on it, for a moment, if its nodes are an input."""
+        physics = self.binding and self.binding.physics
+        moves = (physics and physics.nodes is not None) or (self.form and self.form.facts.moves)
+        return placed(self.space.mesh, self.space.nodes if moves else None)
 
     @classmethod
     def load(
@@ -370,13 +417,13 @@ class Dataset:
             comm: The ranks to spread the stored mesh over.
             space: Your own space on the same mesh, to add Functions that live on it. By
                 default the space is built from the file.
-            physics: Your own physics on that space, to `record` more solves.
+            physics: Your own physics on that mesh, to `record` more solves.
         """
         if isinstance(comm, FineSpace):
             space = comm
-        if physics is not None and space is None:
-            raise ValueError("physics lives on your own mesh: give its space too.")
-        comm = comm if space is None else space.comm
+        if not isinstance(physics, Physics | None):
+            raise TypeError(f"physics must be a Physics, not {type(physics).__name__}.")
+        comm = space.comm if space is not None else comm if physics is None else physics.mesh.comm
         data = read_dataset(cls, path, comm, space, physics)
         if data.binding is None and physics is not None:
             if len(data):
@@ -386,7 +433,7 @@ class Dataset:
 
     def _names(self, parameters: Mapping[str, FieldLike]) -> list[str]:
         check_names("parameters", parameters, parameters)
-        check_names("periodic", self.periodic, parameters, complete=False)
+        check_names("periodic", self.periodic, [*self.parameters, *parameters], complete=False)
         if len(parameters) > MAX_PARAMETERS:
             raise ValueError(f"There are {len(parameters)} parameters; keep to {MAX_PARAMETERS}.")
         for name in parameters:

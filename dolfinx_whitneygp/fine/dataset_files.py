@@ -6,6 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.errors import (
@@ -14,10 +15,18 @@ from dolfinx_whitneygp.errors import (
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
+from dolfinx_whitneygp.fine.nodes import placed
 from dolfinx_whitneygp.fine.physics.binding import Binding
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.storage import describe_form, mismatch, read_form
+from dolfinx_whitneygp.fine.physics.snapshots import Snapshots
+from dolfinx_whitneygp.fine.physics.storage import (
+    describe_form,
+    has_interior_facets,
+    read_form,
+    unmoved,
+)
+from dolfinx_whitneygp.fine.physics.vector_files import mismatch
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.shape_files import ShapeShards, describe_shapes
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -46,7 +55,8 @@ def write_dataset(data: Any, path: container.PathLike) -> None:
     if data.shaped:
         shapes, arrays = describe_shapes(data.space, samples)
     if data.form is not None and len(data):
-        physics, more = describe_form(data.form, [*(s.values for s in samples), *modes])
+        of_inputs = [snapshots.store.modes for snapshots in data.snapshots]
+        physics, more = describe_form(data.form, [*(s.values for s in samples), *modes], of_inputs)
         arrays |= more
     else:
         arrays |= {
@@ -68,6 +78,10 @@ def write_dataset(data: Any, path: container.PathLike) -> None:
         "runs": runs,
         "shapes": shapes,
         "sources": np.array([s.source for s in samples]),
+        "snapshots": {
+            "of_samples": [sample.snapshot for sample in samples],
+            "stores": [snapshots.describe() for snapshots in data.snapshots],
+        },
         "imbalance": float(np.abs(data.imbalance).max(initial=0)),
     }
     container.write(path, "dataset", tree, arrays, data.space.comm)
@@ -86,8 +100,20 @@ def read_dataset(
         if file.shape("u")[1] > MAX_SAMPLES:
             raise ValueError(f"{path} has more than {MAX_SAMPLES:,} samples, the limit.")
         shaped = file.tree("shapes") is not None
-    shards: Any = ShapeShards(file, comm, space) if shaped else None
-    shards = shards or sharding.Shards(file, space or sharding.restore_space(file, comm))
+        has_ghosts = has_interior_facets(file)
+    if shaped:
+        return _read_solves(cls, file, ShapeShards(file, comm, space), physics)
+    if space is None and physics is not None:
+        with placed(physics.mesh, physics.nodes):
+            space = sharding.space_on(file, physics.mesh)
+    space = space or sharding.restore_space(file, comm, has_ghosts)
+    with unmoved(file, space):
+        return _read_solves(cls, file, sharding.Shards(file, space), physics)
+
+
+def _read_solves(cls: Any, file: container.Reader, shards: Any, physics: Physics | None) -> Any:
+    comm = shards.space.comm
+    shaped = isinstance(shards, ShapeShards)
     with collective(comm), file.parsing():
         tree = file.tree()
         data = cls(shards.space, periodic=tree["periodic"])
@@ -110,7 +136,9 @@ def read_dataset(
         data.samples = samples
         entries = tree["physics"]["facts"].entries if tree["physics"] else ()
         inputs = len(data.parameters) + len(entries) + 1
-    data.form, vectors = read_form(file, data.space, inputs)
+    functions = (physics.varying if physics else {}).items()
+    own = {name: f.function_space for name, f in functions if isinstance(f, dolfinx.fem.Function)}
+    data.form, vectors, of_inputs = read_form(file, data.space, inputs, own)
     if data.form is not None:
         with collective(comm), file.parsing():
             for sample, values, source in zip(
@@ -130,7 +158,19 @@ def read_dataset(
             modes = shards.read("runs", "cells") if data.form is None else vectors[len(samples) :]
             data.runs.restore(tree["runs"], modes, data.form)
             data.runs.source_shape = next(iter(shards.read("heater", "cells")), None)
+        if of_inputs:
+            _restore_snapshots(data, tree["snapshots"], of_inputs)
     return data
+
+
+def _restore_snapshots(data: Any, tree: dict[str, Any], modes: list[np.ndarray]) -> None:
+    for own, about, vectors in zip(data.form.varying, tree["stores"], modes, strict=True):
+        data.snapshots.append(Snapshots.restored(own.space, about, vectors))
+    for sample, index in zip(data.samples, tree["of_samples"], strict=True):
+        sample.snapshot = index
+    indices = [*tree["of_samples"], *(index for run in data.runs.runs for index in run.snapshots)]
+    if any(sorted(indices) != list(range(len(snapshots))) for snapshots in data.snapshots):
+        raise ValueError("its solves do not fit the fields of their inputs")
 
 
 def _check_means(file: container.Reader, form: FineForm, sample: Sample) -> None:

@@ -55,6 +55,8 @@ class Imbalances:
             return False
         if abs(self.excess(sample)) < 1e-13 * self._largest:
             return True
+        if self._form is not None and not self._form.has_partitions:  # its entries tell nothing
+            return False
         *entries, source = sample.conditions.numbers[-len(entry_ports(self._space)) - 1 :]
         kinds = [self._space.ports[name].kind for name in entry_ports(self._space)]
         values = {entry for entry, kind in zip(entries, kinds) if kind == "value"}

@@ -47,12 +47,12 @@ def as_ports(ports: Mapping[str, Port | Where] | None) -> dict[str, Port]:
     """The user's ports as `Port` objects. A list of group names stands for ``{name: name}``."""
     if isinstance(ports, list | tuple):
         ports = {name: name for name in ports}
-    if not isinstance(ports, Mapping) or not 1 <= len(ports) <= MAX_PORTS:
-        raise ValueError(f'ports must name 1 to {MAX_PORTS} ports, as in {{"inlet": 1}}.')
+    if not isinstance(ports, Mapping) or len(ports) > MAX_PORTS:
+        raise ValueError(f'ports must name up to {MAX_PORTS} ports, as in {{"inlet": 1}}.')
     if not all(isinstance(name, str) and name for name in ports):
         raise ValueError(f"Port names must be non-empty strings, not {list(ports)}.")
     found = {name: p if isinstance(p, Port) else Port(p) for name, p in ports.items()}
-    if all(port.kind == "flux" for port in found.values()):
+    if found and all(port.kind == "flux" for port in found.values()):
         raise ValueError(
             "Every port has a prescribed flux, which leaves nothing to predict and no level "
             'for the field. Make one a port of kind "value" or "outflow".'

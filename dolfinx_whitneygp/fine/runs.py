@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,7 @@ from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.compressed import Compressed
 from dolfinx_whitneygp.fine.conditions import SOURCE
 from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Solution
+from dolfinx_whitneygp.fine.physics.declaration import is_varying
 from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
 from dolfinx_whitneygp.fine.residual import check_step
 from dolfinx_whitneygp.fine.sample import Sample
@@ -32,6 +34,7 @@ class RunData:
         totals: The ports' outward totals, as means over the step.
         sources: The integral of the sources and reactions, likewise.
         outputs: The outputs, in the dataset's order.
+        snapshots: As in `Sample`.
     """
 
     times: list[float]
@@ -40,6 +43,7 @@ class RunData:
     totals: list[np.ndarray] = field(default_factory=list)
     sources: list[np.ndarray] = field(default_factory=list)
     outputs: list[list[float]] = field(default_factory=list)
+    snapshots: list[int] = field(default_factory=list)
 
 
 class Runs:
@@ -105,6 +109,7 @@ class Runs:
         """From `describe`. Not collective."""
         self.store(form).restore(tree["coefficients"], modes, tree["counts"])
         for run in tree["runs"]:
+            run.setdefault("snapshots", np.full(len(run["x"]), -1))  # before version 4
             lengths = {len(values) + (k not in ("times", "states")) for k, values in run.items()}
             if len(lengths) > 1 or run["states"].max() >= len(tree["coefficients"]):
                 raise ValueError("the arrays of a run do not fit together")
@@ -139,7 +144,8 @@ class Trajectory:
         self._parameters = {}
         with collective(space.comm):  # Constants may change before the next step
             self._parameters = {
-                k: np.array(getattr(v, "value", v)) for k, v in (parameters or {}).items()
+                k: v if is_varying(v) else np.array(getattr(v, "value", v))
+                for k, v in (parameters or {}).items()
             }
 
     def __len__(self) -> int:
@@ -185,7 +191,8 @@ class Trajectory:
         given = u, flux, self._parameters | dict(parameters or {}), boundary, source, outputs
         start = self._last[-1]
         sample = self._read(*given, cell_order, Previous(start, step))
-        if len(self._last) > 1 and (form := self._admit(sample)) is not None and form.terms:
+        bare = dataclasses.replace(sample, fields=[])  # the step may still be refused
+        if len(self._last) > 1 and (form := self._admit(bare)) is not None and form.terms:
             # Even a truer model's step comes nearest to solving the form from its own start.
             starts = (Previous(each, step) for each in self._last[::-1])
             x = sample.conditions.numbers
@@ -234,5 +241,6 @@ class Trajectory:
             sample.source + sample.conditions.numbers[-1] * self._space.complex.volume
         )
         data.outputs.append(list(sample.outputs.values()))
+        data.snapshots.append(sample.snapshot)
         runs.steps = runs.steps + 1
         self._last = [values]

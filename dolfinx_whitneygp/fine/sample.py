@@ -24,6 +24,8 @@ class Sample:
         values: With physics or of a system, this rank's degrees of freedom.
         source: Likewise, the integral of the sources and reactions.
         shape: Its mesh, if the dataset has several.
+        fields: The values of its inputs that are fields, until its dataset takes them.
+        snapshot: Then, their index in `Dataset.snapshots`.
     """
 
     conditions: Conditions
@@ -34,3 +36,5 @@ class Sample:
     values: Any = None
     source: np.ndarray | float = 0.0
     shape: Shape | None = None
+    fields: list[np.ndarray] = field(default_factory=list)
+    snapshot: int = -1

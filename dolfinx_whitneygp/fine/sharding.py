@@ -20,6 +20,8 @@ from dolfinx_whitneygp.fine.space import FineSpace, with_ports
 from dolfinx_whitneygp.meshes.order import input_order, known_order, record_file_order
 from dolfinx_whitneygp.parallel import collective, extent
 
+_SAME_MESH = "Use the mesh and ports that it was made with, before any node is moved."
+
 
 def describe(space: FineSpace, facets: bool) -> tuple[dict[str, Any], dict[str, Columns]]:
     """What ties a file to a space: a small tree, and the points of its rows. Collective."""
@@ -65,7 +67,7 @@ def describe_mesh(mesh: dolfinx.mesh.Mesh) -> tuple[list[int], dict[str, Columns
     return [geometry.cmaps[0].degree, int(geometry.cmaps[0].variant)], arrays
 
 
-def restore_space(file: Reader, comm: MPI.Intracomm) -> FineSpace:
+def restore_space(file: Reader, comm: MPI.Intracomm, ghosts: bool = False) -> FineSpace:
     """The space of a file that holds its mesh. Each rank reads a share. Collective."""
 
     def share(name: str) -> np.ndarray:
@@ -83,7 +85,18 @@ def restore_space(file: Reader, comm: MPI.Intracomm) -> FineSpace:
         element = basix.ufl.element(
             "Lagrange", about["cell"], degree, basix.LagrangeVariant(variant), shape=nodes.shape[1:]
         )
-    mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), ufl.Mesh(element), nodes)
+    partitioner = None
+    if ghosts and comm.size > 1:
+        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    domain = ufl.Mesh(element)
+    mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), domain, nodes, partitioner)
+    with collective(comm), file.parsing():
+        record_file_order(mesh, _stored_order(file, mesh))
+    return space_on(file, mesh)
+
+
+def space_on(file: Reader, mesh: dolfinx.mesh.Mesh) -> FineSpace:
+    """The space with a file's ports, on a mesh that should be the file's. Collective."""
     tdim = mesh.topology.dim
     mesh.topology.create_connectivity(tdim - 1, tdim)
     mesh.topology.create_connectivity(tdim, tdim)
@@ -95,14 +108,20 @@ def restore_space(file: Reader, comm: MPI.Intracomm) -> FineSpace:
     )
     markers = np.full(len(boundary), -1, dtype=np.int32)
     tolerance = tolerance_of(mesh)
-    with collective(comm), file.parsing():
-        record_file_order(mesh, _stored_order(file, mesh))
+    with collective(mesh.comm), file.parsing():
+        about = file.tree(key="space")
         for index in range(len(about["ports"])):
             markers[match(file, f"port.{index}", points[:, :tdim], 1e-5 * tolerance) >= 0] = index
         ports = {
             name: Port(index, kind=kind, resistance=resistance)
             for index, (name, (kind, resistance)) in enumerate(about["ports"].items())
         }
+    for index, name in enumerate(ports):
+        if not mesh.comm.allreduce(int(np.sum(markers == index))):
+            raise ValueError(
+                f"{file.path} belongs to another mesh: this one has no facets where the port "
+                f"{name!r} was. {_SAME_MESH}"
+            )
     return FineSpace(mesh, dolfinx.mesh.meshtags(mesh, tdim - 1, boundary, markers), ports)
 
 
@@ -168,7 +187,7 @@ class Shards:
                 raise ValueError(
                     f"{file.path} belongs to another mesh or other ports: it has "
                     f"{file.shape(name)[0]} {labels.get(name, name)}, this space has {count}, and "
-                    f"{lost} of these lie elsewhere. Use the mesh and ports that it was made with."
+                    f"{lost} of these lie elsewhere. {_SAME_MESH}"
                 )
 
     def read(self, name: str, on: str) -> np.ndarray:

@@ -35,6 +35,7 @@ class FineSpace:
 
     Attributes:
         mesh: The mesh.
+        nodes: Its ``geometry.x``, as that was when the space was built.
         Q: The DG0 space.
         V: The RT0 space; P1 on intervals.
         ports: The `Port` of each name.
@@ -51,6 +52,7 @@ class FineSpace:
     ) -> None:
         _check_mesh(mesh)
         self.mesh = mesh
+        self.nodes = mesh.geometry.x.copy()
         self.comm = mesh.comm
         tdim = mesh.topology.dim
         mesh.topology.create_entities(tdim - 1)
@@ -68,8 +70,8 @@ class FineSpace:
         facets = list(self.facets.values())
         self.complex = Complex(self.Q, self.V, facets, self.volumes, self.centroids)
 
-        indices = np.concatenate(facets)
-        values = np.repeat(np.arange(len(self.ports)), [len(f) for f in facets])
+        indices = np.concatenate([cells[:0], *facets])
+        values = np.repeat(np.arange(len(self.ports)), np.array([len(f) for f in facets], int))
         order = np.argsort(indices)
         tags = dolfinx.mesh.meshtags(mesh, tdim - 1, indices[order], values[order].astype(np.int32))
         self._ds = ufl.Measure("ds", domain=mesh, subdomain_data=tags)

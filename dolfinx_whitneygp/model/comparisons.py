@@ -14,6 +14,7 @@ from dolfinx_whitneygp.circuit.queries import check_rows
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.field_inputs import with_numbers
 from dolfinx_whitneygp.model.fields import predict_fields
 from dolfinx_whitneygp.model.runs import FieldSimulation, start_from
 from dolfinx_whitneygp.model.storage import Trained
@@ -44,11 +45,14 @@ class Comparison:
 
     Attributes:
         outputs: The outputs that both have, a point's by component.
+        data: The dataset, with the model's numbers for its inputs that are fields.
     """
 
     def __init__(self, model: Trained, data: Dataset) -> None:
+        varying = model.fields.varying
+        check_names("the dataset", {own.space.facts.name: 0 for own in data.snapshots}, varying)
         self._model = model
-        self._data = data
+        self.data = data = with_numbers(data, list(varying.values())) if varying else data
         equations = model.circuit.engine.equations
         check_names("the dataset", dict.fromkeys(data.parameters), model.circuit.parameters)
         check_names("the dataset", dict.fromkeys(data.entries), equations.inputs.entry_names)
@@ -60,7 +64,9 @@ class Comparison:
             )
         theirs = [*data.parameters, *data.entries]
         self._inputs = [*(theirs.index(name) for name in equations.inputs.names[:-1]), -1]
-        order = np.array([list(data.space.ports).index(name) for name in model.fields.space.ports])
+        order = np.array(
+            [list(data.space.ports).index(name) for name in model.fields.space.ports], int
+        )
         self._ports = (count * order[:, None] + np.arange(count)).ravel()
         self.outputs = [name for name in equations.labels if name in data.outputs]
         self._columns = [*range(len(self._ports)), *map(equations.labels.index, self.outputs)]
@@ -74,8 +80,8 @@ class Comparison:
 
     def solves(self) -> Iterator[Rows]:
         """A row for each steady solve."""
-        for index, sample in enumerate(self._data.samples):
-            fields = self._model.fields.of_solve(self._data, index)
+        for index, sample in enumerate(self.data.samples):
+            fields = self._model.fields.of_solve(self.data, index)
             given = self.given(sample.conditions)
             check_rows(self._model.circuit.engine.inputs, given.numbers[None])
             p = predict_fields(self._model.circuit.engine, fields, given)
@@ -85,7 +91,7 @@ class Comparison:
 
     def runs(self) -> Iterator[Rows]:
         """The rows of each run, which starts from its own first field."""
-        data = self._data
+        data = self.data
         model = self._model
         if data.runs.fields is None:
             return

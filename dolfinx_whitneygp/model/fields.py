@@ -16,7 +16,9 @@ from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import Conditions, read_conditions
 from dolfinx_whitneygp.fine.fields import FieldLike, Given
-from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.fine.nodes import placed
+from dolfinx_whitneygp.fine.physics.input_space import NODES
+from dolfinx_whitneygp.fine.physics.unknown import has_piola_map
 from dolfinx_whitneygp.model.maps.field_map import FieldMap, Solved
 from dolfinx_whitneygp.parallel import collective, on_root, total
 
@@ -33,7 +35,14 @@ class FieldPrediction(Prediction):
     @cached_property
     def u(self) -> dolfinx.fem.Function:
         """The field, a Function on ``space.Q``."""
-        return self._fields.function(self._values, "u")
+        form = self._fields.form
+        if (
+            form
+            and form.facts.moves
+            and any(has_piola_map(s.field.element) for s in form.balance.scalars)
+        ):
+            raise ValueError("With moved nodes, an H(curl) or H(div) field has no u. Use solution.")
+        return self._fields.function(self.cell_values, "u")
 
     @cached_property
     def solution(self) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
@@ -48,7 +57,7 @@ class FieldPrediction(Prediction):
 
     def on_cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The field and its standard deviation, as this rank's cell values."""
-        return self._values, self._fields.deviation(self._solved, self._values)
+        return self.cell_values, self._fields.deviation(self._solved, self.cell_values)
 
     @cached_property
     def flux_field(self) -> dolfinx.fem.Function:
@@ -56,7 +65,14 @@ class FieldPrediction(Prediction):
         space = self._space
         if self._fields.components > 1:
             raise ValueError("A system has no flux_field. Evaluate its law on solution.")
-        start, sources = self._fields.flux(self._solved, self._values)
+        if not space.ports:
+            raise ValueError("flux_field needs ports. Declare them in the physics' boundary.")
+        with self._fields.unmoved():  # a facet's total is the same on the moved mesh
+            return self._flux_field()
+
+    def _flux_field(self) -> dolfinx.fem.Function:
+        space = self._space
+        start, sources = self._fields.flux(self._solved, self.cell_values)
         if self._fields.form is not None:  # what the quadrature or the process adds goes evenly
             missing = self.source - total(space.comm, sources.sum())
             sources = sources + missing * space.volumes / space.complex.volume
@@ -71,8 +87,19 @@ class FieldPrediction(Prediction):
         Args:
             path: Ends in ``.pvd``, ``.xdmf`` (the flux at cell midpoints) or ``.bp``.
         """
+        with placed(self._space.mesh, self._nodes()):
+            self._write(Path(path))
+
+    def _nodes(self) -> np.ndarray | None:
+        """The query's own, if they are an input."""
+        for name, modes in self._fields.varying.items():
+            if modes.space.facts.kind == NODES:
+                amounts = self._solved.x[0, self.engine.inputs.amounts[name]]
+                return modes.space.nodes_at(modes.values(amounts))
+        return None
+
+    def _write(self, path: Path) -> None:
         mesh = self._space.mesh
-        path = Path(path)
         if path.suffix not in (".pvd", ".xdmf", ".bp"):
             raise ValueError(f"Cannot tell the format of {path}: end it in .pvd, .xdmf or .bp.")
 
@@ -121,22 +148,25 @@ class FieldPrediction(Prediction):
             yield from (part, as_function(V, deviations[:, columns].ravel(), f"{part.name}_std"))
 
     def _functions(self) -> list[dolfinx.fem.Function]:
-        dofs = self._fields.dofs(self._solved, self._values)
+        dofs = self._fields.dofs(self._solved, self.cell_values)
         assert self._fields.form is not None
         return self._fields.form.unknown.functions(dofs)
 
     @cached_property
-    def _values(self) -> np.ndarray:
+    def cell_values(self) -> np.ndarray:
+        """The field, as this rank's cell values."""
         return self._fields.values(self._solved)
 
 
 def read_inputs(
-    engine: Engine, space: FineSpace, parameters: Given, boundary: Given, source: FieldLike | None
+    engine: Engine, fields: FieldMap, parameters: Given, boundary: Given, source: FieldLike | None
 ) -> Conditions:
     """The user's inputs, checked. Collective."""
     inputs = engine.inputs
+    parameters = fields.reduced(parameters)
+    boundary = fields.reduced(boundary)
     given = read_conditions(
-        space, inputs.parameters, parameters, boundary, source, ports=inputs.entry_names
+        fields.space, inputs.parameters, parameters, boundary, source, ports=inputs.entry_names
     )
     check_rows(inputs, given.numbers[None])
     return given

@@ -48,7 +48,7 @@ class Report:
         comparison = Comparison(model, data)
         count = model.circuit.engine.layout.components
         rows = Rows(*map(np.concatenate, zip(*comparison.solves(), *comparison.runs())))
-        self._given = [comparison.given(sample.conditions) for sample in data.samples]
+        self._given = [comparison.given(sample.conditions) for sample in comparison.data.samples]
         form = model.fields.form
         groups = [np.arange(1)] if form is None else form.balance.groups(1)
         self.outside = int(rows.outside.sum())
@@ -92,7 +92,7 @@ class Report:
         )
 
     def __str__(self) -> str:
-        column = max(4, *map(len, self.coverage))
+        column = max([4, *map(len, self.coverage)])
         rows = [
             f"{port:<{column}}  {error:10.2e}{self.coverage[port]:14.0%}{self.width[port]:20.1f}"
             for port, error in (self.flux_error | self.output_error).items()

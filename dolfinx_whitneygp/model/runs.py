@@ -80,7 +80,7 @@ class FieldSimulation(Simulation):
         own = self.steps.field_deviation[step] * self._basis.profile
         # What leaving the training range added to the fluxes is as large a share of the field.
         widening = self.steps.carried.widening[step] / layout.units
-        share = widening[layout.boundary].max() / layout.size
+        share = widening[layout.ports].max() / layout.size
         return values, np.hypot(own, share * self._fields.spans(values))
 
     def solution(self, step: int) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:

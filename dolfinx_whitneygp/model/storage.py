@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.circuit.compiled import Circuit, read_circuit, stored
@@ -18,7 +19,7 @@ from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.files.schema import BRANCHES, record
 from dolfinx_whitneygp.fine import sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE
-from dolfinx_whitneygp.fine.physics.storage import read_form
+from dolfinx_whitneygp.fine.physics.storage import read_form, unmoved
 from dolfinx_whitneygp.fine.shapes import with_layout
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.kernels import Kernel
@@ -68,7 +69,7 @@ def write_model(path: container.PathLike, model: Trained) -> None:
     container.write(path, "model", tree, arrays, space.comm)
 
 
-def read_model(path: container.PathLike, space: FineSpace) -> Trained:
+def read_model(path: container.PathLike, space: FineSpace | dolfinx.mesh.Mesh) -> Trained:
     """On any number of ranks. Collective."""
     with collecting(space.comm), collective(space.comm):
         file = container.Reader(path, ["model"])
@@ -80,7 +81,11 @@ def read_model(path: container.PathLike, space: FineSpace) -> Trained:
         if shapes is not None:
             wanted, parts = shapes
     if shapes is None:
-        return Trained(circuit, _read_fields(file, space, circuit, conductivity), results)
+        space = space if isinstance(space, FineSpace) else sharding.space_on(file, space)
+        with unmoved(file, space):
+            return Trained(circuit, _read_fields(file, space, circuit, conductivity), results)
+    if not isinstance(space, FineSpace):
+        raise TypeError("A model of several shapes needs a FineSpace with its ports, not a mesh.")
     space = with_layout(space, wanted, f"file {file.path}")
     basis = ShapeBasis(space.comm, parts, len(space.ports), None)
     return Trained(circuit, ShapePartitions(space, basis, conductivity), results)
@@ -93,8 +98,12 @@ def _read_fields(
     equations = circuit.engine.equations
     shards = sharding.Shards(file, space)
     space = shards.space
-    form, vectors = read_form(file, space, len(circuit.ranges))
+    form, vectors, _ = read_form(file, space, len(circuit.ranges))
     with collective(space.comm), file.parsing():
+        inputs = equations.inputs
+        stored = {own.space.facts.name: len(own.vectors) for own in form.varying} if form else {}
+        if stored != {name: len(inputs.vectors[name]) for name in inputs.fields}:
+            raise ValueError("the modes of its inputs do not fit its circuit")
         modes, queries, deviations = (
             shards.read(k, "cells") for k in ("modes", "queries", "deviations")
         )

@@ -21,6 +21,7 @@ from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.fields import FieldLike, Given
+from dolfinx_whitneygp.fine.physics.declaration import Varying
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.model.fields import FieldPrediction, predict_fields, read_inputs
 from dolfinx_whitneygp.model.report import Report
@@ -74,7 +75,7 @@ class Surrogate:
             ExtrapolationWarning: If the inputs are outside what was trained.
         """
         fields = self._fields.on(space)
-        given = read_inputs(self._engine, fields.space, parameters, boundary, source)
+        given = read_inputs(self._engine, fields, parameters, boundary, source)
         return announce(predict_fields(self._engine, fields, given))
 
     def simulate(
@@ -87,6 +88,8 @@ class Surrogate:
         source: ArrayLike | None = None,
     ) -> FieldSimulation:
         """As `Circuit.simulate`, with fields. ``initial`` may also be one. Collective."""
+        parameters = self._fields.reduced(parameters)
+        boundary = self._fields.reduced(boundary)
         with collective(self.space.comm):
             times, x = read_run(self._engine, times, parameters, boundary, source)
         start = read_initial(self.trained, initial, x[:1])
@@ -98,8 +101,20 @@ class Surrogate:
         """The circuit alone, which gives the same fluxes and bands without the mesh."""
         return self.trained.circuit
 
-    def reduce(self, function: FieldLike, *, port: str | None = None) -> Profile:
-        """A source, or the value along ``port``, in a form that a `Circuit` takes. Collective."""
+    def reduce(
+        self, function: FieldLike | Varying, *, port: str | None = None, name: str | None = None
+    ) -> Profile | np.ndarray:
+        """A field in the form that a `Circuit` takes. Collective.
+
+        It is a source, or the value along ``port``. With ``name`` it is the Function or the
+        geometry of that input of the physics, and the result is its numbers: the amount of each
+        mode, and last the size of what those leave out.
+        """
+        varying = self._fields.varying
+        if name is not None or port in varying or (varying and port is None):
+            check_names("the inputs that are Functions", {name or port: 0}, varying, complete=False)
+            modes = varying[name or port or ""]
+            return modes.reduce(modes.space.values_of(function))
         if port is not None:
             check_names("ports", {port: 0}, conditions.entry_ports(self.space), complete=False)
         location = port or SOURCE
@@ -120,7 +135,7 @@ class Surrogate:
     ) -> list[dolfinx.fem.Function]:
         """The partition of unity at these inputs, as Functions on ``space.Q``. Collective."""
         fields = self._fields.on(space)
-        given = read_inputs(self._engine, fields.space, parameters, boundary, source)
+        given = read_inputs(self._engine, fields, parameters, boundary, source)
         W = fields.partitions(self._engine, given)
         return [as_function(fields.space.Q, w, f"partition_{i}") for i, w in enumerate(W)]
 
@@ -140,7 +155,7 @@ class Surrogate:
         interior edges, or among those of its port.
         """
         fields = self._fields.on(space)
-        given = read_inputs(self._engine, fields.space, parameters, boundary, source)
+        given = read_inputs(self._engine, fields, parameters, boundary, source)
         return CoarseOperators(fields.space, fields.partitions(self._engine, given), given, drop)
 
     def validate(self, data: Dataset) -> Report:
@@ -150,18 +165,19 @@ class Surrogate:
 
     def save(self, path: container.PathLike) -> None:
         """Write the model to one file, atomically. Collective."""
-        write_model(path, self.trained)
+        with self._fields.unmoved():
+            write_model(path, self.trained)
 
 
 @plain_torch()
-def load(path: container.PathLike, space: FineSpace) -> Surrogate:
+def load(path: container.PathLike, space: FineSpace | dolfinx.mesh.Mesh) -> Surrogate:
     """Read a model, on any number of ranks. Collective.
 
     Args:
         path: The file.
-        space: A space with the mesh and the ports that the model was trained on. For a model of
-            several shapes, any mesh with those ports.
+        space: A space with the mesh and the ports that the model was trained on, or just that
+            mesh. For a model of several shapes, a space with those ports on any mesh.
     """
-    if not isinstance(space, FineSpace):
-        raise TypeError(f"load needs the model's FineSpace, not {type(space).__name__}.")
+    if not isinstance(space, FineSpace | dolfinx.mesh.Mesh):
+        raise TypeError(f"load needs the model's FineSpace or mesh, not {type(space).__name__}.")
     return Surrogate(read_model(path, space))

@@ -83,7 +83,7 @@ def _may_be_beaten(run: Run, form: Trained) -> bool:
 def _from_data(run: Run, training: Samples | Steps, rival: Trained | None) -> Trained:
     if isinstance(training, Steps):
         return fit_runs(run, training)
-    if training.form is not None and training.form.is_system:
+    if training.form is not None and not training.form.has_partitions:
         return fit_components(run, training, training.form)
     if rival is None:
         return fit_partitions(run, training)

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_whitneygp.circuit.inputs import INTERIOR, Inputs
 from dolfinx_whitneygp.coarse.profiles import encode
+from dolfinx_whitneygp.errors import grouped
 from dolfinx_whitneygp.fine.conditions import SOURCE, entry_ports, weights
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.modes import decompose
@@ -23,7 +24,7 @@ from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.training.grids import grid_levels
 from dolfinx_whitneygp.training.rounding import without_round_off
-from dolfinx_whitneygp.training.scaling import describe_inputs
+from dolfinx_whitneygp.training.scaling import describe_inputs, with_fields
 from dolfinx_whitneygp.training.ties import find_ties
 from dolfinx_whitneygp.training.validation import Fold, folds_of
 
@@ -225,12 +226,19 @@ def group_and_fold(
 def describe_by_span(data: Dataset, x: np.ndarray, flux: np.ndarray) -> Inputs:
     """The scaling of rows whose entries have no common unit: each one's span is worth a flux."""
     kinds = {name: port.kind for name, port in data.space.ports.items()}
-    loads = x[:, len(data.parameters) : -1]
+    vectors = grouped([*data.parameters, *data.entries])
+    numbers = x.copy()  # the amounts of a field's modes have no scale or pattern of their own
+    for name in data.held_out:
+        numbers[:, vectors[name]] = 0
+    loads = numbers[:, len(data.parameters) : -1]
     spans = np.ptp(loads, axis=0)
     size = np.abs(flux).max() or 1.0
     other = spans.max(initial=0) or np.abs(loads).max(initial=0) or 1.0
     unit_flux = np.append(size / np.where(spans > 0, spans, other), data.space.complex.volume)
-    return describe_inputs(x, data.parameters, data.periodic, kinds, unit_flux, 0.0, data.entries)
+    for name in data.held_out.keys() & grouped(data.entries).keys():
+        unit_flux[vectors[name] - len(data.parameters)] = 0
+    given = data.parameters, data.periodic, kinds, unit_flux, 0.0, data.entries
+    return with_fields(describe_inputs(numbers, *given), x, data.held_out)
 
 
 def _without_form(

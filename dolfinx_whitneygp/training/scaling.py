@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
 
 from dolfinx_whitneygp.circuit.inputs import AsinhScale, Inputs
+from dolfinx_whitneygp.fine.physics.snapshots import HeldOut
 
 _ROUND_OFF = 1e-11
 _WIDE = 30.0  # ratio of sizes from which a load, or an input of either sign, may span decades
+_PER_DOUBLING = 0.4  # standard deviations of margin, each time that a field's modes double
+_UNUSUAL = 2.0  # times the largest held-out rest: hardly any field like the solves' has more
 
 
 def describe_inputs(
@@ -87,6 +91,30 @@ def describe_inputs(
         unseen=unit_flux[:, None] * (np.eye(len(unit_flux)) - spanned.T @ spanned),
         asinh_scales=asinh_scales,
     )
+
+
+def with_fields(inputs: Inputs, x: np.ndarray, held_out: Mapping[str, HeldOut]) -> Inputs:
+    """The same with the ranges of the inputs that are fields, which the rows ``x`` have.
+
+    A new field has more of a minor mode than the solves that the mode was made of, by up to what
+    the held-out ones reach. And the more modes there are, the likelier one passes its range.
+    """
+    if not held_out:
+        return inputs
+    low = inputs.low.copy()
+    high = inputs.high.copy()
+    varying = inputs.varying.tolist()
+    usual = {}
+    for name, held in held_out.items():
+        *columns, rest = inputs.vectors[name].tolist()
+        amounts = x[:, columns]
+        margins = _PER_DOUBLING * np.log2(max(len(columns), 1)) * amounts.std(0) + held.reach
+        low[columns] = amounts.min(0) - margins
+        high[columns] = amounts.max(0) + margins
+        high[rest] = usual[name] = _UNUSUAL * float(held.numbers[:, -1].max(initial=0))
+        varying += [column for column in columns if high[column] > low[column]]
+    varying = np.array(sorted(varying), dtype=int)
+    return dataclasses.replace(inputs, low=low, high=high, varying=varying, fields=usual)
 
 
 def grading(features: np.ndarray) -> list[float]:

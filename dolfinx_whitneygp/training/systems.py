@@ -87,7 +87,7 @@ def _without_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     run.stage("modes")
     matrix = norm_matrix(form)
     with Solver(form.unknown, matrix, ~form.fixed) as solve:
-        trial = form.lifts - solve(form.lifts @ matrix.T)
+        trial = form.gauge.lifted(form.lifts - solve(form.lifts @ matrix.T))
     lifts = Lifts(matrix, trial, np.zeros((form.balance.balanced, form.unknown.size)))
     snapshots = [solve.values for solve in samples.solves]
     span = build_span(form, lifts, snapshots, form.amounts(samples.x), MAX_MODES)
@@ -101,6 +101,6 @@ def _without_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     ports = len(form.space.ports) * len(form.balance.scalars)
     interior = readings[:, ports : form.balance.balanced]
     for group, own in zip(form.balance.groups(len(form.space.ports)), form.balance.groups(1)):
-        if np.abs(interior[:, own]).max() < _BALANCED * np.abs(readings[:, group]).max():
+        if np.abs(interior[:, own]).max() < _BALANCED * np.abs(readings[:, group]).max(initial=0):
             interior[:, own] = 0
     return Reduced(samples, form, span, lifts, known, np.eye(n), readings)

@@ -29,7 +29,7 @@ _ROWS = 512  # that a search looks at
 def find_ties(inputs: Inputs, x: np.ndarray) -> list[Tie | Sweeps]:
     """The relations between the named inputs of rows ``x``."""
     x = x[np.random.default_rng(0).permutation(len(x))]
-    columns = inputs.varying[inputs.varying < len(inputs.names)]
+    columns = np.intersect1d(inputs.varying, inputs.numbers)
     warped = inputs.warp(x)
     ties = _search(warped, columns, True)
     if not np.array_equal(warped, x):  # a sum is no polynomial of logarithms

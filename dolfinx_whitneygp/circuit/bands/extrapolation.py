@@ -96,7 +96,11 @@ class Coverage:
     def _ranges(self, excess: Array, beyond: Array, size: Array) -> list[Caution]:
         inputs = self._inputs
         cautions = []
-        for i, (name, low, high) in enumerate(zip(inputs.names, inputs.low, inputs.high)):
+        for name, columns in inputs.amounts.items():
+            reason = f"{name!r} has more of some shape than any solve of training had."
+            cautions.append(Caution(0.0, beyond[columns].max(initial=0), reason))
+        for i in inputs.numbers.tolist():
+            name, low, high = inputs.names[i], inputs.low[i], inputs.high[i]
             if i in inputs.varying:
                 reason = f"{name!r} is outside its training range [{low:.6g}, {high:.6g}]."
             else:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.bands import extrapolation, posterior
+from dolfinx_whitneygp.circuit.bands import extrapolation, posterior, rests
 from dolfinx_whitneygp.circuit.bands.branches import Branch
 from dolfinx_whitneygp.circuit.bands.estimators import Errors, Estimator, Memory
 from dolfinx_whitneygp.circuit.bands.extrapolation import Caution, Coverage
@@ -98,18 +98,23 @@ class ErrorModel:
         estimator: Tells the errors that no process does.
         branches: The branches of a form that training never took.
         memory: In time, the time in which errors fade.
+        rests: For each input that is a field, the factors of `usual_rests`, if solves told them.
     """
 
     calibration: Calibration
     estimator: Estimator = field(default_factory=Estimator)
     branches: list[Branch] = field(default_factory=list)
     memory: float = 1.0
+    rests: dict[str, np.ndarray] = field(default_factory=dict)
 
     def check(self, equations: Equations) -> None:
         """Raise ValueError unless it fits a circuit."""
         self.estimator.check(equations)
         for branch in self.branches:
             branch.check(equations.layout)
+        for name, factors in self.rests.items():
+            if name not in equations.inputs.fields or factors.shape != (len(equations.labels) + 1,):
+                raise ValueError("a circuit's bands do not fit its inputs")
 
     def at_rest(self, balance: Balance, coverage: Coverage) -> tuple[Band, list[Caution]]:
         """The band of a steady answer."""
@@ -158,6 +163,7 @@ class ErrorModel:
         """The cautions that need no solve: those of the inputs, and of the state as it is given."""
         size = like(balance.at.layout.size, balance.at.x)
         cautions = coverage.cautions(balance, _excess(balance), size)
+        cautions += rests.unusual_rests(balance.equations.inputs, self.rests, balance.at.x, size)
         return cautions + [branch.caution(balance.at) for branch in self.branches]
 
     def state_deviation(self, balance: Balance) -> Array:
@@ -194,12 +200,14 @@ class ErrorModel:
     ) -> tuple[Band, list[Caution]]:
         equations = balance.equations
         layout = equations.layout
-        size = np.abs(balance.results / layout.units)[layout.ports].max()
+        size = layout.size_of(balance.results)
+        at_least_usual = np.maximum(size, layout.size * balance.scale)
         cautions = [
             *coverage.cautions(balance, excess, size),
             *(branch.caution(balance.at) for branch in self.branches),
             *errors.cautions,
             extrapolation.other_mesh(balance, size),
+            *rests.unusual_rests(equations.inputs, self.rests, balance.at.x, at_least_usual),
         ]
         untrained = like(sum(caution.size for caution in cautions), size)
         deviation, factor = self._trained(balance, errors, excess)
@@ -216,8 +224,13 @@ class ErrorModel:
         if equations.logarithm is not None:
             own = np.maximum(posterior.scale_deviation(balance) * factor, least / layout.sizes)
             band = band._replace(log_slope=balance.by_logarithm, log_deviation=own)
-        share = untrained / np.maximum(size, layout.size * balance.scale)
-        return _with_outputs(band, balance, excess, share), cautions
+        band = _with_outputs(band, balance, excess, untrained / at_least_usual)
+        if self.rests:
+            usual = rests.usual_rests(equations.inputs, self.rests, balance.at.x)[:-1]
+            band = band._replace(
+                deviation=np.hypot(band.deviation, usual * at_least_usual / layout.size)
+            )
+        return band, cautions
 
 
 def flag(balance: Balance, cautions: Sequence[Caution]) -> Array:

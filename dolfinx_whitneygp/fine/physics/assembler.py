@@ -67,6 +67,14 @@ class Assembler:
                 residual[part] += dolfinx.fem.assemble_vector(form).array
         return residual
 
+    def boundary_values(self, fill: float = 0.0) -> np.ndarray:
+        """The present Dirichlet values, and ``fill`` where there is none."""
+        unknown = self._unknown
+        values = np.full(unknown.size, fill)
+        for bc in self._physics.bcs:
+            bc.set(values[unknown.slices[unknown.place_of(bc)[0]]])
+        return unknown.update(values)
+
     def response(
         self, u: np.ndarray, x: np.ndarray, residual: np.ndarray, change: np.ndarray
     ) -> np.ndarray:
@@ -154,7 +162,7 @@ class Assembler:
         """For each of the unknown's spaces, forms whose sum is the residual in one reading."""
         physics = self._physics
         if linear:
-            return dolfinx.fem.form(
+            return physics.compiled(
                 [with_explicit_rules(f, physics.functions) for f in physics.forms]
             )
-        return dolfinx.fem.form([by_markers(form) for form in physics.forms])
+        return physics.compiled([by_markers(form) for form in physics.forms])

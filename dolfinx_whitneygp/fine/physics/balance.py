@@ -3,7 +3,7 @@
 These *rows* are sums of the form's integrals, each tested with some function. A port's total is the
 form's boundary terms on it tested with 1, less the residual at its fixed degrees of freedom. The
 source is minus all other terms tested with 1. A multiplier's total is its flux field's normal
-trace, with any weight that the form's divergence has.
+trace, with any weight that the form's divergence has. A field that has no balance has zeros there.
 """
 
 from __future__ import annotations
@@ -19,29 +19,33 @@ import ufl
 
 from dolfinx_whitneygp.fine.matrices import component
 from dolfinx_whitneygp.fine.physics.pieces import Observed, facet_pairs
-from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
+from dolfinx_whitneygp.fine.physics.probes import weights_at
+from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown, has_piola_map
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
 EQUATION = ("form", "stored")  # the roles of the terms that the solution solves
+_ROUND_OFF = 1e-9  # of a basis function, which is of unit size
 
 
-class Conserved(NamedTuple):
-    """A scalar that has a balance.
+class Component(NamedTuple):
+    """One scalar of the unknown.
 
     Attributes:
         field: The field that it is a component of.
         component: Which.
         flux: In a mixed form, the field that is its flux.
+        conserved: Whether it has a balance.
     """
 
     field: Field
     component: int
     flux: Field | None
+    conserved: bool = True
 
 
-def conserved(unknown: Unknown, multipliers: list[list[int]]) -> list[Conserved]:
-    """The scalars that an unknown conserves: each component, but for a mixed pair's flux."""
+def components(unknown: Unknown, multipliers: list[list[int]]) -> list[Component]:
+    """The scalars of an unknown: each component of each field, but for a mixed pair's flux."""
     fields = unknown.fields
     gdim = unknown.mesh.geometry.dim
     fluxes = {scalar: fields[flux] for scalar, flux in multipliers}
@@ -50,18 +54,19 @@ def conserved(unknown: Unknown, multipliers: list[list[int]]) -> list[Conserved]
             # Basix labels Raviart-Thomas on tensor cells as H(curl), so go by the map.
             paired = flux.element.pullback == ufl.contravariant_piola or (gdim == 1 and fluxes)
             if paired and scalar.element.sobolev_space == ufl.L2 and not scalar.shape:
-                return [Conserved(scalar, 0, flux)]
-    for field in fields:
-        if field.element.sobolev_space in (ufl.HDiv, ufl.HCurl) or len(field.shape) > 1:
-            raise ValueError(
-                f"The field {field.element} of u is not supported. Give scalars and vectors in "
-                "Lagrange spaces, or just one pair of an H(div) flux and a discontinuous scalar."
-            )
+                return [Component(scalar, 0, flux)]
     return [
-        Conserved(field, component, fluxes.get(index))
+        Component(field, component, fluxes.get(index), _has_balance(field))
         for index, field in enumerate(fields)
-        for component in range(field.shape[0] if field.shape else 1)
+        for component in range(field.size)
     ]
+
+
+def _has_balance(field: Field) -> bool:
+    """Whether its equation, tested with a constant, is a law of conservation."""
+    element = field.element
+    is_local = not element.is_real and element.embedded_subdegree >= 0  # a bubble holds no constant
+    return is_local and len(field.shape) < 2 and not has_piola_map(element)
 
 
 def by_scalar(outputs: Mapping[str, Observed], scalars: int) -> dict[str, Observed]:
@@ -87,7 +92,7 @@ class Balance:
         weighted: Those scalar fields whose flow has a weight, and so is read by pieces.
 
     Attributes:
-        scalars: What is conserved.
+        scalars: The unknown's scalars.
         count: Number of rows: the ports, then the source, for each scalar; then the outputs;
             then, in time, each source apart from what is stored.
         balanced: Number of rows before the outputs.
@@ -112,7 +117,7 @@ class Balance:
     ) -> None:
         self._space = space
         self._unknown = unknown
-        self.scalars = conserved(unknown, multipliers)
+        self.scalars = components(unknown, multipliers)
         self._pairs = [facet_pairs(space.mesh, space.facets[name]) for name in space.ports]
         width = len(self.scalars)
         ports = len(space.ports)
@@ -128,6 +133,8 @@ class Balance:
         flows: dict[int, scipy.sparse.csr_array] = {}
         for index, scalar in enumerate(self.scalars):
             rows = index + width * np.arange(ports + 1)
+            if not (scalar.conserved and (ports or unknown.timed)):  # nothing is read off it
+                continue
             if scalar.flux is None:
                 self._primal(self.ones[index], fixed & self.mask(scalar), scalar, rows)
                 continue
@@ -145,8 +152,11 @@ class Balance:
             if point is None:
                 self.special["output", index] = self._rows([row], np.zeros(unknown.size), 1.0)
             else:
-                self.readings += self._rows([row], self._at_point(name, point, next(scalars)))
+                scalar = next(scalars)
+                weights = weights_at(space, unknown, scalar.field, np.array(point, float), name)
+                self.readings += self._rows([row], weights[scalar.component])
         if unknown.timed:
+            is_conserved = np.array([[scalar.conserved] for scalar in self.scalars])
             sources, last = (np.arange(end - width, end) for end in (self.balanced, self.count))
             shape = self.count, self.count
             again = scipy.sparse.eye_array(self.count) + scipy.sparse.csr_array(
@@ -154,13 +164,23 @@ class Balance:
             )
             self.common = (again @ self.common).tocsr()
             self.special = {key: (again @ tests).tocsr() for key, tests in self.special.items()}
-            self.special["stored", -1] = self._rows(last, self.ones)
+            self.special["stored", -1] = self._rows(last, self.ones * is_conserved)
         self.special |= {("flow", int(row)): tests for row, tests in flows.items()}
 
     def tests(self, role: str, number: int) -> scipy.sparse.csr_array:
         """What a piece is tested with, ``(rows, dofs + 1)``."""
         special = self.special.get((role, number), self._rows([], 0))
         return special + self.common if role in EQUATION else special
+
+    def ignore(self, null: np.ndarray) -> None:
+        """Count what a solver took out of an incompatible load as a source. Collective.
+
+        ``null`` has the orthonormal null vectors.
+        """
+        null = np.pad(null, ((0, 0), (0, self._unknown.length - self._unknown.size)))
+        owned = np.pad(self._unknown.owned, (0, null.shape[1] - self._unknown.size))
+        overlaps = total(self._space.comm, self.common @ (null * owned).T)
+        self.common = self.common - scipy.sparse.csr_array(overlaps) @ scipy.sparse.csr_array(null)
 
     def signs(self, orientation: np.ndarray) -> np.ndarray:
         """The factor on each row, from that of each scalar; one not yet known counts as 1."""
@@ -172,7 +192,7 @@ class Balance:
 
     def groups(self, ports: int) -> list[np.ndarray]:
         """For each field, its columns in a table of so many ports' fluxes."""
-        table = np.arange(ports * len(self.scalars)).reshape(ports, -1)
+        table = np.arange(ports * len(self.scalars)).reshape(ports, len(self.scalars))
         fields = self._unknown.fields
         masks = [[scalar.field is field for scalar in self.scalars] for field in fields]
         return [table[:, mask].ravel() for mask in masks if any(mask)]
@@ -194,39 +214,41 @@ class Balance:
     def _add(self, role: str, port: int, tests: scipy.sparse.csr_array) -> None:
         self.special[role, port] = self.special.get((role, port), self._rows([], 0)) + tests
 
-    def mask(self, scalar: Conserved) -> np.ndarray:
-        """Mask of a scalar's degrees of freedom."""
+    def mask(self, scalar: Component) -> np.ndarray:
+        """Mask of a scalar's degrees of freedom. Without a balance it has its field's."""
+        field = scalar.field
+        if field.size == 1 or not scalar.conserved:
+            return field.dofs
+        dofs = self._unknown.cell_dofs(field.space, field.path)
+        local = np.arange(dofs.shape[1]) % field.size == scalar.component
+        if not field.element.sub_elements:  # a vector element of its own, as an enriched one is
+            element = field.element.basix_element
+            local = np.abs(element.tabulate(0, element.points)[0, ..., scalar.component]).max(0)
+            local = local > _ROUND_OFF
         mask = np.zeros(self._unknown.size, dtype=bool)
-        mask[self._unknown.cell_dofs(scalar.field.space, self._path(scalar))] = True
+        mask[dofs[:, local]] = True
         return mask
 
-    @staticmethod
-    def _path(scalar: Conserved) -> tuple[int, ...]:
-        """The indices of `sub` that lead to a scalar. A vector of one component has no parts."""
-        several = np.prod(scalar.field.shape) > 1
-        return (*scalar.field.path, scalar.component) if several else scalar.field.path
-
-    def _one(self, scalar: Conserved) -> np.ndarray:
-        unknown = self._unknown
-        values = np.zeros(self._unknown.size)
-        part = whole = dolfinx.fem.Function(unknown.spaces[scalar.field.space])
-        for index in self._path(scalar):
-            part = part.sub(index)
-        part.interpolate(lambda x: np.ones(x.shape[1]))
-        values[unknown.slices[scalar.field.space]] = whole.x.array
-        return unknown.update(values)
+    def _one(self, scalar: Component) -> np.ndarray:
+        field = scalar.field
+        unit = np.eye(field.size)[:, [scalar.component]]
+        one = self._unknown.interpolated(field, lambda x: unit * np.ones(x.shape[1]))
+        return one * self.mask(scalar)
 
     def _primal(
-        self, one: np.ndarray, fixed: np.ndarray, scalar: Conserved, rows: np.ndarray
+        self, one: np.ndarray, fixed: np.ndarray, scalar: Component, rows: np.ndarray
     ) -> None:
         unknown = self._unknown
-        path = self._path(scalar)
-        layout = unknown.sub(scalar.field.space, path).dofmap.dof_layout
-        topology = unknown.mesh.topology
-        dofs = unknown.cell_dofs(scalar.field.space, path)
-        facets = range(dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1))
-        closures = np.array([layout.entity_closure_dofs(topology.dim - 1, f) for f in facets], int)
-        on_ports = [dofs[pairs[:, :1], closures[pairs[:, 1]]] for pairs in self._pairs]
+        field = scalar.field
+        dofs = unknown.cell_dofs(field.space, field.path)
+        mask = self.mask(scalar)
+
+        def closures(pairs: np.ndarray) -> np.ndarray:
+            """The scalar's degrees of freedom on each facet."""
+            whole = unknown.facet_dofs(field.space, field.path, pairs)
+            return whole[mask[whole]].reshape(len(whole), whole.shape[1] // field.size)
+
+        on_ports = [closures(pairs) for pairs in self._pairs]
 
         def marked(parts: list[np.ndarray]) -> np.ndarray:
             counts = np.zeros((len(parts), unknown.size))
@@ -236,8 +258,7 @@ class Balance:
 
         # A port that only touches a fixed degree of freedom yields it to a port or a wall that is
         # fixed there.
-        outer = facet_pairs(unknown.mesh)
-        outer = dofs[outer[:, :1], closures[outer[:, 1]]]
+        outer = closures(facet_pairs(unknown.mesh))
         held = marked([outer[fixed[outer].all(1)]])[0]
         members = marked([part[fixed[part].all(1)] for part in on_ports])
         members |= marked(on_ports) & fixed & ~held
@@ -273,41 +294,3 @@ class Balance:
             values[unknown.slices[flux.space]] = dolfinx.fem.assemble_vector(form).array
             traces += self._rows([row, rows[-1]], values)
         return traces
-
-    def _at_point(self, name: str, point: Observed, scalar: Conserved) -> np.ndarray:
-        """The weights that give a scalar's value at a point; zero on all ranks but one."""
-        unknown = self._unknown
-        space = self._space
-        mesh = space.mesh
-        (low, high) = space.complex.box
-        x = np.array(point, dtype=float)
-        cells = np.arange(len(space.volumes), dtype=np.int32)
-        slack = 1e-9 * np.linalg.norm(high - low)
-        tree = dolfinx.geometry.bb_tree(mesh, len(x), entities=cells, padding=slack)
-        near = dolfinx.geometry.compute_collisions_points(tree, np.pad(x, (0, 3 - len(x)))[None])
-        simplex = mesh.topology.cell_name() in ("triangle", "tetrahedron")
-        found = []
-        for cell in near.links(0):
-            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : len(x)]
-            try:
-                X = mesh.geometry.cmaps[0].pull_back(x[None], np.ascontiguousarray(nodes))
-            except RuntimeError:  # far outside a curved cell
-                continue
-            if X.min() > -1e-8 and (X.sum() if simplex else X.max()) < 1 + 1e-8:
-                found.append((tuple(space.centroids[cell]), space.comm.rank, int(cell), X.tolist()))
-        if not (everywhere := [each for part in space.comm.allgather(found) for each in part]):
-            raise ValueError(
-                f"The point {tuple(np.ravel(point).tolist())} of output {name!r} is outside the "
-                f"mesh, which spans {low.tolist()} to {high.tolist()}. Move it inside, and check "
-                "its units."
-            )
-        _, rank, cell, X = min(everywhere)
-        weights = np.zeros(unknown.size)
-        path = self._path(scalar)
-        if rank == space.comm.rank:
-            element = unknown.sub(scalar.field.space, path).element
-            values = element.basix_element.tabulate(0, np.array(X)).ravel()
-            if element.needs_dof_transformations:
-                element.T_apply(values, mesh.topology.get_cell_permutation_info()[[cell]], 1)
-            weights[unknown.cell_dofs(scalar.field.space, path)[cell]] = values
-        return weights

@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.conditions import entry_ports
 from dolfinx_whitneygp.fine.fields import Flux, Solution
+from dolfinx_whitneygp.fine.nodes import placed
 from dolfinx_whitneygp.fine.physics.assembler import values_in
-from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, conserved
-from dolfinx_whitneygp.fine.physics.declaration import Physics, entries_of
+from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, components
+from dolfinx_whitneygp.fine.physics.declaration import Physics, Varying, entries_of
+from dolfinx_whitneygp.fine.physics.elements import describe_element, is_same_element
 from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
 from dolfinx_whitneygp.fine.physics.multipliers import multipliers
-from dolfinx_whitneygp.fine.physics.recorder import (
-    Recorder,
+from dolfinx_whitneygp.fine.physics.recorder import Recorder
+from dolfinx_whitneygp.fine.physics.translation import (
     Solved,
+    Translation,
     check_ports,
     points_of,
     unknown_of,
 )
-from dolfinx_whitneygp.fine.physics.storage import describe_element
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, total
 
@@ -38,6 +41,7 @@ class Reading(NamedTuple):
         totals: The ports' outward totals.
         source: The integral of the form's sources and reactions.
         outputs: The declared outputs.
+        fields: The values of the inputs that are fields.
     """
 
     x: np.ndarray
@@ -45,6 +49,7 @@ class Reading(NamedTuple):
     totals: np.ndarray
     source: np.ndarray | float
     outputs: dict[str, float]
+    fields: list[np.ndarray]
 
 
 class Binding:
@@ -53,10 +58,12 @@ class Binding:
     Attributes:
         physics: The user's objects, unless the dataset came from a file without them.
         form: The problem on the mesh; None before the first solve.
-        parameters: The parameters' names.
+        parameters: The names of the parameters that are numbers.
         outputs: The declared outputs' names.
-        entries: Those of the ports' entries.
-        scalars: How many scalars are conserved.
+        entries: Those of the ports' entries that are numbers.
+        varying: For each input that is a field, whether it is a port's entry.
+        scalars: How many scalars the unknown has.
+        warns_of_walls: Whether to warn of Dirichlet values that lie on no port.
     """
 
     def __init__(
@@ -73,32 +80,43 @@ class Binding:
         self.outputs = [] if form is None else list(form.facts.outputs)
         self.entries = [] if form is None else form.facts.entries
         self.scalars = 1 if form is None else len(form.balance.scalars)
+        self.varying = {} if form is None else {f.name: f.is_entry for f in form.facts.varying}
+        self.warns_of_walls = form is None
         self._recorder: Recorder | None = None
         if physics is None:
             return
         check_ports(space, physics)
-        elements = [describe_element(f.ufl_element()) for f in physics.functions]
+        for function in [*physics.functions, *physics.varying.values()]:
+            if isinstance(function, dolfinx.fem.Function):  # so that the dataset can be saved
+                describe_element(function.ufl_element())
         unknown = unknown_of(physics)
         pairs = multipliers(physics, unknown)
-        scalars = conserved(unknown, pairs)
+        scalars = components(unknown, pairs)
         outputs = by_scalar(physics.outputs, len(scalars))
-        Balance(space, unknown, np.zeros(unknown.size, dtype=bool), points_of(outputs), pairs)
+        with placed(space.mesh, None if physics.nodes is None else space.nodes):
+            Balance(space, unknown, np.zeros(unknown.size, dtype=bool), points_of(outputs), pairs)
         if unknown.timed and len(scalars) == 1 and scalars[0].flux is not None:
             raise ValueError("A mixed form in time is not supported. Add its runs without physics.")
-        self._entries = entries_of(physics, entry_ports(space), len(scalars))
+        named = entry_ports(space) if space.ports and physics.ports else list(physics.ports)
+        self._entries = entries_of(physics, named, len(scalars))
+        varying = {name: name in physics.ports for name in physics.varying}
         self.entries = list(self._entries)
         self.scalars = len(scalars)
         if form is None:
             self.parameters = list(physics.parameters)
             self.outputs = list(outputs)
+            self.varying = varying
             return
+        if list(varying) != list(self.varying):
+            raise ValueError(
+                f"The stored solves have the Functions or nodes {list(self.varying)} as inputs. "
+                "Give the physics that they were made with."
+            )
         check_names("the physics' parameters", physics.parameters, parameters)
-        theirs = [describe_element(V.ufl_element()) for V in form.unknown.spaces]
-        if (elements, list(outputs), self.entries) != (
-            theirs,
-            self.outputs,
-            form.facts.entries,
-        ):
+        theirs = [V.ufl_element() for V in form.unknown.spaces]
+        ours = [f.ufl_element() for f in physics.functions]
+        is_same = len(ours) == len(theirs) and all(map(is_same_element, ours, theirs))
+        if not is_same or (list(outputs), self.entries) != (self.outputs, form.facts.entries):
             raise ValueError(
                 f"The stored solves have the elements {theirs} and the outputs {self.outputs}. "
                 "Give the physics that they were made with."
@@ -110,7 +128,8 @@ class Binding:
         x = fields.same_everywhere(self._space, "inputs", recorder.assembler.inputs())
         if not np.isfinite(x).all():
             raise ValueError(f"A declared Constant is NaN or infinite: {x[:-1]}. Set it first.")
-        values = _finite(self._space, recorder.assembler.state())
+        values = recorder.without_noise(_finite(self._space, recorder.assembler.state()))
+        recorder.read_fields()
         recorder.check_unchanged(x)
         rows = recorder.rows(values, x, previous, solved=True)
         self._recorder = recorder
@@ -118,17 +137,25 @@ class Binding:
         return self._reading(x, values, rows)
 
     def measure(
-        self, u: Solution, flux: Flux, x: np.ndarray, previous: Previous | None = None
+        self,
+        u: Solution,
+        flux: Flux,
+        x: np.ndarray,
+        previous: Previous | None = None,
+        varying: Mapping[str, Varying] | None = None,
     ) -> Reading:
-        """A solve that need not be the form's own."""
+        """A solve that need not be the form's own. ``varying`` has its inputs that are fields."""
         form = self.form
         if form is not None and form.terms and self.physics is None:
             values = values_of(form, u, flux)
+            form.hold(_fields_of(form, varying or {}))
             return self._reading(x, values, form.rows(values, x, previous))
         recorder = self._live("add")
+        recorder.read_fields()
         recorder.check_unchanged(recorder.assembler.inputs())
         values = values_of(recorder.form, u, flux)
-        rows = recorder.rows(values, x, previous)
+        with recorder.holding(_fields_of(recorder.form, varying or {})):
+            rows = recorder.rows(values, x, previous)
         self._recorder = recorder
         self.form = recorder.form
         return self._reading(x, values, rows)
@@ -157,22 +184,25 @@ class Binding:
         if self.physics is None:
             raise ValueError(
                 f"{call} needs your own form and Constants. Load the dataset with them: "
-                "Dataset.load(path, space=space, physics=physics)."
+                "Dataset.load(path, physics=physics)."
             )
         if self._recorder is None:
             given = self._space, self.physics, self.parameters, self._entries
             weighted = None if self.form is None else self.form.facts.weighted
-            recorder = Recorder(*given, self.physics.linear, weighted, solved)
+            recorder = Recorder(Translation(*given, self.physics.linear, weighted, solved))
+            if self.warns_of_walls:
+                _warn_of_walls(recorder.form)
             if self.form is not None:
                 # The stored solves may have been read in the other way.
                 other = not recorder.assembler.linear
                 alike = recorder.form.is_like(self.form)
-                if not (alike or Recorder(*given, other, weighted).form.is_like(self.form)):
+                if not (alike or Translation(*given, other, weighted).form.is_like(self.form)):
                     raise ValueError(
                         "This physics is not that of the stored solves: its form, or a Constant, "
                         "Function or condition that is not declared, differs. Start a new dataset."
                     )
                 recorder.form.facts = self.form.facts
+                recorder.form.facts.nullity = len(recorder.form.null)  # older files have none
             return recorder
         return self._recorder
 
@@ -182,7 +212,23 @@ class Binding:
         timed = self.form is not None and self.form.unknown.timed
         outputs = dict(zip(self.outputs, rows[ports + count :].tolist()))
         source = rows[-count:] if timed else rows[ports : ports + count]
-        return Reading(x, values, rows[:ports], source if count > 1 else float(source[0]), outputs)
+        varying = [modes.vectors[0] for modes in self.form.varying] if self.form else []
+        whole = source if count > 1 else float(source[0])
+        return Reading(x, values, rows[:ports], whole, outputs, varying)
+
+
+def _warn_of_walls(form: FineForm) -> None:
+    if strays := int(total(form.space.comm, np.sum(form.balance.strays & form.unknown.owned))):
+        warnings.warn(
+            f"bcs fix {strays} degrees of freedom that lie on no port. What flows out there "
+            "counts as a sink. Add a port, or widen one, to have it as a flux.",
+            ImbalanceWarning,
+            stacklevel=4,
+        )
+
+
+def _fields_of(form: FineForm, given: Mapping[str, Varying]) -> list[np.ndarray]:
+    return [modes.space.values_of(given[modes.space.facts.name]) for modes in form.varying]
 
 
 def _finite(space: FineSpace, values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import dolfinx
 import numpy as np
@@ -13,7 +13,13 @@ import ufl
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.fields import number
 from dolfinx_whitneygp.fine.physics.pieces import Observed
+from dolfinx_whitneygp.fine.physics.submeshes import entity_map
 from dolfinx_whitneygp.fine.physics.support import check_forms, check_unknown
+
+#: An input that is a field: a Function, or the nodes of the mesh.
+Varying: TypeAlias = "dolfinx.fem.Function | dolfinx.mesh.Geometry"
+#: What a loop changes in place.
+Input: TypeAlias = "dolfinx.fem.Constant | Varying"
 
 
 class Entry(NamedTuple):
@@ -37,20 +43,22 @@ class Entry(NamedTuple):
 
 
 class Physics:
-    """A problem's residual form, with the Constants that change between its solves.
+    """A problem's residual form, with the objects that change between its solves.
 
     Everything else in the form and the conditions must stay as it is at the first solve.
 
     Args:
         F: The residual that your solver drives to zero, of either sign. ``a - L`` with a trial
-            function and ``a == L`` will do, and so will a list of blocks. The first solve shows
-            whether your solver integrates ``a`` and ``L`` together or apart.
+            function and ``a == L`` will do, and so will a list of blocks, or the pair ``(a, L)``
+            of a blocked `LinearProblem`. The first solve shows whether your solver integrates
+            ``a`` and ``L`` together or apart.
         u: The Function that holds the solution, or a list of them for a blocked form.
         bcs: The Dirichlet conditions.
-        parameters: The Constant of each parameter. ``k[2]`` is one component of a Constant; a
-            whole vector gives the parameters ``"k[0]"``, ``"k[1]"`` and so on.
-        boundary: For each port that takes an entry, its Constant or its fixed number. It may be a
-            Dirichlet value, enter a boundary term, or be the size of a Function in ``bcs``.
+        parameters: For each parameter its Constant, its Function, or ``mesh.geometry``. ``k[2]`` is
+            one component of a Constant; a whole vector gives ``"k[0]"``, ``"k[1]"`` and so on.
+        boundary: For each port that takes an entry, its Constant, its Function or its fixed
+            number. It may be a Dirichlet value, enter a boundary term, or be the size of a
+            Function in ``bcs``.
         outputs: By name, a functional such as ``u * dx``, or the point of a value.
         previous: In a one-step scheme, the Function (or the list) that holds the last step's u.
         step: The scheme's time step: its Constant, or the number in the form.
@@ -62,8 +70,8 @@ class Physics:
         u: dolfinx.fem.Function | Sequence[dolfinx.fem.Function],
         bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
         *,
-        parameters: Mapping[str, dolfinx.fem.Constant] | None = None,
-        boundary: Mapping[str, dolfinx.fem.Constant | float] | None = None,
+        parameters: Mapping[str, Input] | None = None,
+        boundary: Mapping[str, Input | float] | None = None,
         outputs: Mapping[str, Observed] | None = None,
         previous: dolfinx.fem.Function | Sequence[dolfinx.fem.Function] | None = None,
         step: dolfinx.fem.Constant | float | None = None,
@@ -84,9 +92,21 @@ class Physics:
         self.bcs = [bcs] if isinstance(bcs, dolfinx.fem.DirichletBC) else list(bcs or [])
         if not all(isinstance(bc, dolfinx.fem.DirichletBC) for bc in self.bcs):
             raise TypeError("bcs must be a list of what fem.dirichletbc returns.")
-        self.parameters = dict(_entries("parameters", parameters))
+        self.parameters = dict(_entries("parameters", _numbers("parameters", parameters)))
+        self.boundary = dict(_entries("boundary", _numbers("boundary", boundary)))
         self.ports = dict(boundary or {})
-        self.boundary = dict(_entries("boundary", boundary))
+        #: The inputs that are fields, by name: the parameters first.
+        self.varying: dict[str, Varying] = {
+            name: value
+            for name, value in [*(parameters or {}).items(), *self.ports.items()]
+            if is_varying(value)
+        }
+        if twice := sorted(self.varying.keys() & self.ports.keys() & set(parameters or {})):
+            raise ValueError(f"{twice[0]!r} names a parameter and a port. Rename one of them.")
+        #: If the mesh's nodes are an input, where they are now. All motion is measured from there.
+        self.nodes: np.ndarray | None = None
+        if any(isinstance(value, dolfinx.mesh.Geometry) for value in self.varying.values()):
+            self.nodes = self.mesh.geometry.x.copy()
         check_names("outputs", outputs or {}, outputs or {})
         self.outputs = {k: _output(k, value, self.mesh) for k, value in (outputs or {}).items()}
         self.functionals = [f for f in self.outputs.values() if isinstance(f, ufl.Form)]
@@ -95,8 +115,17 @@ class Physics:
 
         forms = [*self.forms, *self.functionals]
         check_forms(forms, self.mesh)
+        read = [f for form in forms for f in form.coefficients()]
+        parts = {id(f.function_space.mesh._cpp_object): f for f in read}
+        #: The map of each submesh that a Function is on.
+        self.entity_maps = [
+            entity_map(self.mesh, f.function_space.mesh, f"The Function {f.name!r}")
+            for key, f in parts.items()
+            if key != id(self.mesh._cpp_object)
+        ]
         used = [c._cpp_object for form in forms for c in form.constants()]
-        used += [bc.g for bc in self.bcs]
+        used += [*(f._cpp_object for f in read), *(bc.g for bc in self.bcs)]
+        self._check_varying(used)
         #: The ports' entries that can only be the size of a Function in bcs.
         self.amplitudes: list[str] = []
         for name, entry in [*self.parameters.items(), *self.boundary.items(), ("step", self.step)]:
@@ -106,20 +135,45 @@ class Physics:
                 raise never_used(name)
             self.amplitudes.append(name)
 
+    def compiled(self, form: ufl.Form | list[list[ufl.Form]]) -> dolfinx.fem.Form:
+        """A form of its Functions, or lists of them, for DOLFINx to assemble. Collective."""
+        return dolfinx.fem.form(form, entity_maps=self.entity_maps)
 
-def never_used(name: str, or_else: str = "") -> ValueError:
-    """The error for a declared Constant that has no effect."""
+    def _check_varying(self, used: list[object]) -> None:
+        """``used`` has the C++ objects of all that the form and the conditions read."""
+        for index, (name, value) in enumerate(self.varying.items()):
+            if any(value is earlier for earlier in list(self.varying.values())[:index]):
+                raise ValueError(f"{name!r} is declared under another name too. Declare it once.")
+            if isinstance(value, dolfinx.mesh.Geometry):
+                if value is not self.mesh.geometry or name in self.ports:
+                    raise ValueError(f"{name!r} must be the geometry of u's mesh, in parameters.")
+            elif any(value is function for function in [*self.functions, *self.previous]):
+                raise ValueError(f"{name!r} is the unknown or its previous state, and no input.")
+            elif value.function_space.component():
+                raise ValueError(f"{name!r} is a part of another Function. Declare the whole one.")
+            elif not any(value._cpp_object is each for each in used):
+                raise never_used(name, kind="Function")
+
+
+def is_varying(value: object) -> bool:
+    """Whether it is a `Varying`."""
+    return isinstance(value, dolfinx.fem.Function | dolfinx.mesh.Geometry)
+
+
+def never_used(name: str, or_else: str = "", kind: str = "Constant") -> ValueError:
+    """The error for a declared object that has no effect."""
     return ValueError(
-        f"{name!r} is declared, but the form and bcs never use its Constant. Build them with that "
-        f"very Constant, not with its value, or leave it out.{or_else}"
+        f"{name!r} is declared, but the form and bcs never use its {kind}. Build them with that "
+        f"very {kind}, not with its value, or leave it out.{or_else}"
     )
 
 
 def entries_of(physics: Physics, ports: list[str], scalars: int) -> dict[str, Entry]:
-    """The ports' entries in order. In a system, one fixed number stands for each component."""
+    """The ports' entries that are numbers, in order. In a system, one fixed number stands for
+    each component."""
     check_names("the physics' boundary", physics.ports, ports)
     entries: dict[str, Entry] = {}
-    for port in ports:
+    for port in (port for port in ports if port not in physics.varying):
         value = physics.ports[port]
         value = [value] * scalars if scalars > 1 and isinstance(value, numbers.Number) else value
         entries |= _entries("boundary", {port: value})
@@ -129,6 +183,8 @@ def entries_of(physics: Physics, ports: list[str], scalars: int) -> dict[str, En
 def _blocks(F: ufl.Form | ufl.equation.Equation | Sequence[ufl.Form]) -> list[ufl.Form]:
     """The forms that the user wrote."""
     forms = []
+    if isinstance(F, list | tuple) and len(F) == 2 and all(isinstance(f, list | tuple) for f in F):
+        F = [sum(filter(_is_given, row), ufl.Form([])) - load for row, load in _rows(*F)]
     for form in F if isinstance(F, list | tuple) else [F]:
         if isinstance(form, ufl.equation.Equation):
             form = form.lhs - form.rhs if isinstance(form.rhs, ufl.Form) else form.lhs
@@ -141,6 +197,19 @@ def _blocks(F: ufl.Form | ufl.equation.Equation | Sequence[ufl.Form]) -> list[uf
             raise ValueError("Each term of F needs a test function. A functional is an output.")
         forms.append(form)
     return forms
+
+
+def _rows(
+    a: Sequence[Sequence[ufl.Form | None]], L: Sequence[ufl.Form | None]
+) -> Iterator[tuple[Sequence[ufl.Form | None], ufl.Form]]:
+    """Those of a blocked linear problem."""
+    if len(a) != len(L) or not all(isinstance(row, list | tuple) for row in a):
+        raise TypeError("In a pair (a, L), a must have a row of blocks for each block of L.")
+    return ((row, load if _is_given(load) else ufl.Form([])) for row, load in zip(a, L))
+
+
+def _is_given(block: ufl.Form | None) -> bool:
+    return block is not None and not isinstance(block, ufl.ZeroBaseForm)
 
 
 def _arguments(form: ufl.Form) -> set[ufl.Argument]:
@@ -211,11 +280,14 @@ def _scheme(
     return previous, Entry(step) if constant else Entry(None, fixed=size)
 
 
-def _entries(
-    what: str, given: Mapping[str, dolfinx.fem.Constant | float] | None
-) -> Iterator[tuple[str, Entry]]:
+def _numbers(what: str, given: Mapping[str, Input | float] | None) -> dict[str, Input | float]:
+    """The inputs that are no fields."""
     check_names(what, given or {}, given or {})
-    for name, value in (given or {}).items():
+    return {name: value for name, value in (given or {}).items() if not is_varying(value)}
+
+
+def _entries(what: str, given: Mapping[str, Input | float]) -> Iterator[tuple[str, Entry]]:
+    for name, value in given.items():
         whole = value.ufl_operands[0] if isinstance(value, ufl.classes.Indexed) else value
         if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
             parts = {f"{name}[{i}]": 0.0 if part is None else part for i, part in enumerate(value)}
@@ -225,8 +297,8 @@ def _entries(
         elif not isinstance(whole, dolfinx.fem.Constant):
             raise TypeError(
                 f"{what}[{name!r}] must be the fem.Constant that you set between solves, not "
-                f"{type(value).__name__}. Write what varies in space as Constants times fixed "
-                "Functions or expressions."
+                f"{type(value).__name__}. A whole entry may also be a fem.Function, and a "
+                "parameter mesh.geometry."
             )
         elif whole is not value:
             at = tuple(map(int, cast("ufl.classes.Indexed", value).ufl_operands[1]))

@@ -23,6 +23,8 @@ def assign_lifts(form: FineForm, physics: Physics, names: list[str], entries: li
         for index, scalar in enumerate(balance.scalars):
             places[f"{name}[{index}]"] = row & balance.mask(scalar)
     for index, entry in [*enumerate(entries)][first:]:
+        if not space.ports:
+            break
         port = places.get(names[index], 0 * members[0] > 0)
         own = port & (members.sum(0) == 1)
         low, high = extent(comm, lifts[-1, own])

@@ -28,8 +28,15 @@ from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.integrals import vanishing
 from dolfinx_whitneygp.fine.physics.lowering import Unsupported, lower_with_constants
 from dolfinx_whitneygp.fine.physics.multipliers import stand_in, substituted
-from dolfinx_whitneygp.fine.physics.pieces import CELL, Piece, facet_pairs, measure_on, pieces
-from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
+from dolfinx_whitneygp.fine.physics.pieces import (
+    CELL,
+    Piece,
+    all_entities,
+    facet_pairs,
+    measure_on,
+    pieces,
+)
+from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown, has_piola_map
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import extent
 from dolfinx_whitneygp.program.routine import pointwise
@@ -44,12 +51,12 @@ class Divergence(NamedTuple):
     """A term that is linear in a vector field.
 
     Attributes:
-        mesh: The mesh.
+        physics: The problem.
         field: What stands for the field in the integrands.
         parts: Each integrand, with this rank's cells that it is integrated over.
     """
 
-    mesh: dolfinx.mesh.Mesh
+    physics: Physics
     field: ufl.Coefficient
     parts: list[tuple[Expr, np.ndarray]]
 
@@ -95,6 +102,8 @@ def weighted_flows(physics: Physics, unknown: Unknown, pairs: list[list[int]]) -
         multiplier = unknown.fields[index]
         flux = unknown.fields[other]
         constraint = _coupling(physics, multiplier, flux, multiplier)
+        if physics.nodes is not None and not has_piola_map(flux.element):
+            flows[index] = Flow(_plain(physics, flux), 1.0, False)  # the facets themselves move
         if not _has_weight(constraint):
             continue
         force = _coupling(physics, flux, multiplier, multiplier)
@@ -108,7 +117,7 @@ def weighted_flows(physics: Physics, unknown: Unknown, pairs: list[list[int]]) -
             )
         if found is None:
             continue
-        size, theirs = (_integral(d.mesh, d.of_unit_gradient()) for d in (found, force))
+        size, theirs = (_integral(physics, d.of_unit_gradient()) for d in (found, force))
         like_forces = bool(np.isclose(abs(theirs), abs(size), _EQUAL, 0))
         flows[index] = Flow(found, float(np.sign(size)), like_forces)
     return flows
@@ -152,6 +161,17 @@ def scaled(divergence: Divergence, factor: float) -> Divergence:
     return divergence._replace(parts=[(factor * part, cells) for part, cells in divergence.parts])
 
 
+def _plain(physics: Physics, flux: Field) -> Divergence:
+    """``div u``."""
+    field = stand_in(physics, flux)
+    return Divergence(physics, field, [(_divergence(field), all_entities(physics.mesh, CELL))])
+
+
+def _divergence(field: Expr) -> Expr:
+    plain = ufl.div(field) if field.ufl_shape else field.dx(0)
+    return expand_derivatives(plain)
+
+
 def _coupling(physics: Physics, equation: Field, variable: Field, multiplier: Field) -> Divergence:
     """One field's cell integrands, differentiated by another field about zero.
 
@@ -170,19 +190,16 @@ def _coupling(physics: Physics, equation: Field, variable: Field, multiplier: Fi
             if physics.step.constant is not None:
                 slope = ufl.replace(slope, {physics.step.constant: 1.0})
             found.append((slope, piece.entities))
-    return Divergence(physics.mesh, field, found)
+    return Divergence(physics, field, found)
 
 
 def _has_weight(divergence: Divergence) -> bool:
     """Whether it is more than a factor times ``div u``, at random values of all that it reads."""
     field = divergence.field
     rng = np.random.default_rng(0)
-    plain = ufl.div(field) if field.ufl_shape else field.dx(0)
     for integrand, _ in divergence.parts:
         try:
-            lowering, roots, inputs = lower_with_constants(
-                [field], [integrand, expand_derivatives(plain)]
-            )
+            lowering, roots, inputs = lower_with_constants([field], [integrand, _divergence(field)])
         except Unsupported:
             return True
         program = lowering.graph.program(roots)
@@ -202,8 +219,9 @@ def _varies(divergence: Divergence) -> bool:
 
 def _is_conserved(divergence: Divergence) -> bool:
     """Whether the divergence theorem holds for it, on a field with no symmetry. Collective."""
-    mesh = divergence.mesh
-    x = ufl.SpatialCoordinate(divergence.mesh)
+    physics = divergence.physics
+    mesh = physics.mesh
+    x = ufl.SpatialCoordinate(mesh)
     coefficients = [c for part, _ in divergence.parts for c in extract_coefficients(part)]
     if any(c.ufl_element().is_quadrature for c in coefficients):  # no values on a facet
         return False
@@ -217,11 +235,12 @@ def _is_conserved(divergence: Divergence) -> bool:
         (integrand, walls[np.isin(walls[:, 0], cells)])
         for integrand, cells in divergence.along(u, ufl.FacetNormal(mesh))
     ]
-    inside = _integral(mesh, divergence.at(u, ufl.grad(u)))
-    return bool(abs(_integral(mesh, through) - inside) < _EQUAL * abs(inside))
+    inside = _integral(physics, divergence.at(u, ufl.grad(u)))
+    return bool(abs(_integral(physics, through) - inside) < _EQUAL * abs(inside))
 
 
-def _integral(mesh: dolfinx.mesh.Mesh, parts: Iterable[tuple[Expr, np.ndarray]]) -> float:
+def _integral(physics: Physics, parts: Iterable[tuple[Expr, np.ndarray]]) -> float:
     """The sum of some integrands, each over its entities. Collective."""
-    forms = [dolfinx.fem.form(part * measure_on(mesh, where, _DEGREE)) for part, where in parts]
+    mesh = physics.mesh
+    forms = [physics.compiled(part * measure_on(mesh, where, _DEGREE)) for part, where in parts]
     return float(mesh.comm.allreduce(sum(map(dolfinx.fem.assemble_scalar, forms))))

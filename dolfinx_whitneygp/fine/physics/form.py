@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +16,14 @@ import ufl
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.complex import as_function
+from dolfinx_whitneygp.fine.conditions import entry_ports
+from dolfinx_whitneygp.fine.nodes import placed
 from dolfinx_whitneygp.fine.physics.balance import EQUATION, Balance
+from dolfinx_whitneygp.fine.physics.input_modes import InputModes
+from dolfinx_whitneygp.fine.physics.input_space import NODES, InputFacts
+from dolfinx_whitneygp.fine.physics.null_space import Gauge
+from dolfinx_whitneygp.fine.physics.pieces import CELL
+from dolfinx_whitneygp.fine.physics.points import component_of
 from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -45,6 +54,8 @@ class FormFacts:
         entries: The names of the ports' entries.
         multipliers: Pairs of a scalar field and the field that is its flux.
         weighted: Those scalar fields whose flow has a weight.
+        varying: The inputs that are fields.
+        nullity: The number of null vectors.
     """
 
     lifted: list[int]
@@ -56,6 +67,13 @@ class FormFacts:
     entries: list[str]
     multipliers: list[list[int]]
     weighted: list[int]
+    varying: list[InputFacts] = field(default_factory=list)
+    nullity: int = 0
+
+    @property
+    def moves(self) -> bool:
+        """Whether the mesh's nodes are an input."""
+        return any(facts.kind == NODES for facts in self.varying)
 
     def check(self, inputs: int, gdim: int) -> None:
         """Raise ValueError unless these, from a file, fit so many inputs and coordinates."""
@@ -64,6 +82,8 @@ class FormFacts:
         lifted = lifted and all(isinstance(name, str) for name in self.entries)
         lifted = lifted and all(type(i) is int and i >= 0 for p in self.multipliers for i in p)
         lifted = lifted and set(self.weighted) <= {pair[0] for pair in self.multipliers}
+        lifted = lifted and all(isinstance(facts, InputFacts) for facts in self.varying)
+        lifted = lifted and type(self.nullity) is int and self.nullity >= 0
         if not (lifted and all(np.isfinite(point).shape == (gdim,) for point in points)):
             raise ValueError("its physics does not fit its inputs or its mesh")
 
@@ -79,6 +99,9 @@ class FineForm:
         lifts: Their values for a unit of each lifted input, and then with all inputs zero.
         balance: The rows that are read off the residual.
         terms: The lowered integrals; none if the form is unsupported.
+        varying: The inputs that are fields. In a dataset each has no modes, but the values of the
+            last solve that was read. In a model the terms and the lifts read their numbers.
+        gauge: Fixes what it leaves undetermined. Training replaces it by that of the solves.
     """
 
     def __init__(
@@ -98,10 +121,44 @@ class FineForm:
             space, unknown, fixed, facts.outputs, facts.multipliers, facts.weighted
         )
         self.terms: list[Term] = []
+        self.varying: list[InputModes] = []
+        self.gauge = Gauge.plain(unknown, np.zeros((0, unknown.size)))
+
+    @property
+    def null(self) -> np.ndarray:
+        """The orthonormal vectors that the form leaves undetermined."""
+        return self.gauge.null
+
+    def set_null(self, null: np.ndarray) -> None:
+        """Give it its null vectors, once. Collective."""
+        self.gauge = Gauge.plain(self.unknown, null)
+        self.facts.nullity = len(null)
+        if len(null):
+            self.balance.ignore(null)
+
+    def hold(self, fields: Sequence[np.ndarray]) -> None:
+        """In a dataset: take one solve's values of the inputs that are fields."""
+        for modes, values in zip(self.varying, fields, strict=True):
+            modes.vectors = values[None]
+
+    def unmoved(self) -> AbstractContextManager[None]:
+        """The mesh as the terms know it, for a moment. Its nodes may be an input."""
+        return placed(self.space.mesh, self.space.nodes if self.facts.moves else None)
+
+    @property
+    def has_partitions(self) -> bool:
+        """Whether a circuit from its data alone may be that of a partition of unity.
+
+        That needs one conserved scalar, with ports, and one number for each port's entry.
+        """
+        scalar, *others = self.balance.scalars
+        has_ports = bool(self.space.ports) and self.facts.entries == entry_ports(self.space)
+        is_plain = not (others or self.facts.varying or self.facts.nullity)
+        return scalar.conserved and has_ports and is_plain
 
     @property
     def is_system(self) -> bool:
-        """Whether it conserves more than one scalar."""
+        """Whether it has more than one scalar."""
         return len(self.balance.scalars) > 1
 
     @property
@@ -123,6 +180,7 @@ class FineForm:
         same = same and np.allclose(
             self.lifts, other.lifts, 1e-9, 1e-12 * np.abs(self.lifts).max(initial=0)
         )
+        same = same and self.facts.varying == other.facts.varying
         return not self.space.comm.allreduce(int(not same))
 
     def facet_fluxes(self, u: np.ndarray) -> np.ndarray | None:
@@ -138,23 +196,21 @@ class FineForm:
         space = self.space
         unknown = self.unknown
         blocks = []
-        for field, component, _ in self.balance.scalars:
-            V = unknown.spaces[field.space]
-            part = unknown.slices[field.space]
-            u = ufl.TrialFunction(V)
+        for part, component, *_ in self.balance.scalars:
+            V = unknown.spaces[part.space]
+            start = unknown.slices[part.space].start
             size = V.dofmap.bs
-            index = field.start + component
+            test = ufl.TestFunction(space.Q)
             if size > 1:  # DOLFINx assembles square blocks only
-                test = ufl.TestFunction(dolfinx.fem.functionspace(space.mesh, ("DG", 0, (size,))))[
-                    0
-                ]
-            else:
-                test = ufl.TestFunction(space.Q)
-            form = dolfinx.fem.form((u[index] if u.ufl_shape else u) * test * ufl.dx)
-            matrix = dolfinx.fem.assemble_matrix(form).to_scipy(ghosted=True).tocsr()
+                cells = dolfinx.fem.functionspace(space.mesh, ("DG", 0, (size,)))
+                test = ufl.TestFunction(cells)[0]
+            u = component_of(ufl.TrialFunction(V), part.start + component)
+            with self.unmoved():
+                matrix = dolfinx.fem.assemble_matrix(dolfinx.fem.form(u * test * ufl.dx))
+            matrix = matrix.to_scipy(ghosted=True).tocsr()
             matrix = matrix[: size * len(space.volumes) : size].tocoo()
             matrix.eliminate_zeros()
-            entries = matrix.data / space.volumes[matrix.row], (matrix.row, matrix.col + part.start)
+            entries = matrix.data / space.volumes[matrix.row], (matrix.row, matrix.col + start)
             blocks.append(scipy.sparse.csr_array(entries, (len(space.volumes), unknown.size)))
         return scipy.sparse.vstack(blocks, format="csr")
 
@@ -211,21 +267,24 @@ class FineForm:
 
     def misfit(self, u: np.ndarray, x: np.ndarray, previous: Previous) -> float:
         """The sum of the sizes of a step's residual, where no value is fixed. Collective."""
-        state = self.state(u, previous)
-        x = np.append(x, 1 / previous.step)
+        residual = self.assembled(self.state(u, previous), np.append(x, 1 / previous.step))
+        sizes = np.abs(residual[self.unknown.owned & ~self.fixed])
+        return float(total(self.space.comm, np.nan_to_num(sizes, nan=np.inf).sum()))
+
+    def assembled(self, state: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The equation's residual at one column ``state``. Collective."""
         residual = np.zeros(self.unknown.size)
         for term in (term for term in self.terms if term.integral.role in EQUATION):
             residual += self.residual(term, state, x)[: self.unknown.size]
-        free = self.unknown.owned & ~self.fixed
-        sizes = np.abs(self.unknown.update(residual, add=True)[free])
-        return float(total(self.space.comm, np.nan_to_num(sizes, nan=np.inf).sum()))
+        return self.unknown.update(residual, add=True)
 
     def residual(self, term: Term, state: np.ndarray, x: np.ndarray) -> np.ndarray:
         """This rank's unassembled vector of one term, at one column ``state``."""
         vector = np.zeros(self.unknown.length)
-        for block in term.blocks():
-            local = block.integrate(block.evaluate(term.integral.program, state, x[None]))
-            np.add.at(vector, block.dofs, local[..., 0])
+        with self.unmoved():
+            for block in term.blocks():
+                local = block.integrate(block.evaluate(term.integral.program, state, x[None]))
+                np.add.at(vector, block.dofs, local[..., 0])
         return vector
 
     def fluxes(self, u: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -241,14 +300,16 @@ class FineForm:
                 continue
             for block in term.blocks():
                 factors = block.evaluate(integral.program, state, x[None])
-                cells = term.cells[block.part]
+                entities = term.entities[block.part]
+                # Of an interior facet's two cells, one that this rank owns comes first.
+                cells = entities if integral.kind == CELL else entities[:, ::2].min(1)
                 for (part, component, *derivatives), factor in zip(integral.features, factors):
                     amounts = np.vecdot(block.weights, factor[..., 0])
                     if integral.role == "flow":
                         np.add.at(self._flow_column(part, component, flux, source), cells, amounts)
                     elif not derivatives:
                         np.subtract.at(source, cells, amounts)
-                    elif len(derivatives) == 1 and integral.kind == "cell":
+                    elif len(derivatives) == 1 and integral.kind == CELL:
                         np.subtract.at(flux[:, derivatives[0]], cells, amounts)
         if (facets := self.facet_fluxes(u)) is not None:
             return facets, space.complex.matrices.divergence(facets)
@@ -260,7 +321,7 @@ class FineForm:
         self, space: int, component: int, flux: np.ndarray, source: np.ndarray
     ) -> np.ndarray:
         """In a mixed form, what a test function's component reads: the source, or the flux's."""
-        scalar, _, vector = self.balance.scalars[0]
+        scalar, _, vector, _ = self.balance.scalars[0]
         assert vector is not None
         if (space, component) == (scalar.space, scalar.start):
             return source

@@ -1,27 +1,21 @@
-"""From a UFL integrand to a scalar graph, and from a `Piece` to a `Term`."""
+"""From a UFL integrand to a scalar graph."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import extract_arguments, extract_type
+from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.fine.physics.declaration import Entry
-from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, Piece
-from dolfinx_whitneygp.fine.physics.terms import Integral, Term, at_points
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
-from dolfinx_whitneygp.program.derivative import partials
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.operations import ENTRYWISE
-from dolfinx_whitneygp.program.program import MAX_NODES
 
 _NAMES = {"Sum": "add", "Product": "mul", "Division": "div", "Power": "pow", "Ln": "log"}
-_MOST_NODES = MAX_NODES // 20  # the derivatives must fit too
-_MEASURES = {"interior_facet": "dS", "vertex": "dP", "ridge": "dr"}
 
 #: The index of each declared input, by ``(id(constant), component)``.
 Declared = Mapping[tuple[int, int], int]
@@ -31,6 +25,22 @@ class Unsupported(Exception):
     """A term that no program can hold. The message names it."""
 
 
+class Feature(NamedTuple):
+    """A value or a derivative of one of several functions, on one side of a facet."""
+
+    function: int
+    component: int
+    derivatives: tuple[int, ...]
+    side: int
+
+
+class Fixed(NamedTuple):
+    """A scalar that no input changes, on one side of a facet."""
+
+    expression: Expr
+    side: int
+
+
 class Lowering:
     """Turns expressions into nodes of a graph.
 
@@ -38,25 +48,34 @@ class Lowering:
         functions: The unknown's Functions.
         inputs: The declared inputs. Other Constants become numbers.
         space: The space of the test function.
+        varying: The Functions that are inputs.
 
     Attributes:
         graph: The graph.
-        features: What state and test leaves stand for: ``(space, component, *derivatives)``.
-        data: What data leaves stand for: scalar UFL expressions.
+        features: What state and test leaves stand for.
+        data: What data leaves stand for. A `Feature` is that of an input.
     """
 
-    def __init__(self, functions: Sequence[ufl.Coefficient], inputs: Declared, space: int) -> None:
+    def __init__(
+        self,
+        functions: Sequence[ufl.Coefficient],
+        inputs: Declared,
+        space: int,
+        varying: Sequence[ufl.Coefficient] = (),
+    ) -> None:
         self._functions = functions
         self._inputs = inputs
         self._space = space
+        self._varying = varying
+        self._side = 0
         self.graph = Graph()
-        self.features: dict[tuple[int, ...], int] = {}
-        self.data: dict[Expr, int] = {}
+        self.features: dict[Feature, int] = {}
+        self.data: dict[Fixed | Feature, int] = {}
         self._seen: dict[Hashable, int] = {}
 
     def __call__(self, e: Expr, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
         """The node of one component of ``e``, at given values of its free indices."""
-        key = id(e), component, tuple(indices[i] for i in e.ufl_free_indices)
+        key = id(e), component, self._side, tuple(indices[i] for i in e.ufl_free_indices)
         if key not in self._seen:
             self._seen[key] = self._lower(e, component, indices)
         return self._seen[key]
@@ -66,6 +85,11 @@ class Lowering:
         operands = e.ufl_operands
         if isinstance(e, classes.Terminal | classes.Grad):
             return self._terminal(e, component)
+        if isinstance(e, classes.Restricted):
+            self._side = "+-".index(e.side())
+            node = self(operands[0], component, indices)
+            self._side = 0  # what is not restricted has one value on a facet
+            return node
         if isinstance(e, classes.Indexed):
             at = (
                 int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()]
@@ -140,20 +164,25 @@ class Lowering:
         elif spaces := [i for i, function in enumerate(self._functions) if base is function]:
             leaf = "state"
             space = spaces[0]
+        elif spaces := [i for i, function in enumerate(self._varying) if base is function]:
+            leaf = "data"
+            space = spaces[0]
         else:
             return self._column(e, component)
-        feature = space, flat, *sorted(component[rank:])
+        feature = Feature(space, flat, tuple(sorted(component[rank:])), self._side)
+        if leaf == "data":
+            return graph.leaf(leaf, self.data.setdefault(feature, len(self.data)))
         return graph.leaf(leaf, self.features.setdefault(feature, len(self.features)))
 
     def _is_data(self, e: Expr) -> bool:
-        varying = {*map(id, self._functions), *(constant for constant, _ in self._inputs)}
+        varying = {*map(id, [*self._functions, *self._varying]), *(c for c, _ in self._inputs)}
         terminals = ufl.corealg.traversal.traverse_unique_terminals(e)
         return not any(id(t) in varying or isinstance(t, classes.Argument) for t in terminals)
 
     def _column(self, e: Expr, component: tuple[int, ...]) -> int:
         if not ufl.domain.extract_domains(e):
             return self.graph.number(e(()))
-        scalar = e[component] if component else e
+        scalar = Fixed(e[component] if component else e, self._side)
         return self.graph.leaf("data", self.data.setdefault(scalar, len(self.data)))
 
 
@@ -172,48 +201,3 @@ def lower_with_constants(
     inputs = {(id(entry.constant), entry.component): i for i, entry in enumerate(entries)}
     lowering = Lowering(functions, inputs, 0)
     return lowering, [lowering(e, (), {}) for e in expressions], entries
-
-
-def lower(
-    piece: Piece, unknown: Unknown, functions: Sequence[ufl.Coefficient], inputs: Declared
-) -> Term:
-    """The piece as a program with its data. Collective.
-
-    Raises:
-        Unsupported: If no program can hold it.
-    """
-    text = str(piece.integrand)
-    text = f"the term {text[:150]}{'...' * (len(text) > 150)}"
-    if piece.kind not in (CELL, FACET):
-        measure = _MEASURES.get(piece.kind, piece.kind)
-        raise Unsupported(f"{text} is a {measure} ({piece.kind.replace('_', ' ')}) integral")
-    lowering = Lowering(functions, inputs, piece.space)
-    graph = lowering.graph
-    try:
-        root = lowering(piece.integrand, (), {})
-    except (Unsupported, RecursionError) as error:
-        raise Unsupported(f"{text} has {error}") from None
-    factors = [
-        partials(graph, [root], graph.leaf("test", k))[0] for k in range(len(lowering.features))
-    ]
-    factors.append(graph.zero if extract_arguments(piece.integrand) else root)
-    if len(graph.below(factors)) > _MOST_NODES:
-        raise Unsupported(f"{text} has over {_MOST_NODES:,} operations")
-    integral = Integral(
-        piece.kind,
-        piece.role,
-        piece.number,
-        piece.points,
-        piece.weights,
-        [list(feature) for feature in lowering.features],
-        len(lowering.data),
-        graph.program(factors),
-    )
-    data = np.zeros((0, len(piece.entities), len(piece.weights)))
-    if lowering.data:
-        try:
-            evaluate = at_points(unknown.mesh, list(lowering.data), piece.points)
-        except Exception as error:
-            raise Unsupported(f"{text} has data that FFCx cannot evaluate ({error})") from None
-        data = np.ascontiguousarray(evaluate(piece.entities).transpose(2, 0, 1))
-    return Term(integral, unknown, piece.entities, data)

@@ -10,7 +10,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.fine.physics.declaration import Physics
-from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
+from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown, entries_of_tensor
 
 
 def multipliers(physics: Physics, unknown: Unknown) -> list[list[int]]:
@@ -28,7 +28,7 @@ def multipliers(physics: Physics, unknown: Unknown) -> list[list[int]]:
     equations = [_Equation(physics, field, fields) for field in fields]
     for index, (field, equation) in enumerate(zip(fields, equations)):
         for other, flux in enumerate(fields):
-            if field.shape or other == index or flux.shape != vector:
+            if field.shape or field.element.is_real or other == index or flux.shape != vector:
                 continue
             if not equation.differentiates(flux, False):
                 continue
@@ -108,7 +108,7 @@ def _with(whole: Expr, parts: list[tuple[Field, Expr]]) -> Expr:
         if not field.path:
             return value
         entries = list(whole)
-        new = list(value) if value.ufl_shape else [value]
+        new = entries_of_tensor(value)
         entries[field.start : field.start + len(new)] = new
         whole = ufl.as_vector(entries)
     return whole

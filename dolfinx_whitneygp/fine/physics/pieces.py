@@ -14,6 +14,9 @@ from dolfinx_whitneygp.fine.physics.integrals import Share, ruled_integrals
 
 CELL = "cell"
 FACET = "exterior_facet"
+INNER = "interior_facet"
+#: The shape of one entity: a cell; a cell and its local facet; such a pair for "+" and for "-".
+SHAPES = {CELL: (), FACET: (2,), INNER: (4,)}
 #: What an output reads: a functional, or the point of a value.
 Observed: TypeAlias = "ufl.Form | float | Sequence[float] | np.ndarray"
 
@@ -24,7 +27,7 @@ class Piece(NamedTuple):
     Attributes:
         integrand: In index notation, with derivatives on terminals only.
         kind: UFL's integral type.
-        entities: This rank's cells, or its ``(cell, local facet)`` pairs; None for other kinds.
+        entities: This rank's, as in `SHAPES`; None for other kinds.
         metadata: Names the quadrature rule.
         points: That rule's points on the reference entity.
         weights: Its weights.
@@ -67,9 +70,27 @@ def facet_pairs(mesh: dolfinx.mesh.Mesh, facets: np.ndarray | None = None) -> np
 
 
 def all_entities(mesh: dolfinx.mesh.Mesh, kind: str) -> np.ndarray:
-    """This rank's cells, or its boundary facets."""
-    cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    return np.arange(cells, dtype=np.int32) if kind == CELL else facet_pairs(mesh)
+    """This rank's cells, its boundary facets, or its facets between two cells."""
+    topology = mesh.topology
+    if kind == CELL:
+        return np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+    if kind == FACET:
+        return facet_pairs(mesh)
+    cells = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+    facets = np.flatnonzero(cells[: topology.index_map(topology.dim - 1).size_local] == 2)
+    between = dolfinx.fem.IntegralType.interior_facet
+    found = dolfinx.fem.compute_integration_domains(between, topology, facets.astype(np.int32))
+    return found.reshape(-1, 4)
+
+
+def on_side(entities: np.ndarray, side: int) -> np.ndarray:
+    """Of interior facets, the pairs on the side "+" (0) or "-" (1). Others have only the first."""
+    return entities if entities.ndim == 1 else entities[:, 2 * side : 2 * side + 2]
+
+
+def cells_of(entities: np.ndarray) -> np.ndarray:
+    """The cell of each, on its first side."""
+    return entities if entities.ndim == 1 else entities[:, 0]
 
 
 def among(pairs: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -87,7 +108,7 @@ def pieces(
     """The form's integrals, as `ruled_integrals` reads them."""
     for integral, points, weights, share in ruled_integrals(form, linear_in):
         kind = integral.integral_type()
-        entities = _entities(mesh, integral) if kind in (CELL, FACET) else None
+        entities = _entities(mesh, integral) if kind in SHAPES else None
         metadata = integral.metadata()
         yield Piece(integral.integrand(), kind, entities, metadata, points, weights, space, share)
 

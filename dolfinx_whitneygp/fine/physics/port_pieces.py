@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_whitneygp.fine.physics.balance import Balance, Conserved
+from dolfinx_whitneygp.fine.physics.balance import Balance, Component
 from dolfinx_whitneygp.fine.physics.pieces import (
     CELL,
     FACET,
@@ -74,7 +74,7 @@ def _has_pointwise_flux(piece: Piece, form: ufl.Form) -> bool:
     return piece.share is None or any(map(ufl.algorithms.extract_arguments, gradients))
 
 
-def _normal_flux(piece: Piece, test: Expr, scalars: list[Conserved]) -> Expr:
+def _normal_flux(piece: Piece, test: Expr, scalars: list[Component]) -> Expr:
     """``F . n v`` of each scalar, for a cell integrand ``-F . grad v + s v``."""
     domain = test.ufl_function_space().ufl_domain()
     x = ufl.SpatialCoordinate(domain)
@@ -82,7 +82,7 @@ def _normal_flux(piece: Piece, test: Expr, scalars: list[Conserved]) -> Expr:
     one = dolfinx.fem.Constant(domain, 1.0)
     result = ufl.zero()
     for scalar in scalars:
-        if scalar.flux is None and scalar.field.space == piece.space:
+        if scalar.conserved and scalar.flux is None and scalar.field.space == piece.space:
             flat = scalar.field.start + scalar.component
 
             def tested(value: Expr, flat: int = flat) -> Expr:

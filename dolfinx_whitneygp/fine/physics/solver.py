@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.physics.null_space import Gauge, compatible
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.parallel import total
 
@@ -15,12 +16,19 @@ from dolfinx_whitneygp.parallel import total
 class Solver:
     """Solves on some degrees of freedom, with zero on the others. A collective context manager.
 
-    PETSc options with the prefix ``whitneygp_form_`` replace the direct solver.
+    With a gauge, the matrix may have its null vectors. PETSc options with the prefix ``whitneygp_form_`` replace the direct solver.
     """
 
-    def __init__(self, unknown: Unknown, matrix: scipy.sparse.csr_array, free: np.ndarray) -> None:
+    def __init__(
+        self,
+        unknown: Unknown,
+        matrix: scipy.sparse.csr_array,
+        free: np.ndarray,
+        gauge: Gauge | None = None,
+    ) -> None:
         self._unknown = unknown
-        self._free = free
+        self._gauge = (gauge or Gauge.plain(unknown, np.zeros((0, unknown.size)))).within(free)
+        self._free = free = free & ~self._gauge.pins()
         entries = scipy.sparse.coo_array(matrix[: unknown.size, : unknown.size])
         kept = free[entries.row] & free[entries.col]
         diagonal = np.flatnonzero(unknown.owned)
@@ -58,7 +66,10 @@ class Solver:
     def __call__(self, loads: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The solution for each row of unassembled ``loads``."""
         unknown = self._unknown
-        loads = unknown.update(np.array(loads[:, : unknown.size]), add=True) * self._free
+        gauge = self._gauge
+        loads = unknown.update(np.array(loads[:, : unknown.size]), add=True)
+        loads = gauge.transposed(loads) if transposed else compatible(unknown, gauge.null, loads)
+        loads *= self._free
         solutions = np.zeros_like(loads)
         for solution, load, size in zip(
             solutions, loads, total(unknown.comm, np.abs(loads).sum(1))
@@ -72,4 +83,5 @@ class Solver:
                         f"do not suit it (PETSc reason {reason})"
                     )
                 solution[unknown.owned] = size * self._x.array_r
-        return unknown.update(solutions) * self._free
+        solutions = unknown.update(solutions) * self._free
+        return compatible(unknown, gauge.null, solutions) if transposed else gauge.fixed(solutions)

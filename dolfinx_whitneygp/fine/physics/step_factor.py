@@ -100,7 +100,7 @@ class Scheme:
         graph = self._graph = lowering.graph
         for feature, index in lowering.features.items():
             factors = partials(graph, roots, graph.leaf("test", index))
-            self._factors += [(factor, len(feature) == 2) for factor in factors]
+            self._factors += [(factor, not feature.derivatives) for factor in factors]
 
     def numbers(self) -> StepNumbers | None:
         """With the Constants' present values; None if the form shows no scheme."""

@@ -6,12 +6,10 @@ from collections.abc import Iterator, Sequence
 
 from mpi4py import MPI  # noqa: F401
 
-import basix
 import dolfinx
 import ufl
 from ufl.algorithms import extract_type
 
-_USE = "Use Lagrange elements, or one pair of an H(div) flux and a discontinuous scalar."
 _INSTEAD = "Or leave physics out, and add the solves as data."
 
 
@@ -29,11 +27,13 @@ def check_unknown(functions: Sequence[dolfinx.fem.Function]) -> None:
             )
         for element in _fields(function.ufl_element()):
             if kind := _unsupported(element):
-                raise ValueError(f"u has {kind}. That is not supported. {_USE} {_INSTEAD}")
+                raise ValueError(
+                    f"u has {kind}. That is not supported. Use another element. {_INSTEAD}"
+                )
 
 
 def check_forms(forms: Sequence[ufl.Form], mesh: dolfinx.mesh.Mesh) -> None:
-    """Raise ValueError unless all that the forms read is a Constant or a Function on the mesh."""
+    """Raise ValueError unless all that the forms read is a Constant or a Function."""
     home = mesh.ufl_domain()
     for form in forms:
         if form.ufl_domains() != (home,):
@@ -51,12 +51,6 @@ def check_forms(forms: Sequence[ufl.Form], mesh: dolfinx.mesh.Mesh) -> None:
                 raise TypeError(
                     f"The form has a UFL {type(item).__name__} that holds no values. Use "
                     "fem.Function and fem.Constant."
-                )
-        for function in form.coefficients():
-            if function.function_space.ufl_domain() != home:
-                raise ValueError(
-                    f"The Function {function.name!r} is on a submesh or another mesh, which is not "
-                    "supported. Interpolate it into a space on the mesh of u."
                 )
         for quantity in extract_type(form, ufl.classes.GeometricQuantity):
             if ufl.domain.extract_unique_domain(quantity) != home:
@@ -76,16 +70,8 @@ def _fields(element: ufl.AbstractFiniteElement) -> Iterator[ufl.AbstractFiniteEl
 
 def _unsupported(element: ufl.AbstractFiniteElement) -> str:
     """What kind of element it is, if no field may have it."""
-    if element.is_real:
-        return "a Real element"
     if element.is_quadrature:
         return "a quadrature element"
-    if element.is_symmetric:
-        return "a symmetric tensor element"
-    if element.is_custom_element:
-        return "an enriched or custom element"
     if element.basix_element.interpolation_nderivs:
         return "an element with derivatives among its degrees of freedom"
-    if element.element_family == basix.ElementFamily.bubble:
-        return "a bubble element, which holds no constant"
     return ""

@@ -7,23 +7,28 @@ after the others. Loads are then columns of a matrix, and functionals rows.
 from __future__ import annotations
 
 import copy
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import dolfinx
 import numpy as np
 import scipy.sparse
 import ufl
-from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.files.schema import record
-from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET
+from dolfinx_whitneygp.fine.physics.input_columns import InputColumns
+from dolfinx_whitneygp.fine.physics.input_modes import InputModes
+from dolfinx_whitneygp.fine.physics.pieces import CELL, cells_of, on_side
+from dolfinx_whitneygp.fine.physics.points import Evaluate, at_points, basis_at
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.program.derivative import partials
+from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.program import Program
 from dolfinx_whitneygp.program.routine import pointwise
 
 _BLOCK = 2**20  # numbers in the arrays of one block
+_GATHERED = 2**25  # numbers in the cells' own matrices, 256 MB, before they are made sparse ones
 
 
 @record("Integral")
@@ -32,14 +37,17 @@ class Integral:
     """The part of a `Term` that every rank has whole.
 
     Attributes:
-        kind: ``"cell"`` or ``"exterior_facet"``.
+        kind: ``"cell"``, ``"exterior_facet"`` or ``"interior_facet"``.
         role: As in `Piece`, or ``"stored"`` for a time term.
         number: As in `Piece`.
         points: The quadrature rule's points on the reference entity.
         weights: Its weights.
         features: Values and derivatives of a function, as ``[space, component, *derivatives]``.
-        columns: Number of columns of data at the points.
+        columns: Number of columns of fixed data at the points.
         program: From the unknown's features, the factor of each of the test function's.
+        minus: Those of the features that are on the side "-" of an interior facet.
+        varying: What it reads of the inputs that are fields, as in `InputColumns`. Their columns
+            of data follow the fixed ones.
     """
 
     kind: str
@@ -50,6 +58,12 @@ class Integral:
     features: list[list[int]]
     columns: int
     program: Program
+    minus: list[int] = field(default_factory=list)
+    varying: list[list[int]] = field(default_factory=list)
+
+    def side(self, feature: int) -> int:
+        """That of one of the features."""
+        return int(feature in self.minus)
 
 
 class Block(NamedTuple):
@@ -89,27 +103,13 @@ class Block(NamedTuple):
         return weighted.swapaxes(1, 2) @ np.stack(factors, 2).reshape(entities, points * count, -1)
 
 
-def at_points(
-    mesh: dolfinx.mesh.Mesh, expressions: list[Expr], points: np.ndarray
-) -> Callable[..., np.ndarray]:
-    """Compile scalars, for their values ``(entities, points, expressions, ...)``. Collective."""
-    vector = ufl.as_vector(expressions)
-    ends = points.shape[1] == 0
-    if ends:  # the facets of an interval are its two ends
-        along = ufl.as_vector([ufl.sign(ufl.JacobianDeterminant(mesh))])
-        sides = ({ufl.FacetNormal(mesh): s * along, ufl.FacetArea(mesh): 1.0} for s in (-1, 1))
-        vector = ufl.as_tensor([ufl.replace(vector, side) for side in sides])
-        points = np.array([[0.0], [1.0]])
-    mesh.topology.create_entity_permutations()
-    compiled = dolfinx.fem.Expression(vector, points, mesh.comm)
+class _Basis(NamedTuple):
+    """The basis of one space on one side, and the features that are its own."""
 
-    def evaluate(entities: np.ndarray) -> np.ndarray:
-        if not ends:
-            return compiled.eval(mesh, np.ascontiguousarray(entities))
-        both = compiled.eval(mesh, np.ascontiguousarray(entities[:, 0]))
-        return both[np.arange(len(entities)), entities[:, 1], entities[:, 1]][:, None]
-
-    return evaluate
+    space: int
+    side: int
+    rows: list[int]
+    evaluate: Evaluate
 
 
 class Term:
@@ -117,33 +117,44 @@ class Term:
 
     Attributes:
         integral: Its program and rule.
-        entities: This rank's cells, or ``(cell, local facet)`` pairs.
-        cells: The cell of each.
-        data: ``(columns, entities, points)``.
+        entities: This rank's, as in `Piece`.
+        data: The fixed data, ``(columns, entities, points)``.
+        inputs: Gives the other columns.
     """
 
     def __init__(
-        self, integral: Integral, unknown: Unknown, entities: np.ndarray, data: np.ndarray
+        self,
+        integral: Integral,
+        unknown: Unknown,
+        entities: np.ndarray,
+        data: np.ndarray,
+        modes: Sequence[InputModes] = (),
     ) -> None:
         self.integral = integral
         self.entities = entities
         self.data = data
+        self.inputs = InputColumns(modes, integral.varying, integral.points)
         self._unknown = unknown
-        self.cells = entities if integral.kind == CELL else entities[:, 0]
         mesh = unknown.mesh
         points = integral.points
         features = integral.features
         measure = abs(ufl.JacobianDeterminant(mesh))
-        if integral.kind == FACET:
+        if integral.kind != CELL:
             measure = ufl.classes.FacetJacobianDeterminant(mesh) if points.size else 1.0
         self._geometry = at_points(mesh, [measure, *ufl.SpatialCoordinate(mesh)], points)
         self._bases = []
         self.spaces = len(unknown.spaces)
-        for space in sorted({feature[0] for feature in features}):
-            rows = [k for k, feature in enumerate(features) if feature[0] == space]
-            test = ufl.TestFunction(unknown.spaces[space % self.spaces])
-            expressions = [_feature(test, *features[k][1:]) for k in rows]
-            self._bases.append((space, rows, at_points(mesh, expressions, points)))
+        places = [(feature[0], integral.side(k)) for k, feature in enumerate(features)]
+        for space, side in sorted(set(places)):
+            rows = [k for k, place in enumerate(places) if place == (space, side)]
+            V = unknown.spaces[space % self.spaces]
+            evaluate = basis_at(V, [features[k][1:] for k in rows], points)
+            self._bases.append(_Basis(space, side, rows, evaluate))
+
+    @property
+    def columns(self) -> int:
+        """The number of all columns of data."""
+        return self.integral.columns + self.inputs.count
 
     def with_integral(self, integral: Integral) -> Term:
         """The same with another program or role."""
@@ -151,29 +162,44 @@ class Term:
         other.integral = integral
         return other
 
+    def with_features(self, features: list[list[int]]) -> Term:
+        """The same with more features after its own, for other programs. Collective."""
+        integral = dataclasses.replace(self.integral, features=features)
+        return Term(integral, self._unknown, self.entities, self.data, self.inputs.modes)
+
+    def with_modes(self, modes: Sequence[InputModes]) -> Term:
+        """The same with the columns of other modes, for other programs. Collective."""
+        other = copy.copy(self)
+        other.inputs = InputColumns(modes, self.integral.varying, self.integral.points)
+        return other
+
     def positions(self, part: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Where the points are, ``(entities, points, gdim)``."""
-        return self._geometry(self.entities[part])[..., 1:]
+        return self._geometry(on_side(self.entities[part], 0))[..., 1:]
 
     def block(self, part: slice | np.ndarray) -> Block:
         """Some of the entities."""
         entities = self.entities[part]
         unknown = self._unknown
-        dofs = [unknown.cell_dofs(space)[self.cells[part]] for space, _, _ in self._bases]
+        sides = [on_side(entities, own.side) for own in self._bases]
+        dofs = [unknown.cell_dofs(own.space)[cells_of(e)] for own, e in zip(self._bases, sides)]
         dofs.append(np.full((len(entities), 1), unknown.size, dtype=np.int32))
         ends = np.cumsum([d.shape[1] for d in dofs])
-        weights = self._geometry(entities)[..., 0] * self.integral.weights
+        weights = self._geometry(on_side(entities, 0))[..., 0] * self.integral.weights
         basis = np.zeros((*weights.shape, len(self.integral.features) + 1, ends[-1]))
-        for (_, rows, evaluate), own, end in zip(self._bases, dofs, ends):
-            basis[:, :, rows, end - own.shape[1] : end] = evaluate(entities)
+        for own, side, numbers, end in zip(self._bases, sides, dofs, ends):
+            basis[:, :, own.rows, end - numbers.shape[1] : end] = own.evaluate(side)
         basis[..., -1, -1] = 1
-        return Block(part, np.hstack(dofs), basis, weights, self.data[:, part])
+        data = self.data[:, part]
+        if self.inputs.count:
+            data = np.concatenate([data, *self.inputs.at(entities)])
+        return Block(part, np.hstack(dofs), basis, weights, data)
 
     def blocks(self, width: int = 1) -> Iterator[Block]:
         """All entities, in blocks that suit work on ``width`` vectors."""
-        dofs = 1 + sum(self._unknown.cell_dofs(space).shape[1] for space, _, _ in self._bases)
-        each = len(self.integral.weights) * (len(self.integral.features) + 1) * (dofs + 4 * width)
-        step = max(16, _BLOCK // each)
+        dofs = 1 + sum(self._unknown.cell_dofs(own.space).shape[1] for own in self._bases)
+        each = (len(self.integral.features) + 1) * (dofs + 4 * width) + self.inputs.count
+        step = max(16, _BLOCK // (len(self.integral.weights) * each))
         for start in range(0, len(self.entities), step):
             yield self.block(slice(start, start + step))
 
@@ -185,13 +211,19 @@ class Term:
     ) -> Iterator[tuple[int, scipy.sparse.csr_array]]:
         """This rank's share of sums of ``coefficient * test feature * trial feature``, sparse.
 
+        Each matrix comes with its index, and on a large mesh as several summands.
+
         Args:
             entries: For each coefficient its matrix, test feature and trial feature.
             coefficients: Gives their values ``(entities, points)`` on a block.
             width: As in `blocks`.
         """
-        found: dict[int, list[scipy.sparse.csr_array]] = {matrix: [] for matrix, _, _ in entries}
+        found = {matrix: list[tuple[np.ndarray, np.ndarray]]() for matrix, _, _ in entries}
+        gathered = 0
         for block in self.blocks(width):
+            if gathered > _GATHERED:
+                yield from self._sparse(found)
+                gathered = 0
             values = [block.weights * value for value in coefficients(block)]
             for matrix, parts in found.items():
                 mine = [i for i, entry in enumerate(entries) if entry[0] == matrix]
@@ -205,18 +237,40 @@ class Term:
                 parts.append(
                     (block.dofs[used], basis.reshape(shape).swapaxes(1, 2) @ trial.reshape(shape))
                 )
+                gathered += parts[-1][1].size
+        yield from self._sparse(found)
+
+    def _sparse(
+        self, found: dict[int, list[tuple[np.ndarray, np.ndarray]]]
+    ) -> Iterator[tuple[int, scipy.sparse.csr_array]]:
+        """From the entities' degrees of freedom and their own matrices, which are used up."""
         size = self._unknown.length
-        for matrix in list(found):
-            sparse = scipy.sparse.csr_array((size, size))
-            if parts := found.pop(matrix):
+        for matrix, parts in found.items():
+            if parts:
                 dofs, local = (np.concatenate(part) for part in zip(*parts))
+                parts.clear()
                 cell, row, column = np.nonzero(local)
                 where = dofs[cell, row], dofs[cell, column]
-                sparse = scipy.sparse.csr_array((local[cell, row, column], where), (size, size))
-            yield matrix, sparse
+                entries = local[cell, row, column]
+                yield matrix, scipy.sparse.csr_array((entries, where), (size, size))
 
+    def jacobian(self, states: np.ndarray, x: np.ndarray) -> scipy.sparse.csr_array:
+        """This rank's share, averaged over the columns of ``states`` and the rows of ``x``."""
+        graph = Graph()
+        roots = graph.read(self.integral.program)
+        entries = []
+        slopes = []
+        for leaf in graph.leaves(roots, "state"):
+            for k, slope in enumerate(partials(graph, roots, leaf)):
+                if slope != graph.zero:
+                    entries.append((0, k, graph.nodes[leaf][1]))
+                    slopes.append(slope)
+        program = graph.program(slopes)
 
-def _feature(function: Expr, component: int, *derivatives: int) -> Expr:
-    if function.ufl_shape:
-        function = function[tuple(map(int, np.unravel_index(component, function.ufl_shape)))]
-    return function.dx(*derivatives) if derivatives else function
+        def mean(block: Block) -> list[np.ndarray]:
+            values = block.evaluate(program, states, x)
+            return [np.nan_to_num(value, posinf=0, neginf=0).mean(-1) for value in values]
+
+        summands = self.matrices(entries, mean, len(x)) if entries else ()
+        empty = scipy.sparse.csr_array((len(states), len(states)))
+        return sum((matrix for _, matrix in summands), empty)

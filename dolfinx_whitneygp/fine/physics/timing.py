@@ -108,7 +108,7 @@ def _by_constant(graph: Graph, term: Term, scaled: list[bool], index: int) -> li
         wanted = graph("mul", whole[k], rate) if scaled[k] else whole[k]
         check = graph.program([wanted, graph("mul", rate, own), others])
         inputs, data, state = (
-            rng.uniform(0.5, 1.5, (n, 8)) for n in (index + 1, term.integral.columns, len(scaled))
+            rng.uniform(0.5, 1.5, (n, 8)) for n in (index + 1, term.columns, len(scaled))
         )
         a, b, c = pointwise(check, input=inputs, data=data, state=state)
         if not np.all(
@@ -128,10 +128,11 @@ def _by_number(
     features = term.integral.features
     program = term.integral.program
     count = term.spaces
+    places = {(*f, term.integral.side(k)): k for k, f in enumerate(features)}
     twins = {
-        k: features.index([(f[0] + count) % (2 * count), *f[1:]])
-        for k, f in enumerate(features)
-        if [(f[0] + count) % (2 * count), *f[1:]] in features
+        k: places[twin]
+        for (space, *rest), k in places.items()
+        if (twin := ((space + count) % (2 * count), *rest)) in places
     }
 
     def steady(old: bool) -> list[int]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import basix.ufl
@@ -12,9 +12,24 @@ import ufl
 from ufl.core.expr import Expr
 
 
+def has_piola_map(element: ufl.AbstractFiniteElement) -> bool:
+    """Whether a function's values change with the shape of a cell."""
+    if element.sub_elements:
+        return any(map(has_piola_map, element.sub_elements))
+    return not element.pullback.is_identity
+
+
+def entries_of_tensor(e: Expr) -> list[Expr]:
+    """Its entries, row by row."""
+    if not e.ufl_shape:
+        return [e]
+    rows = (e[i, ...] if len(e.ufl_shape) > 1 else e[i] for i in range(e.ufl_shape[0]))
+    return [entry for row in rows for entry in entries_of_tensor(row)]
+
+
 @dataclass
 class Field:
-    """A scalar or a vector among the unknowns: one space, or one part of a mixed element.
+    """A scalar, a vector or a tensor among the unknowns: one space, or one part of a mixed element.
 
     Attributes:
         space: Which of the spaces holds it.
@@ -31,6 +46,11 @@ class Field:
     start: int
     shape: tuple[int, ...]
     dofs: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of its components."""
+        return int(np.prod(self.shape))
 
     def of(self, function: Expr) -> Expr:
         """Its part of a UFL function on its space."""
@@ -86,6 +106,34 @@ class Unknown:
         if space >= len(self.spaces):
             return self._cell_dofs[space]
         return self._unrolled(space, self.sub(space, path)) if path else self._cell_dofs[space]
+
+    def facet_dofs(self, space: int, path: tuple[int, ...], pairs: np.ndarray) -> np.ndarray:
+        """The same in the closure of each of some ``(cell, local facet)`` pairs."""
+        layout = self.sub(space, path).dofmap.dof_layout
+        topology = self.mesh.topology
+        facets = range(dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1))
+        nodes = np.array([layout.entity_closure_dofs(topology.dim - 1, f) for f in facets], int)
+        local = np.hstack([layout.block_size * nodes + i for i in range(layout.block_size)])
+        return self.cell_dofs(space, path)[pairs[:, :1], local[pairs[:, 1]]]
+
+    def place_of(self, bc: dolfinx.fem.DirichletBC) -> tuple[int, tuple[int, ...]]:
+        """The space that a condition is on, and the path to its part of that."""
+        for index, V in enumerate(self.spaces):
+            if V._cpp_object.contains(bc.function_space):
+                return index, tuple(bc.function_space.component())
+        raise ValueError("A condition in bcs is on another space than u. Build it on that.")
+
+    def fixed_by(self, bc: dolfinx.fem.DirichletBC) -> np.ndarray:
+        """Mask of the degrees of freedom that a condition fixes. Collective."""
+        mask = np.zeros(self.size)
+        mask[self.slices[self.place_of(bc)[0]].start + bc.dof_indices()[0]] = 1
+        return self.update(mask) > 0
+
+    def interpolated(self, field: Field, values: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The vector with a function of points in one field, and zero in the others. Collective."""
+        functions = self.functions(np.zeros(self.size))
+        field.part(functions).interpolate(values)
+        return self.update(np.concatenate([function.x.array for function in functions]))
 
     def sub(self, space: int, path: tuple[int, ...]) -> dolfinx.fem.FunctionSpace:
         """A part of a space."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.circuit.bands.model import Band
+from dolfinx_whitneygp.circuit.bands.rests import usual_rests
 from dolfinx_whitneygp.circuit.engine import Answers, Engine
 from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.coarse.time_basis import TimeBasis
@@ -19,7 +20,9 @@ from dolfinx_whitneygp.files.container import Columns
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.fields import Given
 from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.input_modes import InputModes
 from dolfinx_whitneygp.fine.shapes import conform, is_same
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.points import Points
@@ -70,7 +73,13 @@ class Solved:
     @property
     def untrained(self) -> float:
         """The share of the fluxes that training says nothing of. It is as large in the field."""
-        return float(self.band.untrained[0] / self.engine.layout.size)
+        engine = self.engine
+        share = float(self.band.untrained[0] / engine.layout.size)
+        if not engine.errors.rests:
+            return share
+        return float(
+            np.hypot(share, usual_rests(engine.inputs, engine.errors.rests, self.x[0])[-1])
+        )
 
 
 class Stored(NamedTuple):
@@ -126,7 +135,7 @@ class FieldMap(ABC):
     @property
     def has_flux(self) -> bool:
         """Whether it gives a `flux`."""
-        return self.components == 1
+        return self.components == 1 and bool(self.space.ports)
 
     @property
     def superposes(self) -> bool:
@@ -142,6 +151,26 @@ class FieldMap(ABC):
     def volumes(self) -> np.ndarray:
         """The measures of the cells that the field is on."""
         return self.space.volumes
+
+    @property
+    def varying(self) -> dict[str, InputModes]:
+        """The inputs that are Functions or nodes, by name."""
+        return {modes.space.facts.name: modes for modes in self.form.varying} if self.form else {}
+
+    def reduced(self, given: Given) -> Given:
+        """Inputs by name, with the numbers of each Function or geometry that the model knows."""
+        varying = self.varying
+        if not (varying and isinstance(given, Mapping)):
+            return given
+        numbers = dict(given)
+        for name, modes in varying.items():  # in one order on all ranks
+            if name in given and not isinstance(given[name], np.ndarray | list | tuple):
+                numbers[name] = modes.reduce(modes.space.values_of(given[name]))
+        return numbers
+
+    def unmoved(self) -> AbstractContextManager[None]:
+        """As in `FineForm`."""
+        return self.form.unmoved() if self.form else nullcontext()
 
     def on(self, space: FineSpace | None) -> FieldMap:
         """The map on a query's space, which can only be its own."""

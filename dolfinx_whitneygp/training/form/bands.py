@@ -142,7 +142,7 @@ def _pooled(reduced: Reduced, factors: np.ndarray) -> np.ndarray:
     Held-out errors often lie in one or two directions. How those fall on each port is chance.
     """
     pooled = factors.copy()
-    for group in reduced.form.balance.groups(len(reduced.form.space.ports)):
+    for group in filter(len, reduced.form.balance.groups(len(reduced.form.space.ports))):
         own = factors[group]
         pooled[group] = np.clip(np.median(own), own / _POOLED, own * _POOLED)
     return pooled
@@ -189,7 +189,7 @@ def _on_cells(
     fields = [samples.solves[i].u for i in solves]
     count = reduced.scalars
     # In a system each field is measured against its own variation.
-    units = form.scales(fields)[1] if form.is_system else np.ones(1)
+    units = form.scales(fields)[1] if not form.has_partitions else np.ones(1)
     volumes = form.space.volumes / form.space.complex.volume
     weights = np.outer(units**-2, volumes).ravel()
     squares = np.zeros(len(w))

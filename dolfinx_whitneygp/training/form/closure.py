@@ -100,7 +100,7 @@ def close(reduced: Reduced, least: float) -> FineForm | None:
     closed.terms = [*form.terms]
     for term, factors in sums.items():
         integral = dataclasses.replace(term.integral, program=graph.program(factors))
-        closed.terms.append(Term(integral, form.unknown, term.entities, term.data))
+        closed.terms.append(term.with_integral(integral))
     return closed
 
 

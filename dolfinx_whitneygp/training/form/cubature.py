@@ -11,6 +11,7 @@ from dolfinx_whitneygp.circuit.terms.form import Cubature
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.features import scatter
 from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.pieces import FACET
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.project import Parts, Projector
@@ -74,7 +75,7 @@ def candidates(
         sums = total(comm, scores.sum((0, 1), dtype=float))
         shares = np.append(np.full(len(x), 0.8 / len(x)), 0.2) / np.where(sums > 0, sums, np.inf)
         budget = (
-            _CANDIDATES / np.sqrt(len(parts.nonlinear)) / (1 + 3 * (term.integral.kind != "cell"))
+            _CANDIDATES / np.sqrt(len(parts.nonlinear)) / (1 + 3 * (term.integral.kind == FACET))
         )
         chance = np.minimum(budget * (scores @ shares), 1)
         if comm.allreduce(chance.size) <= budget:

@@ -6,7 +6,6 @@ a surface flux; a drift; and in a system, sources that couple it to the other sc
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
 
@@ -45,7 +44,7 @@ class Library:
         self._form = form
         self._graph = graph
         # A flux field, and the multiplier beside it, obey no such law.
-        scalars = [s for s in form.balance.scalars if s.flux is None]
+        scalars = [s for s in form.balance.scalars if s.flux is None and s.conserved]
         self._scalars = [s for s in scalars if s.field.element.sobolev_space == ufl.H1]
         self._places = [[s.field.space, s.field.start + s.component] for s in self._scalars]
         masks = [form.balance.mask(scalar) for scalar in self._scalars]
@@ -92,10 +91,9 @@ class Library:
             if integral.role == role and integral.kind == CELL:
                 features = [*integral.features]
                 features += [f for f in self._with_old(self._places) if f not in features]
-                wider = dataclasses.replace(integral, features=features)
                 factors = list(zip(integral.features, graph.read(integral.program)))
                 factors = [pair for pair in factors if role == "stored" or len(pair[0]) == 3]
-                own.append((Term(wider, self._form.unknown, term.entities, term.data), factors))
+                own.append((term.with_features(features), factors))
         for scalar, place in enumerate(self._places if own else []):
             for exponent in range(_POWERS - 1):
                 integrand = []

@@ -10,9 +10,6 @@ import scipy.sparse
 from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.solver import Solver
-from dolfinx_whitneygp.fine.physics.terms import Block, Term
-from dolfinx_whitneygp.program.derivative import partials
-from dolfinx_whitneygp.program.graph import Graph
 
 
 @dataclass
@@ -31,27 +28,6 @@ class Lifts:
     adjoints: np.ndarray
 
 
-def jacobian(term: Term, states: np.ndarray, x: np.ndarray) -> scipy.sparse.csr_array:
-    """This rank's share of a term's Jacobian, averaged over the columns of ``states``."""
-    graph = Graph()
-    roots = graph.read(term.integral.program)
-    entries = []
-    slopes = []
-    for leaf in graph.leaves(roots, "state"):
-        for k, slope in enumerate(partials(graph, roots, leaf)):
-            if slope != graph.zero:
-                entries.append((0, k, graph.nodes[leaf][1]))
-                slopes.append(slope)
-    program = graph.program(slopes)
-
-    def mean(block: Block) -> list[np.ndarray]:
-        values = block.evaluate(program, states, x)
-        return [np.nan_to_num(value, posinf=0, neginf=0).mean(-1) for value in values]
-
-    empty = scipy.sparse.csr_array((len(states), len(states)))
-    return dict(term.matrices(entries, mean, len(x)))[0] if entries else empty
-
-
 def lift(form: FineForm, snapshots: np.ndarray, x: np.ndarray) -> Lifts:
     """From some solves' values and inputs; in time, those end in a rate. Collective."""
     balance = form.balance
@@ -61,7 +37,7 @@ def lift(form: FineForm, snapshots: np.ndarray, x: np.ndarray) -> Lifts:
     slopes = balance.readings
     for term in form.terms:
         if term.integral.role != "output":
-            matrix = jacobian(term, states, x)
+            matrix = term.jacobian(states, x)
             if term.integral.role == "stored":
                 matrix = matrix @ scipy.sparse.diags_array(1.0 * (np.arange(len(states)) < size))
             slopes = slopes + balance.tests(term.integral.role, term.integral.number) @ matrix
@@ -71,6 +47,6 @@ def lift(form: FineForm, snapshots: np.ndarray, x: np.ndarray) -> Lifts:
     if form.unknown.timed:  # the previous field moves with this one, but for what it stores
         whole, slopes = (m[:, :size] + m[:, size + 1 :] for m in (whole, slopes))
     whole = whole[:, :size]
-    with Solver(form.unknown, whole, ~form.fixed) as solve:
-        trial = form.lifts - solve(form.lifts @ whole.T)
+    with Solver(form.unknown, whole, ~form.fixed, form.gauge) as solve:
+        trial = form.gauge.lifted(form.lifts - solve(form.lifts @ whole.T))
         return Lifts(whole, trial, solve(slopes.toarray(), transposed=True))

@@ -10,6 +10,7 @@ import scipy.linalg
 from dolfinx_whitneygp.circuit.terms.form import Cubature, Matrices, Tensors
 from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.null_space import compatible
 from dolfinx_whitneygp.fine.physics.splitting import Split, split
 from dolfinx_whitneygp.fine.physics.terms import Block, Term
 from dolfinx_whitneygp.parallel import total
@@ -151,7 +152,9 @@ class Projector:
         self._signs = -form.signs
         self._signs[len(lifts.adjoints) - len(balance.scalars) : len(lifts.adjoints)] *= -1
         self._common = np.zeros((len(self.trial), self._count + balance.count))
-        self._common[: form.unknown.size, : self._count] = vectors.T
+        self._common[: form.unknown.size, : self._count] = compatible(
+            form.unknown, form.null, vectors
+        ).T
         rows = self._common[:, self._count :]
         ports = balance.balanced - len(balance.scalars)  # the source's adjoint is in every basis
         rows[: form.unknown.size, :ports] = -lifts.adjoints[:ports].T

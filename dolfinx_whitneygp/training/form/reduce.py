@@ -107,7 +107,7 @@ class Reduced:
         self.groups = form.balance.groups(len(ports))
         #: For each of those columns, the largest size in its field.
         self.units = np.ones(self.width)
-        inner = self._inner_currents() if form.is_system else np.zeros(1)
+        inner = np.zeros(1) if form.has_partitions else self._inner_currents()
         for columns, current in zip(self.groups, inner):
             sizes[columns] = port_sizes(fluxes[:, columns])
             if np.abs(fluxes[:, columns]).max() < _CANCELLED * current:
@@ -126,7 +126,7 @@ class Reduced:
         ports' columns."""
         form = self.form
         worst = 0.0
-        for columns in form.balance.groups(len(form.space.ports)):
+        for columns in filter(len, form.balance.groups(len(form.space.ports))):
             size = max(np.abs(fluxes[:, columns]).sum(1).mean(), 1e-3 * self.units[columns[0]])
             worst = max(worst, float(np.abs(errors[:, columns]).sum(1).mean() / size))
         return worst
@@ -139,7 +139,8 @@ class Reduced:
         span = self.span
         currents = []
         states = span.snapshots[subsample(len(span.snapshots), _PROBES)]
-        for part in span.fields:
+        fields = zip(self.form.unknown.fields, span.fields)
+        for part in (p for f, p in fields if any(s.field is f for s in self.form.balance.scalars)):
             own = states[:, part]
             energy = np.abs(np.vecdot(own @ self.jacobian[part, part], own)).max()
             values = np.abs(own @ span.vectors[part]).ravel()
@@ -321,7 +322,24 @@ def new_inputs(samples: Samples, count: int, rng: np.random.Generator) -> np.nda
     quantiles = (
         1 - np.cos(np.pi * quantiles)
     ) / 4 + quantiles / 2  # more near the ends, where errors are
-    return np.column_stack([np.quantile(column, at) for column, at in zip(x.T, quantiles)])
+    new = np.column_stack([np.quantile(column, at) for column, at in zip(x.T, quantiles)])
+    for modes in samples.form.varying if samples.form else ():
+        columns = samples.inputs.amounts[modes.space.facts.name]
+        new[:, columns] = _blends(x[:, columns], modes.scale.logarithmic, count, rng)
+    return new
+
+
+def _blends(
+    amounts: np.ndarray, logarithmic: bool, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """New fields from pairs of the solves'. Its modes' amounts alone would give no valid one.
+
+    Between two fields, a coefficient stays positive. A logarithm may keep the whole spread.
+    """
+    first, second = amounts[rng.integers(len(amounts), size=(2, count))]
+    angle = np.pi / 2 * rng.random((count, 1))
+    power = 1 if logarithmic else 2
+    return np.cos(angle) ** power * first + np.sin(angle) ** power * second
 
 
 def missed_currents(equations: Equations, given: Rows, readings: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ class MeshResiduals:
         self._reduced = reduced
         self.metric = scaling @ norm_matrix(form) @ scaling
         self.product = Product(form.space.comm, self.metric)
-        self.solve = MeshSolver(form.unknown, reduced.lifts.jacobian, ~form.fixed)
+        self.solve = MeshSolver(form.unknown, reduced.lifts.jacobian, ~form.fixed, form.gauge)
 
     def __enter__(self) -> MeshResiduals:
         return self

@@ -221,6 +221,8 @@ class SteadyFormFit(FormFit[_Choice]):
         sizes = floored(np.abs(reduced.readings[:, ports] / reduced.units).sum(1))
         results = (errors[:, ports] / reduced.units).sum(1) / sizes
         results += (errors / reduced.sizes)[:, outputs].sum(1)
+        if errors.shape[1] == reduced.scalars:  # there is no port and no output
+            results += held.misses / reduced.norms
         known = ~np.isnan(results)
         if not known.any():
             return np.inf

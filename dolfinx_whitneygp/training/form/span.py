@@ -176,6 +176,7 @@ def build_span(
         sizes.append(np.where((norms > 1e-9 * unit) & (coefficients is None), norms / unit, 1.0))
         values -= amounts @ lifts.trial[:, dofs]
         values *= free[dofs]
+        values = form.gauge.fixed(values, dofs)
         spanning = (
             values / sizes[-1][:, None]
             if coefficients is None
@@ -190,6 +191,7 @@ def build_span(
         if coefficients is not None:  # a run may start from any uniform field
             ones = (balance.ones * free)[:, dofs]
             sources = np.vstack([sources, ones / np.maximum(product.norms(ones), 1e-300)[:, None]])
+        sources = form.gauge.fixed(sources, dofs)
         always.append(product.extend(values[:0], sources, 1e-8, len(sources)))
         basis = product.extend(basis, always[-1], 1e-13, len(sources))
         if not len(basis) and (size := product.norms(free[None, dofs] * 1.0)[0]):
@@ -204,7 +206,7 @@ def build_span(
             vectors[start : (start := start + len(part)), field.dofs] = part
         return vectors
 
-    stabilisers = _supremizers(form, lifts, bases)
+    stabilisers = _supremizers(form, lifts, bases, matrix)
     for index, by_multiplier in stabilisers.items():
         more = np.vstack(list(by_multiplier.values()))
         more = more / np.maximum(products[index].norms(more), 1e-300)[:, None]
@@ -241,21 +243,32 @@ def _norms(product: Product, vectors: np.ndarray, coefficients: np.ndarray | Non
 
 
 def _supremizers(
-    form: FineForm, lifts: Lifts, bases: list[np.ndarray]
+    form: FineForm, lifts: Lifts, bases: list[np.ndarray], norm: scipy.sparse.csr_array
 ) -> dict[int, dict[int, np.ndarray]]:
     """By flux and by its scalar: the flux that each of the scalar's vectors drives.
 
-    Tested with these, the reduced problem is the fine one with its flux eliminated.
+    Tested with these, the reduced problem is the fine one with its flux eliminated. Any other
+    field that its own equation lacks, as a Real multiplier does, drives those that it constrains
+    through the ``norm``.
     """
     unknown = form.unknown
     found = dict[int, dict[int, np.ndarray]]()
     fields = [id(field) for field in unknown.fields]
-    for scalar in form.balance.scalars:
-        if (flux := scalar.flux) is not None:
-            index = fields.index(id(flux))
-            multiplier = fields.index(id(scalar.field))
-            loads = bases[multiplier] @ lifts.jacobian[np.flatnonzero(scalar.field.dofs)]
-            with Solver(unknown, lifts.jacobian, flux.dofs & ~form.fixed) as solve:
-                fluxes = solve(loads, transposed=True)[:, flux.dofs]
-            found.setdefault(index, {})[multiplier] = fluxes
+    pairs = {
+        (fields.index(id(scalar.flux)), fields.index(id(scalar.field))): lifts.jacobian
+        for scalar in form.balance.scalars
+        if scalar.flux is not None
+    }
+    masks = np.array([field.dofs for field in unknown.fields], float)
+    couplings = total(unknown.comm, masks @ abs(lifts.jacobian) @ masks.T)
+    paired = {multiplier for _, multiplier in pairs}
+    for multiplier, index in np.argwhere(couplings).tolist():
+        if not couplings[multiplier, multiplier] and multiplier not in paired:
+            pairs[index, multiplier] = norm
+    for (index, multiplier), matrix in pairs.items():
+        dofs = unknown.fields[index].dofs
+        loads = bases[multiplier] @ lifts.jacobian[np.flatnonzero(unknown.fields[multiplier].dofs)]
+        with Solver(unknown, matrix, dofs & ~form.fixed, form.gauge) as solve:
+            fluxes = form.gauge.fixed(solve(loads, transposed=True))[:, dofs]
+        found.setdefault(index, {})[multiplier] = fluxes
     return found

@@ -54,7 +54,7 @@ def with_uniform_starts(
         rest = ones - amounts @ lifts[used]
         return nearest_combination(comm, modes[:, free], rest[:, free]), amounts
 
-    counts = total(comm, ones[:, owned].sum(1))
+    counts = np.maximum(total(comm, np.sum(ones[:, owned] ** 2, axis=1)), np.finfo(float).tiny)
     first = steps.coefficients[[steps.before[run[0]] for run in steps.runs]]
     means = first @ total(comm, steps.modes[:, owned] @ ones[:, owned].T) / counts
     slack = _SLACK * np.abs(means).max(0)
@@ -66,7 +66,7 @@ def with_uniform_starts(
     changes = projected(np.flatnonzero(np.isin(lifted, equations.inputs.varying)))[0]
     with collective(comm):
         unbalanced = _unbalanced(equations, x, means[0] @ uniform, changes)
-    mode_sizes = np.sqrt(total(comm, modes[:, owned] ** 2 @ ones[:, owned].T).max(0) / counts)
+    mode_sizes = np.sqrt(total(comm, modes[:, owned] ** 2 @ ones[:, owned].T ** 2).max(0) / counts)
     missed = _LACKING * unbalanced * (unbalanced * mode_sizes > _BALANCED)
 
     terms = [

@@ -1,0 +1,40 @@
+"""The error from what the modes of a Function input leave out of a query's own Function.
+
+That input's last number, its rest r, says how much they do. Up to the *usual* rest, which is a
+little more than any held-out solve had, those solves tell its effect on each result:
+
+    deviation = factors r size.
+
+Beyond it a Function is unlike those of training, and may change each result by the share r.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.bands.extrapolation import Caution
+from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.program.tracing import Array
+
+_MATTERS = 1e-3  # a smaller rest widens the band, but sets no flag
+
+
+def unusual_rests(
+    inputs: Inputs, factors: Mapping[str, np.ndarray], x: Array, size: Array
+) -> list[Caution]:
+    """``size`` is that of the fluxes. An input without factors has all its rest counted so."""
+    cautions = []
+    for name, usual in inputs.fields.items():
+        rest = np.abs(x[int(inputs.vectors[name][-1])])
+        unknown = np.maximum(rest - usual, 0) if name in factors else rest
+        reason = f"{name!r} has a shape, a sign or values unlike those of training."
+        cautions.append(Caution(unknown * size, rest > max(usual, _MATTERS), reason))
+    return cautions
+
+
+def usual_rests(inputs: Inputs, factors: Mapping[str, np.ndarray], x: Array) -> Array:
+    """The deviation of each value at the usual size; and last the field's, over its range."""
+    parts = [x[int(inputs.vectors[name][-1])] * own for name, own in factors.items()]
+    return np.sqrt(sum(part**2 for part in parts))

@@ -1,0 +1,130 @@
+"""An input that is a field, as a few numbers c:
+
+    values = mean + sum_j c_j mode_j        or        log values = mean + sum_j c_j mode_j.
+
+One more number, the *rest*, says how much of a field that leaves out. It is free of units:
+
+    a positive coefficient      the root mean square of the logarithm of their ratio
+    the mesh's nodes            that of the gradient of their difference
+    any other Function          that of their difference, over how far the solves' own varied
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.fine.physics.input_space import NODES, InputSpace
+from dolfinx_whitneygp.parallel import extent, total
+
+#: The rest of a field whose modes give no valid one: a coefficient that is not positive, or an
+#: inverted cell. The answer may then be wrong by its own size.
+LOST = 1.0
+#: Of the width of the solves' range of logarithms. New fields pass their extremes by a little.
+_MARGIN = 0.25
+
+
+@record("InputScale")
+@dataclass
+class InputScale:
+    """How an input's values are measured.
+
+    Attributes:
+        logarithmic: Whether the modes are those of their logarithm.
+        unit: The root mean square of the solves' fields about their mean.
+        bounds: Of a coefficient that was positive, its least and greatest value; or else nothing.
+    """
+
+    logarithmic: bool
+    unit: float
+    bounds: list[float]
+
+    def __post_init__(self) -> None:
+        positive = len(self.bounds) == 2 and 0 < self.bounds[0] <= self.bounds[1]
+        if not (self.unit > 0 and (positive or not (self.bounds or self.logarithmic))):
+            raise ValueError("the scale of an input is out of range")
+
+
+@dataclass
+class InputModes:
+    """All calls but `values` are collective.
+
+    Attributes:
+        space: Where its values are.
+        vectors: The mean, and then the modes, which are orthonormal in the space's weights.
+        scale: How they are measured.
+    """
+
+    space: InputSpace
+    vectors: np.ndarray
+    scale: InputScale
+
+    @staticmethod
+    def single(space: InputSpace, values: np.ndarray) -> InputModes:
+        """One field, with no modes."""
+        return InputModes(space, values[None].copy(), InputScale(False, 1.0, []))
+
+    @property
+    def names(self) -> list[str]:
+        """Those of its numbers."""
+        return [f"{self.space.facts.name}[{index}]" for index in range(len(self.vectors))]
+
+    def reduce(self, values: np.ndarray) -> np.ndarray:
+        """The c of a field, and then its rest.
+
+        Raises:
+            ValueError: If a logarithm is needed of values that are not positive.
+        """
+        comm = self.space.dofs.comm
+        scaled = values
+        if self.scale.logarithmic:
+            if not (least := extent(comm, values)[0]) > 0:
+                raise ValueError(
+                    f"{self.space.facts.name!r} must be positive, but reaches {least:g}. It was "
+                    "positive in training, and the model takes its logarithm."
+                )
+            scaled = np.log(values)
+        departure = scaled - self.vectors[0]
+        amounts = total(comm, self.vectors[1:] @ (self.space.weights * departure))
+        if self.scale.logarithmic:
+            rest = self._size(departure - amounts @ self.vectors[1:])
+        else:
+            rest = self.distance(values, self.values(amounts))
+        return np.append(amounts, rest + self._overshoot(values))
+
+    def values(self, amounts: np.ndarray) -> np.ndarray:
+        """The field of some c."""
+        scaled = np.append(1.0, amounts) @ self.vectors
+        return np.exp(scaled) if self.scale.logarithmic else scaled
+
+    def distance(self, values: np.ndarray, nearest: np.ndarray) -> float:
+        """The rest of a field, if the modes give another."""
+        space = self.space
+        if space.facts.kind == NODES:
+            return space.strains.size(values - nearest) + LOST * bool(
+                space.strains.inverted(nearest)
+            )
+        if not self.scale.bounds:
+            return self._size(values - nearest) / self.scale.unit
+        if not extent(space.dofs.comm, np.minimum(values, nearest))[0] > 0:
+            return LOST
+        return self._size(np.log(values / nearest))
+
+    def _size(self, values: np.ndarray) -> float:
+        return float(np.sqrt(total(self.space.dofs.comm, (self.space.weights * values) @ values)))
+
+    def _overshoot(self, values: np.ndarray) -> float:
+        """How far a positive coefficient's logarithm goes beyond those of training, up to `LOST`.
+
+        Its c may each be within their ranges all the same.
+        """
+        if not self.scale.bounds:
+            return 0.0
+        least, greatest = extent(self.space.dofs.comm, values)
+        if not least > 0:
+            return LOST
+        low, high = np.log(self.scale.bounds)
+        beyond = max(low - np.log(least), np.log(greatest) - high) - _MARGIN * (high - low)
+        return float(np.clip(beyond, 0, LOST))

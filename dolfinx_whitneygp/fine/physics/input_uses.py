@@ -1,0 +1,85 @@
+"""What a form and its conditions do with the inputs that are fields. The calls are collective."""
+
+from __future__ import annotations
+
+import dolfinx
+import numpy as np
+
+from dolfinx_whitneygp.fine.nodes import placed
+from dolfinx_whitneygp.fine.physics.declaration import Physics
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.input_modes import InputModes
+from dolfinx_whitneygp.fine.physics.input_space import (
+    COEFFICIENT,
+    LOAD,
+    NODES,
+    InputFacts,
+    InputSpace,
+    geometry_space,
+)
+from dolfinx_whitneygp.fine.physics.terms import Term
+from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.program.derivative import partials
+from dolfinx_whitneygp.program.graph import STATE, Graph
+
+_AT_ONCE = 2**14  # entities whose basis functions are looked at
+
+
+def varying_of(space: FineSpace, physics: Physics, unknown: Unknown) -> list[InputModes]:
+    """Each with all its degrees of freedom, and no values yet."""
+    found = []
+    for name, value in physics.varying.items():
+        is_nodes = isinstance(value, dolfinx.mesh.Geometry)
+        places = {unknown.place_of(bc) for bc in physics.bcs if bc.g is value._cpp_object}
+        targets = sorted([index, *path] for index, path in places)
+        facts = InputFacts(name, name in physics.ports, NODES if is_nodes else LOAD, targets)
+        own = InputSpace(
+            facts, space, geometry_space(space.mesh) if is_nodes else value.function_space
+        )
+        found.append(InputModes.single(own, np.zeros(own.dofs.size)))
+    return found
+
+
+def dirichlet_inputs(physics: Physics, unknown: Unknown) -> np.ndarray:
+    """For each degree of freedom, the index of the input that gives it its value, or -1."""
+    indices = np.full(unknown.size, -1)
+    handles = [value._cpp_object for value in physics.varying.values()]
+    for bc in physics.bcs if handles else ():  # a later one overrides an earlier one
+        indices[unknown.fixed_by(bc)] = next((i for i, g in enumerate(handles) if g is bc.g), -1)
+    return indices
+
+
+def narrow(
+    form: FineForm, physics: Physics, dirichlet: np.ndarray, nodes: np.ndarray | None
+) -> None:
+    """Keep the degrees of freedom that the terms read or that `dirichlet_inputs` names, with their
+    present values; and tell the coefficients from the loads. ``nodes`` are the solve's own."""
+    read = [np.zeros(modes.space.dofs.size, dtype=bool) for modes in form.varying]
+    for term in (term for term in form.terms if term.integral.varying):
+        for start in range(0, len(term.entities), _AT_ONCE):
+            for index, dofs in term.inputs.dofs_read(term.entities[start : start + _AT_ONCE]):
+                read[index][dofs] = True
+    coefficients = {index for term in form.terms for index in _coefficients(term)}
+    forms = [*physics.forms, *physics.functionals]
+    for index, (modes, value) in enumerate(zip(form.varying, physics.varying.values())):
+        facts = modes.space.facts
+        is_read = any(value is function for form in forms for function in form.coefficients())
+        read[index] |= facts.kind == NODES or (is_read and not form.terms)
+        if facts.kind == LOAD and index in coefficients:
+            facts.kind = COEFFICIENT
+        modes.space.select(read[index], form.unknown, dirichlet == index)
+        with placed(form.space.mesh, nodes):
+            modes.vectors = modes.space.values_of(value)[None]
+
+
+def _coefficients(term: Term) -> list[int]:
+    """The inputs whose effect on the equation depends on the unknown."""
+    integral = term.integral
+    graph = Graph()
+    roots = graph.read(integral.program) if integral.role == "form" else []
+    found = []
+    for column, (index, *_) in enumerate(integral.varying, integral.columns):
+        slopes = partials(graph, roots, graph.leaf("data", column))
+        found += [index] * any(graph.depends[slope] & STATE for slope in slopes)
+    return found
