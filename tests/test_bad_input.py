@@ -42,7 +42,7 @@ def tagged():
         ({"a": [1, 4], "b": box((0, 0.5), 1)}, "'a' and 'b' overlap in 2 facets"),
         ({"a": "left"}, "carry no names"),
         ({"a": lambda x: x[0]}, "one bool for each point"),
-        ({}, "1 to 256 ports"),
+        (None, "up to 256 ports"),
         ({"a": wgp.Port(1, kind="flux")}, "Every port has a prescribed flux"),
     ],
 )

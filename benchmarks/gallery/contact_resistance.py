@@ -10,7 +10,7 @@ from dolfinx.fem.petsc import LinearProblem
 import dolfinx_whitneygp as wgp
 
 msh = mesh.create_unit_square(MPI.COMM_WORLD, 40, 40)
-msh.topology.create_entities(1)
+msh.topology.create_connectivity(1, 2)
 facets = mesh.locate_entities(msh, 1, lambda x: np.full(x.shape[1], True))
 x, y, _ = mesh.compute_midpoints(msh, 1, facets).T
 markers = np.select(

@@ -41,8 +41,8 @@ problem = NonlinearProblem(
 
 
 def solve(rng):
-    target = 10 ** rng.uniform(2.7, 5.3)
-    for Ra.value in np.geomspace(Ra.value, target, 4)[1:]:
+    steps = np.geomspace(Ra.value, 10 ** rng.uniform(2.7, 5.3), 4)
+    for Ra.value in steps[1:]:
         problem.solve()
 
 

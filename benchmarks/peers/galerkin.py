@@ -7,15 +7,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from dolfinx.fem import petsc
+from scipy.sparse.linalg import splu
 
 import dolfinx_whitneygp as wgp
 
 _STEPS = 12  # of Newton's method, which starts at the best approximation of the true field
+_RESOLVED = 1e-12
 
 
 def fields_of(functions: Sequence[fem.Function]) -> list[np.ndarray]:
@@ -34,7 +39,8 @@ def fields_of(functions: Sequence[fem.Function]) -> list[np.ndarray]:
 class Galerkin:
     """Projects a script's own residual.
 
-    A system has two bases, and a caller takes the better: the snapshots whole, and field by field.
+    A system has several bases, and a caller takes the best: the snapshots whole; field by field;
+    and with the supremizers of each field that its own equation lacks, such as a pressure.
 
     Args:
         physics: Holds the script's forms, unknown and conditions.
@@ -43,35 +49,28 @@ class Galerkin:
 
     def __init__(self, physics: wgp.Physics, snapshots: np.ndarray) -> None:
         self._physics = physics
-        functions, maps = physics.functions, physics.entity_maps
+        functions = physics.functions
         self._ends = np.cumsum([len(function.x.array) for function in functions])[:-1]
-        self._slopes = [
-            [ufl.derivative(form, u, ufl.TrialFunction(u.function_space)) for u in functions]
-            for form in physics.forms
-        ]
-        expand = ufl.algorithms.expand_derivatives
-        self._slopes = [[expand(slope) for slope in row] for row in self._slopes]
-        self._slopes = [
-            [None if slope.empty() else fem.form(slope, entity_maps=maps) for slope in row]
-            for row in self._slopes
-        ]
-        self._residuals = [fem.form(form, entity_maps=maps) for form in physics.forms]
-        # A LinearProblem integrates a and L apart, so the solve's own residual is taken as zero.
-        self._free = np.isnan(self._boundary(np.nan))
-        fields = fields_of(functions)
-        self._scales = np.zeros(snapshots.shape[1])
-        for field in fields:
-            self._scales[field] = np.linalg.norm(snapshots[:, field]) or 1.0
-        scaled = snapshots * self._free / self._scales
-        masks = [np.isin(np.arange(len(self._scales)), field) for field in fields]
-        self.bases = [scipy.linalg.orth(scaled.T, 1e-12)]
-        if len(fields) > 1:
-            self.bases.append(np.hstack([scipy.linalg.orth((scaled * m).T, 1e-12) for m in masks]))
+        self._residuals = [physics.compiled(form) for form in physics.forms]
+        self._slopes = [[self._slope(form, u) for u in functions] for form in physics.forms]
+        self._free = np.isnan(self._boundary_values())
+        masks = [np.isin(np.arange(len(self._free)), field) for field in fields_of(functions)]
+        self._scales = sum(m * (np.linalg.norm(snapshots[:, m]) or 1.0) for m in masks)
+        scaled = (snapshots * self._free / self._scales).T
+        self.bases = [scipy.linalg.orth(scaled, _RESOLVED)]
+        if len(masks) == 1:
+            return
+        modes = [scipy.linalg.orth(scaled * mask[:, None], _RESOLVED) for mask in masks]
+        self.bases.append(np.hstack(modes))
+        jacobian = self._jacobian()
+        for mask, own in zip(masks, modes):
+            if not abs(jacobian[mask][:, mask]).sum():
+                self.bases.append(self._with_supremizers(jacobian, mask, own))
 
     def solve(self, basis: np.ndarray) -> np.ndarray:
         """The projection at the script's present inputs. Its unknown must hold their solve."""
         true = np.concatenate([function.x.array for function in self._physics.functions])
-        own = self._residual(true)
+        own = self._residual(true)  # not zero where a LinearProblem integrates a and L apart
         vectors = basis * self._scales[:, None]
         u = true * ~self._free + vectors @ (true * self._free / self._scales @ basis)
         for _ in range(_STEPS):
@@ -95,15 +94,38 @@ class Galerkin:
             np.concatenate([fem.assemble_vector(f).array for f in self._residuals])
         )
 
-    def _jacobian(self) -> scipy.sparse.sparray:
-        blocks = [
-            [None if slope is None else fem.assemble_matrix(slope).to_scipy() for slope in row]
-            for row in self._slopes
-        ]
+    def _slope(self, form: ufl.Form, u: fem.Function) -> fem.Form | None:
+        slope = ufl.derivative(form, u, ufl.TrialFunction(u.function_space))
+        slope = ufl.algorithms.expand_derivatives(slope)
+        return None if slope.empty() else self._physics.compiled(slope)
+
+    def _jacobian(self) -> scipy.sparse.csr_array:
+        def assembled(form: fem.Form) -> scipy.sparse.csr_array:
+            matrix = petsc.assemble_matrix(form)
+            matrix.assemble()
+            block = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize())
+            matrix.destroy()
+            return block
+
+        blocks = [[slope and assembled(slope) for slope in row] for row in self._slopes]
         return scipy.sparse.block_array(blocks, format="csr")
 
-    def _boundary(self, fill: float) -> np.ndarray:
-        parts = [np.full(len(function.x.array), fill) for function in self._physics.functions]
+    def _with_supremizers(
+        self, jacobian: scipy.sparse.csr_array, multiplier: np.ndarray, modes: np.ndarray
+    ) -> np.ndarray:
+        """The basis by field, with what each of a multiplier's modes drives in the other fields."""
+        others = self._free & ~multiplier
+        block = jacobian[others][:, others]
+        shift = _RESOLVED * abs(block).max() * scipy.sparse.eye_array(block.shape[0])  # if singular
+        driven = np.zeros_like(modes)
+        driven[others] = splu((block + shift).tocsc()).solve((jacobian @ modes)[others])
+        driven /= self._scales[:, None]
+        driven /= np.linalg.norm(driven, axis=0) + 1e-300
+        return scipy.linalg.orth(np.hstack([self.bases[1], driven]), _RESOLVED)
+
+    def _boundary_values(self) -> np.ndarray:
+        """NaN where there is none."""
+        parts = [np.full(len(function.x.array), np.nan) for function in self._physics.functions]
         for bc in self._physics.bcs:
             for function, part in zip(self._physics.functions, parts):
                 if function.function_space._cpp_object.contains(bc.function_space):

@@ -210,7 +210,8 @@ class Dataset:
                 imbalance twice as large warns again; `imbalance` has them all.
         """
         other = "physics" if self.binding else "runs in time" if self.runs.steps else None
-        space = self._shapes.admit(space, other)
+        with self.unmoved():
+            space = self._shapes.admit(space, other)
         given = u, flux, parameters, boundary, source, outputs, cell_order
         self._append(self._read(*given, space=space))
 
@@ -235,6 +236,8 @@ class Dataset:
         names = space.comm.bcast(names)
         form = self.form
         entries = self.entries
+        if self.binding is None and not space.ports:
+            raise ValueError("Without physics a dataset needs ports. Give its FineSpace some.")
         if self.binding is None and not len(self):
             form = bare_form(space, u) if isinstance(flux, Mapping) else None
             if form is not None:

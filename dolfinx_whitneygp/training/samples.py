@@ -232,7 +232,7 @@ def describe_by_span(data: Dataset, x: np.ndarray, flux: np.ndarray) -> Inputs:
         numbers[:, vectors[name]] = 0
     loads = numbers[:, len(data.parameters) : -1]
     spans = np.ptp(loads, axis=0)
-    size = np.abs(flux).max() or 1.0
+    size = np.abs(flux).max(initial=0) or 1.0
     other = spans.max(initial=0) or np.abs(loads).max(initial=0) or 1.0
     unit_flux = np.append(size / np.where(spans > 0, spans, other), data.space.complex.volume)
     for name in data.held_out.keys() & grouped(data.entries).keys():

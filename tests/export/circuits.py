@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
+from scripts.plates import trained
 
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.forms import (
@@ -196,6 +197,9 @@ _MODELS = {
     "corrected form": corrected,
     "linear system": lambda: _form(ElasticBlock(COMM, 3)),
     "nonlinear system": lambda: _form(NeoHookean(COMM, 4)),
+    "functions": lambda: trained()[2],
+    "log-normal function": lambda: trained("log-normal")[2],
+    "moving nodes": lambda: trained("moving")[2],
     "linear form in time": lambda: fit(Rod(0).runs(True, [0.5, 1, 1.5], 20)),
     "quadratic form in time": lambda: fit(Rod(0.5).runs(True, [0.5, 1, 1.5], 20)),
     "cubic form in time": lambda: fit(Rod(0.5, 2).runs(True, [0.5, 1, 1.5], 20)),

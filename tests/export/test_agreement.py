@@ -13,6 +13,7 @@ STEADY = [
     *map(slow, ["circuit-1.wgp", "model-1-network.wgp", "ports", "rare terms", "logarithm"]),
     *map(slow, ["linear form", "nonlinear form", "corrected form"]),
     *map(slow, ["linear system", "nonlinear system"]),
+    *map(slow, ["functions", "log-normal function", "moving nodes"]),
     "model-2-independent.wgp",
     *map(slow, ["model-2-shared.wgp", "paper", "gradient by edge", "boundary by edge"]),
 ]

@@ -34,7 +34,7 @@ FUNCTIONS = [
 ]
 
 
-def _mesh(comm, cell, degree, rng):
+def shuffled_mesh(comm, cell, degree, rng, ghosts=False):
     kind, serial = mesh.CellType[cell], MPI.COMM_SELF
     if cell == "interval":
         plain = mesh.create_unit_interval(serial, 7)
@@ -48,7 +48,11 @@ def _mesh(comm, cell, degree, rng):
     nodes, cells = V.tabulate_dof_coordinates()[order, :dim], np.argsort(order)[V.dofmap.list]
     element = basix.ufl.element("Lagrange", cell, degree, shape=(dim,))
     mine = slice(None if comm.rank == 0 else 0)
-    return mesh.create_mesh(comm, cells[mine].astype(np.int64), ufl.Mesh(element), nodes[mine])
+    partitioner = None
+    if ghosts and comm.size > 1:
+        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    given = cells[mine].astype(np.int64), ufl.Mesh(element), nodes[mine]
+    return mesh.create_mesh(comm, *given, partitioner)
 
 
 class RandomForm:
@@ -71,8 +75,8 @@ class RandomForm:
 
     def __init__(self, comm, seed, cell, bend, family, degree, rich=True):
         self.rng = rng = np.random.default_rng(seed)
-        self.linear = None
-        self.mesh = domain = _mesh(comm, cell, bend, rng)
+        self.linear = self.maps = None
+        self.mesh = domain = shuffled_mesh(comm, cell, bend, rng)
         dim, x = domain.topology.dim, ufl.SpatialCoordinate(domain)
         dx, ds = self._measures()
         self.a, self.k = fem.Constant(domain, 0.7), fem.Constant(domain, [0.4, 0.9])
@@ -196,7 +200,8 @@ class RandomForm:
         ports = {"left": 1, "bottom": 2, "right": 3} if dim > 1 else {"left": 1, "right": 3}
         tags = mesh.meshtags(domain, dim - 1, facets, sides)
         self.space = wgp.FineSpace(domain, tags, ports)
-        dx = ufl.dx(domain, subdomain_data=mesh.meshtags(domain, dim, cells, parts))
+        self._dx_tags = mesh.meshtags(domain, dim, cells, parts)
+        dx = ufl.dx(domain, subdomain_data=self._dx_tags)
         return dx, ufl.ds(domain, subdomain_data=tags)
 
     def _unknowns(self, family, degree):

@@ -106,15 +106,9 @@ def test_a_version_2_file_that_lost_its_order_is_refused():
     assert wgp.Circuit.load(KEPT / "model-2-tensor-product.wgp").predict(**QUERY).flux["left"] > 0
 
 
-LINEAR, BUBBLE = basix.ufl.element("P", "triangle", 1), basix.ufl.element("Bubble", "triangle", 3)
 REFUSED = {
-    "Real": basix.ufl.real_element("triangle", ()),
     "quadrature": basix.ufl.quadrature_element("triangle", degree=2),
-    "symmetric": basix.ufl.element("P", "triangle", 1, shape=(2, 2), symmetry=True),
-    "enriched": basix.ufl.enriched_element([LINEAR, BUBBLE]),
-    "bubble": basix.ufl.mixed_element([LINEAR, BUBBLE]),
     "derivatives": basix.ufl.element(basix.ElementFamily.Hermite, "triangle", 3),
-    "N1E": basix.ufl.element("N1curl", "triangle", 1),
 }
 
 
@@ -133,8 +127,9 @@ def test_whatever_is_on_a_submesh_or_has_no_values_is_named():
     part = mesh.create_submesh(domain, 2, mesh.locate_entities(domain, 2, lambda x: x[0] < 0.6))[0]
     V, W = (fem.functionspace(where, ("Lagrange", 1)) for where in (domain, part))
     u, v, k, dx = fem.Function(V), ufl.TestFunction(V), fem.Function(W), ufl.dx(domain)
+    stranger = fem.Function(fem.functionspace(unit_mesh("triangle", 3), ("Lagrange", 1)))
     for F, unknown, words in [
-        (k * u * v * dx, u, "Function 'f' is on a submesh"),
+        (stranger * u * v * dx, u, "Function 'f' is on another mesh"),
         (ufl.SpatialCoordinate(part)[0] * u * v * dx, u, "SpatialCoordinate is that of a submesh"),
         (u * v * ufl.dx(part), u, "integral over a submesh"),
         ([u * v * dx, k * ufl.TestFunction(W) * ufl.dx(part)], [u, k], "unknown on a submesh"),

@@ -7,13 +7,14 @@ import pytest
 import ufl
 from dolfinx import fem
 from physics.random_forms import RandomForm
+from physics.random_scripts import RandomScript
 
 import dolfinx_whitneygp as wgp
 from dolfinx_whitneygp.fine.physics.splitting import split
 from dolfinx_whitneygp.program.graph import DATA, INPUT, Graph
 from dolfinx_whitneygp.program.operations import ENTRYWISE
 from dolfinx_whitneygp.program.routine import pointwise
-from dolfinx_whitneygp.training.form.lifts import jacobian
+from dolfinx_whitneygp.training.field_inputs import numbered
 from helpers import COMM
 
 pytestmark = pytest.mark.filterwarnings(
@@ -57,7 +58,7 @@ def assembled(problem):
     """This rank's share of the residual and of the Jacobian, by DOLFINx."""
 
     def compiled(form):
-        return fem.form(form, jit_options=UNOPTIMISED)
+        return fem.form(form, jit_options=UNOPTIMISED, entity_maps=problem.maps)
 
     def dense(bilinear, u):
         matrix = fem.assemble_matrix(compiled(bilinear)).to_scipy(ghosted=True)
@@ -81,7 +82,7 @@ def assembled(problem):
         b = np.concatenate([fem.assemble_vector(compiled(block)).array for block in L])
         return A @ np.concatenate([u.x.array for u in problem.functions]) - b, A
 
-    residual = np.concatenate([fem.assemble_vector(fem.form(b)).array for b in problem.blocks])
+    residual = np.concatenate([fem.assemble_vector(compiled(b)).array for b in problem.blocks])
     return residual, np.block([[matrix(b, u) for u in problem.functions] for b in problem.blocks])
 
 
@@ -89,8 +90,10 @@ def lowered(form, sample):
     """The same by the stored programs."""
     state, x = np.append(sample.values, 1.0)[:, None], sample.conditions.numbers
     terms = [term for term in form.terms if term.integral.role == "form"]
-    residual = sum(form.residual(term, state, x) for term in terms)
-    return residual[:-1], sum(jacobian(term, state, x[None]) for term in terms).toarray()[:-1, :-1]
+    with form.unmoved():
+        residual = sum(form.residual(term, state, x) for term in terms)
+        jacobian = sum(term.jacobian(state, x[None]) for term in terms)
+    return residual[:-1], jacobian.toarray()[:-1, :-1]
 
 
 def between_samples(data, residual, matrix):
@@ -152,6 +155,66 @@ def test_a_random_form_equals_its_assembly(seed, case, folder):
         for each, true in zip(found, between_samples(data, *expected)):
             assert_same(comm, each, true)
         assert_same(comm, again.form.rows(again.samples[-1].values, x), rows)
+
+
+# Cell, the geometry's degree, the unknown's elements, and whether the nodes move.
+SCRIPTS = [
+    ("triangle", 1, "DG", True),
+    ("interval", 1, "P2", True),
+    ("quadrilateral", 2, "P2", True),
+    ("tetrahedron", 1, "H(curl)", True),
+    ("triangle", 2, "symmetric", False),
+    ("triangle", 1, "Regge", True),
+    ("triangle", 1, "MINI", True),
+    ("tetrahedron", 1, "CR", False),
+    ("triangle", 2, "H(div)", True),
+    ("hexahedron", 1, "Real", False),
+]
+
+
+@pytest.mark.parametrize(
+    "seed, case",
+    [
+        pytest.param(
+            seed, case, id="-".join(map(str, case)), marks=[pytest.mark.slow] * bool(seed) + ranks
+        )
+        for seed, case in enumerate(SCRIPTS)
+        for ranks in [[pytest.mark.ranks] * (case[2] in ("DG", "Real"))]
+    ],
+)
+def test_a_random_script_equals_its_assembly(seed, case, folder):
+    problem = RandomScript(COMM, seed, *case)
+    data = wgp.Dataset(problem.space, physics=problem.physics)
+    for _ in range(3):
+        inputs = problem.shuffle()
+        data.add(problem.functions, dict.fromkeys(problem.space.ports, 0.0), **inputs)
+    assert not data.form.facts.unsupported
+    expected = assembled(problem)
+    reading = data.binding.measure(
+        problem.functions, None, data.samples[-1].conditions.numbers, None, problem.varying
+    )
+    rows = np.hstack([reading.totals, reading.source, *reading.outputs.values()])
+
+    # As training sees it, with each Function and the nodes in their modes.
+    with data.unmoved():
+        view = numbered(data)
+    assert [modes.scale.logarithmic for modes in view.form.varying].count(True) == 1
+    sample = view.samples[-1]
+    for found, true in zip(lowered(view.form, sample), expected):
+        assert_same(COMM, found, true)
+    assert_same(COMM, view.form.rows(sample.values, sample.conditions.numbers), rows)
+    if problem.bcs:
+        values = view.form.amounts(sample.conditions.numbers[None])[0] @ view.form.lifts
+        assert_same(COMM, values, problem.fields["u_D"].x.array * view.form.fixed)
+
+    data.save(folder / "random.data")
+    for comm in [COMM, MPI.COMM_SELF][: COMM.size]:
+        again = numbered(wgp.Dataset.load(folder / "random.data", comm))
+        sample = again.samples[-1]
+        found = between_samples(again, *lowered(again.form, sample))
+        for each, true in zip(found, between_samples(data, *expected)):
+            assert_same(comm, each, true)
+        assert_same(comm, again.form.rows(sample.values, sample.conditions.numbers), rows)
 
 
 @pytest.mark.parametrize("seed", range(4))

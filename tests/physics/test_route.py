@@ -302,9 +302,9 @@ def test_bad_declarations():
 def test_a_form_that_cannot_be_lowered_falls_back_to_the_data():
     problem = Fin()
     u, v = problem.u, problem.F.arguments()[0]
-    jumps = 1e-3 * ufl.dot(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v))) * ufl.dS
-    problem.finish(problem.F + jumps, problem.bcs, NEWTON, mean=u * ufl.dx)
-    with pytest.warns(UserWarning, match="from the data alone.*interior"):
+    bessel = 1e-3 * ufl.bessel_J(1, u) * v * ufl.dx(degree=2)
+    problem.finish(problem.F + bessel, problem.bcs, NEWTON, mean=u * ufl.dx)
+    with pytest.warns(UserWarning, match="from the data alone.*BesselJ"):
         model = fit(problem.recorded(problem.design(32, 0)), basis="auto")
     p = model.predict(**QUERY)
     problem.run(**QUERY)

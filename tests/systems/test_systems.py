@@ -137,8 +137,8 @@ def test_the_regression_of_each_component_balances():
 def test_a_form_that_fails_gives_way_to_the_regression():
     problem = Rollers(0.3)
     v = problem.F.arguments()[0]
-    jumps = 1e-3 * ufl.inner(ufl.jump(ufl.grad(problem.u)), ufl.jump(ufl.grad(v))) * ufl.dS
-    problem.finish(problem.F + jumps, problem.bcs, LINEAR)
+    bessel = 1e-3 * ufl.bessel_J(1, problem.u[0]) * v[0] * ufl.dx(degree=2)
+    problem.finish(problem.F + bessel, problem.bcs, LINEAR)
     with pytest.warns(UserWarning, match="from the data alone"):
         model = fit(problem.recorded(problem.design(32, 0)))
     problem.run(**QUERY)
@@ -171,11 +171,6 @@ def test_what_is_not_supported_is_refused_by_name():
         model.predict(**QUERY | {"boundary": QUERY["boundary"] | {"pull": [1.0, 2.0, 3.0]}})
     with pytest.raises(ValueError, match="not of a system"):
         wgp.CoupledProblem(problem.F, problem.u, model, {"left": problem.space.ds("left")})
-    V = fem.functionspace(problem.space.mesh, ("N1curl", 1))
-    u, v = fem.Function(V), ufl.TestFunction(V)
-    physics = wgp.Physics(ufl.inner(u, v) * ufl.dx, u, boundary=dict.fromkeys(problem.boundary, 0))
-    with pytest.raises(ValueError, match="N1E.* is not supported"):
-        wgp.Dataset(problem.space, physics=physics)
 
 
 @pytest.mark.slow

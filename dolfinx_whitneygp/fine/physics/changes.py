@@ -70,9 +70,9 @@ class Undeclared:
         physics = self._physics
         suspects = [(w.words, w.handle, w.usual) for w in self._watched]
         changes = [not np.array_equal(w.read(), w.first) for w in self._watched]
-        for bc, changed in conditions:
+        for bc, differs in conditions:
             suspects.append(("A value in bcs", bc.g, "u_D"))
-            changes.append(changed)
+            changes.append(differs)
         changed = [s for s, count in zip(suspects, total(physics.mesh.comm, changes)) if count]
         if not changed:
             return

@@ -184,7 +184,7 @@ def _blocks(F: ufl.Form | ufl.equation.Equation | Sequence[ufl.Form]) -> list[uf
     """The forms that the user wrote."""
     forms = []
     if isinstance(F, list | tuple) and len(F) == 2 and all(isinstance(f, list | tuple) for f in F):
-        F = [sum(filter(_is_given, row), ufl.Form([])) - load for row, load in _rows(*F)]
+        F = _rows(*F)
     for form in F if isinstance(F, list | tuple) else [F]:
         if isinstance(form, ufl.equation.Equation):
             form = form.lhs - form.rhs if isinstance(form.rhs, ufl.Form) else form.lhs
@@ -199,17 +199,15 @@ def _blocks(F: ufl.Form | ufl.equation.Equation | Sequence[ufl.Form]) -> list[uf
     return forms
 
 
-def _rows(
-    a: Sequence[Sequence[ufl.Form | None]], L: Sequence[ufl.Form | None]
-) -> Iterator[tuple[Sequence[ufl.Form | None], ufl.Form]]:
-    """Those of a blocked linear problem."""
+def _rows(a: Sequence[Sequence[ufl.Form | None]], L: Sequence[ufl.Form | None]) -> list[ufl.Form]:
+    """The residuals of a blocked linear problem."""
     if len(a) != len(L) or not all(isinstance(row, list | tuple) for row in a):
         raise TypeError("In a pair (a, L), a must have a row of blocks for each block of L.")
-    return ((row, load if _is_given(load) else ufl.Form([])) for row, load in zip(a, L))
 
+    def joined(blocks: Sequence[ufl.Form | None]) -> list[ufl.Integral]:
+        return [i for block in blocks if isinstance(block, ufl.Form) for i in block.integrals()]
 
-def _is_given(block: ufl.Form | None) -> bool:
-    return block is not None and not isinstance(block, ufl.ZeroBaseForm)
+    return [ufl.Form([*joined(row), *(-i for i in joined([load]))]) for row, load in zip(a, L)]
 
 
 def _arguments(form: ufl.Form) -> set[ufl.Argument]:

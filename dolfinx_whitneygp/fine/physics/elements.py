@@ -63,9 +63,13 @@ def is_same_element(a: basix.ufl._ElementBase, b: basix.ufl._ElementBase) -> boo
 
 def _blocks(element: basix.ufl._ElementBase) -> tuple[list[int], basix.ufl._ElementBase]:
     """The shape of a blocked element, and what it repeats."""
-    if not isinstance(element, basix.ufl._BlockedElement):
+    if element.is_quadrature and element.reference_value_shape:  # it lists no parts
+        return list(element.reference_value_shape), element._sub_element  # noqa: SLF001
+    if not element.sub_elements:
         return [], element
-    return list(element._block_shape), element._sub_element
+    side = int(np.sqrt(2 * element.block_size))
+    shape = [side, side] if element.is_symmetric else list(element.reference_value_shape)
+    return shape, element.sub_elements[0]
 
 
 def _describe_scalar(element: basix.ufl._ElementBase) -> dict[str, Any]:

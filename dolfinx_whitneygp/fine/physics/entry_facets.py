@@ -52,11 +52,11 @@ def _markers(physics: Physics, unknown: Unknown, names: list[str], pairs: np.nda
         markers[row] = index
 
     held = np.zeros(len(pairs), dtype=bool)
-    for bc, name in zip(physics.bcs, _owners(physics, unknown, objects)):
-        if name is not None:  # a later condition overrides an earlier one, in DOLFINx too
+    for bc, owner in zip(physics.bcs, _owners(physics, unknown, objects)):
+        if owner is not None:  # a later condition overrides an earlier one, in DOLFINx too
             closures = unknown.facet_dofs(*unknown.place_of(bc), pairs)
             own = unknown.fixed_by(bc)[closures].all(1) & (closures.shape[1] > 0)
-            markers[own] = names.index(name)
+            markers[own] = names.index(owner)
             held |= own
     shared = readers & (readers.sum(0) > 1) & ~held
     if both := [name for name, row in zip(names, shared) if comm.allreduce(int(row.sum()))]:

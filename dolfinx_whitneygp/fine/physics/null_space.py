@@ -74,6 +74,10 @@ def _null_among(
     comm = unknown.comm
     effects = unknown.update(candidates @ jacobian.T, add=True)
     scales = unknown.update(sizes @ np.abs(candidates).sum(0), add=True)
+    for other in unknown.fields:  # a row's own entries may cancel, as a vertex's do in Taylor-Hood
+        own = scales[other.dofs & unknown.owned]
+        size, count = total(comm, [own.sum(), len(own)])
+        scales[other.dofs] += size / count
     effects = np.where(fixed, candidates, effects / np.where(scales > 0, scales, np.inf))
     rows = effects[:, unknown.owned].T
     padded = np.vstack([rows, np.zeros((len(candidates), len(candidates)))])
@@ -136,7 +140,7 @@ class Gauge(NamedTuple):
         rest = self.null.copy()
         while len(rest):
             sizes = np.abs(rest[0])
-            mine = (0.0, 0, [])
+            mine: tuple[float, int, list[float]] = (0.0, 0, [])
             if len(sizes):
                 mine = (
                     sizes.max(),

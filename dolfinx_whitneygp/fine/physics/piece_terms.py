@@ -77,7 +77,7 @@ class PieceTerms:
 
         fixed = [key for key in lowering.data if isinstance(key, Fixed)]
         varying = [key for key in lowering.data if isinstance(key, Feature)]
-        columns = enumerate([*fixed, *varying])
+        columns = enumerate(list[Fixed | Feature]([*fixed, *varying]))
         in_order = {graph.leaf("data", lowering.data[key]): ["data", i] for i, key in columns}
         integral = Integral(
             piece.kind,

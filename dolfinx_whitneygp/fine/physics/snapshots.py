@@ -104,18 +104,19 @@ class Snapshots:
         return self.space.facts.kind == COEFFICIENT and has_sign and 0 < high < _CONTRAST * low
 
     def _chosen(self, groups: np.ndarray) -> tuple[Snapshots, InputModes, HeldOut]:
-        modes, held = self._decomposed(groups)
+        modes, held = self.decomposed(groups)
         is_small = self.space.dofs.cell_dofs(0).shape[1] <= _MOST_DOFS
         has_choice = self._is_positive and is_small and not self.space.facts.targets
         if not has_choice or (not self.logarithmic and held.rest < _ENOUGH):
             return self, modes, held
         other = self._rescaled()
-        both = [(self, modes, held), (other, *other._decomposed(groups))]
+        both = [(self, modes, held), (other, *other.decomposed(groups))]
         linear, logarithmic = both[::-1] if self.logarithmic else both
         is_better = linear[2].rest > max(_ENOUGH, _CLEARLY * logarithmic[2].rest)
         return logarithmic if is_better else linear
 
-    def _decomposed(self, groups: np.ndarray) -> tuple[InputModes, HeldOut]:
+    def decomposed(self, groups: np.ndarray) -> tuple[InputModes, HeldOut]:
+        """The same on the store's own scale."""
         comm = self.space.dofs.comm
         table = self.store.coefficients()
         mean, directions = comm.bcast(self._principal(table))

@@ -16,7 +16,8 @@ from dolfinx_whitneygp.parallel import total
 class Solver:
     """Solves on some degrees of freedom, with zero on the others. A collective context manager.
 
-    With a gauge, the matrix may have its null vectors. PETSc options with the prefix ``whitneygp_form_`` replace the direct solver.
+    With a gauge, the matrix may have its null vectors. PETSc options with the prefix
+    ``whitneygp_form_`` replace the direct solver.
     """
 
     def __init__(

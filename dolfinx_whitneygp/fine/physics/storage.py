@@ -97,7 +97,7 @@ def read_form(
     inputs: int,
     own: Mapping[str, dolfinx.fem.FunctionSpace] | None = None,
 ) -> StoredForm:
-    """For rows of so many inputs. ``own`` has the user's spaces of Functions, by name. Collective."""
+    """For so many inputs. ``own`` has the user's spaces of Functions, by name. Collective."""
     comm = space.comm
     mesh = space.mesh
     with collective(comm), file.parsing():
@@ -175,8 +175,8 @@ def _check(integral: Integral, form: FineForm) -> None:
     good = good and (sides > 1 or not integral.minus)
     states = form.unknown.spaces * (1 + form.unknown.timed)
     inputs = [modes.space.dofs.spaces[0] for modes in form.varying]
-    read = [(states, space, 0, *rest) for space, *rest in integral.features]
-    for spaces, *indices in [*read, *([inputs, *feature] for feature in integral.varying)]:
+    read = [(states, [space, 0, *rest]) for space, *rest in integral.features]
+    for spaces, indices in [*read, *((inputs, feature) for feature in integral.varying)]:
         sizes = [len(spaces), sides, spaces[indices[0]].value_size, *[tdim] * _MOST_DERIVATIVES]
         good = good and 3 <= len(indices) <= len(sizes)
         good = good and all(type(i) is int and 0 <= i < n for i, n in zip(indices, sizes))

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import dolfinx
 import numpy as np
@@ -20,13 +20,14 @@ from dolfinx_whitneygp.files.container import Columns
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
-from dolfinx_whitneygp.fine.fields import Given
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.input_modes import InputModes
 from dolfinx_whitneygp.fine.shapes import conform, is_same
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.parallel import extent
+
+Value = TypeVar("Value")
 
 
 class Solved:
@@ -157,12 +158,12 @@ class FieldMap(ABC):
         """The inputs that are Functions or nodes, by name."""
         return {modes.space.facts.name: modes for modes in self.form.varying} if self.form else {}
 
-    def reduced(self, given: Given) -> Given:
+    def reduced(self, given: Mapping[str, Value] | None) -> Mapping[str, Value | np.ndarray] | None:
         """Inputs by name, with the numbers of each Function or geometry that the model knows."""
         varying = self.varying
         if not (varying and isinstance(given, Mapping)):
             return given
-        numbers = dict(given)
+        numbers: dict[str, Value | np.ndarray] = dict(given)
         for name, modes in varying.items():  # in one order on all ranks
             if name in given and not isinstance(given[name], np.ndarray | list | tuple):
                 numbers[name] = modes.reduce(modes.space.values_of(given[name]))

@@ -136,6 +136,9 @@ class TimeFormFit(FormFit[Choice]):
         """
         shape = -1, self.reduced.scalars
         ports = slice(self._runs.steps.flux.shape[1])
-        sizes = self.reduced.sizes[ports].reshape(shape).max(0)
+        sizes = self.reduced.sizes[ports].reshape(shape).max(0, initial=0)
         fluxes = marched.mean_errors[ports].reshape(shape) / sizes
-        return [max(fluxes.max(), 0.1 * self._runs.misses(marched).mean()), *marched.mean_errors]
+        return [
+            max(fluxes.max(initial=0), 0.1 * self._runs.misses(marched).mean()),
+            *marched.mean_errors,
+        ]
