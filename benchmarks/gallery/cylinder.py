@@ -55,10 +55,13 @@ options |= {"snes_rtol": 1e-10, "snes_atol": 1e-12, "snes_error_if_not_converged
 problem = NonlinearProblem(F, w, bcs=bcs, petsc_options=options, petsc_options_prefix="cylinder_")
 
 
-def solve(rng, peak=None, viscosity=None):
-    peak = peak or rng.uniform(0.15, 0.45)
-    nu.value = viscosity or rng.uniform(0.8e-3, 2e-3)
-    inflow.interpolate(lambda x: np.array([4 * peak * x[1] * (0.41 - x[1]) / 0.41**2, 0 * x[1]]))
+def parabola(x, peak):
+    return np.array([4 * peak * x[1] * (0.41 - x[1]) / 0.41**2, 0 * x[1]])
+
+
+def solve(rng):
+    peak, nu.value = rng.uniform([0.15, 0.8e-3], [0.45, 2e-3])
+    inflow.interpolate(lambda x: parabola(x, peak))
     problem.solve()
 
 
@@ -67,6 +70,6 @@ physics = wgp.Physics(
 )
 data = wgp.Dataset(physics=physics)
 rng = np.random.default_rng(0)
-for _ in range(16):
+for _ in range(24):
     solve(rng)
     data.record()

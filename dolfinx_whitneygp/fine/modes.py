@@ -84,6 +84,8 @@ class Product:
         self._matrix = matrix
 
     def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        if len(a) < len(b):  # the matrix is symmetric, and the fewer rows are the less work
+            return total(self._comm, (self._matrix @ a.T).T @ b.T)
         return total(self._comm, a @ (self._matrix @ b.T))
 
     def norms(self, a: np.ndarray) -> np.ndarray:

@@ -89,6 +89,7 @@ class RandomScript(RandomForm):
             F = (positive * ufl.inner(u, v) + term(tests, [self.a, k, wind[dim - 1]])) * dx(
                 degree=3
             )
+            F += sum(entries(other)[0] for other in self.functions) * tests[0] * dx(degree=3)
             F += term(tests, [self.fields["inside"], self._inside]) * dx(1, degree=3)
             F += term(tests, [normal[0], *self._on_facets]) * ds(3, degree=3)
             F += term(tests, [normal[dim - 1], k], True) * dS(degree=2)

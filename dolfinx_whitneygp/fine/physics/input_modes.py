@@ -12,11 +12,13 @@ One more number, the *rest*, says how much of a field that leaves out. It is fre
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine.physics.input_space import NODES, InputSpace
+from dolfinx_whitneygp.fine.sketch import Sketch
 from dolfinx_whitneygp.parallel import extent, total
 
 #: The rest of a field whose modes give no valid one: a coefficient that is not positive, or an
@@ -78,21 +80,25 @@ class InputModes:
             ValueError: If a logarithm is needed of values that are not positive.
         """
         comm = self.space.dofs.comm
-        scaled = values
-        if self.scale.logarithmic:
-            if not (least := extent(comm, values)[0]) > 0:
-                raise ValueError(
-                    f"{self.space.facts.name!r} must be positive, but reaches {least:g}. It was "
-                    "positive in training, and the model takes its logarithm."
-                )
-            scaled = np.log(values)
-        departure = scaled - self.vectors[0]
-        amounts = total(comm, self.vectors[1:] @ (self.space.weights * departure))
-        if self.scale.logarithmic:
-            rest = self._size(departure - amounts @ self.vectors[1:])
-        else:
+        least, greatest = extent(comm, values) if self.scale.bounds else (1.0, 1.0)
+        if self.scale.logarithmic and not least > 0:
+            raise ValueError(
+                f"{self.space.facts.name!r} must be positive, but reaches {least:g}. It was "
+                "positive in training, and the model takes its logarithm."
+            )
+        scaled = np.log(values) if self.scale.logarithmic else values
+        amounts = self._sketch.amounts(scaled)
+        rest = 0.0
+        if amounts is None:
+            amounts = total(
+                comm, self.vectors[1:] @ (self.space.weights * (scaled - self.vectors[0]))
+            )
             rest = self.distance(values, self.values(amounts))
-        return np.append(amounts, rest + self._overshoot(values))
+        return np.append(amounts, rest + self._overshoot(float(least), float(greatest)))
+
+    @cached_property
+    def _sketch(self) -> Sketch:
+        return Sketch(self.space.dofs.comm, self.vectors, self.space.weights)
 
     def values(self, amounts: np.ndarray) -> np.ndarray:
         """The field of some c."""
@@ -115,14 +121,13 @@ class InputModes:
     def _size(self, values: np.ndarray) -> float:
         return float(np.sqrt(total(self.space.dofs.comm, (self.space.weights * values) @ values)))
 
-    def _overshoot(self, values: np.ndarray) -> float:
+    def _overshoot(self, least: float, greatest: float) -> float:
         """How far a positive coefficient's logarithm goes beyond those of training, up to `LOST`.
 
         Its c may each be within their ranges all the same.
         """
         if not self.scale.bounds:
             return 0.0
-        least, greatest = extent(self.space.dofs.comm, values)
         if not least > 0:
             return LOST
         low, high = np.log(self.scale.bounds)

@@ -157,7 +157,7 @@ class InputSpace:
             values = moves.ravel()
         else:
             given.x.scatter_forward()
-            values = given.x.array[self._entries_in(given.function_space)]
+            values = given.x.array.take(self._entries_in(given.function_space))
         if not np.isfinite(total(comm, values.sum())):
             raise ValueError(f"{name!r} has NaN or infinite values. Give finite ones.")
         if self.facts.kind == NODES and (count := self.strains.inverted(values)):

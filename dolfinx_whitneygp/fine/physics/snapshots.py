@@ -19,6 +19,7 @@ _NEGLIGIBLE = 1e-9  # of the largest field: the store holds one digit more
 _CONTRAST = 1e12  # beyond this, a coefficient's least values are round-off of its greatest
 _MOST_DOFS = 32  # in a cell, for a logarithm: each has its own exponential at each point
 _HELD_OUT = 32  # fields whose rest is measured
+_AT_ONCE = 8  # fields in memory
 _FIRST_CHOICE = 16  # the number of fields at which the scale is first chosen; then at each double
 #: The modes of the values give exact matrices, and those of the logarithm need quadrature points.
 #: So a logarithm is taken only if the values leave more than this, and so many times its rest.
@@ -87,7 +88,7 @@ class Snapshots:
         self.bounds = [min(self.bounds[0], float(low)), max(self.bounds[1], float(high))]
         if self.logarithmic and not self._is_positive:
             self._adopt(self._rescaled())
-        self._add(values)
+        self._add(values[None])
         count = len(self)
         if count >= _FIRST_CHOICE and not count & (count - 1):
             self._adopt(self._chosen(np.arange(count))[0])
@@ -107,7 +108,7 @@ class Snapshots:
         modes, held = self.decomposed(groups)
         is_small = self.space.dofs.cell_dofs(0).shape[1] <= _MOST_DOFS
         has_choice = self._is_positive and is_small and not self.space.facts.targets
-        if not has_choice or (not self.logarithmic and held.rest < _ENOUGH):
+        if not has_choice or held.rest < _ENOUGH:
             return self, modes, held
         other = self._rescaled()
         both = [(self, modes, held), (other, *other.decomposed(groups))]
@@ -151,17 +152,17 @@ class Snapshots:
         scaled = coefficients @ self.store.modes
         return np.exp(scaled) if self.logarithmic else scaled
 
-    def _add(self, values: np.ndarray) -> None:
+    def _add(self, rows: np.ndarray) -> None:
         # The store's round-off may pass below the least value.
-        scaled = np.log(np.maximum(values, self.bounds[0])) if self.logarithmic else values
-        self.store.add(scaled[None])
+        self.store.add(np.log(np.maximum(rows, self.bounds[0])) if self.logarithmic else rows)
 
     def _rescaled(self) -> Snapshots:
         """The same fields on the other scale."""
         other = Snapshots(self.space, not self.logarithmic)
         other.bounds = self.bounds
-        for values in self:
-            other._add(values)
+        table = self.store.coefficients()
+        for start in range(0, len(table), _AT_ONCE):
+            other._add(self._values(table[start : start + _AT_ONCE]))
         return other
 
     def _adopt(self, other: Snapshots) -> None:

@@ -12,6 +12,10 @@ from dolfinx_whitneygp.fine.physics.null_space import Gauge, compatible
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.parallel import total
 
+#: MUMPS's spare memory, in percent. A saddle point's pivots fill in more than it foresees.
+_ROOMS = (200, 1000, 5000)
+_OUT_OF_ROOM = (-8, -9)  # its errors for that
+
 
 class Solver:
     """Solves on some degrees of freedom, with zero on the others. A collective context manager.
@@ -44,7 +48,15 @@ class Solver:
         self._matrix.setPreallocationCOO(rows, columns)
         self._matrix.setValuesCOO(np.append(entries.data[kept], ~free[diagonal]))
         self._x, self._b = self._matrix.createVecs()
-        ksp = self._ksp = PETSc.KSP().create(unknown.comm)
+        self._ksp = self._created(_ROOMS[0])
+        for room in _ROOMS[1:]:
+            if not self._lacks_room():
+                break
+            self._ksp.destroy()
+            self._ksp = self._created(room)
+
+    def _created(self, room: int) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._unknown.comm)
         ksp.setOptionsPrefix("whitneygp_form_")
         ksp.setOperators(self._matrix)
         # As a preconditioner the factors are refined, and any other choice is checked.
@@ -53,9 +65,18 @@ class Solver:
         if PETSc.Sys.hasExternalPackage("mumps"):
             ksp.getPC().setFactorSolverType("mumps")
             ksp.getPC().setFactorSetUpSolverType()
-            ksp.getPC().getFactorMatrix().setMumpsIcntl(14, 200)  # room for a saddle's pivots
+            ksp.getPC().getFactorMatrix().setMumpsIcntl(14, room)
         ksp.setTolerances(rtol=1e-12, atol=0.0, max_it=500)
         ksp.setFromOptions()
+        return ksp
+
+    def _lacks_room(self) -> bool:
+        """Whether MUMPS does, to factorise the matrix."""
+        preconditioner = self._ksp.getPC()
+        if preconditioner.getType() != "lu" or preconditioner.getFactorSolverType() != "mumps":
+            return False
+        self._ksp.setUp()
+        return preconditioner.getFactorMatrix().getMumpsInfog(1) in _OUT_OF_ROOM
 
     def __enter__(self) -> Solver:
         return self

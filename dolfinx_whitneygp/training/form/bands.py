@@ -100,8 +100,9 @@ def residual_bands(
         orders = estimator.orders(errors[telling], amplitudes[telling])
         first, second = (_ratios(checked.take(telling), eta, amplitudes[telling]) for eta in orders)
         is_second = _scatter(second) < _SECOND_ORDER * _scatter(first)
+        is_second[-1] = False  # the field's error is what the residual measures
         estimator.first_order = np.where(is_second, 0.0, _pooled(reduced, covering_factors(first)))
-        estimator.second_order = covering_factors(second)
+        estimator.second_order = np.append(covering_factors(second)[:-1], 0.0)
     else:
         sizes = np.append(reduced.units, reduced.sizes[reduced.width :]) / np.median(reduced.norms)
         estimator.first_order = _UNTESTED * np.append(sizes, 1.0)

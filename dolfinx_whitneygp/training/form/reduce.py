@@ -29,7 +29,7 @@ from dolfinx_whitneygp.training.form import cubature
 from dolfinx_whitneygp.training.form.lifts import Lifts, lift
 from dolfinx_whitneygp.training.form.project import Parts, Projector
 from dolfinx_whitneygp.training.form.projection import Projection
-from dolfinx_whitneygp.training.form.span import Span, build_span
+from dolfinx_whitneygp.training.form.span import SPARE, Span, build_span
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.samples import Samples, TrainingSet, port_sizes
@@ -77,6 +77,7 @@ class Reduced:
         readings: What each solve has at the terminals after the state's: fluxes and outputs.
         history: In time, what the steps start from.
         modes: If set, the quadrature is for so many modes a field, and for the user's tolerance.
+        most: The most modes a field that a steady basis may have.
         quadrature_error: In time, the share of a flux by which the quadrature errs unseen.
     """
 
@@ -89,6 +90,7 @@ class Reduced:
     readings: np.ndarray
     history: History | None = None
     modes: int | None = None
+    most: int = MAX_MODES
     quadrature_error: float = 0.0
 
     def __post_init__(self) -> None:
@@ -216,7 +218,7 @@ def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = 
     run.stage("modes")
     most = run.options.partitions or 0
     most = max(most, _NONLINEAR_MODES) if parts.nonlinear else MAX_MODES
-    span = build_span(form, lifts, snapshots, form.amounts(x), most)
+    span = build_span(form, lifts, snapshots, form.amounts(x), int(SPARE * most))
     run.stage("projection")
     vectors = span.vectors
     projector = Projector(form, lifts, vectors)
@@ -224,6 +226,7 @@ def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = 
     jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
     readings = readings_of(samples, form)
     reduced = Reduced(samples, form, span, lifts, known, jacobian, readings, modes=modes)
+    reduced.most = most
     if parts.nonlinear:
         run.stage("quadrature")
         _add_quadrature(run, samples, reduced, parts, projector)
@@ -323,23 +326,14 @@ def new_inputs(samples: Samples, count: int, rng: np.random.Generator) -> np.nda
         1 - np.cos(np.pi * quantiles)
     ) / 4 + quantiles / 2  # more near the ends, where errors are
     new = np.column_stack([np.quantile(column, at) for column, at in zip(x.T, quantiles)])
+    # A logarithm's amounts give a valid field whatever they are. Others might give a negative
+    # coefficient or an inverted cell, so they are drawn between those of two solves.
     for modes in samples.form.varying if samples.form else ():
-        columns = samples.inputs.amounts[modes.space.facts.name]
-        new[:, columns] = _blends(x[:, columns], modes.scale.logarithmic, count, rng)
+        if not modes.scale.logarithmic:
+            columns = samples.inputs.amounts[modes.space.facts.name]
+            ends = x[:, columns][rng.integers(len(x), size=(2, count))]
+            new[:, columns] = ends[0] + rng.random((count, 1)) * (ends[1] - ends[0])
     return new
-
-
-def _blends(
-    amounts: np.ndarray, logarithmic: bool, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """New fields from pairs of the solves'. Its modes' amounts alone would give no valid one.
-
-    Between two fields, a coefficient stays positive. A logarithm may keep the whole spread.
-    """
-    first, second = amounts[rng.integers(len(amounts), size=(2, count))]
-    angle = np.pi / 2 * rng.random((count, 1))
-    power = 1 if logarithmic else 2
-    return np.cos(angle) ** power * first + np.sin(angle) ** power * second
 
 
 def missed_currents(equations: Equations, given: Rows, readings: np.ndarray) -> np.ndarray:

@@ -34,11 +34,12 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.samples import Samples
 
-_TESTS = 16  # they held over 95% of the squared error on every problem that was tried
+_TESTS = 16  # with up to ten inputs they held over 95% of the squared error
 _SPANNING = 32  # answers whose errors the modes come from
 _REGRESSED = 160  # answers that a nonlinear rest is regressed on
 _AT_ONCE = 16  # residuals in memory
 _FAINT = 1e-2  # of an error: a mode below this adds nothing to its size
+_MOST_OPTIMISM = 3.0  # errors that share even less are round-off, and the floor stands for them
 _RIDGES = np.logspace(-13, -2, 12)  # relative to the largest singular value
 
 
@@ -129,9 +130,27 @@ def residual_tests(
     # What Z lacks makes the estimate too small, and what the regression misses too large.
     estimates = np.linalg.norm(tested[:_SPANNING], axis=1)
     scale = float(np.median(norms) / (np.median(estimates) or 1.0))
+    scale *= run.comm.bcast(_optimism(residuals.product(errors, errors), len(modes)))
     linear = dataclasses.replace(linear, matrices=scale * linear.matrices)
     rules = [dataclasses.replace(rule, test=scale * rule.test) for rule in rules]
     return Tests(linear, rules, float(np.median(norms)))
+
+
+def _optimism(gram: np.ndarray, count: int) -> float:
+    """How many times more so many modes hold of the errors that they come from, than of a new one.
+
+    That is near 1 unless there are many inputs. ``gram`` is that of those errors.
+    """
+
+    def held(kept: np.ndarray, row: int) -> float:
+        squares, vectors = np.linalg.eigh(gram[np.ix_(kept, kept)])
+        leading = np.flatnonzero(squares > _FAINT**2)[::-1][:count]
+        return float(np.sum((gram[row, kept] @ vectors[:, leading]) ** 2 / squares[leading]))
+
+    rows = np.arange(len(gram))
+    own = np.median([held(rows, row) for row in rows])
+    new = np.median([held(np.delete(rows, row), row) for row in rows])
+    return float(np.sqrt(np.clip(own / max(new, _FAINT), 1, _MOST_OPTIMISM**2)))
 
 
 def _answers(

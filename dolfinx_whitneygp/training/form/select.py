@@ -110,7 +110,7 @@ class SteadyFormFit(FormFit[_Choice]):
     def _counts(self) -> list[int]:
         """The numbers of modes a field to try."""
         most = max(self._modes.most, 1)
-        most = min(most, self.reduced.modes or most)
+        most = min(most, self.reduced.most, self.reduced.modes or most)
         asked = self._run.options.partitions
         if asked is not None:
             return [self._modes.within(asked)]

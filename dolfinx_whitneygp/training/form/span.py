@@ -19,6 +19,9 @@ from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.form.lifts import Lifts
 
 _NEGLIGIBLE = 1e-11  # of a solve's own size
+#: A span that is cut off is this much larger than a basis. Else every fold's basis would be all of
+#: it, and would know the solves that are held out.
+SPARE = 1.25
 _MOST_WEAK = 8
 _TRAILING = 0.25  # share of the modes whose size tells the basis' error
 

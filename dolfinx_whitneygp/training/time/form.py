@@ -11,10 +11,11 @@ from dolfinx_whitneygp.model.storage import Info, Trained
 from dolfinx_whitneygp.training.form.closure import OF_LEARNT, Misfit
 from dolfinx_whitneygp.training.form.fit import FormFit
 from dolfinx_whitneygp.training.form.reduce import Reduced
+from dolfinx_whitneygp.training.form.span import SPARE
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.time.form_bands import calibrated, held_out_errors
 from dolfinx_whitneygp.training.time.form_runs import Choice, FormRuns
-from dolfinx_whitneygp.training.time.reduce import ENOUGH, NONLINEAR_MODES, SPARE
+from dolfinx_whitneygp.training.time.reduce import ENOUGH, NONLINEAR_MODES
 from dolfinx_whitneygp.training.time.steps import STATES, Steps
 from dolfinx_whitneygp.training.time.trials import (
     Marched,

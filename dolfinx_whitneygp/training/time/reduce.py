@@ -19,14 +19,13 @@ from dolfinx_whitneygp.training.form.reduce import (
     Reduced,
     effects_of,
 )
-from dolfinx_whitneygp.training.form.span import Span, build_span
+from dolfinx_whitneygp.training.form.span import SPARE, Span, build_span
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.time.steps import STATES, Steps
 from dolfinx_whitneygp.training.time.uniform import nearest_combination
 
 NONLINEAR_MODES = 64
-SPARE = 1.25  # the span is this much larger than a basis, so that folds can differ
 ENOUGH = 2e-6  # relative error at which the basis stops growing
 _EQUATIONS = 7000  # that the quadrature's weights are fitted to
 _UNFITTED = 5.0  # a quadrature's error at new states, over that at those it was fitted to
