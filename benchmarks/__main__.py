@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks import page
 from benchmarks.measure import ROOT
 
-PARTS = ("accuracy", "choices", "scale", "physics", "speed", "others", "messages", "page")
+PARTS = "accuracy choices scale physics speed gallery others messages page".split()
 
 
 def job(*words: object, ranks: int = 1) -> None:
@@ -33,6 +33,7 @@ def main(parts: list[str]) -> None:
     serial = [("choices", "adaptive"), ("choices", "options")] * ("choices" in parts)
     serial += [("accuracy", name) for name in page.PROBLEMS] * ("accuracy" in parts)
     serial += [("physics", name) for name in page.FORMS] * ("physics" in parts)
+    serial += [*(("scripts", name) for name in page.SCRIPTS), ("published",)] * ("gallery" in parts)
     serial += [("timed",), ("systems",), ("fronts",), ("shapes",)] * ("others" in parts)
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda words: job(*words), serial))
@@ -47,6 +48,8 @@ def main(parts: list[str]) -> None:
             job("physics_scale", "solve", steps)
             job("physics_scale", "fit", steps)
             job("physics_scale", "fit", steps, ranks=2)
+    for name in ("speed", "with", "without") * ("gallery" in parts):
+        job("functions_scale", name)
     if "speed" in parts:
         job("speed")
     for ranks in page.RANKS * ("messages" in parts):

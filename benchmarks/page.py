@@ -43,6 +43,7 @@ IN_TIME = {
 }
 SPEED = STEADY | IN_TIME
 SPEED_AT_SCALE = {"large_p_laplacian": "p-Laplacian", "large_neo_hookean": "Neo-Hookean block"}
+SCRIPTS = sorted(path.stem for path in (ROOT / "benchmarks" / "gallery").glob("[a-z]*.py"))
 STEPS = (44, 356)
 RANKS = (1, 2, 3, 4, 8)
 
@@ -318,6 +319,53 @@ def adaptive() -> str:
     return table(["Worst error of the current", "Adaptive", "Sobol", "Ratio of the sums"], lines)
 
 
+def gallery() -> str:
+    """Each script's model, beside a projection on the whole mesh."""
+    lines = []
+    for name in SCRIPTS:
+        row = read(f"script_{name}")
+        link = f"[{name}](../benchmarks/gallery/{name}.py)"
+        errors = small(row["error"]), small(row["projection"])
+        shares = f"{row['coverage']:.0%}", f"{row['flagged']:.0%}"
+        speed_up = f"{float(format(row['speed_up'], '.2g')):,g}x"
+        lines.append([link, f"{row['cells']:,}", row["solves"], *errors, *shares, speed_up])
+    header = ["Script", "Cells", "Solves", "Error", "Projection's error", "Coverage", "Flagged"]
+    return table([*header, "Speed-up"], lines)
+
+
+def published() -> str:
+    """The flows against the literature."""
+    lines = [
+        [
+            r["name"],
+            r["published"],
+            f"{r['ours']:.5g}",
+            f"{abs(r['ours'] / r['published'] - 1):.2%}",
+        ]
+        for r in read("published")
+    ]
+    return table(["Value", "Published", "The model's", "Difference"], lines)
+
+
+def functions() -> str:
+    """A Function input on large meshes."""
+    row, peaks = read("functions_speed"), [read(f"functions_{k}") for k in ("with", "without")]
+    ratio = peaks[0]["peak"] / peaks[1]["peak"]
+    times = f"{1e3 * row['query']:.1f} ms; {1e3 * row['solve']:.0f} ms by {row['solver']}"
+    lines = [
+        ["Flux error: mean; worst", f"{small(row['flux'])}; {small(row['worst_flux'])}"],
+        ["Coverage; flagged", f"{row['coverage']:.0%}; {row['flagged']:.0%}"],
+        ["Rough Functions neither flagged nor covered, of 20", row["rough_missed"]],
+        ["A query with a new Function; the solve", f"{times} ({row['solve'] / row['query']:.0f}x)"],
+        ["Training", f"{row['training']:.0f} s"],
+        [
+            "Peak memory at 1,000,000 cells: with the Function; with Constants",
+            f"{peaks[0]['peak']:,.0f} MB; {peaks[1]['peak']:,.0f} MB ({ratio:.2f}x)",
+        ],
+    ]
+    return table(["Measure", "Figure"], lines)
+
+
 def write() -> None:
     """Replace what stands between each pair of markers."""
     text = PAGE.read_text()
@@ -332,6 +380,9 @@ def write() -> None:
         training,
         physics,
         physics_scale,
+        gallery,
+        published,
+        functions,
         messages,
         options,
         adaptive,

@@ -5,12 +5,11 @@ Each is queried at fresh inputs, with its own objects as they stand after a solv
 
 from __future__ import annotations
 
-import importlib
-import pkgutil
+import runpy
 import sys
 import time
 import warnings
-from types import ModuleType
+from types import SimpleNamespace
 from typing import Any
 
 from mpi4py import MPI
@@ -20,20 +19,16 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
-from benchmarks import gallery
 from benchmarks.measure import record, seconds
 from benchmarks.peers.galerkin import Galerkin
 
-NAMES = [module.name for module in pkgutil.iter_modules(gallery.__path__)]
 QUERIES = 100
-PROJECTED = 20  # of those, at which the projection is solved too
 SEED = 7
-ROUND_OFF = 1e-9  # of a field's largest reading: a solver's own tolerance, which no band must hold
 
 
-def script(name: str) -> ModuleType:
-    """Run one."""
-    return importlib.import_module(f"benchmarks.gallery.{name}")
+def script(name: str) -> SimpleNamespace:
+    """Run one, and give its variables."""
+    return SimpleNamespace(**runpy.run_module(f"benchmarks.gallery.{name}"))
 
 
 def present(data: wgp.Dataset) -> dict[str, dict[str, Any]]:
@@ -76,15 +71,15 @@ def joined(solution: fem.Function | list[fem.Function]) -> np.ndarray:
     )
 
 
-def scored(module: ModuleType, model: wgp.Surrogate, count: int, seed: int) -> dict[str, Any]:
-    """On fresh solves. Collective. On one rank, the first few are projected too."""
+def scored(module: SimpleNamespace, model: wgp.Surrogate, count: int, seed: int) -> dict[str, Any]:
+    """On fresh solves. Collective. On one rank they are projected too."""
     physics, rng = module.physics, np.random.default_rng(seed)
     fresh, error_of = wgp.Dataset(physics=physics), Errors(physics.functions)
     peer = None
     if MPI.COMM_WORLD.size == 1:
         peer = Galerkin(physics, np.array([sample.values for sample in module.data.samples]))
     errors, projected, solves, queries = [], [], [], []
-    for index in range(count):
+    for _ in range(count):
         start = time.perf_counter()
         module.solve(rng)
         solves.append(time.perf_counter() - start)
@@ -92,7 +87,7 @@ def scored(module: ModuleType, model: wgp.Surrogate, count: int, seed: int) -> d
         query = present(fresh)
         errors.append(error_of(joined(model.predict(**query).solution)))
         queries.append(seconds(lambda query=query: model.predict(**query), 3))
-        if peer is not None and index < PROJECTED:
+        if peer is not None:
             projected.append([error_of(peer.solve(basis)) for basis in peer.bases])
 
     report = model.validate(fresh)
@@ -101,13 +96,11 @@ def scored(module: ModuleType, model: wgp.Surrogate, count: int, seed: int) -> d
         "solves": len(module.data),
         "circuit": model.info["circuit"],
         "error": np.mean(errors),
-        "beside_projection": np.mean(errors[:PROJECTED]),
         "projection": np.nanmin(np.mean(projected, axis=0)) if projected else np.nan,
         "coverage": min([report.field_coverage, *report.coverage.values()]),
         "flagged": report.outside / count,
         "imbalance": report.imbalance,
         "speed_up": np.median(solves) / np.median(queries),
-        "report": str(report),
     }
 
 

@@ -47,6 +47,6 @@ physics = wgp.Physics(
 )
 data = wgp.Dataset(physics=physics)
 rng = np.random.default_rng(0)
-for _ in range(16):
+for _ in range(32):
     solve(rng)
     data.record()

@@ -12,6 +12,8 @@ from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.physics.storage import describe_form
 from dolfinx_whitneygp.model.maps.field_map import FieldMap, Solved, Stored, query_of_form
 
+_RESOLVED = 1e-10  # of a field's range: the basis holds solves no better, which no residual shows
+
 
 class FormModes(FieldMap):
     """The modes and the lifts of the form's circuit, on the form's own space.
@@ -38,7 +40,7 @@ class FormModes(FieldMap):
         assert calibration is not None
         size = solved.state_deviation * calibration(solved.point.coordinates, solved.excess)
         own = np.maximum(size, calibration.least(solved.excess))[0] * self.basis.profile
-        return np.hypot(own, solved.untrained * self.spans(values))
+        return np.hypot(own, (solved.untrained + _RESOLVED) * self.spans(values))
 
     def dofs(self, solved: Solved, values: np.ndarray) -> np.ndarray:
         return self.basis.solved(solved.state, solved.x)

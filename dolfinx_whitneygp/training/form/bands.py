@@ -38,6 +38,7 @@ _LEAST_UNIT = 1e-6  # of a field: a state below this is round-off beside the lif
 #: Errors are taken to be of second order if they scatter by less than this about it, beside the
 #: first order. Where they are, the share is about 0.3; where not, it is near 1 or above.
 _SECOND_ORDER = 0.6
+_UNSOLVED = 1.5  # a cubature's errors at new inputs, over those at solves that the basis holds
 _POOLED = 2.0  # the most that other ports change a factor by: a weak port's errors are its own
 
 
@@ -109,6 +110,7 @@ def residual_bands(
     if len(own.misses) > 1:
         own_amplitudes = _amplitudes(estimator, own)
         estimator.remainder = covering_factors(_ratios(own, own_amplitudes, own_amplitudes))
+        estimator.remainder *= _UNSOLVED if reduced.known.rules else 1.0
     # The residual is in the span's norm. Once it is far below the held-out ones, the error has
     # another pattern, and up to four times their share of it lies in the cells' means.
     least = _FLOOR * np.median(checked.misses / amplitudes)
