@@ -26,6 +26,12 @@ def test_readme(folder, monkeypatch):
     assert (folder / "plate.wgp").exists()
 
 
+def test_the_guide_to_scripts(folder, monkeypatch):
+    result = execute("docs/scripts.md", folder, monkeypatch)
+    assert result["p"].flux["inlet"] == pytest.approx(-1.875, rel=1e-9)
+    assert result["q"].flux == result["p"].flux and not result["p"].outside
+
+
 @pytest.mark.slow
 def test_tutorial(folder, monkeypatch):
     result = execute("docs/tutorial.md", folder, monkeypatch)
