@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from dolfinx_whitneygp.errors import ImbalanceWarning
 from dolfinx_whitneygp.files.container import PathLike
-from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset
+from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset, as_built
 from dolfinx_whitneygp.fine.imbalance import runs_uphill
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collecting, collective
@@ -111,7 +111,7 @@ def fit(
     saved = Checkpoint(comm, checkpoint)
     with (
         collecting(comm),
-        data.unmoved(),
+        as_built(data),
         running(comm, options, device, petsc_options, saved, progress) as run,
     ):
         data = with_gauge(numbered(data))

@@ -51,7 +51,9 @@ class Galerkin:
         self._physics = physics
         functions = physics.functions
         self._ends = np.cumsum([len(function.x.array) for function in functions])[:-1]
-        self._residuals = [physics.compiled(form) for form in physics.forms]
+        self._residuals = [
+            fem.form(form, entity_maps=physics.entity_maps) for form in physics.forms
+        ]
         self._slopes = [[self._slope(form, u) for u in functions] for form in physics.forms]
         self._free = np.isnan(self._boundary_values())
         masks = [np.isin(np.arange(len(self._free)), field) for field in fields_of(functions)]
@@ -97,7 +99,7 @@ class Galerkin:
     def _slope(self, form: ufl.Form, u: fem.Function) -> fem.Form | None:
         slope = ufl.derivative(form, u, ufl.TrialFunction(u.function_space))
         slope = ufl.algorithms.expand_derivatives(slope)
-        return None if slope.empty() else self._physics.compiled(slope)
+        return None if slope.empty() else fem.form(slope, entity_maps=self._physics.entity_maps)
 
     def _jacobian(self) -> scipy.sparse.csr_array:
         def assembled(form: fem.Form) -> scipy.sparse.csr_array:

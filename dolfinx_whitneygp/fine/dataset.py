@@ -210,7 +210,7 @@ class Dataset:
                 imbalance twice as large warns again; `imbalance` has them all.
         """
         other = "physics" if self.binding else "runs in time" if self.runs.steps else None
-        with self.unmoved():
+        with as_built(self):
             space = self._shapes.admit(space, other)
         given = u, flux, parameters, boundary, source, outputs, cell_order
         self._append(self._read(*given, space=space))
@@ -395,14 +395,8 @@ class Dataset:
 
     def save(self, path: container.PathLike) -> None:
         """Write the samples with the mesh and the ports, atomically. Collective."""
-        with self.unmoved():
+        with as_built(self):
             write_dataset(self, path)
-
-    def unmoved(self) -> AbstractContextManager[None]:
-        """The mesh as the space was built on it, for a moment, if its nodes are an input."""
-        physics = self.binding and self.binding.physics
-        moves = (physics and physics.nodes is not None) or (self.form and self.form.facts.moves)
-        return placed(self.space.mesh, self.space.nodes if moves else None)
 
     @classmethod
     def load(
@@ -445,3 +439,10 @@ class Dataset:
                     f"A parameter cannot be called {name!r}: use a string that names no port."
                 )
         return list(parameters)
+
+
+def as_built(data: Dataset) -> AbstractContextManager[None]:
+    """The mesh as the space was built on it, for a moment, if its nodes are an input."""
+    physics = data.binding and data.binding.physics
+    moves = (physics and physics.nodes is not None) or (data.form and data.form.facts.moves)
+    return placed(data.space.mesh, data.space.nodes if moves else None)

@@ -1,8 +1,8 @@
 """The amounts of some modes in a vector that is made of them, in one pass over that vector.
 
 A projection reads every mode, which on a large mesh takes far longer than the circuit. Instead the
-vector's entries are summed in a few groups, with random factors, and the amounts are fitted to those
-sums. One more random sum, of all entries, then shows whether they give the vector exactly.
+vector's entries are summed in a few groups, with random factors, and the amounts are fitted to
+those sums. One more random sum, of all entries, then shows whether they give the vector exactly.
 """
 
 from __future__ import annotations

@@ -10,6 +10,7 @@ from physics.random_forms import RandomForm
 from physics.random_scripts import RandomScript
 
 import dolfinx_whitneygp as wgp
+from dolfinx_whitneygp.fine.dataset import as_built
 from dolfinx_whitneygp.fine.physics.splitting import split
 from dolfinx_whitneygp.program.graph import DATA, INPUT, Graph
 from dolfinx_whitneygp.program.operations import ENTRYWISE
@@ -196,7 +197,7 @@ def test_a_random_script_equals_its_assembly(seed, case, folder):
     rows = np.hstack([reading.totals, reading.source, *reading.outputs.values()])
 
     # As training sees it, with each Function and the nodes in their modes.
-    with data.unmoved():
+    with as_built(data):
         view = numbered(data)
     assert [modes.scale.logarithmic for modes in view.form.varying].count(True) == 1
     sample = view.samples[-1]

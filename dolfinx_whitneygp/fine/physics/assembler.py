@@ -10,7 +10,7 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics
+from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics, compiled
 from dolfinx_whitneygp.fine.physics.form import Previous
 from dolfinx_whitneygp.fine.physics.integrals import (
     CLEARLY_LESS,
@@ -162,7 +162,7 @@ class Assembler:
         """For each of the unknown's spaces, forms whose sum is the residual in one reading."""
         physics = self._physics
         if linear:
-            return physics.compiled(
-                [with_explicit_rules(f, physics.functions) for f in physics.forms]
+            return compiled(
+                physics, [with_explicit_rules(f, physics.functions) for f in physics.forms]
             )
-        return physics.compiled([by_markers(form) for form in physics.forms])
+        return compiled(physics, [by_markers(form) for form in physics.forms])

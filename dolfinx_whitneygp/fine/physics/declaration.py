@@ -135,10 +135,6 @@ class Physics:
                 raise never_used(name)
             self.amplitudes.append(name)
 
-    def compiled(self, form: ufl.Form | list[list[ufl.Form]]) -> dolfinx.fem.Form:
-        """A form of its Functions, or lists of them, for DOLFINx to assemble. Collective."""
-        return dolfinx.fem.form(form, entity_maps=self.entity_maps)
-
     def _check_varying(self, used: list[object]) -> None:
         """``used`` has the C++ objects of all that the form and the conditions read."""
         for index, (name, value) in enumerate(self.varying.items()):
@@ -153,6 +149,11 @@ class Physics:
                 raise ValueError(f"{name!r} is a part of another Function. Declare the whole one.")
             elif not any(value._cpp_object is each for each in used):
                 raise never_used(name, kind="Function")
+
+
+def compiled(physics: Physics, form: ufl.Form | list[list[ufl.Form]]) -> dolfinx.fem.Form:
+    """A form of its Functions, or lists of them, for DOLFINx to assemble. Collective."""
+    return dolfinx.fem.form(form, entity_maps=physics.entity_maps)
 
 
 def is_varying(value: object) -> bool:

@@ -24,7 +24,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.fine.physics.balance import Balance
-from dolfinx_whitneygp.fine.physics.declaration import Physics
+from dolfinx_whitneygp.fine.physics.declaration import Physics, compiled
 from dolfinx_whitneygp.fine.physics.integrals import vanishing
 from dolfinx_whitneygp.fine.physics.lowering import Unsupported, lower_with_constants
 from dolfinx_whitneygp.fine.physics.multipliers import stand_in, substituted
@@ -242,5 +242,5 @@ def _is_conserved(divergence: Divergence) -> bool:
 def _integral(physics: Physics, parts: Iterable[tuple[Expr, np.ndarray]]) -> float:
     """The sum of some integrands, each over its entities. Collective."""
     mesh = physics.mesh
-    forms = [physics.compiled(part * measure_on(mesh, where, _DEGREE)) for part, where in parts]
+    forms = [compiled(physics, part * measure_on(mesh, where, _DEGREE)) for part, where in parts]
     return float(mesh.comm.allreduce(sum(map(dolfinx.fem.assemble_scalar, forms))))

@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.fine.physics.balance import Component
+from dolfinx_whitneygp.fine.physics.declaration import compiled
 from dolfinx_whitneygp.fine.physics.form import Previous
 from dolfinx_whitneygp.fine.physics.null_space import compatible
 from dolfinx_whitneygp.fine.physics.translation import Translation
@@ -35,9 +36,9 @@ class Recorder:
         self._couplings = translation.couplings
         self._space = form.space
         self._unknown = form.unknown
-        self._functionals = [physics.compiled(functional) for functional in physics.functionals]
+        self._functionals = [compiled(physics, functional) for functional in physics.functionals]
         self._special = [
-            (piece, physics.compiled(piece.form(physics.mesh)))
+            (piece, compiled(physics, piece.form(physics.mesh)))
             for piece in translation.pieces
             if piece.number >= 0
             and (piece.role, piece.number) in form.balance.special
@@ -137,12 +138,12 @@ class Recorder:
         with self.assembler.at(u, x):
             residual = self.assembler.residual()
             rows = balance.common[:, : len(u)] @ residual + balance.readings[:, : len(u)] @ u
-            for piece, compiled in self._special:
+            for piece, own in self._special:
                 tests = balance.special[piece.role, piece.number]
                 if piece.role == "flow":
-                    rows += tests[:, [len(u)]] @ [dolfinx.fem.assemble_scalar(compiled)]
+                    rows += tests[:, [len(u)]] @ [dolfinx.fem.assemble_scalar(own)]
                 else:
-                    vector = dolfinx.fem.assemble_vector(compiled).array
+                    vector = dolfinx.fem.assemble_vector(own).array
                     rows += tests[:, unknown.slices[piece.space]] @ vector
             points = enumerate(form.facts.outputs.values(), balance.balanced)
             functionals = [row for row, point in points if point is None]
