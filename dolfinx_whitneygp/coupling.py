@@ -130,6 +130,11 @@ class CoupledProblem:
         self._before: tuple[Start | None, np.ndarray] | None = None
         valued = [name for name, kind in self._circuit.ports.items() if kind == "value"]
         check_names("interface", interface, valued, complete=False)
+        if unset := [k for k in interface if k not in self._circuit.engine.inputs.entry_names]:
+            raise ValueError(
+                f"The value of interface port {unset[0]!r} is no number among the model's inputs. "
+                "Train with a Constant as its entry."
+            )
         if both := set(interface) & set(self.boundary):
             raise ValueError(f"Ports {sorted(both)} are in interface and in boundary. Choose one.")
         if u.ufl_shape or not interface or len(F.arguments()) != 1:

@@ -53,11 +53,12 @@ def check_names(
         raise ValueError(f"Missing {missing} in {what}; give a value for each of {list(expected)}.")
 
 
-def by_component(given: object, expected: Collection[str]) -> Any:
+def by_component(given: object, expected: Collection[str], fields: Collection[str] = ()) -> Any:
     """``given`` with each vector ``k`` as ``k[0]``, ``k[1]`` and so on, where those are expected.
 
     An array has the components on its last axis, and one number stands for all of them. A
-    tuple may mix numbers, None for zero, and arrays.
+    tuple may mix numbers, None for zero, and arrays. Those of ``fields`` are a Function's amounts,
+    which no one number stands for.
     """
     if not isinstance(given, Mapping) or all(name in expected for name in given):
         return given
@@ -72,12 +73,13 @@ def by_component(given: object, expected: Collection[str]) -> Any:
         if isinstance(value, list | tuple) and len(value) == count and not all(map(np.ndim, value)):
             result |= {f"{name}[{i}]": 0.0 if v is None else v for i, v in enumerate(value)}
             continue
-        if hasattr(value, "x"):
+        held = value.value if hasattr(value, "value") else value
+        if hasattr(value, "x") or (name in fields and not np.ndim(held)):
             raise TypeError(
-                f"{name!r} must be {count} numbers, and no Function or geometry. Pass what "
-                f"model.reduce(..., name={name!r}) makes of it."
+                f"{name!r} must be {count} numbers, not a {type(value).__name__}. Pass what "
+                f"model.reduce(..., name={name!r}) makes of its Function or geometry."
             )
-        value = np.asarray(getattr(value, "value", value))
+        value = np.asarray(held)
         if value.shape[-1:] not in ((), (count,)):
             raise ValueError(f"{name!r} has {count} components, but its shape is {value.shape}.")
         parts = np.moveaxis(value, -1, 0) if value.ndim else [value[()]] * count

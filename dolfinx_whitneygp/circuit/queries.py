@@ -68,8 +68,8 @@ def read_query(
     reshape: Reshape | None = None,
 ) -> tuple[Query, Shape]:
     """Checked rows of inputs, and the shape that the user's arrays broadcast to."""
-    given = _in_order("parameters", parameters, inputs.parameters)
-    given += _in_order("boundary", boundary, inputs.entry_names)
+    given = _in_order("parameters", parameters, inputs.parameters, inputs)
+    given += _in_order("boundary", boundary, inputs.entry_names, inputs)
     given.append(0.0 if source is None else source)
     if _NUMBERS.issuperset(map(type, given)):  # the quick, common case
         numbers: list[Any] = given + inputs.no_profiles
@@ -87,7 +87,7 @@ def read_query(
     return Query(x, profiles), shape
 
 
-def _in_order(what: str, given: Named, names: list[str]) -> list[Entry]:
+def _in_order(what: str, given: Named, names: list[str], inputs: Inputs) -> list[Entry]:
     """The value of each name. A vector may be given whole."""
     given = {} if given is None else given
     if type(given) is dict and len(given) == len(names):
@@ -95,7 +95,7 @@ def _in_order(what: str, given: Named, names: list[str]) -> list[Entry]:
             return [given[name] for name in names]
         except KeyError:
             pass
-    given = by_component(given, names)
+    given = by_component(given, names, inputs.fields)
     check_names(what, given, names)
     return [given[name] for name in names]
 

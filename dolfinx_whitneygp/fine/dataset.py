@@ -258,6 +258,12 @@ class Dataset:
                 raise TypeError("With physics, each entry in boundary is one number.")
             if self.binding.scalars > 1 and source is not None:
                 raise TypeError("A system has its loads in its form. Leave source out.")
+            is_field = bool(space.ports) and not isinstance(flux, Mapping)
+            if _moves(self) and (is_field or source is not None):
+                raise TypeError(
+                    "With the nodes as an input, give flux as each port's total on the moved mesh, "
+                    "and leave source out: the form has it."
+                )
             totals = self._totals(flux)
             x = np.append(conditions.numbers[:-1], 0.0)
             reading = self.binding.measure(u, flux, x, previous, varying)
@@ -443,6 +449,9 @@ class Dataset:
 
 def as_built(data: Dataset) -> AbstractContextManager[None]:
     """The mesh as the space was built on it, for a moment, if its nodes are an input."""
+    return placed(data.space.mesh, data.space.nodes if _moves(data) else None)
+
+
+def _moves(data: Dataset) -> bool:
     physics = data.binding and data.binding.physics
-    moves = (physics and physics.nodes is not None) or (data.form and data.form.facts.moves)
-    return placed(data.space.mesh, data.space.nodes if moves else None)
+    return bool((physics and physics.nodes is not None) or (data.form and data.form.facts.moves))

@@ -18,7 +18,6 @@ from dolfinx_whitneygp.fine.conditions import Conditions, read_conditions
 from dolfinx_whitneygp.fine.fields import FieldLike, Given
 from dolfinx_whitneygp.fine.nodes import placed
 from dolfinx_whitneygp.fine.physics.input_space import NODES
-from dolfinx_whitneygp.fine.physics.unknown import has_piola_map
 from dolfinx_whitneygp.model.maps.field_map import FieldMap, Solved
 from dolfinx_whitneygp.parallel import collective, on_root, total
 
@@ -35,14 +34,7 @@ class FieldPrediction(Prediction):
     @cached_property
     def u(self) -> dolfinx.fem.Function:
         """The field, a Function on ``space.Q``."""
-        form = self._fields.form
-        if (
-            form
-            and form.facts.moves
-            and any(has_piola_map(s.field.element) for s in form.balance.scalars)
-        ):
-            raise ValueError("With moved nodes, an H(curl) or H(div) field has no u. Use solution.")
-        return self._fields.function(self.cell_values, "u")
+        return self._fields.field(self.cell_values)
 
     @cached_property
     def solution(self) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:

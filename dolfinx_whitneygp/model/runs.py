@@ -67,7 +67,7 @@ class FieldSimulation(Simulation):
 
     def field(self, step: int) -> dolfinx.fem.Function:
         """The field at the end of a step, a Function on ``space.Q``. The last step is -1."""
-        return self._fields.function(self._basis.cells(self._values(step)), "u")
+        return self._fields.field(self._basis.cells(self._values(step)))
 
     def field_std(self, step: int) -> dolfinx.fem.Function:
         """Its standard deviation in each cell."""

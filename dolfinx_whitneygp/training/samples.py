@@ -100,7 +100,8 @@ class Samples:
     @property
     def summary(self) -> np.ndarray:
         """Numbers by which a checkpoint knows these solves again."""
-        return np.column_stack([self.x, self.flux, self.moments, *self.outputs.values()])
+        x = comparable(self.inputs, self.x)
+        return np.column_stack([x, self.flux, self.moments, *self.outputs.values()])
 
     @property
     def info(self) -> Info:
@@ -111,6 +112,15 @@ class Samples:
         """Some of the solves, as the columns that the form's terms read."""
         assert self.form is not None
         return np.hstack([self.form.state(self.solves[row].values) for row in rows])
+
+
+def comparable(inputs: Inputs, x: np.ndarray) -> np.ndarray:
+    """Rows of inputs with no column that is round-off alone, as a field's last numbers may be."""
+    x = x.copy()
+    x[:, inputs.rests] += 1
+    for columns in inputs.amounts.values():
+        x[:, columns] += 2 * np.abs(x[:, columns]).max(initial=0)
+    return x
 
 
 def port_sizes(flux: np.ndarray) -> np.ndarray:

@@ -103,6 +103,42 @@ def test_a_coefficient_that_turns_negative_or_tiny_is_flagged(value):
     assert p.outside and p.std["inlet"] > 0.5 * abs(usual.flux["inlet"])
 
 
+def test_a_function_that_never_varied_is_flagged_at_any_change():
+    plate = Plate(n=4)
+    data, rng = wgp.Dataset(physics=plate.physics), np.random.default_rng(0)
+    for _ in range(12):
+        plate.draw(rng)
+        plate.f.x.array[:] = 0
+        plate.solve()
+        data.record()
+    model = fit(data)
+    assert not model.predict(**plate.query).outside
+    plate.f.x.array[:] = 1e-6  # which may be a large load, in some units
+    with quiet():
+        assert model.predict(**plate.query).outside
+
+
+def test_a_coefficient_with_a_large_offset_has_its_rest_measured_against_what_varies():
+    plate = Plate(n=4)
+    v = ufl.TestFunction(plate.V)
+    F = ((plate.k - 1e4) * ufl.dot(ufl.grad(plate.u), ufl.grad(v)) - plate.f * v) * ufl.dx
+    problem = solver(F, plate.u, plate.bcs)
+    data = wgp.Dataset(physics=wgp.Physics(F, plate.u, plate.bcs, **plate.query))
+    rng = np.random.default_rng(0)
+    for _ in range(24):
+        plate.draw(rng)
+        plate.k.x.array[:] += 1e4
+        problem.solve()
+        data.record()
+    model = fit(data)
+    plate.k.interpolate(lambda x: 1e4 + np.where(x[0] < 0.5, 0.6, 1.4))
+    problem.solve()
+    with quiet():
+        p = model.predict(**plate.query)
+    low, high = p.interval("inlet")
+    assert p.outside and low < reaction(F, plate.bcs[0]) < high
+
+
 @pytest.mark.parametrize("kind", ["plain", "moving"])
 def test_a_circuit_and_the_command_line_take_what_reduce_gives(kind, folder, capsys):
     plate, model, p = asked(kind)
@@ -113,6 +149,8 @@ def test_a_circuit_and_the_command_line_take_what_reduce_gives(kind, folder, cap
     assert circuit.predict(**batch).flux["inlet"] == pytest.approx([p.flux["inlet"]] * 3)
     with pytest.raises(TypeError, match="model.reduce"):
         circuit.predict(**plate.query)
+    with pytest.raises(TypeError, match="not a float.*model.reduce"):
+        circuit.predict(**query | {"boundary": {"inlet": 1.0, "outlet": 0.0}})
 
     model.save(folder / "model")
     vectors = query["parameters"] | {"inlet": query["boundary"]["inlet"]}
@@ -180,6 +218,36 @@ def test_rough_nodes_are_flagged_and_the_query_s_nodes_are_written(folder):
     p.write(folder / "fields.xdmf")
     written = wgp.read_mesh(folder / "fields.xdmf", COMM).mesh
     assert largest(written.geometry.x[:, 0]) == pytest.approx(longest)
+
+
+def test_what_cannot_take_a_function_or_moved_nodes_says_so(folder):
+    plate, data, model = trained("moving")
+    plate.draw(np.random.default_rng(1))
+    with pytest.raises(TypeError, match="total on the moved mesh"):
+        data.add(plate.u, fem.Function(data.space.V), **plate.query)
+    with pytest.raises(TypeError, match="leave source out"):
+        data.add(plate.u, {"inlet": 1.0, "outlet": -1.0}, source=1.0, **plate.query)
+
+    plate, data, model = trained()
+    with pytest.raises(ValueError, match="'inlet' is no number"):
+        wgp.CoupledProblem(plate.F, plate.u, model, {"inlet": ufl.ds(plate.mesh)})
+    data.save(folder / "data")
+    nodal = fem.Function(plate.V)
+    query = plate.query | {"parameters": {"k": nodal, "f": plate.f}}
+    other = wgp.Physics(ufl.replace(plate.F, {plate.k: nodal}), plate.u, plate.bcs, **query)
+    with pytest.raises((TypeError, ValueError), match="'k' is a Function in"):
+        wgp.Dataset.load(folder / "data", physics=other)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_knows_its_functions_again_after_round_off(folder):
+    plate = trained()[0]
+    first = fit(plate.recorded(32), checkpoint=folder / "checkpoint")
+    plate.recorded(32).save(folder / "data")
+    again = fit(wgp.Dataset.load(folder / "data"), checkpoint=folder / "checkpoint")
+    assert again.info["circuit"] == first.info["circuit"] == "form"
+    with pytest.raises(ValueError, match="checkpoint"):
+        fit(plate.recorded(32, seed=1), checkpoint=folder / "checkpoint")
 
 
 def test_bad_functions_are_named():

@@ -112,6 +112,8 @@ class Binding:
                 f"The stored solves have the Functions or nodes {list(self.varying)} as inputs. "
                 "Give the physics that they were made with."
             )
+        for own in form.varying:
+            own.space.check(physics.varying[own.space.facts.name])
         check_names("the physics' parameters", physics.parameters, parameters)
         theirs = [V.ufl_element() for V in form.unknown.spaces]
         ours = [f.ufl_element() for f in physics.functions]

@@ -7,6 +7,9 @@ One more number, the *rest*, says how much of a field that leaves out. It is fre
     a positive coefficient      the root mean square of the logarithm of their ratio
     the mesh's nodes            that of the gradient of their difference
     any other Function          that of their difference, over how far the solves' own varied
+
+A positive coefficient may be an offset and a small part that matters, as a temperature in kelvin
+is. So where the solves' logarithms span less than 1, they are measured against that span.
 """
 
 from __future__ import annotations
@@ -26,6 +29,7 @@ from dolfinx_whitneygp.parallel import extent, total
 LOST = 1.0
 #: Of the width of the solves' range of logarithms. New fields pass their extremes by a little.
 _MARGIN = 0.25
+_SAME = 1e-8  # of a field that never varied: ten times what `Snapshots` takes for round-off
 
 
 @record("InputScale")
@@ -112,11 +116,18 @@ class InputModes:
             return space.strains.size(values - nearest) + LOST * bool(
                 space.strains.inverted(nearest)
             )
+        if len(self.vectors) == 1:  # nothing tells what a change of it does
+            return LOST * (self._size(values - nearest) > _SAME * self._size(nearest))
         if not self.scale.bounds:
             return self._size(values - nearest) / self.scale.unit
         if not extent(space.dofs.comm, np.minimum(values, nearest))[0] > 0:
             return LOST
-        return self._size(np.log(values / nearest))
+        return self._size(np.log(values / nearest)) / self._contrast
+
+    @property
+    def _contrast(self) -> float:
+        low, high = self.scale.bounds
+        return float(np.clip(np.log(high / low), _SAME, 1))
 
     def _size(self, values: np.ndarray) -> float:
         return float(np.sqrt(total(self.space.dofs.comm, (self.space.weights * values) @ values)))
@@ -126,10 +137,10 @@ class InputModes:
 
         Its c may each be within their ranges all the same.
         """
-        if not self.scale.bounds:
+        if not self.scale.bounds or len(self.vectors) == 1:
             return 0.0
         if not least > 0:
             return LOST
         low, high = np.log(self.scale.bounds)
         beyond = max(low - np.log(least), np.log(greatest) - high) - _MARGIN * (high - low)
-        return float(np.clip(beyond, 0, LOST))
+        return float(np.clip(beyond / self._contrast, 0, LOST))

@@ -167,6 +167,13 @@ class InputSpace:
             )
         return values
 
+    def check(self, declared: Varying) -> None:
+        """Raise unless a newly declared object can give this input's values. Collective."""
+        with collective(self.dofs.comm):
+            self._check(declared)
+        if isinstance(declared, dolfinx.fem.Function):
+            self._entries_in(declared.function_space)
+
     def taken_from(self, other: InputSpace, values: np.ndarray) -> np.ndarray:
         """The values of a field that another space of this input has. Collective."""
         if other is self:

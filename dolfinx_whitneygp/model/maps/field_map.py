@@ -22,6 +22,7 @@ from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.input_modes import InputModes
+from dolfinx_whitneygp.fine.physics.unknown import has_piola_map
 from dolfinx_whitneygp.fine.shapes import conform, is_same
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.points import Points
@@ -209,6 +210,13 @@ class FieldMap(ABC):
             spaces["cells", count] = dolfinx.fem.functionspace(self.space.mesh, ("DG", 0, (count,)))
         V = self.space.Q if count == 1 else spaces["cells", count]
         return as_function(V, values.reshape(count, -1).T.ravel(), name)
+
+    def field(self, values: np.ndarray) -> dolfinx.fem.Function:
+        """That of the field's own cell values, which are means on the unmoved mesh."""
+        scalars = self.form.balance.scalars if self.form and self.form.facts.moves else []
+        if any(has_piola_map(scalar.field.element) for scalar in scalars):
+            raise ValueError("With moved nodes, an H(curl) or H(div) field has no u. Use solution.")
+        return self.function(values, "u")
 
     def spans(self, values: np.ndarray) -> np.ndarray:
         """For each cell value, the range of its component over the domain."""

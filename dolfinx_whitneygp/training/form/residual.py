@@ -148,8 +148,8 @@ def _optimism(gram: np.ndarray, count: int) -> float:
         return float(np.sum((gram[row, kept] @ vectors[:, leading]) ** 2 / squares[leading]))
 
     rows = np.arange(len(gram))
-    own = np.median([held(rows, row) for row in rows])
-    new = np.median([held(np.delete(rows, row), row) for row in rows])
+    own = np.median([held(rows, row) for row in rows.tolist()])
+    new = np.median([held(np.delete(rows, row), row) for row in rows.tolist()])
     return float(np.sqrt(np.clip(own / max(new, _FAINT), 1, _MOST_OPTIMISM**2)))
 
 

@@ -16,7 +16,7 @@ from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import on_root
 from dolfinx_whitneygp.training.regress import subsample
-from dolfinx_whitneygp.training.samples import describe_by_span
+from dolfinx_whitneygp.training.samples import comparable, describe_by_span
 from dolfinx_whitneygp.training.ties import find_ties
 from dolfinx_whitneygp.training.validation import Fold
 
@@ -98,7 +98,7 @@ class Steps:
     @property
     def summary(self) -> np.ndarray:
         """Numbers by which a checkpoint knows these steps again."""
-        return np.column_stack([self.x, self.flux, 1 / self.lengths])
+        return np.column_stack([comparable(self.inputs, self.x), self.flux, 1 / self.lengths])
 
     @cached_property
     def digest(self) -> str:
