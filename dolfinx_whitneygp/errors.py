@@ -74,10 +74,10 @@ def by_component(given: object, expected: Collection[str], fields: Collection[st
             result |= {f"{name}[{i}]": 0.0 if v is None else v for i, v in enumerate(value)}
             continue
         held = value.value if hasattr(value, "value") else value
-        if hasattr(value, "x") or (name in fields and not np.ndim(held)):
+        if hasattr(value, "x") or (name in fields and np.shape(held)[-1:] != (count,)):
             raise TypeError(
-                f"{name!r} must be {count} numbers, not a {type(value).__name__}. Pass what "
-                f"model.reduce(..., name={name!r}) makes of its Function or geometry."
+                f"{name!r} must be {count} numbers, which this {type(value).__name__} is not. Pass "
+                f"what model.reduce(..., name={name!r}) makes of its Function or geometry."
             )
         value = np.asarray(held)
         if value.shape[-1:] not in ((), (count,)):

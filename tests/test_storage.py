@@ -239,7 +239,7 @@ def test_the_released_dataset_and_checkpoint_still_train(folder):
 
 LATER = {
     name: expected
-    for version in (2, 3, 5, 6)
+    for version in (2, 3, 5, 6, 7)
     for name, expected in json.loads((KEPT / f"answers-{version}.json").read_text()).items()
 }
 

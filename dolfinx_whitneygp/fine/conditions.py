@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,17 +63,19 @@ def read_conditions(
     source: FieldLike | None,
     order: str = "local",
     ports: Sequence[str] | None = None,
+    varying: Collection[str] = (),
 ) -> Conditions:
     """Check the user's inputs against the parameter ``names`` and the ports. Collective.
 
-    ``ports`` are the names of the entries, if a port may have several.
+    ``ports`` are the names of the entries, if a port may have several. ``varying`` are those
+    of the inputs that stand for Functions.
     """
     ports = entry_ports(space) if ports is None else ports
     parameters, boundary = ({} if given is None else given for given in (parameters, boundary))
     with collective(space.comm):
-        parameters = by_component(parameters, names)
+        parameters = by_component(parameters, names, varying)
         check_names("parameters", parameters, names)
-        boundary = by_component(boundary, ports)
+        boundary = by_component(boundary, ports, varying)
         check_names("boundary", boundary, ports)
         entries = {name: boundary[name] for name in ports}
         entries[SOURCE] = 0.0 if source is None else source

@@ -158,7 +158,13 @@ def read_inputs(
     parameters = fields.reduced(parameters)
     boundary = fields.reduced(boundary)
     given = read_conditions(
-        fields.space, inputs.parameters, parameters, boundary, source, ports=inputs.entry_names
+        fields.space,
+        inputs.parameters,
+        parameters,
+        boundary,
+        source,
+        ports=inputs.entry_names,
+        varying=inputs.fields,
     )
     check_rows(inputs, given.numbers[None])
     return given

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI  # noqa: F401
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -95,6 +96,27 @@ def test_with_nothing_but_the_solution(folder):
     model.validate(data).plot(folder / "report.png")
 
 
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_an_enriched_field_has_its_flux(shape):
+    domain = mesh.create_unit_square(COMM, 3, 3)
+    parts = [basix.ufl.element(f, "triangle", k, shape=shape) for f, k in (("P", 1), ("Bubble", 3))]
+    V = fem.functionspace(domain, basix.ufl.enriched_element(parts))
+    u, hot, cold, v = *(fem.Function(V) for _ in range(3)), ufl.TestFunction(V)
+    hot.x.array[:] = 1
+    ends = [mesh.locate_entities_boundary(domain, 1, box(x)) for x in (0, 1)]
+    dofs = [fem.locate_dofs_topological(V, 1, facets) for facets in ends]
+    bcs = [fem.dirichletbc(hot, dofs[0]), fem.dirichletbc(cold, dofs[1])]
+    k = fem.Constant(domain, 1.0)
+    F = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    query = {"parameters": {"k": k}, "boundary": {"hot": hot, "cold": cold}}
+    data, problem = wgp.Dataset(physics=wgp.Physics(F, u, bcs, **query)), solver(F, u, bcs)
+    for k.value in np.linspace(1, 3, 8):
+        problem.solve()
+        data.record()
+    k.value = 2.2
+    assert fit(data).predict(**query).flux["cold"] == pytest.approx(np.full(shape, 2.2))
+
+
 def test_ports_need_no_entries():
     wall = Wall()
     data = wall.dataset(
@@ -165,6 +187,7 @@ def test_an_undeclared_change_is_named_with_the_line_to_add(what, line):
     with pytest.raises(ValueError, match="changed between solves") as caught:
         record_twice({"load": load})
     assert f"    parameters={line}" in str(caught.value)
+    assert ("previous=" in str(caught.value)) == (what in ("Function", "both"))  # kappa is in V
     names = {"film": film, "kappa": kappa, "u_D": u_D, "msh": msh}
     assert len(record_twice({"load": load} | eval(line.replace("..., ", ""), names))) == 2
 

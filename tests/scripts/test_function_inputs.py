@@ -77,7 +77,7 @@ def test_a_log_normal_coefficient_is_held_by_its_logarithm():
 
 
 @pytest.mark.parametrize("name", ["k", "f", "u_D"])
-@pytest.mark.parametrize("size", [1e-4, 0.3])
+@pytest.mark.parametrize("size", [1e-8, 1e-4, 0.3])
 def test_a_rough_function_is_covered_and_if_it_matters_flagged(name, size):
     plate, model, _ = asked("plain")
     function = getattr(plate, name)
@@ -86,7 +86,7 @@ def test_a_rough_function_is_covered_and_if_it_matters_flagged(name, size):
     plate.solve()
     with quiet():
         p = model.predict(**plate.query)
-    assert p.outside == (size > 0.1)
+    assert p.outside == (size > 1e-6)
     low, high = p.interval("inlet")
     assert low < reaction(plate.F, plate.bcs[0]) < high
     low, high = p.interval("integral")
@@ -149,7 +149,7 @@ def test_a_circuit_and_the_command_line_take_what_reduce_gives(kind, folder, cap
     assert circuit.predict(**batch).flux["inlet"] == pytest.approx([p.flux["inlet"]] * 3)
     with pytest.raises(TypeError, match="model.reduce"):
         circuit.predict(**plate.query)
-    with pytest.raises(TypeError, match="not a float.*model.reduce"):
+    with pytest.raises(TypeError, match="this float is not.*model.reduce"):
         circuit.predict(**query | {"boundary": {"inlet": 1.0, "outlet": 0.0}})
 
     model.save(folder / "model")
@@ -263,7 +263,7 @@ def test_bad_functions_are_named():
         ({"k": plate.f}, "'k' is a Function in.*Interpolate it"),
         ({"k": elsewhere.k}, "'k' is a Function on another mesh"),
         ({"k": 2.0}, "'k' must be a Function"),
-        ({"k": np.ones(100)}, "'k' has 3 components"),
+        ({"k": np.ones(100)}, "'k' must be 3 numbers.*model.reduce"),
         ({"f": broken}, "'f' has NaN"),
     ]:
         with pytest.raises((TypeError, ValueError), match=words):

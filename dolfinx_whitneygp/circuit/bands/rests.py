@@ -18,7 +18,12 @@ from dolfinx_whitneygp.circuit.bands.extrapolation import Caution
 from dolfinx_whitneygp.circuit.inputs import Inputs
 from dolfinx_whitneygp.program.tracing import Array
 
-_MATTERS = 1e-3  # a smaller rest widens the band, but sets no flag
+#: A rest beyond the usual widens the band. It sets the flag if it is large, or many times the
+#: usual one and more than single precision's round-off: a slender part may answer a slight load of
+#: a new shape a thousand times more than its usual ones.
+_LARGE = 1e-3
+_MANY_TIMES = 10.0
+_SLIGHT = 1e-6
 
 
 def unusual_rests(
@@ -30,7 +35,8 @@ def unusual_rests(
         rest = np.abs(x[int(inputs.vectors[name][-1])])
         unknown = np.maximum(rest - usual, 0) if name in factors else rest
         reason = f"{name!r} has a shape, a sign or values unlike those of training."
-        cautions.append(Caution(unknown * size, rest > max(usual, _MATTERS), reason))
+        limit = max(usual, min(_LARGE, _MANY_TIMES * usual), _SLIGHT)
+        cautions.append(Caution(unknown * size, rest > limit, reason))
     return cautions
 
 

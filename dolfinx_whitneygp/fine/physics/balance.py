@@ -12,6 +12,7 @@ import itertools
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import scipy.sparse
@@ -65,8 +66,20 @@ def components(unknown: Unknown, multipliers: list[list[int]]) -> list[Component
 def _has_balance(field: Field) -> bool:
     """Whether its equation, tested with a constant, is a law of conservation."""
     element = field.element
-    is_local = not element.is_real and element.embedded_subdegree >= 0  # a bubble holds no constant
-    return is_local and len(field.shape) < 2 and not has_piola_map(element)
+    if element.is_real or len(field.shape) > 1 or has_piola_map(element):
+        return False
+    return element.embedded_subdegree >= 0 or _holds_constants(element)
+
+
+def _holds_constants(element: basix.ufl._ElementBase) -> bool:
+    """A bubble holds none. An enriched element may, though Basix gives it no degree."""
+    scalar = (element.sub_elements or [element])[0]
+    if not scalar.is_custom_element:
+        return False
+    own = scalar.basix_element
+    one = own.interpolation_matrix.sum(1)
+    points = basix.make_quadrature(own.cell_type, 2 * own.embedded_superdegree)[0]
+    return np.allclose(one @ own.tabulate(0, points)[0], 1)
 
 
 def by_scalar(outputs: Mapping[str, Observed], scalars: int) -> dict[str, Observed]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Collection
+from itertools import compress
 from typing import NamedTuple
 
 import dolfinx
@@ -13,6 +14,7 @@ from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.parallel import total
 
 _PACKAGE = __name__.partition(".")[0]
+_IN_BCS = "A value in bcs"
 
 
 class _Watched(NamedTuple):
@@ -71,7 +73,7 @@ class Undeclared:
         suspects = [(w.words, w.handle, w.usual) for w in self._watched]
         changes = [not np.array_equal(w.read(), w.first) for w in self._watched]
         for bc, differs in conditions:
-            suspects.append(("A value in bcs", bc.g, "u_D"))
+            suspects.append((_IN_BCS, bc.g, "u_D"))
             changes.append(differs)
         changed = [s for s, count in zip(suspects, total(physics.mesh.comm, changes)) if count]
         if not changed:
@@ -86,6 +88,11 @@ class Undeclared:
             f"declared. Add this to Physics, and start a new Dataset:\n"
             f"    parameters={{{'..., ' * bool(physics.parameters or physics.varying)}{entries}}}"
         )
+        states = [f.function_space for f in physics.functions if not physics.previous]
+        spaces = [getattr(handle, "function_space", None) for _, handle, _ in changed]
+        in_form = [words != _IN_BCS for words, *_ in changed]
+        if any(V._cpp_object is own for V in states for own in compress(spaces, in_form)):
+            message += "\nIf it is the state before a time step, give previous= and step= instead."
         if physics.amplitudes:
             message += "\nA Function in bcs that a Constant sizes must keep its shape."
         raise ValueError(physics.mesh.comm.bcast(message))

@@ -201,7 +201,8 @@ class Recorder:
             if extent(comm, missed[mask])[1] > 1e-4 * max(high - low, 1e-3 * abs(high)):
                 raise ValueError(
                     "u does not solve the form: it does not have the values that bcs now give. "
-                    "Call record after each solve, before you change an input."
+                    "Call record after each solve, before you change an input. Build each "
+                    "condition once, on a Constant or a Function that the loop changes."
                 )
             if np.any(left > _SOLVED * sizes):
                 uniform = (low + high) / 2 * any(s.field is field for s in form.balance.scalars)
