@@ -76,9 +76,8 @@ def read_input(
     comm = space.comm
     with collective(comm), file.parsing():
         dim = tree["submesh"]
-        is_known = facts.kind in (COEFFICIENT, LOAD, NODES) and isinstance(
-            tree["scale"], InputScale
-        )
+        has_scale = isinstance(tree["scale"], InputScale)
+        is_known = has_scale and facts.kind in (COEFFICIENT, LOAD, NODES)
         if not is_known or dim not in (None, space.mesh.topology.dim, space.mesh.topology.dim - 1):
             raise ValueError("an input is of no known kind")
     mesh = space.mesh if dim is None else _submesh(file, name, space.mesh, dim)

@@ -148,9 +148,8 @@ def _read_term(file: Reader, index: int, integral: Integral, form: FineForm, inp
     rows = find(file, f"term.{index}", keys_of(mesh, entities), mesh)
     with collective(mesh.comm), file.parsing():
         stored = read_rows(file, f"data.{index}", rows[rows >= 0], f"term.{index}")
-        data = stored.reshape(integral.columns, len(integral.weights), stored.shape[1]).swapaxes(
-            1, 2
-        )
+        shape = integral.columns, len(integral.weights), stored.shape[1]
+        data = stored.reshape(shape).swapaxes(1, 2)
     term = Term(integral, form.unknown, entities[rows >= 0], np.empty(data.shape), form.varying)
     np.put_along_axis(term.data, _order(term)[None], data, 2)
     with file.parsing():

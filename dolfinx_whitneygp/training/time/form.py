@@ -139,7 +139,5 @@ class TimeFormFit(FormFit[Choice]):
         ports = slice(self._runs.steps.flux.shape[1])
         sizes = self.reduced.sizes[ports].reshape(shape).max(0, initial=0)
         fluxes = marched.mean_errors[ports].reshape(shape) / sizes
-        return [
-            max(fluxes.max(initial=0), 0.1 * self._runs.misses(marched).mean()),
-            *marched.mean_errors,
-        ]
+        worst = max(fluxes.max(initial=0), 0.1 * self._runs.misses(marched).mean())
+        return [worst, *marched.mean_errors]
