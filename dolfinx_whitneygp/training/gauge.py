@@ -37,7 +37,12 @@ def with_gauge(data: Dataset) -> Dataset:
         return data
     view = copy.copy(data)
     form = view.form = copy.copy(data.form)
-    form.gauge, is_arbitrary = _learnt(_of_means(form), _some_fields(data))
+    fields = _some_fields(data)
+    # The nearer of the two common rules leaves less to regress, and often nothing.
+    common = _of_means(form), Gauge.plain(form.unknown, form.null)
+    scatters = [np.linalg.norm(gauge.of(fields).std(0)) for gauge in common]
+    nearer = common[form.space.comm.bcast(int(scatters[1] < _EXPLAINED * scatters[0]))]
+    form.gauge, is_arbitrary = _learnt(nearer, fields)
     if is_arbitrary:
         warnings.warn(
             "The form leaves a constant or a rigid motion free, and in the solves it follows no "
@@ -68,7 +73,7 @@ def _of_means(form: FineForm) -> Gauge:
 
 
 def _learnt(gauge: Gauge, fields: np.ndarray) -> tuple[Gauge, bool]:
-    """From that of the means; and whether some constant follows no rule."""
+    """From a first guess; and whether some constant follows no rule."""
     unknown = gauge.unknown
     functionals = gauge.functionals.copy()
     values = gauge.values.copy()

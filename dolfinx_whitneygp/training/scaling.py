@@ -13,6 +13,10 @@ from dolfinx_whitneygp.fine.physics.snapshots import HeldOut
 _ROUND_OFF = 1e-11
 _WIDE = 30.0  # ratio of sizes from which a load, or an input of either sign, may span decades
 _PER_DOUBLING = 0.4  # standard deviations of margin, each time that a field's modes double
+#: A minor mode is a high power of what shapes the field, and so has long tails. It gets so many
+#: standard deviations more, up to a small share of the leading mode's.
+_TAILS = 5.0
+_MINOR = 0.02
 _UNUSUAL = 2.0  # times the largest held-out rest: hardly any field like the solves' has more
 
 
@@ -108,7 +112,9 @@ def with_fields(inputs: Inputs, x: np.ndarray, held_out: Mapping[str, HeldOut]) 
     for name, held in held_out.items():
         *columns, rest = inputs.vectors[name].tolist()
         amounts = x[:, columns]
-        margins = _PER_DOUBLING * np.log2(max(len(columns), 1)) * amounts.std(0) + held.reach
+        spreads = amounts.std(0)
+        margins = _PER_DOUBLING * np.log2(max(len(columns), 1)) * spreads + held.reach
+        margins += np.minimum(_TAILS * spreads, _MINOR * spreads.max(initial=0))
         low[columns] = amounts.min(0) - margins
         high[columns] = amounts.max(0) + margins
         high[rest] = usual[name] = _UNUSUAL * float(held.numbers[:, -1].max(initial=0))
