@@ -101,7 +101,7 @@ class Undeclared:
         """What to call an object, and its entry in ``parameters``."""
         variable = _variable_of(handle)
         called = variable or usual
-        words += f", which the script calls {variable}," if variable else ""
+        words = f"{variable}: {words}" if variable else words
         if handle is self._physics.mesh._cpp_object:
             return words, f'"shape": {called}.geometry'
         return words, f'"{called.rpartition(".")[2]}": {called}'
