@@ -74,13 +74,16 @@ class RandomScript(RandomForm):
         states = [e / 8 for u in self.functions for e in [*entries(u), *slopes(u)[-1:]]]
         normal, dS = ufl.FacetNormal(domain), self._interior_facets()
 
+        # FFCx fails on some conditionals' derivatives unless the integrand has a zero already.
+        one = ufl.conditional(self.a > 0, 1, 0) if family == "Real" else 1
+
         def term(tests, more=(), restricted=False):
             def sides(items):
                 return [e(side) for e in items for side in "+-"] if restricted else items
 
             self._states, self._data, self._inputs = sides(states), sides([*data, *more]), [self.a]
             factors = [self._pick(self._states) * e for e in sides([*more]) or [1]]
-            return (self._expression(2) + sum(factors)) * self._pick(sides(tests))
+            return one * (self._expression(2) + sum(factors)) * self._pick(sides(tests))
 
         self.blocks = []
         for u, V in zip(self.functions, spaces):
