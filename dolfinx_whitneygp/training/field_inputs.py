@@ -50,8 +50,8 @@ def with_rest_bands(data: Dataset, model: Trained) -> Trained:
     if not data.held_out or engine.equations.storage is not None:
         return model
     factors = {}
+    by_snapshot = {sample.snapshot: sample.conditions.numbers for sample in data.samples}
     for name, held in data.held_out.items():
-        by_snapshot = {sample.snapshot: sample.conditions.numbers for sample in data.samples}
         effects = []
         for row, numbers in zip(held.rows, held.numbers):
             other = by_snapshot[row].copy()

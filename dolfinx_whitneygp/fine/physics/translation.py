@@ -145,8 +145,7 @@ class Translation:
             self.pieces += through_ports
             form.terms += map(terms, through_ports if form.terms else ())
             jacobian = self._jacobian()
-            masks = np.array([field.dofs for field in unknown.fields], float)
-            self.couplings = total(space.comm, masks @ abs(jacobian) @ masks.T)
+            self.couplings = unknown.couplings(jacobian)
             if form.terms:
                 form.set_null(null_vectors(unknown, form.balance, jacobian, fixed, not facts.moves))
 

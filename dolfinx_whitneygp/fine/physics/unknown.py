@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import basix.ufl
 import dolfinx
 import numpy as np
+import scipy.sparse
 import ufl
 from ufl.core.expr import Expr
+
+from dolfinx_whitneygp.parallel import total
 
 
 def has_piola_map(element: ufl.AbstractFiniteElement) -> bool:
@@ -128,6 +131,11 @@ class Unknown:
         mask = np.zeros(self.size)
         mask[self.slices[self.place_of(bc)[0]].start + bc.dof_indices()[0]] = 1
         return self.update(mask) > 0
+
+    def couplings(self, jacobian: scipy.sparse.csr_array) -> np.ndarray:
+        """The sum of the sizes of a Jacobian's entries, ``(fields, fields)``. Collective."""
+        masks = np.array([field.dofs for field in self.fields], float)
+        return total(self.comm, masks @ abs(jacobian) @ masks.T)
 
     def interpolated(self, field: Field, values: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The vector with a function of points in one field, and zero in the others. Collective."""

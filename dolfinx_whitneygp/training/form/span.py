@@ -262,8 +262,7 @@ def _supremizers(
         for scalar in form.balance.scalars
         if scalar.flux is not None
     }
-    masks = np.array([field.dofs for field in unknown.fields], float)
-    couplings = total(unknown.comm, masks @ abs(lifts.jacobian) @ masks.T)
+    couplings = unknown.couplings(lifts.jacobian)
     paired = {multiplier for _, multiplier in pairs}
     for multiplier, index in np.argwhere(couplings).tolist():
         if not couplings[multiplier, multiplier] and multiplier not in paired:
