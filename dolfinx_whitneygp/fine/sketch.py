@@ -3,6 +3,9 @@
 A projection reads every mode, which on a large mesh takes far longer than the circuit. Instead the
 vector's entries are summed in a few groups, with random factors, and the amounts are fitted to
 those sums. One more random sum, of all entries, then shows whether they give the vector exactly.
+
+A few entries that lie far apart share each factor. So the sum of their logarithms takes only one,
+that of their product.
 """
 
 from __future__ import annotations
@@ -14,6 +17,8 @@ import numpy as np
 from dolfinx_whitneygp.parallel import total
 
 _GROUPS_A_MODE = 8  # enough for a fit that loses no digit
+_FACTORS_A_GROUP = 8  # at least, if entries share them: far more than the modes could fit
+_SHARING = 7  # entries a factor. It is odd, so that two opposite changes do not cancel in all.
 _EXACT = 1e-12  # of a vector's size: what round-off leaves of the last sum
 
 
@@ -29,25 +34,35 @@ class Sketch:
     def __init__(self, comm: MPI.Intracomm, vectors: np.ndarray, weights: np.ndarray) -> None:
         self._comm = comm
         self._groups = _GROUPS_A_MODE * len(vectors)
+        is_long = len(weights) >= _SHARING * _FACTORS_A_GROUP * self._groups
+        self._sharing = _SHARING if is_long else 1
+        shares = self._joined(np.add, weights)
         rng = np.random.default_rng(comm.rank)
-        self._factors, self._probe = rng.standard_normal((2, len(weights))) * np.sqrt(weights)
+        self._factors, self._probe = rng.standard_normal((2, len(shares))) * np.sqrt(shares)
         self._size = float(np.sqrt(total(comm, vectors[0] ** 2 @ weights)))
-        sums = np.array([self._sums(vector) for vector in vectors])
+        sums = np.array([self._sums(self._joined(np.add, vector)) for vector in vectors])
         self._of_mean = sums[0]
         self._probed = sums[1:, -1]
         self._fit = comm.bcast(np.linalg.pinv(sums[1:, :-1]))
 
-    def amounts(self, vector: np.ndarray) -> np.ndarray | None:
-        """Those of the modes, or None if the mean and they do not make up the vector."""
-        sums = self._sums(vector) - self._of_mean
-        amounts = sums[:-1] @ self._fit
-        gap = abs(sums[-1] - amounts @ self._probed)
-        is_exact = gap <= _EXACT * (self._size + np.linalg.norm(amounts))
+    def amounts(self, vector: np.ndarray, logarithmic: bool) -> np.ndarray | None:
+        """Those in the vector or in its logarithm; or None if the mean and they do not make it."""
+        with np.errstate(all="ignore"):  # a product that overflows gives None
+            joined = self._joined(np.multiply if logarithmic else np.add, vector)
+            sums = self._sums(np.log(joined) if logarithmic else joined) - self._of_mean
+            amounts = sums[:-1] @ self._fit
+            gap = abs(sums[-1] - amounts @ self._probed)
+            is_exact = gap <= _EXACT * (self._size + np.linalg.norm(amounts)) < np.inf
         return amounts if self._comm.bcast(is_exact) else None
 
-    def _sums(self, vector: np.ndarray) -> np.ndarray:
-        each, left = divmod(len(vector), self._groups)
+    def _joined(self, join: np.ufunc, vector: np.ndarray) -> np.ndarray:
+        """One number for the entries that share a factor."""
+        each, left = divmod(len(vector), self._sharing)
+        return np.append(vector[:left], join.reduce(vector[left:].reshape(self._sharing, each)))
+
+    def _sums(self, joined: np.ndarray) -> np.ndarray:
+        each, left = divmod(len(joined), self._groups)
         shape = self._groups, each
-        sums = np.vecdot(vector[left:].reshape(shape), self._factors[left:].reshape(shape))
-        sums[:left] += vector[:left] * self._factors[:left]
-        return total(self._comm, np.append(sums, vector @ self._probe))
+        sums = np.vecdot(joined[left:].reshape(shape), self._factors[left:].reshape(shape))
+        sums[:left] += joined[:left] * self._factors[:left]
+        return total(self._comm, np.append(sums, joined @ self._probe))

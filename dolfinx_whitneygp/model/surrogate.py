@@ -113,8 +113,7 @@ class Surrogate:
         varying = self._fields.varying
         if name is not None or port in varying or (varying and port is None):
             check_names("the inputs that are Functions", {name or port: 0}, varying, complete=False)
-            modes = varying[name or port or ""]
-            return modes.reduce(modes.space.values_of(function))
+            return varying[name or port or ""].numbers(function)
         if port is not None:
             check_names("ports", {port: 0}, conditions.entry_ports(self.space), complete=False)
         location = port or SOURCE

@@ -20,6 +20,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.fine.physics.declaration import Varying
 from dolfinx_whitneygp.fine.physics.input_space import NODES, InputSpace
 from dolfinx_whitneygp.fine.sketch import Sketch
 from dolfinx_whitneygp.parallel import extent, total
@@ -77,6 +78,10 @@ class InputModes:
         """Those of its numbers."""
         return [f"{self.space.facts.name}[{index}]" for index in range(len(self.vectors))]
 
+    def numbers(self, given: Varying) -> np.ndarray:
+        """What `reduce` makes of a Function or the mesh's geometry, as it is now."""
+        return self.reduce(self.space.values_of(given, copy=False))
+
     def reduce(self, values: np.ndarray) -> np.ndarray:
         """The c of a field, and then its rest.
 
@@ -90,10 +95,10 @@ class InputModes:
                 f"{self.space.facts.name!r} must be positive, but reaches {least:g}. It was "
                 "positive in training, and the model takes its logarithm."
             )
-        scaled = np.log(values) if self.scale.logarithmic else values
-        amounts = self._sketch.amounts(scaled)
+        amounts = self._sketch.amounts(values, self.scale.logarithmic)
         rest = 0.0
         if amounts is None:
+            scaled = np.log(values) if self.scale.logarithmic else values
             amounts = total(
                 comm, self.vectors[1:] @ (self.space.weights * (scaled - self.vectors[0]))
             )

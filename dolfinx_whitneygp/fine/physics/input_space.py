@@ -76,7 +76,7 @@ class InputSpace:
         self.fixes = np.zeros(0, dtype=bool)
         self._positions = self.entries
         self._sources = self.entries[:0]
-        self._known: list[tuple[object, np.ndarray]] = []
+        self._known: list[tuple[object, np.ndarray | slice]] = []
         self.on_submesh = V.mesh._cpp_object is not space.mesh._cpp_object
         if self.on_submesh:
             #: The cell or the facet that each of the submesh's cells is.
@@ -100,7 +100,8 @@ class InputSpace:
         self._positions = np.zeros(dofs.size, dtype=np.int64)
         self._positions[self.entries] = np.arange(len(self.entries))
         self._sources = self._positions[sources[fixes]]
-        self._known = [(dofs.spaces[0]._cpp_object, self.entries)]
+        is_whole = len(self.entries) == dofs.size
+        self._known = [(dofs.spaces[0]._cpp_object, slice(None) if is_whole else self.entries)]
 
         mesh = dofs.mesh
         cells = mesh.topology.index_map(mesh.topology.dim).size_local
@@ -142,8 +143,10 @@ class InputSpace:
         lifts[:, self.fixes] = vectors[:, self._sources]
         return lifts
 
-    def values_of(self, given: Varying) -> np.ndarray:
+    def values_of(self, given: Varying, copy: bool = True) -> np.ndarray:
         """The values that a Function or the mesh's geometry has now. Collective.
+
+        Without ``copy`` they may be the Function's own array.
 
         Raises:
             ValueError: If one is not finite, or a cell is inverted.
@@ -157,7 +160,7 @@ class InputSpace:
             values = moves.ravel()
         else:
             given.x.scatter_forward()
-            values = given.x.array.take(self._entries_in(given.function_space))
+            values = given.x.array[self._entries_in(given.function_space)]
         if not np.isfinite(total(comm, values.sum())):
             raise ValueError(f"{name!r} has NaN or infinite values. Give finite ones.")
         if self.facts.kind == NODES and (count := self.strains.inverted(values)):
@@ -165,7 +168,7 @@ class InputSpace:
                 f"The nodes of {name!r} invert or flatten {count} cells. Move them less, or more "
                 "smoothly."
             )
-        return values
+        return values.copy() if copy else values
 
     def check(self, declared: Varying) -> None:
         """Raise unless a newly declared object can give this input's values. Collective."""
@@ -247,11 +250,11 @@ class InputSpace:
                 f"{name!r} is a Function on another mesh than the declared one. Interpolate it."
             )
 
-    def _entries_in(self, V: dolfinx.fem.FunctionSpace) -> np.ndarray:
+    def _entries_in(self, V: dolfinx.fem.FunctionSpace) -> np.ndarray | slice:
         """Where another space of the same element has the entries. Collective."""
-        for space, entries in self._known:
+        for space, known in self._known:
             if space is V._cpp_object:
-                return entries
+                return known
         theirs = Unknown([V]).cell_dofs(0)
         own = self.dofs.cell_dofs(0)
         if self.on_submesh:

@@ -167,7 +167,7 @@ class FieldMap(ABC):
         numbers: dict[str, Value | np.ndarray] = dict(given)
         for name, modes in varying.items():  # in one order on all ranks
             if name in given and not isinstance(given[name], np.ndarray | list | tuple):
-                numbers[name] = modes.reduce(modes.space.values_of(given[name]))
+                numbers[name] = modes.numbers(given[name])
         return numbers
 
     def unmoved(self) -> AbstractContextManager[None]:
