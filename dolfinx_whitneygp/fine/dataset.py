@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
@@ -13,8 +13,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_whitneygp.errors import (
-    MAX_OUTPUTS,
-    MAX_PARAMETERS,
     MAX_SAMPLES,
     ImbalanceWarning,
     check_choice,
@@ -22,24 +20,27 @@ from dolfinx_whitneygp.errors import (
 )
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import fields
-from dolfinx_whitneygp.fine.components import bare_form, component_totals, entry_names, read_system
-from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, entry_ports, read_conditions
+from dolfinx_whitneygp.fine.added import read_added
+from dolfinx_whitneygp.fine.components import bare_form, entry_names, read_system
+from dolfinx_whitneygp.fine.conditions import Conditions, entry_ports, read_conditions
 from dolfinx_whitneygp.fine.dataset_files import read_dataset, write_dataset
-from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Given, Solution
+from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Solution
 from dolfinx_whitneygp.fine.imbalance import Imbalances
-from dolfinx_whitneygp.fine.nodes import placed
+from dolfinx_whitneygp.fine.names import check_outputs, check_parameters, own_outputs
+from dolfinx_whitneygp.fine.nodes import unmoved
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading, values_of
-from dolfinx_whitneygp.fine.physics.declaration import Physics, Varying
+from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.entry_facets import space_of
 from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
 from dolfinx_whitneygp.fine.physics.snapshots import HeldOut, Snapshots
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory
-from dolfinx_whitneygp.fine.sample import Sample
+from dolfinx_whitneygp.fine.sample import Added, Sample
 from dolfinx_whitneygp.fine.shapes import Shapes, refusal
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective
 
 BALANCED = 1e-6  # relative imbalance that passes without a warning
+_PRESCRIBED = 0.2  # of the fluxes: more than a coarse solve misses a prescribed one by
 
 
 class _First(NamedTuple):
@@ -91,7 +92,10 @@ class Dataset:
         self.runs = Runs(space)
         self._first = _First([], [], None)
         self._shapes = Shapes(space)
-        self.binding = None if physics is None else Binding(space, physics, None, [])
+        warns_of_walls = has_own_ports and bool(space.ports)
+        self.binding = None
+        if physics is not None:
+            self.binding = Binding(space, physics, None, [], warns_of_walls)
         #: The names of the ports' entries.
         self.entries = entry_ports(space) if self.binding is None else self.binding.entries
         #: The problem on the mesh, from the first solve with physics or of a system on.
@@ -101,12 +105,12 @@ class Dataset:
         #: Once training has made numbers of them: by name, how well their modes hold new ones.
         self.held_out: dict[str, HeldOut] = {}
         if self.binding is not None:
-            self.binding.warns_of_walls = has_own_ports and bool(space.ports)
-            self.parameters = self._names(dict.fromkeys(self.binding.parameters))
-            self._names(
-                dict.fromkeys(k for k, of_port in self.binding.varying.items() if not of_port)
-            )
-            self.outputs = list(self._outputs(dict.fromkeys(self.binding.outputs, 0.0), []))
+            of_fields = [name for name, of_port in self.binding.varying.items() if not of_port]
+            self.parameters = self.binding.parameters
+            self.outputs = list(self.binding.outputs)
+            self._check_parameters(self.parameters)
+            check_parameters(space, of_fields)
+            check_outputs(space, self.outputs, [])
 
     def __len__(self) -> int:
         return len(self.samples) + self.runs.steps
@@ -170,9 +174,9 @@ class Dataset:
         reading = self.binding.record(previous)
         count = self.binding.scalars
         # A component whose loads cancel has no size to measure its round-off against.
-        solved = reading.totals.reshape(-1, count).sum(0) if count > 1 and not previous else None
-        source = reading.source if solved is None else solved
-        return self._with_physics(reading, reading.totals, source, own)
+        if count > 1 and not previous:
+            reading = reading._replace(source=reading.totals.reshape(-1, count).sum(0))
+        return self._with_physics(reading, own)
 
     def add(
         self,
@@ -212,102 +216,60 @@ class Dataset:
         other = "physics" if self.binding else "runs in time" if self.runs.steps else None
         with as_built(self):
             space = self._shapes.admit(space, other)
-        given = u, flux, parameters, boundary, source, outputs, cell_order
-        self._append(self._read(*given, space=space))
+        added = Added(u, flux, parameters, boundary, source, outputs, cell_order)
+        self._append(self._read(added, space=space))
 
     def _read(
-        self,
-        u: Solution,
-        flux: Flux,
-        parameters: Given,
-        boundary: Given,
-        source: FieldLike | None,
-        outputs: Mapping[str, float] | None,
-        cell_order: str,
-        previous: Previous | None = None,
-        space: FineSpace | None = None,
+        self, added: Added, previous: Previous | None = None, space: FineSpace | None = None
     ) -> Sample:
         space = space or self.space
         if previous is not None and self.shaped:
             raise refusal("runs in time")
         with collective(space.comm):
-            check_choice("cell_order", cell_order, ("local", "original"))
-            names = self.parameters if len(self) or self.binding else self._names(parameters or {})
-        names = space.comm.bcast(names)
-        form = self.form
-        entries = self.entries
-        if self.binding is None and not space.ports:
+            check_choice("cell_order", added.cell_order, ("local", "original"))
+        own = self._own_outputs(added.outputs)
+        if self.binding is not None:
+            return self._with_physics(read_added(self.binding, added, previous), own)
+        if not space.ports:
             raise ValueError("Without physics a dataset needs ports. Give its FineSpace some.")
-        if self.binding is None and not len(self):
-            form = bare_form(space, u) if isinstance(flux, Mapping) else None
-            if form is not None:
-                entries = form.facts.entries = entry_names(space, boundary)
-            self._first = _First(names, entries, form)
-        parameters, boundary, varying = self._apart(parameters, boundary)
-        conditions = read_conditions(
-            space, names, parameters, boundary, source, cell_order, entries
+        if not len(self):
+            self._first = self._first_of(space, added)
+        names, entries, form = (
+            (self.parameters, self.entries, self.form) if len(self) else self._first
         )
-        own = self._own_outputs(outputs)
-        if self.binding is None and form is not None:
+        given = added.parameters, added.boundary, added.source, added.cell_order
+        conditions = read_conditions(space, names, *given, entries)
+        if form is not None:
             if space is not self.space:
                 raise refusal("a system")
-            sample = read_system(form, u, flux, conditions, previous is not None)
+            sample = read_system(form, added.u, added.flux, conditions, previous is not None)
             return dataclasses.replace(sample, outputs=own)
-        if self.binding is not None:
-            if conditions.profiles.keys() - {SOURCE}:
-                raise TypeError("With physics, each entry in boundary is one number.")
-            if self.binding.scalars > 1 and source is not None:
-                raise TypeError("A system has its loads in its form. Leave source out.")
-            is_field = bool(space.ports) and not isinstance(flux, Mapping)
-            if _moves(self) and (is_field or source is not None):
-                raise TypeError(
-                    "With the nodes as an input, give flux as each port's total on the moved mesh, "
-                    "and leave source out: the form has it."
-                )
-            totals = self._totals(flux)
-            x = np.append(conditions.numbers[:-1], 0.0)
-            reading = self.binding.measure(u, flux, x, previous, varying)
-            assert self.binding.form is not None
-            if self.binding.form.facts.weighted and not isinstance(flux, Mapping):
-                totals = reading.totals  # the flux field's own, with the form's weight
-            given = (
-                reading.source if source is None else conditions.numbers[-1] * space.complex.volume
-            )
-            return self._with_physics(reading, totals, given, own)
-        values = fields.cell_values(space, "u", u, cell_order)
-        sample = Sample(conditions, values, *fields.fluxes(space, flux), own)
+        values = fields.cell_values(space, "u", added.u, added.cell_order)
+        sample = Sample(conditions, values, *fields.fluxes(space, added.flux), own)
         self._shapes.place(space, sample, self.samples)
 
         numbers = dict(zip(entry_ports(space), conditions.numbers[len(names) :]))
         size = self._imbalances.size(sample)
-        for (name, port), given in zip(space.ports.items(), sample.totals):
-            if port.kind == "flux" and abs(given - numbers[name]) > 0.2 * size:
+        for (name, port), flux in zip(space.ports.items(), sample.totals):
+            if port.kind == "flux" and abs(flux - numbers[name]) > _PRESCRIBED * size:
                 raise ValueError(
                     f"Port {name!r} has the prescribed flux {numbers[name]:g} in boundary, but "
-                    f"{given:g} in flux. Both are outward totals: check sign and area."
+                    f"{flux:g} in flux. Both are outward totals: check sign and area."
                 )
         return sample
 
-    def _apart(self, parameters: Given, boundary: Given) -> tuple[Given, Given, dict[str, Varying]]:
-        """Those without the physics' inputs that are fields, and those inputs. Collective."""
-        if self.binding is None or not self.binding.varying:
-            return parameters, boundary, {}
-        with collective(self.space.comm):
-            groups = [dict(parameters or {}), dict(boundary or {})]
-            for name, of_port in self.binding.varying.items():
-                if name not in groups[of_port]:
-                    raise ValueError(f"Missing {name!r}; give this solve's Function or geometry.")
-        varying = {
-            name: groups[of_port].pop(name) for name, of_port in self.binding.varying.items()
-        }
-        return groups[0], groups[1], varying
-
-    def _totals(self, flux: Flux) -> np.ndarray:
-        """With physics: the ports' totals, with a system's components side by side."""
-        assert self.binding is not None
-        if self.binding.scalars == 1 and self.space.ports:
-            return fields.fluxes(self.space, flux)[0]
-        return component_totals(self.space, flux if self.space.ports else {}, self.binding.scalars)
+    def _first_of(self, space: FineSpace, added: Added) -> _First:
+        """Without physics. Collective."""
+        parameters = added.parameters or {}
+        with collective(space.comm):
+            check_names("parameters", parameters, parameters)
+            self._check_parameters(parameters)
+        names = space.comm.bcast(list(parameters))
+        entries = self.entries
+        form = bare_form(space, added.u) if isinstance(added.flux, Mapping) else None
+        if form is not None:
+            entries = form.facts.entries = entry_names(space, added.boundary)
+        return _First(names, entries, form)
 
     def _admit(self, sample: Sample) -> FineForm | None:
         """Let the first sample set the names, and take each one's fields."""
@@ -345,47 +307,23 @@ class Dataset:
             self._shapes.adopt(self.samples)
         self.samples.append(sample)
 
-    def _with_physics(
-        self,
-        reading: Reading,
-        totals: np.ndarray,
-        source: np.ndarray | float,
-        own: dict[str, float],
-    ) -> Sample:
+    def _with_physics(self, reading: Reading, own: dict[str, float]) -> Sample:
         assert self.binding is not None and self.binding.form is not None
         form = self.form = self.binding.form
-        facets = None if form.terms else form.facet_fluxes(reading.values)
-        conditions = Conditions(reading.x, {})
-        u = form.averages @ reading.values
-        outputs = reading.outputs | own
         return Sample(
-            conditions, u, totals, facets, outputs, reading.values, source, None, reading.fields
+            conditions=Conditions(reading.x, {}),
+            u=form.averages @ reading.values,
+            totals=reading.totals,
+            facets=None if form.terms else form.facet_fluxes(reading.values),
+            outputs=reading.outputs | own,
+            values=reading.values,
+            source=reading.source,
+            fields=reading.fields,
         )
 
     def _own_outputs(self, outputs: Mapping[str, float] | None) -> dict[str, float]:
-        """The user's own numbers, checked against those of the earlier samples. Collective."""
         declared = [] if self.binding is None else self.binding.outputs
-        with collective(self.space.comm):
-            own = self._outputs({} if outputs is None else outputs, declared)
-            if len(self):
-                check_names("outputs", own, [k for k in self.outputs if k not in declared])
-        names = self.space.comm.bcast(list(own))
-        with collective(self.space.comm):
-            check_names("outputs", own, names)
-        values = fields.same_everywhere(self.space, "outputs", np.array([own[k] for k in names]))
-        return dict(zip(names, values.tolist()))
-
-    def _outputs(self, outputs: Mapping[str, float], declared: list[str]) -> dict[str, float]:
-        check_names("outputs", outputs, outputs)
-        if len(outputs) > MAX_OUTPUTS:
-            raise ValueError(f"There are {len(outputs)} outputs; keep to {MAX_OUTPUTS}.")
-        for name in outputs:
-            if not isinstance(name, str) or not name or name in [*self.space.ports, *declared]:
-                raise ValueError(
-                    f"An output cannot be called {name!r}: use a string that names no port, and "
-                    "no output that the physics declares and so works out itself."
-                )
-        return {name: fields.number(f"outputs[{name!r}]", value) for name, value in outputs.items()}
+        return own_outputs(self.space, outputs, declared, self.outputs if len(self) else None)
 
     @property
     def imbalance(self) -> np.ndarray:
@@ -434,24 +372,11 @@ class Dataset:
             return cls(data.space, periodic=data.periodic, physics=physics)
         return data
 
-    def _names(self, parameters: Mapping[str, FieldLike]) -> list[str]:
-        check_names("parameters", parameters, parameters)
-        check_names("periodic", self.periodic, [*self.parameters, *parameters], complete=False)
-        if len(parameters) > MAX_PARAMETERS:
-            raise ValueError(f"There are {len(parameters)} parameters; keep to {MAX_PARAMETERS}.")
-        for name in parameters:
-            if not isinstance(name, str) or not name or name in self.space.ports:
-                raise ValueError(
-                    f"A parameter cannot be called {name!r}: use a string that names no port."
-                )
-        return list(parameters)
+    def _check_parameters(self, names: Collection[str]) -> None:
+        check_names("periodic", self.periodic, names, complete=False)
+        check_parameters(self.space, names)
 
 
 def as_built(data: Dataset) -> AbstractContextManager[None]:
     """The mesh as the space was built on it, for a moment, if its nodes are an input."""
-    return placed(data.space.mesh, data.space.nodes if _moves(data) else None)
-
-
-def _moves(data: Dataset) -> bool:
-    physics = data.binding and data.binding.physics
-    return bool((physics and physics.nodes is not None) or (data.form and data.form.facts.moves))
+    return unmoved(data.space, data.binding is not None and data.binding.moves)

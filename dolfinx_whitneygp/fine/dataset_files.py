@@ -15,7 +15,7 @@ from dolfinx_whitneygp.errors import (
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
-from dolfinx_whitneygp.fine.nodes import placed
+from dolfinx_whitneygp.fine.nodes import placed, unmoved
 from dolfinx_whitneygp.fine.physics.binding import Binding
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.form import FineForm
@@ -23,8 +23,8 @@ from dolfinx_whitneygp.fine.physics.snapshots import Snapshots
 from dolfinx_whitneygp.fine.physics.storage import (
     describe_form,
     has_interior_facets,
+    has_moving_nodes,
     read_form,
-    unmoved,
 )
 from dolfinx_whitneygp.fine.physics.vector_files import mismatch
 from dolfinx_whitneygp.fine.sample import Sample
@@ -101,13 +101,14 @@ def read_dataset(
             raise ValueError(f"{path} has more than {MAX_SAMPLES:,} samples, the limit.")
         shaped = file.tree("shapes") is not None
         has_ghosts = has_interior_facets(file)
+        moves = has_moving_nodes(file)
     if shaped:
         return _read_solves(cls, file, ShapeShards(file, comm, space), physics)
     if space is None and physics is not None:
         with placed(physics.mesh, physics.nodes):
             space = sharding.space_on(file, physics.mesh)
     space = space or sharding.restore_space(file, comm, has_ghosts)
-    with unmoved(file, space):
+    with unmoved(space, moves):
         return _read_solves(cls, file, sharding.Shards(file, space), physics)
 
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import dolfinx
 import numpy as np
+
+from dolfinx_whitneygp.fine.space import FineSpace
 
 
 @contextmanager
@@ -21,3 +23,8 @@ def placed(mesh: dolfinx.mesh.Mesh, nodes: np.ndarray | None) -> Iterator[None]:
         yield
     finally:
         mesh.geometry.x[:] = before
+
+
+def unmoved(space: FineSpace, moves: bool) -> AbstractContextManager[None]:
+    """If its nodes are an input, the mesh as the space was built on it. Not collective."""
+    return placed(space.mesh, space.nodes if moves else None)

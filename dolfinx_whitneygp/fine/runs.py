@@ -18,7 +18,7 @@ from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Solution
 from dolfinx_whitneygp.fine.physics.declaration import is_varying
 from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
 from dolfinx_whitneygp.fine.residual import check_step
-from dolfinx_whitneygp.fine.sample import Sample
+from dolfinx_whitneygp.fine.sample import Added, Sample
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, total
 
@@ -188,16 +188,17 @@ class Trajectory:
         """
         t = self._next(t)
         step = t - self._data.times[-1]
-        given = u, flux, self._parameters | dict(parameters or {}), boundary, source, outputs
+        given = self._parameters | dict(parameters or {})
+        added = Added(u, flux, given, boundary, source, outputs, cell_order)
         start = self._last[-1]
-        sample = self._read(*given, cell_order, Previous(start, step))
+        sample = self._read(added, Previous(start, step))
         bare = dataclasses.replace(sample, fields=[])  # the step may still be refused
         if len(self._last) > 1 and (form := self._admit(bare)) is not None and form.terms:
             # Even a truer model's step comes nearest to solving the form from its own start.
             starts = (Previous(each, step) for each in self._last[::-1])
             x = sample.conditions.numbers
             start = min(starts, key=lambda previous: form.misfit(sample.values, x, previous)).values
-            sample = self._read(*given, cell_order, Previous(start, step))
+            sample = self._read(added, Previous(start, step))
         check_step(self._space, dict(zip(self._space.ports, sample.totals.tolist())), step)
         self._append(t, start, sample)
 

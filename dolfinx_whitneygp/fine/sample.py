@@ -1,14 +1,28 @@
-"""One solve, as a dataset keeps it."""
+"""One solve, as the user gives it and as a dataset keeps it."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_whitneygp.fine.conditions import Conditions
+from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Given, Solution
 from dolfinx_whitneygp.fine.shapes import Shape
+
+
+class Added(NamedTuple):
+    """The arguments of `Dataset.add`."""
+
+    u: Solution
+    flux: Flux
+    parameters: Given
+    boundary: Given
+    source: FieldLike | None
+    outputs: Mapping[str, float] | None
+    cell_order: str
 
 
 @dataclass

@@ -19,7 +19,8 @@ from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.files.schema import BRANCHES, record
 from dolfinx_whitneygp.fine import sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE
-from dolfinx_whitneygp.fine.physics.storage import read_form, unmoved
+from dolfinx_whitneygp.fine.nodes import unmoved
+from dolfinx_whitneygp.fine.physics.storage import has_moving_nodes, read_form
 from dolfinx_whitneygp.fine.shapes import with_layout
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.kernels import Kernel
@@ -77,12 +78,13 @@ def read_model(path: container.PathLike, space: FineSpace | dolfinx.mesh.Mesh) -
         circuit = read_circuit(file)
         results = file.tree("extras")
         conductivity = results.info.get("diffusion", 1.0)
+        moves = has_moving_nodes(file)
         shapes = file.tree("shapes")
         if shapes is not None:
             wanted, parts = shapes
     if shapes is None:
         space = space if isinstance(space, FineSpace) else sharding.space_on(file, space)
-        with unmoved(file, space):
+        with unmoved(space, moves):
             return Trained(circuit, _read_fields(file, space, circuit, conductivity), results)
     if not isinstance(space, FineSpace):
         raise TypeError("A model of several shapes needs a FineSpace with its ports, not a mesh.")

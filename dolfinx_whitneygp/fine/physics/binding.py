@@ -13,7 +13,7 @@ from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.conditions import entry_ports
 from dolfinx_whitneygp.fine.fields import Flux, Solution
-from dolfinx_whitneygp.fine.nodes import placed
+from dolfinx_whitneygp.fine.nodes import unmoved
 from dolfinx_whitneygp.fine.physics.assembler import values_in
 from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, components
 from dolfinx_whitneygp.fine.physics.declaration import Physics, Varying, entries_of
@@ -53,9 +53,10 @@ class Reading(NamedTuple):
 
 
 class Binding:
-    """All calls are collective.
+    """All calls are collective. With ``warns_of_walls``, Dirichlet values on no port warn.
 
     Attributes:
+        space: The fine space.
         physics: The user's objects, unless the dataset came from a file without them.
         form: The problem on the mesh; None before the first solve.
         parameters: The names of the parameters that are numbers.
@@ -63,7 +64,7 @@ class Binding:
         entries: Those of the ports' entries that are numbers.
         varying: For each input that is a field, whether it is a port's entry.
         scalars: How many scalars the unknown has.
-        warns_of_walls: Whether to warn of Dirichlet values that lie on no port.
+        moves: Whether the mesh's nodes are an input.
     """
 
     def __init__(
@@ -72,8 +73,9 @@ class Binding:
         physics: Physics | None,
         form: FineForm | None,
         parameters: list[str],
+        warns_of_walls: bool = False,
     ) -> None:
-        self._space = space
+        self.space = space
         self.physics = physics
         self.form = form
         self.parameters = parameters
@@ -81,7 +83,8 @@ class Binding:
         self.entries = [] if form is None else form.facts.entries
         self.scalars = 1 if form is None else len(form.balance.scalars)
         self.varying = {} if form is None else {f.name: f.is_entry for f in form.facts.varying}
-        self.warns_of_walls = form is None
+        self.moves = physics.moves if physics else bool(form and form.facts.moves)
+        self._warns_of_walls = warns_of_walls
         self._recorder: Recorder | None = None
         if physics is None:
             return
@@ -93,7 +96,7 @@ class Binding:
         pairs = multipliers(physics, unknown)
         scalars = components(unknown, pairs)
         outputs = by_scalar(physics.outputs, len(scalars))
-        with placed(space.mesh, None if physics.nodes is None else space.nodes):
+        with unmoved(space, physics.moves):
             Balance(space, unknown, np.zeros(unknown.size, dtype=bool), points_of(outputs), pairs)
         if unknown.timed and len(scalars) == 1 and scalars[0].flux is not None:
             raise ValueError("A mixed form in time is not supported. Add its runs without physics.")
@@ -127,10 +130,10 @@ class Binding:
     def record(self, previous: Previous | None = None) -> Reading:
         """The solve that the user's objects now hold."""
         recorder = self._live("record", Solved(previous))
-        x = fields.same_everywhere(self._space, "inputs", recorder.assembler.inputs())
+        x = fields.same_everywhere(self.space, "inputs", recorder.assembler.inputs())
         if not np.isfinite(x).all():
             raise ValueError(f"A declared Constant is NaN or infinite: {x[:-1]}. Set it first.")
-        values = recorder.without_noise(_finite(self._space, recorder.assembler.state()))
+        values = recorder.without_noise(_finite(self.space, recorder.assembler.state()))
         recorder.read_fields()
         recorder.check_unchanged(x)
         rows = recorder.rows(values, x, previous, solved=True)
@@ -174,7 +177,7 @@ class Binding:
         if physics is None:
             self._live("trajectory")
         assert physics is not None
-        return [_finite(self._space, values_in(f)) for f in (physics.functions, physics.previous)]
+        return [_finite(self.space, values_in(f)) for f in (physics.functions, physics.previous)]
 
     def set(self, values: Mapping[str, float]) -> None:
         """Give the user's Constants these values, by the inputs' names. Not collective."""
@@ -189,10 +192,10 @@ class Binding:
                 "Dataset.load(path, physics=physics)."
             )
         if self._recorder is None:
-            given = self._space, self.physics, self.parameters, self._entries
+            given = self.space, self.physics, self.parameters, self._entries
             weighted = None if self.form is None else self.form.facts.weighted
             recorder = Recorder(Translation(*given, self.physics.linear, weighted, solved))
-            if self.warns_of_walls:
+            if self._warns_of_walls:
                 _warn_of_walls(recorder.form)
             if self.form is not None:
                 # The stored solves may have been read in the other way.
@@ -210,7 +213,7 @@ class Binding:
 
     def _reading(self, x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Reading:
         count = self.scalars
-        ports = len(self._space.ports) * count
+        ports = len(self.space.ports) * count
         timed = self.form is not None and self.form.unknown.timed
         outputs = dict(zip(self.outputs, rows[ports + count :].tolist()))
         source = rows[-count:] if timed else rows[ports : ports + count]

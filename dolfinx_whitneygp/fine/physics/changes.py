@@ -60,7 +60,7 @@ class Undeclared:
             if not any(function is other for other in inputs):
                 self._watch_function(function)
         mesh = physics.mesh
-        if physics.nodes is None:
+        if not physics.moves:
             self._watch("The mesh", mesh._cpp_object, "mesh", lambda: mesh.geometry.x)
         self.fingerprint.append(float(mesh.topology.index_map(mesh.topology.dim).size_global))
 

@@ -103,10 +103,10 @@ class Physics:
         }
         if twice := sorted(self.varying.keys() & self.ports.keys() & set(parameters or {})):
             raise ValueError(f"{twice[0]!r} names a parameter and a port. Rename one of them.")
-        #: If the mesh's nodes are an input, where they are now. All motion is measured from there.
-        self.nodes: np.ndarray | None = None
-        if any(isinstance(value, dolfinx.mesh.Geometry) for value in self.varying.values()):
-            self.nodes = self.mesh.geometry.x.copy()
+        #: Whether the mesh's nodes are an input.
+        self.moves = any(isinstance(each, dolfinx.mesh.Geometry) for each in self.varying.values())
+        #: If so, where they are now. All motion is measured from there.
+        self.nodes = self.mesh.geometry.x.copy() if self.moves else None
         check_names("outputs", outputs or {}, outputs or {})
         self.outputs = {k: _output(k, value, self.mesh) for k, value in (outputs or {}).items()}
         self.functionals = [f for f in self.outputs.values() if isinstance(f, ufl.Form)]

@@ -102,7 +102,7 @@ def weighted_flows(physics: Physics, unknown: Unknown, pairs: list[list[int]]) -
         multiplier = unknown.fields[index]
         flux = unknown.fields[other]
         constraint = _coupling(physics, multiplier, flux, multiplier)
-        if physics.nodes is not None and not has_piola_map(flux.element):
+        if physics.moves and not has_piola_map(flux.element):
             flows[index] = Flow(_plain(physics, flux), 1.0, False)  # the facets themselves move
         if not _has_weight(constraint):
             continue

@@ -17,7 +17,7 @@ from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import entry_ports
-from dolfinx_whitneygp.fine.nodes import placed
+from dolfinx_whitneygp.fine.nodes import unmoved
 from dolfinx_whitneygp.fine.physics.balance import EQUATION, Balance
 from dolfinx_whitneygp.fine.physics.input_modes import InputModes
 from dolfinx_whitneygp.fine.physics.input_space import NODES, InputFacts
@@ -143,7 +143,7 @@ class FineForm:
 
     def unmoved(self) -> AbstractContextManager[None]:
         """The mesh as the terms know it, for a moment. Its nodes may be an input."""
-        return placed(self.space.mesh, self.space.nodes if self.facts.moves else None)
+        return unmoved(self.space, self.facts.moves)
 
     @property
     def has_partitions(self) -> bool:

@@ -61,12 +61,10 @@ class Recorder:
                 u = u * ~fields[index].dofs
         return u
 
-    def read_fields(self) -> list[np.ndarray]:
-        """The present values of the inputs that are fields. The form then has them."""
+    def read_fields(self) -> None:
+        """Give the form the present values of the inputs that are fields."""
         pairs = zip(self.form.varying, self._physics.varying.values())
-        values = [modes.space.values_of(value) for modes, value in pairs]
-        self.form.hold(values)
-        return values
+        self.form.hold([modes.space.values_of(value) for modes, value in pairs])
 
     @contextmanager
     def holding(self, values: Sequence[np.ndarray]) -> Iterator[None]:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.files.container import Columns, Reader
-from dolfinx_whitneygp.fine.nodes import placed
 from dolfinx_whitneygp.fine.physics.elements import describe_element, read_element
 from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts
 from dolfinx_whitneygp.fine.physics.input_files import describe_input, read_input
@@ -77,11 +75,10 @@ def describe_form(
     return tree, arrays
 
 
-def unmoved(file: Reader, space: FineSpace) -> AbstractContextManager[None]:
-    """The mesh as the space was built on it, if its nodes are an input of a file's form."""
-    with collective(space.comm), file.parsing():
-        moves = file.has("physics") and file.tree("physics")["facts"].moves
-    return placed(space.mesh, space.nodes if moves else None)
+def has_moving_nodes(file: Reader) -> bool:
+    """Whether the mesh's nodes are an input of a file's form."""
+    with file.parsing():
+        return file.has("physics") and file.tree("physics")["facts"].moves
 
 
 def has_interior_facets(file: Reader) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from dolfinx_whitneygp.fine.nodes import placed
+from dolfinx_whitneygp.fine.nodes import placed, unmoved
 from dolfinx_whitneygp.fine.physics.assembler import Assembler, values_in
 from dolfinx_whitneygp.fine.physics.balance import EQUATION, Component, by_scalar, components
 from dolfinx_whitneygp.fine.physics.changes import Undeclared
@@ -44,7 +44,7 @@ def check_ports(space: FineSpace, physics: Physics) -> None:
     has_points = any(isinstance(output, list) for output in physics.outputs.values())
     unknown = unknown_of(physics)
     is_mapped = any(has_piola_map(scalar.field.element) for scalar in components(unknown, []))
-    if physics.nodes is not None and has_points and is_mapped:
+    if physics.moves and has_points and is_mapped:
         raise ValueError(
             "An H(curl) or H(div) field has no output at a point if the mesh's nodes are an input. "
             "Declare its integral over some cells instead."
@@ -114,8 +114,8 @@ class Translation:
         if solved is not None:
             self.assembler.choose_reading(fixed, solved.previous)
 
-        self._nodes = None if physics.nodes is None else space.mesh.geometry.x.copy()
-        with placed(space.mesh, None if physics.nodes is None else space.nodes):
+        self._nodes = space.mesh.geometry.x.copy() if physics.moves else None
+        with unmoved(space, physics.moves):
             pairs = multipliers(physics, unknown)
             outputs = by_scalar(physics.outputs, len(components(unknown, pairs)))
             flows = self._weighted_flows(pairs, weighted)
