@@ -23,7 +23,7 @@ from benchmarks.measure import record, seconds
 from benchmarks.peers.galerkin import Galerkin
 
 QUERIES = 100
-SEED = 7
+SEED = 23
 
 
 def script(name: str) -> SimpleNamespace:

@@ -15,6 +15,7 @@ from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.field_inputs import bound_form, with_numbers
+from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.model.fields import predict_fields
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import total
@@ -50,15 +51,13 @@ def with_rest_bands(data: Dataset, model: Trained) -> Trained:
     if not data.held_out or engine.equations.storage is not None:
         return model
     factors = {}
-    by_snapshot = {sample.snapshot: sample.conditions.numbers for sample in data.samples}
+    by_snapshot = {sample.snapshot: sample for sample in data.samples}
     for name, held in data.held_out.items():
         effects = []
         for row, numbers in zip(held.rows, held.numbers):
-            other = by_snapshot[row].copy()
-            other[engine.inputs.vectors[name]] = numbers
             if numbers[-1] > _ROUND_OFF:
                 with contextlib.suppress(ConvergenceError):
-                    effects.append(_Effect(model, by_snapshot[row], other, numbers[-1]))
+                    effects.append(_Effect(model, by_snapshot[row], name, numbers))
         if len(effects) >= _FEWEST:
             factors[name] = covering_factors(np.array([effect.ratios for effect in effects]))
             _add_to_errors(model, effects)
@@ -67,22 +66,31 @@ def with_rest_bands(data: Dataset, model: Trained) -> Trained:
 
 
 class _Effect:
-    """By how much the answers to two rows of inputs differ.
+    """By how much the answer to a solve's inputs moves if one of them has other numbers.
 
     Attributes:
-        values: The first one's results and outputs.
-        changes: Their differences, in size.
+        values: Its results and outputs.
+        changes: Their changes, in size.
         field: The field's, over its variation.
         ratios: The changes and the field's over the rest, as `usual_rests` takes them.
     """
 
-    def __init__(self, model: Trained, x: np.ndarray, other: np.ndarray, rest: float) -> None:
+    def __init__(self, model: Trained, solve: Sample, name: str, numbers: np.ndarray) -> None:
         engine = model.circuit.engine
         fields = model.fields
         assert fields.form is not None
+        x = solve.conditions.numbers
+        other = x.copy()
+        other[engine.inputs.vectors[name]] = numbers
         first, second = (predict_fields(engine, fields, Conditions(row, {})) for row in (x, other))
         self.values = first.band.values[0]
-        self.changes = np.abs(second.band.values[0] - self.values)
+        # What the model's own modes lack of the input is in neither answer, but in the solve. It
+        # explains no more of their difference than its own share.
+        true = [solve.outputs.get(k, v) for k, v in zip(engine.equations.labels, self.values)]
+        true[: len(solve.totals)] = solve.totals
+        lacking = x[engine.inputs.vectors[name][-1]] * np.abs(self.values)
+        unseen = np.minimum(np.abs(true - self.values), lacking)
+        self.changes = np.hypot(second.band.values[0] - self.values, unseen)
         own = first.cell_values
         change = second.cell_values - own
         shares = fields.volumes / fields.space.complex.volume
@@ -93,7 +101,7 @@ class _Effect:
         relative = np.divide(change, spans, out=np.zeros_like(change), where=spans > 0)
         squares = total(fields.space.comm, relative.reshape(table.shape) ** 2 @ shares)
         size = max(float(engine.layout.size_of(self.values)) / engine.layout.size, 1.0)
-        self.ratios = np.append(self.changes / size, np.sqrt(2 * squares.max())) / rest
+        self.ratios = np.append(self.changes / size, np.sqrt(2 * squares.max())) / numbers[-1]
 
 
 def _add_to_errors(model: Trained, effects: list[_Effect]) -> None:
