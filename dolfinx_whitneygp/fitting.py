@@ -83,7 +83,7 @@ def fit(
     Warns:
         ImbalanceWarning: If solves do not balance.
         UserWarning: If inputs move together or fluxes run uphill in all solves, the runs
-            excite too little, the form cannot be used, or no model meets the tolerance.
+            excite too little, held-out runs drift, the form cannot be used, or no model meets the tolerance.
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"fit needs a Dataset, not {type(data).__name__}.")
@@ -162,6 +162,12 @@ def _warn(data: Dataset, model: Surrogate, options: Options) -> None:
         warnings.warn(
             "In every solve the flux runs from the low port values to the high ones. Unless a flow "
             "carries it there, the totals are inward: they must be outward.",
+            stacklevel=3,
+        )
+    if drift := model.info.get("drift"):
+        warnings.warn(
+            f"The model may not follow long runs. {drift}. Add runs, with the inputs nearer to each "
+            "other, or give more partitions.",
             stacklevel=3,
         )
     if lack := model.info.get("excitation"):

@@ -13,6 +13,7 @@ from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.prediction import Prediction
 from dolfinx_whitneygp.circuit.queries import Entry, Named, read_query
 from dolfinx_whitneygp.circuit.simulation import Simulation, read_run, read_start
+from dolfinx_whitneygp.circuit.terms import tensors  # noqa: F401  (binds its record)
 from dolfinx_whitneygp.files import container
 
 

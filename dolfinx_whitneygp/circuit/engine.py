@@ -15,7 +15,7 @@ from dolfinx_whitneygp.circuit.equations import Balance, Equations
 from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.circuit.solver import REST, STEP, Solver
 from dolfinx_whitneygp.circuit.task import NEXT, Formula
-from dolfinx_whitneygp.circuit.terms.form import count_points
+from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Storage
 from dolfinx_whitneygp.program.operations import side_by_side
 from dolfinx_whitneygp.program.routine import Found, Rows
@@ -152,7 +152,7 @@ class Engine:
         task = (self._step, STEP) if self.equations.storage else (self._answer[True], REST)
         return {
             "states": self.layout.states,
-            "quadrature_points": count_points(self.equations.terms),
+            "quadrature_points": self.equations.points,
             "operations": self.solver.cost(*task),
         }
 
@@ -172,6 +172,7 @@ class Engine:
             ConvergenceError: If a row has none.
         """
         self._check(query.x)
+        self._require_rest("predict", "Use simulate.")
         return Answers(self.solver.solve(query, self._answer[superposes]), query)
 
     def run(self, start: Carried, x: np.ndarray, steps: np.ndarray) -> Steps:
@@ -179,8 +180,10 @@ class Engine:
 
         Raises:
             StepError: If one has no answer.
+            ValueError: If the scheme cannot take one.
         """
         self._check(x)
+        steps = self._taken(steps)
         found = self.solver.run(self._step, _one_row(start), x, steps)
         return Steps(Answers(found, Query(x), steps), _carried(found), found["field"])
 
@@ -188,22 +191,28 @@ class Engine:
         self, history: np.ndarray, memory: np.ndarray, x: np.ndarray, steps: np.ndarray
     ) -> Trial:
         """The same for validation, with the estimator's word alone."""
-        found = self.solver.run(self._trial, _one_row(self._fresh(history, memory)), x, steps)
+        start = _one_row(self._fresh(history, memory))
+        found = self.solver.run(self._trial, start, x, self._taken(steps))
         return Trial(found["results"], found[NEXT + "history"], found["errors"], found["lost"] > 0)
 
     def steady_start(self, x: np.ndarray) -> tuple[Carried, list[str]]:
         """The start from the steady state of one row, and the ways in which it is suspect."""
         self._check(x)
+        self._require_rest('initial="steady"', "Give initial=0.0, a field or an earlier result.")
         found = self.solver.solve(Query(x), self.start_of_run)
         return Carried(*(part[0] for part in _carried(found))), _reasons(found)
 
     def uniform_start(self, values: Array) -> Carried:
         """The start from the field that has one value in each component."""
-        history = self.require_storage().uniform(values)
-        return self._fresh(history, self.errors.estimator.after_uniform(values))
+        storage = self.require_storage()
+        memory = self.errors.estimator.after_uniform(values)
+        if missed := storage.unfamiliarity(None):
+            memory = memory + self.projected_start(np.zeros(storage.size), missed).memory
+        return self._fresh(storage.uniform(values), memory)
 
     def projected_start(self, history: np.ndarray, missed: float) -> Carried:
         """The start from a field, of which the history lacks the share ``missed``."""
+        missed = max(missed, self.require_storage().unfamiliarity(history))
         memory = self.errors.estimator.after_projection(history, missed, self.equations.unit)
         return self._fresh(history, memory)
 
@@ -234,7 +243,26 @@ class Engine:
         }
 
     def _fresh(self, history: Array, memory: Array) -> Carried:
-        return Carried(history, memory, np.zeros(len(self.layout.sizes)), np.zeros(()))
+        return Carried(history, memory, np.zeros(len(self.layout.sizes)), np.zeros(()), np.zeros(1))
+
+    def _require_rest(self, call: str, remedy: str) -> None:
+        if self.equations.storage and not self.equations.storage.rests:
+            raise ValueError(
+                f"{call} needs a steady state, but this model's state depends on the way that it "
+                f"was reached: its history does not follow from u alone. {remedy}"
+            )
+
+    def _taken(self, steps: np.ndarray) -> np.ndarray:
+        """The lengths that the circuit is given."""
+        storage = self.require_storage()
+        if not (only := storage.only_step):
+            return steps
+        if storage.has_rate and len(other := steps[np.abs(steps - only) > SAME_STEP * only]):
+            raise ValueError(
+                f"A step of {other[0]:.9g} was asked for, but the scheme has step={only:.9g} as a "
+                "number in its form. Space the times by that, or train with the step as a Constant."
+            )
+        return np.full(len(steps), only)
 
     def _check(self, x: np.ndarray) -> None:
         if not self._takes_source and np.count_nonzero(x[:, self.inputs.source]):

@@ -73,7 +73,7 @@ class Equations:
         self.storage = storages[0] if storages else None
         self.history_size = self.storage.size if self.storage else 0
         for term in self.terms:
-            term.check(self.layout, self.history_size)
+            term.check(self.layout, self.storage.shared if self.storage else 0)
         if self.starts is not None:
             self.starts.check(self.layout)
 
@@ -86,6 +86,11 @@ class Equations:
     def rough(self) -> bool:
         """Whether a term is."""
         return any(term.rough for term in self.terms)
+
+    @property
+    def points(self) -> int:
+        """The number of the terms' quadrature points."""
+        return sum(term.points for term in self.terms)
 
     @cached_property
     def labels(self) -> list[str]:

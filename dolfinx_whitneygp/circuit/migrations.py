@@ -23,9 +23,10 @@ from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.layout import Layout
 from dolfinx_whitneygp.circuit.starts import Starts
 from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion, Loads, whitney_layout
-from dolfinx_whitneygp.circuit.terms.form import Cubature, Matrices, PreviousField
+from dolfinx_whitneygp.circuit.terms.form import Cubature, Matrices
 from dolfinx_whitneygp.circuit.terms.laws import EdgeLaw, InputLaw
 from dolfinx_whitneygp.circuit.terms.learnt import LearntMap
+from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.circuit.terms.term import Term
 from dolfinx_whitneygp.files.schema import Retired
 from dolfinx_whitneygp.gp.calibration import Calibration

@@ -1,9 +1,9 @@
 """The circuit in continuous time, for a simulator that takes its own steps.
 
 A step's currents are ``c = c0(v, x) + c1(v, x, h) / dt``, where c1 vanishes at the history h of v
-and x themselves. A short step before, that history was less by ``dt dh/dt``. So in the limit
+and x themselves. Some short steps before, that history was less by ``age dt dh/dt``. So in the limit
 
-    c(v, dv/dt, x, dx/dt) = c0 - (dc1/dh) dh/dt.
+    c(v, dv/dt, x, dx/dt) = c0 - (dc1/dh) age dh/dt.
 """
 
 from __future__ import annotations
@@ -31,7 +31,8 @@ def in_motion(equations: Equations, at: OperatingPoint, rates: Array, x_rates: A
     assert storage is not None
     at = dataclasses.replace(at, at_rest=False)
     still = storage.at_rest(np.zeros(len(rates)), np.zeros(len(x_rates)))
-    history_rates = storage.at_rest(rates, x_rates) - still
+    assert storage.ages is not None
+    history_rates = storage.ages * (storage.at_rest(rates, x_rates) - still)
     currents = [
         term.in_motion(at, rates) or _limit(term, at, history_rates) for term in equations.terms
     ]
@@ -88,7 +89,9 @@ def uniform_fields(solver: Solver, x: np.ndarray, state: np.ndarray) -> Uniform:
     still = storage.at_rest(0 * state, 0 * x)
     held = np.array([storage.at_rest(0 * state, row) - still for row in inputs])
     held[0] = storage.at_rest(state, inputs[0])
-    states = np.linalg.lstsq(capacity[:, : len(state)], capacity @ (histories - held).T)[0].T
+    by_state = np.array([storage.at_rest(unit, 0 * x) - still for unit in np.eye(len(state))])
+    capacity = capacity * storage.ages
+    states = np.linalg.lstsq(capacity @ by_state.T, capacity @ (histories - held).T)[0].T
     states[0] += state  # what stores nothing stays as it is
     return Uniform(states, inputs)
 

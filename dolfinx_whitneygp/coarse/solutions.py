@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,12 +40,14 @@ class SolutionBasis:
         parts: The small parts.
         vectors: The modes and, in the form's circuit, then the lifts.
         profile: There, the field's error in each cell for a unit error of the state.
+        places: In time, the global number in the history of each value that the rules keep.
     """
 
     form: FineForm
     parts: SolutionParts
     vectors: np.ndarray
     profile: np.ndarray
+    places: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     def solved(self, state: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The values for the state of the form's circuit, at one row of inputs."""

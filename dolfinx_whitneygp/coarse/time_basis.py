@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,10 @@ from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
+
+#: The weight of a flow's Dirichlet values. A start that missed them would jump to them in one step,
+#: by a pressure far beyond its own.
+_PINNED = 1e6
 
 
 @dataclass
@@ -22,38 +27,47 @@ class TimeBasis:
         form: If given, the vectors are its degrees of freedom. Otherwise they are cell values.
         vectors: The vectors.
         profile: The field's error in each cell for a unit of `Steps.field_deviation`.
+        places: As in `SolutionBasis`.
     """
 
     space: FineSpace
     form: FineForm | None
     vectors: np.ndarray
     profile: np.ndarray
+    places: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @classmethod
     def of(cls, solutions: SolutionBasis) -> TimeBasis:
         """That of the form's circuit: its steady vectors, and 1 in each scalar."""
         form = solutions.form
-        return cls(
-            form.space, form, np.vstack([solutions.vectors, form.balance.ones]), solutions.profile
-        )
+        vectors = np.vstack([solutions.vectors, form.balance.ones])
+        return cls(form.space, form, vectors, solutions.profile, solutions.places)
 
     def cells(self, values: np.ndarray) -> np.ndarray:
         """The cell values of mixed vectors."""
         return values if self.form is None else values @ self.form.averages.T
 
-    def project(self, values: np.ndarray, on_cells: bool) -> tuple[np.ndarray, float]:
-        """The coefficients that come nearest to a field, and the share of it that they miss.
+    def project(
+        self,
+        values: np.ndarray,
+        on_cells: bool,
+        mask: np.ndarray | bool = True,
+        omitted: Sequence[int] = (),
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients that come nearest to a field; and the sizes of what they miss and of it.
 
-        Collective. ``values`` are cell values if ``on_cells``, and otherwise like the vectors.
+        Collective. ``values`` are cell values if ``on_cells``, and otherwise like the vectors. Only
+        those in the mask count. The ``omitted`` vectors get no share.
         """
         comm = self.space.comm
         vectors = self.vectors
-        weights = self._weights
+        weights = self._weights * mask
         if on_cells and self.form is not None:
             vectors = self.cells(vectors)
             weights = np.tile(self.space.volumes, len(self.form.balance.scalars))
         gram = total(comm, (vectors * weights) @ vectors.T)
         scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        scale[list(omitted)] = 0
         inverse = (
             scale[:, None] * np.linalg.pinv(scale[:, None] * gram * scale, 1e-13, True) * scale
         )
@@ -62,10 +76,8 @@ class TimeBasis:
             coefficients += inverse @ total(
                 comm, vectors @ (weights * (values - coefficients @ vectors))
             )
-        missed, size = total(
-            comm, np.array([values - coefficients @ vectors, values]) ** 2 @ weights
-        )
-        return comm.bcast(coefficients), float(np.sqrt(missed / size)) if size else 0.0
+        squares = total(comm, np.array([values - coefficients @ vectors, values]) ** 2 @ weights)
+        return comm.bcast(coefficients), np.sqrt(squares)
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -74,7 +86,9 @@ class TimeBasis:
             return self.space.volumes
         unknown = self.form.unknown
         weights = np.zeros(self.form.unknown.size)
-        for field in unknown.fields:
-            own = field.dofs & unknown.owned
+        for part in unknown.fields:
+            own = part.dofs & unknown.owned
             weights[own] = 1 / (total(self.space.comm, np.sum(self.vectors[:, own] ** 2)) or 1.0)
+        for flow, _ in self.form.balance.constraints:
+            weights[flow.dofs & self.form.fixed] *= _PINNED
         return weights

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T", bound=type)
 
-VERSIONS = {"model": 7, "circuit": 7, "dataset": 4, "checkpoint": 2}
+VERSIONS = {"model": 8, "circuit": 8, "dataset": 5, "checkpoint": 2}
 
 #: The branches at the root of each format's tree.
 BRANCHES = {
@@ -54,15 +54,17 @@ RECORDS = {
     "EdgeInputs": "kind partitions terminals unit conditioning embedded",
     "EdgeLaw": "kernel inputs training posterior embedding",
     "Matrices": "factors matrices lifted states",
-    "Tensors": "factors tensors lifted",
-    "Cubature": "program data trial test lifted",
-    "PreviousField": "lifted uniform_states step",
+    "Tensors": "factors tensors lifted starts",
+    "Cubature": "program data trial test lifted update",
+    "PreviousField": "lifted uniform_states step recurrence rules even ranges vanishing",
+    "Recurrence": "factors levels rests has_rate fixed_step",
     "StateMap": "centre half scale linear whitener leading process",
     "Resolvent": "law reference theta shortest longest least readout",
     "LearntMap": "resolvent capacity outputs prescribed shares scalable localised constants",
     "StateLaw": "law",
     # Its bands
-    "ErrorModel": "calibration estimator branches memory rests",
+    "ErrorModel": "calibration estimator branches memory rests drift",
+    "Drift": "factors memory unit",
     "Estimator": "",
     "Residual": "linear rules unit floor first_order second_order remainder",
     "Truncation": "trailing floor factors",
@@ -73,7 +75,8 @@ RECORDS = {
     # The user's form
     "Integral": "kind role number points weights features columns program minus varying",
     "FormFacts": "lifted outputs orientation unsupported fingerprint scaled entries multipliers "
-    "weighted varying nullity",
+    "weighted varying nullity scheme",
+    "SchemeFacts": "names places recurrence",
     "InputFacts": "name is_entry kind targets",
     "InputScale": "logarithmic unit bounds",
     # A model
@@ -106,6 +109,23 @@ Fields = dict[str, Any]
 _FORM_WITH_FIELDS: dict[str, Callable[[Fields], Fields]] = {
     "Integral": lambda old: old | {"minus": [], "varying": []},
     "FormFacts": lambda old: old | {"varying": [], "nullity": 0},
+}
+#: And with version 5 of a dataset, and version 8 of a model. Its reader makes up the scheme.
+_FORM_WITH_HISTORY: dict[str, Callable[[Fields], Fields]] = {
+    "FormFacts": lambda old: old | {"scheme": None}
+}
+_ONE_STEP = {
+    "type": "Recurrence",
+    "fields": {
+        "factors": {
+            "type": "Program",
+            "fields": {"nodes": [["number", 1.0], ["number", 0.0]], "results": [0, 1]},
+        },
+        "levels": [1.0],
+        "rests": True,
+        "has_rate": True,
+        "fixed_step": 0.0,
+    },
 }
 #: By version, what turns it into the next: for a record, or for a format's root, a function
 #: from the old fields to the new. They see the tree as JSON, before any array is read.
@@ -143,12 +163,23 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     4: {
         "LearntMap": lambda old: old | {"constants": [1.0]},
         "TruncationInTime": lambda old: old | {"law_error": 0.0},
+        **_FORM_WITH_HISTORY,
     },
     5: {},  # version 6 only adds the record Tensors
     6: {
         "Inputs": lambda old: old | {"fields": {"fields": {}}},
         "ErrorModel": lambda old: old | {"rests": {"fields": {}}},
         **_FORM_WITH_FIELDS,
+    },
+    7: {
+        "ErrorModel": lambda old: old | {"drift": None},
+        "Tensors": lambda old: old | {"starts": [0, 0]},
+        "Cubature": lambda old: old | {"update": None},
+        "PreviousField": lambda old: (
+            old
+            | {"recurrence": _ONE_STEP, "rules": [], "even": False, "ranges": None, "vanishing": []}
+        ),
+        **_FORM_WITH_HISTORY,
     },
 }
 

@@ -12,19 +12,19 @@ from dolfinx_whitneygp.fine.conditions import SOURCE, read_conditions
 from dolfinx_whitneygp.fine.fields import Given
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading
 from dolfinx_whitneygp.fine.physics.declaration import Varying
-from dolfinx_whitneygp.fine.physics.form import Previous
+from dolfinx_whitneygp.fine.physics.scheme import Previous
 from dolfinx_whitneygp.fine.sample import Added
 from dolfinx_whitneygp.parallel import collective
 
 
 def read_added(binding: Binding, added: Added, previous: Previous | None) -> Reading:
-    """With the user's own totals, and their source if they gave one. Collective."""
+    """With the user's own totals and source, if they gave those. Collective."""
     space = binding.space
     parameters, boundary, varying = _apart(binding, added.parameters, added.boundary)
     given = parameters, boundary, added.source, added.cell_order, binding.entries
     conditions = read_conditions(space, binding.parameters, *given)
     has_source = added.source is not None
-    is_field = not isinstance(added.flux, Mapping)
+    is_field = not isinstance(added.flux, Mapping | None)
     if conditions.profiles.keys() - {SOURCE}:
         raise TypeError("With physics, each entry in boundary is one number.")
     if binding.scalars > 1 and has_source:
@@ -34,7 +34,9 @@ def read_added(binding: Binding, added: Added, previous: Previous | None) -> Rea
             "With the nodes as an input, give flux as each port's total on the moved mesh, "
             "and leave source out: the form has it."
         )
-    if binding.scalars == 1 and space.ports:
+    if added.flux is None and previous is not None:
+        totals = None
+    elif binding.scalars == 1 and space.ports:
         totals = fields.fluxes(space, added.flux)[0]
     else:
         totals = component_totals(space, added.flux if space.ports else {}, binding.scalars)
@@ -42,7 +44,8 @@ def read_added(binding: Binding, added: Added, previous: Previous | None) -> Rea
     x = np.append(conditions.numbers[:-1], 0.0)
     reading = binding.measure(added.u, added.flux, x, previous, varying)
     assert binding.form is not None
-    if not (binding.form.facts.weighted and is_field):  # a field's totals need the form's weight
+    needs_weight = binding.form.facts.weighted and is_field
+    if totals is not None and not needs_weight:
         reading = reading._replace(totals=totals)
     if has_source:
         reading = reading._replace(source=conditions.numbers[-1] * space.complex.volume)

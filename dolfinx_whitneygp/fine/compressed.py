@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -58,15 +59,15 @@ class Compressed:
             modes[start : (start := start + len(part.modes)), entries] = part.modes
         return np.hstack([part.coefficients() for part in self._parts]), modes
 
-    @property
-    def counts(self) -> list[int]:
-        """The number of modes of each part."""
-        self._flush()
-        return [len(part.modes) for part in self._parts]
+    def describe(self) -> tuple[dict[str, Any], np.ndarray]:
+        """Its branch of a file's tree, and its modes."""
+        coefficients, modes = self.factors()
+        return {"coefficients": coefficients, "counts": [len(p.modes) for p in self._parts]}, modes
 
-    def restore(self, coefficients: np.ndarray, modes: np.ndarray, counts: list[int]) -> None:
-        """Become what `factors` and `counts` gave. Not collective."""
-        ends = np.cumsum(counts)[:-1]
+    def restore(self, tree: dict[str, Any], modes: np.ndarray) -> None:
+        """Become what `describe` gave. Not collective."""
+        coefficients = tree["coefficients"]
+        ends = np.cumsum(tree["counts"])[:-1]
         pieces = np.split(coefficients, ends, axis=1), np.split(modes, ends)
         for part, entries, own, vectors in zip(self._parts, self._entries, *pieces, strict=True):
             part.restore(own, vectors[:, entries])

@@ -31,7 +31,8 @@ from dolfinx_whitneygp.fine.nodes import unmoved
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading, values_of
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.entry_facets import space_of
-from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.scheme import Previous, Start
 from dolfinx_whitneygp.fine.physics.snapshots import HeldOut, Snapshots
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory
 from dolfinx_whitneygp.fine.sample import Added, Sample
@@ -133,19 +134,21 @@ class Dataset:
         """
         if self.shaped:
             raise refusal("runs in time")
-        if self.binding is not None:
-            starts = self.binding.starts(u)
-        elif u is None:
+        starts = self.binding.starts(u) if self.binding else [self._start(u, cell_order)]
+        calls = self._read, self._record, self._admit
+        return Trajectory(self.space, self.runs, t, starts, parameters, calls, self.binding)
+
+    def _start(self, u: Solution | None, cell_order: str) -> Start:
+        """Without physics."""
+        if u is None:
             raise TypeError("Without physics, trajectory needs the field u at the start.")
-        elif fields.is_number(u):
-            starts = [np.array(fields.number("u", u))]
+        if fields.is_number(u):
+            values = np.array(fields.number("u", u))
         elif form := self.form if len(self) else bare_form(self.space, u):
-            starts = [values_of(form, u, None)]
+            values = values_of(form, u, None)
         else:
-            starts = [fields.cell_values(self.space, "u", u, cell_order)]
-        return Trajectory(
-            self.space, self.runs, t, starts, parameters, (self._read, self._record, self._admit)
-        )
+            values = fields.cell_values(self.space, "u", u, cell_order)
+        return Start(values, values)
 
     @property
     def shaped(self) -> bool:
@@ -230,6 +233,8 @@ class Dataset:
         own = self._own_outputs(added.outputs)
         if self.binding is not None:
             return self._with_physics(read_added(self.binding, added, previous), own)
+        if added.flux is None:
+            raise TypeError("Without physics, add needs flux: each port's outward total.")
         if not space.ports:
             raise ValueError("Without physics a dataset needs ports. Give its FineSpace some.")
         if not len(self):
@@ -319,6 +324,7 @@ class Dataset:
             values=reading.values,
             source=reading.source,
             fields=reading.fields,
+            after=reading.after,
         )
 
     def _own_outputs(self, outputs: Mapping[str, float] | None) -> dict[str, float]:

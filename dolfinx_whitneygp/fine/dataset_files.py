@@ -51,12 +51,13 @@ def write_dataset(data: Any, path: container.PathLike) -> None:
         arrays[f"profile.{index}"] = [samples[i].conditions.profiles[location] for i in owners[-1]]
     physics = None
     shapes = None
-    (runs, modes) = data.runs.describe()
+    runs, modes, histories = data.runs.describe()
     if data.shaped:
         shapes, arrays = describe_shapes(data.space, samples)
     if data.form is not None and len(data):
         of_inputs = [snapshots.store.modes for snapshots in data.snapshots]
-        physics, more = describe_form(data.form, [*(s.values for s in samples), *modes], of_inputs)
+        vectors = [*(s.values for s in samples), *modes]
+        physics, more = describe_form(data.form, vectors, of_inputs, histories)
         arrays |= more
     else:
         arrays |= {
@@ -139,7 +140,7 @@ def _read_solves(cls: Any, file: container.Reader, shards: Any, physics: Physics
         inputs = len(data.parameters) + len(entries) + 1
     functions = (physics.varying if physics else {}).items()
     own = {name: f.function_space for name, f in functions if isinstance(f, dolfinx.fem.Function)}
-    data.form, vectors, of_inputs = read_form(file, data.space, inputs, own)
+    data.form, vectors, of_inputs, histories, _ = read_form(file, data.space, inputs, own)
     if data.form is not None:
         with collective(comm), file.parsing():
             for sample, values, source in zip(
@@ -157,7 +158,7 @@ def _read_solves(cls: Any, file: container.Reader, shards: Any, physics: Physics
     with collective(comm), file.parsing():
         if tree["runs"] is not None:
             modes = shards.read("runs", "cells") if data.form is None else vectors[len(samples) :]
-            data.runs.restore(tree["runs"], modes, data.form)
+            data.runs.restore(tree["runs"], modes, histories, data.form)
             data.runs.source_shape = next(iter(shards.read("heater", "cells")), None)
         if of_inputs:
             _restore_snapshots(data, tree["snapshots"], of_inputs)

@@ -16,6 +16,7 @@ from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.input_modes import InputModes
+from dolfinx_whitneygp.fine.physics.scheme import Scheme
 from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.program.graph import Graph
 
@@ -61,6 +62,7 @@ def bound_form(data: Dataset, modes: Sequence[InputModes]) -> FineForm:
     bound = copy.copy(form)
     bound.varying = list(modes)
     bound.terms = [_bound_term(term, modes, places, amounts) for term in form.terms]
+    bound.updates = [_bound_term(term, modes, places, amounts) for term in form.updates]
     lifted = [places[index] for index in form.facts.lifted]
     lifts = [form.lifts[:-1]]
     fixed = form.lifts[-1:].copy()
@@ -73,7 +75,18 @@ def bound_form(data: Dataset, modes: Sequence[InputModes]) -> FineForm:
     bound.lifts = np.vstack([*lifts, fixed])
     entries = [*data.entries, *_names(modes, True)]
     bound.facts = dataclasses.replace(form.facts, lifted=lifted, entries=entries)
+    if form.facts.scheme is not None:
+        graph = Graph()
+        recurrence = form.facts.scheme.recurrence
+        factors = graph.program(graph.read(recurrence.factors, _moved(graph, places)))
+        recurrence = dataclasses.replace(recurrence, factors=factors)
+        bound.facts.scheme = dataclasses.replace(form.facts.scheme, recurrence=recurrence)
+        bound.scheme = Scheme(form.unknown, bound.facts.scheme)
     return bound
+
+
+def _moved(graph: Graph, places: list[int]) -> dict[tuple[str, int], int]:
+    return {("input", old): graph.leaf("input", new) for old, new in enumerate(places)}
 
 
 def _names(modes: Sequence[InputModes], of_entries: bool) -> list[str]:
@@ -90,6 +103,6 @@ def _bound_term(
     leaves = [[graph.leaf("input", column) for column in columns] for columns in amounts]
     features = bound.inputs.nodes(graph, integral.columns, leaves)
     replaced = {("data", column): node for column, node in enumerate(features, integral.columns)}
-    replaced |= {("input", old): graph.leaf("input", new) for old, new in enumerate(places)}
+    replaced |= _moved(graph, places)
     program = graph.program(graph.read(integral.program, replaced))
     return bound.with_integral(dataclasses.replace(integral, program=program))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,8 +16,11 @@ from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.compressed import Compressed
 from dolfinx_whitneygp.fine.conditions import SOURCE
 from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Solution
+from dolfinx_whitneygp.fine.physics.binding import Binding
 from dolfinx_whitneygp.fine.physics.declaration import is_varying
-from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.scheme import Previous, Start
+from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.residual import check_step
 from dolfinx_whitneygp.fine.sample import Added, Sample
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -35,6 +39,7 @@ class RunData:
         sources: The integral of the sources and reactions, likewise.
         outputs: The outputs, in the dataset's order.
         snapshots: As in `Sample`.
+        histories: The index in `Runs.histories` of what each starts from, or -1.
     """
 
     times: list[float]
@@ -44,6 +49,7 @@ class RunData:
     sources: list[np.ndarray] = field(default_factory=list)
     outputs: list[list[float]] = field(default_factory=list)
     snapshots: list[int] = field(default_factory=list)
+    histories: list[int] = field(default_factory=list)
 
 
 class Runs:
@@ -52,6 +58,7 @@ class Runs:
     Attributes:
         runs: Those that have a step.
         fields: Their fields: degrees of freedom with physics or of a system, and else cell values.
+        histories: What each step starts from, if that is more than the last field.
         steps: The number of their steps.
         source_shape: The shape of the source, with mean 1, once a step has had a source.
     """
@@ -61,18 +68,21 @@ class Runs:
         self.steps = 0
         self.runs: list[RunData] = []
         self.fields: Compressed | None = None
+        self.histories: Compressed | None = None
         self.source_shape: np.ndarray | None = None
 
     def store(self, form: FineForm | None) -> Compressed:
         """`fields`, made on first use."""
         if self.fields is None:
-            parts = [self._space.volumes > 0]
-            weights = self._space.volumes / self._space.complex.volume
-            if form is not None:
-                parts = [f.dofs for f in form.unknown.fields]
-                weights = 1.0 * form.unknown.owned
-            self.fields = Compressed(self._space.comm, parts, weights)
+            self.fields = _store_of(form.unknown) if form else _store_on_cells(self._space)
         return self.fields
+
+    def remember(self, form: FineForm | None, history: np.ndarray) -> int:
+        """Put a step's history in `histories` if it is needed, and give its index or -1."""
+        if form is None or form.scheme is None or form.scheme.is_last_state:
+            return -1
+        self.histories = self.histories or _store_of(form.scheme.dofs)
+        return self.histories.append(history)
 
     def check_source(self, sample: Sample) -> None:
         """Raise ValueError unless a step's inputs vary in space as those before it did."""
@@ -97,24 +107,41 @@ class Runs:
             )
         self.source_shape = known
 
-    def describe(self) -> tuple[Any, np.ndarray]:
-        """Their branch of a file's tree, and their fields' modes."""
+    def describe(self) -> tuple[Any, np.ndarray, np.ndarray]:
+        """Their branch of a file's tree, the modes of their fields, and those of the histories."""
+        none = np.zeros((0, 0))
         if self.fields is None:
-            return None, np.zeros((0, 0))
-        coefficients, modes = self.fields.factors()
+            return None, none, none
+        tree, modes = self.fields.describe()
+        histories, of_histories = self.histories.describe() if self.histories else (None, none)
         runs = [{name: np.array(values) for name, values in vars(run).items()} for run in self.runs]
-        return {"runs": runs, "coefficients": coefficients, "counts": self.fields.counts}, modes
+        return tree | {"runs": runs, "histories": histories}, modes, of_histories
 
-    def restore(self, tree: Any, modes: np.ndarray, form: FineForm | None) -> None:
+    def restore(
+        self, tree: Any, modes: np.ndarray, of_histories: np.ndarray, form: FineForm | None
+    ) -> None:
         """From `describe`. Not collective."""
-        self.store(form).restore(tree["coefficients"], modes, tree["counts"])
+        self.store(form).restore(tree, modes)
+        if form and form.scheme and not form.scheme.is_last_state:
+            self.histories = _store_of(form.scheme.dofs)
+            self.histories.restore(tree["histories"], of_histories)
         for run in tree["runs"]:
-            run.setdefault("snapshots", np.full(len(run["x"]), -1))  # before version 4
+            for name in ("snapshots", "histories"):  # from versions 4 and 5
+                run.setdefault(name, np.full(len(run["x"]), -1))
             lengths = {len(values) + (k not in ("times", "states")) for k, values in run.items()}
-            if len(lengths) > 1 or run["states"].max() >= len(tree["coefficients"]):
+            is_lacking = run["histories"].max() >= len(self.histories or ())
+            if len(lengths) > 1 or is_lacking or run["states"].max() >= len(tree["coefficients"]):
                 raise ValueError("the arrays of a run do not fit together")
             self.runs.append(RunData(**{name: list(values) for name, values in run.items()}))
             self.steps += len(run["x"])
+
+
+def _store_of(unknown: Unknown) -> Compressed:
+    return Compressed(unknown.comm, [part.dofs for part in unknown.fields], 1.0 * unknown.owned)
+
+
+def _store_on_cells(space: FineSpace) -> Compressed:
+    return Compressed(space.comm, [space.volumes > 0], space.volumes / space.complex.volume)
 
 
 class Trajectory:
@@ -128,17 +155,19 @@ class Trajectory:
         space: FineSpace,
         runs: Runs,
         time: float,
-        starts: list[np.ndarray],
+        starts: list[Start],
         parameters: Mapping[str, float] | None,
         calls: tuple[Callable[..., Sample], Callable[..., Sample], Callable[..., FineForm | None]],
+        binding: Binding | None,
     ) -> None:
-        """``starts`` are what the first field may be: the first step shows which it was.
+        """``starts`` are what it may start from: the first step shows which it was.
 
-        One without an axis is the value of a uniform field.
+        A field without an axis is the value of a uniform one.
         """
         self._space = space
         self._runs = runs
         self._last = starts
+        self._binding = binding
         self._read, self._record, self._admit = calls
         self._data = RunData([self._time(time)])
         self._parameters = {}
@@ -154,27 +183,27 @@ class Trajectory:
     def record(self, t: float, *, outputs: Mapping[str, float] | None = None) -> None:
         """Add the step to the time ``t`` that the physics' unknown and Constants now hold.
 
-        It makes no difference whether the previous state has been updated yet.
+        It makes no difference whether the history has been updated yet.
 
         Raises:
-            ValueError: If the unknown does not solve the form from the last step's state.
+            ValueError: If the unknown does not solve the form from the last step's history, or the
+                Functions of that did not take their declared next values.
         """
         t = self._next(t)
-        for start in self._last[:-1]:
-            try:
-                return self._append(
-                    t, start, self._record(outputs, Previous(start, t - self._data.times[-1]))
-                )
-            except ValueError:
-                continue
-        start = self._last[-1]
-        self._append(t, start, self._record(outputs, Previous(start, t - self._data.times[-1])))
+        step = t - self._data.times[-1]
+        starts = self._last
+        if self._binding is not None and not len(self):
+            starts = starts + self._binding.late_start(starts[-1])
+        for start in starts[:-1]:
+            with contextlib.suppress(ValueError):
+                return self._append(t, start, self._record(outputs, start.for_step(step)))
+        self._append(t, starts[-1], self._record(outputs, starts[-1].for_step(step)))
 
     def add(
         self,
         t: float,
         u: Solution,
-        flux: Flux,
+        flux: Flux | None = None,
         *,
         parameters: Mapping[str, float] | None = None,
         boundary: Mapping[str, FieldLike] | None = None,
@@ -184,21 +213,22 @@ class Trajectory:
     ) -> None:
         """Add the step that ends at the time ``t``. The arguments are those of `Dataset.add`.
 
-        ``flux`` is the mean over the step. ``parameters`` overrides those of the run's start.
+        ``flux`` is the mean over the step; with physics it is by default the form's own. The form's
+        history moves on as it is declared to. ``parameters`` overrides those of the run's start.
         """
         t = self._next(t)
         step = t - self._data.times[-1]
         given = self._parameters | dict(parameters or {})
         added = Added(u, flux, given, boundary, source, outputs, cell_order)
         start = self._last[-1]
-        sample = self._read(added, Previous(start, step))
+        sample = self._read(added, start.for_step(step))
         bare = dataclasses.replace(sample, fields=[])  # the step may still be refused
         if len(self._last) > 1 and (form := self._admit(bare)) is not None and form.terms:
             # Even a truer model's step comes nearest to solving the form from its own start.
-            starts = (Previous(each, step) for each in self._last[::-1])
             x = sample.conditions.numbers
-            start = min(starts, key=lambda previous: form.misfit(sample.values, x, previous)).values
-            sample = self._read(added, Previous(start, step))
+            misfits = [form.misfit(sample.values, x, each.for_step(step)) for each in self._last]
+            start = self._last[int(misfits[0] >= misfits[1])]
+            sample = self._read(added, start.for_step(step))
         check_step(self._space, dict(zip(self._space.ports, sample.totals.tolist())), step)
         self._append(t, start, sample)
 
@@ -217,11 +247,11 @@ class Trajectory:
             raise ValueError(f"A dataset holds at most {MAX_STEPS:,} steps. Start another.")
         return t
 
-    def _append(self, t: float, start: np.ndarray, sample: Sample) -> None:
+    def _append(self, t: float, start: Start, sample: Sample) -> None:
         data = self._data
         runs = self._runs
         values = sample.u if sample.values is None else sample.values
-        if total(self._space.comm, start.shape not in ((), values.shape)):
+        if total(self._space.comm, start.field.shape not in ((), values.shape)):
             raise ValueError(
                 "This step's u has other components than the run's start. Start the run with a "
                 "field like it, or with one number."
@@ -229,10 +259,9 @@ class Trajectory:
         runs.check_source(sample)
         form = self._admit(sample)
         store = runs.store(form)
-        if not start.ndim:
-            start = start * (np.ones(len(values)) if form is None else form.balance.ones.sum(0))
         if not data.states:
-            data.states.append(store.append(start))
+            ones = np.ones(len(values)) if form is None else form.balance.ones.sum(0)
+            data.states.append(store.append(start.field * (1.0 if start.field.ndim else ones)))
             runs.runs.append(data)
         data.states.append(store.append(values))
         data.times.append(t)
@@ -243,5 +272,7 @@ class Trajectory:
         )
         data.outputs.append(list(sample.outputs.values()))
         data.snapshots.append(sample.snapshot)
+        data.histories.append(runs.remember(form, start.history))
         runs.steps = runs.steps + 1
-        self._last = [values]
+        after = sample.after or Previous(values, 0.0)
+        self._last = [Start(values, after.values, after.slack)]

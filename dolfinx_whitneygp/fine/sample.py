@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Given, Solution
+from dolfinx_whitneygp.fine.physics.scheme import Previous
 from dolfinx_whitneygp.fine.shapes import Shape
 
 
@@ -17,7 +18,7 @@ class Added(NamedTuple):
     """The arguments of `Dataset.add`."""
 
     u: Solution
-    flux: Flux
+    flux: Flux | None
     parameters: Given
     boundary: Given
     source: FieldLike | None
@@ -40,6 +41,7 @@ class Sample:
         shape: Its mesh, if the dataset has several.
         fields: The values of its inputs that are fields, until its dataset takes them.
         snapshot: Then, their index in `Dataset.snapshots`.
+        after: Of a step with physics, the history that it leaves.
     """
 
     conditions: Conditions
@@ -52,3 +54,4 @@ class Sample:
     shape: Shape | None = None
     fields: list[np.ndarray] = field(default_factory=list)
     snapshot: int = -1
+    after: Previous | None = None

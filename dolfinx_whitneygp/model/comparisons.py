@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from dolfinx_whitneygp.circuit.answer import Answer
 from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.queries import check_rows
+from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.field_inputs import with_numbers
 from dolfinx_whitneygp.model.fields import predict_fields
+from dolfinx_whitneygp.model.history import HistoryMap
 from dolfinx_whitneygp.model.runs import FieldSimulation, start_from
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective
@@ -100,11 +102,21 @@ class Comparison:
         coefficients, modes = data.runs.fields.factors()
         means = modes if data.form is None else modes @ data.form.averages.T
         on_cells = data.form is None or model.fields.history.form is None
+        histories = None
+        if model.circuit.engine.equations.term(PreviousField) and data.runs.histories:
+            if not (
+                data.form
+                and data.form.scheme
+                and data.form.scheme.is_like(HistoryMap(model).scheme)
+            ):
+                raise ValueError("The dataset has another history than the model. Use its physics.")
+            histories = data.runs.histories.factors()
         for run in data.runs.runs:
             x = np.array([self.given(Conditions(row, {})).numbers for row in run.x])
             check_rows(model.circuit.engine.inputs, x)
             first = coefficients[run.states[0]] @ (means if on_cells else modes)
-            start = start_from(model, first, on_cells, x[:1])
+            history = None if histories is None else histories[0][run.histories[0]] @ histories[1]
+            start = start_from(model, first, on_cells, x[:1], history)
             times = np.array(run.times)
             with collective(model.fields.space.comm):
                 r = FieldSimulation(model, times, x, start)

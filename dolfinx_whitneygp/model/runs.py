@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 import operator
 from collections.abc import Sequence
@@ -11,9 +12,11 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.circuit.simulation import Simulation, Start, read_start, start_at
+from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.fields import FieldLike
 from dolfinx_whitneygp.fine.physics.binding import values_of
+from dolfinx_whitneygp.model.history import HistoryMap
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective
 
@@ -22,7 +25,7 @@ Initial: TypeAlias = "FieldLike | Sequence[FieldLike] | str | Simulation"
 
 
 def read_initial(model: Trained, initial: Initial | None, x: np.ndarray) -> Start:
-    """The start of a run from anything that `Surrogate.simulate` takes. Collective."""
+    """The start of a run from any ``initial`` that `Surrogate.simulate` takes. Collective."""
     engine = model.circuit.engine
     basis = model.fields.history
     space = model.fields.space
@@ -47,23 +50,61 @@ def read_initial(model: Trained, initial: Initial | None, x: np.ndarray) -> Star
     return start_from(model, values_of(basis.form, initial, None), False, x)
 
 
-def start_from(model: Trained, values: np.ndarray, on_cells: bool, x: np.ndarray) -> Start:
-    """The start from a field. Collective."""
+def with_history(model: Trained, initial: Initial, history: np.ndarray, x: np.ndarray) -> Start:
+    """The same with a history on the mesh. Its copies of u come before ``initial``. Collective."""
+    basis = model.fields.history
+    assert basis is not None and basis.form is not None and basis.form.scheme is not None
+    if isinstance(initial, Simulation):
+        raise ValueError("An earlier result has its own history. Give it as initial, or history.")
+    is_default = isinstance(initial, str) and initial == "steady"
+    given = read_initial(model, 0.0 if is_default else initial, x).carried.history
+    values = given[: len(basis.vectors)] @ basis.vectors
+    if isinstance(initial, dolfinx.fem.Function | list):
+        with contextlib.suppress(TypeError):  # cell values, or a number for each component
+            values = values_of(basis.form, initial, None)
+    values = basis.form.scheme.in_slot(0, history, values)
+    return start_from(model, values, False, x, history)
+
+
+def start_from(
+    model: Trained,
+    values: np.ndarray,
+    on_cells: bool,
+    x: np.ndarray,
+    history: np.ndarray | None = None,
+) -> Start:
+    """The start from a field, and from any history on the mesh. Collective."""
     engine = model.circuit.engine
     assert model.fields.history is not None
-    history, missed = model.fields.history.project(values, on_cells)
+    if engine.equations.term(PreviousField):
+        reduced, sizes = HistoryMap(model).reduced(values, on_cells, history, x[0])
+    else:
+        reduced, sizes = model.fields.history.project(values, on_cells)
+    missed = float(sizes[0] / sizes[1]) if sizes[1] else 0.0
     with collective(model.fields.space.comm):
-        return start_at(engine, engine.projected_start(history, missed), x)
+        return start_at(engine, engine.projected_start(reduced, missed), x)
 
 
 class FieldSimulation(Simulation):
     """A `Simulation` with fields. Each is built when it is asked for, which is collective."""
 
-    def __init__(self, model: Trained, times: np.ndarray, x: np.ndarray, start: Start) -> None:
+    def __init__(
+        self,
+        model: Trained,
+        times: np.ndarray,
+        x: np.ndarray,
+        start: Start,
+        origin: np.ndarray | Simulation | None = None,
+    ) -> None:
+        """``origin`` is the history on the mesh at the start, or the run that ended there."""
         super().__init__(model.circuit.engine, times, x, start)
         assert model.fields.history is not None
         self._fields = model.fields
         self._basis = model.fields.history
+        self._model = model
+        self._start = start.carried.history
+        self._origin = origin if self._basis.form and self._basis.form.updates else None
+        self._replayed: tuple[int, np.ndarray] | None = None
 
     def field(self, step: int) -> dolfinx.fem.Function:
         """The field at the end of a step, a Function on ``space.Q``. The last step is -1."""
@@ -90,10 +131,51 @@ class FieldSimulation(Simulation):
         functions = self._basis.form.unknown.functions(self._values(step))
         return functions[0] if len(functions) == 1 else functions
 
+    def history(self, step: int) -> list[dolfinx.fem.Function]:
+        """With physics: each Function of ``previous``, as the update after a step leaves it.
+
+        The circuit keeps a material's history only at its points. The whole is worked out step by
+        step from the solutions, so ask for steps in their order.
+        """
+        own = HistoryMap(self._model)
+        index = self._index(step) % len(self.times)
+        local = self._local(own, index + 1) if own.scheme.local else 0.0
+        return own.functions(own.expanded(self.steps.carried.history[index], local))
+
+    def _local(self, own: HistoryMap, count: int) -> np.ndarray:
+        """A history whose local Functions are those after so many steps."""
+        if self._replayed is None or self._replayed[0] > count:
+            self._replayed = 0, self._at_start(own)
+        done, local = self._replayed
+        solved = self.answers.solved
+        after = self.steps.carried.history
+        for k in range(done, count):
+            before = after[k - 1] if k else self._start
+            local = own.stepped(before, after[k], solved["x"][k], solved["step"][k], local)
+        self._replayed = count, local
+        return local
+
+    def _at_start(self, own: HistoryMap) -> np.ndarray:
+        earlier: list[FieldSimulation] = []
+        origin = self._origin
+        while isinstance(origin, FieldSimulation):  # a long chain of runs must not recurse
+            earlier.append(origin)
+            origin = None if origin._replayed else origin._origin
+        if isinstance(origin, Simulation):
+            raise ValueError(
+                "This run goes on from a Circuit's, which has no history on the mesh. Simulate all "
+                "of it with the model, or give history= at its start."
+            )
+        local = np.zeros(own.scheme.dofs.size) if origin is None else origin
+        for run in earlier[::-1]:
+            local = run._local(own, len(run.times))
+        return local
+
     def _index(self, step: int) -> int:
         if not -len(self.times) <= operator.index(step) < len(self.times):
             raise IndexError(f"There is no step {step}: the run has {len(self.times)}.")
         return step
 
     def _values(self, step: int) -> np.ndarray:
-        return self.steps.carried.history[self._index(step)] @ self._basis.vectors
+        vectors = self._basis.vectors
+        return self.steps.carried.history[self._index(step), : len(vectors)] @ vectors

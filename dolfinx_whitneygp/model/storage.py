@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.compiled import Circuit, read_circuit, stored
 from dolfinx_whitneygp.circuit.terms.form import Matrices
+from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.coarse.profiles import Profiles
 from dolfinx_whitneygp.coarse.shapes import ShapeBasis
@@ -100,7 +101,7 @@ def _read_fields(
     equations = circuit.engine.equations
     shards = sharding.Shards(file, space)
     space = shards.space
-    form, vectors, _ = read_form(file, space, len(circuit.ranges))
+    form, vectors, _, _, places = read_form(file, space, len(circuit.ranges))
     with collective(space.comm), file.parsing():
         inputs = equations.inputs
         stored = {own.space.facts.name: len(own.vectors) for own in form.varying} if form else {}
@@ -120,7 +121,11 @@ def _read_fields(
             states = len(vectors) - len(form.lifts)
             if known and (known.lifted != form.facts.lifted or known.states != states):
                 raise ValueError("its form does not fit its circuit")
-            solutions = SolutionBasis(form, file.tree("solutions"), vectors, deviations.ravel())
+            previous = equations.term(PreviousField)
+            if len(places) != (previous.local.stop - previous.shared if previous else 0):
+                raise ValueError("its history does not fit its circuit")
+            parts = file.tree("solutions")
+            solutions = SolutionBasis(form, parts, vectors, deviations.ravel(), places)
         if file.has("basis"):
             basis = Basis(space, file.tree("basis"), modes, queries, deviations)
             flux = (

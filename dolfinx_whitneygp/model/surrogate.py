@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NoReturn
 
 import dolfinx
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from dolfinx_whitneygp.circuit.answer import announce
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.queries import Named, Profile
-from dolfinx_whitneygp.circuit.simulation import read_run
+from dolfinx_whitneygp.circuit.simulation import Simulation, read_run
 from dolfinx_whitneygp.coarse.defaults import plain_torch
 from dolfinx_whitneygp.coarse.sparse import CoarseOperators
 from dolfinx_whitneygp.errors import check_names
@@ -24,8 +25,9 @@ from dolfinx_whitneygp.fine.fields import FieldLike, Given
 from dolfinx_whitneygp.fine.physics.declaration import Varying
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.model.fields import FieldPrediction, predict_fields, read_inputs
+from dolfinx_whitneygp.model.history import read_history
 from dolfinx_whitneygp.model.report import Report
-from dolfinx_whitneygp.model.runs import FieldSimulation, Initial, read_initial
+from dolfinx_whitneygp.model.runs import FieldSimulation, Initial, read_initial, with_history
 from dolfinx_whitneygp.model.storage import Trained, read_model, write_model
 from dolfinx_whitneygp.parallel import collective
 
@@ -86,15 +88,27 @@ class Surrogate:
         parameters: Named = None,
         boundary: Named = None,
         source: ArrayLike | None = None,
+        history: Iterable[dolfinx.fem.Function] | None = None,
     ) -> FieldSimulation:
-        """As `Circuit.simulate`, with fields. ``initial`` may also be one. Collective."""
+        """As `Circuit.simulate`, with fields. ``initial`` may also be one. Collective.
+
+        With physics, ``history`` has the Functions of ``previous`` at the start, in their order.
+        Without it the copies of u are ``initial``, and the others zero.
+        """
         parameters = self._fields.reduced(parameters)
         boundary = self._fields.reduced(boundary)
         with collective(self.space.comm):
             times, x = read_run(self._engine, times, parameters, boundary, source)
-        start = read_initial(self.trained, initial, x[:1])
+        origin: np.ndarray | Simulation | None = (
+            initial if isinstance(initial, Simulation) else None
+        )
+        if history is None:
+            start = read_initial(self.trained, initial, x[:1])
+        else:
+            origin = read_history(self.trained, history)
+            start = with_history(self.trained, initial, origin, x[:1])
         with collective(self.space.comm):
-            result = FieldSimulation(self.trained, times, x[1:], start)
+            result = FieldSimulation(self.trained, times, x[1:], start, origin)
         return announce(result)
 
     def compile(self) -> Circuit:

@@ -35,11 +35,6 @@ class Fold(NamedTuple):
     kept: np.ndarray
     held: np.ndarray
 
-    @property
-    def stretches(self) -> list[np.ndarray]:
-        """In time, the held-out rows as stretches of consecutive steps."""
-        return np.split(self.held, np.flatnonzero(np.diff(self.held) != 1) + 1)
-
 
 def folds_of(labels: np.ndarray) -> list[Fold]:
     """One fold for each label, which holds out the rows that have it."""

@@ -14,7 +14,8 @@ import dolfinx_whitneygp as wgp
 from dolfinx_whitneygp.circuit.bands.model import ErrorModel
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.layout import Currents, Layout
-from dolfinx_whitneygp.circuit.terms.form import Matrices, PreviousField
+from dolfinx_whitneygp.circuit.terms.form import Matrices
+from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.circuit.terms.term import Term
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.training.calibrate import plain_calibration

@@ -14,7 +14,7 @@ import dolfinx_whitneygp as wgp
 from benchmarks.problems.forms import NEWTON
 from benchmarks.problems.timed import NonlinearHeat, arrays, errors
 from cases import ENDS, fit, integral, largest
-from dolfinx_whitneygp.circuit.terms.form import Tensors
+from dolfinx_whitneygp.circuit.terms.tensors import Tensors
 from helpers import COMM, ROOT, slow
 
 STEP = 0.02

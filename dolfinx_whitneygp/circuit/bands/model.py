@@ -17,6 +17,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.bands import extrapolation, posterior, rests
 from dolfinx_whitneygp.circuit.bands.branches import Branch
+from dolfinx_whitneygp.circuit.bands.drift import Drift
 from dolfinx_whitneygp.circuit.bands.estimators import Errors, Estimator, Memory
 from dolfinx_whitneygp.circuit.bands.extrapolation import Caution, Coverage
 from dolfinx_whitneygp.circuit.equations import Balance, Equations
@@ -25,6 +26,7 @@ from dolfinx_whitneygp.gp.calibration import Calibration
 from dolfinx_whitneygp.program.tracing import Array, is_zero, like, running_max, running_mean
 
 _LARGEST_LOG = 25.0  # a band's end on a logarithmic scale stays finite
+_UNEVEN = "The step changes its length, but the scheme reads several steps as if they were equal."
 
 
 def quantile(level: float) -> float:
@@ -80,12 +82,14 @@ class Carried(NamedTuple):
         memory: The running means of the estimator.
         widening: What cautions have added to each result's standard deviation.
         flagged: Whether one has flagged the run.
+        drift: The running mean of a `Drift`.
     """
 
     history: Array
     memory: Array
     widening: Array
     flagged: Array
+    drift: Array
 
 
 @record("ErrorModel")
@@ -99,6 +103,7 @@ class ErrorModel:
         branches: The branches of a form that training never took.
         memory: In time, the time in which errors fade.
         rests: For each input that is a field, the factors of `usual_rests`, if solves told them.
+        drift: In time, the errors that do not fade so.
     """
 
     calibration: Calibration
@@ -106,10 +111,13 @@ class ErrorModel:
     branches: list[Branch] = field(default_factory=list)
     memory: float = 1.0
     rests: dict[str, np.ndarray] = field(default_factory=dict)
+    drift: Drift | None = None
 
     def check(self, equations: Equations) -> None:
         """Raise ValueError unless it fits a circuit."""
         self.estimator.check(equations)
+        if self.drift is not None:
+            self.drift.check(equations)
         for branch in self.branches:
             branch.check(equations.layout)
         for name, factors in self.rests.items():
@@ -134,6 +142,12 @@ class ErrorModel:
         storage = balance.equations.storage
         assert storage is not None
         errors, means = self.estimated_step(balance)
+        errors = errors._replace(
+            cautions=(*errors.cautions, Caution(0.0, storage.is_uneven(at), _UNEVEN))
+        )
+        drift = np.zeros(1)
+        if self.drift is not None:
+            errors, drift = self.drift.added(balance, errors)
         # In a linear problem the estimate grows with the state, and so with the loads.
         excess = _excess(balance) * np.isfinite(coverage.margins)
         band, cautions = self._band(balance, coverage, errors, excess)
@@ -143,7 +157,8 @@ class ErrorModel:
         flagged = running_max(balance.given("flagged"), band.outside)
         deviation = np.append(np.hypot(trained, widening), band.deviation[len(trained) :])
         band = band._replace(deviation=deviation, outside=flagged)
-        return band, cautions, Carried(storage.after(at), means, widening, flagged), errors.field
+        carried = Carried(storage.after(at), means, widening, flagged, drift)
+        return band, cautions, carried, errors.field
 
     def estimated_step(self, balance: Balance) -> tuple[Errors, Array]:
         """The estimator's errors of a step, and its running means after it."""
@@ -157,7 +172,8 @@ class ErrorModel:
         cautions = extrapolation.other_solutions(balance)
         widening = sum(caution.size for caution in cautions) * balance.at.layout.units
         memory = self.estimator.remembered(balance)
-        return Carried(balance.at.history, memory, widening, flag(balance, cautions)), cautions
+        flagged = flag(balance, cautions)
+        return Carried(balance.at.history, memory, widening, flagged, np.zeros(1)), cautions
 
     def of_inputs(self, balance: Balance, coverage: Coverage) -> list[Caution]:
         """The cautions that need no solve: those of the inputs, and of the state as it is given."""

@@ -14,6 +14,7 @@ from dolfinx_whitneygp.circuit.export.tasks import tasks
 from dolfinx_whitneygp.circuit.native.instructions import Numbers
 from dolfinx_whitneygp.circuit.native.procedure import Procedure
 from dolfinx_whitneygp.circuit.native.source import filled, machine
+from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.program.operations import Shape
 
 _TEMPLATES = Path(__file__).with_name("templates")
@@ -56,6 +57,9 @@ def write(description: Description, name: str) -> tuple[str, str]:
     if step := procedures.get("step"):
         values |= {"memory": step.memory, "carried": step.head["hasCarried"]}
         values["states"] = step.memory + step.head["hasCarried"]
+        storage = description.engine.require_storage()
+        values["only_step"] = literal(storage.only_step)
+        values["slack"] = literal(SAME_STEP * storage.only_step if storage.has_rate else np.inf)
     tables = [_table("int", f"{key}Code", each.code) for key, each in procedures.items()]
     size = max(procedure.size for procedure in procedures.values())
     values |= {

@@ -50,7 +50,7 @@ class Description:
         self.defaults = self.probes[0].copy()
         self.defaults[inputs.source :] = 0.0
         self.timed = equations.storage is not None
-        self.steady = not self.timed or self._comes_to_rest()
+        self.steady = equations.storage is None or (equations.storage.rests and self._is_regular())
         if not self.timed:  # a law of the states may have no solution in a corner of the ranges
             self.probes = self.probes[[self._solves(probe) for probe in self.probes]]
 
@@ -78,7 +78,7 @@ class Description:
             return False
         return True
 
-    def _comes_to_rest(self) -> bool:
+    def _is_regular(self) -> bool:
         try:
             return bool(np.linalg.cond(self.matrix()) < _SINGULAR)
         except (ValueError, ConvergenceError):

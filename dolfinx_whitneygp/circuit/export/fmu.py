@@ -44,6 +44,7 @@ def write(description: Description, name: str) -> bytes:
     circuit = f"{name}_circuit"  # apart from other units', and from a C export of the same name
     source, header = c.write(description, circuit)
     guid = f"{{{uuid.UUID(hashlib.sha256(source.encode()).hexdigest()[:32])}}}"
+    only_step = description.equations.storage.only_step if description.equations.storage else 0.0
     values = {
         "name": name,
         "circuit": circuit,
@@ -55,7 +56,8 @@ def write(description: Description, name: str) -> bytes:
         "ports": len(description.ports),
         "level": c.literal(description.engine.inputs.origin),
         "steady_start": int(description.steady),
-        "brief": c.literal(_BRIEF * description.engine.errors.memory),
+        "brief": c.literal(only_step or _BRIEF * description.engine.errors.memory),
+        "only_step": f"{only_step:.10g}",
     }
     sources = {"unit.c": _unit(values, source), "circuit.c": source, "circuit.h": header}
     files = {"modelDescription.xml": _model_description(description, name, guid)}
@@ -138,10 +140,13 @@ def _model_description(description: Description, name: str, guid: str) -> bytes:
     root.set("generationTool", "dolfinx_whitneygp")
     abilities = "canHandleVariableCommunicationStepSize canGetAndSetFMUstate canSerializeFMUstate"
     flags = dict.fromkeys([*abilities.split(), "canNotUseMemoryManagementFunctions"], "true")
+    storage = description.equations.storage
+    if storage and not storage.takes_any_steps:
+        flags["canHandleVariableCommunicationStepSize"] = "false"
     unit = xml.SubElement(root, "CoSimulation", {"modelIdentifier": name} | flags)
     xml.SubElement(xml.SubElement(unit, "SourceFiles"), "File", name="unit.c")
     xml.SubElement(xml.SubElement(root, "LogCategories"), "Category", name="logStatusError")
-    if storage := description.equations.storage:  # a steady model is as good at any step
+    if storage:  # a steady model is as good at any step
         # A step is a difference of times, so its last digits are round-off.
         xml.SubElement(root, "DefaultExperiment", stepSize=f"{storage.usual_step:.10g}")
     table = xml.SubElement(root, "ModelVariables")

@@ -24,6 +24,14 @@ _RESERVED = re.compile(
 
 def write(description: Description, name: str) -> str:
     """The text of a file to ``.include``. ``name`` is an identifier."""
+    if (storage := description.equations.storage) and (
+        storage.ages is None or not storage.has_rate
+    ):
+        raise ValueError(
+            "SPICE takes its own steps, so it can carry only a law of the field and its rate. This "
+            "model has no rate, or its history has more than earlier fields: a velocity, or a "
+            "material's memory. Export to .c or .fmu."
+        )
     if not description.steady:
         raise ValueError(
             "SPICE starts from an operating point, and the inputs of this model fix no steady "

@@ -70,8 +70,13 @@ class Term(ABC):
         """Whether it varies with the state as a sum of far larger terms, and so lacks digits."""
         return False
 
+    @property
+    def points(self) -> int:
+        """The number of its quadrature points."""
+        return 0
+
     def check(self, layout: Layout, history: int) -> None:
-        """Raise ValueError unless it fits a circuit with so many entries of history."""
+        """Raise ValueError unless it fits a circuit with so many `Storage.shared` entries."""
         return None
 
     def is_linear_in(self, inputs: Inputs, columns: Sequence[int]) -> bool:
@@ -114,7 +119,7 @@ class Anchor(NamedTuple):
 class Storage(Term):
     """The term that keeps the history. A circuit in time has one.
 
-    The history is the coefficients of the field in the model's vectors on the mesh.
+    The history starts with the coefficients of the field in the model's vectors on the mesh.
     """
 
     @property
@@ -126,6 +131,36 @@ class Storage(Term):
     @abstractmethod
     def usual_step(self) -> float:
         """The usual step of training."""
+
+    @property
+    def shared(self) -> int:
+        """How many of the history's first entries other terms may read."""
+        return self.size
+
+    @property
+    def only_step(self) -> float:
+        """The length of every step, or 0 if it takes any."""
+        return 0.0
+
+    @property
+    def has_rate(self) -> bool:
+        """Whether the times matter. If not, any step counts as the `only_step`."""
+        return True
+
+    @property
+    def takes_any_steps(self) -> bool:
+        """Whether a run may change the length of its steps."""
+        return True
+
+    @property
+    def rests(self) -> bool:
+        """Whether the history comes to rest, so that there may be a steady state."""
+        return True
+
+    @property
+    def ages(self) -> np.ndarray | None:
+        """For each entry, of how many steps ago it is; None unless it has earlier fields alone."""
+        return np.ones(self.size)
 
     @property
     def field_inputs(self) -> list[int]:
@@ -158,6 +193,15 @@ class Storage(Term):
     def anchor(self, at: OperatingPoint) -> Anchor | None:
         """A step whose solution it knows. With None, the nearest training solve serves."""
         return None
+
+    def unfamiliarity(self, history: np.ndarray | None) -> float:
+        """From 0 to 1: how far the rest of a start's history, beside its fields, is from any that
+        training had. None stands for that of a uniform start."""
+        return 0.0
+
+    def is_uneven(self, at: OperatingPoint) -> Array | float:
+        """Whether a step has another length than the last, and the scheme is not made for that."""
+        return 0.0
 
     def strays(self, at: OperatingPoint) -> Array | float:
         """Whether a solution of a step is suspect, so that continuation should look for another."""

@@ -11,7 +11,6 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics, compiled
-from dolfinx_whitneygp.fine.physics.form import Previous
 from dolfinx_whitneygp.fine.physics.integrals import (
     CLEARLY_LESS,
     EXACT,
@@ -19,6 +18,7 @@ from dolfinx_whitneygp.fine.physics.integrals import (
     has_two_readings,
     with_explicit_rules,
 )
+from dolfinx_whitneygp.fine.physics.scheme import Previous, Scheme
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.parallel import extent, total
 
@@ -40,14 +40,21 @@ class Assembler:
         unknown: Their degrees of freedom.
         entries: Where each input is read.
         linear: Whether to read the form as a `LinearProblem` does, with ``a`` and ``L`` apart.
+        scheme: In time, their history.
     """
 
     def __init__(
-        self, physics: Physics, unknown: Unknown, entries: list[Entry], linear: bool
+        self,
+        physics: Physics,
+        unknown: Unknown,
+        entries: list[Entry],
+        linear: bool,
+        scheme: Scheme | None,
     ) -> None:
         self._physics = physics
         self._unknown = unknown
         self._entries = entries
+        self._scheme = scheme
         self.linear = linear
         self._forms = self._compiled(linear)
 
@@ -117,19 +124,22 @@ class Assembler:
                 self._forms = written
 
     def step_from(self, u: np.ndarray, previous: Previous | None) -> Previous:
-        """What the form is to read as its previous field. At rest that is ``u`` itself."""
+        """What the form is to read as its history, in a step or at rest."""
         length = self._physics.step.fixed or (previous.step if previous else 1.0)
-        return Previous(u if previous is None else previous.values, length)
+        if previous is not None:
+            return Previous(previous.values, length)
+        return Previous(self._scheme.at_rest(u) if self._scheme else u[:0], length)
 
     @contextmanager
     def after(self, previous: Previous) -> Iterator[None]:
-        """The user's previous state and step with other values, for a moment."""
+        """The user's history and step with other values, for a moment."""
         physics = self._physics
         step = self._physics.step.value
+        slices = self._scheme.dofs.slices if self._scheme else []
         saved = [function.x.array.copy() for function in physics.previous]
         try:
             physics.step.set(previous.step)
-            for function, part in zip(physics.previous, self._unknown.slices):
+            for function, part in zip(physics.previous, slices):
                 function.x.array[:] = previous.values[part]
             yield
         finally:

@@ -180,6 +180,11 @@ class Balance:
             self.special["stored", -1] = self._rows(last, self.ones * is_conserved)
         self.special |= {("flow", int(row)): tests for row, tests in flows.items()}
 
+    @property
+    def constraints(self) -> list[tuple[Field, Field]]:
+        """Each flow, with the multiplier that constrains its divergence."""
+        return [(scalar.flux, scalar.field) for scalar in self.scalars if scalar.flux is not None]
+
     def tests(self, role: str, number: int) -> scipy.sparse.csr_array:
         """What a piece is tested with, ``(rows, dofs + 1)``."""
         special = self.special.get((role, number), self._rows([], 0))

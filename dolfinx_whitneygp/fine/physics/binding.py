@@ -18,13 +18,16 @@ from dolfinx_whitneygp.fine.physics.assembler import values_in
 from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, components
 from dolfinx_whitneygp.fine.physics.declaration import Physics, Varying, entries_of
 from dolfinx_whitneygp.fine.physics.elements import describe_element, is_same_element
-from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
+from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.multipliers import multipliers
 from dolfinx_whitneygp.fine.physics.recorder import Recorder
+from dolfinx_whitneygp.fine.physics.scheme import Previous, Scheme, Start
+from dolfinx_whitneygp.fine.physics.slots import scheme_of
 from dolfinx_whitneygp.fine.physics.translation import (
     Solved,
     Translation,
     check_ports,
+    declared_of,
     points_of,
     unknown_of,
 )
@@ -42,6 +45,7 @@ class Reading(NamedTuple):
         source: The integral of the form's sources and reactions.
         outputs: The declared outputs.
         fields: The values of the inputs that are fields.
+        after: Of a step, the history that it leaves.
     """
 
     x: np.ndarray
@@ -50,6 +54,7 @@ class Reading(NamedTuple):
     source: np.ndarray | float
     outputs: dict[str, float]
     fields: list[np.ndarray]
+    after: Previous | None = None
 
 
 class Binding:
@@ -136,10 +141,13 @@ class Binding:
         values = recorder.without_noise(_finite(self.space, recorder.assembler.state()))
         recorder.read_fields()
         recorder.check_unchanged(x)
+        after = None
+        if previous is not None and self.physics is not None and self.physics.has_updates:
+            previous, after = recorder.followed(values, x, previous)
         rows = recorder.rows(values, x, previous, solved=True)
         self._recorder = recorder
         self.form = recorder.form
-        return self._reading(x, values, rows)
+        return self._reading(x, values, rows, after or _after(recorder.form, values, x, previous))
 
     def measure(
         self,
@@ -154,7 +162,8 @@ class Binding:
         if form is not None and form.terms and self.physics is None:
             values = values_of(form, u, flux)
             form.hold(_fields_of(form, varying or {}))
-            return self._reading(x, values, form.rows(values, x, previous))
+            rows = form.rows(values, x, previous)
+            return self._reading(x, values, rows, _after(form, values, x, previous))
         recorder = self._live("add")
         recorder.read_fields()
         recorder.check_unchanged(recorder.assembler.inputs())
@@ -163,21 +172,48 @@ class Binding:
             rows = recorder.rows(values, x, previous)
         self._recorder = recorder
         self.form = recorder.form
-        return self._reading(x, values, rows)
+        return self._reading(x, values, rows, _after(recorder.form, values, x, previous))
 
-    def starts(self, u: Solution) -> list[np.ndarray]:
-        """What a run may start from: ``u``, or else the present unknown or previous state."""
+    def starts(self, u: Solution | None) -> list[Start]:
+        """What a run may start from: ``u``; or else the present unknown, or the present history.
+
+        Any Function of the history that is no copy of the unknown is as it is now.
+        """
         physics = self.physics
-        if not (physics.previous if physics else self.form and self.form.unknown.timed):
+        if not (physics.previous if physics else self.form and self.form.scheme):
             raise ValueError("A run needs Physics(..., previous=u_old, step=dt).")
-        if u is not None and self.form is not None:
-            return [values_of(self.form, u, None)]
         if u is not None:
-            return [values_of(self._live("trajectory").form, u, None)]
-        if physics is None:
-            self._live("trajectory")
-        assert physics is not None
-        return [_finite(self.space, values_in(f)) for f in (physics.functions, physics.previous)]
+            values = values_of(self.form or self._live("trajectory").form, u, None)
+        elif physics is None:
+            raise _not_live("trajectory")
+        else:
+            values = _finite(self.space, values_in(physics.functions))
+        scheme = self._scheme()
+        history = np.zeros(scheme.dofs.size)
+        if physics is not None:
+            history = _finite(self.space, values_in(physics.previous))
+        at_rest = Start(values, scheme.with_copies(values, history))
+        if u is not None:
+            return [at_rest]
+        return [at_rest, Start(scheme.in_slot(0, history, values), history)]
+
+    def late_start(self, start: Start) -> list[Start]:
+        """For a run's first `record`, also the history as it is now, if `record` checks that.
+
+        A loop may set it after it began the run, or move it on before each solve.
+        """
+        if self.physics is None or not self.physics.has_updates:
+            return []
+        history = values_in(self.physics.previous)
+        return [Start(self._scheme().in_slot(0, history, start.field), history)]
+
+    def _scheme(self) -> Scheme:
+        if self.form is not None and self.form.scheme is not None:
+            return self.form.scheme
+        assert self.physics is not None
+        entries = [*self.physics.parameters.values(), *self._entries.values()]
+        declared = declared_of(self.physics, entries)
+        return scheme_of(self.physics, unknown_of(self.physics), declared, len(entries) + 1)
 
     def set(self, values: Mapping[str, float]) -> None:
         """Give the user's Constants these values, by the inputs' names. Not collective."""
@@ -187,10 +223,7 @@ class Binding:
 
     def _live(self, call: str, solved: Solved | None = None) -> Recorder:
         if self.physics is None:
-            raise ValueError(
-                f"{call} needs your own form and Constants. Load the dataset with them: "
-                "Dataset.load(path, physics=physics)."
-            )
+            raise _not_live(call)
         if self._recorder is None:
             given = self.space, self.physics, self.parameters, self._entries
             weighted = None if self.form is None else self.form.facts.weighted
@@ -211,7 +244,9 @@ class Binding:
             return recorder
         return self._recorder
 
-    def _reading(self, x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Reading:
+    def _reading(
+        self, x: np.ndarray, values: np.ndarray, rows: np.ndarray, after: Previous | None
+    ) -> Reading:
         count = self.scalars
         ports = len(self.space.ports) * count
         timed = self.form is not None and self.form.unknown.timed
@@ -219,7 +254,20 @@ class Binding:
         source = rows[-count:] if timed else rows[ports : ports + count]
         varying = [modes.vectors[0] for modes in self.form.varying] if self.form else []
         whole = source if count > 1 else float(source[0])
-        return Reading(x, values, rows[:ports], whole, outputs, varying)
+        return Reading(x, values, rows[:ports], whole, outputs, varying, after)
+
+
+def _not_live(call: str) -> ValueError:
+    return ValueError(
+        f"{call} needs your own form and Constants. Load the dataset with them: "
+        "Dataset.load(path, physics=physics)."
+    )
+
+
+def _after(
+    form: FineForm, u: np.ndarray, x: np.ndarray, previous: Previous | None
+) -> Previous | None:
+    return previous and Previous(form.after(u, x, previous), previous.step)
 
 
 def _warn_of_walls(form: FineForm) -> None:
@@ -256,6 +304,8 @@ def values_of(form: FineForm, u: Solution, flux: Flux) -> np.ndarray:
     scalar = form.balance.scalars[0]
     given = list(u) if isinstance(u, list | tuple) else [u]
     targets = functions = unknown.functions(np.zeros(unknown.size))
+    if len(given) > len(targets):  # a splitting scheme has a Function for each field
+        targets = [field.part(functions) for field in unknown.fields]
     apart = scalar.flux is not None and not form.is_system and getattr(u, "ufl_shape", None) == ()
     if scalar.flux is not None and apart:
         given = [u, flux]

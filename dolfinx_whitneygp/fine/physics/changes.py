@@ -50,13 +50,12 @@ class Undeclared:
         self._physics = physics
         self._watched: list[_Watched] = []
         self.fingerprint: list[float] = []
-        forms = [*physics.forms, *physics.functionals]
-        for constant in {id(c): c for form in forms for c in form.constants()}.values():
+        for constant in physics.constants:
             rest = [i for i in range(constant.value.size) if (id(constant), i) not in declared]
             if rest:
                 self._watch_constant(constant, rest)
         inputs = [*physics.functions, *physics.previous, *physics.varying.values()]
-        for function in {id(f): f for form in forms for f in form.coefficients()}.values():
+        for function in physics.coefficients:
             if not any(function is other for other in inputs):
                 self._watch_function(function)
         mesh = physics.mesh
@@ -93,6 +92,10 @@ class Undeclared:
         in_form = [words != _IN_BCS for words, *_ in changed]
         if any(V._cpp_object is own for V in states for own in compress(spaces, in_form)):
             message += "\nIf it is the state before a time step, give previous= and step= instead."
+        elif any(V is not None for V in compress(spaces, in_form)):
+            message += (
+                "\nIf each step updates it, give previous={function: its next value} instead."
+            )
         if physics.amplitudes:
             message += "\nA Function in bcs that a Constant sizes must keep its shape."
         raise ValueError(physics.mesh.comm.bcast(message))
@@ -120,6 +123,11 @@ class Undeclared:
         self, words: str, handle: object, usual: str, read: Callable[[], np.ndarray]
     ) -> None:
         self._watched.append(_Watched(words, handle, usual, read, read().copy()))
+
+
+def called(function: dolfinx.fem.Function) -> str:
+    """What the code that called us has as its name for a Function, or else its own name."""
+    return repr(_variable_of(function._cpp_object) or function.name)
 
 
 def _variable_of(handle: object) -> str | None:

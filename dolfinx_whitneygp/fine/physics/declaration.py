@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from types import EllipsisType
 from typing import NamedTuple, TypeAlias, cast
 
 import dolfinx
 import numpy as np
 import ufl
+from ufl.algorithms import extract_type
 
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.fields import number
 from dolfinx_whitneygp.fine.physics.pieces import Observed
+from dolfinx_whitneygp.fine.physics.previous import History, function_of, is_among, next_values
 from dolfinx_whitneygp.fine.physics.submeshes import entity_map
 from dolfinx_whitneygp.fine.physics.support import check_forms, check_unknown
 
@@ -20,6 +23,8 @@ from dolfinx_whitneygp.fine.physics.support import check_forms, check_unknown
 Varying: TypeAlias = "dolfinx.fem.Function | dolfinx.mesh.Geometry"
 #: What a loop changes in place.
 Input: TypeAlias = "dolfinx.fem.Constant | Varying"
+#: A scheme's step. None says that it has no rate, which leaving it out does not.
+Step: TypeAlias = "dolfinx.fem.Constant | float | EllipsisType | None"
 
 
 class Entry(NamedTuple):
@@ -60,8 +65,11 @@ class Physics:
             number. It may be a Dirichlet value, enter a boundary term, or be the size of a
             Function in ``bcs``.
         outputs: By name, a functional such as ``u * dx``, or the point of a value.
-        previous: In a one-step scheme, the Function (or the list) that holds the last step's u.
-        step: The scheme's time step: its Constant, or the number in the form.
+        previous: Maps each Function of the history to the value that it takes after a step: a
+            Function or a UFL expression. All are read before any changes. In a one-step scheme,
+            the Function (or the list) that holds the last step's u will do.
+        step: The scheme's time step: its Constant, or the number in the form. For a process with
+            no rate it is None.
     """
 
     def __init__(
@@ -73,8 +81,8 @@ class Physics:
         parameters: Mapping[str, Input] | None = None,
         boundary: Mapping[str, Input | float] | None = None,
         outputs: Mapping[str, Observed] | None = None,
-        previous: dolfinx.fem.Function | Sequence[dolfinx.fem.Function] | None = None,
-        step: dolfinx.fem.Constant | float | None = None,
+        previous: History | None = None,
+        step: Step = ...,
     ) -> None:
         self.functions: list[dolfinx.fem.Function] = list(u) if isinstance(u, list | tuple) else [u]
         if not self.functions or not all(
@@ -111,11 +119,24 @@ class Physics:
         self.outputs = {k: _output(k, value, self.mesh) for k, value in (outputs or {}).items()}
         self.functionals = [f for f in self.outputs.values() if isinstance(f, ufl.Form)]
 
-        self.previous, self.step = _scheme(previous, step, self.functions, self.forms)
+        self.step = _step(step, previous is not None)
+        pairs = [] if previous is None else next_values(previous, self.functions, self.forms)
+        #: The Functions of the history, and the value of each after a step.
+        self.previous = [function for function, _ in pairs]
+        self.updates = [value for _, value in pairs]
+        #: Whether the user wrote those values out, so that their own update can be held to them.
+        self.has_updates = isinstance(previous, Mapping)
 
         forms = [*self.forms, *self.functionals]
         check_forms(forms, self.mesh)
+        constants = [c for form in forms for c in form.constants()]
         read = [f for form in forms for f in form.coefficients()]
+        for value in self.updates:
+            constants += _counted(extract_type(value, ufl.Constant))
+            read += _counted(extract_type(value, ufl.Coefficient))
+        #: All Constants and all Functions that the form, the outputs and the next values read.
+        self.constants = list({id(c): c for c in constants}.values())
+        self.coefficients = list({id(f): f for f in read}.values())
         parts = {id(f.function_space.mesh._cpp_object): f for f in read}
         #: The map of each submesh that a Function is on.
         self.entity_maps = [
@@ -123,9 +144,15 @@ class Physics:
             for key, f in parts.items()
             if key != id(self.mesh._cpp_object)
         ]
-        used = [c._cpp_object for form in forms for c in form.constants()]
-        used += [*(f._cpp_object for f in read), *(bc.g for bc in self.bcs)]
+        used = [*(item._cpp_object for item in [*constants, *read]), *(bc.g for bc in self.bcs)]
         self._check_varying(used)
+        known = [*self.functions, *self.previous, *self.varying.values()]
+        for function, value in pairs:
+            if isinstance(value, dolfinx.fem.Function) and not is_among(value, known):
+                raise ValueError(
+                    f"The next value of {function.name!r} is the Function {value.name!r}, which is "
+                    "not u, in the history, or an input. Give the UFL expression that fills it."
+                )
         #: The ports' entries that can only be the size of a Function in bcs.
         self.amplitudes: list[str] = []
         for name, entry in [*self.parameters.items(), *self.boundary.items(), ("step", self.step)]:
@@ -181,6 +208,11 @@ def entries_of(physics: Physics, ports: list[str], scalars: int) -> dict[str, En
     return entries
 
 
+def _counted(terminals: set[ufl.classes.Terminal]) -> list[ufl.classes.Terminal]:
+    """In the order of their making, which all ranks share."""
+    return sorted(terminals, key=lambda terminal: terminal.count())
+
+
 def _blocks(F: ufl.Form | ufl.equation.Equation | Sequence[ufl.Form]) -> list[ufl.Form]:
     """The forms that the user wrote."""
     forms = []
@@ -216,22 +248,11 @@ def _arguments(form: ufl.Form) -> set[ufl.Argument]:
     return {a for i in form.integrals() for a in ufl.algorithms.extract_type(i, ufl.Argument)}
 
 
-def _function_of(
-    trial: ufl.Argument, functions: list[dolfinx.fem.Function]
-) -> dolfinx.fem.Function:
-    """The Function of u that a trial function stands for."""
-    candidates = functions if trial.part() is None else functions[trial.part() :][:1] or functions
-    for function in candidates:
-        if function.function_space == trial.ufl_function_space():
-            return function
-    raise ValueError("F has a trial function that is not in the space of u. Build both on one.")
-
-
 def _residuals(written: list[ufl.Form], functions: list[dolfinx.fem.Function]) -> list[ufl.Form]:
     """One form for each Function, tested in its space, with the Function for any trial function."""
     forms: list[ufl.Form] = []
     for form in written:
-        trials = {a: _function_of(a, functions) for a in _arguments(form) if a.number()}
+        trials = {a: function_of(a, functions) for a in _arguments(form) if a.number()}
         if trials:
             form = ufl.Form(
                 [i.reconstruct(ufl.replace(i.integrand(), trials)) for i in form.integrals()]
@@ -251,32 +272,20 @@ def _residuals(written: list[ufl.Form], functions: list[dolfinx.fem.Function]) -
     return forms
 
 
-def _scheme(
-    previous: dolfinx.fem.Function | Sequence[dolfinx.fem.Function] | None,
-    step: dolfinx.fem.Constant | float | None,
-    functions: list[dolfinx.fem.Function],
-    forms: list[ufl.Form],
-) -> tuple[list[dolfinx.fem.Function], Entry]:
-    if previous is None and step is None:
-        return [], Entry(None)
-    if previous is None or step is None:
-        raise ValueError("A scheme in time needs both previous= and step=.")
-    previous = list(previous) if isinstance(previous, list | tuple) else [previous]
-    spaces = [getattr(function, "function_space", None) for function in previous]
-    present = [
-        c for form in forms for c in form.coefficients() if not any(c is f for f in functions)
-    ]
-    if spaces != [f.function_space for f in functions] or not any(
-        p is c for p in previous for c in present
-    ):
+def _step(step: Step, is_timed: bool) -> Entry:
+    if step is ... and is_timed:
         raise ValueError(
-            "previous must be another Function on the space of u, which the form reads as the last "
-            "step's state."
+            "A scheme in time needs both previous= and step=. For a process with no rate, such as "
+            "plasticity, give step=None."
         )
+    if step is ... or step is None:
+        return Entry(None)
+    if not is_timed:
+        raise ValueError("A scheme in time needs both previous= and step=.")
     constant = isinstance(step, dolfinx.fem.Constant)
     if not (size := number("step", step)) > 0 and not constant:
         raise ValueError(f"step={size} must be positive.")
-    return previous, Entry(step) if constant else Entry(None, fixed=size)
+    return Entry(step) if constant else Entry(None, fixed=size)
 
 
 def _numbers(what: str, given: Mapping[str, Input | float] | None) -> dict[str, Input | float]:

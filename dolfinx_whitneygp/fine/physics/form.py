@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -24,17 +24,13 @@ from dolfinx_whitneygp.fine.physics.input_space import NODES, InputFacts
 from dolfinx_whitneygp.fine.physics.null_space import Gauge
 from dolfinx_whitneygp.fine.physics.pieces import CELL
 from dolfinx_whitneygp.fine.physics.points import component_of
+from dolfinx_whitneygp.fine.physics.scheme import Previous, Scheme, SchemeFacts
 from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
-
-class Previous(NamedTuple):
-    """What a step in time starts from, and its length."""
-
-    values: np.ndarray
-    step: float
+_CONTINUOUS = 1e-8  # of a Function: a jump between cells that is round-off
 
 
 @record("FormFacts")
@@ -50,12 +46,13 @@ class FormFacts:
         unsupported: Why the form could not be lowered, or nothing.
         fingerprint: Sizes of the undeclared Constants and Functions, and of the mesh. It is empty
             for a system from data alone.
-        scaled: In time, for each scalar, whether its equation was written times the step.
+        scaled: In time, for each scalar, the power of the step that its equation was written times.
         entries: The names of the ports' entries.
         multipliers: Pairs of a scalar field and the field that is its flux.
         weighted: Those scalar fields whose flow has a weight.
         varying: The inputs that are fields.
         nullity: The number of null vectors.
+        scheme: In time, how the history moves on.
     """
 
     lifted: list[int]
@@ -63,12 +60,13 @@ class FormFacts:
     orientation: np.ndarray
     unsupported: str
     fingerprint: list[float]
-    scaled: list[bool] | None
+    scaled: list[int] | None
     entries: list[str]
     multipliers: list[list[int]]
     weighted: list[int]
     varying: list[InputFacts] = field(default_factory=list)
     nullity: int = 0
+    scheme: SchemeFacts | None = None
 
     @property
     def moves(self) -> bool:
@@ -86,6 +84,8 @@ class FormFacts:
         lifted = lifted and type(self.nullity) is int and self.nullity >= 0
         if not (lifted and all(np.isfinite(point).shape == (gdim,) for point in points)):
             raise ValueError("its physics does not fit its inputs or its mesh")
+        if self.scheme is not None:
+            self.scheme.recurrence.check(inputs)
 
 
 class FineForm:
@@ -99,6 +99,8 @@ class FineForm:
         lifts: Their values for a unit of each lifted input, and then with all inputs zero.
         balance: The rows that are read off the residual.
         terms: The lowered integrals; none if the form is unsupported.
+        scheme: In time, the history.
+        updates: The next value of each of its local Functions.
         varying: The inputs that are fields. In a dataset each has no modes, but the values of the
             last solve that was read. In a model the terms and the lifts read their numbers.
         gauge: Fixes what it leaves undetermined. Training replaces it by that of the solves.
@@ -121,6 +123,8 @@ class FineForm:
             space, unknown, fixed, facts.outputs, facts.multipliers, facts.weighted
         )
         self.terms: list[Term] = []
+        self.scheme = Scheme(unknown, facts.scheme) if facts.scheme else None
+        self.updates: list[Term] = []
         self.varying: list[InputModes] = []
         self.gauge = Gauge.plain(unknown, np.zeros((0, unknown.size)))
 
@@ -173,7 +177,8 @@ class FineForm:
 
     def is_like(self, other: FineForm) -> bool:
         """Whether another has the same programs, conditions and fixed data."""
-        programs = [[len(t.integral.program.nodes) for t in form.terms] for form in (self, other)]
+        terms = [[*form.terms, *form.updates] for form in (self, other)]
+        programs = [[len(term.integral.program.nodes) for term in own] for own in terms]
         same = sorted(programs[0]) == sorted(programs[1]) and self.lifts.shape == other.lifts.shape
         sizes = [sorted(form.facts.fingerprint) for form in (self, other)]
         same = same and len(sizes[0]) == len(sizes[1]) and np.allclose(sizes[0], sizes[1], 1e-9, 0)
@@ -181,6 +186,8 @@ class FineForm:
             self.lifts, other.lifts, 1e-9, 1e-12 * np.abs(self.lifts).max(initial=0)
         )
         same = same and self.facts.varying == other.facts.varying
+        if self.scheme and other.scheme:
+            same = same and self.scheme.is_like(other.scheme)
         return not self.space.comm.allreduce(int(not same))
 
     def facet_fluxes(self, u: np.ndarray) -> np.ndarray | None:
@@ -220,8 +227,47 @@ class FineForm:
 
     def state(self, u: np.ndarray, previous: Previous | None = None) -> np.ndarray:
         """The column that the terms read. Without a previous field, it is steady."""
-        before = [u if previous is None else previous.values] * self.unknown.timed
-        return np.concatenate([u, [1.0], *before])[:, None]
+        if self.scheme is None:
+            return np.append(u, 1.0)[:, None]
+        history = self.scheme.at_rest(u) if previous is None else previous.values
+        return np.concatenate([u, [1.0], history])[:, None]
+
+    def after(self, u: np.ndarray, x: np.ndarray, previous: Previous) -> np.ndarray:
+        """The history that a step to u leaves, at one row of inputs. Collective.
+
+        Raises:
+            ValueError: If cells differ on the value at a node that they share.
+        """
+        assert self.scheme is not None
+        dofs = self.scheme.dofs
+        x = np.append(x, 1 / previous.step)
+        history = self.scheme.slots_after(u, x, previous.values)
+        state = self.state(u, previous)
+        for term in self.updates:
+            index = term.integral.number
+            own = dofs.cell_dofs(index)[term.entities]
+            values = np.empty(own.shape)
+            with self.unmoved():
+                for block in term.blocks():
+                    results = block.evaluate(term.integral.program, state, x[None])
+                    values[block.part] = np.concatenate(results, 2).reshape(len(block.dofs), -1)
+            sums = np.array(
+                [np.bincount(own.ravel(), w, dofs.size) for w in (values.ravel(), None)]
+            )
+            sums, counts = dofs.update(sums.astype(float), add=True)[:, dofs.slices[index]]
+            history[dofs.slices[index]] = sums / np.maximum(counts, 1)
+            jump, size = total(dofs.comm, np.abs([values - history[own], values]).sum((1, 2)))
+            if jump > _CONTINUOUS * size:
+                raise ValueError(
+                    f"The next value of {self.scheme.facts.names[index]!r} jumps between cells, so "
+                    "its interpolation depends on their order. Keep it in a DG element."
+                )
+        return history
+
+    def local_features(self, term: Term) -> list[int]:
+        """Those of a term's features that are of the history's local Functions."""
+        local = [term.spaces + index for index in self.scheme.local] if self.scheme else []
+        return [k for k, feature in enumerate(term.integral.features) if feature[0] in local]
 
     def scalar_of(self, feature: list[int]) -> int:
         """The index of the scalar that a feature is of."""

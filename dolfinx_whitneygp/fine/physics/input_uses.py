@@ -17,7 +17,8 @@ from dolfinx_whitneygp.fine.physics.input_space import (
     InputSpace,
     geometry_space,
 )
-from dolfinx_whitneygp.fine.physics.terms import Term
+from dolfinx_whitneygp.fine.physics.previous import is_among
+from dolfinx_whitneygp.fine.physics.terms import NEXT, Term
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.program.derivative import partials
@@ -56,15 +57,14 @@ def narrow(
     """Keep the degrees of freedom that the terms read or that `dirichlet_inputs` names, with their
     present values; and tell the coefficients from the loads. ``nodes`` are the solve's own."""
     read = [np.zeros(modes.space.dofs.size, dtype=bool) for modes in form.varying]
-    for term in (term for term in form.terms if term.integral.varying):
+    for term in (term for term in [*form.terms, *form.updates] if term.integral.varying):
         for start in range(0, len(term.entities), _AT_ONCE):
             for index, dofs in term.inputs.dofs_read(term.entities[start : start + _AT_ONCE]):
                 read[index][dofs] = True
-    coefficients = {index for term in form.terms for index in _coefficients(term)}
-    forms = [*physics.forms, *physics.functionals]
+    coefficients = {index for term in [*form.terms, *form.updates] for index in _coefficients(term)}
     for index, (modes, value) in enumerate(zip(form.varying, physics.varying.values())):
         facts = modes.space.facts
-        is_read = any(value is function for form in forms for function in form.coefficients())
+        is_read = is_among(value, physics.coefficients)
         read[index] |= facts.kind == NODES or (is_read and not form.terms)
         if facts.kind == LOAD and index in coefficients:
             facts.kind = COEFFICIENT
@@ -77,7 +77,7 @@ def _coefficients(term: Term) -> list[int]:
     """The inputs whose effect on the equation depends on the unknown."""
     integral = term.integral
     graph = Graph()
-    roots = graph.read(integral.program) if integral.role == "form" else []
+    roots = graph.read(integral.program) if integral.role in ("form", NEXT) else []
     found = []
     for column, (index, *_) in enumerate(integral.varying, integral.columns):
         slopes = partials(graph, roots, graph.leaf("data", column))

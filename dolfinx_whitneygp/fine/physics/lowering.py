@@ -71,14 +71,15 @@ class Lowering:
         self.graph = Graph()
         self.features: dict[Feature, int] = {}
         self.data: dict[Fixed | Feature, int] = {}
-        self._seen: dict[Hashable, int] = {}
+        # Each expression is kept, or a later one could have its id.
+        self._seen: dict[Hashable, tuple[int, Expr]] = {}
 
     def __call__(self, e: Expr, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
         """The node of one component of ``e``, at given values of its free indices."""
         key = id(e), component, self._side, tuple(indices[i] for i in e.ufl_free_indices)
         if key not in self._seen:
-            self._seen[key] = self._lower(e, component, indices)
-        return self._seen[key]
+            self._seen[key] = self._lower(e, component, indices), e
+        return self._seen[key][0]
 
     def _lower(self, e: Expr, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
         graph = self.graph

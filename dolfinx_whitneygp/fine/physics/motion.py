@@ -29,8 +29,8 @@ _SIZES = (
 )
 
 
-def pulled_back(integrand: Expr, kind: str, displacement: ufl.Coefficient) -> Expr:
-    """The integrand of one kind of integral, with the measure's change in it.
+def pulled_back(integrand: Expr, kind: str | None, displacement: ufl.Coefficient) -> Expr:
+    """The integrand of one kind of integral, with the measure's change in it; or any value.
 
     Raises:
         Unsupported: If it has a geometric quantity that `F` does not give.
@@ -38,7 +38,7 @@ def pulled_back(integrand: Expr, kind: str, displacement: ufl.Coefficient) -> Ex
     motion = _Motion(displacement)
     leaves = classes.FormArgument, classes.Grad, classes.GeometricQuantity
     mapping = {e: motion.moved(e) for e in extract_type(integrand, leaves)}
-    measure = motion.volume if kind == CELL else motion.area
+    measure = 1.0 if kind is None else motion.volume if kind == CELL else motion.area
     return expand_derivatives(ufl.replace(integrand, mapping) * measure)
 
 

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import ufl
-from ufl.algorithms import extract_arguments
+from ufl.algorithms import expand_derivatives, extract_arguments
 
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.input_modes import InputModes
 from dolfinx_whitneygp.fine.physics.input_space import NODES
 from dolfinx_whitneygp.fine.physics.lowering import Declared, Feature, Fixed, Lowering, Unsupported
 from dolfinx_whitneygp.fine.physics.motion import pulled_back
-from dolfinx_whitneygp.fine.physics.pieces import SHAPES, Piece, on_side
+from dolfinx_whitneygp.fine.physics.pieces import CELL, SHAPES, Piece, all_entities, on_side
 from dolfinx_whitneygp.fine.physics.points import at_points
-from dolfinx_whitneygp.fine.physics.terms import Integral, Term
+from dolfinx_whitneygp.fine.physics.terms import NEXT, Integral, Term
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.program.derivative import partials
 from dolfinx_whitneygp.program.program import MAX_NODES
@@ -56,22 +56,57 @@ class PieceTerms:
             measure = _MEASURES.get(piece.kind, piece.kind)
             raise Unsupported(f"{text} is a {measure} ({piece.kind.replace('_', ' ')}) integral")
         try:
-            return self._term(piece)
+            return self._integral(piece)
         except (Unsupported, RecursionError) as error:
             raise Unsupported(f"{text} has {error}") from None
 
-    def _term(self, piece: Piece) -> Term:
-        physics = self._physics
+    def update(self, index: int) -> Term:
+        """The next value of a local Function of the history.
+
+        Raises:
+            ValueError: If no program can hold it.
+        """
+        function = self._physics.previous[index]
+        V = function.function_space
+        what = f"The next value of {function.name!r}"
+        if V.ufl_element().is_mixed or not V.element.interpolation_ident:
+            raise ValueError(
+                f"{what} is no sum of u and its copies, and {V.ufl_element()} has no plain values "
+                "at nodes. Keep each field of it in a Lagrange, DG or quadrature element."
+            )
+        value = expand_derivatives(self._physics.updates[index])
+        points = np.array(V.element.interpolation_points, float)
+        cells = all_entities(V.mesh, CELL)
+        piece = Piece(value, CELL, cells, {}, points, np.ones(len(points)), 0, None, NEXT, index)
+        components: Iterable[tuple[int, ...]] = np.ndindex(value.ufl_shape)
+        if V.ufl_element().is_symmetric:
+            components = [(i, j) for i in range(value.ufl_shape[0]) for j in range(i + 1)]
+        try:
+            if self._displacement is not None:
+                value = pulled_back(value, None, self._displacement)
+            lowering = self._lowering(0)
+            return self._term(piece, lowering, [lowering(value, own, {}) for own in components])
+        except (Unsupported, RecursionError) as error:
+            raise ValueError(f"{what} has {error}, which is not supported. Rewrite it.") from None
+
+    def _lowering(self, space: int) -> Lowering:
+        states = [*self._physics.functions, *self._physics.previous]
+        return Lowering(states, self._declared, space, self._symbols)
+
+    def _integral(self, piece: Piece) -> Term:
         integrand = piece.integrand
         if self._displacement is not None:
             integrand = pulled_back(integrand, piece.kind, self._displacement)
-        states = [*physics.functions, *physics.previous]
-        lowering = Lowering(states, self._declared, piece.space, self._symbols)
+        lowering = self._lowering(piece.space)
         graph = lowering.graph
         root = lowering(integrand, (), {})
         tests = [graph.leaf("test", k) for k in lowering.features.values()]
         factors = [partials(graph, [root], test)[0] for test in tests]
         factors.append(graph.zero if extract_arguments(integrand) else root)
+        return self._term(piece, lowering, factors)
+
+    def _term(self, piece: Piece, lowering: Lowering, factors: list[int]) -> Term:
+        graph = lowering.graph
         if len(graph.below(factors)) > _MOST_NODES:
             raise Unsupported(f"over {_MOST_NODES:,} operations")
 

@@ -8,15 +8,19 @@ from contextlib import contextmanager
 import dolfinx
 import numpy as np
 
+from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
+from dolfinx_whitneygp.fine.physics.assembler import values_in
 from dolfinx_whitneygp.fine.physics.balance import Component
+from dolfinx_whitneygp.fine.physics.changes import called
 from dolfinx_whitneygp.fine.physics.declaration import compiled
-from dolfinx_whitneygp.fine.physics.form import Previous
 from dolfinx_whitneygp.fine.physics.null_space import compatible
+from dolfinx_whitneygp.fine.physics.scheme import Previous
 from dolfinx_whitneygp.fine.physics.translation import Translation
 from dolfinx_whitneygp.parallel import extent, total
 
 _SOLVED = 3e-3  # of an equation's terms: what its residual may sum to
 _ROUND_OFF = 1e-11
+_UPDATED = 1e-6  # of a Function of the history: a projection by an iterative solver is no nearer
 _VANISHES = 1e-13  # of an equation's largest term: a multiplier's term that is the round-off of it
 
 
@@ -93,6 +97,51 @@ class Recorder:
             differs &= ~own
         self._undeclared.check(conditions)
 
+    def followed(
+        self, u: np.ndarray, x: np.ndarray, previous: Previous
+    ) -> tuple[Previous, Previous]:
+        """The history before a step to u and after it, from the one that was expected.
+
+        The user's Functions may hold either, and their digits are then taken.
+
+        Raises:
+            ValueError: If they hold neither.
+        """
+        form = self.form
+        assert form.scheme is not None
+        held = values_in(self._physics.previous)
+        wrong = self._differing(held, previous)
+        if not wrong:
+            previous = previous._replace(values=held)
+        start = self.assembler.step_from(u, previous)
+        values = form.after(u, x, start)
+        rough = sum(self.assembler.rough(u, field.dofs) for field in self._unknown.fields)
+        moved = form.after(self._unknown.update(u + _ROUND_OFF * rough), x, start)
+        after = Previous(values, previous.step, self._largest(moved - values))
+        if not wrong:
+            return previous, after
+        if not self._differing(held, after):
+            return previous, after._replace(values=held)
+        raise ValueError(
+            f"{' and '.join(wrong)} of previous did not take the declared next value after the last "
+            "step. Work out all next values before you change any Function, change each once, and "
+            "record every step. For another run, call data.trajectory again."
+        )
+
+    def _differing(self, held: np.ndarray, expected: Previous) -> list[str]:
+        """In words, the Functions of the history that are not as expected."""
+        gaps = self._largest(np.nan_to_num(held - expected.values, nan=np.inf))
+        allowed = _UPDATED * self._largest(expected.values) + expected.slack
+        functions = zip(self._physics.previous, gaps > allowed)
+        names = [called(function) for function, differs in functions if differs]
+        return self._space.comm.bcast(names)
+
+    def _largest(self, history: np.ndarray) -> np.ndarray:
+        """The largest size in each of its Functions."""
+        assert self.form.scheme is not None
+        own = [np.abs(history[part]).max(initial=0) for part in self.form.scheme.dofs.slices]
+        return extent(self._space.comm, np.array(own)[:, None])[1]
+
     def rows(
         self, u: np.ndarray, x: np.ndarray, previous: Previous | None, solved: bool = False
     ) -> np.ndarray:
@@ -103,13 +152,15 @@ class Recorder:
         """
         step = self._physics.step
         balance = self.form.balance
-        if not self._unknown.timed:
+        scheme = self.form.scheme
+        if scheme is None:
             return self._rows(u, x, solved)
-        if (
-            previous is not None
-            and step.constant is None
-            and abs(previous.step - step.fixed) > 1e-6 * step.fixed
-        ):
+        if previous is None and not scheme.recurrence.rests:
+            raise ValueError(
+                "This history comes to no rest, so a solve is always a step. Start a run with "
+                "data.trajectory, and record its steps."
+            )
+        if previous and step.fixed and abs(previous.step - step.fixed) > SAME_STEP * step.fixed:
             raise ValueError(
                 f"The time moved on by {previous.step:.9g}, but the form's step is "
                 f"{step.fixed:.9g}. "
@@ -120,11 +171,12 @@ class Recorder:
         with self.assembler.after(start):
             rows = self._rows(u, x, solved)
         count = len(balance.scalars)
-        if previous is not None:  # at rest the time term vanishes, which leaves the source
-            with self.assembler.after(Previous(u, length)):
+        if previous and scheme.recurrence.has_rate:  # at rest the time term leaves the source
+            left = self.form.after(u, x, start) if scheme.local else 0.0
+            with self.assembler.after(Previous(scheme.at_rest(u, left), length)):
                 rows[-count:] = self._rows(u, x, False)[-count:]
         traces = np.array([scalar.flux is not None for scalar in balance.scalars])
-        scale = np.where(np.array(self.form.facts.scaled) & ~traces, length, 1.0)
+        scale = length ** (np.array(self.form.facts.scaled) * ~traces)
         rows[: balance.balanced] /= np.tile(scale, balance.balanced // count)
         rows[-count:] /= scale
         return rows

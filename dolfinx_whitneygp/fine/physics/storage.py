@@ -13,7 +13,8 @@ from dolfinx_whitneygp.fine.physics.elements import describe_element, read_eleme
 from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts
 from dolfinx_whitneygp.fine.physics.input_files import describe_input, read_input
 from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, INNER, all_entities
-from dolfinx_whitneygp.fine.physics.terms import Integral, Term
+from dolfinx_whitneygp.fine.physics.scheme import SchemeFacts
+from dolfinx_whitneygp.fine.physics.terms import NEXT, Integral, Term
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.physics.vector_files import (
     GENERIC,
@@ -32,15 +33,22 @@ _FIRST_INPUT = 2  # a free degree of freedom has the label 0, and one that numbe
 
 
 class StoredForm(NamedTuple):
-    """A file's form, if it has one; its vectors; and those of each input that is a field."""
+    """A file's form, if it has one; its vectors; those of each input that is a field; those
+    on its history; and the global numbers there of the values that a circuit keeps."""
 
     form: FineForm | None
     vectors: np.ndarray
     of_inputs: list[np.ndarray]
+    histories: np.ndarray
+    places: np.ndarray
 
 
 def describe_form(
-    form: FineForm, vectors: Sequence[np.ndarray] | np.ndarray, of_inputs: Sequence[np.ndarray] = ()
+    form: FineForm,
+    vectors: Sequence[np.ndarray] | np.ndarray,
+    of_inputs: Sequence[np.ndarray] = (),
+    histories: Sequence[np.ndarray] | np.ndarray = (),
+    places: np.ndarray | None = None,
 ) -> tuple[Any, dict[str, Columns]]:
     """The form's branch of a tree, and its sharded arrays, as in `StoredForm`. Collective."""
     unknown = form.unknown
@@ -60,7 +68,19 @@ def describe_form(
             each[unknown.owned] for each in (labels, *form.lifts, *form.null, *vectors)
         ],
     }
-    for index, term in enumerate(form.terms):
+    history = unknown.history
+    distinct, kept = np.unique(np.zeros(0, int) if places is None else places, return_inverse=True)
+    if history is not None and (len(histories) or len(kept)):
+        labels = np.searchsorted(distinct, history.numbers, "right") * np.isin(
+            history.numbers, distinct
+        )
+        arrays |= {
+            "history.cells": arrays["form.cells"],
+            "history.dofs": dof_table(history, history.numbers),
+            "history.vectors": [each[history.owned] for each in (1.0 * labels, *histories)],
+        }
+    terms = [*form.terms, *form.updates]
+    for index, term in enumerate(terms):
         arrays[f"term.{index}"] = keys_of(mesh, term.entities).T
         data = np.take_along_axis(term.data, _order(term)[None], 2)
         arrays[f"data.{index}"] = data.swapaxes(1, 2).reshape(
@@ -69,7 +89,9 @@ def describe_form(
     tree = {
         "elements": [describe_element(V.ufl_element()) for V in unknown.spaces],
         "facts": form.facts,
-        "integrals": [term.integral for term in form.terms],
+        "integrals": [term.integral for term in terms],
+        "history": [describe_element(V.ufl_element()) for V in history.spaces] if history else [],
+        "places": kept,
         "inputs": inputs,
     }
     return tree, arrays
@@ -106,12 +128,18 @@ def read_form(
             ]
             if not (elements and isinstance(facts, FormFacts)):
                 raise ValueError("its physics has no unknown")
+            of_history = [
+                read_element(about, mesh.topology.cell_name()) for about in tree.get("history", [])
+            ]
+            if facts.scaled is not None and facts.scheme is None:  # before dataset 5 and model 8
+                facts.scheme = SchemeFacts.of_one_step(len(elements))
+                of_history = elements
             facts.check(inputs, mesh.geometry.dim)
             varying = list(zip(facts.varying, tree.get("inputs", []), strict=True))
     if tree is None:
-        return StoredForm(None, np.zeros((0, 0)), [])
-    spaces = [dolfinx.fem.functionspace(mesh, element) for element in elements]
-    unknown = Unknown(spaces, facts.scaled is not None)
+        return StoredForm(None, np.zeros((0, 0)), [], np.zeros((0, 0)), np.zeros(0, int))
+    spaces = [[dolfinx.fem.functionspace(mesh, e) for e in own] for own in (elements, of_history)]
+    unknown = Unknown(*spaces)
     rows = find(file, "form.cells", keys_of(mesh, all_entities(mesh, CELL)), mesh)
     values = read_vectors(file, "form", unknown, rows)
     ends = np.cumsum([1, len(facts.lifted) + 1, facts.nullity])
@@ -131,8 +159,28 @@ def read_form(
         modes, more = read_input(file, f"input.{index}", branch, *given)
         form.varying.append(modes)
         of_inputs.append(more)
-    form.terms = [_read_term(file, i, each, form, inputs) for i, each in enumerate(integrals)]
-    return StoredForm(form, vectors, of_inputs)
+    terms = [_read_term(file, i, each, form, inputs) for i, each in enumerate(integrals)]
+    form.terms = [term for term in terms if term.integral.role != NEXT]
+    form.updates = [term for term in terms if term.integral.role == NEXT]
+    with file.parsing():
+        if [t.integral.number for t in form.updates] != (form.scheme.local if form.scheme else []):
+            raise ValueError("its history lacks a next value")
+    histories = np.zeros((0, 0))
+    places = np.zeros(0, int)
+    if unknown.history is not None and file.shape("history.vectors")[1]:
+        (labels,), histories = np.split(read_vectors(file, "history", unknown.history, rows), [1])
+        places = _read_places(file, unknown.history, labels, tree["places"])
+    return StoredForm(form, vectors, of_inputs, histories, places)
+
+
+def _read_places(
+    file: Reader, history: Unknown, labels: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """The global numbers of the degrees of freedom whose labels are ``kept + 1``. Collective."""
+    own = history.owned & (labels > 0.5)
+    pairs = np.hstack(history.comm.allgather([np.round(labels[own]), history.numbers[own]]))
+    with file.parsing():
+        return pairs[1, np.argsort(pairs[0])][kept].astype(int)
 
 
 def _read_term(file: Reader, index: int, integral: Integral, form: FineForm, inputs: int) -> Term:
@@ -151,7 +199,10 @@ def _read_term(file: Reader, index: int, integral: Integral, form: FineForm, inp
     np.put_along_axis(term.data, _order(term)[None], data, 2)
     with file.parsing():
         count = len(integral.features)
-        integral.program.check(count + 1, input=inputs + 1, data=term.columns, state=count)
+        results = count + 1
+        if integral.role == NEXT:
+            results = form.unknown.all_spaces[term.spaces + integral.number].dofmap.bs
+        integral.program.check(results, input=inputs + 1, data=term.columns, state=count)
     return term
 
 
@@ -167,9 +218,9 @@ def _check(integral: Integral, form: FineForm) -> None:
         good and 0 < len(integral.weights) <= _MOST_POINTS and np.all(np.abs(integral.points) <= 1)
     )
     key = integral.role, integral.number
-    good = good and (integral.role == "form" or key in form.balance.special)
+    good = good and (integral.role in ("form", NEXT) or key in form.balance.special)
     good = good and (sides > 1 or not integral.minus)
-    states = form.unknown.spaces * (1 + form.unknown.timed)
+    states = form.unknown.all_spaces
     inputs = [modes.space.dofs.spaces[0] for modes in form.varying]
     read = [(states, [space, 0, *rest]) for space, *rest in integral.features]
     for spaces, indices in [*read, *((inputs, feature) for feature in integral.varying)]:

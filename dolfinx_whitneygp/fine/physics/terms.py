@@ -27,6 +27,9 @@ from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.program import Program
 from dolfinx_whitneygp.program.routine import pointwise
 
+#: The role of a term that is no integral: the next value of a Function of the history. Its points
+#: are that Function's nodes, and its program gives the values at one.
+NEXT = "next"
 _BLOCK = 2**20  # numbers in the arrays of one block
 _GATHERED = 2**25  # numbers in the cells' own matrices, 256 MB, before they are made sparse ones
 
@@ -38,8 +41,8 @@ class Integral:
 
     Attributes:
         kind: ``"cell"``, ``"exterior_facet"`` or ``"interior_facet"``.
-        role: As in `Piece`, or ``"stored"`` for a time term.
-        number: As in `Piece`.
+        role: As in `Piece`; ``"stored"`` for a time term; or `NEXT`.
+        number: As in `Piece`; or the index of a Function in the history.
         points: The quadrature rule's points on the reference entity.
         weights: Its weights.
         features: Values and derivatives of a function, as ``[space, component, *derivatives]``.
@@ -147,7 +150,7 @@ class Term:
         places = [(feature[0], integral.side(k)) for k, feature in enumerate(features)]
         for space, side in sorted(set(places)):
             rows = [k for k, place in enumerate(places) if place == (space, side)]
-            V = unknown.spaces[space % self.spaces]
+            V = unknown.all_spaces[space]
             evaluate = basis_at(V, [features[k][1:] for k in rows], points)
             self._bases.append(_Basis(space, side, rows, evaluate))
 

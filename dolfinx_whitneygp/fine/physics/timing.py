@@ -1,16 +1,19 @@
-"""Split a one-step scheme into what is stored and the rest, so that it takes any step.
+"""Split a scheme into what is stored and the rest, in units of a flux.
 
-Each term becomes ``stored / dt + rest``, in units of a flux. The rate ``1 / dt`` is one more input,
-after the others, and is zero in a steady state.
+The rate ``1 / dt`` is one more input, after the others, and is zero in a steady state. Where the
+scheme allows it, each term becomes ``stored / dt + rest``, and so takes any step. Otherwise the
+rest is the form with its history at rest, and what is stored is the difference from that.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
+from dolfinx_whitneygp.fine.physics.declaration import Entry
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.integrals import LOAD
 from dolfinx_whitneygp.fine.physics.pieces import CELL
@@ -23,41 +26,37 @@ from dolfinx_whitneygp.program.routine import pointwise
 
 
 def split_in_time(
-    form: FineForm, step: float | None, u: np.ndarray, x: np.ndarray, blocks: list[int | None]
+    form: FineForm, step: Entry, u: np.ndarray, x: np.ndarray, blocks: list[int | None]
 ) -> list[Term]:
     """The form's terms with the time term apart. Collective.
 
     Args:
         form: With the terms as they were written. They read the step as the input after ``x``.
-        step: The step, if it is a number in the form.
+        step: The user's step.
         u: Some state.
         x: Its inputs.
         blocks: For each term None or, if only a part of its integrand counts, the `Share.block`.
     """
+    assert form.facts.scaled is not None and form.scheme is not None
     graph = Graph()
     terms = []
     rate = graph.leaf("input", len(x))
-    theta = 1.0 if step is None else implicitness(form, u, x)
+    is_theta = bool(step.fixed) and form.scheme.is_one_step
+    theta = implicitness(form, u, x) if is_theta else 1.0
     for term, block in zip(form.terms, blocks, strict=True):
         integral = term.integral
-        stored = []
-        rest = []
         if integral.role == "output":
-            roots = graph.read(integral.program, {("input", len(x)): graph("div", graph.one, rate)})
-            terms.append(
-                term.with_integral(dataclasses.replace(integral, program=graph.program(roots)))
-            )
+            terms.append(by_rate(form, term, step, len(x)))
             continue
-        assert form.facts.scaled is not None
         scaled = [form.facts.scaled[form.scalar_of(feature)] for feature in integral.features]
-        parts = (
-            _by_constant(graph, term, scaled, len(x))
-            if step is None
-            else _by_number(graph, term, scaled, step, theta)
-        )
-        for own, others in parts:
-            stored.append(graph("mul", rate, _share(graph, term, own, block)))
-            rest.append(_share(graph, term, others, block))
+        if is_theta:
+            parts = _by_number(graph, term, scaled, step.fixed, theta)
+        elif step.fixed:
+            parts = _by_history(graph, form, term, scaled, step, len(x))
+        else:
+            parts = _by_constant(graph, form, term, scaled, step, len(x))
+        stored = [graph("mul", rate, _share(graph, term, own, block)) for own, _ in parts]
+        rest = [_share(graph, term, others, block) for _, others in parts]
         found = {integral.role: rest, "stored": stored}
         if integral.role != "form" or integral.number >= 0:
             found = {integral.role: [graph("add", a, b) for a, b in zip(stored, rest)]}
@@ -68,6 +67,25 @@ def split_in_time(
                     term.with_integral(dataclasses.replace(integral, role=role, program=program))
                 )
     return terms
+
+
+def by_rate(form: FineForm, term: Term, step: Entry, index: int) -> Term:
+    """A term that reads the step as one of the inputs, as one that reads the rate there."""
+    graph = Graph()
+    length = _length(graph, form, step, index)
+    roots = graph.read(term.integral.program, {("input", index): length})
+    return term.with_integral(dataclasses.replace(term.integral, program=graph.program(roots)))
+
+
+def _length(graph: Graph, form: FineForm, step: Entry, index: int) -> int:
+    """The step, from the rate. A history at rest stays so in any step, but an endless one times a
+    velocity of zero is no number."""
+    assert form.scheme is not None
+    rate = graph.leaf("input", index)
+    length = graph("div", graph.one, rate)
+    if form.scheme.is_last_state:
+        return length
+    return graph("select", graph("less", graph.zero, rate), length, graph.number(step.value or 1))
 
 
 def _share(graph: Graph, term: Term, root: int, block: int | None) -> int:
@@ -82,8 +100,11 @@ def _share(graph: Graph, term: Term, root: int, block: int | None) -> int:
     return graph.sum(graph("mul", partials(graph, [root], leaf)[0], leaf) for leaf in leaves)
 
 
-def _by_constant(graph: Graph, term: Term, scaled: list[bool], index: int) -> list[tuple[int, int]]:
+def _by_constant(
+    graph: Graph, form: FineForm, term: Term, scaled: list[int], entry: Entry, index: int
+) -> list[tuple[int, int]]:
     """Each factor's two parts, from its limit for short or for long steps."""
+    assert form.scheme is not None
     program = term.integral.program
     step = graph("div", graph.one, graph.leaf("input", index))
 
@@ -105,7 +126,7 @@ def _by_constant(graph: Graph, term: Term, scaled: list[bool], index: int) -> li
     rate = graph.leaf("input", index)
     rng = np.random.default_rng(0)
     for k, (own, others) in enumerate(parts):
-        wanted = graph("mul", whole[k], rate) if scaled[k] else whole[k]
+        wanted = graph("mul", whole[k], graph("pow", rate, graph.number(scaled[k])))
         check = graph.program([wanted, graph("mul", rate, own), others])
         inputs, data, state = (
             rng.uniform(0.5, 1.5, (n, 8)) for n in (index + 1, term.columns, len(scaled))
@@ -114,6 +135,8 @@ def _by_constant(graph: Graph, term: Term, scaled: list[bool], index: int) -> li
         if not np.all(
             (np.abs(a - b - c) <= 1e-9 * (np.abs(b) + np.abs(c))) & np.isfinite(b + c) | np.isnan(a)
         ):
+            if not form.scheme.is_last_state:
+                return _by_history(graph, form, term, scaled, entry, index)
             own = (
                 own if np.isfinite(b).all() and len(term.integral.features[k]) == 2 else graph.zero
             )
@@ -121,8 +144,60 @@ def _by_constant(graph: Graph, term: Term, scaled: list[bool], index: int) -> li
     return parts
 
 
+def _by_history(
+    graph: Graph, form: FineForm, term: Term, scaled: list[int], step: Entry, index: int
+) -> list[tuple[int, int]]:
+    """Each factor's two parts: of a test function's own value, what is lost when the slots are at
+    rest is stored."""
+    assert form.scheme is not None
+    integral = term.integral
+    length = graph.number(step.fixed) if step.fixed else _length(graph, form, step, index)
+    roots = graph.read(integral.program, {("input", index): length})
+    at_rest = dict(_at_rest(graph, form, term))
+    parts = []
+    for root, feature, power in zip(roots, integral.features, scaled):
+        factor = graph("pow", length, graph.number(-power))
+        own = []
+        others = []
+        for summand in _summands(graph, root):
+            is_plain = len(feature) > 2 or integral.kind != CELL
+            (rest,) = [summand] if is_plain else graph.substituted([summand], at_rest)
+            own += [graph.minus(summand, rest)] * (rest != summand)
+            others.append(rest)
+        stored = graph("mul", graph("mul", length, factor), graph.sum(own))
+        parts.append((stored, graph("mul", factor, graph.sum(others))))
+    return parts
+
+
+def _at_rest(graph: Graph, form: FineForm, term: Term) -> Iterator[tuple[int, int]]:
+    """Each feature of a slot, and what it is while the unknown stays as it is."""
+    assert form.scheme is not None
+    features = term.integral.features
+    for k, (function, component, *derivatives) in enumerate(features):
+        if function >= term.spaces and (place := form.scheme.facts.places[function - term.spaces]):
+            slot, space, *path = place
+            twin = [space, form.unknown.start_of(space, tuple(path)) + component, *derivatives]
+            level = graph.number(form.scheme.recurrence.levels[slot])
+            if level == graph.zero:
+                yield graph.leaf("state", k), graph.zero
+            elif twin in features:
+                new = graph.leaf("state", features.index(twin))
+                yield graph.leaf("state", k), graph("mul", level, new)
+
+
+def _summands(graph: Graph, root: int) -> list[int]:
+    found = []
+    nodes = [root]
+    for node in nodes:
+        if graph.nodes[node][0] == "add":
+            nodes += graph.operands[node]
+        else:
+            found.append(node)
+    return found
+
+
 def _by_number(
-    graph: Graph, term: Term, scaled: list[bool], step: float, theta: float
+    graph: Graph, term: Term, scaled: list[int], step: float, theta: float
 ) -> list[tuple[int, int]]:
     """Each factor's two parts: the rest is what a theta scheme makes of the steady form."""
     features = term.integral.features
@@ -158,7 +233,7 @@ def _by_number(
 
 
 def implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
-    """Theta: the share of the flux that is taken at the new state's gradient."""
+    """Theta: the share of the flux that is taken at the new state's gradient. One step only."""
     graph = Graph()
     sums = np.zeros(2)
     for term in form.terms:
@@ -177,7 +252,7 @@ def implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
     return round(float(sums[0] / sums.sum()), 9) if sums.any() else 1.0
 
 
-def scaled_by_number(form: FineForm, step: float) -> list[bool]:
+def scaled_by_number(form: FineForm, step: float) -> list[int]:
     """For each scalar, whether its equation was multiplied by a step that is a number in it."""
     numbers = [StepNumbers() for _ in form.balance.scalars]
     timed = set()
@@ -189,13 +264,15 @@ def scaled_by_number(form: FineForm, step: float) -> list[bool]:
             read = (features[graph.nodes[leaf][1]] for leaf in graph.leaves([root], "state"))
             if any(space >= term.spaces for space, *_ in read):
                 timed.add(form.scalar_of(feature))
-    divided = bool(timed) and all(numbers[index].multiplied(step) is False for index in timed)
+    found = [own.multiplied(step) if form.terms else None for own in numbers]
+    if not (form.scheme and form.scheme.is_one_step):  # its divisor may be 2 dt, or beta dt^2
+        found = [False if f is None and own.divisors else f for f, own in zip(found, numbers)]
+    divided = bool(timed) and all(found[index] is False for index in timed)
     scaled = []
-    for index, own in enumerate(numbers):
-        multiplied = own.multiplied(step) if form.terms else None
+    for index, (own, multiplied) in enumerate(zip(numbers, found)):
         if timed and index not in timed:
             multiplied = False if divided else own.multiplied_beside(step)
-        scaled.append(bool(multiplied))
+        scaled.append(int(bool(multiplied)))
         if multiplied is None and step != 1:
             warnings.warn(
                 f"The step {step:g} is merged with other numbers in the form. It is taken to "

@@ -17,16 +17,19 @@ from dolfinx_whitneygp.fine.physics.changes import Undeclared
 from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics
 from dolfinx_whitneygp.fine.physics.dirichlet import assign_lifts
 from dolfinx_whitneygp.fine.physics.flows import Flow, flow_pieces, scaled, weighted_flows
-from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts, Previous
+from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts
 from dolfinx_whitneygp.fine.physics.input_space import COEFFICIENT
 from dolfinx_whitneygp.fine.physics.input_uses import dirichlet_inputs, narrow, varying_of
-from dolfinx_whitneygp.fine.physics.lowering import Unsupported
+from dolfinx_whitneygp.fine.physics.lowering import Declared, Unsupported
 from dolfinx_whitneygp.fine.physics.multipliers import multipliers
 from dolfinx_whitneygp.fine.physics.null_space import null_vectors
 from dolfinx_whitneygp.fine.physics.piece_terms import PieceTerms
-from dolfinx_whitneygp.fine.physics.pieces import CELL, Observed, Piece
+from dolfinx_whitneygp.fine.physics.pieces import CELL, INNER, Observed, Piece
 from dolfinx_whitneygp.fine.physics.port_pieces import by_port
-from dolfinx_whitneygp.fine.physics.timing import scaled_by_number, split_in_time
+from dolfinx_whitneygp.fine.physics.scheme import Previous
+from dolfinx_whitneygp.fine.physics.slots import scheme_of
+from dolfinx_whitneygp.fine.physics.terms import Term
+from dolfinx_whitneygp.fine.physics.timing import by_rate, scaled_by_number, split_in_time
 from dolfinx_whitneygp.fine.physics.unknown import Unknown, has_piola_map
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import extent, total
@@ -53,9 +56,14 @@ def check_ports(space: FineSpace, physics: Physics) -> None:
 
 def unknown_of(physics: Physics) -> Unknown:
     """Its degrees of freedom. Collective."""
-    return Unknown(
-        [function.function_space for function in physics.functions], bool(physics.previous)
-    )
+    groups = physics.functions, physics.previous
+    return Unknown(*([function.function_space for function in group] for group in groups))
+
+
+def declared_of(physics: Physics, entries: list[Entry]) -> Declared:
+    """The index of each input. The source follows the entries, and then the step."""
+    declared = {(id(e.constant), e.component): i for i, e in [*enumerate(entries)][::-1]}
+    return declared | {(id(physics.step.constant), 0): len(entries) + 1}
 
 
 def points_of(outputs: dict[str, Observed]) -> dict[str, Observed]:
@@ -105,9 +113,9 @@ class Translation:
         names = [*parameters, *entries]
         self._entries = [(physics.parameters | entries)[name] for name in names]
         unknown = self._unknown = unknown_of(physics)
-        self.assembler = Assembler(physics, unknown, self._entries, linear)
-        declared = {(id(e.constant), e.component): i for i, e in [*enumerate(self._entries)][::-1]}
-        declared[id(physics.step.constant), 0] = len(self._entries) + 1
+        declared = declared_of(physics, self._entries)
+        scheme = scheme_of(physics, unknown, declared, len(names) + 1) if unknown.timed else None
+        self.assembler = Assembler(physics, unknown, self._entries, linear, scheme)
         self.undeclared = Undeclared(physics, declared)
         self._dirichlet_inputs = dirichlet_inputs(physics, unknown)
         fixed, lifts = self._dirichlet()
@@ -131,6 +139,7 @@ class Translation:
                 multipliers=pairs,
                 weighted=list(flows),
                 varying=[modes.space.facts for modes in varying],
+                scheme=scheme.facts if scheme else None,
             )
             form = self.form = FineForm(space, unknown, facts, fixed, lifts)
             form.varying = varying
@@ -140,6 +149,7 @@ class Translation:
             linear_in = physics.functions if self.assembler.linear else ()
             self.pieces = list(by_port(space, physics.forms, outputs, form.balance, linear_in))
             terms = PieceTerms(physics, unknown, declared, varying)
+            form.updates = [terms.update(index) for index in scheme.local] if scheme else []
             self._lower(self.pieces, terms)
             through_ports = list(self._flows(flows))
             self.pieces += through_ports
@@ -167,7 +177,7 @@ class Translation:
         form = self.form
         step = self.physics.step
         blocks: list[int | None] = [None] * len(found)
-        if self._unknown.timed and step.constant is None:
+        if form.scheme and form.scheme.is_one_step and step.fixed:
             # Only the whole integrand shows what such a scheme stores. It is split again after.
             found = list(found)
             for index, piece in enumerate(found):
@@ -175,7 +185,9 @@ class Translation:
                     found[index] = piece._replace(integrand=piece.share.whole)
                     blocks[index] = piece.share.block
         try:
-            form.terms = [terms(piece) for piece in found]
+            lowered = [terms(piece) for piece in found]
+            _check_local(form, lowered)
+            form.terms = lowered
         except Unsupported as error:
             form.facts.unsupported = str(error)
         narrow(form, self.physics, self._dirichlet_inputs, self._nodes)
@@ -185,12 +197,16 @@ class Translation:
             return
         u = self.assembler.state()
         x = self.assembler.inputs()
-        if step.constant is None:
+        scalars = form.balance.scalars
+        if step.constant is not None:
+            form.facts.scaled = [self._power_of_step(scalar, u, x) for scalar in scalars]
+        elif step.fixed:
             form.facts.scaled = scaled_by_number(form, step.fixed)
         else:
-            form.facts.scaled = [self._is_scaled(scalar, u, x) for scalar in form.balance.scalars]
-        number = step.fixed if step.constant is None else None
-        form.terms = split_in_time(form, number, u, x, blocks[: len(form.terms)])
+            form.facts.scaled = [0] * len(scalars)
+            return
+        form.terms = split_in_time(form, step, u, x, blocks[: len(form.terms)])
+        form.updates = [by_rate(form, term, step, len(x)) for term in form.updates]
 
     def _compare_with_assembly(self) -> None:
         """Warn unless the terms, as they were written, give the residual that DOLFINx does."""
@@ -216,7 +232,8 @@ class Translation:
         """This rank's share, near the present solve. That may be special, as a zero input is."""
         form = self.form
         unknown = self._unknown
-        state = form.state(self._nudged(self.assembler.state()))
+        u = self._nudged(self.assembler.state())
+        state = form.state(u, self._at_rest(u, 1.0) if unknown.timed else None)
         x = self.assembler.inputs()
         x = np.append(x + _NUDGE * np.where(x, x, 1.0), 1 / (self.physics.step.value or 1.0))
         present = [modes.vectors for modes in form.varying]
@@ -250,25 +267,27 @@ class Translation:
             divergence = scaled(flow.divergence, factor)
             yield from flow_pieces(self._space, physics, form.balance, row, divergence)
 
-    def _is_scaled(self, scalar: Component, u: np.ndarray, x: np.ndarray) -> bool:
-        """Whether a scalar's equation grows with the step, from how two steps change it."""
+    def _power_of_step(self, scalar: Component, u: np.ndarray, x: np.ndarray) -> int:
+        """That by which a scalar's equation is multiplied, from how two steps change it."""
         own = self.form.balance.mask(scalar) & self._unknown.owned
         moved = self._nudged(u)
         usual = self.physics.step.value or 1.0
-        for previous, steps, ratio in (
-            (moved, (usual, 2 * usual), 1.5),
-            (u, (1e-9 * usual, 2e-9 * usual), 0.75),
-        ):
+        # At rest the time term vanishes. In a very short step it is all there is, over the step.
+        for start, step, of_time in ((moved, usual, 0), (u, 1e-9 * usual, 1)):
             sizes = []
-            for step in steps:
-                with self.assembler.after(Previous(previous, step)), self.assembler.at(moved, x):
-                    residual = np.nan_to_num(
-                        self._unknown.update(self.assembler.residual(), add=True)
-                    )
-                sizes.append(float(total(self._space.comm, np.abs(residual[own]).sum())))
+            for length in (step, 2 * step):
+                previous = self._at_rest(start, length)
+                with self.assembler.after(previous), self.assembler.at(moved, x):
+                    residual = self._unknown.update(self.assembler.residual(), add=True)
+                sizes.append(total(self._space.comm, np.abs(np.nan_to_num(residual[own])).sum()))
             if sizes[0]:
-                return sizes[1] > ratio * sizes[0]
-        return False
+                return int(np.searchsorted([1.5, 3.0], 2**of_time * sizes[1] / sizes[0]))
+        return 0
+
+    def _at_rest(self, u: np.ndarray, step: float) -> Previous:
+        """The history of a u that rests, with the local Functions as they are now."""
+        assert self.form.scheme is not None
+        return Previous(self.form.scheme.at_rest(u, values_in(self.physics.previous)), step)
 
     def _dirichlet(self) -> tuple[np.ndarray, np.ndarray]:
         """The fixed degrees of freedom, and their values for each number and for no input."""
@@ -280,3 +299,12 @@ class Translation:
         lifts[:-1] -= lifts[-1]
         lifts[-1, self._dirichlet_inputs >= 0] = 0
         return ~np.isnan(self.assembler.boundary_values(np.nan)), lifts
+
+
+def _check_local(form: FineForm, terms: list[Term]) -> None:
+    """A point keeps the history of one cell."""
+    for term in (term for term in terms if term.integral.kind == INNER):
+        if form.local_features(term):
+            raise Unsupported(
+                "an integral over interior facets reads a history that is no copy of u"
+            )

@@ -76,14 +76,19 @@ class Unknown:
         spaces: The function spaces.
         slices: Where each space's degrees of freedom are.
         size: Their number.
-        timed: Whether the form also reads the previous state, on spaces that count on from these.
-        length: That of a vector which has those, then the constant 1, then any previous state.
+        history: In time, those of the Functions of the history. Their spaces count on from these.
+        timed: Whether there is one.
+        length: That of a vector which has the unknown, then the constant 1, then any history.
         owned: Mask of those that this rank owns.
         numbers: The global number of each.
         fields: The fields.
     """
 
-    def __init__(self, spaces: Sequence[dolfinx.fem.FunctionSpace], timed: bool = False) -> None:
+    def __init__(
+        self,
+        spaces: Sequence[dolfinx.fem.FunctionSpace],
+        history: Sequence[dolfinx.fem.FunctionSpace] = (),
+    ) -> None:
         """Collective."""
         self.spaces = list(spaces)
         self.mesh = spaces[0].mesh
@@ -95,14 +100,24 @@ class Unknown:
         self.owned = np.concatenate(masks)
         self.size = len(self.owned)
         count = int(self.owned.sum())
-        self.timed = timed
-        self.length = self.size * (1 + timed) + 1
+        self.history = Unknown(history) if history else None
+        self.timed = bool(history)
+        self.length = self.size + 1 + (self.history.size if self.history else 0)
         numbers = np.zeros(self.size)
         numbers[self.owned] = (self.comm.exscan(count) or 0) + np.arange(count)
         self.numbers = self.update(numbers).astype(np.int64)
-        self._cell_dofs = [self._unrolled(index, V) for index, V in enumerate(spaces)]
-        self._cell_dofs += [dofs + np.int32(self.size + 1) for dofs in self._cell_dofs * timed]
+        self._cell_dofs: list[np.ndarray] = [
+            self._unrolled(index, V) for index, V in enumerate(spaces)
+        ]
+        for index in range(len(history)):
+            assert self.history is not None
+            self._cell_dofs.append(self.history.cell_dofs(index) + np.int32(self.size + 1))
         self.fields = [f for i, V in enumerate(spaces) for f in self._fields(i, V, (), 0)]
+
+    @property
+    def all_spaces(self) -> list[dolfinx.fem.FunctionSpace]:
+        """Its own, and then the history's."""
+        return [*self.spaces, *(self.history.spaces if self.history else ())]
 
     def cell_dofs(self, space: int, path: tuple[int, ...] = ()) -> np.ndarray:
         """The degrees of freedom of each cell, in a space or in a part of it."""
@@ -150,6 +165,11 @@ class Unknown:
             V = V.sub(index)
         return V
 
+    def start_of(self, space: int, path: tuple[int, ...]) -> int:
+        """The first component of a part of a space, among that space's."""
+        before = (self.sub(space, (*path[:i], k)) for i, end in enumerate(path) for k in range(end))
+        return sum(V.value_size for V in before)
+
     def update(self, array: np.ndarray, add: bool = False) -> np.ndarray:
         """Give ghosts their owners' values, after adding theirs to those if asked. Collective."""
         if self.comm.size > 1:
@@ -162,6 +182,14 @@ class Unknown:
                     vector.scatter_forward()
                     array[index][part] = vector.array
         return array
+
+    def at_numbers(self, vectors: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """On every rank, the entries of some rows that have a few global numbers. Collective."""
+        owned = np.flatnonzero(self.owned)
+        is_own = np.isin(numbers, self.numbers[owned])
+        values = np.zeros((len(vectors), *numbers.shape))
+        values[:, is_own] = vectors[:, owned[np.searchsorted(self.numbers[owned], numbers[is_own])]]
+        return total(self.comm, values)
 
     def functions(self, values: np.ndarray) -> list[dolfinx.fem.Function]:
         """A Function on each space."""

@@ -52,7 +52,9 @@ class FormModes(FieldMap):
         return self.basis.partitions()
 
     def stored(self) -> Stored:
-        physics, arrays = describe_form(self.basis.form, self.basis.vectors)
+        physics, arrays = describe_form(
+            self.basis.form, self.basis.vectors, places=self.basis.places
+        )
         arrays["deviations"] = self.basis.profile.reshape(self.components, -1)
         return Stored({"physics": physics, "solutions": self.basis.parts}, arrays)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import numpy as np
@@ -17,13 +17,13 @@ _POINTS = 64
 
 
 def untaken_branches(
-    basis: SolutionBasis, fields: Iterable[np.ndarray], x: np.ndarray
+    basis: SolutionBasis, columns: Callable[[], np.ndarray], x: np.ndarray
 ) -> list[Branch]:
     """The branches to watch in the form's circuit. Collective.
 
     Args:
         basis: Its vectors.
-        fields: The degrees of freedom of training solves.
+        columns: Gives those of training solves, with any slots at rest.
         x: Their inputs.
     """
     form = basis.form
@@ -33,28 +33,33 @@ def untaken_branches(
     x = np.pad(x, ((0, 0), (0, 1)))
     for term, graph, gap in _conditions(form.terms):
         program = graph.program([gap])
-        states = np.hstack([form.state(u) for u in fields]) if states is None else states
+        states = columns() if states is None else states
         # For each solve and either sign: the extreme value, and its entity and point.
         best = np.full((2, len(x), 3), -np.inf)
         for block in term.blocks(len(x)):
             values = np.nan_to_num(block.evaluate(program, states, x)[0]).reshape(-1, len(x))
-            first = cast(slice, block.part).start
-            for own, signed in zip(best, (values, -values)):
+            start = cast(slice, block.part).start
+            for kept, signed in zip(best, (values, -values)):
                 entity, point = np.divmod(signed.argmax(0), block.weights.shape[1])
-                new = np.column_stack([signed.max(0), entity + first, point])
-                own[:] = np.where(new[:, :1] > own[:, :1], new, own)
+                new = np.column_stack([signed.max(0), entity + start, point])
+                kept[:] = np.where(new[:, :1] > kept[:, :1], new, kept)
         tops = extent(comm, best[..., :1])[1].reshape(2, -1)
         side = int(tops[0].max() > 0)
         span = tops[0].max() + tops[1].max()
         if tops[side].max() > 0 or not span > 0:
             continue
         nearest = np.argsort(-tops[side], kind="stable")[:_POINTS]
-        mine = best[side, nearest[best[side, nearest, 0] == tops[side, nearest]], 1:].astype(int)
+        mine = nearest[best[side, nearest, 0] == tops[side, nearest]]
+        places, first = np.unique(best[side, mine, 1:].astype(int), axis=0, return_index=True)
+        local = form.local_features(term)
         trial = np.hstack([form.state(vector) for vector in basis.vectors])
         arrays = []
-        for entity, point in np.unique(mine, axis=0):
+        for (entity, point), solve in zip(places, mine[first]):
             block = term.block(slice(entity, entity + 1))
-            arrays.append((block.data[:, 0, point], block.features(trial)[:-1, 0, point]))
+            own = block.features(trial)[:-1, 0, point]
+            # A local history counts as staying what it was in the solve that came nearest.
+            own[local, -1] = block.features(states[:, [solve]])[local, 0, point, 0]
+            arrays.append((block.data[:, 0, point], own))
         data, features = (np.stack(a, -1) for a in zip(*sum(comm.allgather(arrays), [])))
         scaled = graph("mul", graph.number((1 - 2 * side) / span), gap)
         found.append(Branch(graph.program([scaled]), data, features, form.facts.lifted))

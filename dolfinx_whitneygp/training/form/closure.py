@@ -48,8 +48,10 @@ class Misfit:
         self.columns = training.columns(rows)
         self._x = training.rated[rows]
         self._projector = Projector(form, reduced.lifts, reduced.span.vectors)
+        local = reduced.history.local(rows) if reduced.history else None
         with collective(form.space.comm):
-            effects = effects_of(reduced, reduced.known, states, self._x, reduced.norms[rows])
+            given = states, self._x, reduced.norms[rows], local
+            effects = effects_of(reduced, reduced.known, *given)
         self._effects = np.nan_to_num(effects)
         if reduced.history is not None:  # the steps' sources are the form's own word
             self._effects = self._effects[:, : -reduced.scalars]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,14 +47,13 @@ class Thinned(NamedTuple):
 
 
 def candidates(
-    form: FineForm, parts: Parts, projector: Projector, w: np.ndarray, x: np.ndarray
+    form: FineForm, parts: Parts, projector: Projector, states: np.ndarray, x: np.ndarray
 ) -> list[Cubature]:
-    """A Monte Carlo rule that favours the points where the states ``w`` matter. Collective.
+    """A Monte Carlo rule that favours the points where some columns matter. Collective.
 
     A hash of its position decides on each point, so any ranks draw the same ones.
     """
     comm = form.space.comm
-    states = projector.trial @ w.T
     found = []
     for rest in parts.nonlinear:
         term = rest.term
@@ -90,9 +90,7 @@ def candidates(
                 arrays.append([draws[some][chosen[some]], data, trial, tested])
         if arrays := sum(comm.allgather(arrays), []):
             order, *joined = (np.concatenate(part) for part in zip(*arrays))
-            found.append(
-                rest.rule(form.facts.lifted, *(array[np.argsort(order)] for array in joined))
-            )
+            found.append(rest.rule(*(array[np.argsort(order)] for array in joined)))
     return found
 
 
@@ -104,6 +102,7 @@ def thin(
     exact: np.ndarray,
     tolerance: float,
     earlier: Selection | None = None,
+    local: Sequence[np.ndarray] = (),
 ) -> Thinned:
     """Few of the rules' points that give the ``exact`` currents at the states ``w``.
 
@@ -115,6 +114,7 @@ def thin(
         exact: The currents over the whole mesh.
         tolerance: For the root mean square of those errors.
         earlier: A selection from a checkpoint. It is taken if it fits as well as it did.
+        local: In time, for each rule the values that it keeps, ``(states, values, points)``.
 
     Raises:
         ConvergenceError: If the form is finite at none of the states.
@@ -125,8 +125,9 @@ def thin(
     w, x, effects, exact = (part[usable] for part in (w, x, effects, exact))
     ends = np.cumsum([len(rule.test) for rule in rules])
     columns = np.empty((ends[-1], *effects.shape[:2]))
-    for rule, end in zip(rules, ends):
-        currents = np.nan_to_num(factors(rule, w, x), posinf=0, neginf=0) @ rule.test
+    for index, (rule, end) in enumerate(zip(rules, ends)):
+        own = local[index][usable] if local else None
+        currents = np.nan_to_num(factors(rule, w, x, own), posinf=0, neginf=0) @ rule.test
         for state, effect in enumerate(effects):
             columns[end - len(rule.test) : end, state] = currents[:, state] @ effect.T
     target = (effects @ exact[..., None]).ravel()
@@ -145,9 +146,14 @@ def thin(
     return Thinned(thinned, np.sqrt(np.mean(errors**2, axis=0)), selection)
 
 
-def factors(rule: Cubature, w: np.ndarray, x: np.ndarray) -> np.ndarray:
+def factors(
+    rule: Cubature, w: np.ndarray, x: np.ndarray, local: np.ndarray | None = None
+) -> np.ndarray:
     """Those of the test function's features, ``(points, rows of w, features)``."""
-    field = (rule.trial @ w.T).swapaxes(0, 1)
+    field = [
+        *(rule.trial @ w.T).swapaxes(0, 1),
+        *(() if local is None else local.transpose(1, 2, 0)),
+    ]
     found = pointwise(rule.program, input=x.T, data=rule.data[..., None], state=field)
     return np.stack([np.broadcast_to(factor, (len(rule.test), len(w))) for factor in found], -1)
 

@@ -20,7 +20,8 @@ from dolfinx_whitneygp.circuit.newton import orientation
 from dolfinx_whitneygp.circuit.solver import Solver, all_currents, linearisation
 from dolfinx_whitneygp.circuit.starts import Fork, Starts
 from dolfinx_whitneygp.circuit.task import SINGULAR, Outcome
-from dolfinx_whitneygp.circuit.terms.form import Cubature, Tensors
+from dolfinx_whitneygp.circuit.terms.form import Cubature
+from dolfinx_whitneygp.circuit.terms.tensors import Tensors
 from dolfinx_whitneygp.parallel import on_root, shared_map
 from dolfinx_whitneygp.training.classify import classify
 
@@ -54,7 +55,8 @@ def with_forks(comm: MPI.Intracomm, equations: Equations, step: float | None = N
     In time, ``step`` is the shortest of training.
     """
     is_nonlinear = any(isinstance(term, Cubature | Tensors) for term in equations.terms)
-    if (own := equations.starts) is None or not is_nonlinear:
+    rests = equations.storage is None or equations.storage.rests
+    if (own := equations.starts) is None or not (is_nonlinear and rests):
         return equations
     settled = on_root(comm, lambda: _settled(Solver(equations), own, step))
     if settled is None:

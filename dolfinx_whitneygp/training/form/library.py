@@ -50,7 +50,9 @@ class Library:
         masks = [form.balance.mask(scalar) for scalar in self._scalars]
         self._ranges = [extent(form.space.comm, fields[mask].ravel()) for mask in masks]
         #: A missing term is weighted between the old field and the new as the scheme's own are.
-        self._theta = implicitness(form, fields[:, 0], x) if unknown.timed else 1.0
+        self._theta = 1.0
+        if form.scheme and form.scheme.is_one_step:
+            self._theta = implicitness(form, fields[:, 0], x)
 
     def __iter__(self) -> Iterator[Integrand]:
         if not self._scalars:

@@ -28,11 +28,10 @@ class Lifts:
     adjoints: np.ndarray
 
 
-def lift(form: FineForm, snapshots: np.ndarray, x: np.ndarray) -> Lifts:
-    """From some solves' values and inputs; in time, those end in a rate. Collective."""
+def lift(form: FineForm, states: np.ndarray, x: np.ndarray) -> Lifts:
+    """From some solves' columns and inputs; in time, those end in a rate. Collective."""
     balance = form.balance
     size = form.unknown.size
-    states = np.hstack([form.state(u) for u in snapshots])
     whole = scipy.sparse.csr_array((len(states), len(states)))
     slopes = balance.readings
     for term in form.terms:
@@ -44,8 +43,10 @@ def lift(form: FineForm, snapshots: np.ndarray, x: np.ndarray) -> Lifts:
             whole = whole + matrix if term.integral.role in EQUATION else whole
     whole = whole[:size]
     slopes = slopes[: balance.balanced]
-    if form.unknown.timed:  # the previous field moves with this one, but for what it stores
-        whole, slopes = (m[:, :size] + m[:, size + 1 :] for m in (whole, slopes))
+    if scheme := form.scheme:  # the slots move with the field, but for what they store
+        entries = scheme.at_rest(np.ones(size)), (np.arange(scheme.dofs.size), scheme.sources)
+        at_rest = scipy.sparse.csr_array(entries, (scheme.dofs.size, size))
+        whole, slopes = (m[:, :size] + m[:, size + 1 :] @ at_rest for m in (whole, slopes))
     whole = whole[:, :size]
     with Solver(form.unknown, whole, ~form.fixed, form.gauge) as solve:
         trial = form.gauge.lifted(form.lifts - solve(form.lifts @ whole.T))

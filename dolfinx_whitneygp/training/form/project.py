@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from dolfinx_whitneygp.circuit.terms.form import Cubature, Matrices, Tensors
+from dolfinx_whitneygp.circuit.terms.form import Matrices
+from dolfinx_whitneygp.circuit.terms.tensors import Tensors
 from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.null_space import compatible
 from dolfinx_whitneygp.fine.physics.splitting import Split, split
 from dolfinx_whitneygp.fine.physics.terms import Block, Term
 from dolfinx_whitneygp.parallel import total
-from dolfinx_whitneygp.program.graph import DATA, Graph
+from dolfinx_whitneygp.program.graph import STATE, Graph
 from dolfinx_whitneygp.program.program import Program
 from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.lifts import Lifts
+from dolfinx_whitneygp.training.form.rest import Rest, local_spaces
+from dolfinx_whitneygp.training.form.trial import Trial
 
 _PAIRS_A_VECTOR = 32  # a block has several arrays of a vector's every feature, but one of pairs
 
@@ -47,88 +51,89 @@ class Polynomial(NamedTuple):
     factors: Program
 
 
+class Pairing(NamedTuple):
+    """Whether some products are of outputs, and the two parts of `Trial` that they multiply."""
+
+    is_output: bool
+    left: int
+    right: int
+
+
+class _Summand(NamedTuple):
+    """One of `Products`, whose factor and coefficient are nodes."""
+
+    term: Term
+    factor: int
+    features: tuple[int, ...]
+    coefficient: int
+
+
 class Parts:
-    """The terms of a form, each split into a polynomial of some degree and a rest. Not collective.
+    """The terms of a form, each split into a polynomial and a rest. Not collective.
+
+    Args:
+        form: The problem.
+        quadratic: The terms whose polynomial is of the second degree. Others' is of the first.
+        whole: Those whose polynomial has only their loads. So has any that reads a local history.
 
     Attributes:
         linear: The summands up to the first degree. Their first factor is 1.
-        quadratic: Those of the second.
+        quadratic: Those of the second, by the terminals and the parts of `Trial` that they join.
         nonlinear: The terms that have a rest.
     """
 
-    def __init__(self, form: FineForm, degree: int = 1) -> None:
+    def __init__(
+        self, form: FineForm, quadratic: Collection[Term] = (), whole: Collection[Term] = ()
+    ) -> None:
         graph = Graph()
-        parts = {t: split(graph, graph.read(t.integral.program), degree) for t in form.terms}
-        self.linear = _polynomial(graph, parts, 1)
-        self.quadratic = _polynomial(graph, parts, 2)
+        parts = {}
+        for term in form.terms:
+            roots = graph.read(term.integral.program)
+            parts[term] = split(graph, roots, 2 if term in quadratic else 1)
+            if term in whole or any(local_spaces(form, term, term.integral.program)):
+                parts[term] = [
+                    Split({}, root) if graph.depends[root] & STATE else part
+                    for root, part in zip(roots, parts[term])
+                ]
+        groups: dict[Pairing | None, list[_Summand]] = {None: []}
+        for term, own in parts.items():
+            for pairing, summand in _summands(form, graph, term, own):
+                groups.setdefault(pairing, []).append(summand)
+        self.linear = _polynomial(graph, groups[None], {graph.one: 0})
+        self.quadratic = {key: _polynomial(graph, own, {}) for key, own in groups.items() if key}
         self.nonlinear = [
-            Rest(term, graph, [part.rest for part in own])
+            Rest(form, term, graph.program([part.rest for part in own]))
             for term, own in parts.items()
             if any(part.rest != graph.zero for part in own)
         ]
 
 
-def _polynomial(graph: Graph, parts: dict[Term, list[Split]], degree: int) -> Polynomial:
+def _summands(
+    form: FineForm, graph: Graph, term: Term, parts: list[Split]
+) -> Iterator[tuple[Pairing | None, _Summand]]:
     """A load counts as of the first degree, in the constant feature."""
-    factors = {graph.one: 0} if degree == 1 else {}
+    features = term.integral.features
+
+    def part_of(feature: int) -> int:
+        index = features[feature][0] - term.spaces
+        return form.scheme.facts.places[index][0] + 1 if form.scheme and index >= 0 else 0
+
+    for tested, part in enumerate(parts):
+        for (factor, states), coefficient in part.products.items():
+            read = sorted((graph.nodes[state][1] for state in states), key=part_of)
+            is_output = term.integral.role not in EQUATION
+            pairing = Pairing(is_output, *map(part_of, read)) if len(read) == 2 else None
+            yield pairing, _Summand(term, factor, (tested, *(read or [len(features)])), coefficient)
+
+
+def _polynomial(graph: Graph, summands: list[_Summand], factors: dict[int, int]) -> Polynomial:
+    """``factors`` has the index of any that come first."""
     terms = []
-    for term, own in parts.items():
-        entries = []
-        coefficients = []
-        for tested, part in enumerate(own):
-            for (factor, states), coefficient in part.products.items():
-                read = [graph.nodes[state][1] for state in states] or [len(term.integral.features)]
-                if len(read) == degree:
-                    entries.append((factors.setdefault(factor, len(factors)), tested, *read))
-                    coefficients.append(coefficient)
-        if entries:
-            terms.append(Products(term, entries, graph.program(coefficients)))
+    for term, group in itertools.groupby(summands, lambda summand: summand.term):
+        own = list(group)
+        entries = [(factors.setdefault(s.factor, len(factors)), *s.features) for s in own]
+        terms.append(Products(term, entries, graph.program([s.coefficient for s in own])))
     return Polynomial(terms, graph.program(list(factors)))
-
-
-class Rest:
-    """What a term has beside its polynomial.
-
-    Attributes:
-        term: The term.
-        program: Gives the factor of each test feature.
-        features: How many of the field's it reads, and of the test function's.
-    """
-
-    def __init__(self, term: Term, graph: Graph, roots: list[int]) -> None:
-        self.term = term
-        self.program = graph.program(roots)
-        self._tested = [k for k, root in enumerate(roots) if root != graph.zero]
-        results = [roots[k] for k in self._tested]
-        leaves = graph.leaves(roots, "state")
-        self._read = [graph.nodes[leaf][1] for leaf in leaves]
-        self.features = len(self._read) + len(self._tested)
-        # Whatever depends on the data alone is worked out once, at the chosen points.
-        fixed = [node for node in graph.below(results) if graph.depends[node] == DATA]
-        fixed = [node for node in graph.below(results, fixed) if graph.depends[node] == DATA]
-        leaf_of = {node: ["data", i] for i, node in enumerate(fixed)}
-        leaf_of |= {leaf: ["state", j] for j, leaf in enumerate(leaves)}
-        self._columns = graph.program(fixed)
-        self._reduced = graph.program(results, leaf_of)
-
-    def at(
-        self, block: Block, mask: np.ndarray, trial: np.ndarray, test: np.ndarray
-    ) -> list[np.ndarray]:
-        """A `Cubature`'s data, trial and test at some of a block's points, points first."""
-        data = pointwise(self._columns, data=block.data[:, mask])
-        weights = block.weights[mask, None, None]
-        return [
-            np.reshape(data, (len(data), len(weights))).T,
-            block.features(trial)[self._read][:, mask].swapaxes(0, 1),
-            block.features(test)[self._tested][:, mask].swapaxes(0, 1) * weights,
-        ]
-
-    def rule(
-        self, lifted: list[int], data: np.ndarray, trial: np.ndarray, test: np.ndarray
-    ) -> Cubature:
-        """From the arrays of `at`."""
-        data, trial, test = map(np.ascontiguousarray, (data.T, trial, test))
-        return Cubature(self._reduced, data, trial, test, lifted)
 
 
 class Projector:
@@ -137,31 +142,30 @@ class Projector:
     The terminals are those vectors, and then the balance's rows with the sign of inward currents.
 
     Attributes:
-        trial: The vectors and the lifts, as columns, with the constant 1 as a last row.
+        trial: The vectors and the lifts.
     """
 
     def __init__(self, form: FineForm, lifts: Lifts, vectors: np.ndarray) -> None:
         self._form = form
         self._count = len(vectors)
         balance = form.balance
-        self.trial = np.pad(np.vstack([vectors, lifts.trial]).T, ((0, 1), (0, 0)))
-        self.trial[-1, -1] = 1
-        if form.unknown.timed:
-            previous = np.hstack([self.trial[:-1], balance.ones.T])
-            self.trial = scipy.linalg.block_diag(self.trial, previous)
+        self.trial = Trial(form, np.vstack([vectors, lifts.trial]))
         self._signs = -form.signs
         self._signs[len(lifts.adjoints) - len(balance.scalars) : len(lifts.adjoints)] *= -1
-        self._common = np.zeros((len(self.trial), self._count + balance.count))
+        self._common = np.zeros((form.unknown.length, self._count + balance.count))
         self._common[: form.unknown.size, : self._count] = compatible(
             form.unknown, form.null, vectors
         ).T
         rows = self._common[:, self._count :]
-        ports = balance.balanced - len(balance.scalars)  # the source's adjoint is in every basis
+        ports = balance.balanced - len(balance.scalars)
         rows[: form.unknown.size, :ports] = -lifts.adjoints[:ports].T
+        if form.unknown.timed:  # every steady basis has the source's adjoint
+            for sources in (slice(ports, balance.balanced), slice(-len(balance.scalars), None)):
+                rows[: form.unknown.size, sources] = -lifts.adjoints[ports:].T
         rows += balance.common.T.toarray()
         rows *= self._signs
         #: This rank's share of what the balance's rows read from the vectors themselves.
-        self.readings = self.read(self.trial)
+        self.readings = self._signs[:, None] * self.trial.applied(balance.readings)
 
     def read(self, columns: np.ndarray) -> np.ndarray:
         """That for any fields, ``(rows, fields)``."""
@@ -174,46 +178,55 @@ class Projector:
         special = self._form.balance.special.get((role, number))
         if special is None:
             return self._common
-        test = self._common * (role in EQUATION)
-        test[:, self._count :] += special.T.toarray() * self._signs
+        rows = slice(self._form.unknown.size + 1)  # those of the history stay zero, and untouched
+        test = np.zeros(self._common.shape)
+        test[rows] = self._common[rows] * (role in EQUATION)
+        test[rows, self._count :] += special[:, rows].T.toarray() * self._signs
         return test
 
     def matrices(self, parts: Parts) -> Matrices:
         """The linear part, whose first factor is 1. Collective."""
         form = self._form
         count = len(parts.linear.factors.results)
-        matrices = np.zeros((count, self._common.shape[1], self.trial.shape[1]))
+        matrices = np.zeros((count, self._common.shape[1], self.trial.parts[-1].stop))
         matrices[0, matrices.shape[1] - len(self.readings) :] = self.readings
         for products in parts.linear.terms:
             test = self.test(products.term)
             for factor, matrix in products.term.matrices(products.entries, products.on):
                 rows = np.flatnonzero(np.diff(matrix.indptr))
-                matrices[factor] += test[rows].T @ (matrix[rows] @ self.trial)
+                matrices[factor] += test[rows].T @ self.trial.applied(matrix[rows])
         matrices = total(form.space.comm, matrices)
         return Matrices(parts.linear.factors, matrices, form.facts.lifted, self._count)
 
-    def tensors(self, quadratic: Polynomial, width: int) -> Tensors:
-        """The quadratic part, which reads only so many entries of w. Collective."""
-        trial = np.ascontiguousarray(self.trial[:, :width])
-        terminals = self._common.shape[1]
-        tensors = np.zeros((len(quadratic.factors.results), terminals, width, width))
+    def tensors(self, pairing: Pairing, quadratic: Polynomial) -> Tensors:
+        """Some of the quadratic part. Collective."""
+        parts = [self.trial.parts[index] for index in pairing[1:]]
+        widths = [part.stop - part.start for part in parts]
+        terminals = slice(self._count * pairing.is_output, self._common.shape[1])
+        count = len(quadratic.factors.results)
+        tensors = np.zeros((count, terminals.stop - terminals.start, *widths))
         for products in quadratic.terms:
-            test = self.test(products.term)
-            for block in products.term.blocks(width * width // _PAIRS_A_VECTOR):
-                fields = block.features(trial)
+            test = self.test(products.term)[:, terminals]
+            for block in products.term.blocks(widths[0] * widths[1] // _PAIRS_A_VECTOR):
+                left, right = (self.trial.features(block, index) for index in pairing[1:])
                 tests = block.features(test)
-                for (factor, k, i, j), coefficient in zip(products.entries, products.on(block)):
-                    weighted = tests[k] * (block.weights * coefficient)[..., None]
-                    pairs = fields[i][..., :, None] * fields[j][..., None, :]
-                    tensors[factor] += np.tensordot(weighted, pairs, axes=((0, 1), (0, 1)))
+                weights = [block.weights * coefficient for coefficient in products.on(block)]
+                for factor, k in dict.fromkeys(entry[:2] for entry in products.entries):
+                    own = [
+                        (e, w) for e, w in zip(products.entries, weights) if e[:2] == (factor, k)
+                    ]
+                    lefts = np.stack([left[e[2]] * w[..., None] for e, w in own], -1)
+                    rights = np.stack([right[e[3]] for e, _ in own], -1)
+                    _add_products(tensors[factor], tests[k][..., None], lefts, rights)
         tensors = total(self._form.space.comm, tensors)
-        return Tensors(quadratic.factors, tensors, self._form.facts.lifted)
+        starts = [part.start for part in parts]
+        return Tensors(quadratic.factors, tensors, self._form.facts.lifted, starts)
 
     def currents(
         self, programs: list[tuple[Term, Program]], w: np.ndarray, x: np.ndarray
     ) -> np.ndarray:
         """``(n, terminals)`` of some programs, each over the whole of its term. Collective."""
-        return self.tested(programs, self.trial @ w.T, x).sum(0)
+        return self.tested(programs, self.trial.columns(w), x).sum(0)
 
     def tested(
         self, programs: list[tuple[Term, Program]], columns: np.ndarray, x: np.ndarray
@@ -230,6 +243,15 @@ class Projector:
         return total(self._form.space.comm, currents)
 
 
+def _add_products(tensor: np.ndarray, *factors: np.ndarray) -> None:
+    """Add ``sum test_a left_bs right_cs`` over s and the points, from arrays ``(entities, points,
+    vectors, s)``. A vector of one field is zero in the others, and is left out there."""
+    used = [np.flatnonzero(factor.any((0, 1, 3))) for factor in factors]
+    test, left, right = (factor[:, :, own] for factor, own in zip(factors, used))
+    pairs = left @ right.swapaxes(2, 3)
+    tensor[np.ix_(*used)] += np.tensordot(test[..., 0], pairs, axes=((0, 1), (0, 1)))
+
+
 class ResidualProjector(Projector):
     """The form's equation alone, between a basis and the rows ``tests``."""
 
@@ -237,7 +259,7 @@ class ResidualProjector(Projector):
         self, form: FineForm, lifts: Lifts, vectors: np.ndarray, tests: np.ndarray
     ) -> None:
         super().__init__(form, lifts, vectors)
-        self._common = np.zeros((len(self.trial), len(tests)))
+        self._common = np.zeros((form.unknown.length, len(tests)))
         self._common[: form.unknown.size] = tests.T
         self.readings = self.readings[:0]
 

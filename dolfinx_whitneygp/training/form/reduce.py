@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -19,17 +18,18 @@ from dolfinx_whitneygp.circuit.layout import Layout
 from dolfinx_whitneygp.circuit.solver import Solver, all_currents, linearisation
 from dolfinx_whitneygp.circuit.starts import Starts
 from dolfinx_whitneygp.circuit.task import Outcome
-from dolfinx_whitneygp.circuit.terms.form import Cubature, count_points
+from dolfinx_whitneygp.circuit.terms.form import Cubature
 from dolfinx_whitneygp.errors import MAX_MODES
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import extent, on_root, total
 from dolfinx_whitneygp.program.routine import Rows
 from dolfinx_whitneygp.training.form import cubature
+from dolfinx_whitneygp.training.form.history import History
 from dolfinx_whitneygp.training.form.lifts import Lifts, lift
 from dolfinx_whitneygp.training.form.project import Parts, Projector
 from dolfinx_whitneygp.training.form.projection import Projection
-from dolfinx_whitneygp.training.form.span import SPARE, Span, build_span
+from dolfinx_whitneygp.training.form.span import Span, build_span
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.samples import Samples, TrainingSet, port_sizes
@@ -42,25 +42,8 @@ _COARSEST = 1e-3  # with a larger error, a rule has too few points to hold the J
 _ROUND_OFF = 1e-11  # of the solves
 _CANCELLED = 1e-7  # of the currents inside: fluxes below this are the solver's round-off
 _PLAUSIBLE = 10.0  # times the largest solve: an answer beyond this is on another branch
+_SOLENOIDAL = 1e-6  # of a supremizer's divergence: what a solver leaves of a minor mode's
 FLUX_WEIGHT = 3.0
-
-
-class History(NamedTuple):
-    """What each step of the runs starts from.
-
-    Attributes:
-        states: In the span's coordinates.
-        lifts: The rest of its history: the amount of each lift, and of each uniform field.
-        memory: The time over which errors add up.
-    """
-
-    states: np.ndarray
-    lifts: np.ndarray
-    memory: float
-
-    def of(self, rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        """The history of some steps, for a circuit in a basis."""
-        return np.hstack([self.states[rows] @ basis, self.lifts[rows]])
 
 
 @dataclass
@@ -180,14 +163,33 @@ class Reduced:
             "partitions": layout.states,
             "basis": "form",
             "matrices": len(self.known.linear.matrices),
-            "quadrature_points": count_points(self.known.rules),
+            "quadrature_points": sum(rule.points for rule in self.known.rules),
             "flux_scale": "linear",
         }
 
     def projected(self, basis: np.ndarray) -> Projection:
         """The form on orthonormal columns, with its rows scaled so that the mean Jacobian is 1."""
         test = np.linalg.pinv(basis.T @ self.jacobian @ basis, 1e-14) @ basis.T
-        return self.known.restricted(basis, test)
+        known = self.known.restricted(basis, test)
+        return known.without(self._vanishing(basis)) if known.previous else known
+
+    def _vanishing(self, basis: np.ndarray) -> list[int]:
+        """The states that a flow's constraint makes zero: its supremizers, if no other vector has
+        a divergence."""
+        fields = zip(self.form.unknown.fields, self.span.fields)
+        multipliers = [multiplier for _, multiplier in self.form.balance.constraints]
+        is_test = np.zeros(len(basis), bool)
+        for field, part in fields:
+            is_test[part] = any(field is multiplier for multiplier in multipliers)
+        tests = basis.T[np.linalg.norm(basis[is_test], axis=0) > 1 / 2]
+        if not len(tests) or any(
+            rule.test[..., : len(basis)][..., is_test].any() for rule in self.known.rules
+        ):
+            return []
+        rows = dataclasses.replace(self.known, rules=[], tensors=[]).restricted(basis, tests)
+        sizes = np.abs(rows.linear.matrices[:, : len(tests)]).max((0, 1))
+        read = np.flatnonzero(sizes > _SOLENOIDAL * sizes.max())
+        return read.tolist() if len(read) == len(tests) and read.max() < basis.shape[1] else []
 
     def starts(self, basis: np.ndarray, solves: np.ndarray) -> Starts:
         """Some of the solves, as first guesses in such a basis."""
@@ -214,11 +216,11 @@ def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = 
     parts = Parts(form)
     probes = subsample(len(samples.x), _PROBES)
     snapshots = [solve.values for solve in samples.solves]
-    lifts = lift(form, np.array([snapshots[i] for i in probes]), x[probes])
+    lifts = lift(form, samples.columns(probes), x[probes])
     run.stage("modes")
     most = run.options.partitions or 0
     most = max(most, _NONLINEAR_MODES) if parts.nonlinear else MAX_MODES
-    span = build_span(form, lifts, snapshots, form.amounts(x), int(SPARE * most))
+    span = build_span(form, lifts, snapshots, form.amounts(x), [most] * len(form.unknown.fields))
     run.stage("projection")
     vectors = span.vectors
     projector = Projector(form, lifts, vectors)
@@ -285,7 +287,7 @@ def _add_quadrature(
 
     rows = subsample(len(everything), _PROBES)
     w = np.hstack([span.snapshots[rows], form.amounts(samples.x[rows])])
-    pool = cubature.candidates(form, parts, projector, w, samples.x[rows])
+    pool = cubature.candidates(form, parts, projector, projector.trial.columns(w), samples.x[rows])
     rows = subsample(len(everything), count // 3)
     first = fitted(
         span.snapshots[rows], samples.x[rows], with_rule(pool), max(10 * tolerance, 1e-6)
@@ -349,11 +351,12 @@ def effects_of(
     states: np.ndarray,
     x: np.ndarray,
     norms: np.ndarray,
+    local: np.ndarray | None = None,
 ) -> np.ndarray:
     """For each state, its relative errors and the readings', by those in the span's currents.
 
-    In time the rows ``x`` end in their rates. An error in a current then adds up over many steps,
-    as it would in one long step.
+    In time the rows ``x`` end in their rates, and ``local`` has their `History.local`. An error in
+    a current then adds up over many steps, as it would in one long step.
     """
     basis = reduced.served
     known = known.restricted(basis, basis.T)
@@ -362,8 +365,9 @@ def effects_of(
     identity = np.eye(known.terminals)
     given = {"x": x[:, : len(reduced.inputs.low)], "state": states}
     if reduced.history is not None:
-        uniform = np.zeros((len(x), reduced.scalars))
-        given["history"] = np.hstack([states, reduced.form.amounts(x), uniform])
+        assert known.previous is not None and local is not None
+        slots = np.array([*map(known.previous.at_rest, states, x)])[:, : known.previous.shared]
+        given["history"] = np.hstack([slots, local])
         given["rate"] = np.minimum(x[:, -1], 1 / reduced.history.memory)
     found = Solver(reduced.circuit(known)).evaluate(linearisation, given)
     effects = []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -86,8 +86,10 @@ class SteadyFormFit(FormFit[_Choice]):
             best.offer(learnt.choice, learnt.error)
         equations, errors, solutions, info = self._calibrated(best.choice)
         errors.calibration.typical = np.maximum(errors.calibration.typical, least)
-        fields = [solve.values for solve in self._samples.solves]
-        errors.branches = untaken_branches(solutions, fields, self._samples.x)
+        x = self._samples.x
+        errors.branches = untaken_branches(
+            solutions, partial(self._samples.columns, np.arange(len(x))), x
+        )
         circuit = Circuit(with_forks(self._run.comm, equations), errors)
         return Trained(circuit, FormModes(solutions), FitResults(info))
 

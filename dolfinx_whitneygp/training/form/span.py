@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -44,15 +45,15 @@ class Modes(NamedTuple):
 
     def within(self, states: int) -> int:
         """The most modes a field whose basis has at most so many states, and at least 1."""
-        counts = range(self.most, 0, -1)
-        return next((count for count in counts if self.basis(count)[0].shape[1] <= states), 1)
+        counts = range(1, self.most + 1)
+        return max(bisect_right(counts, states, key=lambda count: self.basis(count)[0].shape[1]), 1)
 
     def basis(self, count: int) -> tuple[np.ndarray, list[int]]:
         """Orthonormal columns for so many modes a field, and which are the last modes'."""
         rows = [self.span.always]
         trailing = list[int]()
-        for modes in self.by_field:
-            rows.append(modes[:count])
+        for modes, limit in zip(self.by_field, self.span.limits):
+            rows.append(modes[: min(count, limit)])
             end = sum(map(len, rows))
             last = max(round(_TRAILING * len(rows[-1])), 2)
             trailing += range(end - min(last, len(rows[-1])), end)
@@ -81,6 +82,7 @@ class Span:
             and the ports' fluxes converge faster than the field.
         units: The typical size of each field.
         supremizers: Row i is what keeps a saddle point stable if vector i is in the basis.
+        limits: The most modes of each field that a basis has.
     """
 
     vectors: np.ndarray
@@ -91,6 +93,7 @@ class Span:
     always: np.ndarray
     units: list[float]
     supremizers: np.ndarray
+    limits: list[int]
 
     def modes(self, solves: np.ndarray) -> Modes:
         """The modes of some solves."""
@@ -141,7 +144,7 @@ def build_span(
     lifts: Lifts,
     vectors: Sequence[np.ndarray] | np.ndarray,
     amounts: np.ndarray,
-    most: int,
+    limits: list[int],
     coefficients: np.ndarray | None = None,
 ) -> Span:
     """Collective.
@@ -151,7 +154,7 @@ def build_span(
         lifts: The lifts.
         vectors: The solves, or the modes of runs.
         amounts: How much of each lift they have.
-        most: The most modes of a field.
+        limits: As in `Span`. It has `SPARE` times as many.
         coefficients: For runs, the fields as rows of coefficients of the vectors.
     """
     unknown = form.unknown
@@ -163,7 +166,7 @@ def build_span(
     # Every basis has the source's adjoint, and those of the ports that have no lift.
     weak = np.flatnonzero(total(comm, balance.members.any(1)) == 0)[:_MOST_WEAK]
     needed = np.arange(len(lifts.adjoints)).reshape(-1, len(balance.scalars))[[*weak, -1]].ravel()
-    for field in unknown.fields:
+    for field, limit in zip(unknown.fields, limits):
         dofs = np.flatnonzero(field.dofs)
         own = matrix[dofs][:, dofs]
         values = np.array([u[dofs] for u in vectors])
@@ -185,7 +188,7 @@ def build_span(
             if coefficients is None
             else np.linalg.qr(coefficients, mode="r") @ values / np.sqrt(len(coefficients))
         )
-        basis = product.extend(values[:0], spanning, _NEGLIGIBLE, most)
+        basis = product.extend(values[:0], spanning, _NEGLIGIBLE, int(SPARE * limit))
         del spanning
         adjoints = lifts.adjoints[:, dofs]
         norms = product.norms(adjoints).reshape(-1, len(balance.scalars))
@@ -194,13 +197,17 @@ def build_span(
         if coefficients is not None:  # a run may start from any uniform field
             ones = (balance.ones * free)[:, dofs]
             sources = np.vstack([sources, ones / np.maximum(product.norms(ones), 1e-300)[:, None]])
+            # A flow's own modes have no divergence. These have, and would make convection unstable.
+            if any(field is each for pair in balance.constraints for each in pair):
+                sources = sources[:0]
         sources = form.gauge.fixed(sources, dofs)
         always.append(product.extend(values[:0], sources, 1e-8, len(sources)))
         basis = product.extend(basis, always[-1], 1e-13, len(sources))
         if not len(basis) and (size := product.norms(free[None, dofs] * 1.0)[0]):
             basis = free[None, dofs] / size
-        for found, new in ((products, product), (rests, values), (bases, basis)):
-            found.append(new)
+        products.append(product)
+        rests.append(values)
+        bases.append(basis)
 
     def whole(parts: list[np.ndarray]) -> np.ndarray:
         vectors = np.zeros((sum(map(len, parts)), unknown.size))
@@ -221,22 +228,29 @@ def build_span(
         for multiplier, vectors in by_multiplier.items():
             rows = fields[multiplier].start + np.arange(len(vectors))
             supremizers[rows, fields[index]] = products[index](vectors, bases[index])
-    coordinates = [product(rest, basis) for product, rest, basis in zip(products, rests, bases)]
+    found = [product(rest, basis) for product, rest, basis in zip(products, rests, bases)]
     beyond = [
-        _norms(p, r - c @ b, coefficients)
-        for p, r, c, b in zip(products, rests, coordinates, bases)
+        _norms(p, r - c @ b, coefficients) for p, r, c, b in zip(products, rests, found, bases)
     ]
     fixed = scipy.linalg.block_diag(*(p(a, b) for p, a, b in zip(products, always, bases)))
     return Span(
         whole(bases),
         fields,
-        np.hstack(coordinates) if coefficients is None else coefficients @ np.hstack(coordinates),
+        np.hstack(found) if coefficients is None else coefficients @ np.hstack(found),
         np.linalg.norm(beyond, axis=0),
         np.transpose(sizes),
         fixed.reshape(-1, ends[-1]),
         units,
         supremizers,
+        limits,
     )
+
+
+def coordinates(form: FineForm, span: Span, vectors: np.ndarray) -> np.ndarray:
+    """Those of the nearest fields to some more that are free of lifts. Collective."""
+    fields = zip(form.unknown.fields, span.units)
+    scaled = vectors * ~form.fixed * sum(field.dofs / unit**2 for field, unit in fields)
+    return Product(form.space.comm, norm_matrix(form))(scaled, span.vectors)
 
 
 def _norms(product: Product, vectors: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
@@ -252,15 +266,15 @@ def _supremizers(
 
     Tested with these, the reduced problem is the fine one with its flux eliminated. Any other
     field that its own equation lacks, as a Real multiplier does, drives those that it constrains
-    through the ``norm``.
+    through the ``norm``. So does a flow's pressure in time: its modes are then orthogonal to these.
     """
     unknown = form.unknown
     found = dict[int, dict[int, np.ndarray]]()
     fields = [id(field) for field in unknown.fields]
+    driven = norm if unknown.timed else lifts.jacobian
     pairs = {
-        (fields.index(id(scalar.flux)), fields.index(id(scalar.field))): lifts.jacobian
-        for scalar in form.balance.scalars
-        if scalar.flux is not None
+        (fields.index(id(flow)), fields.index(id(multiplier))): driven
+        for flow, multiplier in form.balance.constraints
     }
     couplings = unknown.couplings(lifts.jacobian)
     paired = {multiplier for _, multiplier in pairs}

@@ -25,6 +25,7 @@ from dolfinx_whitneygp.training.calibrate import plain_calibration
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.time import maps
+from dolfinx_whitneygp.training.time.drift import FieldErrors, drift_of, verdict
 from dolfinx_whitneygp.training.time.excitation import USUAL_MEMORY, lacking
 from dolfinx_whitneygp.training.time.learnt import LearntCircuits, MapChoice
 from dolfinx_whitneygp.training.time.steps import STATES, Steps
@@ -38,7 +39,7 @@ from dolfinx_whitneygp.training.time.trials import (
     search_kernel,
     structures,
 )
-from dolfinx_whitneygp.training.validation import Best, Fold, held_out, is_as_good, stacked
+from dolfinx_whitneygp.training.validation import Best, Fold, held_out, is_as_good
 
 #: What the bases of the linear laws that are tried leave out.
 _LINEAR_TAILS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
@@ -49,10 +50,8 @@ _SCALABLE = 1e-3  # an error below which a linear law is trusted at any size
 _GOOD = 3e-3  # an error at which no smaller basis is tried
 _RIDGE = 0.05  # of the fields' size: the most that a process's linear part leaves alone
 _RICHER = 2 / 3  # the margin of a richer law, which is slower and holds less far outside
-_HELD_OUT = 3000  # steps that a circuit is tried on
 _PROBES = 12  # inputs at which the folds' steady answers are compared
 _EXACT = 1e-7  # an error at which the basis stops growing
-_STRETCHES = 16  # of a fold, that it is tried on
 _WORTH_A_FLAG = 2e-3  # an error of the field; the fluxes' is about ten times that
 _NOISE = 1e-3  # an imbalance that the learnt capacity's own error may explain
 
@@ -183,19 +182,14 @@ class _DataFit:
     def _march(self, choice: MapChoice) -> Marched:
         table = self._circuits.table
         basis = np.eye(table.new.shape[1], choice.states)
-        folds = self._steps.folds
-        longest = max(_HELD_OUT // sum(len(fold.stretches) for fold in folds), 100)
 
         def answer(fold: Fold) -> Marched:
             engine = self._circuits.build(choice, fold.kept)[0]
-            stretches = fold.stretches
-            tables = []
-            for rows in (stretches[i][:longest] for i in subsample(len(stretches), _STRETCHES)):
-                history = table.old[rows[0], : choice.states]
-                tables.append(self._truth.compare(engine, basis, rows, history, USUAL_MEMORY))
-            return stacked(tables)
+            return self._truth.compare(
+                engine, basis, fold, lambda rows: table.old[rows] @ basis, USUAL_MEMORY
+            )
 
-        return held_out(self._run.comm, folds, answer)
+        return held_out(self._run.comm, self._steps.folds, answer)
 
     def _meets(self, choice: MapChoice) -> bool:
         """Whether the field and the fluxes are within a tolerance. Outputs get their law later."""
@@ -232,6 +226,13 @@ class _DataFit:
         calibration = plain_calibration(circuits.inputs, typical)
         model = ErrorModel(calibration, estimator, [], engine.errors.memory)
 
+        deviations = estimator.step_factors[-1] * np.hypot(
+            marched.indicators[:, -1], estimator.floor
+        )
+        misses = FieldErrors(np.linalg.norm(marched.misses, axis=1), deviations, equations.unit)
+        starts = circuits.table.old[[run[0] for run in self._steps.runs], : term.size]
+        model.drift = drift_of(self._steps, engine, marched, misses, starts, USUAL_MEMORY)
+
         field, flux, _ = self._measure(marched)
         shares = (marched.mean_errors / circuits.sizes)[equations.layout.readings]
         linear = not term.rough and choice.outputs is None
@@ -253,7 +254,7 @@ class _DataFit:
             info["imbalance"] = imbalance
         if lack := lacking(circuit.engine, self._steps, circuits.table.old[:, : term.size]):
             info["excitation"] = lack
-        return circuit, info
+        return circuit, info | verdict(marched, misses)
 
     def _imbalance(self, rest: np.ndarray) -> float:
         """The worst field's mean imbalance, over the size of its fluxes."""

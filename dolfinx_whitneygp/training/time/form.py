@@ -11,12 +11,11 @@ from dolfinx_whitneygp.model.storage import Info, Trained
 from dolfinx_whitneygp.training.form.closure import OF_LEARNT, Misfit
 from dolfinx_whitneygp.training.form.fit import FormFit
 from dolfinx_whitneygp.training.form.reduce import Reduced
-from dolfinx_whitneygp.training.form.span import SPARE
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.time.form_bands import calibrated, held_out_errors
 from dolfinx_whitneygp.training.time.form_runs import Choice, FormRuns
-from dolfinx_whitneygp.training.time.reduce import ENOUGH, NONLINEAR_MODES
-from dolfinx_whitneygp.training.time.steps import STATES, Steps
+from dolfinx_whitneygp.training.time.reduce import ENOUGH
+from dolfinx_whitneygp.training.time.steps import Steps
 from dolfinx_whitneygp.training.time.trials import (
     Marched,
     Trials,
@@ -40,7 +39,7 @@ _LINEAR = 1e-4  # an error that no process is asked to better
 
 
 class TimeFormFit(FormFit[Choice]):
-    """On held-out stretches of the runs."""
+    """On held-out runs, or with few runs on held-out stretches of them."""
 
     def __init__(self, run: Run, steps: Steps, reduced: Reduced) -> None:
         super().__init__(run, reduced)
@@ -78,7 +77,7 @@ class TimeFormFit(FormFit[Choice]):
                 smallest = min(smallest, self._error(fewer))
         marched = self._trials.marched(choice)
         if not marched.solved:
-            raise ConvergenceError("its circuit has no solution on held-out stretches of time")
+            raise ConvergenceError("its circuit has no solution on held-out runs")
         if choice.ridge:
             least = np.maximum(least, self.least_outside)
         return calibrated(self._runs, choice, marched, least)
@@ -106,12 +105,8 @@ class TimeFormFit(FormFit[Choice]):
         return self._reported[choice.label]
 
     def _most_modes(self) -> int:
-        count = self._runs.modes.within(self._run.options.partitions or STATES)
-        count = min(count, self.reduced.modes or count)
-        if self._runs.modes.most > NONLINEAR_MODES:
-            spanned = max(part.stop - part.start for part in self.reduced.span.fields)
-            return min(count, int(np.ceil(spanned / SPARE)))
-        return count
+        count = min(self._runs.modes.most, max(self.reduced.span.limits))
+        return max(min(count, self.reduced.modes or count), 1)
 
     def _offer_laws(self, best: Best[Choice]) -> None:
         """A linear law of the state for what the form misses, and then a process beside it."""
@@ -140,4 +135,4 @@ class TimeFormFit(FormFit[Choice]):
         sizes = self.reduced.sizes[ports].reshape(shape).max(0, initial=0)
         fluxes = marched.mean_errors[ports].reshape(shape) / sizes
         worst = max(fluxes.max(initial=0), 0.1 * self._runs.misses(marched).mean())
-        return [worst, *marched.mean_errors]
+        return [marched.penalty * worst, *marched.mean_errors]

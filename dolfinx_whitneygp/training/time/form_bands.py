@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit.bands.estimators import TruncationInTime
 from dolfinx_whitneygp.circuit.bands.model import ErrorModel
 from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis, SolutionParts
 from dolfinx_whitneygp.model.maps.modes import FormModes
 from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
@@ -16,6 +17,7 @@ from dolfinx_whitneygp.training.form.branches import untaken_branches
 from dolfinx_whitneygp.training.form.forks import with_forks
 from dolfinx_whitneygp.training.form.reduce import reported_errors
 from dolfinx_whitneygp.training.regress import subsample
+from dolfinx_whitneygp.training.time.drift import FieldErrors, drift_of, verdict
 from dolfinx_whitneygp.training.time.form_runs import Choice, FormRuns
 from dolfinx_whitneygp.training.time.reduce import diverse
 from dolfinx_whitneygp.training.time.rest import with_rest
@@ -47,20 +49,28 @@ def calibrated(
 
     profile = _profile(runs, marched, indicators)
     parts = SolutionParts(None, plain_calibration(steps.inputs, np.zeros(1)))
-    solutions = SolutionBasis(form, parts, reduced.vectors(basis), profile)
+    solutions = SolutionBasis(form, parts, reduced.vectors(basis), profile, reduced.known.places)
     info = reduced.info(layout) | {"law": choice.law} | held_out_errors(runs, marched)
 
     rows = diverse(reduced.span.snapshots, steps.points.coordinates, _WATCHED)
-    fields = (steps.coefficients[i] @ steps.modes for i in steps.after[rows])
-    branches = untaken_branches(solutions, fields, steps.x[rows])
+    branches = untaken_branches(solutions, lambda: steps.columns(rows, True), steps.x[rows])
     first = [run[0] for run in steps.runs]
-    states = runs.history.states[first] @ basis
-    lifted = runs.history.lifts[first, : len(form.facts.lifted)]
+    states = runs.history.states[first, 0] @ basis
+    lifted = runs.history.lifts[first, 0, : len(form.facts.lifted)]
     equations = on_root(comm, lambda: with_rest(equations, steps, states, lifted))
     equations = with_forks(comm, equations, float(np.min(steps.lengths)))
     equations, estimator = with_uniform_starts(equations, estimator, steps, form, solutions.vectors)
     calibration = plain_calibration(steps.inputs, typical)
     errors = ErrorModel(calibration, estimator, branches, runs.history.memory)
+    misses = runs.misses(marched)
+    scale = np.sqrt(np.mean((misses / indicators) ** 2)) or 1.0  # as the profile has it
+    field = FieldErrors(misses / scale, indicators, runs.variation / scale)
+    starts = runs.history.of(np.array(first), basis)
+    engine = Engine(equations, errors)
+    errors.drift = on_root(
+        comm, lambda: drift_of(steps, engine, marched, field, starts, np.zeros(1))
+    )
+    info |= verdict(marched, field)
     circuit = Circuit(*comm.bcast((equations, errors)))
     return Trained(circuit, FormModes(solutions, timed=True), FitResults(comm.bcast(info)))
 

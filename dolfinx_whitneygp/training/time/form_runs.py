@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,8 @@ from dolfinx_whitneygp.training.time.trials import (
 from dolfinx_whitneygp.training.validation import (
     Fold,
     held_out,
-    stacked,
 )
 
-_HELD_OUT = 800  # steps of a nonlinear circuit that each basis is tried on
 _PROBES = 16  # steps at which a learnt law's stability is checked
 
 
@@ -67,6 +66,7 @@ class FormRuns:
         history: What its steps start from.
         own_outputs: Those that the user gave as numbers. Their columns come before the sources'.
         truth: What the steps have.
+        variation: How much their states vary.
         everything: The index of each step.
         modes: Those of all steps.
     """
@@ -82,6 +82,7 @@ class FormRuns:
         own = (steps.outputs[name] for name in self.own_outputs)
         results = np.column_stack([declared, *own, sources])
         self.truth = Truth(steps, results, reduced.span.snapshots)
+        self.variation = float(np.sqrt(self.truth.states.var(0).sum())) or 1.0
         self.everything = np.arange(len(steps.x))
         self.modes = reduced.span.modes(self.everything)
         self._run = run
@@ -98,11 +99,7 @@ class FormRuns:
         return dataclasses.replace(equations, terms=[*equations.terms, StateLaw(law)])
 
     def march(self, choice: Choice) -> Marched:
-        """Each fold's held-out stretches, by the circuit of its other steps."""
-        folds = self.steps.folds
-        longest = len(self.everything)
-        if self.reduced.known.is_nonlinear or choice.kernel:
-            longest = max(_HELD_OUT // sum(len(fold.stretches) for fold in folds), 10)
+        """Each fold's held-out steps, by the circuit of its other steps."""
 
         def answer(fold: Fold) -> Marched:
             if (key := int(fold.held[0])) not in self._by_fold:
@@ -112,15 +109,13 @@ class FormRuns:
             if choice.ridge and not self._is_stable(equations, basis, fold.kept):
                 return self.truth.failure(fold.held[:1])
             engine = self._uncalibrated(equations, [] if choice.ridge else trailing)
-            tables = []
-            for rows in (stretch[:longest] for stretch in fold.stretches):
-                history = self.history.of(rows[:1], basis)[0]
-                tables.append(self.truth.compare(engine, basis, rows, history, np.zeros(1)))
-                # The steps' own source is only an estimate.
-                tables[-1].errors[:, engine.layout.sources] = 0
-            return stacked(tables)
+            start = partial(self.history.of, basis=basis)
+            marched = self.truth.compare(engine, basis, fold, start, np.zeros(1))
+            # The steps' own source is only an estimate.
+            marched.errors[:, engine.layout.sources] = 0
+            return marched
 
-        return held_out(self.comm, folds, answer)
+        return held_out(self.comm, self.steps.folds, answer)
 
     def kernel(self, choice: Choice, structure: str) -> Kernel:
         """That of a process for what the form misses, beside a choice's linear law."""
@@ -138,8 +133,7 @@ class FormRuns:
         return np.hypot(np.linalg.norm(marched.misses, axis=1), beyond)
 
     def _scales(self, choice: Choice) -> maps.Scales:
-        unit = float(np.sqrt(self.truth.states.var(0).sum()))
-        return maps.Scales(self.reduced.inputs, unit or 1.0, choice.ridge)
+        return maps.Scales(self.reduced.inputs, self.variation, choice.ridge)
 
     def _is_stable(self, equations: Equations, basis: np.ndarray, kept: np.ndarray) -> bool:
         """Whether a learnt law leaves no mode that grows much faster than the form's own do.

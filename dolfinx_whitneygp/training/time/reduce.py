@@ -6,22 +6,25 @@ import dataclasses
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.terms.form import PreviousField
+from dolfinx_whitneygp.circuit.terms.form import Cubature
+from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.training.form import cubature
-from dolfinx_whitneygp.training.form.lifts import lift
+from dolfinx_whitneygp.training.form.history import History
+from dolfinx_whitneygp.training.form.lifts import Lifts, lift
 from dolfinx_whitneygp.training.form.project import Parts, Projector
 from dolfinx_whitneygp.training.form.projection import Projection
 from dolfinx_whitneygp.training.form.reduce import (
     FLUX_WEIGHT,
-    History,
     Reduced,
     effects_of,
 )
-from dolfinx_whitneygp.training.form.span import SPARE, Span, build_span
+from dolfinx_whitneygp.training.form.rest import places
+from dolfinx_whitneygp.training.form.span import SPARE, Span, build_span, coordinates
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
+from dolfinx_whitneygp.training.time.exact import exact_parts
 from dolfinx_whitneygp.training.time.steps import STATES, Steps
 from dolfinx_whitneygp.training.time.uniform import nearest_combination
 
@@ -30,13 +33,9 @@ ENOUGH = 2e-6  # relative error at which the basis stops growing
 _EQUATIONS = 7000  # that the quadrature's weights are fitted to
 _UNFITTED = 5.0  # a quadrature's error at new states, over that at those it was fitted to
 _PROBES = 8  # steps that the mean Jacobian and the candidates' importance come from
+_RANGING = 2000  # steps that the range of a local history comes from
+_TIED = 1e-3  # of the lifts' amounts: a combination that varies less tells nothing of them
 _REMEMBERED = 20  # usual steps in the band's memory
-_RESIDUALS = 4  # that a usual step evaluates
-_POINTS_A_MODE = 10  # about what a quadrature of a quadratic form needs
-#: The work of a step, in modes cubed, if 0, 1 or 2 of a product's factors are the previous field.
-#: A symmetric product has half the pairs, and only the first is redone for each residual.
-_PASSES_OF_A_TENSOR = (_RESIDUALS / 2, 1, 1 / 2)
-_MOST_ENTRIES = 2**23  # of the tensors, 64 MB: every rank has them, and every fold its own
 
 
 def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None) -> Reduced:
@@ -45,40 +44,50 @@ def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None
     Raises:
         ConvergenceError: If the form's mean Jacobian is singular.
     """
-    parts = Parts(form)
+    scheme = form.scheme
+    assert scheme is not None
     scalars = len(form.balance.scalars)
-    most = run.options.partitions or STATES
-    if parts.nonlinear and not run.options.partitions:
-        most = min(most, NONLINEAR_MODES * len(form.unknown.fields))
-
     run.stage("lifts")
     rows = subsample(len(steps.x), _PROBES)
     # The Jacobian is that of a step as long as the runs, so the lifts suit slow changes.
     slow = np.column_stack([steps.x[rows], np.full(len(rows), 1 / steps.duration)])
-    lifts = lift(form, steps.coefficients[steps.after[rows]] @ steps.modes, slow)
+    lifts = lift(form, steps.columns(rows, at_rest=True), slow)
 
     run.stage("modes")
-    fixed = form.fixed & form.unknown.owned
-    amounts = nearest_combination(run.comm, form.lifts[:, fixed], steps.modes[:, fixed])
-    whole = build_span(form, lifts, steps.modes, amounts, int(SPARE * most), steps.coefficients)
+    amounts = _lift_amounts(form, steps.modes, form.fixed)
+    if form.balance.constraints:
+        lifts = _regressed(steps, form, lifts, amounts)
+    whole = _span(run, steps, form, lifts, amounts)
     span = dataclasses.replace(
         whole,
         snapshots=whole.snapshots[steps.after],
         beyond=whole.beyond[steps.after],
         sizes=whole.sizes[steps.after],
     )
-    before = np.pad(steps.coefficients[steps.before] @ amounts, ((0, 0), (0, scalars)))
-    history = History(whole.snapshots[steps.before], before, _REMEMBERED * steps.usual_step)
+    last = whole.snapshots[steps.before], steps.coefficients[steps.before] @ amounts
+    slots = [
+        last,
+        *(
+            _slot(steps, form, lifts, span, slot, last)
+            for slot in range(1, scheme.recurrence.slots)
+        ),
+    ]
+    states, lifted = (np.stack(parts, axis=1) for parts in zip(*slots))
+    lifted = np.pad(lifted, ((0, 0), (0, 0), (0, scalars)))
+    ages = scheme.recurrence.ages or [1]
+    even = max(ages) > 1 and scheme.recurrence.has_rate and steps.are_even
+    values = np.zeros((len(steps.history_modes), int(even)))
+    history = History(states, lifted, steps.history_amounts, values, _REMEMBERED * steps.usual_step)
 
     run.stage("projection")
     vectors = span.vectors
     projector = Projector(form, lifts, vectors)
-    previous = PreviousField(form.facts.lifted, np.zeros((scalars, len(vectors))), steps.usual_step)
-    tensors = []
-    polynomial = Parts(form, degree=2)
-    if parts.nonlinear and (width := _tensor_width(polynomial, parts, previous, len(vectors))):
-        parts = polynomial
-        tensors = [projector.tensors(parts.quadratic, width)]
+    uniform = np.zeros((scalars, len(vectors)))
+    previous = PreviousField(
+        form.facts.lifted, uniform, steps.usual_step, scheme.recurrence, [], even
+    )
+    parts = exact_parts(form, len(vectors), steps.columns(rows), steps.rated[rows])
+    tensors = [projector.tensors(*pair) for pair in parts.quadratic.items()]
     known = Projection(projector.matrices(parts), [], previous, tensors)
     interior = -steps.flux.reshape(len(steps.x), -1, scalars).sum(1)
     by_output = [steps.outputs[name] for name in form.facts.outputs]
@@ -91,24 +100,67 @@ def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None
     return reduced
 
 
-def _tensor_width(polynomial: Parts, parts: Parts, previous: PreviousField, modes: int) -> int:
-    """The entries of w that a quadratic form's tensors read; or 0 if points make a step cheaper.
+def _lift_amounts(form: FineForm, vectors: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """Those that give some of the Dirichlet values of each vector."""
+    own = fixed & form.unknown.owned
+    return nearest_combination(form.space.comm, form.lifts[:, own], vectors[:, own])
 
-    ``polynomial`` has the form up to the second degree, and ``parts`` up to the first.
+
+def _regressed(steps: Steps, form: FineForm, lifts: Lifts, amounts: np.ndarray) -> Lifts:
+    """The lifts that leave least of the fields: with one inflow, the mean flow.
+
+    A flow that oscillates has a nearly singular mean Jacobian. Its lifts are then far from any
+    solution, and the mode that makes up for that is free to grow.
     """
-    if polynomial.nonlinear:
-        return 0
-    blocks = {
-        (factor, sum(term.integral.features[j][0] >= term.spaces for j in read))
-        for term, entries, _ in polynomial.quadratic.terms
-        for factor, _, *read in entries
-    }
-    by_tensors = modes * sum(_PASSES_OF_A_TENSOR[earlier] for _, earlier in blocks)
-    by_points = _RESIDUALS * _POINTS_A_MODE * max(rest.features for rest in parts.nonlinear)
-    width = modes + len(previous.lifted) + 1
-    width += previous.size * any(earlier for _, earlier in blocks)
-    entries = len(polynomial.quadratic.factors.results) * modes * width**2
-    return width if by_tensors <= by_points and entries <= _MOST_ENTRIES else 0
+    used = total(form.space.comm, np.abs(form.lifts).sum(1)) > 0
+    coefficients = steps.coefficients[steps.after]
+    rests = form.gauge.fixed((steps.modes - amounts @ lifts.trial) * ~form.fixed)
+    weights = np.linalg.lstsq(form.amounts(steps.x)[:, used], coefficients, rcond=_TIED)[0]
+    trial = lifts.trial.copy()
+    trial[used] += form.space.comm.bcast(weights) @ rests
+    return dataclasses.replace(lifts, trial=trial)
+
+
+def _span(run: Run, steps: Steps, form: FineForm, lifts: Lifts, amounts: np.ndarray) -> Span:
+    """That of all fields of the runs. A nonlinear form's cost grows fast with its size."""
+    states = run.options.partitions or STATES
+    fields = form.unknown.fields
+    is_nonlinear = bool(Parts(form).nonlinear)
+    most = states
+    if is_nonlinear and not run.options.partitions:
+        most = min(most, NONLINEAR_MODES * len(fields))
+    span = build_span(form, lifts, steps.modes, amounts, [most] * len(fields), steps.coefficients)
+    limits = [span.modes(steps.after).within(states)] * len(fields)
+    if not is_nonlinear or len(fields) == 1:
+        limits = [min(limits[0], most)] * len(fields)
+        return dataclasses.replace(span, limits=limits)
+    # Of a flow's states only the velocity's move it on: the others recover its pressure.
+    for index, field in enumerate(fields if not run.options.partitions else ()):
+        if any(field is flow for flow, _ in form.balance.constraints):
+            limits[index] = max(limits[index], NONLINEAR_MODES)
+    return build_span(form, lifts, steps.modes, amounts, limits, steps.coefficients)
+
+
+def _slot(
+    steps: Steps,
+    form: FineForm,
+    lifts: Lifts,
+    span: Span,
+    slot: int,
+    last: tuple[np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """One slot before each step, in the span's coordinates and as amounts of the lifts.
+
+    ``last`` has the first slot so.
+    """
+    assert form.scheme is not None
+    mask = form.scheme.mask(slot)
+    vectors = form.scheme.in_slot(slot, steps.history_modes)
+    amounts = _lift_amounts(form, vectors, form.fixed & mask)
+    own = coordinates(form, span, (vectors - amounts @ lifts.trial) * mask), amounts
+    at_rest = form.scheme.recurrence.levels[slot] * np.isinf(steps.lengths)[:, None]
+    states, lifted = (steps.history_amounts @ a + at_rest * b for a, b in zip(own, last))
+    return states, lifted
 
 
 def _add_quadrature(
@@ -118,11 +170,11 @@ def _add_quadrature(
     linear = reduced.known
     span = reduced.span
     before = reduced.history
-    assert before is not None
+    assert before is not None and form.scheme is not None
     tolerance = reduced.quadrature_tolerance(run, _projection_error(steps, span), 0.05 * ENOUGH)
     rows = diverse(
         np.hstack([span.snapshots, steps.points.coordinates]),
-        span.snapshots - before.states,
+        span.snapshots - before.states[:, 0],
         max(_EQUATIONS // linear.terminals, 48),
     )
     # Small steps off the solutions make the rule hold the Jacobian too.
@@ -130,27 +182,46 @@ def _add_quadrature(
     noise = np.random.default_rng(run.options.seed).standard_normal((len(rows), basis.shape[1]))
     noise *= 30 * tolerance / np.sqrt(basis.shape[1])
     states = (span.snapshots[rows] @ basis + noise) @ basis.T
-    earlier_states = (before.states[rows] @ basis + noise) @ basis.T
+    levels = np.array(form.scheme.recurrence.levels)[:, None]
+    earlier_states = (before.states[rows] @ basis + levels * noise[:, None]) @ basis.T
+    slots = np.concatenate([earlier_states, before.lifts[rows]], axis=2).reshape(len(rows), -1)
     x = steps.rated[rows]
-    w = np.hstack([states, form.amounts(x), earlier_states, before.lifts[rows]])
-    pool = cubature.candidates(form, parts, projector, w[:_PROBES], x[:_PROBES])
-    exact = projector.currents([(rest.term, rest.program) for rest in parts.nonlinear], w, x)
+    w = np.hstack([states, form.amounts(x), slots])
+    histories = steps.histories(rows)
+    columns = projector.trial.columns(w, histories)
+    pool = cubature.candidates(form, parts, projector, columns[:, :_PROBES], x[:_PROBES])
+    programs = [(rest.term, rest.program) for rest in parts.nonlinear]
+    exact = projector.tested(programs, columns, x).sum(0)
+    local = [form.scheme.dofs.at_numbers(histories, places(rule)) for rule in pool]
     name = f"quadrature of {len(form.terms)} terms" + " for the tolerance" * bool(reduced.modes)
     stored = run.checkpoint.stages.get(name)
 
     def choose() -> cubature.Thinned:
         rough = dataclasses.replace(linear, rules=pool)
-        effects = effects_of(reduced, rough, states, x, np.ones(len(x)))
+        kept = np.hstack([*(own.reshape(len(x), -1) for own in local), before.local(rows)])
+        effects = effects_of(reduced, rough, states, x, np.ones(len(x)), kept)
         earlier = cubature.Selection(*stored) if stored else None
-        return cubature.thin(pool, w, x, effects, exact, tolerance, earlier)
+        return cubature.thin(pool, w, x, effects, exact, tolerance, earlier, local)
 
     thinned = on_root(run.comm, choose)
     run.checkpoint.store(name, list(thinned.selection))
     reduced.known = dataclasses.replace(linear, rules=thinned.rules)
+    values = form.scheme.dofs.at_numbers(steps.history_modes, reduced.known.places)
+    reduced.history = before._replace(values=np.hstack([values, before.values]))
+    assert reduced.known.previous is not None
+    reduced.known.previous.ranges = _ranges(thinned.rules, before.amounts, values)
     # Stretches of few runs lie on the ways that the rule was fitted to, and hide its error.
     if steps.few_runs:
         error = float(thinned.errors[basis.shape[1] :].max()) / FLUX_WEIGHT
         reduced.quadrature_error = _UNFITTED * error
+
+
+def _ranges(rules: list[Cubature], amounts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`PreviousField.ranges`, from the values at the rules' points of each mode of the history."""
+    some = amounts[subsample(len(amounts), _RANGING)] @ values
+    counts = [rule.points for rule in rules for _ in range(rule.remembered)]
+    kinds = np.split(some, np.cumsum(counts), axis=1)[:-1]
+    return np.reshape([(kind.min(), kind.max()) for kind in kinds], (-1, 2))
 
 
 def _projection_error(steps: Steps, span: Span) -> float:

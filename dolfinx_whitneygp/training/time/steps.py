@@ -9,8 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.fine.dataset import Dataset
-from dolfinx_whitneygp.fine.physics.form import FineForm, Previous
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.scheme import Previous
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.model.storage import Info
@@ -48,6 +50,9 @@ class Steps:
         modes: Degrees of freedom if there is a form, and otherwise cell values. Not orthonormal.
         runs: The steps of each run, in order. Steady solves are in none.
         duration: The length of the longest run.
+        history_amounts: If the history is more than the last field, each step starts from its row
+            of these times ``history_modes``. That of a steady solve is zero.
+        history_modes: They are sharded too.
     """
 
     data: Dataset
@@ -66,11 +71,19 @@ class Steps:
     modes: np.ndarray
     runs: list[np.ndarray]
     duration: float
+    history_amounts: np.ndarray
+    history_modes: np.ndarray
 
     @property
     def few_runs(self) -> bool:
         """Whether there are too few runs to hold whole ones out."""
         return len(self.runs) < _FOLDS
+
+    @property
+    def are_even(self) -> bool:
+        """Whether each run keeps one length of its steps."""
+        lengths = (self.lengths[run] for run in self.runs)
+        return all(np.ptp(own) <= SAME_STEP * own.min() for own in lengths)
 
     @property
     def held_inputs(self) -> np.ndarray:
@@ -109,7 +122,7 @@ class Steps:
         tables = self.coefficients, self.sources, *self.outputs.values()
         numbers = [float(np.linalg.norm(table)) for table in tables]
         if self.form is not None:
-            programs = [term.integral.program for term in self.form.terms]
+            programs = [term.integral.program for term in [*self.form.terms, *self.form.updates]]
             numbers += self.form.facts.fingerprint
             numbers += [len(program.nodes) for program in programs]
             numbers += [number for program in programs for number in program.reads("number")]
@@ -122,13 +135,27 @@ class Steps:
         count = sum(map(len, self.runs))
         return {"samples": len(self.x) - count, "runs": len(self.runs), "steps": count}
 
-    def columns(self, rows: np.ndarray) -> np.ndarray:
-        """Some of the steps, as the columns that the form's terms read."""
-        assert self.form is not None
+    def columns(self, rows: np.ndarray, at_rest: bool = False) -> np.ndarray:
+        """Some of the steps, as the columns that the form's terms read; or with resting slots."""
+        assert self.form is not None and self.form.scheme is not None
         new = self.coefficients[self.after[rows]] @ self.modes
-        old = self.coefficients[self.before[rows]] @ self.modes
+        old = self.histories(rows)
+        if at_rest:
+            old = np.array([*map(self.form.scheme.at_rest, new, old)])
         starts = map(Previous, old, self.lengths[rows])
         return np.hstack([*map(self.form.state, new, starts)])
+
+    def histories(self, rows: np.ndarray) -> np.ndarray:
+        """What some of the steps start from."""
+        assert self.form is not None and self.form.scheme is not None
+        scheme = self.form.scheme
+        at_rest = np.array(
+            [*map(scheme.at_rest, self.coefficients[self.before[rows]] @ self.modes)]
+        )
+        if scheme.is_last_state:
+            return at_rest
+        own = self.history_amounts[rows] @ self.history_modes
+        return np.where(np.isfinite(self.lengths[rows, None]), own, at_rest)
 
 
 def prepare_steps(data: Dataset) -> Steps:
@@ -165,6 +192,13 @@ def prepare_steps(data: Dataset) -> Steps:
     outputs = column("outputs", [np.array(list(s.outputs.values())) for s in solves])
     ends = np.cumsum([len(run.x) for run in runs])
 
+    amounts = np.zeros((len(x), 0))
+    of_histories = np.zeros((0, form.scheme.dofs.size if form and form.scheme else 0))
+    if data.runs.histories is not None:
+        amounts, of_histories = data.runs.histories.factors()
+        amounts = amounts[np.concatenate([run.histories for run in runs])]
+        amounts = np.pad(amounts, ((0, len(solves)), (0, 0)))
+
     inputs = describe_by_span(data, x, flux)
     distinct = np.unique(x, axis=0)
     if not (form is not None and form.terms):  # a form tells the effect of each input apart
@@ -192,4 +226,6 @@ def prepare_steps(data: Dataset) -> Steps:
         modes,
         np.split(np.arange(ends[-1]), ends[:-1]),
         max(float(run.times[-1] - run.times[0]) for run in runs),
+        amounts,
+        of_histories,
     )

@@ -1,4 +1,4 @@
-"""Circuits in time on held-out stretches: each is simulated from its own true start."""
+"""Circuits in time on held-out steps. Each run is simulated whole, from its own true start."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 import scipy.linalg
 
-from dolfinx_whitneygp.circuit.engine import Engine
+from dolfinx_whitneygp.circuit.engine import Engine, Trial
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs import Inputs
 from dolfinx_whitneygp.circuit.solver import Solver, linearisation
@@ -19,9 +19,13 @@ from dolfinx_whitneygp.program.routine import Rows
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.time import maps
 from dolfinx_whitneygp.training.time.steps import Steps
+from dolfinx_whitneygp.training.validation import Fold, stacked
 
 _ALGEBRAIC = 1e8  # times the rate of a step: a faster mode is a constraint's, with round-off
 GAIN = 2.0  # on the held-out errors: a user's waveforms are less like the runs than those are
+_UNBOUNDED = 10.0  # times its errors, that a circuit which blows up later counts as having
+_PLAUSIBLE = 10.0  # times the states' range: a run three times as long gets no further at its pace
+_BEYOND = 4000  # steps, at most, that a circuit goes on for after a run's end
 _KEPT = 3  # trials in memory: the winner is nearly always among the last few
 
 
@@ -34,6 +38,7 @@ class Marched(NamedTuple):
         errors: The errors in the results. They are infinite if the stretch has no solution.
         misses: The errors in the state, in all of the runs' modes.
         indicators: The estimator's word on the results and last on the field, with factors of 1.
+        bounded: Whether the state stayed so, where the circuit went on beyond the run's end.
     """
 
     rows: np.ndarray
@@ -41,11 +46,17 @@ class Marched(NamedTuple):
     errors: np.ndarray
     misses: np.ndarray
     indicators: np.ndarray
+    bounded: np.ndarray
 
     @property
     def solved(self) -> bool:
         """Whether every stretch was."""
         return bool(np.isfinite(self.errors).all())
+
+    @property
+    def penalty(self) -> float:
+        """The factor on its errors in a choice. A true solution may grow without bound too."""
+        return 1.0 if self.bounded.all() else _UNBOUNDED
 
     @property
     def mean_errors(self) -> np.ndarray:
@@ -64,24 +75,76 @@ class Truth(NamedTuple):
         self,
         engine: Engine,
         basis: np.ndarray,
-        rows: np.ndarray,
-        history: np.ndarray,
+        fold: Fold,
+        start: Callable[[np.ndarray], np.ndarray],
         memory: np.ndarray,
     ) -> Marched:
-        """One stretch from a history and a band's memory, by a circuit in a basis of the modes."""
-        try:
-            run = engine.trial(history, memory, self.steps.x[rows], self.steps.lengths[rows])
-        except ConvergenceError:
-            return self.failure(rows)
-        first = np.full(len(rows), rows[0])
-        misses = run.history[:, : basis.shape[1]] @ basis.T - self.states[rows]
-        return Marched(rows, first, run.results - self.results[rows], misses, run.errors)
+        """A fold's held-out steps, by a circuit in a basis of the modes.
+
+        Args:
+            engine: The circuit.
+            basis: Its columns.
+            fold: The steps.
+            start: Gives the histories that some steps start from.
+            memory: That of the band at a run's start.
+        """
+        tables: list[Marched] = []
+        for run in self.steps.runs:
+            held = np.flatnonzero(np.isin(run, fold.held))
+            if not len(held):
+                continue
+            rows = run[: held[-1] + 1]
+            try:
+                trial = self._trial(engine, start(run[:1])[0], memory, rows)
+            except ConvergenceError:
+                return self.failure(fold.held)
+            own = run[held]
+            first = np.maximum.accumulate(np.where(np.diff(own, prepend=-2) > 1, own, 0))
+            misses = trial.history[held, : basis.shape[1]] @ basis.T - self.states[own]
+            bounded = True
+            if len(rows) == len(run) and not tables:
+                bounded = self._stays_bounded(engine, basis, trial.history[-1], memory, run)
+            errors = trial.results[held] - self.results[own]
+            tables.append(
+                Marched(own, first, errors, misses, trial.errors[held], np.full(len(own), bounded))
+            )
+        return stacked(tables)
 
     def failure(self, rows: np.ndarray) -> Marched:
-        """A stretch that has no answer."""
+        """Steps that have no answer."""
         errors = np.full_like(self.results[rows], np.inf)
         indicators = np.ones((len(rows), errors.shape[1] + 1))
-        return Marched(rows, np.full(len(rows), rows[0]), errors, -self.states[rows], indicators)
+        first = np.full(len(rows), rows[0])
+        return Marched(rows, first, errors, -self.states[rows], indicators, rows < 0)
+
+    def _trial(
+        self, engine: Engine, history: np.ndarray, memory: np.ndarray, rows: np.ndarray
+    ) -> Trial:
+        return engine.trial(history, memory, self.steps.x[rows], self.steps.lengths[rows])
+
+    def _stays_bounded(
+        self,
+        engine: Engine,
+        basis: np.ndarray,
+        history: np.ndarray,
+        memory: np.ndarray,
+        run: np.ndarray,
+    ) -> bool:
+        """From the history at a run's end."""
+        try:
+            later = self._trial(engine, history, memory, there_and_back(run)[len(run) :]).history
+        except ConvergenceError:
+            return False
+        reach = np.linalg.norm(later[:, : basis.shape[1]] - history[: basis.shape[1]], axis=1).max()
+        return bool(
+            reach
+            < _PLAUSIBLE * (np.linalg.norm(np.ptp(self.states, axis=0)) + engine.equations.unit)
+        )
+
+
+def there_and_back(run: np.ndarray) -> np.ndarray:
+    """A longer run whose inputs do not jump: its steps, then backwards, then forwards again."""
+    return np.concatenate([run, run[::-1], run])[: len(run) + _BEYOND]
 
 
 def growth_rates(equations: Equations, given: Rows) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit.bands.estimators import TruncationInTime
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.solver import Solver, linearisation
-from dolfinx_whitneygp.circuit.terms.form import PreviousField
+from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import collective, total
 from dolfinx_whitneygp.training.time.steps import Steps

@@ -76,6 +76,9 @@ int ${name}_step(const double *inputs, double dt, double z, ${name}_work *work,
   const double *answer = work->d + $step_answer;
   int fine = admit(inputs, work->d + $step_x) && z >= 0 && isfinite(z) && dt > 0 && isfinite(dt);
   int status = fine ? ${NAME}_OK : ${NAME}_BAD_INPUT;
+  const double only = $only_step; /* the scheme's one length of a step, if it has one */
+  if (fine && only > 0 && fabs(dt - only) > $slack) status = ${NAME}_WRONG_STEP;
+  if (only > 0) dt = only;
   work->d[$step_z] = z;
   work->d[$step_step] = dt;
   work->d[$step_rate] = 1 / dt;

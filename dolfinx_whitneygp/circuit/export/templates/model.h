@@ -22,8 +22,9 @@ $results  ${NAME}_RESULTS
 /* The status of a call. After a failure all results are NaN, and outside is 1. */
 enum {
   ${NAME}_OK,
-  ${NAME}_BAD_INPUT,  /* not finite, or not positive as a step or where a logarithm is taken */
-  ${NAME}_NO_SOLUTION /* Newton's method failed, or the answer overflows */
+  ${NAME}_BAD_INPUT,   /* not finite, or not positive as a step or where a logarithm is taken */
+  ${NAME}_NO_SOLUTION, /* Newton's method failed, or the answer overflows */
+  ${NAME}_WRONG_STEP   /* the scheme has another length of its step as a number in its form */
 };
 
 /* The z of a 95% band. */

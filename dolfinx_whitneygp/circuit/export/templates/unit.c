@@ -84,6 +84,8 @@ static fmi2Status take(instance *m, int status, const ${circuit}_result *r) {
   const double *parts[] = {r->value, r->std, r->low, r->high, r->source};
   if (status == ${CIRCUIT}_BAD_INPUT)
     return fail(m, "An input is not finite, or is not positive where it must be.");
+  if (status == ${CIRCUIT}_WRONG_STEP)
+    return fail(m, "The scheme has the step $only_step in its form. Take steps of that length.");
   if (status) return fail(m, "The circuit has no solution here. Check the inputs and the step.");
   for (int k = 0; k < 5; k++)
     copy(k < 4 ? RESULTS : SCALARS, parts[k], m->now.real + ANSWER + k * RESULTS);

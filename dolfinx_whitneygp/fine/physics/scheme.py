@@ -1,0 +1,162 @@
+"""How a step moves the history on.
+
+A Function of the history that is on a space of the unknown, and whose next value combines such
+Functions with numbers, lies in a *slot*: a whole vector like the unknown. Then
+
+    h_s' = b_s u + sum_t A_st h_t,
+
+which holds in any basis too. Slot 0 has the last u. Any other Function is *local*: its next values
+in a cell follow from what that cell holds, so a circuit keeps it only where its points read it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.terms.recurrence import Recurrence
+from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.fine.physics.elements import is_same_element
+from dolfinx_whitneygp.fine.physics.unknown import Unknown
+
+_SAME = 1e-9  # a relative difference of two factors that is round-off
+
+
+class Previous(NamedTuple):
+    """What a step in time starts from.
+
+    Attributes:
+        values: The history.
+        step: The step's length.
+        slack: For each of its Functions, by how much round-off may have moved the user's own.
+    """
+
+    values: np.ndarray
+    step: float
+    slack: np.ndarray | float = 0.0
+
+
+class Start(NamedTuple):
+    """What a run has before a step: its field, and the `Previous.values` and `Previous.slack`."""
+
+    field: np.ndarray
+    history: np.ndarray
+    slack: np.ndarray | float = 0.0
+
+    def for_step(self, step: float) -> Previous:
+        """With the step's length."""
+        return Previous(self.history, step, self.slack)
+
+
+@record("SchemeFacts")
+@dataclass
+class SchemeFacts:
+    """The small part of a `Scheme`.
+
+    Attributes:
+        names: Those of the history's Functions.
+        places: For each, its ``[slot, space, *path]``: the part of the unknown that it is like.
+            A local one has none.
+        recurrence: That of the slots.
+    """
+
+    names: list[str]
+    places: list[list[int]]
+    recurrence: Recurrence
+
+    @staticmethod
+    def of_one_step(spaces: int) -> SchemeFacts:
+        """With a copy of each of the unknown's Functions."""
+        places = [[0, space] for space in range(spaces)]
+        return SchemeFacts(["the previous state"] * spaces, places, Recurrence.of_one_step())
+
+
+class Scheme:
+    """The history on this rank, as one vector. Nothing here is collective.
+
+    Attributes:
+        facts: The small parts.
+        recurrence: That of the slots.
+        dofs: The history's degrees of freedom.
+        slots: The slot of each, or -1 if it is local.
+        sources: The unknown's degree of freedom that each is like.
+        local: The indices of the local Functions.
+
+    Raises:
+        ValueError: If the facts do not fit the unknown.
+    """
+
+    def __init__(self, unknown: Unknown, facts: SchemeFacts) -> None:
+        assert unknown.history is not None
+        self.facts = facts
+        self.recurrence = facts.recurrence
+        self.dofs = dofs = unknown.history
+        self.slots = np.full(dofs.size, -1)
+        self.sources = np.zeros(dofs.size, dtype=int)
+        self.local = [index for index, place in enumerate(facts.places) if not place]
+        self._size = unknown.size
+        self._spaces = len(unknown.spaces)
+        for index, (V, place, _) in enumerate(
+            zip(dofs.spaces, facts.places, facts.names, strict=True)
+        ):
+            if not place:
+                continue
+            slot, space, *path = place
+            is_alike = is_same_element(
+                unknown.sub(space, tuple(path)).ufl_element(), V.ufl_element()
+            )
+            if not (is_alike and 0 <= slot < self.recurrence.slots):
+                raise ValueError("its history does not fit its unknown")
+            self.slots[dofs.slices[index]] = slot
+            self.sources[dofs.cell_dofs(index)] = unknown.cell_dofs(space, tuple(path))
+
+    @property
+    def is_last_state(self) -> bool:
+        """Whether the history is nothing but parts of the last u."""
+        return self.recurrence.slots == 1 and not self.local
+
+    @property
+    def is_one_step(self) -> bool:
+        """Whether it is the whole last u, Function by Function."""
+        return self.facts.places == [[0, space] for space in range(self._spaces)]
+
+    def is_like(self, other: Scheme) -> bool:
+        """Whether another moves its slots on in the same way."""
+        recurrences = self.recurrence, other.recurrence
+        if self.facts.places != other.facts.places:
+            return False
+        inputs = max(max(own.factors.reads("input"), default=0) for own in recurrences) + 1
+        x = 1 / np.sqrt(np.arange(2, inputs + 2))
+        numbers = [[*own.matrix(x).flat, own.has_rate, own.fixed_step] for own in recurrences]
+        return np.allclose(numbers[0], numbers[1], _SAME, 0)
+
+    def at_rest(self, u: np.ndarray, history: np.ndarray | float = 0.0) -> np.ndarray:
+        """The history if u had always been as it is. The local Functions are those of another."""
+        levels = np.array(self.recurrence.levels)[self.slots]
+        return np.where(self.slots < 0, history, levels * u[self.sources])
+
+    def with_copies(self, u: np.ndarray, history: np.ndarray) -> np.ndarray:
+        """A history whose copies of the unknown are u."""
+        is_copy = np.append(np.equal(self.recurrence.levels, 1), False)[self.slots]
+        return np.where(is_copy, u[self.sources], history)
+
+    def in_slot(
+        self, slot: int, history: np.ndarray, others: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """One slot of histories, like the unknown. Parts that no Function has are ``others``."""
+        vectors = np.zeros((*history.shape[:-1], self._size)) + others
+        own = self.slots == slot
+        vectors[..., self.sources[own]] = history[..., own]
+        return vectors
+
+    def mask(self, slot: int) -> np.ndarray:
+        """Mask of the unknown's degrees of freedom that a slot has."""
+        return self.in_slot(slot, np.ones(self.dofs.size)) > 0
+
+    def slots_after(self, u: np.ndarray, x: np.ndarray, history: np.ndarray) -> np.ndarray:
+        """The history with its slots moved on by a step. The inputs end in its rate."""
+        before = [u, *(self.in_slot(slot, history) for slot in range(self.recurrence.slots))]
+        after = self.recurrence.matrix(x) @ before
+        return np.where(self.slots < 0, history, after[self.slots, self.sources])

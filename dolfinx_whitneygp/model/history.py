@@ -1,0 +1,116 @@
+"""Between the history of a form's circuit and the user's Functions. All calls are collective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import dolfinx
+import numpy as np
+
+from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
+from dolfinx_whitneygp.fine.physics.assembler import values_in
+from dolfinx_whitneygp.fine.physics.elements import is_same_element
+from dolfinx_whitneygp.fine.physics.scheme import Previous
+from dolfinx_whitneygp.model.storage import Trained
+from dolfinx_whitneygp.parallel import collective, total
+
+
+class HistoryMap:
+    """That of one model.
+
+    Raises:
+        ValueError: If its circuit is not the form's.
+    """
+
+    def __init__(self, model: Trained) -> None:
+        storage = model.circuit.engine.equations.term(PreviousField)
+        basis = model.fields.history
+        if storage is None or basis is None or basis.form is None or basis.form.scheme is None:
+            raise ValueError(
+                "history needs the circuit of a form, but this model is from the data alone. It "
+                "keeps nothing but the field: use field or solution."
+            )
+        self._storage = storage
+        self._basis = basis
+        self._form = basis.form
+        self.scheme = basis.form.scheme
+
+    def reduced(
+        self, field: np.ndarray, on_cells: bool, history: np.ndarray | None, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The circuit's history, with the sizes of what it misses and of the whole.
+
+        Args:
+            field: The field, as `TimeBasis.project` takes it.
+            on_cells: Likewise.
+            history: That on the mesh. With None the copies are the field, and all else is zero.
+            x: A row of inputs.
+        """
+        storage = self._storage
+        recurrence = storage.recurrence
+        reduced = np.zeros(storage.size)
+        slots = reduced[: storage.shared].reshape(recurrence.slots, -1)
+        read = not on_cells and self.scheme.mask(0)  # of a flow, that is the velocity alone
+        mask = read if total(self.scheme.dofs.comm, np.sum(read)) else True
+        own, sizes = self._basis.project(field, on_cells, mask, storage.vanishing)
+        slots[np.equal(recurrence.levels, 1)] = own
+        if history is None:
+            return reduced, sizes
+        # A velocity or an acceleration counts as the change of the field that would give it.
+        gains = np.abs(recurrence.matrix(np.append(x, 1 / storage.step))[:, 0])
+        for slot in range(1, recurrence.slots):
+            given = self.scheme.in_slot(slot, history), False, self.scheme.mask(slot)
+            slots[slot], own = self._basis.project(*given, storage.vanishing)
+            sizes = np.hypot(sizes, own / max(gains[slot], 1))
+        reduced[storage.local] = self.scheme.dofs.at_numbers(history[None], self._basis.places)[0]
+        return reduced, sizes
+
+    def expanded(self, reduced: np.ndarray, local: np.ndarray | float) -> np.ndarray:
+        """The history on the mesh, with the local Functions of another."""
+        slots = reduced[: self._storage.shared].reshape(-1, self._storage.width)
+        values = (slots @ self._basis.vectors)[self.scheme.slots, self.scheme.sources]
+        return np.where(self.scheme.slots < 0, local, values)
+
+    def stepped(
+        self, before: np.ndarray, after: np.ndarray, x: np.ndarray, step: float, local: np.ndarray
+    ) -> np.ndarray:
+        """That after a step between two of the circuit's histories, from the local one before."""
+        u = after[: self._storage.width] @ self._basis.vectors
+        return self._form.after(u, x, Previous(self.expanded(before, local), step))
+
+    def functions(self, history: np.ndarray) -> list[dolfinx.fem.Function]:
+        """A Function for each of ``previous``."""
+        functions = self.scheme.dofs.functions(history)
+        for function, name in zip(functions, self.scheme.facts.names):
+            function.name = name
+        return functions
+
+
+def read_history(model: Trained, functions: Iterable[dolfinx.fem.Function]) -> np.ndarray:
+    """The user's Functions as one vector."""
+    form = model.fields.form
+    if form is None or form.scheme is None:
+        raise ValueError("history needs a model with Physics(..., previous=...). Use initial.")
+    dofs = form.scheme.dofs
+    with collective(dofs.comm):
+        given = [functions] if isinstance(functions, dolfinx.fem.Function) else list(functions)
+        if len(given) != len(dofs.spaces) or not all(map(_fits, given, dofs.spaces)):
+            raise TypeError(
+                f"history must have a Function on the model's mesh for each of previous, in its "
+                f"order and its element: {[V.ufl_element() for V in dofs.spaces]}."
+            )
+    values = np.zeros(dofs.size)
+    for index, function in enumerate(given):  # a loaded model has spaces of its own
+        nodes = function.function_space.dofmap.list
+        own = values_in([function]).reshape(-1, function.function_space.dofmap.bs)[nodes]
+        values[dofs.cell_dofs(index)] = own.reshape(dofs.cell_dofs(index).shape)
+    if total(dofs.comm, np.sum(~np.isfinite(values))):
+        raise ValueError("history has NaN or infinite values. Give finite ones.")
+    return values
+
+
+def _fits(function: object, V: dolfinx.fem.FunctionSpace) -> bool:
+    if not isinstance(function, dolfinx.fem.Function) or function.function_space.component():
+        return False
+    is_on_mesh = function.function_space.mesh._cpp_object is V.mesh._cpp_object
+    return is_on_mesh and is_same_element(function.ufl_element(), V.ufl_element())
