@@ -13,7 +13,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
 import dolfinx_whitneygp as wgp

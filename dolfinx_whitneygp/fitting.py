@@ -83,7 +83,8 @@ def fit(
     Warns:
         ImbalanceWarning: If solves do not balance.
         UserWarning: If inputs move together or fluxes run uphill in all solves, the runs
-            excite too little, held-out runs drift, the form cannot be used, or no model meets the tolerance.
+            excite too little, held-out runs drift, the form cannot be used, or no model meets
+            the tolerance.
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"fit needs a Dataset, not {type(data).__name__}.")
@@ -166,7 +167,7 @@ def _warn(data: Dataset, model: Surrogate, options: Options) -> None:
         )
     if drift := model.info.get("drift"):
         warnings.warn(
-            f"The model may not follow long runs. {drift}. Add runs, with the inputs nearer to each "
+            f"The model may not follow long runs. {drift}. Add runs, with inputs nearer to each "
             "other, or give more partitions.",
             stacklevel=3,
         )

@@ -156,7 +156,7 @@ class Bdf2Heat(Scheme):
 
 
 class NewmarkBeam(Scheme):
-    """An undamped cantilever in plane stress, with a traction on its tip. Its first period is 11."""
+    """An undamped cantilever in plane stress, with a traction on its tip."""
 
     step = 0.1
 

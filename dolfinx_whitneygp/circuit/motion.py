@@ -1,7 +1,7 @@
 """The circuit in continuous time, for a simulator that takes its own steps.
 
 A step's currents are ``c = c0(v, x) + c1(v, x, h) / dt``, where c1 vanishes at the history h of v
-and x themselves. Some short steps before, that history was less by ``age dt dh/dt``. So in the limit
+and x themselves. Some short steps before, that history was less by ``age dt dh/dt``. In the limit
 
     c(v, dv/dt, x, dx/dt) = c0 - (dc1/dh) age dh/dt.
 """

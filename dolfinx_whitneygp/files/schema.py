@@ -59,7 +59,8 @@ RECORDS = {
     "PreviousField": "lifted uniform_states step recurrence rules even ranges vanishing",
     "Recurrence": "factors levels rests has_rate fixed_step",
     "StateMap": "centre half scale linear whitener leading process",
-    "Resolvent": "law reference theta shortest longest least readout",
+    "Resolvent": "law reference theta shortest longest least readout polynomial",
+    "Polynomial": "parameters modes weights whitener",
     "LearntMap": "resolvent capacity outputs prescribed shares scalable localised constants",
     "StateLaw": "law",
     # Its bands
@@ -173,6 +174,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     },
     7: {
         "ErrorModel": lambda old: old | {"drift": None},
+        "Resolvent": lambda old: old | {"polynomial": None},
         "Tensors": lambda old: old | {"starts": [0, 0]},
         "Cubature": lambda old: old | {"update": None},
         "PreviousField": lambda old: (

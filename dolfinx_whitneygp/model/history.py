@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 
 import dolfinx
 import numpy as np
 
+from dolfinx_whitneygp.circuit.simulation import Simulation
 from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.fine.physics.assembler import values_in
 from dolfinx_whitneygp.fine.physics.elements import is_same_element
 from dolfinx_whitneygp.fine.physics.scheme import Previous
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective, total
+from dolfinx_whitneygp.program.routine import Rows
 
 
 class HistoryMap:
@@ -84,6 +87,51 @@ class HistoryMap:
         for function, name in zip(functions, self.scheme.facts.names):
             function.name = name
         return functions
+
+
+class Replay:
+    """A run's local history on the whole mesh, worked out step by step from its solutions.
+
+    Args:
+        origin: The history at its start, or the run that ended there. With None it is zero.
+        solved: Each step's inputs, length and the circuit's history before it.
+        histories: The circuit's history after each.
+    """
+
+    def __init__(
+        self, origin: np.ndarray | Replay | Simulation | None, solved: Rows, histories: np.ndarray
+    ) -> None:
+        self.origin = origin
+        self._solved = solved
+        self._histories = histories
+        self._last: tuple[int, np.ndarray] | None = None
+
+    def after(self, own: HistoryMap, count: int | None = None) -> np.ndarray:
+        """A history whose local Functions are those after so many steps; by default, after all."""
+        count = len(self._histories) if count is None else count
+        if self._last is None or self._last[0] > count:
+            self._last = 0, self._at_start(own)
+        done, local = self._last
+        for k in range(done, count):
+            before, x, step = (self._solved[name][k] for name in ("history", "x", "step"))
+            local = own.stepped(before, self._histories[k], x, step, local)
+        self._last = count, local
+        return local
+
+    def _at_start(self, own: HistoryMap) -> np.ndarray:
+        chain = [self]  # a long one must not recurse, nor be worked out twice
+        while isinstance(chain[-1].origin, Replay):
+            chain.append(chain[-1].origin)
+        if isinstance(chain[-1].origin, Simulation):
+            raise ValueError(
+                "This run goes on from a Circuit's, which has no history on the mesh. Simulate all "
+                "of it with the model, or give history= at its start."
+            )
+        for later, earlier in reversed(list(itertools.pairwise(chain))):
+            later.origin = earlier.after(own)
+        return (
+            self.origin if isinstance(self.origin, np.ndarray) else np.zeros(own.scheme.dofs.size)
+        )
 
 
 def read_history(model: Trained, functions: Iterable[dolfinx.fem.Function]) -> np.ndarray:

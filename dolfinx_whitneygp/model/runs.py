@@ -16,7 +16,7 @@ from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.fields import FieldLike
 from dolfinx_whitneygp.fine.physics.binding import values_of
-from dolfinx_whitneygp.model.history import HistoryMap
+from dolfinx_whitneygp.model.history import HistoryMap, Replay
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective
 
@@ -86,7 +86,11 @@ def start_from(
 
 
 class FieldSimulation(Simulation):
-    """A `Simulation` with fields. Each is built when it is asked for, which is collective."""
+    """A `Simulation` with fields. Each is built when it is asked for, which is collective.
+
+    Attributes:
+        replay: Gives the whole of a history that the circuit keeps only at its points.
+    """
 
     def __init__(
         self,
@@ -102,9 +106,10 @@ class FieldSimulation(Simulation):
         self._fields = model.fields
         self._basis = model.fields.history
         self._model = model
-        self._start = start.carried.history
-        self._origin = origin if self._basis.form and self._basis.form.updates else None
-        self._replayed: tuple[int, np.ndarray] | None = None
+        self.replay: Replay | None = None
+        if self._basis.form is not None and self._basis.form.updates:
+            earlier = origin.replay if isinstance(origin, FieldSimulation) else origin
+            self.replay = Replay(earlier, self.answers.solved, self.steps.carried.history)
 
     def field(self, step: int) -> dolfinx.fem.Function:
         """The field at the end of a step, a Function on ``space.Q``. The last step is -1."""
@@ -139,37 +144,8 @@ class FieldSimulation(Simulation):
         """
         own = HistoryMap(self._model)
         index = self._index(step) % len(self.times)
-        local = self._local(own, index + 1) if own.scheme.local else 0.0
+        local = self.replay.after(own, index + 1) if self.replay else 0.0
         return own.functions(own.expanded(self.steps.carried.history[index], local))
-
-    def _local(self, own: HistoryMap, count: int) -> np.ndarray:
-        """A history whose local Functions are those after so many steps."""
-        if self._replayed is None or self._replayed[0] > count:
-            self._replayed = 0, self._at_start(own)
-        done, local = self._replayed
-        solved = self.answers.solved
-        after = self.steps.carried.history
-        for k in range(done, count):
-            before = after[k - 1] if k else self._start
-            local = own.stepped(before, after[k], solved["x"][k], solved["step"][k], local)
-        self._replayed = count, local
-        return local
-
-    def _at_start(self, own: HistoryMap) -> np.ndarray:
-        earlier: list[FieldSimulation] = []
-        origin = self._origin
-        while isinstance(origin, FieldSimulation):  # a long chain of runs must not recurse
-            earlier.append(origin)
-            origin = None if origin._replayed else origin._origin
-        if isinstance(origin, Simulation):
-            raise ValueError(
-                "This run goes on from a Circuit's, which has no history on the mesh. Simulate all "
-                "of it with the model, or give history= at its start."
-            )
-        local = np.zeros(own.scheme.dofs.size) if origin is None else origin
-        for run in earlier[::-1]:
-            local = run._local(own, len(run.times))
-        return local
 
     def _index(self, step: int) -> int:
         if not -len(self.times) <= operator.index(step) < len(self.times):

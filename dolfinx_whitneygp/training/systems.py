@@ -90,7 +90,8 @@ def _without_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
         trial = form.gauge.lifted(form.lifts - solve(form.lifts @ matrix.T))
     lifts = Lifts(matrix, trial, np.zeros((form.balance.balanced, form.unknown.size)))
     snapshots = [solve.values for solve in samples.solves]
-    span = build_span(form, lifts, snapshots, form.amounts(samples.x), MAX_MODES)
+    limits = [MAX_MODES] * len(form.unknown.fields)
+    span = build_span(form, lifts, snapshots, form.amounts(samples.x), limits)
     n = len(span.vectors)
     graph = Graph()
     identity = np.zeros((1, n + form.balance.count, n + len(trial)))

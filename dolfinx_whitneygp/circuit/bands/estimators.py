@@ -286,9 +286,7 @@ class MapError(Estimator):
         return max(self.limit, _SMALL / self.error_rate(equations))
 
     def _indicator(self, balance: Balance) -> Array:
-        at = balance.at
-        term = _learnt(balance.equations)
-        return term.resolvent.law.deviation(*term.arguments(at, at.state, at.history, at.step))[0]
+        return _learnt(balance.equations).noise_deviation(balance.at)
 
     def _beyond_training(self, balance: Balance) -> Array:
         """What a steady state's errors follow: 1 among the states of training, and more beyond."""

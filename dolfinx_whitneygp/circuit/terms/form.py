@@ -6,9 +6,9 @@ depend on, plus a fixed lift. With its coefficients ``w = [v, those inputs, 1, h
     c = sum_q factor_q(x) A_q w  +  sum_q factor_q(x) T_q(w, w)
         +  sum_p test_p^T f(x, data_p, trial_p w).
 
-The first two sums are exact, and `tensors` has the second. The last runs over a few quadrature points, whatever the mesh's size.
-The programs of all read the rate ``1 / dt`` as the input after the others. The history in w is the
-slots of `PreviousField`.
+The first two sums are exact, and `tensors` has the second. The last runs over a few quadrature
+points, whatever the mesh's size. The programs of all read the rate ``1 / dt`` as the input after
+the others. The history in w is the slots of `PreviousField`.
 """
 
 from __future__ import annotations

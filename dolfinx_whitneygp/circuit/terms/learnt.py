@@ -6,6 +6,7 @@ With the history v, which is the field's modes, a step has
     the next history:          v + (dt / (r h)) (G(w, x) - v).
 
 G also gives the fluxes. What they leave of the balance with a learnt capacity goes to the ports.
+If G has a `Polynomial`, the state is instead G's own, and the first line gives w.
 """
 
 from __future__ import annotations
@@ -71,6 +72,8 @@ class LearntMap(Storage):
     def currents(self, at: OperatingPoint) -> Currents:
         g, columns = self._law(at)
         residual = (at.state - at.history) + (self._inverse_ratio(at) - 1) * (g - at.history)
+        if self.resolvent.polynomial is not None:
+            residual = at.state - g
         new = self.after(at)
         storage = 0.0 if at.at_rest else self._gain(at, at.history, new) / at.step
         short = np.maximum(1 - at.step / self.resolvent.shortest, 0)
@@ -86,8 +89,9 @@ class LearntMap(Storage):
         ratio = max(resolvent.least, _FASTEST)
         step = min(ratio * resolvent.reference, resolvent.shortest)
         w = v + (ratio - 1) * resolvent.reference * rates
-        values = resolvent.law(*self.arguments(at, w, v, step))[0]
-        residual = v + ratio * resolvent.reference * rates - values[: self.size]
+        end = v + ratio * resolvent.reference * rates
+        values = resolvent(*self._arguments(at, w, v, step), end[None])[0]
+        residual = end - values[: self.size]
         amount = self._gain(at, np.zeros(self.size), v)
         storage = derivatives([amount], (v, rates[None]))[0][0]
         fluxes = self._fluxes(at, values[self.size :], storage, 1.0)
@@ -99,6 +103,8 @@ class LearntMap(Storage):
         shape = self.size, columns, len(self.constants)
         if shape != (layout.states, len(layout.free_terminals), layout.components):
             raise ValueError("a learnt law does not fit its terminals")
+        if self.resolvent.polynomial is not None:
+            self.resolvent.polynomial.check(self.resolvent.law)
 
     def is_linear_in(self, inputs: Inputs, columns: Sequence[int]) -> bool:
         return self.scalable and inputs.are_loads(columns)
@@ -114,7 +120,8 @@ class LearntMap(Storage):
     def after(self, at: OperatingPoint) -> Array:
         if at.at_rest:
             return at.state
-        return at.history + self.extent(at) * (self._law(at)[0] - at.history)
+        g = at.state if self.resolvent.polynomial else self._law(at)[0]
+        return at.history + self.extent(at) * (g - at.history)
 
     def guess(self, history: Array) -> Array:
         return history
@@ -134,7 +141,18 @@ class LearntMap(Storage):
         """The factor that takes ``G - v`` to the change of v in a step."""
         return self._inverse_ratio(at) * at.step / self.resolvent.reference
 
-    def arguments(
+    def noise_deviation(self, at: OperatingPoint) -> Array:
+        """G's standard deviation, in units of its noise: about 1 amid training."""
+        return self.resolvent.deviation(*self._of_step(at))[0]
+
+    def _of_step(self, at: OperatingPoint) -> tuple[Array, Array, Array]:
+        """What G is taken at."""
+        w = at.state
+        if self.resolvent.polynomial is not None:
+            w = at.state - self._inverse_ratio(at) * (at.state - at.history)
+        return *self._arguments(at, w, at.history, at.step), at.state[None]
+
+    def _arguments(
         self, at: OperatingPoint, w: Array, v: Array, step: Array | float
     ) -> tuple[Array, Array]:
         """The row and the coordinates at which a step from v takes G."""
@@ -148,8 +166,7 @@ class LearntMap(Storage):
 
     def _law(self, at: OperatingPoint) -> tuple[Array, Array]:
         """G's state and its fluxes. A steady solve is smooth, for a solver that iterates on it."""
-        arguments = self.arguments(at, at.state, at.history, at.step)
-        values = self.resolvent.law(*arguments, smooth=at.at_rest)[0]
+        values = self.resolvent(*self._of_step(at), smooth=at.at_rest)[0]
         return values[: self.size], values[self.size :]
 
     def _fluxes(

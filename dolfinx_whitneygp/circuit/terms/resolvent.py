@@ -17,6 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.terms.polynomial import Polynomial
 from dolfinx_whitneygp.circuit.terms.state_map import StateMap
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.program.tracing import Array
@@ -40,6 +41,7 @@ class Resolvent:
         least: The least r at which G is stable. A shorter step goes its share of the way of that.
         readout: Gives, from the state, the value of each port that the field is pinned to. Its
             other columns are zero. Such a value is weighted by theta as the state is.
+        polynomial: A part of G that reads G's own state. With one, the law is only its linear part.
     """
 
     law: StateMap
@@ -49,6 +51,24 @@ class Resolvent:
     longest: float
     least: float
     readout: np.ndarray
+    polynomial: Polynomial | None = None
+
+    def __call__(self, u: Array, t: Array, end: Array, smooth: bool = False) -> Array:
+        """G at rows ``[w, x]`` and their coordinates, if its states are the rows ``end``."""
+        values = self.law(u, t, smooth)
+        if self.polynomial is None:
+            return values
+        return values + self._at_end(u, end) @ self.polynomial.weights
+
+    def deviation(self, u: Array, t: Array, end: Array) -> Array:
+        """That of `StateMap.deviation`."""
+        more = self._at_end(u, end) @ self.polynomial.whitener if self.polynomial else 0.0
+        return self.law.deviation(u, t, more)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether G is."""
+        return self.law.process is None and self.polynomial is None
 
     @property
     def states(self) -> int:
@@ -77,3 +97,8 @@ class Resolvent:
         """``1 / r`` for steps that are solved at these rates ``1 / dt``."""
         inverse = np.minimum(self.reference * rates / self.weight(steps), 1 / self.least)
         return np.where(np.abs(inverse - 1) < _SAME, 1.0, inverse)
+
+    def _at_end(self, u: Array, end: Array) -> Array:
+        assert self.polynomial is not None
+        rows = np.concatenate([end, u[:, self.states :]], axis=1)
+        return self.polynomial.features(self.law, rows)

@@ -65,16 +65,20 @@ class StateMap:
 
     def points(self, u: Array, t: Array) -> Points:
         """What the process sees."""
-        clipped = np.clip(u - self.centre, -REACH * self.half, REACH * self.half)
-        leading = clipped[:, : self.leading] / self.half[: self.leading]
-        return Points(
-            np.concatenate([np.clip(t, -REACH, REACH), leading], axis=1),
-            np.concatenate([clipped * self.scale, np.ones((len(u), 1))], axis=1),
-        )
+        leading = self._clipped(u)[:, : self.leading] / self.half[: self.leading]
+        coordinates = np.concatenate([np.clip(t, -REACH, REACH), leading], axis=1)
+        return Points(coordinates, self.clipped_features(u))
 
-    def deviation(self, u: Array, t: Array) -> Array:
-        """The standard deviation ``(n,)`` of the values, in units of the noise."""
-        white = self.features(u) @ self.whitener
+    def clipped_features(self, u: Array) -> Array:
+        """The features, within `REACH`."""
+        return np.concatenate([self._clipped(u) * self.scale, np.ones((len(u), 1))], axis=1)
+
+    def deviation(self, u: Array, t: Array, more: Array | float = 0.0) -> Array:
+        """The standard deviation ``(n,)`` of the values, in units of the noise.
+
+        ``more`` has the whitened features of whatever was regressed along with the linear part.
+        """
+        white = self.features(u) @ self.whitener + more
         variance = 1 + np.vecdot(white, white)
         if self.process is not None:
             own = self.process.variance(self.points(u, t))
@@ -86,3 +90,6 @@ class StateMap:
         leading = slice(self.leading)
         scaled = (state[leading] - self.centre[leading]) / self.half[leading]
         return np.maximum(np.abs(scaled).max() - 1, 0) / 2
+
+    def _clipped(self, u: Array) -> Array:
+        return np.clip(u - self.centre, -REACH * self.half, REACH * self.half)

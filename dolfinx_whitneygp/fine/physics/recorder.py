@@ -123,9 +123,9 @@ class Recorder:
         if not self._differing(held, after):
             return previous, after._replace(values=held)
         raise ValueError(
-            f"{' and '.join(wrong)} of previous did not take the declared next value after the last "
-            "step. Work out all next values before you change any Function, change each once, and "
-            "record every step. For another run, call data.trajectory again."
+            f"{' and '.join(wrong)} of previous did not take the declared next value in the last "
+            "update. Work out all next values before you change any Function, change each once, "
+            "and record every step. For another run, call data.trajectory again."
         )
 
     def _differing(self, held: np.ndarray, expected: Previous) -> list[str]:

@@ -28,13 +28,13 @@ from dolfinx_whitneygp.training.time import maps
 from dolfinx_whitneygp.training.time.drift import FieldErrors, drift_of, verdict
 from dolfinx_whitneygp.training.time.excitation import USUAL_MEMORY, lacking
 from dolfinx_whitneygp.training.time.learnt import LearntCircuits, MapChoice
+from dolfinx_whitneygp.training.time.polynomial import blank_polynomial
 from dolfinx_whitneygp.training.time.steps import STATES, Steps
 from dolfinx_whitneygp.training.time.trials import (
     GAIN,
     Marched,
     Trials,
     Truth,
-    law_name,
     quantile_factors,
     search_kernel,
     structures,
@@ -45,7 +45,11 @@ from dolfinx_whitneygp.training.validation import Best, Fold, held_out, is_as_go
 _LINEAR_TAILS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 #: The kernels that are tried, with what their bases leave out and their greatest size.
 _PROCESSES = (("linear", 1e-5, 64), ("nonlinear", 1e-4, 32), ("nonlinear", 1e-3, 32))
+_POLYNOMIAL = (1e-5, 40)  # the same for a polynomial,
+_OF_TAIL = 0.05  # its ridge, over what its basis leaves out,
+_LEAST_RIDGE = 1e-7  # and at least, where its normal equations still have digits
 _LINEAR = 1e-4  # an error that no process is asked to better
+_QUADRATIC = 5e-4  # likewise for a polynomial, which holds further than a process does
 _SCALABLE = 1e-3  # an error below which a linear law is trusted at any size
 _GOOD = 3e-3  # an error at which no smaller basis is tried
 _RIDGE = 0.05  # of the fields' size: the most that a process's linear part leaves alone
@@ -57,16 +61,18 @@ _NOISE = 1e-3  # an imbalance that the learnt capacity's own error may explain
 
 
 class _Errors(NamedTuple):
-    """The field's mean error over its variation; the ports' over their size; the outputs'."""
+    """The field's mean error over its variation; the ports' over their size; the outputs'; and
+    the `Marched.penalty`."""
 
     field: float
     flux: float
     outputs: float
+    penalty: float
 
     @property
     def mean(self) -> float:
-        """The geometric mean of the first two."""
-        return float(np.sqrt((self.field + 1e-9) * (self.flux + 1e-9)))
+        """The geometric mean of the first two, with the penalty."""
+        return self.penalty * float(np.sqrt((self.field + 1e-9) * (self.flux + 1e-9)))
 
 
 class _AtRest(NamedTuple):
@@ -96,8 +102,14 @@ class _DataFit:
         run = self._run
         states = self._states
         best = self._linear()
-        if not self._meets(best.choice) and (best.error >= _LINEAR or run.options.tolerance):
-            self._offer_processes(best)
+        # What a linear law misses would set its slopes along the modes that are smaller.
+        ridge = min(0.3 * self._errors(best.choice).field, _RIDGE)
+        ridge = float(f"{ridge:.2g}")  # so that no simulation's round-off reaches the law
+        if self._may_be_bettered(best):
+            self._offer_polynomial(best)
+        is_polynomial = best.choice.polynomial is not None and best.error < _QUADRATIC
+        if self._may_be_bettered(best) and not is_polynomial:
+            self._offer_processes(best, ridge)
         choice = best.choice
         if self._steps.outputs and self._trials.marched(choice).solved:
             choice = self._with_outputs(choice)
@@ -138,13 +150,24 @@ class _DataFit:
         least = min(each.error for each in tried)
         return next(each for each in tried if is_as_good(each.error, least, _EXACT))
 
-    def _offer_processes(self, best: Best[MapChoice]) -> None:
+    def _may_be_bettered(self, best: Best[MapChoice]) -> bool:
+        has_room = best.error >= _LINEAR or bool(self._run.options.tolerance)
+        return has_room and not self._meets(best.choice)
+
+    def _offer_polynomial(self, best: Best[MapChoice]) -> None:
+        """Try a law that is quadratic in the state, and affine in the parameters."""
+        self._run.stage("polynomial law")
+        count = self._count(*_POLYNOMIAL)
+        if blank := blank_polynomial(self._circuits.inputs, count):
+            ridge = float(f"{max(_OF_TAIL * self._states.tail(count), _LEAST_RIDGE):.2g}")
+            choice = MapChoice(count, ridge, polynomial=blank)
+            margin = np.inf if self._meets(choice) else _RICHER
+            best.offer(choice, self._errors(choice).mean, margin)
+
+    def _offer_processes(self, best: Best[MapChoice], ridge: float) -> None:
         """Try a law whose slopes depend on the parameters, and then any smooth law."""
         self._run.stage("nonlinear law")
         circuits = self._circuits
-        # What a linear law misses would set its slopes along the modes that are smaller.
-        ridge = min(0.3 * self._errors(best.choice).field, _RIDGE)
-        ridge = float(f"{ridge:.2g}")  # so that no simulation's round-off reaches the law
         for structure, count in dict.fromkeys(
             (structure, self._count(tail, most))
             for structure, tail, most in _PROCESSES
@@ -154,7 +177,7 @@ class _DataFit:
             pairs = partial(self._law_pairs, scales, count)
             kernel = search_kernel(self._run, f"{structure} law {count}", scales, pairs, structure)
             choice = MapChoice(count, ridge, kernel)
-            is_richer = law_name(kernel) != law_name(best.choice.law)
+            is_richer = choice.kind != best.choice.kind
             margin = _RICHER if is_richer else 1.0
             meets = self._meets(choice)
             best.offer(choice, self._errors(choice).mean, np.inf if meets else margin)
@@ -210,7 +233,12 @@ class _DataFit:
             size = max(sizes[ports].sum(), 1e-3 * circuits.sizes[group].max())
             flux = max(flux, errors[ports].sum() / size)
         outputs = errors[circuits.fluxes.stop :] / (circuits.table.outputs.std(0) + 1e-100)
-        return _Errors(float(field) if marched.solved else 1e100, float(flux), float(outputs.sum()))
+        return _Errors(
+            float(field) if marched.solved else 1e100,
+            float(flux),
+            float(outputs.sum()),
+            marched.penalty,
+        )
 
     def _calibrated(
         self, choice: MapChoice, marched: Marched, at_rest: _AtRest
@@ -233,16 +261,16 @@ class _DataFit:
         starts = circuits.table.old[[run[0] for run in self._steps.runs], : term.size]
         model.drift = drift_of(self._steps, engine, marched, misses, starts, USUAL_MEMORY)
 
-        field, flux, _ = self._measure(marched)
+        field, flux, *_ = self._measure(marched)
         shares = (marched.mean_errors / circuits.sizes)[equations.layout.readings]
-        linear = not term.rough and choice.outputs is None
+        linear = term.resolvent.is_linear and choice.outputs is None
         scalable = linear and bool(max(field, flux, *shares) < _SCALABLE)
         terms: list[Term] = [dataclasses.replace(term, scalable=scalable)]
         circuit = Circuit(dataclasses.replace(equations, terms=terms), model)
         info: Info = {
             "partitions": term.size,
             "basis": "modes",
-            "law": law_name(choice.law),
+            "law": choice.kind,
             "scheme": "backward Euler" if circuits.scheme.theta == 1 else "Crank-Nicolson",
             "flux_scale": "linear",
             "held_out_field_error": field,

@@ -30,7 +30,7 @@ _SYMMETRIC = 1e-9  # of a tangent: an asymmetry that is round-off
 
 
 def exact_parts(form: FineForm, vectors: int, columns: np.ndarray, x: np.ndarray) -> Parts:
-    """For a span of so many vectors. ``columns`` has a few steps, and ``x`` their rows. Collective."""
+    """For a span of so many vectors, from the columns and the rows of a few steps. Collective."""
     linear = Parts(form)
     if not linear.nonlinear:
         return linear

@@ -15,6 +15,7 @@ from dolfinx_whitneygp.circuit.inputs import INTERIOR
 from dolfinx_whitneygp.circuit.layout import Layout
 from dolfinx_whitneygp.circuit.starts import Starts
 from dolfinx_whitneygp.circuit.terms.learnt import LearntMap
+from dolfinx_whitneygp.circuit.terms.polynomial import Polynomial
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.parallel import on_root
 from dolfinx_whitneygp.training.calibrate import plain_calibration
@@ -30,17 +31,23 @@ _ROUND_OFF = 1e-9  # of a field's largest flux
 
 
 class MapChoice(NamedTuple):
-    """The number of states, the law's least ridge, and any kernels."""
+    """The number of states, the law's least ridge, any kernels, and any blank polynomial."""
 
     states: int
     ridge: float = 0.0
     law: Kernel | None = None
     outputs: Kernel | None = None
+    polynomial: Polynomial | None = None
+
+    @property
+    def kind(self) -> str:
+        """That of its law, as `Surrogate.info` calls it."""
+        return "polynomial" if self.polynomial else law_name(self.law)
 
     @property
     def label(self) -> str:
         """As in `Labelled`."""
-        return f"{law_name(self.law)} law on {self.states} states, {law_name(self.outputs)} outputs"
+        return f"{self.kind} law on {self.states} states, {law_name(self.outputs)} outputs"
 
 
 class LearntCircuits:
@@ -113,7 +120,9 @@ class LearntCircuits:
         scales = self.scales(choice.states)
         table = self.table.take(rows, choice.states)
         damped = self.scales(choice.states, choice.ridge)
-        resolvent = maps.fit_resolvent(damped, table, self.scheme, choice.law)
+        if choice.polynomial:  # its structure is exact, so far less than the basis lacks is noise
+            damped = damped._replace(ridge=choice.ridge)
+        resolvent = maps.fit_resolvent(damped, table, self.scheme, choice.law, choice.polynomial)
         capacity, rest = maps.fit_capacity(scales, table, resolvent, choice.law, self._units)
         outputs = None
         if self._steps.outputs:

@@ -10,6 +10,7 @@ import scipy.linalg
 
 from dolfinx_whitneygp.circuit.inputs import Inputs
 from dolfinx_whitneygp.circuit.terms.learnt import parameters_alone
+from dolfinx_whitneygp.circuit.terms.polynomial import Polynomial
 from dolfinx_whitneygp.circuit.terms.resolvent import Resolvent
 from dolfinx_whitneygp.circuit.terms.state_map import StateMap
 from dolfinx_whitneygp.gp.inducing import condition_inducing
@@ -20,6 +21,7 @@ from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.routine import Routine
 from dolfinx_whitneygp.program.tracing import given
 from dolfinx_whitneygp.training.regress import blank_kernel, is_same_form, kernel_matrix, subsample
+from dolfinx_whitneygp.training.time.polynomial import PolynomialFit
 
 _LEADING = 6  # modes that are coordinates of a kernel
 #: Of the fields' size: how far a process follows the other modes, at least. A short step after an
@@ -220,12 +222,16 @@ def memory(resolvent: Resolvent, duration: float) -> float:
     return float(np.clip(h / max(1 - slowest, 1e-12), resolvent.longest, max(duration, h)))
 
 
-def fit_resolvent(scales: Scales, table: Table, scheme: Scheme, kernel: Kernel | None) -> Resolvent:
+def fit_resolvent(
+    scales: Scales, table: Table, scheme: Scheme, kernel: Kernel | None, blank: Polynomial | None
+) -> Resolvent:
     """G, whose linear part is stable, with the least step at which its slopes are so too."""
     (resolvent, pairs) = as_pairs(scales, table, scheme)
     (theta, _, lengths) = scheme
     law = resolvent.law
     n = resolvent.states
+    joint = PolynomialFit(law, blank, pairs.u, pairs.values, n, scales.ridge) if blank else None
+    law = joint.linear_part() if joint else law
     # Beside a process the linear part only brings back a state that has left, and must do so.
     radius = 1 - resolvent.reference / lengths.sum() * (1e-4 if kernel is None else 1.0)
     slopes = law.slopes[:n, :n]
@@ -235,16 +241,19 @@ def fit_resolvent(scales: Scales, table: Table, scheme: Scheme, kernel: Kernel |
     linear[:n, :n] += change * scales.unit
     linear[-1, :n] -= mean @ change
     law = with_process(scales, dataclasses.replace(law, linear=linear), pairs, kernel)
-    resolvent = dataclasses.replace(resolvent, law=law)
+    resolvent = dataclasses.replace(
+        resolvent, law=law, polynomial=joint.beside(law) if joint else None
+    )
 
-    rows = subsample(len(pairs.u), 1 if kernel is None else _PROBES)
-    matrices = [law.slopes[:n, :n], *_slopes(law, pairs.u[rows], pairs.t[rows], n)]
+    rows = subsample(len(pairs.u), 1 if resolvent.is_linear else _PROBES)
+    given = {"u": pairs.u[rows], "t": pairs.t[rows], "end": pairs.values[rows, :n]}
+    matrices = [law.slopes[:n, :n], *_slopes(resolvent, given)]
     g = np.linalg.eigvals(np.array(matrices)).ravel()
     g = g[np.abs(g) < 1 - 1e-9]
     # A step r multiplies such a mode by m = g / (r + (1 - r) g), and |m| <= 1 from this r on.
     least = np.max(2 * (np.abs(g) ** 2 - g.real) / np.abs(1 - g) ** 2, initial=0)
     trained = theta * resolvent.shortest / resolvent.reference
-    least = float(np.clip(2 * least, 1e-6 if kernel is None else trained * _SHORTEST, trained))
+    least = float(np.clip(2 * least, 1e-6 if resolvent.is_linear else trained * _SHORTEST, trained))
     if theta < 1:  # it multiplies by (m - 1 + theta) / theta, which must be above -1
         theta = min(theta + np.max(-g.real, initial=1e-9) / trained, 1.0)
     return dataclasses.replace(resolvent, least=least, theta=float(theta))
@@ -293,13 +302,16 @@ def output_pairs(scales: Scales, table: Table) -> Pairs:
     return Pairs(np.hstack([table.new, table.x]), t, table.outputs, 0)
 
 
-def _slopes(law: StateMap, u: np.ndarray, t: np.ndarray, states: int) -> np.ndarray:
-    """At each row, the derivative of the map's first columns by the state."""
+def _slopes(resolvent: Resolvent, rows: dict[str, np.ndarray]) -> np.ndarray:
+    """At each row of G's arguments, the derivative of its state by w."""
+    n = resolvent.states
     graph = Graph()
-    row = given(graph, "u", u.shape[1])
-    values = law(row[None], given(graph, "t", t.shape[1])[None])[0, :states]
-    (slopes,) = derivatives([values], (row, np.eye(states, len(row))))
-    return Routine(graph, {"slopes": slopes})({"u": u, "t": t})["slopes"]
+    u, t, end = (given(graph, name, table.shape[1]) for name, table in rows.items())
+    values = resolvent(u[None], t[None], end[None])[0, :n]
+    (by_start,) = derivatives([values], (u, np.eye(n, len(u))))
+    (by_end,) = derivatives([values], (end, np.eye(n)))
+    found = Routine(graph, {"by_start": by_start, "by_end": by_end})(rows)
+    return found["by_start"] @ np.linalg.pinv(np.eye(n) - found["by_end"])
 
 
 def _readout(scales: Scales, table: Table) -> np.ndarray:
