@@ -15,6 +15,7 @@ STEP = 0.02
 #: What the solves may have beyond the form, from the field, its rate, the test function and x.
 EXTRAS = {
     "conductivity": lambda u, rate, v, x: 0.4 * u[0] * u[0].dx(0) * v[0].dx(0),
+    "exponential": lambda u, rate, v, x: (ufl.exp(u[0] ** 2) - 1) * u[0].dx(0) * v[0].dx(0),
     "capacity": lambda u, rate, v, x: 0.5 * rate[0] * v[0],
     "local sink": lambda u, rate, v, x: 6 * ufl.exp(-30 * (x - 0.4) ** 2) * u[0] * v[0],
     "local reaction": lambda u, rate, v, x: 6 * ufl.exp(-30 * (x - 0.4) ** 2) * u[0] ** 3 * v[0],

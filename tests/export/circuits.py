@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
+from history import strips
 from scripts.plates import trained
 
 import dolfinx_whitneygp as wgp
@@ -82,6 +83,12 @@ class Rod(FormProblem):
                     flux = wgp.port_fluxes(self.space, self.F)
                     run.add(STEP * (step + 1), self.u, flux, boundary=ends)
         return data
+
+
+def learnt(rod, conductivities, law):
+    model = fit(rod.runs(False, conductivities))
+    assert model.info["law"] == law
+    return model
 
 
 def insulated():
@@ -203,9 +210,11 @@ _MODELS = {
     "linear form in time": lambda: fit(Rod(0).runs(True, [0.5, 1, 1.5], 20)),
     "quadratic form in time": lambda: fit(Rod(0.5).runs(True, [0.5, 1, 1.5], 20)),
     "cubic form in time": lambda: fit(Rod(0.5, 2).runs(True, [0.5, 1, 1.5], 20)),
+    "bdf2": lambda: strips.trained("bdf2")[2],
     "insulated system": insulated,
     "linear data in time": lambda: fit(Rod(0).runs(False, [1, 1, 1])),
-    "nonlinear data in time": lambda: fit(Rod(0.5).runs(False, [0.5, 0.8, 1.2, 1.5])),
+    "nonlinear data in time": lambda: learnt(Rod(0.5), [0.5, 0.8, 1.2, 1.5], "nonlinear"),
+    "polynomial data in time": lambda: learnt(Rod(0), [0.5, 0.8, 1.2, 1.5], "polynomial"),
 }
 
 

@@ -20,8 +20,10 @@ STEADY = [
 TIMED = [
     "linear form in time",
     *map(slow, ["quadratic form in time", "cubic form in time"]),
-    *map(slow, ["linear data in time", "nonlinear data in time"]),
+    *map(slow, ["linear data in time", "nonlinear data in time", "polynomial data in time"]),
 ]
+#: Those, and one whose steps must be even.
+IN_SPICE = [*TIMED, slow("bdf2")]
 COMPILED = pytest.mark.parametrize("tool, file", [(Program, "model.c"), (Unit, "model.fmu")])
 CLOSE = max(1e-9, 100 * ROUGHNESS)
 
@@ -74,7 +76,7 @@ def test_a_system_in_time_with_no_steady_state(tool, file, tmp_path):
         model.export(tmp_path / "model.cir")
 
 
-@pytest.mark.parametrize("name", STEADY + TIMED)
+@pytest.mark.parametrize("name", STEADY + IN_SPICE)
 def test_operating_points(name, tmp_path):
     model = circuit(name)
     x = rows(model, 3)
@@ -84,7 +86,7 @@ def test_operating_points(name, tmp_path):
     assert flags == pytest.approx(expected[:, -1])
 
 
-@pytest.mark.parametrize("name", TIMED)
+@pytest.mark.parametrize("name", IN_SPICE)
 def test_transients(name, tmp_path):
     """Against short steps, with the first order of their error taken out."""
     model = circuit(name)

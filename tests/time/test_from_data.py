@@ -73,10 +73,10 @@ def misses(rod, result, true):
         ("heated", 1.0, "linear", 3e-5),
         ("midpoint", 1.0, "linear", 1e-5),
         slow("midpoint", 3.0, "linear", 1e-5),
-        pytest.param("nonlinear", 1.0, "nonlinear", 3e-3, marks=pytest.mark.ranks),
+        pytest.param("nonlinear", 1.0, "polynomial", 3e-3, marks=pytest.mark.ranks),
         slow("nonlinear", 3.0, "nonlinear", 3e-3),
-        slow("swelling", 1.0, "nonlinear", 1e-2),
-        slow("parametric", 1.0, "parametric", 2e-3),
+        pytest.param("swelling", 1.0, "nonlinear", 1e-2, marks=pytest.mark.ranks),
+        slow("parametric", 1.0, "polynomial", 2e-3),
     ],
 )
 def test_jumps_teach_sines_at_any_steps_with_a_physical_balance(kind, uneven, law, limit):
@@ -160,8 +160,9 @@ def test_a_hundred_times_the_training_length_stays_bounded(kind):
     assert result.stored[-1] == pytest.approx(rod.held(true.fields[-1]).sum(), rel=2e-3)
 
 
-def test_far_outside_a_nonlinear_run_is_flagged_bounded_and_comes_back():
-    rod, model = trained("nonlinear")
+@pytest.mark.parametrize("kind", ["nonlinear", "swelling"])
+def test_far_outside_a_nonlinear_run_is_flagged_bounded_and_comes_back(kind):
+    rod, model = trained(kind)
     left = np.repeat([0.7, 4.0, 0.7], [50, 50, 400])
     true = rod.solve(STEP * np.arange(501), left=left, right=0.3)
     with pytest.warns(ExtrapolationWarning) as caught:
@@ -207,7 +208,7 @@ def test_a_run_goes_on_from_a_result_or_a_field_and_an_unseen_start_is_flagged()
     assert abs(result.flux["left"][0] - flux[0]) < 2 * result.std["left"][0]
 
 
-@pytest.mark.parametrize("kind", ["midpoint", "nonlinear"])
+@pytest.mark.parametrize("kind", ["midpoint", "nonlinear", "swelling"])
 def test_the_equations_of_a_step_are_those_that_a_run_solves(kind):
     rod, model = trained(kind)
     true = rod.sines(40, uneven=2.0)
@@ -225,7 +226,10 @@ def test_the_equations_of_a_step_are_those_that_a_run_solves(kind):
     assert ratio > resolvent.least and abs(ratio - 1) > 1e-3
 
     def law(w):
-        return resolvent.law(np.hstack([w[None], x]), t)[0, : len(old)]
+        def end(g):
+            return resolvent(np.hstack([w[None], x]), t, g[None])[0, : len(old)]
+
+        return scipy.optimize.root(lambda g: end(g) - g, w, tol=1e-12).x
 
     w = scipy.optimize.root(
         lambda w: law(w) - w - (law(w) - old) / ratio, old, method="broyden1", tol=1e-9
@@ -335,7 +339,7 @@ def test_nafems_t3_from_random_jumps():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "runs", "steps", "limits"),
-    [(LinearHeat, 1, 400, (1e-4, 1e-4)), (NonlinearHeat, 8, 200, (2e-3, 5e-3))],
+    [(LinearHeat, 1, 400, (1e-4, 1e-4)), (NonlinearHeat, 8, 200, (1e-4, 3e-4))],
 )
 def test_a_plate_of_finite_elements(kind, runs, steps, limits):
     problem = kind(COMM, 12)

@@ -27,7 +27,7 @@ def counted(monkeypatch, owner, name):
 def test_an_interrupted_fit_resumes_and_repeats_no_search(route, folder, monkeypatch):
     """What the incomplete form lacks is quadratic, so it alone has no points to search for."""
     physics = route != "data"
-    bar = Bar(1, True, "local reaction" if route == "cubic form" else "conductivity")
+    bar = Bar(1, True, "conductivity" if route == "incomplete form" else "exponential")
     if route == "cubic form":
         bar.physics = bar.true_physics
     data, (case,) = bar.dataset(bar.cases(4, 0), physics), bar.cases(1, 1)
@@ -63,7 +63,7 @@ def test_an_interrupted_fit_resumes_and_repeats_no_search(route, folder, monkeyp
 
 
 def test_an_earlier_model_starts_the_search_for_the_law():
-    bar = Bar(1, True, "conductivity")
+    bar = Bar(1, True, "exponential")
     cases, fresh = bar.cases(8, 0), bar.cases(3, 1)
     data = bar.dataset(cases)
     afresh, refined = fit(data), fit(data, start=fit(bar.dataset(cases[:6])))

@@ -86,7 +86,9 @@ def test_a_whole_basis_gives_the_solvers_own_steps(theta):
 @pytest.mark.slow
 def test_a_cubic_form_keeps_its_points():
     model = Reactor(1.0, order=2).model()
-    assert not model.compile().engine.equations.term(Tensors)
+    equations = model.compile().engine.equations
+    (of_output,) = (term for term in equations.terms if isinstance(term, Tensors))
+    assert of_output.tensors.shape[1] == len(equations.layout.sizes)
     assert model.info["size"]["quadrature_points"] > 0
 
 

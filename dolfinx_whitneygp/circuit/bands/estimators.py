@@ -261,7 +261,7 @@ class MapError(Estimator):
         )
         # A start counts as lost where its own error is ten times that of the limit.
         foreign = memory.start[1] > 10 * self._limit(balance.equations) * self.step_factors[-1]
-        lost = Caution(0.0, self._unfamiliar(balance) | foreign, LOST)
+        lost = Caution(self._clipped_off(balance), self._unfamiliar(balance) | foreign, LOST)
         return Errors(deviations[:-1], deviations[-1], (lost,))
 
     def after_uniform(self, values: Array) -> Array:
@@ -297,6 +297,14 @@ class MapError(Estimator):
         # The law says nothing there: at a range's width away, the state is wrong by its size.
         size = 1 / term.resolvent.law.scale[0] / self.factors[-1]
         return 1 + 10 * beyond + size * np.maximum(beyond - MARGIN, 0)
+
+    def _clipped_off(self, balance: Balance) -> Array | float:
+        """As a flux, what a polynomial lacks beyond its reach. A process has a variance there."""
+        term = _learnt(balance.equations)
+        if term.resolvent.polynomial is None:
+            return 0.0
+        beyond = np.maximum(term.resolvent.law.excess(balance.at.state) - MARGIN, 0)
+        return (beyond + beyond**2) * balance.at.layout.size
 
     def _unfamiliar(self, balance: Balance) -> Array:
         """Whether the runs never showed the new state with these inputs."""

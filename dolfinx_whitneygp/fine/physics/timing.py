@@ -8,7 +8,6 @@ rest is the form with its history at rest, and what is stored is the difference 
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,7 +16,6 @@ from dolfinx_whitneygp.fine.physics.declaration import Entry
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.integrals import LOAD
 from dolfinx_whitneygp.fine.physics.pieces import CELL
-from dolfinx_whitneygp.fine.physics.step_factor import StepNumbers
 from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.program.derivative import partials
@@ -250,34 +248,3 @@ def implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
                 sums[int(feature[0] >= term.spaces)] += np.nansum(np.abs(slopes))
     sums = total(form.space.comm, sums)
     return round(float(sums[0] / sums.sum()), 9) if sums.any() else 1.0
-
-
-def scaled_by_number(form: FineForm, step: float) -> list[int]:
-    """For each scalar, whether its equation was multiplied by a step that is a number in it."""
-    numbers = [StepNumbers() for _ in form.balance.scalars]
-    timed = set()
-    for term in form.terms:
-        graph = Graph()
-        features = term.integral.features
-        for root, feature in zip(graph.read(term.integral.program), features):
-            numbers[form.scalar_of(feature)].add(graph, root, len(feature) == 2)
-            read = (features[graph.nodes[leaf][1]] for leaf in graph.leaves([root], "state"))
-            if any(space >= term.spaces for space, *_ in read):
-                timed.add(form.scalar_of(feature))
-    found = [own.multiplied(step) if form.terms else None for own in numbers]
-    if not (form.scheme and form.scheme.is_one_step):  # its divisor may be 2 dt, or beta dt^2
-        found = [False if f is None and own.divisors else f for f, own in zip(found, numbers)]
-    divided = bool(timed) and all(found[index] is False for index in timed)
-    scaled = []
-    for index, (own, multiplied) in enumerate(zip(numbers, found)):
-        if timed and index not in timed:
-            multiplied = False if divided else own.multiplied_beside(step)
-        scaled.append(int(bool(multiplied)))
-        if multiplied is None and step != 1:
-            warnings.warn(
-                f"The step {step:g} is merged with other numbers in the form. It is taken to "
-                "divide the time term; if it multiplies the others instead, every flux is off by "
-                "that factor. Make the step a Constant to be sure.",
-                stacklevel=2,
-            )
-    return scaled

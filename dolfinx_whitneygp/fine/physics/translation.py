@@ -28,8 +28,9 @@ from dolfinx_whitneygp.fine.physics.pieces import CELL, INNER, Observed, Piece
 from dolfinx_whitneygp.fine.physics.port_pieces import by_port
 from dolfinx_whitneygp.fine.physics.scheme import Previous
 from dolfinx_whitneygp.fine.physics.slots import scheme_of
+from dolfinx_whitneygp.fine.physics.step_powers import powers_of_number
 from dolfinx_whitneygp.fine.physics.terms import Term
-from dolfinx_whitneygp.fine.physics.timing import by_rate, scaled_by_number, split_in_time
+from dolfinx_whitneygp.fine.physics.timing import by_rate, split_in_time
 from dolfinx_whitneygp.fine.physics.unknown import Unknown, has_piola_map
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import extent, total
@@ -201,7 +202,7 @@ class Translation:
         if step.constant is not None:
             form.facts.scaled = [self._power_of_step(scalar, u, x) for scalar in scalars]
         elif step.fixed:
-            form.facts.scaled = scaled_by_number(form, step.fixed)
+            form.facts.scaled = powers_of_number(form, step.fixed)
         else:
             form.facts.scaled = [0] * len(scalars)
             return

@@ -159,7 +159,7 @@ class Projector:
         rows = self._common[:, self._count :]
         ports = balance.balanced - len(balance.scalars)
         rows[: form.unknown.size, :ports] = -lifts.adjoints[:ports].T
-        if form.unknown.timed:  # every steady basis has the source's adjoint
+        if form.unknown.timed and balance.constraints:  # any other basis has the source's adjoint
             for sources in (slice(ports, balance.balanced), slice(-len(balance.scalars), None)):
                 rows[: form.unknown.size, sources] = -lifts.adjoints[ports:].T
         rows += balance.common.T.toarray()

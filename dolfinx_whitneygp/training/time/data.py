@@ -67,7 +67,7 @@ class _Errors(NamedTuple):
     field: float
     flux: float
     outputs: float
-    penalty: float
+    penalty: float = 1.0
 
     @property
     def mean(self) -> float:
@@ -99,18 +99,21 @@ class _DataFit:
         self._trials = Trials(run, steps, self._march, self._measure)
 
     def fit(self) -> Trained:
-        run = self._run
-        states = self._states
-        best = self._linear()
-        # What a linear law misses would set its slopes along the modes that are smaller.
-        ridge = min(0.3 * self._errors(best.choice).field, _RIDGE)
-        ridge = float(f"{ridge:.2g}")  # so that no simulation's round-off reaches the law
+        linear = self._linear()
+        best = dataclasses.replace(linear)
         if self._may_be_bettered(best):
             self._offer_polynomial(best)
-        is_polynomial = best.choice.polynomial is not None and best.error < _QUADRATIC
-        if self._may_be_bettered(best) and not is_polynomial:
-            self._offer_processes(best, ridge)
-        choice = best.choice
+        model = self._model(best.choice) if best.choice.polynomial else None
+        if model is not None and "excitation" in model.results.info:
+            best = linear  # the runs do not tell its terms apart, and its band would not show that
+        is_quadratic = best.choice.polynomial is not None and best.error < _QUADRATIC
+        if self._may_be_bettered(best) and not is_quadratic:
+            self._offer_processes(best, linear.choice)
+        return model if model and best.choice.polynomial else self._model(best.choice)
+
+    def _model(self, choice: MapChoice) -> Trained:
+        run = self._run
+        states = self._states
         if self._steps.outputs and self._trials.marched(choice).solved:
             choice = self._with_outputs(choice)
         marched = self._trials.marched(choice)
@@ -164,10 +167,13 @@ class _DataFit:
             margin = np.inf if self._meets(choice) else _RICHER
             best.offer(choice, self._errors(choice).mean, margin)
 
-    def _offer_processes(self, best: Best[MapChoice], ridge: float) -> None:
+    def _offer_processes(self, best: Best[MapChoice], linear: MapChoice) -> None:
         """Try a law whose slopes depend on the parameters, and then any smooth law."""
         self._run.stage("nonlinear law")
         circuits = self._circuits
+        # What a linear law misses would set its slopes along the modes that are smaller.
+        ridge = min(0.3 * self._errors(linear).field, _RIDGE)
+        ridge = float(f"{ridge:.2g}")  # so that no simulation's round-off reaches the law
         for structure, count in dict.fromkeys(
             (structure, self._count(tail, most))
             for structure, tail, most in _PROCESSES
@@ -196,7 +202,9 @@ class _DataFit:
         if not self._run.comm.bcast(np.any(rest.std(0) > _LINEAR * pairs.values.std(0))):
             return choice
         self._run.stage("outputs")
-        kernel = search_kernel(self._run, "outputs", scales, lambda: pairs, "nonlinear")
+        kernel = search_kernel(
+            self._run, f"outputs {choice.states}", scales, lambda: pairs, "nonlinear"
+        )
         other = choice._replace(outputs=kernel)
         best = Best(choice, self._errors(choice).outputs)
         best.offer(other, self._errors(other).outputs, _RICHER)
@@ -282,7 +290,7 @@ class _DataFit:
             info["imbalance"] = imbalance
         if lack := lacking(circuit.engine, self._steps, circuits.table.old[:, : term.size]):
             info["excitation"] = lack
-        return circuit, info | verdict(marched, misses)
+        return circuit, info | verdict(self._steps, marched, misses)
 
     def _imbalance(self, rest: np.ndarray) -> float:
         """The worst field's mean imbalance, over the size of its fluxes."""

@@ -71,7 +71,7 @@ def drift_of(
     kept = np.exp(-steps.usual_step / lasting)
     added = (deviations[own] * steps.lengths[own] for own in steps.runs)
     sums = np.concatenate([scipy.signal.lfilter([1], [1, -kept], each) for each in added])
-    is_late = np.concatenate([np.arange(len(own)) >= len(own) // 2 for own in steps.runs])
+    is_late = _is_late(steps)
     ratios = errors[:, -1] / deviations
     grows = (~is_late).any() and ratios[is_late].mean() > _GROWS * ratios[~is_late].mean()
     swings = np.min(changes[len(changes) // 4 :] @ changes[-1]) < 0
@@ -82,14 +82,19 @@ def drift_of(
     )
 
 
-def verdict(marched: Marched, field: FieldErrors) -> Info:
+def verdict(steps: Steps, marched: Marched, field: FieldErrors) -> Info:
     """As `Surrogate.info` has it: in words, how held-out runs go wrong, if they do."""
     if not marched.bounded.all():
         return {"drift": "Beyond the end of a held-out run, the circuit blows up"}
-    worst = float(np.quantile(field.errors, 0.99)) / field.unit
+    worst = float(np.quantile(field.errors[_is_late(steps)[marched.rows]], 0.95)) / field.unit
     if worst > DRIFTED:
         return {"drift": f"Held-out runs go wrong by up to {worst:.0%} of the field's variation"}
     return {}
+
+
+def _is_late(steps: Steps) -> np.ndarray:
+    """Mask of the later half of each run. A start is like no other stretch, but its errors fade."""
+    return np.concatenate([np.arange(len(run)) >= len(run) // 2 for run in steps.runs])
 
 
 def _disturbed(

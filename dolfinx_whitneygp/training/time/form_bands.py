@@ -70,7 +70,7 @@ def calibrated(
     errors.drift = on_root(
         comm, lambda: drift_of(steps, engine, marched, field, starts, np.zeros(1))
     )
-    info |= verdict(marched, field)
+    info |= verdict(steps, marched, field)
     circuit = Circuit(*comm.bcast((equations, errors)))
     return Trained(circuit, FormModes(solutions, timed=True), FitResults(comm.bcast(info)))
 
