@@ -80,7 +80,11 @@ class Matrices(Term):
         lifts = slice(self.states, self.states + len(self.lifted) + 1)
         operators = np.delete(self.matrices, lifts, axis=2)
         self._acting = np.flatnonzero(operators.any((1, 2)))
-        self._operators = operators[self._acting]
+        self._operators, of_history = np.split(operators[self._acting], [self.states], axis=2)
+        # Few factors read the history, and of a flow they read the velocity alone.
+        self._remembering = np.flatnonzero(of_history.any((1, 2)))
+        self._remembered = np.flatnonzero(of_history.any((0, 1)))
+        self._of_history = of_history[self._remembering][..., self._remembered]
         self._load_factors, self._load_lifts = np.nonzero(self.matrices[..., lifts].any(1))
         self._loads = self.matrices[self._load_factors, :, self.states + self._load_lifts]
 
@@ -92,10 +96,13 @@ class Matrices(Term):
         factors = inlined(self.factors, graph_of(at.x), input=[*at.x, at.rate])
         acting = like([factors[q] for q in self._acting], at.x)
         loading = like([factors[q] for q in self._load_factors], at.x)
-        slots = at.history[: self._operators.shape[2] - self.states]
-        products = times_parts(self._operators[:, tests], [at.state, slots])
+        products = self._operators[:, tests] @ at.state
         amounts = loading * lift_amounts(at.x, self.lifted)[self._load_lifts]
-        return acting @ products + amounts @ self._loads[:, tests]
+        loads = amounts @ self._loads[:, tests]
+        if len(self._remembering):
+            earlier = self._of_history[:, tests] @ at.history[self._remembered]
+            loads = loads + acting[self._remembering] @ earlier
+        return acting @ products + loads
 
     def check(self, layout: Layout, history: int) -> None:
         self.check_tests(layout, history, len(layout.free_terminals))

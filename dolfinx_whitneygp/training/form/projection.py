@@ -97,15 +97,20 @@ class Projection:
         return Projection(linear, rules, previous, tensors)
 
     def without(self, vanishing: list[int]) -> Projection:
-        """Knowing that some states are always zero. Its tensors then neither read nor test them."""
+        """Knowing that some states are always zero. Only its constraint then reads them."""
         assert self.previous is not None
         tensors = [dataclasses.replace(term, tensors=term.tensors.copy()) for term in self.tensors]
         for term in tensors:
             term.tensors[:, :, vanishing] = term.tensors[..., vanishing] = 0
             if term.tensors.shape[1] == self.terminals:
                 term.tensors[:, vanishing] = 0
+        matrices = self.linear.matrices.copy()
+        slots = matrices[..., -self.previous.shared :]
+        for start in range(0, self.previous.shared, self.previous.width):
+            slots[..., start + np.array(vanishing, int)] = 0
+        linear = dataclasses.replace(self.linear, matrices=matrices)
         previous = dataclasses.replace(self.previous, vanishing=vanishing)
-        return dataclasses.replace(self, previous=previous, tensors=tensors)
+        return dataclasses.replace(self, linear=linear, previous=previous, tensors=tensors)
 
     def with_outputs(self, place: int, rows: np.ndarray) -> Projection:
         """With more results at some place, which read ``rows @ w`` of this field."""

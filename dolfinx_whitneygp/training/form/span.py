@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,10 +45,20 @@ class Modes(NamedTuple):
         """The most that a field has."""
         return max(map(len, self.by_field))
 
-    def within(self, states: int) -> int:
-        """The most modes a field whose basis has at most so many states, and at least 1."""
-        counts = range(1, self.most + 1)
-        return max(bisect_right(counts, states, key=lambda count: self.basis(count)[0].shape[1]), 1)
+    def within(self, states: int, shares: Sequence[float]) -> list[int]:
+        """Lower `Span.limits`, in some proportion, with which a basis has at most so many states."""
+
+        def limits(count: int) -> list[int]:
+            return [math.ceil(share * count) for share in shares]
+
+        def size(count: int) -> int:
+            span = dataclasses.replace(self.span, limits=limits(count))
+            return self._replace(span=span).basis(count)[0].shape[1]
+
+        counts = range(1, min(self.most, max(self.span.limits)) + 1)
+        count = bisect_right(counts, states, key=size)
+        fits = self.basis(len(counts))[0].shape[1] <= states
+        return self.span.limits if fits else limits(max(count, 1))
 
     def basis(self, count: int) -> tuple[np.ndarray, list[int]]:
         """Orthonormal columns for so many modes a field, and which are the last modes'."""

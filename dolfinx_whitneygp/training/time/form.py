@@ -22,6 +22,7 @@ from dolfinx_whitneygp.training.time.trials import (
     structures,
 )
 from dolfinx_whitneygp.training.validation import (
+    CLEARLY,
     SHRINK,
     Best,
     is_as_good,
@@ -35,6 +36,8 @@ _TOLERANCE = 1e-6  # of the user's solver: errors below this are no missing term
 #: Of the states' size: the modes that a learnt law takes no slopes along, loosest first. Beside a
 #: process the first and the third are tried.
 _RIDGES = (5e-2, 1e-2, 1e-3, 1e-4)
+_POOR = 1e-2  # an error that shows in a plot
+_FAILED = 1e10  # one of a circuit that had no solution
 _LINEAR = 1e-4  # an error that no process is asked to better
 
 
@@ -69,18 +72,25 @@ class TimeFormFit(FormFit[Choice]):
         if self._meets(choice):
             choice = self._smallest_that_meets(choice)
         else:
-            smallest = best.error
-            while (fewer := self._fewer(choice)) and is_as_good(
-                self._error(fewer), smallest, ENOUGH
-            ):
-                choice = fewer
-                smallest = min(smallest, self._error(fewer))
+            choice = self._smallest_as_good(choice)
         marched = self._trials.marched(choice)
         if not marched.solved:
             raise ConvergenceError("its circuit has no solution on held-out runs")
         if choice.ridge:
             least = np.maximum(least, self.least_outside)
         return calibrated(self._runs, choice, marched, least)
+
+    def _smallest_as_good(self, choice: Choice) -> Choice:
+        """A poor circuit has no accuracy to spare, so there a smaller one must be clearly better."""
+        least = self._error(choice)
+        while fewer := self._fewer(choice):
+            error = self._error(fewer)
+            is_better = error < CLEARLY * least or least > _FAILED
+            if not (is_better if least > _POOR else is_as_good(error, least, ENOUGH)):
+                break
+            choice = fewer
+            least = min(least, error)
+        return choice
 
     @cached_property
     def _alone(self) -> Choice:

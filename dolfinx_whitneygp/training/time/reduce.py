@@ -130,14 +130,12 @@ def _span(run: Run, steps: Steps, form: FineForm, lifts: Lifts, amounts: np.ndar
     if is_nonlinear and not run.options.partitions:
         most = min(most, NONLINEAR_MODES * len(fields))
     span = build_span(form, lifts, steps.modes, amounts, [most] * len(fields), steps.coefficients)
-    limits = [span.modes(steps.after).within(states)] * len(fields)
+    # Of a flow only the velocity moves the run on. A mode of its pressure takes two states.
+    multipliers = [multiplier for _, multiplier in form.balance.constraints]
+    shares = [1 / 2 if any(field is own for own in multipliers) else 1 for field in fields]
+    limits = span.modes(steps.after).within(states, shares)
     if not is_nonlinear or len(fields) == 1:
-        limits = [min(limits[0], most)] * len(fields)
         return dataclasses.replace(span, limits=limits)
-    # Of a flow's states only the velocity's move it on: the others recover its pressure.
-    for index, field in enumerate(fields if not run.options.partitions else ()):
-        if any(field is flow for flow, _ in form.balance.constraints):
-            limits[index] = max(limits[index], NONLINEAR_MODES)
     return build_span(form, lifts, steps.modes, amounts, limits, steps.coefficients)
 
 
