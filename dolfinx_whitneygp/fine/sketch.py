@@ -4,8 +4,8 @@ A projection reads every mode, which on a large mesh takes far longer than the c
 vector's entries are summed in a few groups, with random factors, and the amounts are fitted to
 those sums. One more random sum, of all entries, then shows whether they give the vector exactly.
 
-A few entries that lie far apart share each factor. So the sum of their logarithms takes only one,
-that of their product.
+In a long vector a few entries share each factor. So the sum of their logarithms takes only one,
+that of their product. They are drawn at random, since layers or waves would cancel in any pattern.
 """
 
 from __future__ import annotations
@@ -18,6 +18,8 @@ from dolfinx_whitneygp.parallel import total
 
 _GROUPS_A_MODE = 8  # enough for a fit that loses no digit
 _FACTORS_A_GROUP = 8  # at least, if entries share them: far more than the modes could fit
+_LONG = 50_000  # entries: the logarithms of fewer take no longer than a circuit
+_BLOCK = 16  # entries that are drawn together, which is as fast as to read them in order
 _SHARING = 7  # entries a factor. It is odd, so that two opposite changes do not cancel in all.
 _EXACT = 1e-12  # of a vector's size: what round-off leaves of the last sum
 
@@ -34,10 +36,11 @@ class Sketch:
     def __init__(self, comm: MPI.Intracomm, vectors: np.ndarray, weights: np.ndarray) -> None:
         self._comm = comm
         self._groups = _GROUPS_A_MODE * len(vectors)
-        is_long = len(weights) >= _SHARING * _FACTORS_A_GROUP * self._groups
-        self._sharing = _SHARING if is_long else 1
-        shares = self._joined(np.add, weights)
         rng = np.random.default_rng(comm.rank)
+        is_long = len(weights) >= max(_SHARING * _FACTORS_A_GROUP * self._groups, _LONG)
+        each = len(weights) // (_SHARING * _BLOCK) * is_long
+        self._blocks = rng.permutation(_SHARING * each).reshape(_SHARING, each)
+        shares = self._joined(np.add, weights)
         self._factors, self._probe = rng.standard_normal((2, len(shares))) * np.sqrt(shares)
         self._size = float(np.sqrt(total(comm, vectors[0] ** 2 @ weights)))
         sums = np.array([self._sums(self._joined(np.add, vector)) for vector in vectors])
@@ -57,8 +60,12 @@ class Sketch:
 
     def _joined(self, join: np.ufunc, vector: np.ndarray) -> np.ndarray:
         """One number for the entries that share a factor."""
-        each, left = divmod(len(vector), self._sharing)
-        return np.append(vector[:left], join.reduce(vector[left:].reshape(self._sharing, each)))
+        shared = self._blocks.size * _BLOCK
+        blocks = vector[:shared].reshape(-1, _BLOCK)
+        joined = blocks.take(self._blocks[0], axis=0)
+        for others in self._blocks[1:]:
+            join(joined, blocks.take(others, axis=0), out=joined)
+        return np.append(joined, vector[shared:])
 
     def _sums(self, joined: np.ndarray) -> np.ndarray:
         each, left = divmod(len(joined), self._groups)
