@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks import page
 from benchmarks.measure import ROOT
 
-PARTS = "accuracy choices scale physics speed gallery others messages page".split()
+PARTS = "accuracy choices scale physics speed gallery history others messages page".split()
 
 
 def job(*words: object, ranks: int = 1) -> None:
@@ -52,6 +52,11 @@ def main(parts: list[str]) -> None:
         job("functions_scale", name)
     if "speed" in parts:
         job("speed")
+    if "history" in parts:
+        for name in page.HISTORIES:
+            job("history", name)
+        job("wake", "coupled")
+        job("wake", "splitting")
     for ranks in page.RANKS * ("messages" in parts):
         job("messages", ranks=ranks)
     page.write()

@@ -42,6 +42,14 @@ IN_TIME = {
     "linear_data": "Linear plate, data alone",
 }
 SPEED = STEADY | IN_TIME
+#: Featflow's finest solve of DFG 2D-2: the Strouhal number, and the peaks of drag and lift.
+PUBLISHED_WAKE = 0.30184, 3.2274, 0.9866
+HISTORIES = {
+    "bdf2": "Nonlinear heat, BDF2",
+    "newmark": "Undamped beam, Newmark",
+    "plasticity": "Notched bar, von Mises",
+    "large": "The same",
+}
 SPEED_AT_SCALE = {"large_p_laplacian": "p-Laplacian", "large_neo_hookean": "Neo-Hookean block"}
 SCRIPTS = sorted(path.stem for path in (ROOT / "benchmarks" / "gallery").glob("[a-z]*.py"))
 STEPS = (44, 356)
@@ -366,6 +374,40 @@ def functions() -> str:
     return table(["Measure", "Figure"], lines)
 
 
+def history() -> str:
+    """Schemes with a history, beside their solvers."""
+    lines = []
+    for name, title in HISTORIES.items():
+        row = read(f"history_{name}")
+        size = f"{row['states']}; {row['quadrature_points']:,}"
+        errors = small(row["field"]), small(row["flux"])
+        shares = f"{row['coverage']:.0%}", f"{row['flagged']:.0%}"
+        step = f"{1e6 * row['step']:,.0f} µs ({row['solver'] / row['step']:,.0f}x)"
+        lines.append([title, f"{row['cells']:,}", size, *errors, *shares, step])
+    header = ["Problem", "Cells", "States; points", "Field", "Flux", "Coverage", "Flagged"]
+    energy = small(read("history_newmark")["energy"])
+    note = f"Left to ring for 10,000 steps, the beam keeps its energy to {energy}."
+    return f"{table([*header, 'A step, and its gain'], lines)}\n\n{note}"
+
+
+def wake() -> str:
+    """The cylinder's wake at Re 100."""
+    lines = [["Published", *map("{:.5g}".format, PUBLISHED_WAKE), "", ""]]
+    for name, title in (("coupled", "Coupled solver"), ("splitting", "IPCS")):
+        row = read(f"wake_{name}")
+        step = f"{1e6 * row['step']:,.0f} µs"
+        solver = f"{1e3 * row['solver_step']:.0f} ms"
+        lines.append([title, *map("{:.5g}".format, row["solver"]), "", solver])
+        gain = f"{step} ({row['solver_step'] / row['step']:,.0f}x)"
+        for key, words, more in (
+            ("model", f"Its model, {row['states']} states", [f"{row['coverage']:.0%}", gain]),
+            ("later", "The same after 1,000 periods", ["", ""]),
+        ):
+            shares = (f"{ours / true - 1:+.2%}" for ours, true in zip(row[key], row["solver"]))
+            lines.append([words, *shares, *more])
+    return table(["", "Strouhal number", "Peak drag", "Peak lift", "Coverage", "A step"], lines)
+
+
 def write() -> None:
     """Replace what stands between each pair of markers."""
     text = PAGE.read_text()
@@ -383,6 +425,8 @@ def write() -> None:
         gallery,
         published,
         functions,
+        history,
+        wake,
         messages,
         options,
         adaptive,

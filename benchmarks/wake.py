@@ -70,12 +70,17 @@ def measure(job: str) -> dict[str, Any]:
     long = wake.loading(100, 350.0).simulate(model)
     row |= {"later": Cycle.of(long.times, long.flux["cylinder"])}
     row["step"] = seconds(lambda: loading.simulate(circuit, initial=long), 5) / len(loading.times)
-    if job == "coupled":  # from the model's own last state, once the solver has made it its own
-        for function, value in zip(wake.previous, long.history(-1)):
-            function.interpolate(value)
-        steps = wake.march(wake.loading(100, 0.5))
-        row["solver_step"] = seconds(lambda: next(steps), 100)
-    return row
+    return row | {"solver_step": solver_step(wake, job, long.history(-1))}
+
+
+def solver_step(wake: Wake, job: str, history: list[fem.Function]) -> float:
+    """Its seconds from the model's last state, once the solver has made that its own."""
+    solver = Splitting(wake) if job == "splitting" else wake
+    own = [solver.u, solver.old] if isinstance(solver, Splitting) else wake.previous
+    for function, value in zip(own, history):
+        function.interpolate(value)
+    steps = solver.march(wake.loading(100, 1.0))
+    return seconds(lambda: next(steps), 100)
 
 
 if __name__ == "__main__":

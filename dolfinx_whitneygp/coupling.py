@@ -29,7 +29,7 @@ from dolfinx_whitneygp.fine.diffusivity import Diffusivity
 from dolfinx_whitneygp.fine.fields import number
 from dolfinx_whitneygp.fine.krylov import naming, refine
 from dolfinx_whitneygp.fine.matrices import assemble_on, assemble_owned, petsc_comm
-from dolfinx_whitneygp.fine.physics.step_factor import Scheme
+from dolfinx_whitneygp.fine.physics.step_factor import UndeclaredStep
 from dolfinx_whitneygp.fine.ports import Where
 from dolfinx_whitneygp.model.runs import Initial, read_initial
 from dolfinx_whitneygp.model.surrogate import Surrogate
@@ -166,7 +166,7 @@ class CoupledProblem:
 
         self._diffusivity = Diffusivity(F)
         self._sign = dolfinx.fem.Constant(space.mesh, 1.0)
-        self._scheme = Scheme(F)
+        self._scheme = UndeclaredStep(F)
         self._residual_form = dolfinx.fem.form(self._sign * F)
         self._jacobian_form = dolfinx.fem.form(ufl.derivative(self._sign * F, u))
         comm = petsc_comm(self._comm)

@@ -136,7 +136,7 @@ def test_circuit(demo):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["physics", "bracket", "bimetal"])
+@pytest.mark.parametrize("name", ["physics", "bracket", "bimetal", "notched_bar", "wake"])
 def test_a_demo_with_a_form(demo, name):
     result = demo(name)
     field, flux = documented(f"`{name}`")

@@ -239,7 +239,7 @@ def test_the_released_dataset_and_checkpoint_still_train(folder):
 
 LATER = {
     name: expected
-    for version in (2, 3, 5, 6, 7)
+    for version in (2, 3, 5, 6, 7, 8)
     for name, expected in json.loads((KEPT / f"answers-{version}.json").read_text()).items()
 }
 
@@ -261,6 +261,9 @@ def test_later_versions_still_answer(name):
     if name.startswith("model") and "field" in expected:
         field = answer.field(-1) if "times" in inputs else answer.u
         assert largest(field.x.array) == pytest.approx(expected["field"])
+    if "history" in expected:
+        found = [largest(function.x.array) for function in answer.history(-1)]
+        assert found == pytest.approx(expected["history"])
 
 
 RELEASED = json.loads((KEPT / "answers-released.json").read_text())
@@ -353,3 +356,11 @@ def test_the_kept_runs_of_a_system_from_data_still_train():
     model = fit(wgp.Dataset.load(KEPT / expected["dataset"]), partitions=8)
     found = model.simulate(**expected["inputs"]).flux["left"]
     assert found == pytest.approx(np.array(expected["flux"]["left"]), abs=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
+def test_the_kept_runs_with_a_history_still_train():
+    expected = LATER["model-8.wgp"]
+    model = fit(wgp.Dataset.load(KEPT / expected["dataset"]))
+    found = model.simulate(**expected["inputs"]).flux["left"]
+    assert found == pytest.approx(np.array(expected["flux"]["left"]), abs=1e-5)

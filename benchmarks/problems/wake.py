@@ -172,7 +172,3 @@ class Cycle(NamedTuple):
         crossings = [np.interp(0, lift[k : k + 2], times[k : k + 2]) for k in rising]
         last = slice(rising[0], rising[-1])
         return Cycle(DIAMETER / np.diff(crossings).mean(), drag[last].max(), lift[last].max())
-
-
-#: Featflow's finest solve of DFG 2D-2.
-PUBLISHED = Cycle(0.30184, 3.2274, 0.9866)

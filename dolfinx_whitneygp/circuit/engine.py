@@ -198,7 +198,7 @@ class Engine:
     def steady_start(self, x: np.ndarray) -> tuple[Carried, list[str]]:
         """The start from the steady state of one row, and the ways in which it is suspect."""
         self._check(x)
-        self._require_rest('initial="steady"', "Give initial=0.0, a field or an earlier result.")
+        self._require_rest('initial="steady"', "Give initial=0.0, or --initial 0.")
         found = self.solver.solve(Query(x), self.start_of_run)
         return Carried(*(part[0] for part in _carried(found))), _reasons(found)
 
@@ -206,9 +206,22 @@ class Engine:
         """The start from the field that has one value in each component."""
         storage = self.require_storage()
         memory = self.errors.estimator.after_uniform(values)
+        blank = np.zeros(storage.size)
         if missed := storage.unfamiliarity(None):
-            memory = memory + self.projected_start(np.zeros(storage.size), missed).memory
+            memory = memory + self.projected_start(blank, missed).memory
+        if not storage.starts_from_field:  # an export cannot refuse it
+            is_lost = np.vecdot(values, values) > 0
+            memory = memory + is_lost * self.projected_start(blank, 1).memory
         return self._fresh(storage.uniform(values), memory)
+
+    def require_start_from_field(self) -> None:
+        """Raise ValueError unless a field other than zero says where a run starts."""
+        if not self.require_storage().starts_from_field:
+            raise ValueError(
+                "initial sets only u and its copies, and this history keeps the last state in "
+                "another way. Give initial=0.0 for a history of zeros, an earlier result, or to a "
+                "Surrogate history=list(previous)."
+            )
 
     def projected_start(self, history: np.ndarray, missed: float) -> Carried:
         """The start from a field, of which the history lacks the share ``missed``."""
@@ -248,8 +261,8 @@ class Engine:
     def _require_rest(self, call: str, remedy: str) -> None:
         if self.equations.storage and not self.equations.storage.rests:
             raise ValueError(
-                f"{call} needs a steady state, but this model's state depends on the way that it "
-                f"was reached: its history does not follow from u alone. {remedy}"
+                f"{call} needs a steady state, but this model knows none: its history is more than "
+                f"earlier fields and their rates, or never comes to rest. {remedy}"
             )
 
     def _taken(self, steps: np.ndarray) -> np.ndarray:

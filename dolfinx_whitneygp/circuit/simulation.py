@@ -83,6 +83,8 @@ def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
         values = np.broadcast_to(np.asarray(initial, float), count)
         if not np.isfinite(values).all():
             raise ValueError(f"initial={initial} must be finite.")
+        if values.any():
+            engine.require_start_from_field()
         return start_at(engine, engine.uniform_start(values), x)
     each = f" or {count} of them" * (count > 1)
     raise TypeError(

@@ -57,7 +57,7 @@ RECORDS = {
     "Tensors": "factors tensors lifted starts",
     "Cubature": "program data trial test lifted update",
     "PreviousField": "lifted uniform_states step recurrence rules even ranges vanishing",
-    "Recurrence": "factors levels rests has_rate fixed_step",
+    "Recurrence": "factors levels rests has_rate fixed_step starts_from_field",
     "StateMap": "centre half scale linear whitener leading process",
     "Resolvent": "law reference theta shortest longest least readout polynomial",
     "Polynomial": "parameters modes weights whitener",
@@ -126,6 +126,7 @@ _ONE_STEP = {
         "rests": True,
         "has_rate": True,
         "fixed_step": 0.0,
+        "starts_from_field": True,
     },
 }
 #: By version, what turns it into the next: for a record, or for a format's root, a function

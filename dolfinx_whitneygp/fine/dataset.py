@@ -32,7 +32,7 @@ from dolfinx_whitneygp.fine.physics.binding import Binding, Reading, values_of
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.entry_facets import space_of
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.scheme import Previous, Start
+from dolfinx_whitneygp.fine.physics.scheme import Previous, RunStart
 from dolfinx_whitneygp.fine.physics.snapshots import HeldOut, Snapshots
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory
 from dolfinx_whitneygp.fine.sample import Added, Sample
@@ -138,7 +138,7 @@ class Dataset:
         calls = self._read, self._record, self._admit
         return Trajectory(self.space, self.runs, t, starts, parameters, calls, self.binding)
 
-    def _start(self, u: Solution | None, cell_order: str) -> Start:
+    def _start(self, u: Solution | None, cell_order: str) -> RunStart:
         """Without physics."""
         if u is None:
             raise TypeError("Without physics, trajectory needs the field u at the start.")
@@ -148,7 +148,7 @@ class Dataset:
             values = values_of(form, u, None)
         else:
             values = fields.cell_values(self.space, "u", u, cell_order)
-        return Start(values, values)
+        return RunStart(values, values)
 
     @property
     def shaped(self) -> bool:

@@ -24,7 +24,7 @@ from dolfinx_whitneygp.fine.physics.integrals import (
     has_two_readings,
     with_explicit_rules,
 )
-from dolfinx_whitneygp.fine.physics.step_factor import Scheme, StepNumbers
+from dolfinx_whitneygp.fine.physics.step_factor import StepNumbers, UndeclaredStep
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
@@ -35,7 +35,7 @@ _LEAK = 1e-3  # flux through walls that passes, relative to the ports'
 Totals = frozenset[tuple[str, float]]
 #: By mesh, the totals that were read off schemes in time. Only a run knows their step.
 _FROM_SCHEMES: weakref.WeakKeyDictionary[
-    dolfinx.mesh.Mesh, dict[Totals, tuple[Scheme, StepNumbers]]
+    dolfinx.mesh.Mesh, dict[Totals, tuple[UndeclaredStep, StepNumbers]]
 ] = weakref.WeakKeyDictionary()
 
 
@@ -68,7 +68,8 @@ def port_fluxes(space: FineSpace, residual: ufl.Form) -> dict[str, float]:
     # UFL's slot for other libraries' data about a form
     compiled = residual._cache.setdefault(__name__, weakref.WeakKeyDictionary())
     if space not in compiled:
-        compiled[space] = _Readings(space, residual), Diffusivity(residual), Scheme(residual)
+        step = UndeclaredStep(residual)
+        compiled[space] = _Readings(space, residual), Diffusivity(residual), step
     readings, diffusivity, scheme = compiled[space]
     totals, leak = readings.totals(space, residual)
     sign, round_off = diffusivity.measure()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -19,7 +18,7 @@ from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Solution
 from dolfinx_whitneygp.fine.physics.binding import Binding
 from dolfinx_whitneygp.fine.physics.declaration import is_varying
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.scheme import Previous, Start
+from dolfinx_whitneygp.fine.physics.scheme import Previous, RunStart
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.residual import check_step
 from dolfinx_whitneygp.fine.sample import Added, Sample
@@ -155,7 +154,7 @@ class Trajectory:
         space: FineSpace,
         runs: Runs,
         time: float,
-        starts: list[Start],
+        starts: list[RunStart],
         parameters: Mapping[str, float] | None,
         calls: tuple[Callable[..., Sample], Callable[..., Sample], Callable[..., FineForm | None]],
         binding: Binding | None,
@@ -194,10 +193,16 @@ class Trajectory:
         starts = self._last
         if self._binding is not None and not len(self):
             starts = starts + self._binding.late_start(starts[-1])
-        for start in starts[:-1]:
-            with contextlib.suppress(ValueError):
-                return self._append(t, start, self._record(outputs, start.for_step(step)))
-        self._append(t, starts[-1], self._record(outputs, starts[-1].for_step(step)))
+        recorded = []
+        for start in starts:
+            try:
+                recorded.append((start, self._record(outputs, start.for_step(step))))
+            except ValueError:
+                if start is starts[-1] and not recorded:
+                    raise
+        # In a short step, a wrong start may leave a residual that passes for the solver's.
+        nearest = self._nearest([start for start, _ in recorded], recorded[0][1], step)
+        self._append(t, *recorded[nearest])
 
     def add(
         self,
@@ -222,12 +227,9 @@ class Trajectory:
         added = Added(u, flux, given, boundary, source, outputs, cell_order)
         start = self._last[-1]
         sample = self._read(added, start.for_step(step))
-        bare = dataclasses.replace(sample, fields=[])  # the step may still be refused
-        if len(self._last) > 1 and (form := self._admit(bare)) is not None and form.terms:
-            # Even a truer model's step comes nearest to solving the form from its own start.
-            x = sample.conditions.numbers
-            misfits = [form.misfit(sample.values, x, each.for_step(step)) for each in self._last]
-            start = self._last[int(misfits[0] >= misfits[1])]
+        # Even a truer model's step comes nearest to solving the form from its own start.
+        if (nearest := self._nearest(self._last[::-1], sample, step)) > 0:
+            start = self._last[::-1][nearest]
             sample = self._read(added, start.for_step(step))
         check_step(self._space, dict(zip(self._space.ports, sample.totals.tolist())), step)
         self._append(t, start, sample)
@@ -247,7 +249,15 @@ class Trajectory:
             raise ValueError(f"A dataset holds at most {MAX_STEPS:,} steps. Start another.")
         return t
 
-    def _append(self, t: float, start: Start, sample: Sample) -> None:
+    def _nearest(self, starts: list[RunStart], sample: Sample, step: float) -> int:
+        """Which of some starts leaves a step the least residual. In doubt it is the first."""
+        bare = dataclasses.replace(sample, fields=[])  # the step may still be refused
+        if len(starts) == 1 or (form := self._admit(bare)) is None or not form.terms:
+            return 0
+        x = sample.conditions.numbers
+        return int(np.argmin([form.misfit(sample.values, x, s.for_step(step)) for s in starts]))
+
+    def _append(self, t: float, start: RunStart, sample: Sample) -> None:
         data = self._data
         runs = self._runs
         values = sample.u if sample.values is None else sample.values
@@ -275,4 +285,4 @@ class Trajectory:
         data.histories.append(runs.remember(form, start.history))
         runs.steps = runs.steps + 1
         after = sample.after or Previous(values, 0.0)
-        self._last = [Start(values, after.values, after.slack)]
+        self._last = [RunStart(values, after.values, after.slack)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import dolfinx
 import numpy as np
@@ -56,7 +56,7 @@ class HistoryMap:
         read = not on_cells and self.scheme.mask(0)  # of a flow, that is the velocity alone
         mask = read if total(self.scheme.dofs.comm, np.sum(read)) else True
         own, sizes = self._basis.project(field, on_cells, mask, storage.vanishing)
-        slots[np.equal(recurrence.levels, 1)] = own
+        slots[recurrence.copies] = own
         if history is None:
             return reduced, sizes
         # A velocity or an acceleration counts as the change of the field that would give it.
@@ -141,6 +141,11 @@ def read_history(model: Trained, functions: Iterable[dolfinx.fem.Function]) -> n
         raise ValueError("history needs a model with Physics(..., previous=...). Use initial.")
     dofs = form.scheme.dofs
     with collective(dofs.comm):
+        if isinstance(functions, Mapping):
+            raise TypeError(
+                "history takes a list of Functions, and no mapping. For those of previous as they "
+                "are now, give history=list(previous)."
+            )
         given = [functions] if isinstance(functions, dolfinx.fem.Function) else list(functions)
         if len(given) != len(dofs.spaces) or not all(map(_fits, given, dofs.spaces)):
             raise TypeError(

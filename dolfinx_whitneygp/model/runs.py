@@ -18,7 +18,7 @@ from dolfinx_whitneygp.fine.fields import FieldLike
 from dolfinx_whitneygp.fine.physics.binding import values_of
 from dolfinx_whitneygp.model.history import HistoryMap, Replay
 from dolfinx_whitneygp.model.storage import Trained
-from dolfinx_whitneygp.parallel import collective
+from dolfinx_whitneygp.parallel import collective, total
 
 #: What a run starts from: a value for each component, ``"steady"``, an earlier run, or a field.
 Initial: TypeAlias = "FieldLike | Sequence[FieldLike] | str | Simulation"
@@ -46,8 +46,12 @@ def read_initial(model: Trained, initial: Initial | None, x: np.ndarray) -> Star
         or element == space.Q.ufl_element()
     )
     if basis.form is None or (on_cells and scalars == 1):
-        return start_from(model, fields.cell_values(space, "initial", initial), True, x)
-    return start_from(model, values_of(basis.form, initial, None), False, x)
+        values, on_cells = fields.cell_values(space, "initial", initial), True
+    else:
+        values, on_cells = values_of(basis.form, initial, None), False
+    if total(space.comm, np.count_nonzero(values)):
+        engine.require_start_from_field()
+    return start_from(model, values, on_cells, x)
 
 
 def with_history(model: Trained, initial: Initial, history: np.ndarray, x: np.ndarray) -> Start:
@@ -57,7 +61,8 @@ def with_history(model: Trained, initial: Initial, history: np.ndarray, x: np.nd
     if isinstance(initial, Simulation):
         raise ValueError("An earlier result has its own history. Give it as initial, or history.")
     is_default = isinstance(initial, str) and initial == "steady"
-    given = read_initial(model, 0.0 if is_default else initial, x).carried.history
+    is_read = model.circuit.engine.require_storage().starts_from_field and not is_default
+    given = read_initial(model, initial if is_read else 0.0, x).carried.history
     values = given[: len(basis.vectors)] @ basis.vectors
     if isinstance(initial, dolfinx.fem.Function | list):
         with contextlib.suppress(TypeError):  # cell values, or a number for each component

@@ -44,9 +44,16 @@ def train(run: Run, training: Samples | Steps) -> Trained:
                 raise ValueError(f'The form cannot be used: {error}. Drop basis="form".') from None
             info["fallback"] = str(error)
     rival = models.get("form")
+    data_suffice = form is None or form.scheme is None or form.scheme.is_earlier_fields
+    if rival is None and not data_suffice:
+        cause = info.get("fallback", "the options ask for a model from the data alone")
+        raise ValueError(
+            f"The form cannot be used: {cause}. The data alone cannot stand for it, since its "
+            "history has a velocity or a material's memory, or no rate."
+        )
     if rival is None:
         models["data"] = _from_data(run, training, None)
-    elif run.options.basis != "form" and _may_be_beaten(run, rival):
+    elif data_suffice and run.options.basis != "form" and _may_be_beaten(run, rival):
         with contextlib.suppress(ValueError, ConvergenceError):  # the data alone may not suffice
             models["data"] = _from_data(run, training, rival)
     if form is not None and form.is_declared:

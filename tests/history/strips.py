@@ -58,6 +58,14 @@ def relaxing(s, dt, element=("DG", 1, (2,))):
     return F, {viscous: new}
 
 
+def fading(s, dt):
+    """Heat with a Prony term, which comes to rest at u itself."""
+    old, mean = s.kept(s.V, "old", "mean")
+    new = (mean + 4 * dt * s.u) / (1 + 4 * dt)
+    F = (s.u - old) / dt * s.v * dx + s.diffusion(2 * s.u - new)
+    return F, {old: s.u, mean: new}
+
+
 def gated(s, dt):
     """A nonlinear equation at each node of the unknown's own space."""
     old, gate = s.kept(s.V, "old", "gate")
@@ -105,6 +113,7 @@ SCHEMES = {
     "newmark by a number": (newmark, STEP, 0),
     "relaxing": (relaxing, "constant", 0),
     "relaxing in cells": (functools.partial(relaxing, element=("DG", 0, (2,))), STEP, 0),
+    "fading": (fading, "constant", 0),
     "gated": (gated, "constant", 0),
     "enthalpy": (enthalpy, "constant", 0),
     "yielding": (yielding, None, 0),

@@ -32,6 +32,13 @@ def test_all_back_ends_agree(name, tmp_path):
         assert values < 1e-8 and bands < 1e-3
 
 
+def test_c_flags_a_level_that_the_history_does_not_take(tmp_path):
+    circuit = trained("yielding")[2].compile()
+    x, times = inputs(circuit, 2)
+    program = Program(circuit, tmp_path / "model.c")
+    assert [program(0 * x + x[0], times, level)[0, -1] for level in (0.0, 0.5)] == [0, 1]
+
+
 @pytest.mark.slow
 def test_the_exports_refuse_another_step(tmp_path, capfd):
     from fmpy.fmi1 import FMICallException

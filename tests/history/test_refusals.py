@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from history.strips import STEP, Strip, trained
+from history.strips import STEP, Strip, dx, trained
 
 import dolfinx_whitneygp as wgp
 from cases import fit
+from helpers import slow
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +91,58 @@ def test_the_update_may_come_before_record_or_before_the_solve(name, order):
     assert [totals[0] for totals in data.runs.runs[0].totals] == pytest.approx(expected)
 
 
+def test_a_start_amid_short_steps_is_found_after_the_update_too():
+    """The start at rest then leaves so small a residual that it would pass."""
+    strip, found = Strip("bdf2"), []
+    for is_updated in (False, True):
+        strip.reset()
+        list(strip.march(strip.loading(1.0, np.ones(30), 1e-3)))
+        data = wgp.Dataset(physics=strip.physics)
+        run = data.trajectory(0.0)
+        strip.solver.solve()
+        expected = strip.reaction()
+        if is_updated:
+            strip.update()
+        run.record(1e-3)
+        found.append(data.runs.runs[0].totals[0][0])
+    assert found == pytest.approx([expected, expected], rel=1e-9)
+
+
+@pytest.mark.parametrize("names", [("a", "b"), ("f", "f")])
+def test_a_dataset_refuses_its_history_in_another_order(names, folder):
+    strip = Strip("enthalpy")
+    a, b = strip.kept(strip.points(), *names)
+    F = strip.diffusion(strip.u) + (a + b) * strip.v * dx
+    previous = {a: 0.5 * a + strip.u, b: 0.25 * b - strip.u}
+
+    def physics(order):
+        pairs = dict(list(previous.items())[::order])
+        return wgp.Physics(F, strip.u, strip.bcs, **strip.inputs, previous=pairs, step=None)
+
+    data = wgp.Dataset(physics=physics(1))
+    data.trajectory(0).record(1)
+    data.save(folder / "data.wgp")
+    wgp.Dataset.load(folder / "data.wgp", physics=physics(1)).trajectory(0).record(1)
+    with pytest.raises(ValueError, match="differs"):
+        wgp.Dataset.load(folder / "data.wgp", physics=physics(-1)).trajectory(0).record(1)
+
+
+@pytest.mark.parametrize("name", ["yielding", "newmark"])
+def test_the_data_alone_do_not_stand_for_a_history_that_they_cannot_see(name):
+    with pytest.raises(ValueError, match="data alone cannot stand for it"):
+        fit(trained(name)[1], basis="regression")
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["yielding", slow("enthalpy")])
+def test_a_start_that_no_function_of_the_history_would_take_is_refused(name):
+    strip, _, model = trained(name)
+    strip.u.x.array[:] = 0.5
+    for initial in (0.5, strip.u):
+        with pytest.raises(ValueError, match="initial sets only u and its copies"):
+            strip.test().simulate(model, initial=initial)
+
+
 def test_a_history_that_is_left_out_gets_the_advice_to_declare_it():
     strip = Strip("bdf2")
     old, _ = strip.previous
@@ -146,7 +199,9 @@ def test_a_start_with_a_history_unlike_trainings_is_flagged():
     strip.reset()
     list(strip.previous)[1].x.array[:] = 50.0
     with pytest.warns(wgp.ExtrapolationWarning, match="state leaves"):
-        assert strip.test().simulate(model, history=strip.previous).outside.all()
+        assert strip.test().simulate(model, history=list(strip.previous)).outside.all()
+    with pytest.raises(TypeError, match=r"no mapping.*list\(previous\)"):
+        strip.test().simulate(model, history=strip.previous)
     with pytest.raises(TypeError, match="a Function on the model's mesh for each of previous"):
         strip.test().simulate(model, history=list(strip.previous)[::-1])
 

@@ -1,5 +1,7 @@
 """Each kind of history against the solver's own steps, on a mesh that the basis spans."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -80,7 +82,7 @@ def test_a_run_goes_on_from_the_users_history_or_from_an_earlier_result(name):
     first, second = strip.loading(1.3, left[:17]), strip.loading(1.3, left[17:])
     strip.reset()
     list(strip.march(first))
-    given = second.simulate(model, initial=strip.u, history=strip.previous)
+    given = second.simulate(model, initial=strip.u, history=list(strip.previous))
     continued = second.simulate(model, initial=first.simulate(model))
     list(strip.march(second))
     for run in (given, continued):
@@ -110,6 +112,17 @@ def test_the_steady_state_is_where_a_run_stays(name):
         function.x.array[:] = value.x.array
     list(strip.march(loading))
     assert largest(steady.solution.x.array - strip.u.x.array) < CLOSE
+
+
+def test_a_level_starts_the_copies_and_leaves_a_relaxing_sum_at_zero():
+    strip, _, model = trained("fading")
+    loading = strip.test()
+    with warnings.catch_warnings(action="ignore"):
+        run = loading.simulate(model, initial=0.5)
+    strip.reset()
+    list(strip.previous)[0].x.array[:] = 0.5
+    reactions = [strip.reaction() for _ in strip.march(loading)]
+    assert run.flux["left"] == pytest.approx(reactions, abs=CLOSE)
 
 
 def test_a_process_with_no_rate_takes_any_times():
@@ -142,7 +155,7 @@ def test_files_keep_the_history_on_any_ranks(name, folder):
     second = alone.loading(1.3, left[17:])
     again = wgp.Dataset.load(folder / "data.wgp", physics=alone.physics)
     models = wgp.load(folder / "model.wgp", alone.mesh), fit(again, basis="form")
-    runs = [second.simulate(each, initial=alone.u, history=alone.previous) for each in models]
+    runs = [second.simulate(each, initial=alone.u, history=list(alone.previous)) for each in models]
     list(alone.march(second))
     for run in runs:
         assert_holds(run.history(-1), alone)

@@ -21,7 +21,9 @@ from dolfinx_whitneygp.circuit.fallback import NumPyTask
 from dolfinx_whitneygp.circuit.native import calls
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
-IN_TIME = [name for name in FILES if wgp.Circuit.load(KEPT / name).engine.equations.storage]
+STORAGES = {name: wgp.Circuit.load(KEPT / name).engine.equations.storage for name in FILES}
+IN_TIME = [name for name, storage in STORAGES.items() if storage]
+STEADY = [name for name, storage in STORAGES.items() if not storage or storage.rests]
 
 
 def both(circuit, call):
@@ -29,8 +31,11 @@ def both(circuit, call):
 
 
 def share_of(circuit):
-    """A rough term's own sums have no more digits."""
-    return 1e-7 if circuit.engine.equations.rough and circuit.engine.equations.storage else 1e-9
+    """A rough term's own sums have no more digits. An undamped acceleration keeps all round-off."""
+    equations = circuit.engine.equations
+    if (storage := equations.storage) and equations.rough:
+        return 1e-7
+    return 2e-8 if storage and storage.rests and storage.ages is None else 1e-9
 
 
 def test_the_two_back_ends_are_two():
@@ -42,7 +47,7 @@ def test_the_two_back_ends_are_two():
     assert both(circuit, kinds) == [{calls.CompiledTask}, {NumPyTask}]
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", STEADY)
 def test_queries_agree(name):
     """In range, somewhat outside, and so far outside that some have no answer."""
     circuit, rng = wgp.Circuit.load(KEPT / name), np.random.default_rng(1)
@@ -91,7 +96,8 @@ def test_runs_agree(name, uneven, kind):
     compiled, plain = both(circuit, lambda own: attempt(own.simulate, **inputs))
     assert_agree(compiled, plain, share_of(circuit))
     if not isinstance(plain, str):
-        size = np.abs(plain.stored).max()
+        passed = steps.max() * max(np.abs(flux).max() for flux in plain.flux.values())
+        size = max(np.abs(plain.stored).max(), 1e-3 * passed)  # a process with no rate stores none
         assert compiled.stored == pytest.approx(plain.stored, abs=share_of(circuit) * size)
 
 

@@ -177,7 +177,8 @@ for name in {FILES}:
         try:
             if storage := circuit.engine.equations.storage:
                 circuit.simulate(storage.usual_step * np.arange(10) ** 2, initial=0.0, **query)
-            circuit.predict(**query).jacobian
+            if not storage or storage.rests:
+                circuit.predict(**query).jacobian
         except wgp.ConvergenceError:
             pass
 """

@@ -29,8 +29,8 @@ _MISSED = 3.0  # times what the basis lacks of a start: the indicator that the b
 _ACCUMULATED = 1e-10  # of a flux: the solves are no better, and their errors add up along a run
 _THIN = 3.0  # a step this much shorter than training's makes layers thinner than the modes
 #: At training's steps the basis holds a flux's adjoint too, so its error is a product of two small
-#: ones. From a step this much shorter that gain is lost, as the square of the ratio,
-_SHORTER = 1.5
+#: ones. From a step this much shorter that gain is lost, about as the cube of the ratio,
+_SHORTER = 1.2
 _GAIN = 50.0  # up to about all of it
 _SMALL = 1e-3  # of the fields' size: a state is not flagged for a band that is narrower
 
@@ -185,7 +185,7 @@ class TruncationInTime(Truncation):
         lost = Caution(0.0, size > self.limit, LOST)
         is_flux = np.arange(len(equations.layout.sizes)) < equations.layout.ports.stop
         shorter = equations.storage.usual_step / _SHORTER / balance.at.step
-        results = deviations[:-1] * np.where(is_flux, np.clip(shorter**2, 1, _GAIN), 1.0)
+        results = deviations[:-1] * np.where(is_flux, np.clip(shorter**3, 1, _GAIN), 1.0)
         return Errors(results + floor, deviations[-1], (lost,))
 
     def after_uniform(self, values: Array) -> Array:

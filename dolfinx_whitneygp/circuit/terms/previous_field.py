@@ -94,6 +94,10 @@ class PreviousField(Storage):
         return self.recurrence.rests
 
     @property
+    def starts_from_field(self) -> bool:
+        return self.recurrence.starts_from_field
+
+    @property
     def ages(self) -> np.ndarray | None:
         if self.rules or (ages := self.recurrence.ages) is None:
             return None
@@ -126,7 +130,7 @@ class PreviousField(Storage):
 
     def uniform(self, values: Array) -> Array:
         own = np.concatenate([np.zeros(self.width - len(values)), values])
-        return self._joined([(level == 1) * own for level in self.recurrence.levels])
+        return self._joined([float(is_copy) * own for is_copy in self.recurrence.copies])
 
     def after(self, at: OperatingPoint) -> Array:
         slots = at.history[: self.shared].reshape(-1, self.width)

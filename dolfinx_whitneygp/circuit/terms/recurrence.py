@@ -32,6 +32,8 @@ class Recurrence:
         rests: Whether the history then comes to rest, so that there is a steady state.
         has_rate: Whether the length of a step matters.
         fixed_step: The only length that the scheme takes, or 0 if it takes any.
+        starts_from_field: Whether a field says where a run starts. It does not if the history has
+            no copy of u, or has another function of u alone, such as an enthalpy.
     """
 
     factors: Program
@@ -39,6 +41,7 @@ class Recurrence:
     rests: bool = True
     has_rate: bool = True
     fixed_step: float = 0.0
+    starts_from_field: bool = True
 
     def __post_init__(self) -> None:
         self.slots = len(self.levels)
@@ -54,15 +57,24 @@ class Recurrence:
     @property
     def ages(self) -> list[int] | None:
         """If each slot is the u of an earlier step, by how many steps. Otherwise None."""
+        ages = self._ages()
+        return ages if all(ages) else None
+
+    @property
+    def copies(self) -> np.ndarray:
+        """Mask of the slots that are the u of an earlier step."""
+        return np.array(self._ages()) > 0
+
+    def _ages(self) -> list[int]:
+        """With 0 for a slot that is no copy."""
         nodes = [self.factors.nodes[result] for result in self.factors.results]
-        if any(node[0] != "number" or node[1] not in (0, 1) for node in nodes):
-            return None
-        ages = [0]
-        for row in np.reshape([node[1] for node in nodes], (self.slots, -1)):
-            if row.sum() != 1 or row.argmax() >= len(ages):
-                return None
-            ages.append(ages[row.argmax()] + 1)
-        return ages[1:]
+        numbers = [node[1] if node[0] == "number" else np.nan for node in nodes]
+        ages: list[int] = []
+        for row in np.reshape(numbers, (self.slots, -1)):
+            of_column = [1, *(age + 1 if age else 0 for age in ages)]
+            is_copy = np.count_nonzero(row) == 1 and row[: len(of_column)].sum() == 1
+            ages.append(of_column[row.argmax()] if is_copy else 0)
+        return ages
 
     def check(self, inputs: int) -> None:
         """Raise ValueError unless it fits so many inputs, and the rate after them."""

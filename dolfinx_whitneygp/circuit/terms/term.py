@@ -158,6 +158,11 @@ class Storage(Term):
         return True
 
     @property
+    def starts_from_field(self) -> bool:
+        """Whether a field other than zero says where a run starts."""
+        return True
+
+    @property
     def ages(self) -> np.ndarray | None:
         """For each entry, of how many steps ago it is; None unless it has earlier fields alone."""
         return np.ones(self.size)

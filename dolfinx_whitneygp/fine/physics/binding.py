@@ -21,7 +21,7 @@ from dolfinx_whitneygp.fine.physics.elements import describe_element, is_same_el
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.multipliers import multipliers
 from dolfinx_whitneygp.fine.physics.recorder import Recorder
-from dolfinx_whitneygp.fine.physics.scheme import Previous, Scheme, Start
+from dolfinx_whitneygp.fine.physics.scheme import Previous, RunStart, Scheme
 from dolfinx_whitneygp.fine.physics.slots import scheme_of
 from dolfinx_whitneygp.fine.physics.translation import (
     Solved,
@@ -174,7 +174,7 @@ class Binding:
         self.form = recorder.form
         return self._reading(x, values, rows, _after(recorder.form, values, x, previous))
 
-    def starts(self, u: Solution | None) -> list[Start]:
+    def starts(self, u: Solution | None) -> list[RunStart]:
         """What a run may start from: ``u``; or else the present unknown, or the present history.
 
         Any Function of the history that is no copy of the unknown is as it is now.
@@ -192,12 +192,12 @@ class Binding:
         history = np.zeros(scheme.dofs.size)
         if physics is not None:
             history = _finite(self.space, values_in(physics.previous))
-        at_rest = Start(values, scheme.with_copies(values, history))
+        at_rest = RunStart(values, scheme.with_copies(values, history))
         if u is not None:
             return [at_rest]
-        return [at_rest, Start(scheme.in_slot(0, history, values), history)]
+        return [at_rest, RunStart(scheme.in_slot(0, history, values), history)]
 
-    def late_start(self, start: Start) -> list[Start]:
+    def late_start(self, start: RunStart) -> list[RunStart]:
         """For a run's first `record`, also the history as it is now, if `record` checks that.
 
         A loop may set it after it began the run, or move it on before each solve.
@@ -205,7 +205,7 @@ class Binding:
         if self.physics is None or not self.physics.has_updates:
             return []
         history = values_in(self.physics.previous)
-        return [Start(self._scheme().in_slot(0, history, start.field), history)]
+        return [RunStart(self._scheme().in_slot(0, history, start.field), history)]
 
     def _scheme(self) -> Scheme:
         if self.form is not None and self.form.scheme is not None:

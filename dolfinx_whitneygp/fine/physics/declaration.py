@@ -15,7 +15,7 @@ from ufl.algorithms import extract_type
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.fields import number
 from dolfinx_whitneygp.fine.physics.pieces import Observed
-from dolfinx_whitneygp.fine.physics.previous import History, function_of, is_among, next_values
+from dolfinx_whitneygp.fine.physics.previous import PreviousLike, function_of, is_among, next_values
 from dolfinx_whitneygp.fine.physics.submeshes import entity_map
 from dolfinx_whitneygp.fine.physics.support import check_forms, check_unknown
 
@@ -81,7 +81,7 @@ class Physics:
         parameters: Mapping[str, Input] | None = None,
         boundary: Mapping[str, Input | float] | None = None,
         outputs: Mapping[str, Observed] | None = None,
-        previous: History | None = None,
+        previous: PreviousLike | None = None,
         step: Step = ...,
     ) -> None:
         self.functions: list[dolfinx.fem.Function] = list(u) if isinstance(u, list | tuple) else [u]

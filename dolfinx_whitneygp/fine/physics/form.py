@@ -188,6 +188,8 @@ class FineForm:
         same = same and self.facts.varying == other.facts.varying
         if self.scheme and other.scheme:
             same = same and self.scheme.is_like(other.scheme)
+            outlines = [[_outline(term) for term in form.updates] for form in (self, other)]
+            same = same and outlines[0] == outlines[1]
         return not self.space.comm.allreduce(int(not same))
 
     def facet_fluxes(self, u: np.ndarray) -> np.ndarray | None:
@@ -372,3 +374,9 @@ class FineForm:
         if (space, component) == (scalar.space, scalar.start):
             return source
         return flux[:, component - vector.start]
+
+
+def _outline(term: Term) -> tuple[list[list[int]], list[str]]:
+    """What a term reads, and its numbers to nine digits. Those tell two next values apart."""
+    numbers = (node[1] for node in term.integral.program.nodes if node[0] == "number")
+    return sorted(term.integral.features), sorted(f"{number:.9g}" for number in numbers)

@@ -12,11 +12,11 @@ from ufl.core.expr import Expr
 
 Function: TypeAlias = dolfinx.fem.Function
 #: What ``previous`` may be: a copy of each Function of the unknown, or any with their next values.
-History: TypeAlias = "Function | Sequence[Function] | Mapping[Function, Expr]"
+PreviousLike: TypeAlias = "Function | Sequence[Function] | Mapping[Function, Expr]"
 
 
 def next_values(
-    previous: History, functions: list[Function], forms: list[ufl.Form]
+    previous: PreviousLike, functions: list[Function], forms: list[ufl.Form]
 ) -> list[tuple[Function, Expr]]:
     """Each Function of the history with its next value, in terms of the whole Functions."""
     if isinstance(previous, Mapping):

@@ -38,7 +38,7 @@ class Previous(NamedTuple):
     slack: np.ndarray | float = 0.0
 
 
-class Start(NamedTuple):
+class RunStart(NamedTuple):
     """What a run has before a step: its field, and the `Previous.values` and `Previous.slack`."""
 
     field: np.ndarray
@@ -98,9 +98,9 @@ class Scheme:
         self.local = [index for index, place in enumerate(facts.places) if not place]
         self._size = unknown.size
         self._spaces = len(unknown.spaces)
-        for index, (V, place, _) in enumerate(
-            zip(dofs.spaces, facts.places, facts.names, strict=True)
-        ):
+        if not len(dofs.spaces) == len(facts.places) == len(facts.names):
+            raise ValueError("its history's Functions do not fit together")
+        for index, (V, place) in enumerate(zip(dofs.spaces, facts.places)):
             if not place:
                 continue
             slot, space, *path = place
@@ -118,14 +118,24 @@ class Scheme:
         return self.recurrence.slots == 1 and not self.local
 
     @property
+    def is_earlier_fields(self) -> bool:
+        """Whether it is only a way to step a law of the field and its rate."""
+        return self.recurrence.has_rate and self.recurrence.ages is not None and not self.local
+
+    @property
     def is_one_step(self) -> bool:
         """Whether it is the whole last u, Function by Function."""
         return self.facts.places == [[0, space] for space in range(self._spaces)]
 
     def is_like(self, other: Scheme) -> bool:
-        """Whether another moves its slots on in the same way."""
+        """Whether another has its Functions in this order, and moves its slots on in this way."""
         recurrences = self.recurrence, other.recurrence
-        if self.facts.places != other.facts.places:
+        names = self.facts.names, other.facts.names
+        is_shuffled = names[0] != names[1] and sorted(names[0]) == sorted(names[1])
+        elements = ([V.ufl_element() for V in own.dofs.spaces] for own in (self, other))
+        if is_shuffled or self.facts.places != other.facts.places:
+            return False
+        if not all(map(is_same_element, *elements)):
             return False
         inputs = max(max(own.factors.reads("input"), default=0) for own in recurrences) + 1
         x = 1 / np.sqrt(np.arange(2, inputs + 2))
@@ -139,7 +149,7 @@ class Scheme:
 
     def with_copies(self, u: np.ndarray, history: np.ndarray) -> np.ndarray:
         """A history whose copies of the unknown are u."""
-        is_copy = np.append(np.equal(self.recurrence.levels, 1), False)[self.slots]
+        is_copy = np.append(self.recurrence.copies, False)[self.slots]
         return np.where(is_copy, u[self.sources], history)
 
     def in_slot(

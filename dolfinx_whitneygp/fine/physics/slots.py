@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from dolfinx_whitneygp.circuit.terms.recurrence import Recurrence
 from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.elements import is_same_element
 from dolfinx_whitneygp.fine.physics.lowering import Declared, Lowering, Unsupported
+from dolfinx_whitneygp.fine.physics.previous import is_among
 from dolfinx_whitneygp.fine.physics.scheme import Scheme, SchemeFacts
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.program.derivative import partials
@@ -64,6 +65,12 @@ def scheme_of(physics: Physics, unknown: Unknown, declared: Declared, rate: int)
     levels = _levels(recurrence, count, rate, physics.step.value or 1.0)
     recurrence.levels = levels or [1.0] * count + [0.0] * (len(rows) - count)
     recurrence.rests = bool(levels) and all(places)
+    of_u_alone = (
+        not any(is_among(read, physics.previous) for read in extract_coefficients(value))
+        for value, age in zip(physics.updates, ages)
+        if not age
+    )
+    recurrence.starts_from_field = any(ages) and not any(of_u_alone)
     names = [function.name for function in physics.previous]
     scheme = Scheme(unknown, SchemeFacts(names, places, recurrence))
     if not scheme.is_one_step:  # only there can the step be told from the other numbers

@@ -82,7 +82,7 @@ def _has(numbers: set[float], *wanted: float) -> bool:
     return any(np.isclose(n, w, _SAME, 0) for n in numbers for w in wanted)
 
 
-class Scheme:
+class UndeclaredStep:
     """A scalar residual whose step nobody has declared, as `port_fluxes` and a host have it."""
 
     def __init__(self, residual: ufl.Form) -> None:

@@ -165,7 +165,7 @@ def read_form(
     with file.parsing():
         if [t.integral.number for t in form.updates] != (form.scheme.local if form.scheme else []):
             raise ValueError("its history lacks a next value")
-    histories = np.zeros((0, 0))
+    histories = np.zeros((0, unknown.history.size if unknown.history else 0))
     places = np.zeros(0, int)
     if unknown.history is not None and file.shape("history.vectors")[1]:
         (labels,), histories = np.split(read_vectors(file, "history", unknown.history, rows), [1])

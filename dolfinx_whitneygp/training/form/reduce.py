@@ -173,14 +173,27 @@ class Reduced:
         known = self.known.restricted(basis, test)
         return known.without(self._vanishing(basis)) if known.previous else known
 
+    def without_constraints(self, basis: np.ndarray) -> np.ndarray:
+        """The matrix that takes the constraints' rows out of the currents of `projected`."""
+        is_kept = np.linalg.norm(basis[self._of_multipliers], axis=0) <= 1 / 2
+        if is_kept.all():
+            return np.eye(len(is_kept))
+        jacobian = basis.T @ self.jacobian @ basis
+        return np.linalg.pinv(jacobian, 1e-14) @ (is_kept[:, None] * jacobian)
+
+    @property
+    def _of_multipliers(self) -> np.ndarray:
+        """Mask of the span's vectors that test a constraint."""
+        multipliers = [multiplier for _, multiplier in self.form.balance.constraints]
+        mask = np.zeros(len(self.span.vectors), bool)
+        for field, part in zip(self.form.unknown.fields, self.span.fields):
+            mask[part] = any(field is multiplier for multiplier in multipliers)
+        return mask
+
     def _vanishing(self, basis: np.ndarray) -> list[int]:
         """The states that a flow's constraint makes zero: its supremizers, if no other vector has
         a divergence."""
-        fields = zip(self.form.unknown.fields, self.span.fields)
-        multipliers = [multiplier for _, multiplier in self.form.balance.constraints]
-        is_test = np.zeros(len(basis), bool)
-        for field, part in fields:
-            is_test[part] = any(field is multiplier for multiplier in multipliers)
+        is_test = self._of_multipliers
         tests = basis.T[np.linalg.norm(basis[is_test], axis=0) > 1 / 2]
         if not len(tests) or any(
             rule.test[..., : len(basis)][..., is_test].any() for rule in self.known.rules

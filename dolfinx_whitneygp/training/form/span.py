@@ -45,8 +45,13 @@ class Modes(NamedTuple):
         """The most that a field has."""
         return max(map(len, self.by_field))
 
-    def within(self, states: int, shares: Sequence[float]) -> list[int]:
-        """Lower `Span.limits`, in some proportion, with which a basis has at most so many states."""
+    def within(self, states: int) -> int:
+        """The most modes a field whose basis has at most so many states, and at least 1."""
+        counts = range(1, self.most + 1)
+        return max(bisect_right(counts, states, key=lambda count: self.basis(count)[0].shape[1]), 1)
+
+    def limits_within(self, states: int, shares: Sequence[float]) -> list[int]:
+        """`Span.limits` in some proportion, with which a basis has at most so many states."""
 
         def limits(count: int) -> list[int]:
             return [math.ceil(share * count) for share in shares]

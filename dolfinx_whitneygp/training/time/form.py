@@ -81,7 +81,7 @@ class TimeFormFit(FormFit[Choice]):
         return calibrated(self._runs, choice, marched, least)
 
     def _smallest_as_good(self, choice: Choice) -> Choice:
-        """A poor circuit has no accuracy to spare, so there a smaller one must be clearly better."""
+        """A poor circuit has no accuracy to spare, so a smaller one must then be better."""
         least = self._error(choice)
         while fewer := self._fewer(choice):
             error = self._error(fewer)
@@ -138,11 +138,10 @@ class TimeFormFit(FormFit[Choice]):
     def _measure(self, marched: Marched) -> list[float]:
         """The larger of the fluxes' and the state's mean relative errors; then each result's.
 
+        A flux is measured against its field's largest, since symmetry may leave a component none.
         The state's is in H1, which is about ten times the field's in L2.
         """
-        shape = -1, self.reduced.scalars
         ports = slice(self._runs.steps.flux.shape[1])
-        sizes = self.reduced.sizes[ports].reshape(shape).max(0, initial=0)
-        fluxes = marched.mean_errors[ports].reshape(shape) / sizes
+        fluxes = marched.mean_errors[ports] / self.reduced.units[ports]
         worst = max(fluxes.max(initial=0), 0.1 * self._runs.misses(marched).mean())
         return [marched.penalty * worst, *marched.mean_errors]

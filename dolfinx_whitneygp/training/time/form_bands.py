@@ -64,7 +64,10 @@ def calibrated(
     errors = ErrorModel(calibration, estimator, branches, runs.history.memory)
     misses = runs.misses(marched)
     scale = np.sqrt(np.mean((misses / indicators) ** 2)) or 1.0  # as the profile has it
-    field = FieldErrors(misses / scale, indicators, runs.variation / scale)
+    # The states' norm is H1. A miss counts as the share of the field that it gives in the cells.
+    share = info["held_out_field_error"]
+    variation = misses[_sampled(marched)].mean() / share if share else runs.variation
+    field = FieldErrors(misses / scale, indicators, float(variation / scale) or 1.0)
     starts = runs.history.of(np.array(first), basis)
     engine = Engine(equations, errors)
     errors.drift = on_root(
@@ -114,12 +117,17 @@ def _estimator(
     return estimator, indicators
 
 
+def _sampled(marched: Marched) -> np.ndarray:
+    """The held-out steps whose fields are worked out on the mesh."""
+    return subsample(len(marched.rows), 64)
+
+
 def _cell_errors(runs: FormRuns, marched: Marched) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A few of the held-out steps, and their errors and true values in the cells."""
     reduced = runs.reduced
     steps = runs.steps
     form = reduced.form
-    some = subsample(len(marched.rows), 64)
+    some = _sampled(marched)
     rows = marched.rows[some]
     w = np.hstack([runs.truth.states[rows] + marched.misses[some], form.amounts(steps.x[rows])])
     true = steps.coefficients[steps.after[rows]] @ steps.modes @ form.averages.T

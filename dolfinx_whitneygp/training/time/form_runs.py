@@ -156,6 +156,8 @@ class FormRuns:
         given = {"x": steps.x[rows], "state": states, "history": self.history.of(rows, basis)}
         given |= {"step": steps.lengths[rows], "rate": 1 / steps.lengths[rows]}
         missed = missed_currents(equations, given, self.truth.results[rows])
+        # A splitting's velocity is not quite solenoidal. A law of that would give modes that grow.
+        missed[:, : layout.states] @= self.reduced.without_constraints(basis).T
         results = missed[:, layout.states :]
         # What is stored stays the form's, so all that the ports do not carry off is a source.
         results[:, layout.sources] = -results[:, layout.interior]

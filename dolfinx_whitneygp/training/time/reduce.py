@@ -133,7 +133,7 @@ def _span(run: Run, steps: Steps, form: FineForm, lifts: Lifts, amounts: np.ndar
     # Of a flow only the velocity moves the run on. A mode of its pressure takes two states.
     multipliers = [multiplier for _, multiplier in form.balance.constraints]
     shares = [1 / 2 if any(field is own for own in multipliers) else 1 for field in fields]
-    limits = span.modes(steps.after).within(states, shares)
+    limits = span.modes(steps.after).limits_within(states, shares)
     if not is_nonlinear or len(fields) == 1:
         return dataclasses.replace(span, limits=limits)
     return build_span(form, lifts, steps.modes, amounts, limits, steps.coefficients)
