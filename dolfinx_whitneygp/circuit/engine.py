@@ -273,7 +273,8 @@ class Engine:
         if storage.has_rate and len(other := steps[np.abs(steps - only) > SAME_STEP * only]):
             raise ValueError(
                 f"A step of {other[0]:.9g} was asked for, but the scheme has step={only:.9g} as a "
-                "number in its form. Space the times by that, or train with the step as a Constant."
+                "number in its form. Space the times by that, in double precision, or train with "
+                "the step as a Constant."
             )
         return np.full(len(steps), only)
 

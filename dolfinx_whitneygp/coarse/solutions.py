@@ -25,10 +25,12 @@ class SolutionParts:
     Attributes:
         regression: Regresses the combination, if the circuit is not the form's.
         calibration: Otherwise, the factor on the state's standard deviation.
+        limits: In time, those of its `LocalModes`.
     """
 
     regression: Regression | None
     calibration: Calibration | None
+    limits: np.ndarray | None = None
 
 
 @dataclass
@@ -41,6 +43,7 @@ class SolutionBasis:
         vectors: The modes and, in the form's circuit, then the lifts.
         profile: There, the field's error in each cell for a unit error of the state.
         places: In time, the global number in the history of each value that the rules keep.
+        histories: In time, the vectors of its `LocalModes`.
     """
 
     form: FineForm
@@ -48,6 +51,7 @@ class SolutionBasis:
     vectors: np.ndarray
     profile: np.ndarray
     places: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    histories: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def solved(self, state: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The values for the state of the form's circuit, at one row of inputs."""

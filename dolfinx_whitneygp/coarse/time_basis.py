@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_whitneygp.coarse.local_modes import LocalModes
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -28,6 +29,7 @@ class TimeBasis:
         vectors: The vectors.
         profile: The field's error in each cell for a unit of `Steps.field_deviation`.
         places: As in `SolutionBasis`.
+        local: Those of any local Functions of the history.
     """
 
     space: FineSpace
@@ -35,13 +37,16 @@ class TimeBasis:
     vectors: np.ndarray
     profile: np.ndarray
     places: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    local: LocalModes | None = None
 
     @classmethod
     def of(cls, solutions: SolutionBasis) -> TimeBasis:
         """That of the form's circuit: its steady vectors, and 1 in each scalar."""
         form = solutions.form
         vectors = np.vstack([solutions.vectors, form.balance.ones])
-        return cls(form.space, form, vectors, solutions.profile, solutions.places)
+        limits = solutions.parts.limits
+        local = None if limits is None else LocalModes(solutions.histories, limits)
+        return cls(form.space, form, vectors, solutions.profile, solutions.places, local)
 
     def cells(self, values: np.ndarray) -> np.ndarray:
         """The cell values of mixed vectors."""

@@ -89,7 +89,7 @@ RECORDS = {
     "BasisParts": "responses network anchors calibration",
     "Outline": "regression scales tolerance cell_sizes",
     "ShapeParts": "network anchors linear box outline centres errors",
-    "SolutionParts": "regression calibration",
+    "SolutionParts": "regression calibration limits",
     "Extras": "info history kernels",
 }
 
@@ -176,6 +176,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     7: {
         "ErrorModel": lambda old: old | {"drift": None},
         "Resolvent": lambda old: old | {"polynomial": None},
+        "SolutionParts": lambda old: old | {"limits": None},
         "Tensors": lambda old: old | {"starts": [0, 0]},
         "Cubature": lambda old: old | {"update": None},
         "PreviousField": lambda old: (

@@ -40,8 +40,8 @@ class HistoryMap:
 
     def reduced(
         self, field: np.ndarray, on_cells: bool, history: np.ndarray | None, x: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The circuit's history, with the sizes of what it misses and of the whole.
+    ) -> tuple[np.ndarray, float]:
+        """The circuit's history, and the share of the whole that it misses.
 
         Args:
             field: The field, as `TimeBasis.project` takes it.
@@ -58,7 +58,7 @@ class HistoryMap:
         own, sizes = self._basis.project(field, on_cells, mask, storage.vanishing)
         slots[recurrence.copies] = own
         if history is None:
-            return reduced, sizes
+            return reduced, missed_share(sizes)
         # A velocity or an acceleration counts as the change of the field that would give it.
         gains = np.abs(recurrence.matrix(np.append(x, 1 / storage.step))[:, 0])
         for slot in range(1, recurrence.slots):
@@ -66,7 +66,9 @@ class HistoryMap:
             slots[slot], own = self._basis.project(*given, storage.vanishing)
             sizes = np.hypot(sizes, own / max(gains[slot], 1))
         reduced[storage.local] = self.scheme.dofs.at_numbers(history[None], self._basis.places)[0]
-        return reduced, sizes
+        local = self._basis.local
+        is_known = local is None or local.hold(self.scheme, history)
+        return reduced, missed_share(sizes) if is_known else 1.0
 
     def expanded(self, reduced: np.ndarray, local: np.ndarray | float) -> np.ndarray:
         """The history on the mesh, with the local Functions of another."""
@@ -134,12 +136,18 @@ class Replay:
         )
 
 
+def missed_share(sizes: np.ndarray) -> float:
+    """From the sizes that `TimeBasis.project` gives."""
+    return float(sizes[0] / sizes[1]) if sizes[1] else 0.0
+
+
 def read_history(model: Trained, functions: Iterable[dolfinx.fem.Function]) -> np.ndarray:
     """The user's Functions as one vector."""
     form = model.fields.form
     if form is None or form.scheme is None:
         raise ValueError("history needs a model with Physics(..., previous=...). Use initial.")
     dofs = form.scheme.dofs
+    facts = form.scheme.facts
     with collective(dofs.comm):
         if isinstance(functions, Mapping):
             raise TypeError(
@@ -149,8 +157,12 @@ def read_history(model: Trained, functions: Iterable[dolfinx.fem.Function]) -> n
         given = [functions] if isinstance(functions, dolfinx.fem.Function) else list(functions)
         if len(given) != len(dofs.spaces) or not all(map(_fits, given, dofs.spaces)):
             raise TypeError(
-                f"history must have a Function on the model's mesh for each of previous, in its "
-                f"order and its element: {[V.ufl_element() for V in dofs.spaces]}."
+                "history must have a Function on the model's mesh for each of previous, in its "
+                f"order and its element: {len(facts.names)} in all, named {facts.names}."
+            )
+        if facts.is_shuffled(given):
+            raise ValueError(
+                "history has the Functions of previous in another order. Give list(previous)."
             )
     values = np.zeros(dofs.size)
     for index, function in enumerate(given):  # a loaded model has spaces of its own

@@ -16,7 +16,7 @@ from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.fields import FieldLike
 from dolfinx_whitneygp.fine.physics.binding import values_of
-from dolfinx_whitneygp.model.history import HistoryMap, Replay
+from dolfinx_whitneygp.model.history import HistoryMap, Replay, missed_share
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective, total
 
@@ -39,6 +39,11 @@ def read_initial(model: Trained, initial: Initial | None, x: np.ndarray) -> Star
             return read_start(engine, initial, x)
     if fields.is_number(initial):
         return read_initial(model, fields.number("initial", initial), x)
+    if (form := basis.form) and form.scheme and isinstance(initial, list | tuple):
+        if len(initial) == len(form.scheme.facts.names) > len(form.unknown.fields):
+            raise TypeError(
+                "initial takes the unknown. Give the Functions of previous as history=."
+            )
     element = getattr(initial, "ufl_element", lambda: None)()
     on_cells = (
         not hasattr(initial, "function_space")
@@ -82,10 +87,10 @@ def start_from(
     engine = model.circuit.engine
     assert model.fields.history is not None
     if engine.equations.term(PreviousField):
-        reduced, sizes = HistoryMap(model).reduced(values, on_cells, history, x[0])
+        reduced, missed = HistoryMap(model).reduced(values, on_cells, history, x[0])
     else:
         reduced, sizes = model.fields.history.project(values, on_cells)
-    missed = float(sizes[0] / sizes[1]) if sizes[1] else 0.0
+        missed = missed_share(sizes)
     with collective(model.fields.space.comm):
         return start_at(engine, engine.projected_start(reduced, missed), x)
 

@@ -101,7 +101,7 @@ def _read_fields(
     equations = circuit.engine.equations
     shards = sharding.Shards(file, space)
     space = shards.space
-    form, vectors, _, _, places = read_form(file, space, len(circuit.ranges))
+    form, vectors, _, histories, places = read_form(file, space, len(circuit.ranges))
     with collective(space.comm), file.parsing():
         inputs = equations.inputs
         stored = {own.space.facts.name: len(own.vectors) for own in form.varying} if form else {}
@@ -125,7 +125,10 @@ def _read_fields(
             if len(places) != (previous.local.stop - previous.shared if previous else 0):
                 raise ValueError("its history does not fit its circuit")
             parts = file.tree("solutions")
-            solutions = SolutionBasis(form, parts, vectors, deviations.ravel(), places)
+            local = len(form.scheme.local) if form.scheme else 0
+            if parts.limits is not None and parts.limits.shape != (local, 2):
+                raise ValueError("its history does not fit its modes")
+            solutions = SolutionBasis(form, parts, vectors, deviations.ravel(), places, histories)
         if file.has("basis"):
             basis = Basis(space, file.tree("basis"), modes, queries, deviations)
             flux = (

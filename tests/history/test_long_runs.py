@@ -15,7 +15,7 @@ from benchmarks.history import ringing, scored
 from benchmarks.problems.history import NEWTON, Loading, NewmarkBeam, NotchedBar, Scheme, jumps
 from benchmarks.problems.wake import Splitting, Wake
 from benchmarks.wake import solved
-from cases import ENDS, fit
+from cases import ENDS, fit, largest
 from helpers import COMM
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
@@ -88,14 +88,24 @@ def test_a_circuit_that_loses_its_held_out_runs_is_not_returned_as_good():
 
 
 @pytest.mark.slow
-def test_plasticity_at_few_points_follows_a_longer_cyclic_path():
+@pytest.mark.ranks
+def test_plasticity_at_few_points_follows_a_longer_path_and_knows_a_strange_start(folder):
     bar, rng = NotchedBar(COMM, 8), np.random.default_rng(0)
     data = bar.recorded(bar.training(rng))
     with warnings.catch_warnings(action="error"):
-        model = fit(data, tolerance=1e-2)
+        fit(data, tolerance=1e-2).save(folder / "bar.wgp")
+    model = wgp.load(folder / "bar.wgp", data.space)
     found = scored(model, bar.recorded([bar.test(rng, 1)]))
-    assert model.info["size"]["quadrature_points"] < len(data.space.volumes) / 2
+    assert model.info["size"]["quadrature_points"] < 256  # of 512
     assert max(found["field"], found["flux"]) < 1e-2 and found["coverage"] >= 0.9
+
+    bar.recorded([bar.loading(260.0, [0.1, -0.1], 20)])
+    _, p = history = list(bar.previous)
+    onward = bar.loading(260.0, [0.01], 2)
+    assert not onward.simulate(model, history=history).outside.any()
+    centres = mesh.compute_midpoints(p.function_space.mesh, 2, np.arange(len(p.x.array)))
+    p.x.array[np.hypot(centres[:, 0] - 6, centres[:, 1]) < 1.5] = 0.5 * largest(p.x.array)
+    assert onward.simulate(model, history=history).outside.all()
 
 
 @pytest.mark.slow

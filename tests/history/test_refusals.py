@@ -1,6 +1,7 @@
 """What a history cannot mean is refused by name, and what it cannot know is flagged."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -204,6 +205,18 @@ def test_a_start_with_a_history_unlike_trainings_is_flagged():
         strip.test().simulate(model, history=strip.previous)
     with pytest.raises(TypeError, match="a Function on the model's mesh for each of previous"):
         strip.test().simulate(model, history=list(strip.previous)[::-1])
+
+
+def test_the_history_in_another_order_is_refused():
+    strip, _, model = trained("bdf2")
+    own = list(strip.previous)[::-1]
+    with mock.patch.object(type(strip.u), "name", "f"):  # so that only the objects tell
+        with pytest.raises(ValueError, match="in another order"):
+            strip.test().simulate(model, history=own)
+    with pytest.raises(ValueError, match="in another order"):
+        strip.test().simulate(model, history=strip.kept(strip.V, "older", "old"))
+    with pytest.raises(TypeError, match="Give the Functions of previous as history="):
+        strip.test().simulate(model, initial=own)
 
 
 def test_a_run_after_a_circuits_has_no_whole_history():

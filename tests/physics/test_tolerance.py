@@ -38,6 +38,12 @@ def test_a_steady_form(make, tolerance):
     assert min(report.coverage.values()) >= 0.85
 
 
+def test_partitions_is_the_most_states_of_a_steady_form():
+    problem = ThermalBlock(COMM, 12)
+    model = fit(problem.recorded(problem.design(24, 3)), basis="form", partitions=9)
+    assert model.info["size"]["states"] == 9
+
+
 @pytest.mark.parametrize(
     "kind, route",
     [

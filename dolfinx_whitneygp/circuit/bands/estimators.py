@@ -148,7 +148,7 @@ class TruncationInTime(Truncation):
         limit: The indicator beyond which the state is not like those of training.
         start_range: The least and the greatest mean of each component at which a run started.
         missed: What the basis lacks of the response to a unit change of each, as an indicator.
-        quadrature_error: The share of a flux by which the quadrature errs. That lasts when the
+        quadrature_error: The share of each result by which the quadrature errs. That lasts when the
             last modes are at rest.
         law_error: With a `StateLaw`, the state's error for a unit of its unfamiliarity.
     """
@@ -157,12 +157,14 @@ class TruncationInTime(Truncation):
     limit: float
     start_range: np.ndarray | None = None
     missed: np.ndarray | None = None
-    quadrature_error: float = 0.0
+    quadrature_error: np.ndarray | float = 0.0
     law_error: float = 0.0
 
     def check(self, equations: Equations) -> None:
         super().check(equations)
         check_factors(equations.layout, self.step_factors)
+        if np.shape(self.quadrature_error) not in ((), equations.layout.sizes.shape):
+            raise ValueError("a quadrature's errors do not fit its circuit")
 
     def indicator(self, balance: Balance) -> Array:
         law = balance.equations.term(StateLaw)

@@ -96,6 +96,9 @@ class Undeclared:
             message += (
                 "\nIf each step updates it, give previous={function: its next value} instead."
             )
+        has_constant = any(V is None for V in compress(spaces, in_form))
+        if physics.previous and physics.step.constant is None and has_constant:
+            message += "\nIf it is the time step, give that Constant as step= instead."
         if physics.amplitudes:
             message += "\nA Function in bcs that a Constant sizes must keep its shape."
         raise ValueError(physics.mesh.comm.bcast(message))

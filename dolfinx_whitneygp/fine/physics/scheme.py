@@ -11,9 +11,12 @@ in a cell follow from what that cell holds, so a circuit keeps it only where its
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.circuit.terms.recurrence import Recurrence
@@ -65,6 +68,16 @@ class SchemeFacts:
     names: list[str]
     places: list[list[int]]
     recurrence: Recurrence
+
+    def __post_init__(self) -> None:
+        #: UFL's count of each of the user's Functions. It means nothing in a file.
+        self.counts: list[int] = []
+
+    def is_shuffled(self, functions: Sequence[dolfinx.fem.Function]) -> bool:
+        """Whether some Functions are the history's own, or have their names, in another order."""
+        names = [function.name for function in functions]
+        counts = [function.count() for function in functions]
+        return _is_shuffled(names, self.names) or _is_shuffled(counts, self.counts)
 
     @staticmethod
     def of_one_step(spaces: int) -> SchemeFacts:
@@ -130,8 +143,7 @@ class Scheme:
     def is_like(self, other: Scheme) -> bool:
         """Whether another has its Functions in this order, and moves its slots on in this way."""
         recurrences = self.recurrence, other.recurrence
-        names = self.facts.names, other.facts.names
-        is_shuffled = names[0] != names[1] and sorted(names[0]) == sorted(names[1])
+        is_shuffled = _is_shuffled(self.facts.names, other.facts.names)
         elements = ([V.ufl_element() for V in own.dofs.spaces] for own in (self, other))
         if is_shuffled or self.facts.places != other.facts.places:
             return False
@@ -170,3 +182,7 @@ class Scheme:
         before = [u, *(self.in_slot(slot, history) for slot in range(self.recurrence.slots))]
         after = self.recurrence.matrix(x) @ before
         return np.where(self.slots < 0, history, after[self.slots, self.sources])
+
+
+def _is_shuffled(first: Sequence[Hashable], second: Sequence[Hashable]) -> bool:
+    return first != second and Counter(first) == Counter(second)

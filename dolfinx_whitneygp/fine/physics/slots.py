@@ -73,6 +73,7 @@ def scheme_of(physics: Physics, unknown: Unknown, declared: Declared, rate: int)
     recurrence.starts_from_field = any(ages) and not any(of_u_alone)
     names = [function.name for function in physics.previous]
     scheme = Scheme(unknown, SchemeFacts(names, places, recurrence))
+    scheme.facts.counts = [function.count() for function in physics.previous]
     if not scheme.is_one_step:  # only there can the step be told from the other numbers
         recurrence.fixed_step = physics.step.fixed
     return scheme

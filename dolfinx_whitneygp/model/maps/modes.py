@@ -52,8 +52,9 @@ class FormModes(FieldMap):
         return self.basis.partitions()
 
     def stored(self) -> Stored:
+        basis = self.basis
         physics, arrays = describe_form(
-            self.basis.form, self.basis.vectors, places=self.basis.places
+            basis.form, basis.vectors, (), basis.histories, basis.places
         )
         arrays["deviations"] = self.basis.profile.reshape(self.components, -1)
         return Stored({"physics": physics, "solutions": self.basis.parts}, arrays)

@@ -39,11 +39,19 @@ class Selection(NamedTuple):
 
 
 class Thinned(NamedTuple):
-    """The rules, the root mean square error in each row of the effects, and their selection."""
+    """What `thin` gives.
+
+    Attributes:
+        rules: The rules.
+        errors: The root mean square error in each row of the effects.
+        selection: Their points among the candidates.
+        unseen: That error at any held-out states, of a rule that is fitted to the others.
+    """
 
     rules: list[Cubature]
     errors: np.ndarray
     selection: Selection
+    unseen: np.ndarray | None
 
 
 def candidates(
@@ -103,6 +111,7 @@ def thin(
     tolerance: float,
     earlier: Selection | None = None,
     local: Sequence[np.ndarray] = (),
+    held: np.ndarray | None = None,
 ) -> Thinned:
     """Few of the rules' points that give the ``exact`` currents at the states ``w``.
 
@@ -115,6 +124,7 @@ def thin(
         tolerance: For the root mean square of those errors.
         earlier: A selection from a checkpoint. It is taken if it fits as well as it did.
         local: In time, for each rule the values that it keeps, ``(states, values, points)``.
+        held: Mask of the states that `Thinned.unseen` is of.
 
     Raises:
         ConvergenceError: If the form is finite at none of the states.
@@ -143,7 +153,20 @@ def thin(
         if (mine := (points >= start) & (points < end)).any():
             thinned.append(_thinned(rule, points[mine] - start, weights[mine]))
     selection = Selection(points, weights, float(np.linalg.norm(errors)))
-    return Thinned(thinned, np.sqrt(np.mean(errors**2, axis=0)), selection)
+    unseen = None
+    if held is not None and 0 < held[usable].sum() < len(w):
+        unseen = _unseen(columns, target.reshape(len(w), -1), held[usable], tolerance)
+    return Thinned(thinned, np.sqrt(np.mean(errors**2, axis=0)), selection, unseen)
+
+
+def _unseen(
+    columns: np.ndarray, target: np.ndarray, held: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """From each candidate's effects ``(candidates, states, rows)``, and the mesh's."""
+    rows = columns[:, ~held].reshape(len(columns), -1)
+    points, weights = sparse_fit(rows, target[~held].ravel(), tolerance * np.sqrt(np.sum(~held)))
+    errors = np.tensordot(weights, columns[points][:, held], 1) - target[held]
+    return np.sqrt(np.mean(errors**2, axis=0))
 
 
 def factors(

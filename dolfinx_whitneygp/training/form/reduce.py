@@ -61,7 +61,7 @@ class Reduced:
         history: In time, what the steps start from.
         modes: If set, the quadrature is for so many modes a field, and for the user's tolerance.
         most: The most modes a field that a steady basis may have.
-        quadrature_error: In time, the share of a flux by which the quadrature errs unseen.
+        quadrature_error: In time, the share of each reading by which the quadrature errs unseen.
     """
 
     samples: TrainingSet
@@ -74,7 +74,7 @@ class Reduced:
     history: History | None = None
     modes: int | None = None
     most: int = MAX_MODES
-    quadrature_error: float = 0.0
+    quadrature_error: np.ndarray | float = 0.0
 
     def __post_init__(self) -> None:
         samples = self.samples

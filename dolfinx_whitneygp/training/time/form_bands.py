@@ -8,6 +8,7 @@ from dolfinx_whitneygp.circuit.bands.estimators import TruncationInTime
 from dolfinx_whitneygp.circuit.bands.model import ErrorModel
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.engine import Engine
+from dolfinx_whitneygp.coarse.local_modes import LocalModes
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis, SolutionParts
 from dolfinx_whitneygp.model.maps.modes import FormModes
 from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
@@ -50,6 +51,10 @@ def calibrated(
     profile = _profile(runs, marched, indicators)
     parts = SolutionParts(None, plain_calibration(steps.inputs, np.zeros(1)))
     solutions = SolutionBasis(form, parts, reduced.vectors(basis), profile, reduced.known.places)
+    if form.scheme and form.scheme.local:
+        held = [fold.held for fold in steps.folds]
+        local = LocalModes.of(form.scheme, steps.history_amounts, steps.history_modes, held)
+        solutions.histories, parts.limits = local
     info = reduced.info(layout) | {"law": choice.law} | held_out_errors(runs, marched)
 
     rows = diverse(reduced.span.snapshots, steps.points.coordinates, _WATCHED)
@@ -112,7 +117,10 @@ def _estimator(
     if runs.steps.few_runs and runs.steps.held_inputs.all() and runs.reduced.known.is_nonlinear:
         factors *= _OTHER_WAVEFORMS
     estimator = TruncationInTime(trailing, floor, 2 * factors, factors, limit)
-    estimator.quadrature_error = runs.reduced.quadrature_error
+    shares = np.zeros(len(runs.reduced.sizes)) + runs.reduced.quadrature_error
+    estimator.quadrature_error = np.insert(
+        shares, [-runs.reduced.scalars] * len(runs.own_outputs), 0
+    )
     estimator.law_error = law_error
     return estimator, indicators
 

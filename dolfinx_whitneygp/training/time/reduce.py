@@ -26,6 +26,7 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.time.exact import exact_parts
 from dolfinx_whitneygp.training.time.steps import STATES, Steps
+from dolfinx_whitneygp.training.time.trials import GAIN
 from dolfinx_whitneygp.training.time.uniform import nearest_combination
 
 NONLINEAR_MODES = 64
@@ -199,7 +200,9 @@ def _add_quadrature(
         kept = np.hstack([*(own.reshape(len(x), -1) for own in local), before.local(rows)])
         effects = effects_of(reduced, rough, states, x, np.ones(len(x)), kept)
         earlier = cubature.Selection(*stored) if stored else None
-        return cubature.thin(pool, w, x, effects, exact, tolerance, earlier, local)
+        # A material remembers its fitted steps all along a run, so no other step is new to a rule.
+        held = np.isin(rows, steps.folds[0].held) if form.updates else None
+        return cubature.thin(pool, w, x, effects, exact, tolerance, earlier, local, held)
 
     thinned = on_root(run.comm, choose)
     run.checkpoint.store(name, list(thinned.selection))
@@ -212,6 +215,9 @@ def _add_quadrature(
     if steps.few_runs:
         error = float(thinned.errors[basis.shape[1] :].max()) / FLUX_WEIGHT
         reduced.quadrature_error = _UNFITTED * error
+    if thinned.unseen is not None:
+        unseen = GAIN * thinned.unseen[basis.shape[1] :] / FLUX_WEIGHT
+        reduced.quadrature_error = np.maximum(reduced.quadrature_error, unseen)
 
 
 def _ranges(rules: list[Cubature], amounts: np.ndarray, values: np.ndarray) -> np.ndarray:
