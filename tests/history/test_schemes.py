@@ -176,3 +176,29 @@ def test_added_steps_move_the_history_on_as_declared(name):
         strip.reset()
     found, expected = (strip.test().simulate(m) for m in (fit(data), trained(name)[2]))
     assert found.flux["left"] == pytest.approx(expected.flux["left"], abs=CLOSE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["newmark", "yielding"])
+def test_a_history_goes_with_nodes_that_move(name):
+    strip = Strip(name)
+    nodes = strip.mesh.geometry
+    built, step = nodes.x.copy(), SCHEMES[name][1] and strip.dt
+    inputs = strip.inputs | {"parameters": strip.inputs["parameters"] | {"shape": nodes}}
+    physics = wgp.Physics(strip.F, strip.u, strip.bcs, **inputs, previous=strip.previous, step=step)
+    data = wgp.Dataset(physics=physics)
+    for loading, taper in zip(strip.training() * 2, np.linspace(0, 0.5, 8)):
+        nodes.x[:, 1] = built[:, 1] * (1 - taper * built[:, 0])
+        strip.reset()
+        run = data.trajectory(0.0)
+        for t in strip.march(loading):
+            run.record(t)
+    model = fit(data)
+
+    nodes.x[:, 1] = built[:, 1] * (1 - 0.33 * built[:, 0])
+    loading = strip.test()
+    run = loading._replace(parameters={"k": 1.3, "shape": nodes}).simulate(model)
+    strip.reset()
+    reactions = [strip.reaction() for _ in strip.march(loading)]
+    assert run.flux["left"] == pytest.approx(reactions, abs=CLOSE * np.abs(reactions).max())
+    assert_holds(run.history(-1), strip)
