@@ -82,6 +82,7 @@ class FormFacts:
         lifted = lifted and set(self.weighted) <= {pair[0] for pair in self.multipliers}
         lifted = lifted and all(isinstance(facts, InputFacts) for facts in self.varying)
         lifted = lifted and type(self.nullity) is int and self.nullity >= 0
+        lifted = lifted and all(isinstance(number, float | int) for number in self.fingerprint)
         if not (lifted and all(np.isfinite(point).shape == (gdim,) for point in points)):
             raise ValueError("its physics does not fit its inputs or its mesh")
         if self.scheme is not None:
