@@ -35,7 +35,8 @@ def solved(wake: Wake, splitting: Splitting | None, reynolds: list[float], durat
             function.interpolate(value)
         run = data.trajectory(0.0)
         for t in splitting.march(loading):
-            force = [*map(fem.assemble_scalar, splitting.forces), 0.0]
+            own = map(fem.assemble_scalar, splitting.forces)
+            force = [*map(wake.space.comm.allreduce, own), 0.0]
             run.add(t, state, {"cylinder": force}, parameters=loading.parameters)
     return data
 
