@@ -19,7 +19,7 @@ import dolfinx_whitneygp as wgp
 from benchmarks.measure import record, seconds
 from benchmarks.problems.history import Bdf2Heat, Loading, NewmarkBeam, NotchedBar
 
-SEED = 17
+SEED = 29
 TESTS = 6
 PROBLEMS = {
     "bdf2": Bdf2Heat,

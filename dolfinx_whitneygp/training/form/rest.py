@@ -7,7 +7,8 @@ quadrature element, and its cell's in any other. It also works out their next on
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections import Counter
+from collections.abc import Container, Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,10 +58,12 @@ class Rest:
         graph = Graph()
         values = [graph.leaf("state", index) for index in range(count)]
         roots, updates, sources = self._read(graph, values)
-        self._tested = [k for k, root in enumerate(roots) if root != graph.zero]
-        results = [roots[k] for k in self._tested]
-        leaves = [leaf for leaf in graph.leaves(results + updates, "state") if leaf in sources]
-        self._sources = [sources[leaf] for leaf in leaves]
+        # A symmetric stress has equal factors, and a strain reads only the sum of two derivatives.
+        results = [root for root in dict.fromkeys(roots) if root != graph.zero]
+        self._tested = [[k for k, root in enumerate(roots) if root == own] for own in results]
+        summed = _summed(graph, results + updates, sources)
+        leaves = list(summed)
+        self._sources = [[sources[leaf] for leaf in own] for own in summed.values()]
         self.features = len(leaves) + len(self._tested)
         # Whatever depends on the data alone is worked out once, at the chosen points.
         fixed = [node for node in graph.below(results + updates) if graph.depends[node] == DATA]
@@ -101,12 +104,13 @@ class Rest:
             columns += [
                 number for own in dofs.values() for number in history.numbers[own - start].T
             ]
-        read = [tables[site][k] for site, k in self._sources]
+        read = [sum(tables[site][k] for site, k in own) for own in self._sources]
+        tests = block.features(test)[:, mask] * block.weights[mask, None]
+        tested = [tests[own].sum(0) for own in self._tested]
         return [
             np.reshape(columns, (len(columns), len(points))).T,
             np.reshape(read, (len(read), *tables[0].shape[1:])).swapaxes(0, 1),
-            block.features(test)[self._tested][:, mask].swapaxes(0, 1)
-            * block.weights[mask, None, None],
+            np.reshape(tested, (len(tested), *tests.shape[1:])).swapaxes(0, 1),
         ]
 
     def rule(self, data: np.ndarray, trial: np.ndarray, test: np.ndarray) -> Cubature:
@@ -181,6 +185,18 @@ def _updates_needed(form: FineForm, term: Term, program: Program) -> list[Term]:
         read = dict.fromkeys(local_spaces(form, update, update.integral.program))
         spaces += [space for space in read if space not in spaces]
     return [by_space[space] for space in sorted(spaces)]
+
+
+def _summed(graph: Graph, roots: list[int], features: Container[int]) -> dict[int, list[int]]:
+    """The nodes through which some roots read the features: each alone, or the sum of two that
+    nothing else reads. For each, its features."""
+    nodes = graph.below(roots)
+    uses = Counter([*roots, *(operand for node in nodes for operand in graph.operands[node])])
+    found = {leaf: [leaf] for leaf in graph.leaves(roots, "state") if leaf in features}
+    for node in (node for node in nodes if graph.nodes[node][0] == "add"):
+        if all(own in features and uses[own] == 1 for own in graph.operands[node]):
+            found[node] = [found.pop(own)[0] for own in graph.operands[node]]
+    return found
 
 
 def _simplified(rule: Cubature) -> Cubature:

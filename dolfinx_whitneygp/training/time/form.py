@@ -37,6 +37,9 @@ _TOLERANCE = 1e-6  # of the user's solver: errors below this are no missing term
 #: process the first and the third are tried.
 _RIDGES = (5e-2, 1e-2, 1e-3, 1e-4)
 _POOR = 1e-2  # an error that shows in a plot
+#: A step at points costs this power of the modes: a residual the first, and a matrix the second.
+_COST = 1.5
+_TRADED = 2.0  # times the least error: the most that speed is worth, unless a tolerance says more
 _FAILED = 1e10  # one of a circuit that had no solution
 _LINEAR = 1e-4  # an error that no process is asked to better
 
@@ -82,15 +85,24 @@ class TimeFormFit(FormFit[Choice]):
 
     def _smallest_as_good(self, choice: Choice) -> Choice:
         """A poor circuit has no accuracy to spare, so a smaller one must then be better."""
-        least = self._error(choice)
+        best = choice
         while fewer := self._fewer(choice):
             error = self._error(fewer)
-            is_better = error < CLEARLY * least or least > _FAILED
-            if not (is_better if least > _POOR else is_as_good(error, least, ENOUGH)):
+            least = self._error(best)
+            if least > _POOR:
+                will_do = error < CLEARLY * least or least > _FAILED
+            else:
+                will_do = is_as_good(error, least, ENOUGH) or self._saves_more(fewer, best)
+            if not will_do:
                 break
             choice = fewer
-            least = min(least, error)
+            best = min(best, fewer, key=self._error)
         return choice
+
+    def _saves_more(self, fewer: Choice, best: Choice) -> bool:
+        """Whether a step gets faster by more than its error grows, as it does at a yield front."""
+        gain = (best.modes / fewer.modes) ** _COST if self.reduced.known.rules else 1.0
+        return self._error(fewer) <= min(gain, _TRADED) * self._error(best)
 
     @cached_property
     def _alone(self) -> Choice:
