@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import pytest
 
@@ -14,6 +15,16 @@ def pytest_collection_finish():
     """Keep the imported libraries out of the collections below, which makes those quick."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def own_petsc_options():
+    """DOLFINx leaves a solver's options in PETSc's database, for the next of the same prefix."""
+    database = PETSc.Options()
+    before = database.getAll()
+    yield
+    for name in database.getAll().keys() - before.keys():
+        database.delValue(name)
 
 
 @pytest.fixture(autouse=True)
