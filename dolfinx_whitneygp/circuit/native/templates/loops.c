@@ -114,12 +114,13 @@ $end
 /* The usual operations a lane at a time, for operands with the stride 1 or 0. Gives how many
    entries it has done. */
 static int laneLoop(int operation, int n, double *to, const double *a, int sa, const double *b,
-    int sb) {
-  double repeated[2][LANE];
+    int sb, const double *c, int sc) {
+  double repeated[3][LANE], found[LANE];
   int i = 0;
-  for (int j = 0; j < LANE; j++) repeated[0][j] = *a, repeated[1][j] = *b;
+  for (int j = 0; j < LANE; j++) repeated[0][j] = *a, repeated[1][j] = *b, repeated[2][j] = *c;
   a = sa ? a : repeated[0];
   b = sb ? b : repeated[1];
+  c = sc ? c : repeated[2];
 #define EACH_LANE(formula) \
   for (; i + LANE <= n; i += LANE, a += sa * LANE, b += sb * LANE) { \
     const lane x = *(const lane *)a, y = *(const lane *)b; \
@@ -127,11 +128,25 @@ static int laneLoop(int operation, int n, double *to, const double *a, int sa, c
     *(lane *)(to + i) = formula; \
   } \
   break
+/* C has no operator on lanes for these. A compiler makes one of a loop that it knows whole. */
+#define EACH_ENTRY(known) \
+  case known: \
+    for (; i + LANE <= n; i += LANE, a += sa * LANE, b += sb * LANE, c += sc * LANE) { \
+      for (int j = 0; j < LANE; j++) found[j] = entry(known, a[j], b[j], c[j]); \
+      *(lane *)(to + i) = *(const lane *)found; \
+    } \
+    break
   switch (operation) {
   case doCopy: EACH_LANE(x);
   case doAdd: EACH_LANE(x + y);
   case doMul: EACH_LANE(x * y);
   case doDiv: EACH_LANE(x / y);
+  EACH_ENTRY(doLess);
+  EACH_ENTRY(doSelect);
+  EACH_ENTRY(doMax);
+  EACH_ENTRY(doMin);
+  EACH_ENTRY(doAbs);
+  EACH_ENTRY(doSqrt);
 $if vector_functions
 #ifdef LANE_FUNCTION
   case doExp: EACH_LANE(LANE_FUNCTION(v_exp)(x));
@@ -140,6 +155,7 @@ $if vector_functions
 #endif
 $end
   }
+#undef EACH_ENTRY
 #undef EACH_LANE
   return i;
 }
@@ -171,8 +187,11 @@ static void innerLoop(const int *code, double *to, const double *a, const double
     for (; i < n; i++) s = smaller(s, a[i * sa]);
     break;
   default:
-    if (n >= LANE && st == 1 && sa <= 1 && sb <= 1) i = laneLoop(operation, n, to, a, sa, b, sb);
+    if (n >= LANE && st == 1 && sa <= 1 && sb <= 1 && sc <= 1)
+      i = laneLoop(operation, n, to, a, sa, b, sb, c, sc);
     for (; operation == doCopy && i < n; i++) to[i * st] = a[i * sa];
+    for (; operation == doAdd && i < n; i++) to[i * st] = a[i * sa] + b[i * sb];
+    for (; operation == doMul && i < n; i++) to[i * st] = a[i * sa] * b[i * sb];
     for (; i < n; i++) to[i * st] = entry(operation, a[i * sa], b[i * sb], c[i * sc]);
     return;
   }
