@@ -41,3 +41,25 @@ def test_targets_that_need_no_row_or_that_none_reaches():
     assert not len(sparse_fit(rows, np.zeros(2), 1e-9)[0])
     chosen, weights = sparse_fit(rows, np.array([3.0, 1.0]), 1e-9)
     assert weights @ rows[chosen] == pytest.approx([3, 0])
+
+
+def test_a_plateau_does_not_end_the_search():
+    """Each row mends one of many equal misfits, so that the first rounds gain little."""
+    rows = np.eye(600)
+    chosen, weights = sparse_fit(rows, np.ones(600), 1e-9)
+    assert len(chosen) == 600
+    np.testing.assert_allclose(weights, 1)
+
+
+def test_rows_that_hardly_lower_a_floor_are_left_out():
+    rows = np.eye(2001)[:-1]
+    chosen, _ = sparse_fit(rows, np.append(np.ones(2000), 1e3), 1e-9)
+    assert len(chosen) < 100
+
+
+def test_a_set_that_grew_too_large_drops_the_rows_that_matter_least(monkeypatch):
+    monkeypatch.setattr("dolfinx_whitneygp.training.form.sparse_fit._MOST_POINTS", 96)
+    target = 0.99 ** np.arange(400)
+    chosen, weights = sparse_fit(np.eye(400), target, 1e-9)
+    assert sorted(chosen) == list(range(len(chosen))) and 70 < len(chosen) < 80
+    np.testing.assert_allclose(weights, target[chosen])

@@ -2,12 +2,31 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from dolfinx_whitneygp.training.validation import CLEARLY
+
 _MOST_POINTS = 1500
 _BLOCK = 32  # columns of a QR factorisation at a time
+_FEWEST_NEW = 32  # rows that a round offers
+_PROGRESS = 0.9  # a round that leaves more of the misfit has stalled
+_STALLS = 3  # in a row, after which more rows are not worth their cost
+#: Rows that stalled rounds try before the search ends. A small set's rounds are cheap, and it often
+#: crosses a plateau far above the misfit that it can reach.
+_PATIENCE = 320
+
+
+class _Round(NamedTuple):
+    """The misfit that a round started from, how many rows it offered, and the fit that it left."""
+
+    start: float
+    offered: int
+    chosen: np.ndarray
+    weights: np.ndarray
 
 
 def sparse_fit(
@@ -15,21 +34,22 @@ def sparse_fit(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Few indices and positive weights with ``|weights @ rows[indices] - target| <= tolerance``.
 
-    Non-negative least squares on a growing set. It stops early where more rows do not help. The
-    set grows by many rows at a time, so those that it can spare are dropped in the end.
+    Non-negative least squares on a growing set. It stops early where more rows do not help, or
+    where they would be too many. The set grows by many rows at a time, so those that it can spare
+    are dropped in the end.
     """
     norms = np.sqrt(np.vecdot(rows, rows))
     inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
     chosen = np.zeros(0, int)
     weights = np.zeros(0)
     rest = target
-    stalled = 0
-    while len(chosen) < _MOST_POINTS and stalled < 3:
+    stalled: list[_Round] = []
+    while len(chosen) < _MOST_POINTS:
         if (error := np.linalg.norm(rest)) <= tolerance:
             break
         gains = rows @ rest * inverse
         gains[chosen] = 0
-        count = max(32, len(chosen) // 3)
+        count = max(_FEWEST_NEW, len(chosen) // 3)
         best = np.argsort(-gains)[: 4 * count]
         if not len(best := best[gains[best] > 0]):
             break
@@ -44,7 +64,16 @@ def sparse_fit(
         chosen = pool[solution > 0]
         weights = (solution * inverse[pool])[solution > 0]
         rest = target - weights @ rows[chosen]
-        stalled = stalled + 1 if np.linalg.norm(rest) > 0.9 * error else 0
+        stalled.append(_Round(float(error), count, chosen, weights))
+        enough = max(_PROGRESS * error, _PROGRESS**_STALLS * stalled[0].start, tolerance)
+        if np.linalg.norm(rest) <= enough:
+            stalled.clear()
+        if len(stalled) >= _STALLS and sum(each.offered for each in stalled) >= _PATIENCE:
+            break
+    if len(chosen) >= _MOST_POINTS and (error := np.linalg.norm(rest)) > tolerance:
+        tolerance = float(error) / CLEARLY  # for which it can spare about a third of its rows
+    elif len(stalled) >= _STALLS:
+        return stalled[_STALLS - 1].chosen, stalled[_STALLS - 1].weights
     if not len(chosen) or np.linalg.norm(rest) > tolerance:
         return chosen, weights
     fewer = _pruned(_triangle(rows[chosen] * inverse[chosen, None], target), tolerance)
