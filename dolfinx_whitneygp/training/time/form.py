@@ -39,7 +39,7 @@ _RIDGES = (5e-2, 1e-2, 1e-3, 1e-4)
 _POOR = 1e-2  # an error that shows in a plot
 #: A step at points costs this power of the modes: a residual the first, and a matrix the second.
 _COST = 1.5
-_TRADED = 2.0  # times the least error: the most that speed is worth, unless a tolerance says more
+_TRADED = 3.0  # times the least error: the most that speed is worth, unless a tolerance says more
 _FAILED = 1e10  # one of a circuit that had no solution
 _LINEAR = 1e-4  # an error that no process is asked to better
 
@@ -102,7 +102,8 @@ class TimeFormFit(FormFit[Choice]):
     def _saves_more(self, fewer: Choice, best: Choice) -> bool:
         """Whether a step gets faster by more than its error grows, as it does at a yield front."""
         gain = (best.modes / fewer.modes) ** _COST if self.reduced.known.rules else 1.0
-        return self._error(fewer) <= min(gain, _TRADED) * self._error(best)
+        allowed = min(gain, _TRADED) * self._error(best)
+        return self._error(fewer) <= min(allowed, _POOR / _TRADED)
 
     @cached_property
     def _alone(self) -> Choice:
