@@ -16,10 +16,10 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_whitneygp as wgp
-from benchmarks.measure import record, seconds
+from benchmarks.measure import in_turns, record
 from benchmarks.problems.history import Bdf2Heat, Loading, NewmarkBeam, NotchedBar
 
-SEED = 29
+SEED = 41
 TESTS = 6
 PROBLEMS = {
     "bdf2": Bdf2Heat,
@@ -48,11 +48,10 @@ def scored(model: wgp.Surrogate, data: wgp.Dataset) -> dict[str, float]:
 def speed_up(problem: Any, model: wgp.Surrogate, loading: Loading) -> dict[str, float]:
     """The seconds of a step: the solver's with its update, and the circuit's with its bands."""
     problem.reset()
-    start = time.perf_counter()
-    steps = len(list(problem.march(loading)))
-    solver = (time.perf_counter() - start) / steps
     circuit = model.compile()
-    return {"solver": solver, "step": seconds(lambda: loading.simulate(circuit), 5) / steps}
+    steps = len(loading.times) - 1
+    solver, run = in_turns(problem.march(loading), steps, lambda: loading.simulate(circuit))
+    return {"solver": solver, "step": run / steps}
 
 
 def ringing(beam: NewmarkBeam, model: wgp.Surrogate, steps: int = 10_000) -> float:

@@ -7,7 +7,7 @@ import gc
 import json
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "output" / "benchmarks"
+_TURNS = 10
 
 
 def resident(field: str = "VmRSS") -> float:
@@ -40,6 +41,20 @@ def seconds(job: Callable[[], Any], repeats: int) -> float:
         job()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def in_turns(steps: Iterator[Any], count: int, job: Callable[[], Any]) -> tuple[float, float]:
+    """The mean time of some steps, and the median of a job that is done between them.
+
+    So both meet the same load on the machine.
+    """
+    job()
+    total, times = 0.0, []
+    for index in range(count):
+        total += seconds(lambda: next(steps), 1)
+        if index % -(-count // _TURNS) == 0:
+            times.append(seconds(job, 1))
+    return total / count, float(np.median(times))
 
 
 def record(name: str, result: Any) -> None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -16,12 +17,13 @@ from mpi4py import MPI
 from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
-from benchmarks.measure import RESULTS, record, seconds
+from benchmarks.measure import RESULTS, in_turns, record
 from benchmarks.problems.wake import Cycle, Splitting, Wake
 
 REYNOLDS = (80, 91, 110, 120)
 SPIN_UP, RUN, TEST = 5.0, 3.0, 9.0  # seconds, of three periods each
 STEPS = {"coupled": 0.005, "splitting": 0.002}
+SETTLING, TIMED = 20, 100  # steps of the solver
 
 
 def solved(wake: Wake, splitting: Splitting | None, reynolds: list[float], duration: float) -> Any:
@@ -70,18 +72,21 @@ def measure(job: str) -> dict[str, Any]:
     circuit = model.compile()
     long = wake.loading(100, 350.0).simulate(model)
     row |= {"later": Cycle.of(long.times, long.flux["cylinder"])}
-    row["step"] = seconds(lambda: loading.simulate(circuit, initial=long), 5) / len(loading.times)
-    return row | {"solver_step": solver_step(wake, job, long.history(-1))}
+    steps = solver_steps(wake, job, long.history(-1))
+    solver, run = in_turns(steps, TIMED, lambda: loading.simulate(circuit, initial=long))
+    return row | {"step": run / (len(loading.times) - 1), "solver_step": solver}
 
 
-def solver_step(wake: Wake, job: str, history: list[fem.Function]) -> float:
-    """Its seconds from the model's last state, once the solver has made that its own."""
+def solver_steps(wake: Wake, job: str, history: list[fem.Function]) -> Iterator[float]:
+    """Its steps from the model's last state, once the solver has made that its own."""
     solver = Splitting(wake) if job == "splitting" else wake
     own = [solver.u, solver.old] if isinstance(solver, Splitting) else wake.previous
     for function, value in zip(own, history):
         function.interpolate(value)
     steps = solver.march(wake.loading(100, 1.0))
-    return seconds(lambda: next(steps), 100)
+    for _ in range(SETTLING):
+        next(steps)
+    return steps
 
 
 if __name__ == "__main__":
