@@ -21,6 +21,7 @@ from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.parallel import collecting, collective, extent, total
 
 _COLUMNS = 4
+_SLENDER = 8  # a domain whose sides differ by more is stretched, or it would be a line in its panel
 
 #: What one panel shows: a scalar Function or UFL expression, or a list of them.
 Drawn: TypeAlias = "Expr | Sequence[Expr]"
@@ -75,7 +76,7 @@ class Canvas:
     def show(self, axes: Axes, image: np.ndarray, **style: Any) -> ScalarMappable:
         """Put an image on matplotlib axes. Not collective."""
         x0, x1, y0, y1 = self.extent
-        square = self.gdim > 1 and 0.2 < (y1 - y0) / (x1 - x0) < 5
+        square = self.gdim > 1 and 1 / _SLENDER < (y1 - y0) / (x1 - x0) < _SLENDER
         style |= {"origin": "lower", "extent": self.extent, "aspect": "equal" if square else "auto"}
         return axes.imshow(image, interpolation="nearest", **style)
 
