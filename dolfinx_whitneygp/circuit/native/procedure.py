@@ -122,8 +122,9 @@ class Procedure:
     ) -> Values:
         """Add the stages of a search. Gives the values that are there once it has ended.
 
-        What the state does not change is prepared once. What the residual shares with the results
-        is a stage of its own, so that those need no residual. The matrix always follows one.
+        What the state does not change is prepared once, but for a run's matrix, which few steps
+        need. What the residual shares with the results is a stage of its own, so that those need
+        no residual. The matrix always follows one.
         """
         graph = self._graph
         balance = search.balance
@@ -134,7 +135,7 @@ class Procedure:
         moving = moved_by(graph.operands, [node_of(graph, balance.at.state)])
 
         prepared = self._gather("toPrepare", "atGuess", nodes["guess"], given)
-        prepared.compute({*of_residual, *of_matrix} - moving)
+        prepared.compute({*of_residual, *(() if search.timed else of_matrix)} - moving)
         advanced = self._gather("toAdvance", "atSuspect", nodes["suspect"], prepared.values)
         advanced.compute(set(of_residual) & set(of_results))
         evaluated = self._gather("toEvaluate", "atResidual", nodes["residual"], advanced.values)
