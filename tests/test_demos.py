@@ -140,6 +140,7 @@ def test_circuit(demo):
 def test_a_demo_with_a_form(demo, name):
     result = demo(name)
     field, flux = documented(f"`{name}`")
+    field, flux = min(field, 0.1), min(flux, 0.025)  # beyond these a wake has lost its phase
     report = result["report"]
     assert result["model"].info["circuit"] == "form" and report.imbalance < 1e-12
     assert report.field_error <= field and max(report.flux_error.values()) <= flux, report
