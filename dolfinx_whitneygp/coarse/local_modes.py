@@ -42,11 +42,11 @@ class LocalModes(NamedTuple):
         for mask in _masks(scheme):
             own = total(comm, np.count_nonzero(modes[:, mask], axis=1)) > 0
             table = amounts[:, own]
-            rests = [_ROUND_OFF * np.linalg.norm(table, axis=1).max()]
+            size = np.linalg.norm(table, axis=1).max()
+            rests = [_ROUND_OFF * size]
             for held in held_out:
                 kept = _leading(np.delete(table, held, axis=0))
                 rests += [*np.linalg.norm(table[held] - table[held] @ kept.T @ kept, axis=1)]
-            size = np.linalg.norm(table, axis=1).max()
             vectors.append(comm.bcast(_leading(table)) @ modes[own])
             limits.append([size, _MARGIN * max(rests) / (size or 1.0)])
         return LocalModes(np.vstack(vectors), comm.bcast(np.reshape(limits, (-1, 2))))

@@ -185,6 +185,10 @@ class Balance:
         """Each flow, with the multiplier that constrains its divergence."""
         return [(scalar.flux, scalar.field) for scalar in self.scalars if scalar.flux is not None]
 
+    def is_multiplier(self, field: Field) -> bool:
+        """Whether a field is that of one of those constraints."""
+        return any(field is multiplier for _, multiplier in self.constraints)
+
     def tests(self, role: str, number: int) -> scipy.sparse.csr_array:
         """What a piece is tested with, ``(rows, dofs + 1)``."""
         special = self.special.get((role, number), self._rows([], 0))

@@ -175,7 +175,7 @@ class Reduced:
 
     def without_constraints(self, basis: np.ndarray) -> np.ndarray:
         """The matrix that takes the constraints' rows out of the currents of `projected`."""
-        is_kept = np.linalg.norm(basis[self._of_multipliers], axis=0) <= 1 / 2
+        is_kept = ~self._tests_constraint(basis)
         if is_kept.all():
             return np.eye(len(is_kept))
         jacobian = basis.T @ self.jacobian @ basis
@@ -184,17 +184,20 @@ class Reduced:
     @property
     def _of_multipliers(self) -> np.ndarray:
         """Mask of the span's vectors that test a constraint."""
-        multipliers = [multiplier for _, multiplier in self.form.balance.constraints]
         mask = np.zeros(len(self.span.vectors), bool)
         for field, part in zip(self.form.unknown.fields, self.span.fields):
-            mask[part] = any(field is multiplier for multiplier in multipliers)
+            mask[part] = self.form.balance.is_multiplier(field)
         return mask
+
+    def _tests_constraint(self, basis: np.ndarray) -> np.ndarray:
+        """That mask for a basis' columns, each of which is of one field."""
+        return np.linalg.norm(basis[self._of_multipliers], axis=0) > 1 / 2
 
     def _vanishing(self, basis: np.ndarray) -> list[int]:
         """The states that a flow's constraint makes zero: its supremizers, if no other vector has
         a divergence."""
         is_test = self._of_multipliers
-        tests = basis.T[np.linalg.norm(basis[is_test], axis=0) > 1 / 2]
+        tests = basis.T[self._tests_constraint(basis)]
         if not len(tests) or any(
             rule.test[..., : len(basis)][..., is_test].any() for rule in self.known.rules
         ):

@@ -61,9 +61,9 @@ class Modes(NamedTuple):
             return self._replace(span=span).basis(count)[0].shape[1]
 
         counts = range(1, min(self.most, max(self.span.limits)) + 1)
-        count = bisect_right(counts, states, key=size)
-        fits = self.basis(len(counts))[0].shape[1] <= states
-        return self.span.limits if fits else limits(max(count, 1))
+        if self.basis(len(counts))[0].shape[1] <= states:
+            return self.span.limits
+        return limits(max(bisect_right(counts, states, key=size), 1))
 
     def basis(self, count: int) -> tuple[np.ndarray, list[int]]:
         """Orthonormal columns for so many modes a field, and which are the last modes'."""
