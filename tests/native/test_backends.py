@@ -96,8 +96,9 @@ def test_runs_agree(name, uneven, kind):
     compiled, plain = both(circuit, lambda own: attempt(own.simulate, **inputs))
     assert_agree(compiled, plain, share_of(circuit))
     if not isinstance(plain, str):
-        passed = steps.max() * max(np.abs(flux).max() for flux in plain.flux.values())
-        size = max(np.abs(plain.stored).max(), 1e-3 * passed)  # a process with no rate stores none
+        size = np.abs(plain.stored).max()
+        if not circuit.engine.equations.storage.has_rate:  # it stores none
+            size = 1e-3 * steps.max() * max(np.abs(flux).max() for flux in plain.flux.values())
         assert compiled.stored == pytest.approx(plain.stored, abs=share_of(circuit) * size)
 
 
