@@ -24,6 +24,7 @@ from dolfinx_whitneygp.errors import (
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.fields import FieldLike, is_number, number
+from dolfinx_whitneygp.fine.physics.port_draws import PortDraws
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.fitting import fit
 from dolfinx_whitneygp.model.fields import predict_fields, read_inputs
@@ -34,6 +35,10 @@ from dolfinx_whitneygp.parallel import collective
 Range: TypeAlias = "float | Sequence[Range | None] | np.ndarray"
 
 _CANDIDATES = 11  # as a power of two
+_FEW_CANDIDATES = 7  # where each needs work on the mesh
+_HIGHEST_DEGREE = 12
+#: Of the tolerance: the errors that a part may have. Its ports' few shapes leave about as much.
+_OF_A_PART = 0.2
 _SEARCH_GROWTH = 1.25  # kernels are searched afresh each time the dataset has grown by this
 _FAILURES_IN_A_ROW = 5
 _QUICK_STEPS = 10  # of the network, between the solves of shapes: the fewest that `fit` takes
@@ -48,12 +53,10 @@ class _Box:
         self._entries = [("parameters", *item) for item in parameters.items()]
         self._entries += [("boundary", *item) for item in boundary.items()]
         self._entries += [] if source is None else [("source", "source", source)]
-        self._ends = np.array([self._range(name, span) for _, name, span in self._entries])
+        self._ends = np.array([self.range_of(name, span) for _, name, span in self._entries])
         self._ends = self._ends.reshape(-1, 2)
         self._free = self._ends[:, 0] < self._ends[:, 1]
         self.dimension = int(self._free.sum())
-        if self.dimension == 0:
-            raise ValueError("Nothing varies: give at least one input as a range (low, high).")
         # A range over two decades or more is sampled evenly in its logarithm.
         least, most = np.sort(np.abs(self._ends)).T
         self._log = (np.sign(self._ends).prod(1) > 0) & (most >= 100 * least)
@@ -73,7 +76,8 @@ class _Box:
         return inputs
 
     @staticmethod
-    def _range(name: str, span: Range) -> tuple[float, float]:
+    def range_of(name: str, span: Range) -> tuple[float, float]:
+        """The checked ends of a range or of a fixed number."""
         ends = (span, span) if is_number(span) else span
         if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
             raise TypeError(f"{name!r} must be a number or a range (low, high), not {span!r}.")
@@ -90,6 +94,7 @@ def adapt(
     parameters: Mapping[str, Range] | None = None,
     boundary: Mapping[str, Range] | None = None,
     source: Range | Callable[..., FieldLike] | None = None,
+    degree: int | None = None,
     tolerance: float = 1e-3,
     budget: int = 64,
     path: PathLike | None = None,
@@ -108,11 +113,15 @@ def adapt(
             the last error.
         parameters: A range ``(low, high)``, or a fixed number, for each parameter.
         boundary: The same for each port that takes an entry; for a vector, a list of those.
+            If the entry is a Function, that is the range of its mean, and smooth shapes are drawn
+            around it. The model is then a part, which can be joined through those shapes.
         source: The same for a uniform source; or a function of ``parameters`` and ``boundary``
             that returns the source, where they determine it.
+        degree: That of the polynomials which the shapes are: by default 5 in 2D, and 3 in 3D.
         tolerance: Stop when no 95% half-width exceeds this share of the largest flux: that of
             the same query on a logarithmic scale, and that of any query otherwise. An output's
-            is measured against its own largest value.
+            is measured against its own largest value. A part is made the fastest whose errors are
+            well within it, since an assembly solves it many times.
         budget: Most calls of ``solver``.
         path: A file that the dataset is saved to after every solve.
         seed: Seeds the design and the fits.
@@ -132,11 +141,12 @@ def adapt(
     with collective(comm):
         if data.runs.runs:
             raise ValueError("adapt chooses steady solves, but this dataset has runs in time.")
-        if data.binding is not None and data.binding.varying:
-            raise ValueError(
-                f"adapt chooses numbers, but {list(data.binding.varying)} are Functions or nodes. "
-                "Draw those in a loop of your own, and record each solve."
-            )
+        functions = _port_functions(data)
+        check_names("boundary", {k: 0 for k in functions if k in boundary}, functions)
+        means = {k: _mean_ranges(k, boundary[k], f) for k, f in functions.items()}
+        boundary = {name: span for name, span in boundary.items() if name not in functions}
+        if degree is not None:
+            check_count("degree", degree, 0, _HIGHEST_DEGREE)
         known = data.parameters if len(data) or data.binding else parameters
         parameters = _by_component(parameters, known)
         entries = data.entries if len(data) or data.binding else _entry_names(data, boundary)
@@ -149,22 +159,25 @@ def adapt(
         if {"checkpoint", "start"} & set(options):
             raise ValueError("adapt resumes from the dataset: give path=, not checkpoint or start.")
         box = _Box(parameters, boundary, None if callable(source) else source)
+        if not (box.dimension or any(np.ptp(own, axis=1).any() for own in means.values())):
+            raise ValueError("Nothing varies: give at least one input as a range (low, high).")
+    draws = PortDraws(data.space, functions, means, degree, len(data) + budget)
     if path is not None:
         data.save(path)
 
     def inputs_at(point: np.ndarray) -> dict[str, Any]:
-        inputs = box(point)
+        inputs = box(point[: box.dimension])
+        inputs["boundary"] |= draws(point[box.dimension :])
         if derived:
             with collective(comm):
                 inputs["source"] = derived(**inputs)
         return inputs
 
-    sobol = qmc.Sobol(box.dimension, rng=seed).random_base2(7 if derived else _CANDIDATES)
-    # Errors are largest on the faces of the box, so a margin of candidates is pushed onto them.
-    candidates = np.clip(1.06 * sobol - 0.03, 0, 1)
+    one_by_one = bool(derived or functions)
+    candidates = _candidates(box.dimension, draws.dimension, one_by_one, len(data) + budget, seed)
     available = np.ones(len(candidates), dtype=bool)
     failed: list[np.ndarray] = []
-    least = min(2 * box.dimension + len(boundary) + 3, len(data) + budget)
+    least = min(2 * candidates.shape[1] + len(boundary) + 3, len(data) + budget)
     quick: dict[str, Any] = options | {"basis": "regression", "bilevel_steps": 0, "progress": False}
     asked = options.get("basis", "auto")
     with_form = data.binding is not None and asked in ("auto", "form")
@@ -175,8 +188,9 @@ def adapt(
     for calls in range(budget + 1):
         score = np.ones(len(candidates))
         if len(data) >= least:
-            if model is None or not in_a_row:
-                afresh = len(data) >= _SEARCH_GROWTH * searched
+            afresh = len(data) >= _SEARCH_GROWTH * searched
+            # One solve adds little among the many shapes of a part.
+            if model is None or (not in_a_row and (afresh or not functions)):
                 searched = len(data) if afresh else searched
                 if with_form:  # between searches, the circuit that the last one chose
                     chosen = "form" if model and model.info["circuit"] == "form" else "regression"
@@ -186,7 +200,9 @@ def adapt(
                 with warnings.catch_warnings(action="ignore", category=ImbalanceWarning):
                     warnings.filterwarnings("ignore", "Tied inputs")  # the last fit says both
                     model = fit(data, seed=seed, start=None if afresh else model, **quick)
-                widths = comm.bcast(_widths(model, candidates, box, inputs_at if derived else None))
+                widths = comm.bcast(
+                    _widths(model, candidates, box, inputs_at if one_by_one else None)
+                )
                 bands.append(float(widths.max()))
             score = widths.copy()
             for point in failed:  # keep away from where the solver failed
@@ -211,15 +227,62 @@ def adapt(
                 )
                 raise
             warnings.warn(
-                f"The solve at {box(point)} failed and is skipped: {error!r}", stacklevel=2
+                f"The solve at {box(point[: box.dimension])} failed and is skipped: {error!r}",
+                stacklevel=2,
             )
             continue
         in_a_row = 0
         if path is not None:
             data.save(path)
-    model = fit(data, seed=seed, **options)
+    with warnings.catch_warnings():
+        if functions and tolerance:
+            options = {"tolerance": _OF_A_PART * tolerance} | options
+            warnings.filterwarnings("ignore", "No circuit meets tolerance")
+        model = fit(data, seed=seed, **options)
     model.history["band"] = np.array(bands)
     return model
+
+
+def _candidates(numbers: int, shapes: int, one_by_one: bool, solves: int, seed: int) -> np.ndarray:
+    """Points of the unit cube: for so many inputs that are numbers, and then for `PortDraws`."""
+    power = _FEW_CANDIDATES if one_by_one else _CANDIDATES
+    power = max(power, solves.bit_length()) if shapes else power
+    sobol = qmc.Sobol(numbers, rng=seed).random_base2(power)
+    # Errors are largest on the faces of the box, so a margin of candidates is pushed onto them.
+    pushed = np.clip(1.06 * sobol - 0.03, 0, 1)
+    return np.hstack([pushed, np.random.default_rng(seed).random((len(sobol), shapes))])
+
+
+def _port_functions(data: Dataset) -> dict[str, dolfinx.fem.Function]:
+    """The user's Function of each port that has one as its entry."""
+    binding = data.binding
+    if binding is None or not binding.varying:
+        return {}
+    if others := [
+        name
+        for name in binding.varying
+        if not binding.varying[name] or name not in data.space.ports
+    ]:
+        raise ValueError(
+            f"adapt chooses numbers and the shapes on ports, but {others} are other Functions or "
+            "nodes. Draw those in a loop of your own, and record each solve."
+        )
+    if binding.physics is None:
+        raise ValueError("adapt fills your own Functions. Load the dataset with physics=physics.")
+    return dict(binding.physics.varying)
+
+
+def _mean_ranges(name: str, span: Range, function: dolfinx.fem.Function) -> np.ndarray:
+    """``(components, 2)``. One range or one number stands for each component."""
+    count = function.function_space.value_size
+    is_one = is_number(span) or (
+        len(cast("Sequence[Range]", span)) == 2
+        and all(map(is_number, cast("Sequence[Range]", span)))
+    )
+    each = [span] * count if is_one else list(cast("Sequence[Range]", span))
+    if len(each) != count:
+        raise ValueError(f"{name!r} has {count} components. Give one range, or one for each.")
+    return np.array([_Box.range_of(name, 0.0 if own is None else own) for own in each])
 
 
 def _entry_names(data: Dataset, spans: Mapping[str, Range]) -> list[str]:
@@ -261,8 +324,9 @@ def _solve(
     physics = data.binding.physics if data.binding else None
     arguments = dict(inputs)
     for group in ("parameters", "boundary"):
-        values = np.array(list(inputs[group].values()))
-        vectors = {k: values[i] for k, i in grouped(list(inputs[group])).items() if k in named}
+        numbers = {name: value for name, value in inputs[group].items() if is_number(value)}
+        values = np.array(list(numbers.values()))
+        vectors = {k: values[i] for k, i in grouped(list(numbers)).items() if k in named}
         arguments[group] = vectors | {k: v for k, v in inputs[group].items() if k in named}
     with collective(data.space.comm):
         if data.binding is not None:
@@ -293,7 +357,8 @@ def _widths(
         with collective(model.space.comm):
             answers = [Prediction(engine, *read_query(engine.inputs, **inputs))]
     else:
-        given = (read_inputs(engine, fields, **inputs_at(point)) for point in candidates)
+        each = ({"source": None} | inputs_at(point) for point in candidates)
+        given = (read_inputs(engine, fields, **inputs) for inputs in each)
         answers = [predict_fields(engine, fields, conditions) for conditions in given]
     values = np.abs(np.concatenate([p.band.values for p in answers]))
     std = np.concatenate([p.band.std for p in answers])

@@ -14,6 +14,7 @@ from dolfinx_whitneygp.parallel import collecting, collective
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.field_inputs import numbered, with_rest_bands
 from dolfinx_whitneygp.training.gauge import with_gauge
+from dolfinx_whitneygp.training.moments import with_port_moments
 from dolfinx_whitneygp.training.options import Options, running
 from dolfinx_whitneygp.training.pipeline import train
 from dolfinx_whitneygp.training.samples import Samples, prepare
@@ -122,7 +123,7 @@ def fit(
         run.checkpoint.resume(options.recorded | about, training.summary)
         if options.basis == "hybrid":
             training = prepare(data, options.seed, rounding=True)
-        model = Surrogate(with_rest_bands(data, train(run, training)))
+        model = Surrogate(with_rest_bands(data, train(run, with_port_moments(training))))
     _warn(data, model, options)
     return model
 

@@ -26,20 +26,28 @@ def box(*spans: float | tuple[float, float], unit: float = 1.0) -> Region:
     return inside
 
 
+def grid_arrays(
+    axes: Sequence[np.ndarray], keep: Region | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points and the simplices of a grid, keeping those with centres in ``keep``."""
+    dim = len(axes)
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, dim)
+    index = np.arange(len(points)).reshape([len(axis) for axis in axes])
+    strides = np.array(index.strides) // index.itemsize
+    paths = [np.cumsum([0, *order]) for order in permutations(strides)]
+    cells = (index[(slice(-1),) * dim].reshape(-1, 1, 1) + paths).reshape(-1, dim + 1)
+    if keep is not None:
+        cells = cells[keep(points[cells].mean(1).T)]
+    used, renumbered = np.unique(cells, return_inverse=True)
+    return points[used], renumbered.reshape(cells.shape)
+
+
 def grid_mesh(comm: MPI.Comm, axes: Sequence[np.ndarray], keep: Region | None = None) -> mesh.Mesh:
-    """Cut a 2D or 3D grid into simplices, keeping those with centres in ``keep``. Collective."""
+    """The mesh of those, in 2D or 3D. Collective."""
     dim = len(axes)
     points, cells = np.empty((0, dim)), np.empty((0, dim + 1), np.int64)
     if comm.rank == 0:
-        points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, dim)
-        index = np.arange(len(points)).reshape([len(axis) for axis in axes])
-        strides = np.array(index.strides) // index.itemsize
-        paths = [np.cumsum([0, *order]) for order in permutations(strides)]
-        cells = (index[(slice(-1),) * dim].reshape(-1, 1, 1) + paths).reshape(-1, dim + 1)
-        if keep is not None:
-            cells = cells[keep(points[cells].mean(1).T)]
-        used, renumbered = np.unique(cells, return_inverse=True)
-        points, cells = points[used], renumbered.reshape(cells.shape)
+        points, cells = grid_arrays(axes, keep)
     shape = "triangle" if dim == 2 else "tetrahedron"
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,)))
     return mesh.create_mesh(comm, cells, domain, points)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,15 @@ from dolfinx_whitneygp.program.operations import Shape
 
 #: A float for a query of numbers, and otherwise an array. Which one is known only when it runs.
 Value = Any
-SomeAnswer = TypeVar("SomeAnswer", bound="Answer")
+
+
+class Warned(Protocol):
+    """An answer with the reasons for which it is outside training."""
+
+    warnings: list[str]
+
+
+SomeAnswer = TypeVar("SomeAnswer", bound=Warned)
 
 
 class Answer:
@@ -60,6 +68,14 @@ class Answer:
         else:
             low, high = self._table("low"), self._table("high")
         return self._shaped(low[:, column]), self._shaped(high[:, column])
+
+    def correct(self, values: np.ndarray, widening: np.ndarray, source: np.ndarray) -> None:
+        """Become the answer of `Answers.corrected`, as a coupled solve needs."""
+        reasons = self.warnings
+        Answer.__init__(
+            self, self.engine, self.answers.corrected(values, widening, source), self._shape
+        )
+        self.warnings = reasons
 
     def _table(self, part: str) -> np.ndarray:
         """All rows of one part of the `Summary`."""

@@ -22,6 +22,7 @@ from dolfinx_whitneygp.program.routine import Found, Rows
 from dolfinx_whitneygp.program.tracing import Array, is_zero, like
 
 _FLAG = "flag: "  # starts the name of a result that says whether the rest of its name is true
+_LEFT = "left "  # in place of `NEXT`, where each row is a run of its own
 #: The probability of the band that each answer has ready.
 USUAL_LEVEL = 0.95
 
@@ -75,6 +76,14 @@ class Answers:
         found = self._found
         return Band(**{name: found[name] for name in Band._fields if name in found})
 
+    def corrected(self, values: np.ndarray, widening: np.ndarray, source: np.ndarray) -> Answers:
+        """With other values and sources, and with one more part in their standard deviations."""
+        band = self.band._replace(values=values, deviation=np.hypot(self.band.deviation, widening))
+        limits = band.limits(quantile(USUAL_LEVEL))
+        summary = np.hstack(Summary(values, band.std, *limits, source, self.summary[:, -1:]))
+        changed = {"values": values, "deviation": band.deviation, "summary": summary}
+        return Answers({**self._found, **changed}, self._query, self._steps)
+
     @property
     def solved(self) -> Rows:
         """What the circuit was solved at, for other formulas of the same solutions."""
@@ -86,7 +95,12 @@ class Answers:
     @property
     def reasons(self) -> list[str]:
         """The ways in which any of them is outside training, in words."""
-        return _reasons(self._found)
+        return list(self.flags)
+
+    @property
+    def flags(self) -> dict[str, np.ndarray]:
+        """For each of those, the mask of the rows that it holds for."""
+        return _raised(self._found)
 
 
 class Steps(NamedTuple):
@@ -165,15 +179,14 @@ class Engine:
             )
         return self.equations.storage
 
-    def predict(self, query: Query, superposes: bool = True) -> Answers:
-        """The steady answers. ``superposes`` is as in `Coverage`.
+    def predict(self, query: Query, superposes: bool = True, guess: Array | None = None) -> Answers:
+        """The steady answers, from any guess of the states. ``superposes`` is as in `Coverage`.
 
         Raises:
             ConvergenceError: If a row has none.
         """
-        self._check(query.x)
-        self._require_rest("predict", "Use simulate.")
-        return Answers(self.solver.solve(query, self._answer[superposes]), query)
+        self.check(query.x, at_rest=True)
+        return Answers(self.solver.solve(query, self._answer[superposes], guess), query)
 
     def run(self, start: Carried, x: np.ndarray, steps: np.ndarray) -> Steps:
         """Take some steps, each with its own inputs.
@@ -182,25 +195,32 @@ class Engine:
             StepError: If one has no answer.
             ValueError: If the scheme cannot take one.
         """
-        self._check(x)
-        steps = self._taken(steps)
+        self.check(x)
+        steps = self.taken(steps)
         found = self.solver.run(self._step, _one_row(start), x, steps)
         return Steps(Answers(found, Query(x), steps), _carried(found), found["field"])
+
+    def steps_at(self, starts: Carried, x: np.ndarray, step: Array, states: np.ndarray) -> Steps:
+        """One step of each of several runs, which ends at given states. ``step`` is `taken`."""
+        given = starts._asdict() | {"x": x, "state": states, "step": step, "rate": 1 / step}
+        found = self.solver.evaluate(self._lone_step, given | {"strayed": np.zeros(1)})
+        carried = Carried(*(found[_LEFT + name] for name in Carried._fields))
+        return Steps(Answers(found, Query(x)), carried, found["field"])
 
     def trial(
         self, history: np.ndarray, memory: np.ndarray, x: np.ndarray, steps: np.ndarray
     ) -> Trial:
         """The same for validation, with the estimator's word alone."""
         start = _one_row(self._fresh(history, memory))
-        found = self.solver.run(self._trial, start, x, self._taken(steps))
+        found = self.solver.run(self._trial, start, x, self.taken(steps))
         return Trial(found["results"], found[NEXT + "history"], found["errors"], found["lost"] > 0)
 
-    def steady_start(self, x: np.ndarray) -> tuple[Carried, list[str]]:
-        """The start from the steady state of one row, and the ways in which it is suspect."""
-        self._check(x)
+    def steady_starts(self, x: np.ndarray) -> tuple[Carried, dict[str, np.ndarray]]:
+        """The start from the steady state of each row, and their `Answers.flags`."""
+        self.check(x)
         self._require_rest('initial="steady"', "Give initial=0.0, or --initial 0.")
-        found = self.solver.solve(Query(x), self.start_of_run)
-        return Carried(*(part[0] for part in _carried(found))), _reasons(found)
+        found = self.solver.solve(Query(x), self._lone_start)
+        return Carried(*(found[_LEFT + name] for name in Carried._fields)), _raised(found)
 
     def uniform_start(self, values: Array) -> Carried:
         """The start from the field that has one value in each component."""
@@ -230,9 +250,9 @@ class Engine:
         return self._fresh(history, memory)
 
     def amount(self, history: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """How much of each component a history holds, at one row of inputs."""
-        found = self.solver.evaluate(_amount, {"x": x, "history": history[None]})
-        return np.nan_to_num(found["amount"][0], posinf=0, neginf=0)
+        """How much of each component a history holds at its row of inputs; or each of some."""
+        found = self.solver.evaluate(_amount, {"x": x, "history": np.atleast_2d(history)})
+        return np.nan_to_num(found["amount"], posinf=0, neginf=0).reshape(*history.shape[:-1], -1)
 
     def covariance(self, balance: Balance) -> dict[str, ArrayLike]:
         """The `Formula` of `ErrorModel.covariance`."""
@@ -246,6 +266,12 @@ class Engine:
         """The `Formula` of `ErrorModel.steady_start`."""
         carried, cautions = self.errors.steady_start(balance)
         return carried_on(carried) | _flags(cautions)
+
+    def _lone_start(self, balance: Balance) -> dict[str, ArrayLike]:
+        return _not_carried(self.start_of_run(balance))
+
+    def _lone_step(self, balance: Balance) -> dict[str, ArrayLike]:
+        return _not_carried(self._step(balance))
 
     def _trial(self, balance: Balance) -> dict[str, ArrayLike]:
         errors, means = self.errors.estimated_step(balance)
@@ -265,7 +291,7 @@ class Engine:
                 f"earlier fields and their rates, or never comes to rest. {remedy}"
             )
 
-    def _taken(self, steps: np.ndarray) -> np.ndarray:
+    def taken(self, steps: np.ndarray) -> np.ndarray:
         """The lengths that the circuit is given."""
         storage = self.require_storage()
         if not (only := storage.only_step):
@@ -278,7 +304,10 @@ class Engine:
             )
         return np.full(len(steps), only)
 
-    def _check(self, x: np.ndarray) -> None:
+    def check(self, x: np.ndarray, at_rest: bool = False) -> None:
+        """Raise ValueError unless the circuit takes some rows of inputs, in a run or at rest."""
+        if at_rest and self.equations.storage:
+            self._require_rest("predict", "Use simulate.")
         if not self._takes_source and np.count_nonzero(x[:, self.inputs.source]):
             raise ValueError(
                 "A model of a system, or with its sources in its form, takes no source in a query. "
@@ -331,6 +360,11 @@ def _carried(found: Found) -> Carried:
     return Carried(*(found[NEXT + name] for name in Carried._fields))
 
 
-def _reasons(found: Found) -> list[str]:
-    flags = (name for name in found if name.startswith(_FLAG))
-    return [name.removeprefix(_FLAG) for name in flags if np.count_nonzero(found[name])]
+def _not_carried(results: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+    names = {NEXT + name: _LEFT + name for name in Carried._fields}
+    return {names.get(name, name): value for name, value in results.items()}
+
+
+def _raised(found: Found) -> dict[str, np.ndarray]:
+    flags = (name for name in found if name.startswith(_FLAG) and np.count_nonzero(found[name]))
+    return {name.removeprefix(_FLAG): found[name] != 0 for name in flags}

@@ -94,14 +94,17 @@ class Equations:
 
     @cached_property
     def labels(self) -> list[str]:
-        """The name of each result and regressed output. The interior port's is empty."""
+        """The name of each result and regressed output. That of the interior port, of a source
+        and of a moment is empty."""
         count = self.layout.components
         ports = [
             f"{name}[{i}]" if name and count > 1 else name
             for name in self.inputs.ports
             for i in range(count)
         ]
-        return [*ports, *self.layout.outputs, *(output.name for output in self.outputs)]
+        names = [*ports, *self.layout.outputs, *(output.name for output in self.outputs)]
+        hidden = set(self.layout.moments.values())
+        return ["" if index in hidden else name for index, name in enumerate(names)]
 
     @cached_property
     def columns(self) -> Columns:

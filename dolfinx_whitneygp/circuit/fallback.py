@@ -17,9 +17,10 @@ class NumPyTask:
     def __init__(self, task: Task) -> None:
         results = {"outcome": 0.0, **task.results}
         search = task.search
-        self._stepper = Stepper(search) if search and search.timed else None
-        self._continuation = Continuation(search) if search and not search.timed else None
-        if search and search.timed:
+        is_run = NEXT + "history" in results
+        self._stepper = Stepper(search) if search and is_run else None
+        self._continuation = Continuation(search) if search and not is_run else None
+        if search and is_run:
             # Worked out again, a rough term's history would differ from that which the stepper
             # went on from, and what is stored would not add up.
             after = like(results[NEXT + "history"], search.balance.at.x)

@@ -17,6 +17,10 @@ from dolfinx_whitneygp.circuit.inputs import INTERIOR, Inputs
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.program.tracing import Array, replaced
 
+#: Starts the name of an output that is a moment of a port's flux. The rest names the mode's amount.
+#: Only coupling reads those, and a user sees none.
+MOMENT = "moment of "
+
 
 class Currents(NamedTuple):
     """What a term contributes. It conserves if ``sum(states) + sum(ports) = storage - source``.
@@ -73,6 +77,12 @@ class Layout:
         self.interior = slice(physical, fluxes)
         self.readings = slice(fluxes, count)
         self.sources = slice(count - self.outputs.count(INTERIOR), count)
+        #: Those that are moments, by the input that is their mode's amount.
+        self.moments = {
+            name.removeprefix(MOMENT): index
+            for index, name in enumerate(self.outputs, fluxes)
+            if name.startswith(MOMENT) and name.removeprefix(MOMENT) in self.inputs.names
+        }
         #: The results that are not prescribed, and the terminals of those and of the states.
         self.free = np.setdiff1d(np.arange(count), self.prescribed)
         self.free_terminals = np.append(np.arange(self.states), self.states + self.free)

@@ -28,11 +28,8 @@ class Start(NamedTuple):
     reasons: tuple[str, ...] = ()
 
 
-def read_run(
-    engine: Engine, times: ArrayLike, parameters: Named, boundary: Named, source: Entry | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The checked times, and a row of inputs for each of them."""
-    engine.require_storage()
+def read_times(times: ArrayLike) -> np.ndarray:
+    """Those of a run, checked."""
     times = np.asarray(times)
     if (
         times.dtype.kind not in "fiu"
@@ -51,7 +48,15 @@ def read_run(
         raise ValueError(
             f"times must increase, but times[{back[0] + 1}] = {later} follows {earlier}. {fix}"
         )
-    times = times.astype(float)
+    return times.astype(float)
+
+
+def read_run(
+    engine: Engine, times: ArrayLike, parameters: Named, boundary: Named, source: Entry | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The checked times, and a row of inputs for each of them."""
+    engine.require_storage()
+    times = read_times(times)
 
     def at_times(name: str, column: np.ndarray) -> np.ndarray:
         if column.shape not in ((), times.shape, times[1:].shape):
@@ -75,8 +80,8 @@ def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
             raise ValueError("initial is the result of another model. Give a number or a field.")
         return initial.end
     if isinstance(initial, str) and initial == "steady":
-        carried, reasons = engine.steady_start(x)
-        return start_at(engine, carried, x)._replace(reasons=tuple(reasons))
+        starts, reasons = engine.steady_starts(x)
+        return start_at(engine, starts.row(0), x)._replace(reasons=tuple(reasons))
     count = engine.layout.components
     is_vector = isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (count,)
     if isinstance(initial, numbers.Real) or (count > 1 and is_vector):
@@ -126,7 +131,7 @@ class Simulation(Answer):
         self.times = times[1:]
         self.source = self._by_component(source)
         self.stored = self._by_component(stored)
-        last = Carried(*(part[-1] for part in self.steps.carried))
+        last = self.steps.carried.row(-1)
         self.end = Start(last, stored[-1], tuple(self.warnings))
 
     def __repr__(self) -> str:

@@ -135,6 +135,16 @@ class Solver:
         given = {"x": x} if guess is None else {"x": x, "state": guess}
         return self._performer(searching, nothing_more, REST).rows(given, guess is None)[0]
 
+    def search(self, given: Found, profiles: tuple[str, ...] = ()) -> Found:
+        """The same without a guess. With a ``"history"``, each row is a step of its own."""
+        kind = Kind("history" in given, profiles)
+        return self._performer(searching, nothing_more, kind).rows(given)[0]
+
+    def is_linear(self, kind: Kind) -> bool:
+        """Whether the residual is affine in the state."""
+        with self.tracing:
+            return self.balance(kind).is_linear
+
     def run(self, formula: Formula, start: Found, x: np.ndarray, steps: np.ndarray) -> Found:
         """A formula after each of some steps, with all that `solving` gives.
 
@@ -148,9 +158,7 @@ class Solver:
         if answered:
             return found
         step = int(np.argmax(found["outcome"] >= Outcome.FAILED))
-        with self.tracing:
-            is_linear = self.balance(STEP).is_linear
-        if found["outcome"][step] == Outcome.FAILED and not is_linear:
+        if found["outcome"][step] == Outcome.FAILED and not self.is_linear(STEP):
             remedy = "Take shorter steps, or add runs with inputs like these."
             raise StepError(f"Newton's method did not solve step {step}. {remedy}", step)
         raise StepError(

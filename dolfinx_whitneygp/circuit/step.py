@@ -13,11 +13,7 @@ from dolfinx_whitneygp.circuit.solver import by_inputs
 
 
 class Step(Answer):
-    """The answer over one step. Its fluxes are means over the step.
-
-    Attributes:
-        source: The integral of the sources and reactions, as a mean.
-    """
+    """The answer over one step. Its fluxes are means over the step."""
 
     def __init__(self, engine: Engine, start: Start, x: np.ndarray, length: float) -> None:
         self._start = start
@@ -25,25 +21,32 @@ class Step(Answer):
         self._run = Simulation(engine, np.array([0.0, length]), x, start)
         super().__init__(engine, self._run.answers, ())
         self.warnings = self._run.warnings
-        self.source = float(self._run.source[0])
 
     def __repr__(self) -> str:
         return f"<Step with the fluxes {self.flux}; {self.warnings}>"
 
     @property
-    def stored(self) -> float:
+    def source(self) -> Value:
+        """The integral of the sources and reactions, as a mean."""
+        return self._by_component(self._table("source"))
+
+    @property
+    def stored(self) -> Value:
         """How much the domain holds at the step's end."""
-        return float(self._start.stored[0] + self._length * (self.source - sum(self.flux.values())))
+        return self._by_component(self.end.stored[None])
 
     @property
     def end(self) -> Start:
         """Where the next step starts."""
-        return self._run.end._replace(stored=np.array([self.stored]))
+        layout = self.engine.layout
+        fluxes = self._table("values")[0, layout.boundary].reshape(-1, layout.components)
+        gain = self._length * (self._table("source")[0] - fluxes.sum(0))
+        return self._run.end._replace(stored=self._start.stored + gain)
 
     @property
     def covariance(self) -> np.ndarray:
         """The fluxes' variances on a diagonal: what is stored frees them of each other."""
-        return np.diag([self.std[port] ** 2 for port in self.flux])
+        return np.diag(self._table("std")[0, self.engine.layout.boundary] ** 2)
 
     @cached_property
     def jacobian(self) -> dict[str, dict[str, Value]]:

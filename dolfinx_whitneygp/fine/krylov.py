@@ -23,13 +23,23 @@ def naming(options: Mapping[str, object]) -> Iterator[None]:
         raise ValueError(f"PETSc refused {dict(options)}. Change or drop them. {error}") from None
 
 
-def refine(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, diagonal: np.ndarray, rtol: float) -> bool:
+def refine(
+    ksp: PETSc.KSP,
+    b: PETSc.Vec,
+    x: PETSc.Vec,
+    diagonal: np.ndarray,
+    rtol: float,
+    transposed: bool = False,
+) -> bool:
     """Solve by iterative refinement, and say whether the true residual fell to ``rtol``.
 
     A KSP also reports success after one sweep, or at a loose tolerance. The matrix's ``diagonal``
     sets the residual's round-off. Collective.
     """
     matrix = ksp.getOperators()[0]
+    solve, multiply = (
+        (ksp.solveTranspose, matrix.multTranspose) if transposed else (ksp.solve, matrix.mult)
+    )
     rest = b.copy()
     step = x.duplicate()
     x.zeroEntries()
@@ -38,11 +48,11 @@ def refine(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, diagonal: np.ndarray, rto
         for _ in range(_ROUNDS if size else 0):
             rest.scale(1 / left)
             step.zeroEntries()
-            ksp.solve(rest, step)
+            solve(rest, step)
             if ksp.getConvergedReason() < 0:
                 return False
             x.axpy(left, step)
-            matrix.mult(x, rest)
+            multiply(x, rest)
             rest.aypx(-1.0, b)
             step.array_w[:] = diagonal * x.array_r
             left = rest.norm()

@@ -49,11 +49,19 @@ def petsc_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 def assemble_on(comm: MPI.Intracomm, form: dolfinx.fem.Form) -> PETSc.Mat:
     """A bilinear form's matrix on ``comm``, where DOLFINx would make a communicator. Collective."""
-    own = dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(form))
+    return copied_to(comm, dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(form)))
+
+
+def copied_to(comm: MPI.Intracomm, own: PETSc.Mat) -> PETSc.Mat:
+    """A matrix of DOLFINx on ``comm``, to assemble into again. It destroys that. Collective."""
     own.assemble()
-    matrix = PETSc.Mat().createAIJ(own.getSizes(), csr=own.getValuesCSR(), comm=comm)
+    matrix = PETSc.Mat().createAIJ(
+        own.getSizes(), own.getBlockSizes(), csr=own.getValuesCSR(), comm=comm
+    )
     maps = own.getLGMap()
-    copies = [PETSc.LGMap().create(m.getIndices(), comm=PETSc.COMM_SELF) for m in maps]
+    copies = [
+        PETSc.LGMap().create(m.getBlockIndices(), m.getBlockSize(), PETSc.COMM_SELF) for m in maps
+    ]
     matrix.setLGMap(*copies)
     for item in (*maps, *copies, own):
         item.destroy()

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -79,49 +81,16 @@ class FieldPrediction(Prediction):
         Args:
             path: Ends in ``.pvd``, ``.xdmf`` (the flux at cell midpoints) or ``.bp``.
         """
-        with placed(self._space.mesh, self._nodes()):
-            self._write(Path(path))
+        with placed(self._space.mesh, self.nodes()):
+            write_fields(self._space.comm, Path(path), self._written)
 
-    def _nodes(self) -> np.ndarray | None:
+    def nodes(self) -> np.ndarray | None:
         """The query's own, if they are an input."""
         for name, modes in self._fields.varying.items():
             if modes.space.facts.kind == NODES:
                 amounts = self._solved.x[0, self.engine.inputs.amounts[name]]
                 return modes.space.nodes_at(modes.values(amounts))
         return None
-
-    def _write(self, path: Path) -> None:
-        mesh = self._space.mesh
-        if path.suffix not in (".pvd", ".xdmf", ".bp"):
-            raise ValueError(f"Cannot tell the format of {path}: end it in .pvd, .xdmf or .bp.")
-
-        def check_folder() -> None:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            (probe := path.with_name(f".{path.name}.tmp")).touch()
-            probe.unlink()
-
-        on_root(mesh.comm, check_folder)
-
-        def copy(function: dolfinx.fem.Function, degree: int) -> dolfinx.fem.Function:
-            element = ("DG", degree, function.ufl_shape)
-            result = dolfinx.fem.Function(
-                dolfinx.fem.functionspace(mesh, element), name=function.name
-            )
-            result.interpolate(function)
-            return result
-
-        fields = [copy(f, int(path.suffix != ".xdmf")) for f in self._written()]
-        if path.suffix == ".xdmf":
-            with dolfinx.io.XDMFFile(mesh.comm, path, "w") as file:
-                file.write_mesh(mesh)
-                for field in fields:
-                    file.write_function(field)
-        elif path.suffix == ".pvd":
-            with dolfinx.io.VTKFile(mesh.comm, path, "w") as file:
-                file.write_function(fields)
-        else:
-            with dolfinx.io.VTXWriter(mesh.comm, path, fields) as file:
-                file.write(0.0)
 
     def _written(self) -> Iterator[dolfinx.fem.Function]:
         form = self._fields.form
@@ -148,6 +117,43 @@ class FieldPrediction(Prediction):
     def cell_values(self) -> np.ndarray:
         """The field, as this rank's cell values."""
         return self._fields.values(self._solved)
+
+
+def write_fields(
+    comm: MPI.Intracomm, path: Path, functions: Callable[[], Iterable[dolfinx.fem.Function]]
+) -> None:
+    """Write some Functions on one mesh, which are built once the path is checked. Collective."""
+    if path.suffix not in (".pvd", ".xdmf", ".bp"):
+        raise ValueError(f"Cannot tell the format of {path}: end it in .pvd, .xdmf or .bp.")
+
+    def check_folder() -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        (probe := path.with_name(f".{path.name}.tmp")).touch()
+        probe.unlink()
+
+    on_root(comm, check_folder)
+
+    def copy(function: dolfinx.fem.Function, degree: int) -> dolfinx.fem.Function:
+        V = dolfinx.fem.functionspace(
+            function.function_space.mesh, ("DG", degree, function.ufl_shape)
+        )
+        result = dolfinx.fem.Function(V, name=function.name)
+        result.interpolate(function)
+        return result
+
+    fields = [copy(f, int(path.suffix != ".xdmf")) for f in functions()]
+    mesh = fields[0].function_space.mesh
+    if path.suffix == ".xdmf":
+        with dolfinx.io.XDMFFile(mesh.comm, path, "w") as file:
+            file.write_mesh(mesh)
+            for field in fields:
+                file.write_function(field)
+    elif path.suffix == ".pvd":
+        with dolfinx.io.VTKFile(mesh.comm, path, "w") as file:
+            file.write_function(fields)
+    else:
+        with dolfinx.io.VTXWriter(mesh.comm, path, fields) as file:
+            file.write(0.0)
 
 
 def read_inputs(

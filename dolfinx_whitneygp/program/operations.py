@@ -230,6 +230,8 @@ def _matmul(shape: Shape, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _running_mean(start: np.ndarray, kept: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if len(start) > 1:  # each row is a run of its own
+        return kept * start + (1 - kept) * values
     kept, added = np.broadcast_arrays(kept, (1 - kept) * values)
     means = []
     for mean, shares, terms in zip(start[0].tolist(), kept.T.tolist(), added.T.tolist()):
@@ -238,7 +240,8 @@ def _running_mean(start: np.ndarray, kept: np.ndarray, values: np.ndarray) -> np
 
 
 def _running_max(start: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.maximum.accumulate(np.maximum(start, values))
+    largest = np.maximum(start, values)
+    return largest if len(start) > 1 else np.maximum.accumulate(largest)
 
 
 def _reduction(function: np.ufunc) -> ArrayOperation:

@@ -24,7 +24,7 @@ def with_outputs(run: Run, samples: Samples, model: Trained) -> Trained:
     """The model with a regression of each output that its circuit lacks. Collective."""
     engine = model.circuit.engine
     info = model.results.info
-    names = [name for name in samples.outputs if name not in engine.equations.labels]
+    names = [name for name in samples.outputs if name not in engine.layout.outputs]
     fits = [_fit_output(run, samples, name) for name in names]
     errors = info.pop("held_out_output_error", {}) | {output.name: error for output, error in fits}
     if errors:

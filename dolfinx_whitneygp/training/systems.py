@@ -88,7 +88,8 @@ def _without_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     matrix = norm_matrix(form)
     with Solver(form.unknown, matrix, ~form.fixed) as solve:
         trial = form.gauge.lifted(form.lifts - solve(form.lifts @ matrix.T))
-    lifts = Lifts(matrix, trial, np.zeros((form.balance.balanced, form.unknown.size)))
+    counts = form.balance.balanced, len(form.balance.moments)
+    lifts = Lifts(matrix, trial, *(np.zeros((count, form.unknown.size)) for count in counts))
     snapshots = [solve.values for solve in samples.solves]
     limits = [MAX_MODES] * len(form.unknown.fields)
     span = build_span(form, lifts, snapshots, form.amounts(samples.x), limits)

@@ -91,6 +91,10 @@ class Carried(NamedTuple):
     flagged: Array
     drift: Array
 
+    def row(self, index: int | slice) -> Carried:
+        """Of several side by side, one or some."""
+        return Carried(*(part[index] for part in self))
+
 
 @record("ErrorModel")
 @dataclass

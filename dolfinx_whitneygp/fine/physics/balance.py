@@ -117,6 +117,7 @@ class Balance:
         corners: For each port that meets another, the facets at which it does.
         members: Masks of the fixed degrees of freedom of each port.
         strays: Mask of the fixed degrees of freedom that lie on no port, but for a flow's.
+        moments: The outputs' rows that `read_moments` has filled.
     """
 
     def __init__(
@@ -142,6 +143,7 @@ class Balance:
         self.special: dict[tuple[str, int], scipy.sparse.csr_array] = {}
         self.corners: dict[int, np.ndarray] = {}
         self.strays = np.zeros(unknown.size, dtype=bool)
+        self.moments = np.zeros(0, int)
         self.members = np.zeros((ports, unknown.size), dtype=bool)
         flows: dict[int, scipy.sparse.csr_array] = {}
         for index, scalar in enumerate(self.scalars):
@@ -193,6 +195,24 @@ class Balance:
         """What a piece is tested with, ``(rows, dofs + 1)``."""
         special = self.special.get((role, number), self._rows([], 0))
         return special + self.common if role in EQUATION else special
+
+    def read_moments(
+        self, first: int, shapes: Sequence[tuple[int, np.ndarray]], signs: np.ndarray
+    ) -> None:
+        """From the output ``first`` on, read a port's flux weighted with a shape of the unknown.
+
+        ``shapes`` has each one's port and its values, and ``signs`` is as from `signs`.
+        """
+        width = len(self.scalars)
+        self.moments = self.balanced + first + np.arange(len(shapes))
+        totals = np.zeros((self.count, self.count))
+        for row, (port, _) in zip(self.moments, shapes):
+            own = slice(port * width, (port + 1) * width)
+            totals[row, own] = signs[own]
+        weights = self._rows(self.moments, np.array([values for _, values in shapes]))
+        summed = scipy.sparse.csr_array(totals)
+        self.common = self.common + (summed @ self.common) * weights
+        self.special = {key: own + (summed @ own) * weights for key, own in self.special.items()}
 
     def ignore(self, null: np.ndarray) -> None:
         """Count what a solver took out of an incompatible load as a source. Collective.

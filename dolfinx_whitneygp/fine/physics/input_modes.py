@@ -18,8 +18,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.files.schema import record
+from dolfinx_whitneygp.fine.fields import is_number
 from dolfinx_whitneygp.fine.physics.declaration import Varying
 from dolfinx_whitneygp.fine.physics.input_space import NODES, InputSpace
 from dolfinx_whitneygp.fine.sketch import Sketch
@@ -78,9 +80,20 @@ class InputModes:
         """Those of its numbers."""
         return [f"{self.space.facts.name}[{index}]" for index in range(len(self.vectors))]
 
-    def numbers(self, given: Varying) -> np.ndarray:
-        """What `reduce` makes of a Function or the mesh's geometry, as it is now."""
+    def numbers(self, given: Varying | ArrayLike) -> np.ndarray:
+        """What `reduce` makes of a Function or the mesh's geometry, as it is now; or of the one
+        value that a port has all over."""
+        if self.is_uniform(given):
+            return self.reduce(self.space.uniform(given))
         return self.reduce(self.space.values_of(given, copy=False))
+
+    def is_uniform(self, given: object) -> bool:
+        """Whether it is a port's value as a number, or as one for each component."""
+        count = self.space.dofs.spaces[0].value_size
+        if isinstance(given, list | tuple | np.ndarray) and not is_number(given):
+            fits = len(given) == count != len(self.vectors) and all(map(is_number, given))
+            return self.space.facts.is_entry and fits
+        return self.space.facts.is_entry and is_number(given)
 
     def reduce(self, values: np.ndarray) -> np.ndarray:
         """The c of a field, and then its rest.

@@ -5,12 +5,14 @@ The nodes are their displacement from `FineSpace.nodes`, in the geometry's own e
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import dolfinx
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.fine.nodes import placed
@@ -53,6 +55,14 @@ def geometry_space(mesh: dolfinx.mesh.Mesh) -> dolfinx.fem.FunctionSpace:
     return dolfinx.fem.functionspace(mesh, mesh.ufl_domain().ufl_coordinate_element())
 
 
+def interpolate(function: dolfinx.fem.Function, values: Callable[[np.ndarray], np.ndarray]) -> None:
+    """Fill a Function, a mixed one too, from ``values(x)``, which is ``(components, points)``."""
+    for field in Unknown([function.function_space]).fields:
+        own = slice(field.start, field.start + field.size)
+        field.part([function]).interpolate(lambda x, own=own: values(x)[own])
+    function.x.scatter_forward()
+
+
 class InputSpace:
     """An input's *values* are those at the degrees of freedom that matter to the solution.
 
@@ -90,9 +100,7 @@ class InputSpace:
         Collective.
         """
         dofs = self.dofs
-        sources = np.zeros(unknown.size, dtype=np.int64)
-        for space, *path in self.facts.targets:
-            sources[unknown.cell_dofs(space, tuple(path))] = dofs.cell_dofs(0)
+        sources = self.sources_of(unknown, self.facts.targets)
         matters = 1.0 * read
         matters[sources[fixes]] = 1
         self.entries = np.flatnonzero(dofs.update(matters, add=True))
@@ -109,6 +117,13 @@ class InputSpace:
         shares = np.bincount(dofs.cell_dofs(0)[:cells].ravel(), sizes.ravel(), dofs.size)
         shares = (dofs.update(shares.astype(float), add=True) * dofs.owned)[self.entries]
         self.weights = shares / (total(dofs.comm, shares.sum()) or 1.0)
+
+    def sources_of(self, unknown: Unknown, targets: list[list[int]]) -> np.ndarray:
+        """For each degree of freedom of some parts of the unknown, the same one of its own."""
+        sources = np.zeros(unknown.size, dtype=np.int64)
+        for space, *path in targets:
+            sources[unknown.cell_dofs(space, tuple(path))] = self.dofs.cell_dofs(0)
+        return sources
 
     def basis(self, evaluate: Evaluate, entities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On some cells or pairs of the whole mesh: the degrees of freedom ``(entities, dofs)``,
@@ -169,6 +184,14 @@ class InputSpace:
                 "smoothly."
             )
         return values.copy() if copy else values
+
+    def uniform(self, value: ArrayLike) -> np.ndarray:
+        """The values of the Function that has one value everywhere. Collective."""
+        V = self.dofs.spaces[0]
+        function = dolfinx.fem.Function(V)
+        components = np.broadcast_to(getattr(value, "value", value), V.value_size)
+        interpolate(function, lambda x: np.outer(components, np.ones(x.shape[1])))
+        return self.values_of(function)
 
     def check(self, declared: Varying) -> None:
         """Raise unless a newly declared object can give this input's values. Collective."""

@@ -17,6 +17,7 @@ from dolfinx_whitneygp.fine.physics.input_space import (
     InputSpace,
     geometry_space,
 )
+from dolfinx_whitneygp.fine.physics.pieces import facet_pairs
 from dolfinx_whitneygp.fine.physics.previous import is_among
 from dolfinx_whitneygp.fine.physics.terms import NEXT, Term
 from dolfinx_whitneygp.fine.physics.unknown import Unknown
@@ -68,9 +69,21 @@ def narrow(
         read[index] |= facts.kind == NODES or (is_read and not form.terms)
         if facts.kind == LOAD and index in coefficients:
             facts.kind = COEFFICIENT
+        if facts.is_entry and facts.name in form.space.ports:
+            read[index][_on_its_port(form, modes.space)] = True
         modes.space.select(read[index], form.unknown, dirichlet == index)
         with placed(form.space.mesh, nodes):
             modes.vectors = modes.space.values_of(value)[None]
+
+
+def _on_its_port(form: FineForm, own: InputSpace) -> np.ndarray:
+    """A Dirichlet Function's degrees of freedom there, with a corner that another one fixes."""
+    unknown = form.unknown
+    pairs = facet_pairs(unknown.mesh, form.space.facets[own.facts.name])
+    is_on_port = np.zeros(unknown.size, dtype=bool)
+    for space, *path in own.facts.targets:
+        is_on_port[unknown.facet_dofs(space, tuple(path), pairs)] = True
+    return own.sources_of(unknown, own.facts.targets)[is_on_port & form.fixed]
 
 
 def _coefficients(term: Term) -> list[int]:

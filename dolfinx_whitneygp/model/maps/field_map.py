@@ -166,7 +166,8 @@ class FieldMap(ABC):
             return given
         numbers: dict[str, Value | np.ndarray] = dict(given)
         for name, modes in varying.items():  # in one order on all ranks
-            if name in given and not isinstance(given[name], np.ndarray | list | tuple):
+            is_reduced = isinstance(given.get(name, ()), np.ndarray | list | tuple)
+            if not is_reduced or modes.is_uniform(given.get(name)):
                 numbers[name] = modes.numbers(given[name])
         return numbers
 

@@ -10,6 +10,7 @@ import scipy.sparse
 from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.solver import Solver
+from dolfinx_whitneygp.parallel import total
 
 
 @dataclass
@@ -21,11 +22,13 @@ class Lifts:
         trial: The Dirichlet lifts, each solving the linearised problem.
         adjoints: For each port and source, the function whose residual corrects it to second order
             near those solves. Like the ports' own test functions they sum to 1.
+        of_moments: The same for each of `Balance.moments`.
     """
 
     jacobian: scipy.sparse.csr_array
     trial: np.ndarray
     adjoints: np.ndarray
+    of_moments: np.ndarray
 
 
 def lift(form: FineForm, states: np.ndarray, x: np.ndarray) -> Lifts:
@@ -42,7 +45,7 @@ def lift(form: FineForm, states: np.ndarray, x: np.ndarray) -> Lifts:
             slopes = slopes + balance.tests(term.integral.role, term.integral.number) @ matrix
             whole = whole + matrix if term.integral.role in EQUATION else whole
     whole = whole[:size]
-    slopes = slopes[: balance.balanced]
+    slopes = slopes[np.append(np.arange(balance.balanced), balance.moments)]
     if scheme := form.scheme:  # the slots move with the field, but for what they store
         entries = scheme.at_rest(np.ones(size)), (np.arange(scheme.dofs.size), scheme.sources)
         at_rest = scipy.sparse.csr_array(entries, (scheme.dofs.size, size))
@@ -50,4 +53,20 @@ def lift(form: FineForm, states: np.ndarray, x: np.ndarray) -> Lifts:
     whole = whole[:, :size]
     with Solver(form.unknown, whole, ~form.fixed, form.gauge) as solve:
         trial = form.gauge.lifted(form.lifts - solve(form.lifts @ whole.T))
-        return Lifts(whole, trial, solve(slopes.toarray(), transposed=True))
+        if len(balance.moments):
+            trial = trial + _towards_uniform(form, whole, solve)
+        adjoints = solve(slopes.toarray(), transposed=True)
+        return Lifts(whole, trial, *np.split(adjoints, [balance.balanced]))
+
+
+def _towards_uniform(form: FineForm, jacobian: scipy.sparse.csr_array, solve: Solver) -> np.ndarray:
+    """What the lifts need, so that uniform Dirichlet values give a uniform field with no state.
+
+    A part of a large assembly is nearly uniform. Its errors then shrink with its fluxes.
+    """
+    ones = form.balance.ones
+    fixed = ones * form.fixed
+    lacking = ones - fixed + solve(fixed @ jacobian.T)
+    weights = fixed * form.unknown.owned
+    sums = total(form.space.comm, np.vstack([form.lifts, ones.sum(0)]) @ weights.T)
+    return sums[:-1] / np.where(sums[-1], sums[-1], 1.0) @ lacking

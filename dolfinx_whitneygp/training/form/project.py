@@ -159,6 +159,7 @@ class Projector:
         rows = self._common[:, self._count :]
         ports = balance.balanced - len(balance.scalars)
         rows[: form.unknown.size, :ports] = -lifts.adjoints[:ports].T
+        rows[: form.unknown.size, balance.moments] = -lifts.of_moments.T
         if form.unknown.timed and balance.constraints:  # any other basis has the source's adjoint
             for sources in (slice(ports, balance.balanced), slice(-len(balance.scalars), None)):
                 rows[: form.unknown.size, sources] = -lifts.adjoints[ports:].T

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs import INTERIOR
-from dolfinx_whitneygp.circuit.layout import Layout
+from dolfinx_whitneygp.circuit.layout import MOMENT, Layout
 from dolfinx_whitneygp.circuit.solver import Solver, all_currents, linearisation
 from dolfinx_whitneygp.circuit.starts import Starts
 from dolfinx_whitneygp.circuit.task import Outcome
@@ -100,6 +100,8 @@ class Reduced:
             self.units[columns] = sizes[columns].max()
         #: The typical size of each reading.
         self.sizes = np.append(sizes, np.where(outputs > 0, outputs, 1.0))
+        if len(moments := form.balance.moments):  # that of a minor mode matters as little
+            self.sizes[moments] = np.maximum(self.sizes[moments], self.units.min())
         if form.unknown.timed:
             own = self.sizes[-self.scalars :] * (outputs[-self.scalars :] > 0)
             self.sizes[-self.scalars :] = np.maximum(own, sizes.reshape(-1, self.scalars).max(0))
@@ -252,8 +254,8 @@ def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = 
 
 
 def reported_errors(field: float, flux: float, outputs: Iterable[tuple[str, float]]) -> Info:
-    """Held-out errors, as `Surrogate.info` has them. An output without a name is the source."""
-    named = {name: float(error) for name, error in outputs if name}
+    """Held-out errors, as `Surrogate.info` has them: without those of sources and moments."""
+    named = {name: float(error) for name, error in outputs if name and not name.startswith(MOMENT)}
     errors: Info = {"held_out_field_error": field, "held_out_flux_error": flux}
     return errors | ({"held_out_output_error": named} if named else {})
 

@@ -22,6 +22,7 @@ from dolfinx_whitneygp.model.maps.modes import RunModes
 from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
 from dolfinx_whitneygp.parallel import on_root
 from dolfinx_whitneygp.training.calibrate import plain_calibration
+from dolfinx_whitneygp.training.form.reduce import reported_errors
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.regress import subsample
 from dolfinx_whitneygp.training.time import maps
@@ -281,11 +282,8 @@ class _DataFit:
             "law": choice.kind,
             "scheme": "backward Euler" if circuits.scheme.theta == 1 else "Crank-Nicolson",
             "flux_scale": "linear",
-            "held_out_field_error": field,
-            "held_out_flux_error": flux,
+            **reported_errors(field, flux, zip(self._steps.outputs, shares)),
         }
-        if self._steps.outputs:
-            info["held_out_output_error"] = dict(zip(self._steps.outputs, shares.tolist()))
         if (imbalance := self._imbalance(rest)) > max(_NOISE, flux / 3):
             info["imbalance"] = imbalance
         if lack := lacking(circuit.engine, self._steps, circuits.table.old[:, : term.size]):

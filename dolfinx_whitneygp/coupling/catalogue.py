@@ -1,0 +1,242 @@
+"""An assembly's models, and the inputs of this rank's parts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_whitneygp.circuit.bands.model import Carried
+from dolfinx_whitneygp.circuit.queries import Query, check_rows
+from dolfinx_whitneygp.coupling.component import Component, fields_of, joined_scalars
+from dolfinx_whitneygp.coupling.device import Device
+from dolfinx_whitneygp.coupling.part import Part, inputs_of, named
+from dolfinx_whitneygp.coupling.ports import meshed_port
+from dolfinx_whitneygp.errors import check_names, grouped
+from dolfinx_whitneygp.fine.physics.input_space import NODES
+from dolfinx_whitneygp.fine.physics.pieces import facet_pairs
+from dolfinx_whitneygp.model.maps.shapes import ShapePartitions
+from dolfinx_whitneygp.model.surrogate import Surrogate
+from dolfinx_whitneygp.parallel import collective, extent
+
+_STAYS = 1e-8  # of a mode of the nodes: a motion that is round-off
+
+
+def models_of(comm: MPI.Intracomm, parts: Sequence[Part]) -> list[Surrogate]:
+    """The distinct ones, checked to go together. Collective."""
+    firsts: dict[int, int] = {}
+    with collective(comm):
+        for index, part in enumerate(parts):
+            if not isinstance(part, Part):
+                raise TypeError(f"parts[{index}] must be a Part, not {type(part).__name__}.")
+            firsts.setdefault(id(part.model), index)
+        for index in firsts.values():
+            _check(comm, parts[index].model, index)
+            own, other = _signature(parts[index].model), _signature(parts[0].model)
+            if own != other:
+                raise ValueError(
+                    f"The fields of parts 0 and {index} differ: the first has {other}, and the "
+                    f"second {own}. Join parts that have the same unknown."
+                )
+    if len(set(comm.allgather((len(parts), *firsts.values())))) > 1:
+        raise ValueError("The ranks were given different parts. Give each the whole list.")
+    return [parts[index].model for index in firsts.values()]
+
+
+def _signature(model: Surrogate) -> str:
+    components = model.compile().engine.layout.components
+    shapes = [shape for shape, _ in fields_of(model.trained.fields.form, components)]
+    words = [f"a field of shape {shape}" if shape else "a scalar" for shape in shapes]
+    return f"{' and '.join(words)} in {model.space.centroids.shape[1]}D"
+
+
+def _check(comm: MPI.Intracomm, model: Surrogate, index: int) -> None:
+    own = model.space.comm
+    if own.size > 1 and own.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError(
+            f"The model of part {index} is on other ranks than the assembly. Load it on the "
+            "assembly's communicator, or on MPI.COMM_SELF."
+        )
+    if isinstance(model.trained.fields, ShapePartitions) or not model.space.ports:
+        raise ValueError(
+            f"The model of part {index} has no ports, or a mesh for each solve. Train it on one "
+            "mesh, with ports."
+        )
+
+
+def component_of(model: Surrogate, names: Sequence[str]) -> Component:
+    """With some of its ports, and their facets. Collective."""
+    engine = model.compile().engine
+    fields = model.trained.fields
+    scalars = joined_scalars(fields.form, engine.layout.components)
+    ports = [meshed_port(model, name, scalars) for name in names]
+    for port in (port for port in ports if port.refusal and port.name in fields.varying):
+        raise ValueError(
+            f"Port {port.name!r} cannot be joined: {port.refusal}. To keep that Function as an "
+            "input, declare it in parameters."
+        )
+    for modes in (modes for modes in fields.varying.values() if modes.space.facts.kind == NODES):
+        facets = np.concatenate([model.space.facets[name] for name in names])
+        dofs = modes.space.dofs.facet_dofs(0, (), facet_pairs(model.space.mesh, facets))
+        moves = np.abs(modes.space.gathered(modes.vectors, dofs)).ravel()
+        largest = extent(model.space.comm, np.abs(modes.vectors).ravel())[1]
+        if extent(model.space.comm, moves)[1] > _STAYS * largest:
+            raise ValueError(
+                f"The input {modes.space.facts.name!r} moves the nodes of the ports {list(names)}, "
+                "so they cannot be matched. Train the part with those nodes held."
+            )
+    return Component(
+        engine, ports, fields_of(fields.form, engine.layout.components), fields.superposes
+    )
+
+
+class Begun(NamedTuple):
+    """Where a run of a device starts.
+
+    Attributes:
+        carried: For each group, a row for each part.
+        amounts: How much each of those holds, in its own axes.
+        joints: This rank's joints.
+        reasons: For each group, the parts that have left their training, by the reason.
+    """
+
+    carried: list[Carried]
+    amounts: list[np.ndarray]
+    joints: np.ndarray
+    reasons: list[dict[str, np.ndarray]]
+
+
+class Catalogue:
+    """All calls are collective.
+
+    Attributes:
+        models: The models, in the order of the device's groups.
+        count: The number of all parts.
+        firsts: For each model, its first part.
+        outputs: The outputs that are integrals, and so add up.
+    """
+
+    def __init__(self, device: Device, models: list[Surrogate], parts: Sequence[Part]) -> None:
+        self.models = models
+        self.count = len(parts)
+        self.device = device
+        with collective(device.comm):
+            pairs = zip(device.groups, models)
+            self._inputs = [inputs_of(parts, group.places.indices, model) for group, model in pairs]
+        own = [group.places.indices.min(initial=self.count) for group in device.groups]
+        self.firsts = np.min(device.comm.allgather(own), axis=0).tolist()
+        #: For each model, the column or the columns of each parameter.
+        self.parameters = [grouped(model.compile().parameters) for model in models]
+        declared = [(m.compile().outputs, m.trained.fields.form) for m in models]
+        self.outputs = list(
+            dict.fromkeys(
+                name
+                for names, form in declared
+                for name in names
+                if form and form.facts.outputs.get(name, []) is None
+            )
+        )
+
+    def queries(self, parameters: Mapping[str, ArrayLike] | None) -> list[Query]:
+        """The parts' inputs, with those that a query gives for all, or for each."""
+        parameters = {} if parameters is None else parameters
+        with collective(self.device.comm):
+            known = dict.fromkeys(name for own in self.parameters for name in own)
+            check_names("parameters", parameters, known, complete=False)
+            return [Query(self._rows(number, parameters)) for number in range(len(self.models))]
+
+    def require_storage(self) -> None:
+        """Raise ValueError unless all parts step in time."""
+        for model, first in zip(self.models, self.firsts):
+            if model.compile().engine.equations.storage is None:
+                raise ValueError(
+                    f"A run needs models of runs in time, but that of part {first} is steady. Use "
+                    "predict, or add runs to its dataset with data.trajectory and fit again."
+                )
+
+    def uniform_start(self, initial: ArrayLike, queries: Sequence[Query]) -> Begun:
+        """From the field that has one value in each component, in the world's axes."""
+        device = self.device
+        count = device.components
+        with collective(device.comm):
+            level = np.asarray(initial)
+            if level.dtype.kind not in "fiu" or level.shape not in ((), (count,)):
+                raise TypeError(
+                    f"initial must be a number{f' or {count} of them' * (count > 1)}, "
+                    f'"steady" or an earlier result of this assembly, not {initial!r}.'
+                )
+            if not np.isfinite(level).all():
+                raise ValueError(f"initial={initial} must be finite.")
+            level = np.broadcast_to(level.astype(float), count)
+            carried = []
+            for group in device.groups:
+                engine = group.component.engine
+                if level.any():
+                    engine.require_start_from_field()
+                own = np.vstack([level, level @ group.component.turns(group.places.rotations)])
+                distinct, kinds = np.unique(own, axis=0, return_inverse=True)
+                starts = Carried(*map(np.array, zip(*map(engine.uniform_start, distinct))))
+                carried.append(starts.row(kinds[1:]))
+        joints = device.uniform(level)
+        return self._begun(carried, [query.x for query in queries], joints, [{} for _ in carried])
+
+    def steady_start(self, queries: Sequence[Query], joints: np.ndarray) -> Begun:
+        """From where the parts are now, which is a steady state."""
+        groups = self.device.groups
+        x = [g.component.inputs_at(q.x, g.batch.coefficients) for g, q in zip(groups, queries)]
+        carried = []
+        reasons = []
+        with collective(self.device.comm):
+            for group, own in zip(groups, x):
+                engine = group.component.engine
+                start, flags = engine.steady_starts(own if len(own) else engine.inputs.low[None])
+                carried.append(start.row(slice(len(own))))
+                reasons.append({reason: mask[: len(own)] for reason, mask in flags.items()})
+        return self._begun(carried, x, joints.copy(), reasons)
+
+    def _begun(
+        self,
+        carried: list[Carried],
+        x: list[np.ndarray],
+        joints: np.ndarray,
+        reasons: list[dict[str, np.ndarray]],
+    ) -> Begun:
+        amounts = [np.zeros((0, self.device.components))] * len(x)
+        with collective(self.device.comm):
+            for number, group in enumerate(self.device.groups):
+                if len(group):
+                    amounts[number] = group.component.engine.amount(
+                        carried[number].history, x[number]
+                    )
+        return Begun(carried, amounts, joints, reasons)
+
+    def _rows(self, number: int, parameters: Mapping[str, ArrayLike]) -> np.ndarray:
+        group = self.device.groups[number]
+        indices = group.places.indices
+        inputs = group.component.engine.inputs
+        x = self._inputs[number].copy()
+        for name, columns in self.parameters[number].items():
+            if name in parameters:
+                values = np.asarray(getattr(parameters[name], "value", parameters[name]))
+                each = (self.count, *np.shape(columns))
+                if values.dtype.kind not in "fiu" or values.shape not in ((), each[1:], each):
+                    raise ValueError(
+                        f"parameters[{name!r}] must be one value for all parts, or have the shape "
+                        f"{each} with one for each; not {values.dtype} of shape {values.shape}."
+                    )
+                x[:, columns] = values[indices] if values.shape == each else values
+            if len(bad := np.flatnonzero(~np.isfinite(x[:, np.ravel(columns)]).all(1))):
+                raise ValueError(
+                    f"{name!r} is missing or not finite in {named(indices[bad])}. Give it in "
+                    "Part(parameters=...), or in the query's parameters."
+                )
+        if len(bad := np.flatnonzero((x[:, inputs.positive] <= 0).any(1))):
+            try:
+                check_rows(inputs, x)
+            except ValueError as error:
+                raise ValueError(f"In {named(indices[bad])}: {error}") from None
+        return x

@@ -1,0 +1,183 @@
+"""The answers of an assembly: to a query, and to a run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.answer import Value
+from dolfinx_whitneygp.circuit.bands.model import quantile
+from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL
+from dolfinx_whitneygp.coupling.adjoint import Adjoint, by_entries, value_of
+from dolfinx_whitneygp.coupling.bands import DeviceErrors
+from dolfinx_whitneygp.coupling.batch import Settled, pieces
+from dolfinx_whitneygp.coupling.catalogue import Catalogue
+from dolfinx_whitneygp.coupling.device import Device, Objective
+from dolfinx_whitneygp.coupling.part import named
+from dolfinx_whitneygp.errors import check_names
+from dolfinx_whitneygp.parallel import collective, total
+
+#: Ends the name of the output that is the mean value of a port whose flux is given.
+MEAN = ".mean"
+#: For each group, the mask of the parts that each reason holds for.
+Reasons = Sequence[Mapping[str, np.ndarray]]
+
+
+def objectives_of(catalogue: Catalogue) -> dict[str, list[Objective]]:
+    """The components of each port's flux, and then of each output."""
+    device = catalogue.device
+    found = {name: device.flux(name) for name in device.ports}
+    found |= {name + MEAN: device.value(name) for name, p in device.ports.items() if p.has_value}
+    return found | {name: device.output(name) for name in catalogue.outputs if name not in found}
+
+
+class Reading(NamedTuple):
+    """An assembly's results at one solution, on all ranks. Each has a number for each component."""
+
+    values: dict[str, np.ndarray]
+    std: dict[str, np.ndarray]
+    source: np.ndarray
+
+    @staticmethod
+    def of(
+        device: Device,
+        objectives: Mapping[str, list[Objective]],
+        joints: np.ndarray,
+        deviations: Mapping[str, Sequence[float]],
+    ) -> Reading:
+        """Where the parts are now. Collective."""
+        values = {
+            name: np.array([value_of(device, objective, joints) for objective in own])
+            for name, own in objectives.items()
+        }
+        sources = [group.batch.readings[:, group.component.source] for group in device.groups]
+        std = {name: np.array(own) for name, own in deviations.items()}
+        return Reading(values, std, device.of_world(sources))
+
+
+def reasons_of(device: Device, errors: DeviceErrors) -> list[dict[str, np.ndarray]]:
+    """The `Reasons` at a solution."""
+    found = [dict(group.settled.reasons) for group in errors.groups]
+    for site, _, is_large, port in (rest for rest in device.rests if rest.is_large.any()):
+        reason = (
+            f"The entry of {port!r} varies along a port in a way that its shapes cannot follow."
+        )
+        found[site.number].setdefault(reason, np.zeros(len(site.group), bool))[site.rows] |= (
+            is_large
+        )
+    return found
+
+
+def merged(first: Reasons, second: Reasons) -> list[dict[str, np.ndarray]]:
+    """Those that hold in either."""
+    return [
+        {reason: a.get(reason, False) | b.get(reason, False) for reason in {**a, **b}}
+        for a, b in zip(first, second)
+    ]
+
+
+class AssemblyAnswer:
+    """Equal on all ranks. Vectors are in the world's axes, and are arrays' last axis.
+
+    Attributes:
+        flux: The outward total of each of the assembly's ports.
+        outputs: The sum over the parts of each output that is an integral; and as ``"tip.mean"``
+            the mean value of each port whose flux is given.
+        std: The standard deviation of each of those.
+        source: The integral of all sources and reactions.
+        outside_parts: The indices of the parts that left their training.
+        warnings: The reasons, in words, with the parts that each holds for.
+    """
+
+    def __init__(self, device: Device, reading: Reading, reasons: Reasons) -> None:
+        """Collective."""
+        self.flux = {k: squeezed(v) for k, v in reading.values.items() if k in device.ports}
+        self.outputs = {k: squeezed(v) for k, v in reading.values.items() if k not in device.ports}
+        self.std = {name: squeezed(own) for name, own in reading.std.items()}
+        self.source = squeezed(reading.source)
+        own = [
+            (reason, group.places.indices[mask])
+            for group, masks in zip(device.groups, reasons)
+            for reason, mask in masks.items()
+        ]
+        parts: dict[str, np.ndarray] = {}
+        for reason, indices in (pair for theirs in device.comm.allgather(own) for pair in theirs):
+            parts[reason] = np.union1d(parts.get(reason, indices), indices)
+        self.outside_parts = np.unique(np.concatenate([np.zeros(0, int), *parts.values()])).tolist()
+        self.warnings = [f"In {named(parts[k])}: {k}" for k in sorted(parts) if len(parts[k])]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {list(self.std)}; {self.warnings}>"
+
+    def interval(self, port: str, level: float = USUAL_LEVEL) -> tuple[Value, Value]:
+        """``(low, high)`` for a flux or an output."""
+        check_names("ports", {port: 0}, self.std, complete=False)
+        value = (self.flux | self.outputs)[port]
+        reach = quantile(level) * self.std[port]
+        return value - reach, value + reach
+
+
+def squeezed(values: np.ndarray) -> Value:
+    """Without the last axis if there is one component, and then a float if that is all."""
+    values = values[..., 0] if values.shape[-1] == 1 else values
+    return values.copy() if values.ndim else float(values)
+
+
+class Derivatives:
+    """Those of an assembly's results at a steady solution. Construction is collective."""
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        settled: Sequence[Settled],
+        adjoints: Mapping[str, list[Adjoint]],
+        interface: Collection[str],
+    ) -> None:
+        device = catalogue.device
+        self._catalogue = catalogue
+        self._settled = settled
+        self._weights = {name: [a.weights for a in own] for name, own in adjoints.items()}
+        names = device.entries(interface)
+        self._by_entries = {
+            k: [by_entries(device, a, names) for a in own] for k, own in adjoints.items()
+        }
+
+    @cached_property
+    def jacobian(self) -> dict[str, dict[str, Value]]:
+        """``[result][input]``. Collective."""
+        catalogue = self._catalogue
+        comm = catalogue.device.comm
+        with collective(comm):
+            tables = [self._by_parameters(number) for number in range(len(self._settled))]
+        found: dict[str, dict[str, Value]] = {name: {} for name in self._weights}
+        for result, own in found.items():
+            count = len(self._weights[result])
+            for group, columns, table in zip(catalogue.device.groups, catalogue.parameters, tables):
+                for name, column in columns.items():
+                    shape = count, catalogue.count, *np.shape(column)
+                    slopes = own.setdefault(name, np.zeros(shape))
+                    slopes[:, group.places.indices] = table[result][..., column]
+            for name in own:
+                own[name] = total(comm, own[name] if count > 1 else own[name][0])
+            for name in self._by_entries[result][0]:
+                slopes = np.array([each[name] for each in self._by_entries[result]])
+                own[name] = squeezed(slopes if count > 1 else slopes[0])
+        return found
+
+    def _by_parameters(self, number: int) -> dict[str, np.ndarray]:
+        """For each result, ``(components, parts, parameters)`` of one group."""
+        component = self._catalogue.device.groups[number].component
+        x, states, *_ = self._settled[number]
+        count = len(component.engine.inputs.parameters)
+        found = {k: np.zeros((len(own), len(x), count)) for k, own in self._weights.items()}
+        evaluate: Callable[..., Mapping[str, np.ndarray]] = component.engine.solver.evaluate
+        for piece in pieces(len(x)) if count else ():
+            slopes = evaluate(component.by_parameters, {"x": x[piece], "state": states[piece]})[
+                "slopes"
+            ]
+            for name, own in self._weights.items():
+                found[name][:, piece] = [np.matvec(slopes, w[number][piece]) for w in own]
+        return found

@@ -1,0 +1,293 @@
+"""The one coupled solve, by PETSc's SNES. Its unknown is ``z = [ a host's u | the joints ]``, and
+
+    residual = [ F(u) + C^T r_terminals | r_joints ],      r = the networks' at (joints, C u),
+
+where C is the mortar matrix. Without a host the Jacobian is one sparse matrix. With one, that lacks
+the dense blocks of C, and is the preconditioner of a shell that has them.
+"""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_whitneygp.coupling.host import Host
+from dolfinx_whitneygp.coupling.mortar import Mortar
+from dolfinx_whitneygp.coupling.network import Network
+from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.krylov import naming, refine
+from dolfinx_whitneygp.fine.matrices import petsc_comm
+from dolfinx_whitneygp.parallel import total
+
+_DEFAULTS = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "bt",
+    "snes_rtol": 1e-14,
+    "snes_stol": 1e-9,
+    "snes_atol": 1e-300,
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 200,
+    "ksp_gmres_cgs_refinement_type": "refine_always",
+    "ksp_rtol": 1e-10,
+    "pc_type": "lu",
+}
+_ADJOINT = 1e-8  # the relative residual of a solve for derivatives and bands
+_BALANCED = 1e-6  # of the currents: a residual that the user's own options may leave
+_ROUND_OFF = 1e-12  # of the terms that a residual sums
+_serial = itertools.count()
+
+
+class Member(NamedTuple):
+    """A network, and its mortar with the host if there is one."""
+
+    network: Network
+    mortar: Mortar | None = None
+
+
+class System:
+    """All calls are collective.
+
+    Attributes:
+        snes: The PETSc solver.
+        z: This rank's unknowns: the first guess, and then the solution.
+        of_host: Where it has the host's.
+        of_members: Where it has each network's joints.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        members: Sequence[Member],
+        host: Host | None,
+        petsc_options: Mapping[str, object] | None,
+    ) -> None:
+        self._comm = comm
+        self._members = list(members)
+        self._host = host
+        sizes = [host.size if host else 0, *(member.network.size for member in members)]
+        self.of_host, *self.of_members = (
+            slice(end - size, end) for end, size in zip(np.cumsum(sizes).tolist(), sizes)
+        )
+        self.z = np.zeros(sum(sizes))
+        self._is_empty = not comm.allreduce(len(self.z))
+        self._versions: list[int] = []
+        self._robin = np.zeros(sizes[0])
+
+        first = comm.exscan(len(self.z)) or 0
+        patterns = [host.pattern(first)] if host else []
+        patterns += [m.network.pattern(first + s.start) for m, s in zip(members, self.of_members)]
+        self._ends = np.cumsum([len(rows) for rows, _ in patterns])
+        shared = petsc_comm(comm)
+        shape = [(len(self.z), PETSc.DECIDE)] * 2
+        self._sparse = PETSc.Mat().create(shared)
+        self._sparse.setSizes(shape)
+        if host and not comm.allreduce(len(self.z) - host.size):
+            self._sparse.setBlockSize(host.block_size)
+        self._sparse.setType("aij")
+        self._sparse.setPreallocationCOO(*map(np.concatenate, zip(*patterns)))
+        del patterns
+        self._x, self._b = self._sparse.createVecs()
+        self._exact = self._sparse
+        if host:
+            shell = _Shell(_weak(self._multiply))
+            self._exact = PETSc.Mat().createPython(self._sparse.getSizes(), shell, shared)
+            self._exact.setUp()
+
+        self.snes = PETSc.SNES().create(shared)
+        self.snes.setFunction(_weak(self._residual), self._b)
+        self.snes.setJacobian(_weak(self._jacobian), self._exact, self._sparse)
+        self.snes.setOptionsPrefix(f"whitneygp_coupled{next(_serial)}_")
+        self.given = {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}
+        self._options = _DEFAULTS | self.given
+        if "pc_type" not in self.given and PETSc.Sys.hasExternalPackage("mumps"):
+            self._options.setdefault("pc_factor_mat_solver_type", "mumps")
+        if self._options["ksp_type"] == "gmres" and "ksp_norm_type" not in self.given:
+            self._options.setdefault("ksp_pc_side", "right")  # which cg and minres do not take
+        self._database = PETSc.Options(self.snes.getOptionsPrefix())
+        with self._with_options():
+            self.snes.setFromOptions()
+
+    def residual(self, z: np.ndarray) -> np.ndarray:
+        """Move the host and the parts to z.
+
+        Raises:
+            ConvergenceError: If a part has no solution there.
+        """
+        if self._host:
+            self._host.move(z[self.of_host])
+        own = self._coupled(z, False, lambda network, local: network.residual(local))
+        if self._host:
+            own[self.of_host] += self._host.residual()
+        return own
+
+    def solve(self, remedy: str) -> int:
+        """From `z`. Gives the number of Newton steps.
+
+        Raises:
+            ConvergenceError: With the remedy, if it does not converge.
+        """
+        self.residual(self.z)  # bad inputs fail here, and not inside PETSc
+        if self._is_empty:
+            return 0
+        self._x.array_w[:] = self.z
+        with self._with_options():
+            self.snes.solve(None, self._x)
+        self.z[:] = self._x.array_r
+        steps = self.snes.getIterationNumber()
+        if (reason := self.snes.getConvergedReason()) <= 0:
+            raise ConvergenceError(
+                f"The coupled solve did not converge (SNES reason {reason} after {steps} steps). "
+                f"{remedy}, or change petsc_options={self.given}."
+            )
+        if self.given:
+            self._check_balance()
+        return steps
+
+    def adjoint(self, load: np.ndarray) -> np.ndarray:
+        """The solution of the transposed Jacobian, where the residual was last evaluated.
+
+        It is NaN if the default solver finds none.
+        """
+        if self._is_empty:
+            return load
+        self._jacobian()
+        ksp = self.snes.getKSP()
+        ksp.setOperators(self._exact, self._sparse)
+        diagonal = self._diagonal()
+        self._b.array_w[:] = load
+        with self._with_options():
+            is_solved = refine(ksp, self._b, self._x, diagonal, _ADJOINT, transposed=True)
+        if self.given and not is_solved:
+            raise ConvergenceError(
+                "The linear solves for the port values' deviations did not converge. Strengthen "
+                f"or drop petsc_options={self.given}."
+            )
+        return self._x.array_r * (1.0 if is_solved else np.nan)
+
+    def local(self, member: int, z: np.ndarray, is_change: bool = True) -> np.ndarray:
+        """One network's local vector of z, without its given terminals. A change of u is zero
+        where the host's conditions hold."""
+        network, mortar = self._members[member]
+        local = network.spread(z[self.of_members[member]])
+        if mortar and self._host:
+            local[mortar.entries] = mortar.coefficients(
+                self._host.whole(z[self.of_host], is_change)
+            )
+        return local
+
+    def gathered(self, member: int, local: np.ndarray) -> np.ndarray:
+        """The transpose of that, for a local vector that is `Network.collected`."""
+        network, mortar = self._members[member]
+        z = np.zeros(len(self.z))
+        z[self.of_members[member]] = local[: network.size]
+        if mortar and self._host:
+            z[self.of_host] = self._host.owned(mortar.loads(local[mortar.entries]))
+        return z
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for item in (self.snes, self._exact, self._sparse, self._x, self._b):
+            item.destroy()
+
+    def _coupled(
+        self, z: np.ndarray, is_change: bool, act: Callable[[Network, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        parts = (
+            self.gathered(index, act(member.network, self.local(index, z, is_change)))
+            for index, member in enumerate(self._members)
+        )
+        return sum(parts, np.zeros(len(z)))
+
+    def _residual(self, _: object, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        try:
+            b.array_w[:] = self.residual(x.array_r)
+        except ConvergenceError:  # a wild trial point: the line search backs off
+            b.set(np.inf)
+
+    def _jacobian(self, *_: object) -> None:
+        versions = [member.network.version for member in self._members]
+        versions.append(self._host.version if self._host else 0)
+        if not self._comm.allreduce(versions != self._versions):
+            return  # and PETSc keeps its factors
+        self._versions = versions
+        targets = np.split(entries := np.empty(self._ends[-1]), self._ends[:-1])
+        if self._host:
+            # With each port's own conductance on its diagonal, the preconditioner is regular even
+            # where a surrogate is the host's only link to a fixed value.
+            robins = (m.mortar.conductances(m.network) for m in self._members if m.mortar)
+            self._host.entries(targets.pop(0), self._host.owned(sum(robins)))
+        for member, target in zip(self._members, targets):
+            member.network.entries(target)
+        self._sparse.setValuesCOO(entries)
+        if self._host:
+            self._exact.assemble()
+
+    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
+        """The exact Jacobian, or its transpose, times x."""
+        assert self._host is not None
+        z = x.array_r
+        product = self._coupled(z, True, lambda network, local: network.product(local, transposed))
+        product[self.of_host] += self._host.product(z[self.of_host], transposed)
+        y.array_w[:] = product
+
+    def _diagonal(self) -> np.ndarray:
+        self._sparse.getDiagonal(self._b)
+        return self._b.array_r.copy()
+
+    def _check_balance(self) -> None:
+        """Refuse a residual that is not small beside the currents, whatever SNES made of it."""
+        left = np.abs(self.residual(self.z)).sum()
+        self._jacobian()
+        groups = [group for member in self._members for group in member.network.groups]
+        flow = sum(np.abs(g.batch.readings[:, g.component.rows]).max(initial=0) for g in groups)
+        terms = np.abs(self._diagonal() * self.z).sum()
+        left, flow, terms = total(self._comm, [left, flow, terms])
+        if not left <= _BALANCED * flow + _ROUND_OFF * terms:
+            raise ConvergenceError(
+                f"The coupled solve stopped with {left:.3g} out of balance, where the ports "
+                f"carry {flow:.3g}. Tighten or drop petsc_options={self.given}."
+            )
+
+    @contextmanager
+    def _with_options(self) -> Iterator[None]:
+        for key, value in self._options.items():
+            self._database[key] = value
+        try:
+            with naming(self.given):
+                yield
+        finally:
+            for key in self._options:
+                del self._database[key]
+
+
+def _weak(method: Callable[..., None]) -> Callable[..., None]:
+    """A callback for PETSc that does not keep the method's object alive."""
+    reference = weakref.WeakMethod(method)
+
+    def call(*arguments: object) -> None:
+        alive = reference()
+        assert alive is not None
+        alive(*arguments)
+
+    return call
+
+
+class _Shell:
+    """A product as PETSc's shell matrix."""
+
+    def __init__(self, multiply: Callable[[PETSc.Vec, PETSc.Vec, bool], None]) -> None:
+        self._multiply = multiply
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._multiply(x, y, False)
+
+    def multTranspose(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._multiply(x, y, True)
