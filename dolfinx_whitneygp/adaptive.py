@@ -37,8 +37,9 @@ Range: TypeAlias = "float | Sequence[Range | None] | np.ndarray"
 _CANDIDATES = 11  # as a power of two
 _FEW_CANDIDATES = 7  # where each needs work on the mesh
 _HIGHEST_DEGREE = 12
-#: Of the tolerance: the errors that a part may have. Its ports' few shapes leave about as much.
-_OF_A_PART = 0.2
+#: Of the tolerance: the errors that a part may have on the draws. Those are far rougher than the
+#: values that its neighbours give it, on which its errors are a tenth of that or less.
+_OF_A_PART = 3.0
 _SEARCH_GROWTH = 1.25  # kernels are searched afresh each time the dataset has grown by this
 _FAILURES_IN_A_ROW = 5
 _QUICK_STEPS = 10  # of the network, between the solves of shapes: the fewest that `fit` takes
@@ -178,6 +179,8 @@ def adapt(
     available = np.ones(len(candidates), dtype=bool)
     failed: list[np.ndarray] = []
     least = min(2 * candidates.shape[1] + len(boundary) + 3, len(data) + budget)
+    if functions and _SEARCH_GROWTH * least > len(data) + budget:
+        least = len(data) + budget + 1  # the few solves left to choose are not worth a fit
     quick: dict[str, Any] = options | {"basis": "regression", "bilevel_steps": 0, "progress": False}
     asked = options.get("basis", "auto")
     with_form = data.binding is not None and asked in ("auto", "form")
@@ -239,6 +242,8 @@ def adapt(
             options = {"tolerance": _OF_A_PART * tolerance} | options
             warnings.filterwarnings("ignore", "No circuit meets tolerance")
         model = fit(data, seed=seed, **options)
+    if functions:
+        bands.append(float(comm.bcast(_widths(model, candidates, box, inputs_at).max())))
     model.history["band"] = np.array(bands)
     return model
 

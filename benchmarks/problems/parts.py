@@ -155,13 +155,17 @@ class Solver:
         residual = fem.assemble_vector(fem.form(self.F))
         residual.scatter_reverse(la.InsertMode.add)
         dofs = self.dofs[port][self.dofs[port] < V.dofmap.index_map.size_local]
-        return -V.mesh.comm.allreduce(residual.array.reshape(-1, V.value_size)[dofs].sum(0)).squeeze()
+        return -V.mesh.comm.allreduce(
+            residual.array.reshape(-1, V.value_size)[dofs].sum(0)
+        ).squeeze()
 
 
 class Cell(Solver):
     """One part. Each port's entry is a Function."""
 
-    def __init__(self, comm: MPI.Intracomm, shape: Shape, law: Law, step: float | None = None) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, shape: Shape, law: Law, step: float | None = None
+    ) -> None:
         domain = shape.mesh(comm)
         self.shape = shape
         self.k = fem.Constant(domain, 1.0)
@@ -178,7 +182,7 @@ class Cell(Solver):
         return wgp.adapt(self.data, self.solve, **given, **options)
 
     def train_in_time(self, runs: int = 8, steps: int = 24, seed: int = 0) -> wgp.Surrogate:
-        """In 2D. Each port's mean and two more shapes go smoothly from one random value to the next."""
+        """In 2D. Each port's mean and two more shapes go from one random value to the next."""
         rng = np.random.default_rng(seed)
         low, high = self.law.values
         for _ in range(runs):
@@ -193,7 +197,9 @@ class Cell(Solver):
                 for index, (a, b, c) in enumerate(np.tensordot(weights, knots, 1)):
                     along = int(index < 2)
                     function = list(self.values.values())[index]
-                    function.interpolate(lambda x, a=a, b=b, c=c, i=along: a + 2 * b * x[i] + 4 * c * x[i] ** 2)
+                    function.interpolate(
+                        lambda x, a=a, b=b, c=c, i=along: a + 2 * b * x[i] + 4 * c * x[i] ** 2
+                    )
                 self.old.x.array[:] = self.u.x.array
                 self.solve()
                 run.record(step * float(self.step))
@@ -248,7 +254,9 @@ class Whole(Solver):
         _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
         domain = Shape(np.vstack(points)[first], numbers[cells], {}).mesh(comm)
         self.k = fem.Function(fem.functionspace(domain, ("DG", 0)))
-        of_cells = np.repeat([each.k for each in layout], [len(each.shape.cells) for each in layout])
+        of_cells = np.repeat(
+            [each.k for each in layout], [len(each.shape.cells) for each in layout]
+        )
         self.k.x.array[:] = of_cells[domain.topology.original_cell_index]
         super().__init__(domain, law, self.k, ports, step, options)
 

@@ -106,7 +106,7 @@ class Assembly:
         """The steady state.
 
         Args:
-            parameters: In place of the parts' own: one value for all, or an array with one for each.
+            parameters: In place of the parts' own: one value for all, or an array of one for each.
             boundary: For each port a number, a vector in the world's axes, or a function of points.
 
         Raises:

@@ -1,8 +1,9 @@
 """How wrong a result of joined parts may be.
 
 With the adjoint, a result's error is ``sum over the parts of w . (the error of y)``. Parts of one
-model err alike, so their deviations add up, and not their squares. A part conserves exactly, so
-what w has of a uniform level, or of a rigid turn, meets no error and is taken out.
+model err alike, and so do the readings of one part: their deviations add up, and not their squares.
+A part conserves exactly, so what w has of a uniform level, or of a rigid turn, meets no error and
+is taken out.
 
 The shapes that a joint lacks add ``sum_j conductance_j |c_j| |w_j|`` over those shapes. That is
 estimated from the last shapes that it has, and from how fast they fall. A port with only its mean
@@ -26,6 +27,7 @@ from dolfinx_whitneygp.parallel import collective, extent, total
 _RIDGE = 1e-12  # keeps a balance that meets no error from a division by zero
 _KEPT = 1e-6  # of the currents: a sum that changes by less is a balance that the model keeps
 _WIDTHS = {2: np.sqrt(12), 3: np.sqrt(6)}  # of a straight edge and of a square, over their radius
+_CUBIC = 0.1  # of the linear shape's energy: a half wave across a port has 0.04 in the cubic one
 _TINY = np.finfo(float).tiny
 
 
@@ -48,12 +50,12 @@ class GroupErrors:
 
     def of_parts(self, weights: np.ndarray) -> np.ndarray:
         """The standard deviation that each part's own error gives ``weights . y``."""
-        return np.linalg.norm(self.relative(weights) * self.settled.std, axis=1)
+        return np.vecdot(np.abs(self.relative(weights)), self.settled.std)
 
     def of_shapes(self, weights: np.ndarray) -> np.ndarray:
-        """That which the shapes that its ports lack give."""
+        """That which the shapes that its ports lack give, and the jumps at its seams."""
         component = self._component
-        adjoint = weights[:, component.rows]
+        adjoint = self.relative(weights)[:, component.rows]
         energies = self._conductances * np.abs(self._coefficients * adjoint)
         errors = np.zeros(self._is_free.shape)
         for index, (port, own) in enumerate(zip(component.ports, component.slices)):
@@ -62,7 +64,10 @@ class GroupErrors:
                 slopes = _gradients(component, self._coefficients) * _gradients(component, adjoint)
                 means = self._conductances[:, own][:, : len(port.scalars)]
                 errors[:, index] += _exposure(component, index) * np.vecdot(means, slopes)
-        return np.vecdot(errors, self._is_free)
+        seams = component.seams
+        jumps = np.abs((self._coefficients @ seams.jumps.T) * (adjoint @ seams.jumps.T))
+        at_seams = np.vecdot(jumps, seams.acting(self._group.batch.is_unknown))
+        return np.vecdot(errors, self._is_free) + at_seams
 
     def relative(self, weights: np.ndarray) -> np.ndarray:
         """The weights without what they have of the balances."""
@@ -109,7 +114,7 @@ class DeviceErrors:
 
     def __init__(self, device: Device, interface: Collection[str] = ()) -> None:
         self._device = device
-        masks = [mask.copy() for mask in device.unknown]
+        masks = [group.batch.is_unknown.copy() for group in device.groups]
         for site in (site for name in interface for site in device.ports[name].sites):
             masks[site.number][site.rows, site.index] = True
         with collective(device.comm):
@@ -130,7 +135,7 @@ class DeviceErrors:
     def of_fields(self) -> list[np.ndarray]:
         """For each part and scalar, the standard deviation of its ports' values.
 
-        Errors of the currents move the values by about their share of the energy, times their range.
+        Errors of the currents move them by about their share of the energy, times their range.
         """
         device = self._device
         weights = [group.on_readings(group.batch.coefficients) for group in device.groups]
@@ -167,6 +172,8 @@ def _tail(energies: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     """
     highest = degrees.max(initial=0)
     last = energies[:, _last(degrees, 1)].sum(1)
+    if highest == 2:  # the linear shapes alone tell of the odd ones
+        return last + _CUBIC * energies[:, degrees == 1].sum(1)
     if highest - 3 < 2:
         return last
     before = energies[:, (degrees >= highest - 3) & (degrees < highest - 1)].sum(1)

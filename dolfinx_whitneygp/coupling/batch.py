@@ -71,8 +71,13 @@ class Settled(NamedTuple):
 class Batch:
     """Not collective.
 
-    Attributes:
+    Args:
         component: The parts' model.
+        is_unknown: The mask ``(parts, ports)`` of the ports that are no terminals.
+
+    Attributes:
+        component: Likewise.
+        is_unknown: Likewise.
         coefficients: Their c.
         readings: Their y there.
         slopes: Its derivatives, ``(parts, c, y)``.
@@ -80,8 +85,10 @@ class Batch:
         length: That of the step, or 0 at rest.
     """
 
-    def __init__(self, component: Component, count: int) -> None:
+    def __init__(self, component: Component, is_unknown: np.ndarray) -> None:
         self.component = component
+        self.is_unknown = is_unknown
+        count = len(is_unknown)
         self._engine = engine = component.engine
         width = len(component.trial)
         self.coefficients = np.zeros((count, width))
@@ -184,6 +191,7 @@ class Batch:
         for attempt in range(_CORRECTIONS + 1):
             given = self._given(rows) | {"state": states}
             found = solver.evaluate(self.component.condensed, given, profiles)
+            self._add_seams(rows, found["readings"], found["slopes"])
             states = states + found["correction"]
             sizes = equations.unit + np.abs(states).max(1)
             shares = np.abs(found["correction"]).max(1) / sizes
@@ -205,6 +213,14 @@ class Batch:
             if is_lost.any():
                 states[is_lost] = self._searched(rows[is_lost])
         raise Unsolved(rows)
+
+    def _add_seams(self, rows: np.ndarray, readings: np.ndarray, slopes: np.ndarray) -> None:
+        seams = self.component.seams
+        if len(seams.jumps):
+            acting = seams.acting(self.is_unknown[rows])
+            currents = seams.jumps @ np.eye(readings.shape[1])[self.component.rows]
+            readings -= (self.coefficients[rows] @ seams.jumps.T * acting) @ currents
+            slopes -= (seams.jumps.T * acting[:, None]) @ currents
 
     def _searched(self, rows: np.ndarray) -> np.ndarray:
         """The states that a query or a step of each would find."""

@@ -158,7 +158,7 @@ class Catalogue:
                     "predict, or add runs to its dataset with data.trajectory and fit again."
                 )
 
-    def uniform_start(self, initial: ArrayLike, queries: Sequence[Query]) -> Begun:
+    def uniform_start(self, initial: object, queries: Sequence[Query]) -> Begun:
         """From the field that has one value in each component, in the world's axes."""
         device = self.device
         count = device.components
@@ -170,7 +170,7 @@ class Catalogue:
                     f'"steady" or an earlier result of this assembly, not {initial!r}.'
                 )
             if not np.isfinite(level).all():
-                raise ValueError(f"initial={initial} must be finite.")
+                raise ValueError(f"initial={initial!r} must be finite.")
             level = np.broadcast_to(level.astype(float), count)
             carried = []
             for group in device.groups:

@@ -14,6 +14,7 @@ from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.equations import Balance
 from dolfinx_whitneygp.circuit.task import Formula
 from dolfinx_whitneygp.coupling.ports import PortBasis
+from dolfinx_whitneygp.coupling.seams import Seams
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.program.derivative import derivatives, jacobian
 from dolfinx_whitneygp.program.tracing import Array, solve
@@ -53,6 +54,7 @@ class Component:
         degrees: That of each coefficient's shape.
         spans: For each coefficient, how far it went in training.
         middle: The c at the middle of training's ranges.
+        seams: Where its ports meet.
         condensed: The `Formula` of `condensed`, by c.
         by_parameters: The same by the parameters.
     """
@@ -92,6 +94,9 @@ class Component:
         low, high = inputs.low[self.columns], inputs.high[self.columns]
         self.middle = ((low + high) / 2 - self.offset) @ inverse
         self.spans = self._by_field(np.linalg.norm((high - low)[:, None] * inverse, axis=0))
+        fluxes = layout.sizes[layout.boundary].reshape(-1, layout.components).max(0)
+        spans = [self.spans[self.scalars == s].max(initial=0) for s in range(len(fluxes))]
+        self.seams = Seams.of(ports, self.slices, fluxes / np.where(spans, spans, np.inf))
         directions = np.eye(len(inputs.low))
         self.condensed: Formula = partial(
             condensed, self.reading, self.trial @ directions[self.columns]
@@ -106,7 +111,7 @@ class Component:
         return self.engine.equations.is_linear_in(self.columns.tolist())
 
     def turns(self, rotations: np.ndarray) -> np.ndarray:
-        """For each rotation, the matrix that takes the scalars from a part's axes to the world's."""
+        """For each rotation, the matrix that takes scalars from a part's axes to the world's."""
         dim = rotations.shape[-1]
         turns = np.zeros((len(rotations), *[self.engine.layout.components] * 2))
         start = 0

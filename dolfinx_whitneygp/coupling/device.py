@@ -47,13 +47,11 @@ class Device:
     Attributes:
         network: Its parts and joints.
         ports: Its own ports.
-        unknown: For each group, the mask ``(parts, ports)`` of the ports that are no terminals.
         rests: Those of the entries that are functions.
     """
 
     network: Network
     ports: dict[str, OwnPort]
-    unknown: list[np.ndarray]
     rests: list[Rest] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -76,10 +74,10 @@ class Device:
             check_names("boundary", boundary, self.entries(interface))
         for name in self.entries(interface):
             port = self.ports[name]
-            value = boundary[name]
+            value = getattr(boundary[name], "value", boundary[name])  # a Constant's
             for site in port.sites:
                 with collective(self.comm):
-                    if not callable(value) or hasattr(value, "value"):
+                    if not callable(value):
                         given[site.entries] = port.by_entry(site) @ port.components(value)
                         continue
                     given[site.entries], squares, values = port.projected(site, value)
@@ -110,7 +108,7 @@ class Device:
         return values / np.maximum(counts, 1) if counts.any() else None
 
     def uniform(self, level: np.ndarray | None) -> np.ndarray:
-        """This rank's joints where each scalar is at one level, or else in the middle of training."""
+        """This rank's joints with each scalar at one level, or else in the middle of training."""
         local = np.zeros(len(self.network.given))
         sides = np.zeros(len(local))
         for group in self.groups:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from mpi4py import MPI
 
@@ -49,10 +49,10 @@ Judge: TypeAlias = Callable[[Objective], tuple[Adjoint, float]]
 
 
 class Inputs(NamedTuple):
-    """What the user gives one guest."""
+    """What the user gives one guest. It checks the entries, whose types depend on its own."""
 
-    parameters: Mapping[str, Entry]
-    boundary: Mapping[str, Entry]
+    parameters: Mapping[str, Any]
+    boundary: Mapping[str, Any]
     source: Entry | None
 
 
@@ -229,7 +229,7 @@ class LoneModel(Guest):
                 self._answer = Step(self._engine, self.start, self._solved.x, batch.length)
 
     def deviation(self, adjoint: Adjoint) -> float:
-        """With means alone, the ports' totals have all its errors, and their covariance is known."""
+        """With means alone, the ports' totals have all its errors, with a known covariance."""
         if self._is_shaped:
             return super().deviation(adjoint)
         weights = total(self.device.comm, adjoint.weights[0].sum(0))[self._engine.layout.boundary]
@@ -292,7 +292,8 @@ def _lone_device(comm: MPI.Intracomm, component: Component, dim: int) -> Device:
     width = len(component.trial)
     places = Places(rows, 0 * rows, np.zeros((count, dim)), np.tile(np.eye(dim), (count, 1, 1)))
     slots = np.tile(np.arange(width), (count, 1))
-    group = Group(Batch(component, count), places, slots, 0 * rows, np.eye(width)[None])
+    batch = Batch(component, np.zeros((count, len(component.ports)), dtype=bool))
+    group = Group(batch, places, slots, 0 * rows, np.eye(width)[None])
     ports = {}
     for index, (port, own) in enumerate(zip(component.ports, component.slices)):
         site = Site(group, 0, index, rows, own.start + rows)
@@ -300,7 +301,7 @@ def _lone_device(comm: MPI.Intracomm, component: Component, dim: int) -> Device:
             port.name, "value", [site], port.surface.area if port.surface else 1.0
         )
     network = Network(comm, [group], 0, rows[:0], count * width)
-    return Device(network, ports, [np.zeros((count, len(ports)), dtype=bool)])
+    return Device(network, ports)
 
 
 class Assembled(Guest):

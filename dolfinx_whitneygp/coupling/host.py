@@ -42,7 +42,7 @@ class Host:
         u: dolfinx.fem.Function | Sequence[dolfinx.fem.Function],
         bcs: Sequence[dolfinx.fem.DirichletBC],
     ) -> None:
-        self.functions = list(u) if isinstance(u, list | tuple) else [u]
+        self.functions: list[dolfinx.fem.Function] = list(u) if isinstance(u, list | tuple) else [u]
         self.forms = _blocks(F, self.functions)
         self.unknown = Unknown([function.function_space for function in self.functions])
         self.scalars: list[Component] = components(self.unknown, [])
@@ -72,40 +72,23 @@ class Host:
     def scalars_for(self, sizes: list[int], field: int | None) -> list[Component]:
         """Those of its fields that a model's, of so many scalars each, are coupled to."""
         fields = self.unknown.fields
-        able = [
-            f
-            for f in fields
-            if any(s.field is f and s.conserved and s.flux is None for s in self.scalars)
-        ]
+        valued = [s for s in self.scalars if s.conserved and s.flux is None]
+        able = [i for i, f in enumerate(fields) if any(s.field is f for s in valued)]
+        choices = [able[start : start + len(sizes)] for start in range(len(able))]
+        choices = [own for own in choices if [fields[i].size for i in own] == sizes]
+        if not choices and [sum(fields[i].size for i in able)] == sizes:
+            choices = [able]  # a circuit knows its scalars, but not their fields
         if field is not None:
             check_count("field", field, 0, len(fields) - 1)
-            able = [
-                f for f in able if any(f is other for other in fields[field : field + len(sizes)])
-            ]
-        runs = (
-            able[start : start + count]
-            for start in range(len(able))
-            for count in {len(sizes), len(able)}
-        )
-        fitting = {
-            tuple(map(id, run)): run
-            for run in runs
-            if [f.size for f in run] == sizes
-            or (len(sizes) == 1 and len(run) == len(able) and sum(f.size for f in run) == sizes[0])
-        }
-        if len(fitting) != 1:
-            shapes = [f.shape for f in fields]
-            remedy = (
-                "Say which with field=."
-                if fitting
-                else "Couple a model of the host's own unknown, in Lagrange elements."
-            )
+            choices = [own for own in choices if own[0] == field]
+        if len(choices) != 1:
+            remedy = "Couple a model of the host's own unknown, in Lagrange elements."
             raise ValueError(
-                f"The model has fields of {sizes} components, and {len(fitting) or 'none'} of the "
-                f"host's, of the shapes {shapes}, can be coupled to them. {remedy}"
+                f"The model has fields of {sizes} components, and {len(choices) or 'none'} of the "
+                f"host's, of the shapes {[f.shape for f in fields]}, can be coupled to them. "
+                + ("Say which with field=." if choices else remedy)
             )
-        (chosen,) = fitting.values()
-        return [s for s in self.scalars if any(s.field is f for f in chosen)]
+        return [s for s in valued if any(s.field is fields[i] for i in choices[0])]
 
     def restore(self, values: np.ndarray) -> None:
         """Give the unknown such values."""
@@ -147,7 +130,7 @@ class Host:
         return (self.unknown.update(loads, add=True) * self._is_free)[self.unknown.owned]
 
     def residual(self) -> np.ndarray:
-        """Where it was last moved. The first guess meets the conditions, and no step changes that."""
+        """Where it was last moved. The first guess meets the conditions, and so does each step."""
         parts = [dolfinx.fem.assemble_vector(form).array for form in self._residuals]
         return self._signs * self.owned(np.concatenate(parts))
 
@@ -159,7 +142,8 @@ class Host:
         columns = columns + shifts[np.searchsorted(ranges, columns, "right") - 1]
         diagonal = first + np.arange(self.size)
         rows = np.repeat(diagonal, np.diff(starts))
-        return tuple(np.append(own, diagonal).astype(PETSc.IntType) for own in (rows, columns))
+        rows, columns = (np.append(own, diagonal).astype(PETSc.IntType) for own in (rows, columns))
+        return rows, columns
 
     def entries(self, target: np.ndarray, diagonal: np.ndarray) -> None:
         """Fill in those of its Jacobian, and then those of one more diagonal."""
@@ -188,7 +172,7 @@ class Host:
 def _blocks(
     F: ufl.Form | Sequence[ufl.Form], functions: list[dolfinx.fem.Function]
 ) -> list[ufl.Form]:
-    forms = list(F) if isinstance(F, list | tuple) else [F]
+    forms: list[ufl.Form] = list(F) if isinstance(F, list | tuple) else [F]
     is_good = all(isinstance(form, ufl.Form) for form in forms)
     if is_good and len(forms) < len(functions):
         forms = list(ufl.extract_blocks(forms[0]))

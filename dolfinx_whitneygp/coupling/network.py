@@ -74,9 +74,11 @@ class Group:
             np.matmul(mortars.swapaxes(1, 2), slopes.swapaxes(1, 2) @ -mortars, out=target[piece])
 
     def conductances(self) -> np.ndarray:
-        """The size of each current's derivative by its own coefficient, ``(parts, c)``."""
+        """The size of each current's derivative by its own coefficient, but for the seams'."""
         rows = self.component.rows
-        return np.abs(self.batch.slopes[:, np.arange(len(rows)), rows])
+        seams = self.component.seams
+        springs = seams.acting(self.batch.is_unknown) @ seams.jumps**2
+        return np.abs(self.batch.slopes[:, np.arange(len(rows)), rows] + springs)
 
     def _mapped(self, rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         mapped = np.empty((len(rows), matrices.shape[2]))

@@ -66,9 +66,7 @@ class Site:
     @property
     def has_means(self) -> bool:
         """Whether its first coefficients are the means of its scalars."""
-        return self.port.size >= len(self.port.scalars) and (
-            not self.port.refusal or self.port.size == len(self.port.scalars)
-        )
+        return not self.port.refusal or self.port.size == len(self.port.scalars)
 
     @property
     def count(self) -> int:
@@ -131,7 +129,7 @@ class OwnPort:
 
     def components(self, value: ArrayLike) -> np.ndarray:
         """A uniform entry, checked."""
-        array = np.asarray(getattr(value, "value", value))
+        array = np.asarray(value)
         is_real = array.dtype.kind in "fiu" and array.shape in ((), (self.count,))
         if not (is_real and np.isfinite(array).all()):
             each = f" or {self.count} of them" * (self.count > 1)

@@ -70,7 +70,7 @@ def _held(value: object) -> object:
 
 def _point(offset: ArrayLike, dim: int) -> tuple[float, ...]:
     try:
-        point = tuple(map(float, offset if type(offset) is tuple else np.ravel(offset)))
+        point = tuple(map(float, np.ravel(offset).tolist()))
     except (TypeError, ValueError):
         point = ()
     if not dim <= len(point) <= 3 or any(point[dim:]) or not math.isfinite(sum(point)):

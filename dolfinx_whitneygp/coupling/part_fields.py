@@ -86,7 +86,7 @@ class Parts(Sequence[Answer], Generic[Answer]):
                 f"The parts have cells of the types {sorted(kind.name for kind in kinds)}, and one "
                 "mesh cannot. Take their fields from parts, one by one."
             )
-        pieces = []
+        pieces: list[tuple[np.ndarray, ...]] = []
         for number, model in enumerate(catalogue.models):
             component = catalogue.device.groups[number].component
             mesh = model.space.mesh

@@ -20,7 +20,7 @@ from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.pieces import facet_pairs
 from dolfinx_whitneygp.fine.physics.points import basis_at
 from dolfinx_whitneygp.fine.physics.port_modes import port_shapes, reads_unknown
-from dolfinx_whitneygp.fine.surface import Polynomials, Surface
+from dolfinx_whitneygp.fine.physics.surface import Polynomials, Surface
 from dolfinx_whitneygp.model.surrogate import Surrogate
 
 _HELD = 0.3  # of a polynomial: with less of it in the modes, it gives no shape its degree
@@ -42,6 +42,7 @@ class PortBasis:
         degrees: That of each shape.
         refusal: Why it cannot be joined, or nothing.
         is_load: Whether its entry is a flux, so that zero closes it.
+        is_fixed: Whether its shapes are Dirichlet values, with no resistance before them.
         surface: Its facets, if the model has a mesh.
         shapes: The psi at their points, ``(points, scalars of the unknown, shapes)``.
     """
@@ -55,6 +56,7 @@ class PortBasis:
     degrees: np.ndarray
     refusal: str = ""
     is_load: bool = False
+    is_fixed: bool = False
     surface: Surface | None = None
     shapes: np.ndarray | None = None
 
@@ -122,6 +124,7 @@ def meshed_port(model: Surrogate, name: str, scalars: list[int]) -> PortBasis:
         )
         return port
     values = np.concatenate(space.comm.allgather(_traces(form, vectors, pairs, own)))
+    port.is_fixed = bool(fields.varying[name].space.facts.targets)
     return _with_shapes(port, values, np.eye(port.test.shape[1])[np.array(moments)])
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 from mpi4py import MPI  # noqa: F401
 
@@ -16,8 +16,10 @@ import ufl
 from dolfinx_whitneygp.circuit.answer import Value, announce
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.queries import Entry
+from dolfinx_whitneygp.circuit.simulation import Start
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, of_load, of_objective
 from dolfinx_whitneygp.coupling.assembly import Assembly
+from dolfinx_whitneygp.coupling.catalogue import Begun
 from dolfinx_whitneygp.coupling.device import Objective
 from dolfinx_whitneygp.coupling.guests import Answer, Assembled, Guest, Inputs, LoneModel
 from dolfinx_whitneygp.coupling.host import Host
@@ -31,7 +33,6 @@ from dolfinx_whitneygp.model.runs import Initial
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collective, total
 
-T = TypeVar("T")
 Model: TypeAlias = Circuit | Surrogate | Part | Assembly
 Interface: TypeAlias = Mapping[str, ufl.Measure]
 Named: TypeAlias = Mapping[str, Entry] | None
@@ -64,8 +65,8 @@ class CoupledProblem:
     A port whose entry is a Function couples through all its shapes, where it lies on the host. One
     whose entry is a number takes the host's mean over its measure, and its flux enters evenly.
 
-    For several models, ``model`` and ``interface`` are lists. Each of the models' other arguments is
-    then a list too, or is given to all; and a solve returns a list.
+    For several models, ``model`` and ``interface`` are lists. Each of the models' other arguments
+    is then a list too, or is given to all; and a solve returns a list.
 
     Args:
         F: The host's residual, such as ``dot(k * grad(u), grad(v)) * dx - f * v * dx``, with no
@@ -107,7 +108,7 @@ class CoupledProblem:
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
         self._is_list = isinstance(model, list | tuple)
-        models = list(model) if isinstance(model, list | tuple) else [model]
+        models: list[Model] = list(model) if isinstance(model, list | tuple) else [model]
         self._count = len(models)
         self.parameters = self._copied("parameters", parameters)
         self.boundary = self._copied("boundary", boundary)
@@ -131,7 +132,7 @@ class CoupledProblem:
         self._host = Host(F, u, bcs)
         self._comm = self._host.unknown.comm
         self._made: list[Assembly] = []
-        fields = self._each("field", field)
+        fields: list[int | None] = self._each("field", field)
         self._guests = [*map(self._guest, models, interfaces, self._inputs(), fields)]
         self._devices = [guest.device for guest in self._guests]
         self._scheme = UndeclaredStep(self._host.forms[0])
@@ -139,7 +140,7 @@ class CoupledProblem:
         self._system = System(self._comm, members, self._host, petsc_options)
         self.snes = self._system.snes
         #: What the last step started from: the host's values, and each model's start.
-        self._before: tuple[np.ndarray, list[object]] | None = None
+        self._before: tuple[np.ndarray, list[Start | Begun | None]] | None = None
 
     def solve(self) -> CoupledSolution | list[CoupledSolution]:
         """Solve by Newton's method, from the current ``u``.
@@ -192,8 +193,12 @@ class CoupledProblem:
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        for item in (self._system, self._host, *self._guests, *self._made):
-            item.destroy()
+        self._system.destroy()
+        self._host.destroy()
+        for guest in self._guests:
+            guest.destroy()
+        for assembly in self._made:
+            assembly.destroy()
 
     def __enter__(self) -> CoupledProblem:
         return self
@@ -201,8 +206,8 @@ class CoupledProblem:
     def __exit__(self, *_: object) -> None:
         self.destroy()
 
-    def _each(self, what: str, given: T | Sequence[T]) -> list[T]:
-        """An argument for each model."""
+    def _each(self, what: str, given: object) -> list[Any]:
+        """An argument for each model. What it may be is checked where it is used."""
         if not (self._is_list and isinstance(given, list)):
             return [given] * self._count
         if len(given) != self._count:
@@ -218,15 +223,8 @@ class CoupledProblem:
         return copies if self._is_list else copies[0]
 
     def _inputs(self) -> list[Inputs]:
-        parameters = self._each("parameters", self.parameters)
-        return [
-            *map(
-                Inputs,
-                parameters,
-                self._each("boundary", self.boundary),
-                self._each("source", self.source),
-            )
-        ]
+        columns = (self._each(name, getattr(self, name)) for name in Inputs._fields)
+        return [Inputs(*row) for row in zip(*columns)]
 
     def _guest(
         self, model: Model, interface: Interface, inputs: Inputs, field: int | None
@@ -249,7 +247,7 @@ class CoupledProblem:
             )
         return Assembled(model, self._host, interface, field)
 
-    def _restore(self, values: np.ndarray, starts: list[object]) -> None:
+    def _restore(self, values: np.ndarray, starts: list[Start | Begun | None]) -> None:
         self._host.restore(values)
         for guest, start in zip(self._guests, starts):
             guest.start = start

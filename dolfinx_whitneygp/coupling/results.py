@@ -62,21 +62,18 @@ def reasons_of(device: Device, errors: DeviceErrors) -> list[dict[str, np.ndarra
     """The `Reasons` at a solution."""
     found = [dict(group.settled.reasons) for group in errors.groups]
     for site, _, is_large, port in (rest for rest in device.rests if rest.is_large.any()):
-        reason = (
-            f"The entry of {port!r} varies along a port in a way that its shapes cannot follow."
-        )
-        found[site.number].setdefault(reason, np.zeros(len(site.group), bool))[site.rows] |= (
-            is_large
-        )
+        reason = f"The entry of {port!r} varies along a port more than its shapes can follow."
+        mask = found[site.number].setdefault(reason, np.zeros(len(site.group), bool))
+        mask[site.rows] |= is_large
     return found
 
 
 def merged(first: Reasons, second: Reasons) -> list[dict[str, np.ndarray]]:
     """Those that hold in either."""
-    return [
-        {reason: a.get(reason, False) | b.get(reason, False) for reason in {**a, **b}}
-        for a, b in zip(first, second)
-    ]
+    found = [dict(own) for own in first]
+    for own, more in zip(found, second):
+        own |= {reason: mask | own.get(reason, mask) for reason, mask in more.items()}
+    return found
 
 
 class AssemblyAnswer:

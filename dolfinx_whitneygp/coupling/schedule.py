@@ -34,10 +34,9 @@ class Schedule:
             if np.ndim(value) > 1 + np.ndim(columns[name]):
                 table = _by_time(name, np.asarray(value), count)
                 self._of_parameters[name] = table[:, 0] if table.shape[1] == 1 else table
-        for name, value in self._boundary.items():
-            is_held = callable(value) or np.shape(value) in ((), (ports[name].count,))
-            if not is_held:
-                self._of_boundary[name] = _by_time(name, np.asarray(value), count)
+        for name, entry in self._boundary.items():
+            if not callable(entry) and np.shape(entry) not in ((), (ports[name].count,)):
+                self._of_boundary[name] = _by_time(name, np.asarray(entry), count)
 
     def parameters(self, index: int) -> dict[str, ArrayLike]:
         """At one of the times."""

@@ -43,8 +43,8 @@ class Support:
         device = self._device
         fields = device.groups[0].component.fields
         held = np.zeros((self._count, len(fields)))
-        for group, is_unknown, labels in zip(device.groups, device.unknown, self._labels):
-            np.add.at(held, labels, _holds(group, is_unknown))
+        for group, labels in zip(device.groups, self._labels):
+            np.add.at(held, labels, _holds(group))
         floating = np.argwhere(total(device.comm, held) == 0)
         if len(floating):
             label, field = floating[0]
@@ -63,10 +63,10 @@ def _connected(links: np.ndarray, size: int) -> tuple[int, np.ndarray]:
     return connected_components(graph, directed=False)
 
 
-def _holds(group: Group, is_unknown: np.ndarray) -> np.ndarray:
+def _holds(group: Group) -> np.ndarray:
     """The mask ``(parts, fields)``. One that has no unknown value there counts as held."""
     component = group.component
-    is_free = np.repeat(is_unknown, [port.size for port in component.ports], axis=1)
+    is_free = np.repeat(group.batch.is_unknown, [port.size for port in component.ports], axis=1)
     holds = np.zeros((len(group), len(component.fields)), dtype=bool)
     conductances = group.conductances()
     for scalar, field in enumerate(component.of_scalars):

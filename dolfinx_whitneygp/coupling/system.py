@@ -79,7 +79,6 @@ class System:
         self.z = np.zeros(sum(sizes))
         self._is_empty = not comm.allreduce(len(self.z))
         self._versions: list[int] = []
-        self._robin = np.zeros(sizes[0])
 
         first = comm.exscan(len(self.z)) or 0
         patterns = [host.pattern(first)] if host else []
@@ -222,8 +221,8 @@ class System:
         if self._host:
             # With each port's own conductance on its diagonal, the preconditioner is regular even
             # where a surrogate is the host's only link to a fixed value.
-            robins = (m.mortar.conductances(m.network) for m in self._members if m.mortar)
-            self._host.entries(targets.pop(0), self._host.owned(sum(robins)))
+            robins = [m.mortar.conductances(m.network) for m in self._members if m.mortar]
+            self._host.entries(targets.pop(0), self._host.owned(np.sum(robins, axis=0)))
         for member, target in zip(self._members, targets):
             member.network.entries(target)
         self._sparse.setValuesCOO(entries)

@@ -21,12 +21,10 @@ from dolfinx_whitneygp.parallel import collective
 
 
 class Wiring(NamedTuple):
-    """The network, the assembly's own ports, and for each group its parts' ``(parts, ports)`` mask
-    of the ports whose coefficients are unknown."""
+    """The network, and the assembly's own ports."""
 
     network: Network
     ports: dict[str, OwnPort]
-    unknown: list[np.ndarray]
 
 
 class _Share(NamedTuple):
@@ -74,21 +72,18 @@ def wire(
     for mask, first in ((is_ghost, size), (is_terminal, size + len(ghosts))):
         starts[mask] = first + np.cumsum(sizes[mask]) - sizes[mask]
 
-    groups = [
-        _group(component, places, np.flatnonzero(is_own & (places.models == model)), starts, found)
-        for model, component in enumerate(components)
-    ]
-    network = Network(comm, groups, size, ghosts, int(sizes[is_terminal].sum()))
+    groups = []
     sites: list[list[Site]] = [[] for _ in ports]
-    unknown = []
     for model, component in enumerate(components):
         rows = np.flatnonzero(is_own & (places.models == model))
-        unknown.append((is_joined | is_joint)[rows, : len(component.ports)])
+        batch = Batch(component, (is_joined | is_joint)[rows, : len(component.ports)])
+        groups.append(_group(batch, places, rows, starts, found))
         for port, number in np.ndindex(len(component.ports), len(ports)):
             own = np.flatnonzero(numbers[rows, port] == number)
             if comm.allreduce(len(own)):
                 sites[number].append(Site(groups[model], model, port, own, starts[rows[own], port]))
-    return Wiring(network, own_ports(comm, ports, sites), unknown)
+    network = Network(comm, groups, size, ghosts, int(sizes[is_terminal].sum()))
+    return Wiring(network, own_ports(comm, ports, sites))
 
 
 def _share(comm: MPI.Intracomm, places: Places, outlines: Sequence[Outline]) -> _Share:
@@ -160,9 +155,10 @@ def _ghosts(
 
 
 def _group(
-    component: Component, places: Places, rows: np.ndarray, starts: np.ndarray, found: list[Contact]
+    batch: Batch, places: Places, rows: np.ndarray, starts: np.ndarray, found: list[Contact]
 ) -> Group:
     """A slave has the slots of its master. Spare slots are the local vector's last entry."""
+    component = batch.component
     is_member = np.isin(np.arange(len(starts)), rows)
     slots = []
     kinds = np.zeros((len(starts), len(component.ports)), int)
@@ -186,6 +182,4 @@ def _group(
         for row in rows[np.unique(labels, return_index=True)[1]]
     ]
     shape = len(mortars), len(component.trial), table.shape[1]
-    return Group(
-        Batch(component, len(rows)), places.take(rows), table, labels, np.reshape(mortars, shape)
-    )
+    return Group(batch, places.take(rows), table, labels, np.reshape(mortars, shape))

@@ -229,8 +229,8 @@ def test_what_cannot_take_a_function_or_moved_nodes_says_so(folder):
         data.add(plate.u, {"inlet": 1.0, "outlet": -1.0}, source=1.0, **plate.query)
 
     plate, data, model = trained()
-    with pytest.raises(ValueError, match="'inlet' is no number"):
-        wgp.CoupledProblem(plate.F, plate.u, model, {"inlet": ufl.ds(plate.mesh)})
+    with pytest.raises(ValueError, match="shapes only the Surrogate knows"):
+        wgp.CoupledProblem(plate.F, plate.u, model.compile(), {"inlet": ufl.ds(plate.mesh)})
     data.save(folder / "data")
     nodal = fem.Function(plate.V)
     query = plate.query | {"parameters": {"k": nodal, "f": plate.f}}

@@ -169,7 +169,7 @@ def test_what_is_not_supported_is_refused_by_name():
         fit(data, basis="network")
     with pytest.raises(ValueError, match="'pull' has 2 components"):
         model.predict(**QUERY | {"boundary": QUERY["boundary"] | {"pull": [1.0, 2.0, 3.0]}})
-    with pytest.raises(ValueError, match="not of a system"):
+    with pytest.raises(ValueError, match="'left' cannot be joined"):  # rollers hold one component
         wgp.CoupledProblem(problem.F, problem.u, model, {"left": problem.space.ds("left")})
 
 

@@ -91,7 +91,7 @@ class Carried(NamedTuple):
     flagged: Array
     drift: Array
 
-    def row(self, index: int | slice) -> Carried:
+    def row(self, index: int | slice | np.ndarray) -> Carried:
         """Of several side by side, one or some."""
         return Carried(*(part[index] for part in self))
 

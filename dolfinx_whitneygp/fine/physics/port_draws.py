@@ -16,8 +16,8 @@ import numpy as np
 
 from dolfinx_whitneygp.fine.physics.input_space import interpolate
 from dolfinx_whitneygp.fine.physics.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.surface import Polynomials, Surface
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.fine.surface import Polynomials, Surface
 
 #: By dimension. A host with a hot spot beside an edge needs six shapes for an error of 1e-3.
 DEGREES = {1: 0, 2: 5, 3: 3}

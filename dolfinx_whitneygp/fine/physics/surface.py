@@ -6,7 +6,6 @@ at any other point, and two meshes that do not match can read each other's funct
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
@@ -95,9 +94,8 @@ class Surface:
 
     def gathered(self, comm: MPI.Intracomm) -> Surface:
         """All ranks' facets, on each. Collective."""
-        names = "points", "weights", "normals", "sizes", "vertices"
-        arrays = {name: np.concatenate(comm.allgather(getattr(self, name))) for name in names}
-        return dataclasses.replace(self, **arrays)
+        own = self.points, self.weights, self.normals, self.sizes, self.vertices
+        return Surface(self.shape, self.degree, *map(np.concatenate, zip(*comm.allgather(own))))
 
     @property
     def reference(self) -> np.ndarray:
