@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks import page
 from benchmarks.measure import ROOT
 
-PARTS = "accuracy choices scale physics speed gallery history others messages page".split()
+PARTS = "accuracy choices scale physics speed gallery history parts others messages page".split()
 
 
 def job(*words: object, ranks: int = 1) -> None:
@@ -57,6 +57,11 @@ def main(parts: list[str]) -> None:
             job("history", name)
         job("wake", "coupled")
         job("wake", "splitting")
+    if "parts" in parts:
+        job("parts", "accuracy")
+        for width in page.WIDTHS:
+            job("parts", "speed", width)
+        job("parts", "scale")
     for ranks in page.RANKS * ("messages" in parts):
         job("messages", ranks=ranks)
     page.write()

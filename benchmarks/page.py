@@ -20,6 +20,8 @@ PROBLEMS = {
     "heat": "Nonlinear heat, 3D",
     "inclusion": "Moving inclusion",
 }
+#: The cells across a part, in `benchmarks.parts`.
+WIDTHS = (42, 84, 168)
 SIZES = (16, 32, 64)
 MESHES = (4_000, 25_000, 250_000, 1_000_000)
 FORMS = {
@@ -408,6 +410,39 @@ def wake() -> str:
     return table(["", "Strouhal number", "Peak drag", "Peak lift", "Coverage", "A step"], lines)
 
 
+def parts() -> str:
+    """Devices of parts, against the whole."""
+    lines = []
+    for title, row in read("parts_accuracy").items():
+        errors = [small(row[key]) if key in row else "" for key in ("field", "flux", "imbalance")]
+        bands = [f"{row['coverage']:.0%}", f"{row['width']:.1f}"] if "width" in row else ["", ""]
+        lines.append([title, str(row["layouts"]), *errors, *bands])
+    return table(["Device", "Layouts", "Field", "Flux", "Imbalance", "Coverage", "Width"], lines)
+
+
+def parts_speed() -> str:
+    """A lattice of two million cells."""
+    lines = []
+    for row in (read(f"parts_speed_{width}") for width in WIDTHS):
+        sizes = [f"{row[key]:,}" for key in ("parts", "cells")]
+        whole = min(row["whole"].values())
+        times = f"{whole:.1f} s", f"{row['predict']:.3f} s ({whole / row['predict']:.0f}x)"
+        lines.append([*sizes, *times, f"{row['first']:.2f} s", small(row["flux"])])
+    return table(
+        ["Parts", "Cells in each", "The whole", "`predict`", "From the parts", "Flux"], lines
+    )
+
+
+def parts_scale() -> str:
+    """Lattices of many parts."""
+    lines = []
+    for row in read("parts_scale"):
+        times = [f"{row[key]:.2f} s" for key in ("first", "predict")]
+        sizes = f"{row['parts']:,}", str(row["ranks"])
+        lines.append([*sizes, *times, f"{row['memory']:,.0f} MB", f"{row['flux']:.10f}"])
+    return table(["Parts", "Ranks", "From the parts", "`predict`", "Memory", "Flux"], lines)
+
+
 def write() -> None:
     """Replace what stands between each pair of markers."""
     text = PAGE.read_text()
@@ -427,6 +462,9 @@ def write() -> None:
         functions,
         history,
         wake,
+        parts,
+        parts_speed,
+        parts_scale,
         messages,
         options,
         adaptive,

@@ -10,12 +10,15 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import pytest
+from ufl import dot, dx, grad
 
+from benchmarks.problems.grid import box
+from benchmarks.problems.parts import Law, Placed, Shape, Whole
 from benchmarks.problems.spe10 import Spe10
-from cases import check, fit
+from cases import check, fit, integral
 from demos import drift_diffusion
 from dolfinx_whitneygp.parallel import on_root
-from helpers import COMM, ROOT, SHARED
+from helpers import COMM, ROOT, SHARED, serial
 
 DEMOS = (ROOT / "docs" / "demos.md").read_text().splitlines()
 SPE10 = SHARED / "spe10" / "PERM_SPE10MODEL1.INC"
@@ -63,6 +66,22 @@ def test_bell(demo):
     check(result["report"], *documented("`bell`"))
     check(result["far_report"], *documented("value in [2, 5]"))
     assert result["report"].width["crack"] <= 10
+
+
+@pytest.mark.slow
+@serial
+def test_spreader(demo):
+    result = demo("spreader")
+    p, cell, side = result["p"], result["cell"], result["SIDE"]
+    assert p.outputs["heat"] < 0.4 * result["uniform"].outputs["heat"] and not p.outside
+    assert result["conductivity"].mean() == pytest.approx(result["MEAN"], rel=1e-6)
+    shape = Shape(cell.geometry.x[:, :2], cell.geometry.dofmaps[0], {})
+    layout = [Placed(shape, *own) for own in zip(np.ndindex(side, side), result["conductivity"])]
+    law = Law(lambda u, v, k: (k * dot(grad(u), grad(v)) - result["HEATING"] * v) * dx, (), ())
+    whole = Whole(COMM, layout, law, {"sink": box(-0.5, (side / 2 - 3.5, side / 2 + 2.5))})
+    whole.solve()
+    low, high = p.interval("heat")
+    assert low <= integral(whole.u * dx) <= high and high - low < 1e-4 * high
 
 
 def test_intervals(demo):

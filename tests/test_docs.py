@@ -5,6 +5,7 @@ import re
 
 from mpi4py import MPI  # noqa: F401
 
+import numpy as np
 import pytest
 
 import dolfinx_whitneygp as wgp
@@ -30,6 +31,15 @@ def test_the_guide_to_scripts(folder, monkeypatch):
     result = execute("docs/scripts.md", folder, monkeypatch)
     assert result["p"].flux["inlet"] == pytest.approx(-1.875, rel=1e-9)
     assert result["q"].flux == result["p"].flux and not result["p"].outside
+
+
+@pytest.mark.slow
+def test_the_guide_to_parts(folder, monkeypatch):
+    result = execute("docs/coupling.md", folder, monkeypatch)
+    # Cut into rows the plate conducts less, and with its columns shorted more.
+    k = result["conductivities"]
+    assert np.sum(1 / np.sum(1 / k, 0)) < result["p"].flux["cold"] < 1 / np.sum(1 / k.sum(1))
+    assert result["result"].means["left"] == pytest.approx(0.2 + 0.5 / 1.5, rel=1e-4)
 
 
 @pytest.mark.slow

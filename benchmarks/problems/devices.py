@@ -23,7 +23,7 @@ Models = Mapping[int, wgp.Surrogate]
 
 
 class Errors(NamedTuple):
-    """Those of the fluxes, their standard deviations and the imbalance are over the largest flux."""
+    """Relative errors. All but the field's are over the largest flux, and so is ``std``."""
 
     field: float
     fluxes: np.ndarray
@@ -151,7 +151,7 @@ def spot(law: Law, u: fem.Function) -> ufl.Form:
 
 
 class Hosted(Solver):
-    """A host of 15 cells a unit, held at x = -1.5, and with a `spot`. A `block` stands beside it."""
+    """A host of 15 x 15 squares, held at x = -1.5, with a `spot`. A `block` stands beside it."""
 
     def __init__(self, comm: MPI.Intracomm, law: Law) -> None:
         domain = grid_mesh(comm, [np.linspace(-1.5, -0.5, 16), np.linspace(-0.5, 0.5, 16)])

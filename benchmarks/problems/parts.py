@@ -185,8 +185,8 @@ class Cell(Solver):
         """In 2D. Each port's mean and two more shapes go from one random value to the next."""
         rng = np.random.default_rng(seed)
         low, high = self.law.values
-        for _ in range(runs):
-            self.k.value = rng.uniform(*self.law.parameter)
+        for k in np.linspace(*self.law.parameter, runs):
+            self.k.value = k
             self.u.x.array[:] = self.old.x.array[:] = level = rng.uniform(low, high)
             run = self.data.trajectory(0.0)
             knots = rng.uniform(-1, 1, (4, len(self.values), 3)) * (high - low) * [0.5, 0.3, 0.3]

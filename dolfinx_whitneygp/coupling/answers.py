@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,14 +13,13 @@ from matplotlib.figure import Figure
 from dolfinx_whitneygp.circuit.answer import Value
 from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.circuit.simulation import Start
-from dolfinx_whitneygp.coupling.adjoint import Adjoint
 from dolfinx_whitneygp.coupling.bands import DeviceErrors
 from dolfinx_whitneygp.coupling.catalogue import Begun, Catalogue
 from dolfinx_whitneygp.coupling.part_fields import Cells, Parts, Row, draw, unknown_of
 from dolfinx_whitneygp.coupling.results import (
     AssemblyAnswer,
-    Derivatives,
     Reading,
+    Sensitivities,
     merged,
     reasons_of,
     squeezed,
@@ -80,24 +79,24 @@ class AssemblyPrediction(AssemblyAnswer):
         catalogue: Catalogue,
         reading: Reading,
         errors: DeviceErrors,
-        adjoints: Mapping[str, list[Adjoint]],
-        interface: Collection[str] = (),
+        sensitivities: Callable[[], Sensitivities],
     ) -> None:
         super().__init__(catalogue.device, reading, reasons_of(catalogue.device, errors))
         self.outside = bool(self.outside_parts)
-        settled = [group.settled for group in errors.groups]
-        tables = [(own.x, added) for own, added in zip(settled, errors.of_fields())]
+        self._settled = [group.settled for group in errors.groups]
+        tables = [(own.x, added) for own, added in zip(self._settled, errors.of_fields())]
         self.parts = Parts(catalogue, tables, PartPrediction)
         self._comm = catalogue.device.comm
-        self._derivatives = Derivatives(catalogue, settled, adjoints, interface)
+        self._catalogue = catalogue
+        self._sensitivities = sensitivities
 
-    @property
+    @cached_property
     def jacobian(self) -> dict[str, dict[str, Value]]:
         """``jacobian[port or output][name]``: by a port's uniform entry, or by a parameter.
 
         That by a parameter has an entry for each part, after the result's components.
         """
-        return self._derivatives.jacobian
+        return self._sensitivities().jacobian(self._catalogue, self._settled)
 
     @property
     def u(self) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:

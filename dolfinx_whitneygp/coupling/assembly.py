@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -18,12 +18,13 @@ from dolfinx_whitneygp.circuit.simulation import read_times
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, of_objective
 from dolfinx_whitneygp.coupling.answers import AssemblyPrediction, AssemblySimulation, Steps
 from dolfinx_whitneygp.coupling.bands import DeviceErrors
+from dolfinx_whitneygp.coupling.batch import Settled
 from dolfinx_whitneygp.coupling.catalogue import Begun, Catalogue, component_of, models_of
 from dolfinx_whitneygp.coupling.contacts import Outline
 from dolfinx_whitneygp.coupling.device import Device, Objective
 from dolfinx_whitneygp.coupling.own_ports import Value, read_ports
 from dolfinx_whitneygp.coupling.part import Part, Places
-from dolfinx_whitneygp.coupling.results import Reading, objectives_of
+from dolfinx_whitneygp.coupling.results import Reading, Sensitivities, objectives_of
 from dolfinx_whitneygp.coupling.schedule import Schedule
 from dolfinx_whitneygp.coupling.support import Support
 from dolfinx_whitneygp.coupling.system import Member, System
@@ -122,7 +123,9 @@ class Assembly:
         objectives = objectives_of(self.catalogue)
         adjoints = self._adjoints(objectives)
         reading = self._reading(objectives, errors, adjoints)
-        return announce(AssemblyPrediction(self.catalogue, reading, errors, adjoints))
+        solution = self._device.network.given.copy(), self._system.z.copy()
+        slopes = partial(self._sensitivities, *solution, [own.settled for own in errors.groups])
+        return announce(AssemblyPrediction(self.catalogue, reading, errors, slopes))
 
     def simulate(
         self,
@@ -148,21 +151,17 @@ class Assembly:
             times = read_times(times)
             schedule = Schedule(catalogue, len(times), parameters, boundary)
         device.set_boundary(schedule.boundary(0))
-        steps = Steps(catalogue, self.begun(initial, catalogue.queries(schedule.parameters(0))))
+        steps = Steps(catalogue, begun(self, initial, catalogue.queries(schedule.parameters(0))))
         objectives = objectives_of(catalogue)
         adjoints: Adjoints = {}
-        self._system.z[:] = steps.start.joints
         for step, length in enumerate(np.diff(times).tolist(), 1):
             queries = catalogue.queries(schedule.parameters(step))
             device.set_boundary(schedule.boundary(step))
             if step > 1 and not step & (step - 1):
-                adjoints = (
-                    self._lasting(objectives, queries, steps.end, times[step] - times[0])
-                    or adjoints
-                )
-            device.pose(queries, steps.end.carried, length)
+                elapsed = times[step] - times[0]
+                adjoints = self._lasting(objectives, queries, steps.end, elapsed) or adjoints
             try:
-                self._system.solve("Take shorter steps")
+                self._step(queries, steps.end, length)
             except ConvergenceError as error:
                 raise ConvergenceError(f"At step {step - 1}: {error}") from None
             errors = DeviceErrors(device)
@@ -170,26 +169,10 @@ class Assembly:
             steps.add(length, self._reading(objectives, errors, adjoints), errors, self._system.z)
         return announce(AssemblySimulation(times, steps))
 
-    def begun(self, initial: object, queries: Sequence[Query]) -> Begun:
-        """The start of a run, with the terminals' values as they are now. It is not public."""
-        catalogue = self.catalogue
-        if isinstance(initial, AssemblySimulation):
-            if initial.catalogue is not catalogue:
-                raise ValueError("initial is the result of another assembly. Give a number.")
-            return initial.end
-        if not (isinstance(initial, str) and initial == "steady"):
-            return catalogue.uniform_start(initial, queries)
-        try:
-            self._settle(queries)
-        except ValueError as error:
-            error.add_note('This is the start of the run, initial="steady". A number needs none.')
-            raise
-        return catalogue.steady_start(queries, self._system.z)
-
     def destroy(self) -> None:
-        """Free the PETSc objects now, and not once it is dropped. It is then unusable."""
+        """Free the PETSc objects now, and not once it is dropped. A later solve makes new ones."""
         if "_system" in vars(self):
-            self._system.destroy()
+            vars(self).pop("_system").destroy()
         self._device.network.destroy()
 
     @cached_property
@@ -201,10 +184,39 @@ class Assembly:
         device = self._device
         system = self._system
         device.pose(queries)
-        system.z[:] = device.uniform(device.level(device.network.given))
-        system.residual(system.z)
+        uniform = device.linearise(device.level(device.network.given))
         self.support.check()
+        system.z[:] = uniform
+        system.follow_tangents()
+        # The uniform field's tangents are too far off to keep. And the linear answer may overshoot,
+        # which only Newton's method from the start finds its way back from.
+        with contextlib.suppress(ConvergenceError):
+            system.residual(system.z)
+            system.solve(_REMEDY, chord=True)
+            return
+        device.pose(queries)
+        system.z[:] = uniform
         system.solve(_REMEDY)
+
+    def _step(self, queries: Sequence[Query], start: Begun, length: float) -> None:
+        """With the tangents of the step before, and if that fails by Newton's method."""
+        for chord in (True, False):
+            self._device.pose(queries, start.carried, length)
+            self._system.z[:] = start.joints
+            with contextlib.suppress(*[ConvergenceError] * chord):
+                self._system.solve("Take shorter steps", chord)
+                return
+
+    def _sensitivities(
+        self, given: np.ndarray, joints: np.ndarray, settled: Sequence[Settled]
+    ) -> Sensitivities:
+        """At an earlier solution. The tangents that found it serve a band, but are not exact."""
+        device = self._device
+        device.network.given[:] = given
+        for group, own in zip(device.groups, settled):
+            group.batch.resume(own)
+        self._system.residual(joints)
+        return Sensitivities.of(device, self._adjoints(objectives_of(self.catalogue)))
 
     def _adjoints(self, objectives: Mapping[str, list[Objective]]) -> Adjoints:
         return {
@@ -234,3 +246,20 @@ class Assembly:
     ) -> Reading:
         deviations = {k: [errors.deviation(a.weights) for a in own] for k, own in adjoints.items()}
         return Reading.of(self._device, objectives, self._system.z, deviations)
+
+
+def begun(assembly: Assembly, initial: object, queries: Sequence[Query]) -> Begun:
+    """The start of a run, with the terminals' values as they are now. Collective."""
+    catalogue = assembly.catalogue
+    if isinstance(initial, AssemblySimulation):
+        if initial.catalogue is not catalogue:
+            raise ValueError("initial is the result of another assembly. Give a number.")
+        return initial.end
+    if not (isinstance(initial, str) and initial == "steady"):
+        return catalogue.uniform_start(initial, queries)
+    try:
+        assembly._settle(queries)
+    except ValueError as error:
+        error.add_note('This is the start of the run, initial="steady". A number needs none.')
+        raise
+    return catalogue.steady_start(queries, assembly._system.z)

@@ -1,18 +1,19 @@
 """The circuits of some parts of one model, each condensed to its ports.
 
-Near the coefficients c0 at which a part was last linearised, its readings and its state are
+Near the coefficients c0 at which a part was last evaluated, its readings and its state are
 
     y = y0 + (c - c0) @ slopes,        v = v0 + (c - c0) @ moves.
 
 The state follows that tangent and takes one Newton step, so an iteration of the whole costs each
-part one linearisation. A part that hardly moves keeps its tangent, which has no round-off of its
-own: so the joints balance to the round-off of a linear solve.
+part one evaluation. A part that hardly moves just stays on its tangent, which has no round-off of
+its own: so the joints balance to the round-off of a linear solve.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -25,8 +26,10 @@ from dolfinx_whitneygp.coupling.component import Component
 from dolfinx_whitneygp.program.routine import Rows, some_rows
 
 _AT_ONCE = 512  # parts whose tangents stay in the cache together
-#: Of a coefficient's span, and of the state: a change whose square is round-off.
+#: Of a coefficient's span, and of the state: a change that is left to the tangent. The error is its
+#: square, or with an older tangent about a tenth of it.
 _STILL = 1e-6
+_SAME_STEP = 0.1  # of a step's length: a change after which its tangent still serves
 #: Of the change of c: a correction of the state whose square is far below the next Newton step.
 _MINOR = 0.1
 _FAR = 0.1  # of the state: a correction from which Newton's method needs its safeguards
@@ -36,6 +39,17 @@ _CORRECTIONS = 4
 def pieces(count: int) -> Iterator[slice]:
     """Slices of so many parts, for work on their matrices."""
     return (slice(start, start + _AT_ONCE) for start in range(0, count, _AT_ONCE))
+
+
+class Tangent(Enum):
+    """What the parts do when they are moved."""
+
+    #: They are linearised there, as in Newton's method.
+    NEW = auto()
+    #: They are evaluated there, and keep their tangents, as in the chord method.
+    KEPT = auto()
+    #: They follow their tangents.
+    FOLLOWED = auto()
 
 
 class Unsolved(Exception):
@@ -51,6 +65,7 @@ class Settled(NamedTuple):
 
     Attributes:
         x: Their inputs.
+        coefficients: Their c.
         states: Their states.
         readings: Their y.
         std: The standard deviation of that, at these very inputs.
@@ -60,6 +75,7 @@ class Settled(NamedTuple):
     """
 
     x: np.ndarray
+    coefficients: np.ndarray
     states: np.ndarray
     readings: np.ndarray
     std: np.ndarray
@@ -100,8 +116,12 @@ class Batch:
         self._at_origins = np.zeros(self.readings.shape)
         self._states = np.zeros((count, engine.layout.states))
         self._moves = np.zeros((count, width, engine.layout.states))
-        self._is_stale = np.ones(count, dtype=bool)
+        states = engine.layout.states
+        self._responses = np.zeros((count, states, states + component.source.stop))
+        #: For each part, the change of c at which it is evaluated again.
+        self._reach = np.full(count, -1.0)
         self._has_states = False
+        self._has_tangents = False
         self._query = Query(np.zeros((count, 0)))
         self._carried: Carried | None = None
         self._step: Rows = {}
@@ -110,6 +130,7 @@ class Batch:
         """Take the other inputs; for a step also its length, and a row for each part's start."""
         self._engine.check(query.x, at_rest=carried is None)
         self._has_states = self._has_states and carried is not None
+        self._has_tangents &= self._has_states and abs(length - self.length) < _SAME_STEP * length
         self._query = query
         self._carried = carried
         self._step = {}
@@ -117,9 +138,16 @@ class Batch:
         if carried is not None:
             steps = self._engine.taken(np.array([length]))
             self._step = {"history": carried.history, "step": steps, "rate": 1 / steps}
-        self._is_stale[:] = True
+        self._reach[:] = -1
 
-    def move(self, coefficients: np.ndarray) -> None:
+    def resume(self, settled: Settled) -> None:
+        """Take the inputs and the states of an earlier steady solution."""
+        self.pose(Query(settled.x))
+        self._origins[:] = settled.coefficients
+        self._states[:] = settled.states
+        self._has_states = True
+
+    def move(self, coefficients: np.ndarray, tangent: Tangent = Tangent.NEW) -> None:
         """Go to other c.
 
         Raises:
@@ -130,16 +158,17 @@ class Batch:
             self._start()
         changes = coefficients - self._origins
         sizes = np.abs(changes / self.component.spans).max(1, initial=0)
-        is_moved = (sizes > _STILL) & (not self.component.is_linear)
-        rows = np.flatnonzero(self._is_stale | is_moved)
+        rows = np.flatnonzero((sizes > self._reach) & (tangent != Tangent.FOLLOWED))
+        keeps = tangent == Tangent.KEPT and self._has_tangents
         for piece in pieces(len(rows)):
-            own = rows[piece]
+            # A slice spares the copies of the parts' matrices.
+            own = piece if len(rows) == len(coefficients) else rows[piece]
             states = self._states[own] + _along(changes[own], self._moves[own])
-            self._linearise(own, states, np.maximum(_MINOR * sizes[own], _STILL))
+            self._correct(own, states, np.maximum(_MINOR * sizes[own], _STILL), keeps)
+        self._has_tangents = True
         self.readings = self._at_origins
         if len(rows) < len(coefficients):
             self.readings = self._at_origins + _along(coefficients - self._origins, self.slopes)
-        self.version += bool(len(rows))
 
     def settled(self) -> Settled:
         """The parts where they are now, with their bands."""
@@ -167,7 +196,9 @@ class Batch:
             outside[piece] = answers.summary[:, -1] > 0
             for reason, flags in answers.flags.items():
                 reasons.setdefault(reason, np.zeros(len(x), dtype=bool))[piece] = flags
-        return Settled(x, states, self.readings.copy(), std, outside, reasons, carried)
+        return Settled(
+            x, self.coefficients, states, self.readings.copy(), std, outside, reasons, carried
+        )
 
     def _given(self, rows: np.ndarray) -> Rows:
         given = some_rows(self._query.given | self._step, rows)
@@ -177,57 +208,81 @@ class Batch:
         """All parts set out from the first one's state."""
         self._states[:] = self._searched(np.arange(1))
         self._origins[:] = self.coefficients
-        self._is_stale[:] = True
         self._has_states = True
 
-    def _linearise(self, rows: np.ndarray, states: np.ndarray, allowed: np.ndarray) -> None:
-        """Correct the states until a correction is within what is ``allowed``."""
+    def _correct(
+        self, own: np.ndarray | slice, states: np.ndarray, allowed: np.ndarray, keeps: bool
+    ) -> None:
+        """Correct some parts' states until a correction is within what is ``allowed``."""
         equations = self._engine.equations
-        solver = self._engine.solver
-        profiles = tuple(self._query.profiles)
-        is_affine = solver.is_linear(Kind(bool(self._step), profiles))
+        rows = np.arange(len(self._states))[own]
+        is_affine = self._engine.solver.is_linear(Kind(bool(self._step), self._profiles))
         if equations.starts is not None and equations.starts.forks:
             states = self._searched(rows)  # only a search knows the likelier solution
         for attempt in range(_CORRECTIONS + 1):
-            given = self._given(rows) | {"state": states}
-            found = solver.evaluate(self.component.condensed, given, profiles)
-            self._add_seams(rows, found["readings"], found["slopes"])
-            states = states + found["correction"]
-            sizes = equations.unit + np.abs(states).max(1)
-            shares = np.abs(found["correction"]).max(1) / sizes
-            is_finite = np.isfinite(shares + found["readings"].sum(1))
-            is_near = is_affine | (shares <= np.minimum(allowed, _FAR)) | (attempt == _CORRECTIONS)
-            is_done = is_finite & is_near
-            done = slice(None) if is_done.all() else is_done
-            kept = rows[done]
-            self._origins[kept] = self.coefficients[kept]
-            self._at_origins[kept] = found["readings"][done]
-            self._states[kept] = states[done]
-            self._moves[kept] = found["moves"][done]
-            self.slopes[kept] = found["slopes"][done]
-            self._is_stale[kept] = (shares[done] > _STILL) & (not is_affine)
-            if is_done.all():
+            corrections = self._evaluate(own, rows, states, keeps)
+            states = states + corrections
+            shares = np.abs(corrections).max(1) / (equations.unit + np.abs(states).max(1))
+            self._origins[own] = self.coefficients[own]
+            self._states[own] = states
+            is_exact = is_affine and not keeps
+            reach = np.inf if is_exact and self.component.is_linear else _STILL
+            self._reach[own] = np.where(is_exact | (shares <= _STILL), reach, -1)
+            limit = _FAR if keeps else np.minimum(allowed, _FAR)
+            is_near = is_exact | (shares <= limit) | (attempt == _CORRECTIONS)
+            is_left = ~(is_near & np.isfinite(shares + self._at_origins[own].sum(1)))
+            if not is_left.any():
                 return
-            rows, states, allowed, shares = (a[~is_done] for a in (rows, states, allowed, shares))
+            rows, states, allowed, shares = (a[is_left] for a in (rows, states, allowed, shares))
+            own = rows
+            keeps = False
             is_lost = ~(shares < _FAR) | (attempt == _CORRECTIONS - 1)
             if is_lost.any():
                 states[is_lost] = self._searched(rows[is_lost])
-        raise Unsolved(rows)
+        self._lose(rows)
 
-    def _add_seams(self, rows: np.ndarray, readings: np.ndarray, slopes: np.ndarray) -> None:
-        seams = self.component.seams
-        if len(seams.jumps):
-            acting = seams.acting(self.is_unknown[rows])
-            currents = seams.jumps @ np.eye(readings.shape[1])[self.component.rows]
-            readings -= (self.coefficients[rows] @ seams.jumps.T * acting) @ currents
-            slopes -= (seams.jumps.T * acting[:, None]) @ currents
+    def _evaluate(
+        self, own: np.ndarray | slice, rows: np.ndarray, states: np.ndarray, keeps: bool
+    ) -> np.ndarray:
+        """Take some parts' y after a Newton step on their states, and give that step."""
+        component = self.component
+        formula = component.uncondensed if keeps else component.condensed
+        given = self._given(rows) | {"state": states}
+        found = self._engine.solver.evaluate(formula, given, self._profiles)
+        if not keeps:
+            self._responses[own] = found["responses"]
+            self._moves[own] = found["moves"]
+            self.slopes[own] = found["slopes"]
+            self.version += 1
+        changes = _along(found["residual"], self._responses[own])
+        corrections, of_readings = np.split(changes, [states.shape[1]], axis=1)
+        self._at_origins[own] = found["readings"] + of_readings
+        if len(jumps := component.seams.jumps):
+            acting = component.seams.acting(self.is_unknown[own])
+            currents = jumps @ np.eye(component.source.stop)[component.rows]
+            self._at_origins[own] -= (self.coefficients[own] @ jumps.T * acting) @ currents
+            if not keeps:
+                self.slopes[own] -= (jumps.T * acting[:, None]) @ currents
+        return corrections
+
+    @property
+    def _profiles(self) -> tuple[str, ...]:
+        return tuple(self._query.profiles)
 
     def _searched(self, rows: np.ndarray) -> np.ndarray:
         """The states that a query or a step of each would find."""
-        found = self._engine.solver.search(self._given(rows), tuple(self._query.profiles))
+        found = self._engine.solver.search(self._given(rows), self._profiles)
         if (is_lost := found["outcome"] >= Outcome.FAILED).any():
-            raise Unsolved(rows[is_lost])
+            self._lose(rows[is_lost])
         return found["state"].copy()
+
+    def _lose(self, rows: np.ndarray) -> NoReturn:
+        """What the parts have now is of no use to the next move."""
+        self._has_states = False
+        self._has_tangents = False
+        self._reach[:] = -1
+        self._moves[:] = 0
+        raise Unsolved(rows)
 
 
 def _along(changes: np.ndarray, slopes: np.ndarray) -> np.ndarray:

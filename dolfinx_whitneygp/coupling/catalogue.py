@@ -181,7 +181,7 @@ class Catalogue:
                 distinct, kinds = np.unique(own, axis=0, return_inverse=True)
                 starts = Carried(*map(np.array, zip(*map(engine.uniform_start, distinct))))
                 carried.append(starts.row(kinds[1:]))
-        joints = device.uniform(level)
+        joints = device.uniform(level)[: device.network.size]
         return self._begun(carried, [query.x for query in queries], joints, [{} for _ in carried])
 
     def steady_start(self, queries: Sequence[Query], joints: np.ndarray) -> Begun:

@@ -55,6 +55,7 @@ class Component:
         spans: For each coefficient, how far it went in training.
         middle: The c at the middle of training's ranges.
         seams: Where its ports meet.
+        uncondensed: The `Formula` of `uncondensed`.
         condensed: The `Formula` of `condensed`, by c.
         by_parameters: The same by the parameters.
     """
@@ -98,6 +99,7 @@ class Component:
         spans = [self.spans[self.scalars == s].max(initial=0) for s in range(len(fluxes))]
         self.seams = Seams.of(ports, self.slices, fluxes / np.where(spans, spans, np.inf))
         directions = np.eye(len(inputs.low))
+        self.uncondensed: Formula = partial(uncondensed, self.reading)
         self.condensed: Formula = partial(
             condensed, self.reading, self.trial @ directions[self.columns]
         )
@@ -158,20 +160,28 @@ class Component:
         return np.where(spans > 0, spans, np.abs(self.middle).max(initial=0) or 1.0)
 
 
-def condensed(reading: np.ndarray, directions: np.ndarray, balance: Balance) -> dict[str, Array]:
-    """One step of Newton's method on the state, and the tangent along some directions of x.
+def _readings(reading: np.ndarray, balance: Balance) -> Array:
+    return np.concatenate([reading @ balance.values, balance.source])
 
-    With the residual R, the ``"correction"`` is ``-J^-1 R`` and the ``"moves"`` are ``-J^-1 R_x``.
-    The ``"readings"`` are y after the first, and the ``"slopes"`` its change along the others.
+
+def uncondensed(reading: np.ndarray, balance: Balance) -> dict[str, Array]:
+    """The ``"residual"`` R and the ``"readings"`` y at a state. They cost a tenth of a tangent."""
+    return {"residual": balance.residual, "readings": _readings(reading, balance)}
+
+
+def condensed(reading: np.ndarray, directions: np.ndarray, balance: Balance) -> dict[str, Array]:
+    """The same with the tangent along some directions of x, once the state has followed.
+
+    Its ``"moves"`` are ``-J^-1 R_x``, and its ``"slopes"`` the changes of y. The ``"responses"``
+    are the changes of the state and then of y, in a Newton step on a unit of each entry of R.
     """
     at = balance.at
-    readings = np.concatenate([reading @ balance.values, balance.source])
-    of_residual, of_readings = derivatives([balance.residual, readings], (at.x, directions))
-    moves = -solve(balance.matrix, np.concatenate([balance.residual[None], of_residual]))
-    changes = moves @ jacobian(readings, at.state).T
-    return {
-        "correction": moves[0],
-        "readings": readings + changes[0],
-        "moves": moves[1:],
-        "slopes": of_readings + changes[1:],
+    found = uncondensed(reading, balance)
+    of_residual, of_readings = derivatives(list(found.values()), (at.x, directions))
+    inverse = -solve(balance.matrix, np.eye(len(at.state)))
+    changes = inverse @ jacobian(found["readings"], at.state).T
+    return found | {
+        "responses": np.concatenate([inverse, changes], axis=1),
+        "moves": of_residual @ inverse,
+        "slopes": of_readings + of_residual @ changes,
     }

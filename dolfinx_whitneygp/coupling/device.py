@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.coupling.batch import Tangent
 from dolfinx_whitneygp.coupling.network import Network
 from dolfinx_whitneygp.coupling.own_ports import OwnPort, Site, Value
 from dolfinx_whitneygp.errors import check_names
@@ -108,7 +109,7 @@ class Device:
         return values / np.maximum(counts, 1) if counts.any() else None
 
     def uniform(self, level: np.ndarray | None) -> np.ndarray:
-        """This rank's joints with each scalar at one level, or else in the middle of training."""
+        """The local vector with each scalar at one level, or else in the middle of training."""
         local = np.zeros(len(self.network.given))
         sides = np.zeros(len(local))
         for group in self.groups:
@@ -119,8 +120,18 @@ class Device:
                 means = (level @ component.turns(group.places.rotations))[:, component.scalars]
             group.add_to(local, means * is_mean)
             np.add.at(sides, group.slots, 1)
-        own = slice(self.network.size)
-        return self.network.summed(local)[own] / self.network.summed(sides)[own]
+        return self.network.summed(local) / np.maximum(self.network.summed(sides), 1)
+
+    def linearise(self, level: np.ndarray | None) -> np.ndarray:
+        """Move the parts to the `uniform` field, their terminals too. Gives its joints."""
+        network = self.network
+        uniform = self.uniform(level)
+        local = network.spread(uniform[: network.size])
+        for port in (port for port in self.ports.values() if port.kind == "value"):
+            for entries in (site.entries for site in port.sites if not site.port.refusal):
+                local[entries] = uniform[entries] - network.given[entries]
+        network.residual(local, Tangent.NEW)
+        return uniform[: network.size]
 
     def flux(self, name: str) -> list[Objective]:
         """Each component of a port's outward total."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from mpi4py import MPI
@@ -24,7 +24,7 @@ from dolfinx_whitneygp.coupling.answers import (
     AssemblyStep,
     Steps,
 )
-from dolfinx_whitneygp.coupling.assembly import Assembly
+from dolfinx_whitneygp.coupling.assembly import Assembly, begun
 from dolfinx_whitneygp.coupling.bands import DeviceErrors
 from dolfinx_whitneygp.coupling.batch import Batch
 from dolfinx_whitneygp.coupling.catalogue import Begun, component_of
@@ -36,12 +36,17 @@ from dolfinx_whitneygp.coupling.network import Group, Network
 from dolfinx_whitneygp.coupling.own_ports import OwnPort, Site
 from dolfinx_whitneygp.coupling.part import Places
 from dolfinx_whitneygp.coupling.ports import plain_port
-from dolfinx_whitneygp.coupling.results import Reading, objectives_of
+from dolfinx_whitneygp.coupling.results import Reading, Sensitivities, objectives_of
 from dolfinx_whitneygp.coupling.system import Member
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.model.runs import Initial, read_initial
 from dolfinx_whitneygp.model.surrogate import Surrogate
-from dolfinx_whitneygp.parallel import collective, total
+from dolfinx_whitneygp.parallel import collective, extent, total
+
+#: Of the host's range: the root mean square variation along a port, beyond which its mean leaves
+#: the host some percent wrong.
+_UNEVEN = 0.05
+_ROUND_OFF = 1e-8  # of a uniform field
 
 Answer: TypeAlias = Prediction | Step | AssemblyPrediction | AssemblyStep
 #: Gives an objective's adjoint in the guest's own device, and its standard deviation.
@@ -76,6 +81,7 @@ class Guest(ABC):
     ) -> None:
         self.device = device
         self.interface = dict(interface)
+        self._host = host
         valued = [name for name, port in device.ports.items() if port.kind == "value"]
         check_names("interface", interface, valued, complete=False)
         for site in (site for name in interface for site in device.ports[name].sites):
@@ -115,7 +121,8 @@ class Guest(ABC):
         """The first guess of its joints. ``terminals`` is as in `begin`."""
         if length is not None and isinstance(self.start, Begun):
             return self.start.joints
-        return self.device.uniform(self.device.level(self.device.network.given + terminals))
+        network = self.device.network
+        return self.device.uniform(self.device.level(network.given + terminals))[: network.size]
 
     def settle(self) -> None:
         """Take the `errors` where the parts are now."""
@@ -176,20 +183,14 @@ class LoneModel(Guest):
         form = None if isinstance(model, Circuit) else model.trained.fields.form
         count = engine.layout.components
         ports = [plain_port(engine, name, joined_scalars(form, count)) for name in interface]
-        self._is_shaped = False
-        if isinstance(model, Surrogate) and (
-            shaped := [k for k in interface if k in engine.inputs.fields]
-        ):
+        shaped = [name for name in interface if name in engine.inputs.fields]
+        self._is_shaped = bool(shaped)
+        if shaped and isinstance(model, Surrogate):
             found = {port.name: port for port in component_of(model, shaped).ports}
             ports = [found.get(port.name, port) for port in ports]
-            self._is_shaped = True
         self._component = Component(engine, ports, fields_of(form, count), True)
-        super().__init__(
-            _lone_device(host.unknown.comm, self._component, host.unknown.mesh.geometry.dim),
-            host,
-            interface,
-            field,
-        )
+        device = _lone_device(host.unknown.comm, self._component, host.unknown.mesh.geometry.dim)
+        super().__init__(device, host, interface, field)
 
     def require_storage(self) -> None:
         self._engine.require_storage()
@@ -254,10 +255,29 @@ class LoneModel(Guest):
             weights = np.eye(component.source.stop)[[place]][: len(self.device.groups[0])]
             widening[0, column] = judge(Objective([weights]))[1]
         answer.correct(values, widening, self._readings[:, component.source])
+        answer.warnings = [*answer.warnings, *self._uneven()]
         return answer, answer.end if isinstance(answer, Step) else None
 
     def destroy(self) -> None:
         self.device.network.destroy()
+
+    def _uneven(self) -> Iterator[str]:
+        """The ports that pass only their means, though the host varies much along them."""
+        comm = self.device.comm
+        values = self._host.values
+        for name in (k for k in self.interface if k not in self._engine.inputs.fields):
+            for scalar, weights in zip(self.scalars, np.abs(self.mortar.means(name))):
+                weights = weights / total(comm, weights.sum())
+                offsets = values - total(comm, weights @ values)
+                variation = np.sqrt(total(comm, weights @ offsets**2))
+                low, high = extent(comm, values[scalar.field.dofs])
+                if variation > _UNEVEN * (high - low) + _ROUND_OFF * max(-low, high):
+                    yield (
+                        f"The host varies along {name!r} by {variation / (high - low):.0%} of its "
+                        "range, but that port passes only its mean, and std lacks this error. "
+                        "Train the port with a Function as its entry."
+                    )
+                    break
 
     def _read(self, inputs: Inputs) -> Query:
         """With the interface's entries in the middle of their ranges."""
@@ -334,7 +354,7 @@ class Assembled(Guest):
     def begin(self, initial: Initial, inputs: Inputs, terminals: np.ndarray) -> None:
         queries = self._queries(inputs)
         self.device.network.given += terminals
-        self.start = self._whole.begun(initial, queries)
+        self.start = begun(self._whole, initial, queries)
 
     def answer(
         self, length: float | None, joints: np.ndarray, judge: Judge
@@ -345,8 +365,8 @@ class Assembled(Guest):
         reading = Reading.of(self.device, objectives, joints, deviations)
         if length is None or self.start is None:
             adjoints = {name: [adjoint for adjoint, _ in own] for name, own in judged.items()}
-            given = self._catalogue, reading, self.errors, adjoints, self.interface
-            return AssemblyPrediction(*given), None
+            slopes = Sensitivities.of(self.device, adjoints, self.interface)
+            return AssemblyPrediction(self._catalogue, reading, self.errors, lambda: slopes), None
         steps = Steps(self._catalogue, self.start)
         steps.add(length, reading, self.errors, joints)
         return AssemblyStep(steps), steps.end

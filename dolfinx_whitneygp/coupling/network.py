@@ -10,13 +10,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_whitneygp.coupling.batch import Batch, Unsolved, pieces
+from dolfinx_whitneygp.coupling.batch import Batch, Tangent, Unsolved, pieces
 from dolfinx_whitneygp.coupling.part import Places, named
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.matrices import petsc_comm
@@ -115,9 +116,7 @@ class Network:
         self.size = size
         self.terminals = slice(size + len(ghosts), size + len(ghosts) + terminals)
         self.given = np.zeros(self.terminals.stop + 1)
-        self._joints = PETSc.Vec().createGhost(
-            ghosts.astype(PETSc.IntType), (size, PETSc.DECIDE), comm=petsc_comm(comm)
-        )
+        self._ghosts = ghosts.astype(PETSc.IntType)
 
     @property
     def version(self) -> int:
@@ -148,7 +147,7 @@ class Network:
         local[: self.size] = self._joints.array_r
         return local
 
-    def residual(self, local: np.ndarray) -> np.ndarray:
+    def residual(self, local: np.ndarray, tangent: Tangent) -> np.ndarray:
         """Move the parts to a local vector, to which the given terminals are added.
 
         Raises:
@@ -158,7 +157,7 @@ class Network:
         with collective(self.comm):
             for group in self.groups:
                 try:
-                    group.batch.move(group.coefficients(local))
+                    group.batch.move(group.coefficients(local), tangent)
                 except Unsolved as error:
                     raise ConvergenceError(
                         f"Newton's method did not solve {named(group.places.indices[error.rows])}. "
@@ -200,5 +199,11 @@ class Network:
             start = stop
 
     def destroy(self) -> None:
-        """Free the PETSc objects."""
-        self._joints.destroy()
+        """Free the PETSc objects, until they are next needed."""
+        if "_joints" in vars(self):
+            vars(self).pop("_joints").destroy()
+
+    @cached_property
+    def _joints(self) -> PETSc.Vec:
+        size = self.size, PETSc.DECIDE
+        return PETSc.Vec().createGhost(self._ghosts, size, comm=petsc_comm(self.comm))

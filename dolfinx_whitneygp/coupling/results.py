@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from dolfinx_whitneygp.coupling.adjoint import Adjoint, by_entries, value_of
 from dolfinx_whitneygp.coupling.bands import DeviceErrors
 from dolfinx_whitneygp.coupling.batch import Settled, pieces
 from dolfinx_whitneygp.coupling.catalogue import Catalogue
+from dolfinx_whitneygp.coupling.component import Component
 from dolfinx_whitneygp.coupling.device import Device, Objective
 from dolfinx_whitneygp.coupling.part import named
 from dolfinx_whitneygp.errors import check_names
@@ -123,58 +123,58 @@ def squeezed(values: np.ndarray) -> Value:
     return values.copy() if values.ndim else float(values)
 
 
-class Derivatives:
-    """Those of an assembly's results at a steady solution. Construction is collective."""
+class Sensitivities(NamedTuple):
+    """For each component of each result, its derivatives by the parts' y and by the entries."""
 
-    def __init__(
-        self,
-        catalogue: Catalogue,
-        settled: Sequence[Settled],
-        adjoints: Mapping[str, list[Adjoint]],
-        interface: Collection[str],
-    ) -> None:
-        device = catalogue.device
-        self._catalogue = catalogue
-        self._settled = settled
-        self._weights = {name: [a.weights for a in own] for name, own in adjoints.items()}
+    weights: dict[str, list[list[np.ndarray]]]
+    by_entries: dict[str, list[dict[str, np.ndarray]]]
+
+    @staticmethod
+    def of(
+        device: Device, adjoints: Mapping[str, list[Adjoint]], interface: Collection[str] = ()
+    ) -> Sensitivities:
+        """Where the parts are now. Collective."""
         names = device.entries(interface)
-        self._by_entries = {
-            k: [by_entries(device, a, names) for a in own] for k, own in adjoints.items()
-        }
+        return Sensitivities(
+            {name: [a.weights for a in own] for name, own in adjoints.items()},
+            {name: [by_entries(device, a, names) for a in own] for name, own in adjoints.items()},
+        )
 
-    @cached_property
-    def jacobian(self) -> dict[str, dict[str, Value]]:
-        """``[result][input]``. Collective."""
-        catalogue = self._catalogue
+    def jacobian(
+        self, catalogue: Catalogue, settled: Sequence[Settled]
+    ) -> dict[str, dict[str, Value]]:
+        """``[result][input]`` at that steady solution. Collective."""
+        groups = catalogue.device.groups
         comm = catalogue.device.comm
         with collective(comm):
-            tables = [self._by_parameters(number) for number in range(len(self._settled))]
-        found: dict[str, dict[str, Value]] = {name: {} for name in self._weights}
+            tables = [
+                self._by_parameters(number, group.component, settled[number])
+                for number, group in enumerate(groups)
+            ]
+        found: dict[str, dict[str, Value]] = {name: {} for name in self.weights}
         for result, own in found.items():
-            count = len(self._weights[result])
-            for group, columns, table in zip(catalogue.device.groups, catalogue.parameters, tables):
+            count = len(self.weights[result])
+            for group, columns, table in zip(groups, catalogue.parameters, tables):
                 for name, column in columns.items():
                     shape = count, catalogue.count, *np.shape(column)
                     slopes = own.setdefault(name, np.zeros(shape))
                     slopes[:, group.places.indices] = table[result][..., column]
             for name in own:
                 own[name] = total(comm, own[name] if count > 1 else own[name][0])
-            for name in self._by_entries[result][0]:
-                slopes = np.array([each[name] for each in self._by_entries[result]])
+            for name in self.by_entries[result][0]:
+                slopes = np.array([each[name] for each in self.by_entries[result]])
                 own[name] = squeezed(slopes if count > 1 else slopes[0])
         return found
 
-    def _by_parameters(self, number: int) -> dict[str, np.ndarray]:
+    def _by_parameters(
+        self, number: int, component: Component, settled: Settled
+    ) -> dict[str, np.ndarray]:
         """For each result, ``(components, parts, parameters)`` of one group."""
-        component = self._catalogue.device.groups[number].component
-        x, states, *_ = self._settled[number]
-        count = len(component.engine.inputs.parameters)
-        found = {k: np.zeros((len(own), len(x), count)) for k, own in self._weights.items()}
-        evaluate: Callable[..., Mapping[str, np.ndarray]] = component.engine.solver.evaluate
-        for piece in pieces(len(x)) if count else ():
-            slopes = evaluate(component.by_parameters, {"x": x[piece], "state": states[piece]})[
-                "slopes"
-            ]
-            for name, own in self._weights.items():
+        shape = len(settled.x), len(component.engine.inputs.parameters)
+        found = {name: np.zeros((len(own), *shape)) for name, own in self.weights.items()}
+        for piece in pieces(shape[0]) if shape[1] else ():
+            given = {"x": settled.x[piece], "state": settled.states[piece]}
+            slopes = component.engine.solver.evaluate(component.by_parameters, given)["slopes"]
+            for name, own in self.weights.items():
                 found[name][:, piece] = [np.matvec(slopes, w[number][piece]) for w in own]
         return found

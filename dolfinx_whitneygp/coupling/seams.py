@@ -20,8 +20,8 @@ from scipy.spatial import KDTree
 from dolfinx_whitneygp.coupling.ports import PortBasis
 
 #: By dimension, over the part's own conductance. Along an edge there are more conditions than the
-#: faces have shapes, so a stiff spring would lock them.
-STIFFNESS = {1: 0.0, 2: 30.0, 3: 3.0}
+#: faces have shapes, so a stiffer spring would lock them.
+STIFFNESS = {1: 0.0, 2: 100.0, 3: 10.0}
 _LEAST_DEGREE = 2  # with fewer shapes, a port cannot meet both its ends and keep its mean
 _SAME = 1e-6  # of a facet's size: two vertices that are one
 

@@ -19,6 +19,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_whitneygp.coupling.batch import Tangent
 from dolfinx_whitneygp.coupling.host import Host
 from dolfinx_whitneygp.coupling.mortar import Mortar
 from dolfinx_whitneygp.coupling.network import Network
@@ -40,6 +41,8 @@ _DEFAULTS = {
     "pc_type": "lu",
 }
 _ADJOINT = 1e-8  # the relative residual of a solve for derivatives and bands
+#: Of the residual: while a step leaves less, new tangents and factors are not worth their cost.
+_CONTRACTS = 0.25
 _BALANCED = 1e-6  # of the currents: a residual that the user's own options may leave
 _ROUND_OFF = 1e-12  # of the terms that a residual sums
 _serial = itertools.count()
@@ -79,6 +82,9 @@ class System:
         self.z = np.zeros(sum(sizes))
         self._is_empty = not comm.allreduce(len(self.z))
         self._versions: list[int] = []
+        self._tangent = Tangent.NEW
+        self._may_keep = False
+        self._last_norm = np.inf
 
         first = comm.exscan(len(self.z)) or 0
         patterns = [host.pattern(first)] if host else []
@@ -102,10 +108,12 @@ class System:
 
         self.snes = PETSc.SNES().create(shared)
         self.snes.setFunction(_weak(self._residual), self._b)
-        self.snes.setJacobian(_weak(self._jacobian), self._exact, self._sparse)
+        self.snes.setJacobian(_weak(self._next_step), self._exact, self._sparse)
         self.snes.setOptionsPrefix(f"whitneygp_coupled{next(_serial)}_")
         self.given = {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}
         self._options = _DEFAULTS | self.given
+        if not (host or {"pc_type", "ksp_type"} & set(self.given)):
+            self._options["ksp_type"] = "preonly"
         if "pc_type" not in self.given and PETSc.Sys.hasExternalPackage("mumps"):
             self._options.setdefault("pc_factor_mat_solver_type", "mumps")
         if self._options["ksp_type"] == "gmres" and "ksp_norm_type" not in self.given:
@@ -114,7 +122,7 @@ class System:
         with self._with_options():
             self.snes.setFromOptions()
 
-    def residual(self, z: np.ndarray) -> np.ndarray:
+    def residual(self, z: np.ndarray, tangent: Tangent = Tangent.NEW) -> np.ndarray:
         """Move the host and the parts to z.
 
         Raises:
@@ -122,18 +130,24 @@ class System:
         """
         if self._host:
             self._host.move(z[self.of_host])
-        own = self._coupled(z, False, lambda network, local: network.residual(local))
+        own = self._coupled(z, False, lambda network, local: network.residual(local, tangent))
         if self._host:
             own[self.of_host] += self._host.residual()
         return own
 
-    def solve(self, remedy: str) -> int:
-        """From `z`. Gives the number of Newton steps.
+    def solve(self, remedy: str, chord: bool = False) -> int:
+        """From `z`. Gives the number of steps.
+
+        Args:
+            remedy: For an error.
+            chord: Whether the parts keep their tangents for as long as the steps converge fast.
 
         Raises:
-            ConvergenceError: With the remedy, if it does not converge.
+            ConvergenceError: If it does not converge.
         """
-        self.residual(self.z)  # bad inputs fail here, and not inside PETSc
+        self._may_keep = chord
+        self._tangent = Tangent.KEPT if chord else Tangent.NEW
+        self.residual(self.z, self._tangent)  # bad inputs fail here, and not inside PETSc
         if self._is_empty:
             return 0
         self._x.array_w[:] = self.z
@@ -141,14 +155,36 @@ class System:
             self.snes.solve(None, self._x)
         self.z[:] = self._x.array_r
         steps = self.snes.getIterationNumber()
-        if (reason := self.snes.getConvergedReason()) <= 0:
+        reason = self.snes.getConvergedReason()
+        # No step lowers a residual that is round-off.
+        is_stalled = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH
+        if reason <= 0 and not (is_stalled and self._imbalance()[0] <= 0):
             raise ConvergenceError(
                 f"The coupled solve did not converge (SNES reason {reason} after {steps} steps). "
                 f"{remedy}, or change petsc_options={self.given}."
             )
         if self.given:
-            self._check_balance()
+            left, flow = self._imbalance()
+            if not left <= _BALANCED * flow:
+                raise ConvergenceError(
+                    f"The coupled solve stopped with {left:.3g} out of balance, where the ports "
+                    f"carry {flow:.3g}. Tighten or drop petsc_options={self.given}."
+                )
+        if chord:
+            self.follow_tangents()
         return steps
+
+    def follow_tangents(self) -> None:
+        """Move `z` and the parts to where the joints balance by the parts' present tangents."""
+        self._b.array_w[:] = self.residual(self.z, Tangent.FOLLOWED)
+        if self._is_empty:
+            return
+        ksp = self._ksp()
+        with self._with_options():
+            ksp.solve(self._b, self._x)
+        if ksp.getConvergedReason() > 0:
+            self.z -= self._x.array_r
+            self.residual(self.z, Tangent.FOLLOWED)
 
     def adjoint(self, load: np.ndarray) -> np.ndarray:
         """The solution of the transposed Jacobian, where the residual was last evaluated.
@@ -157,9 +193,7 @@ class System:
         """
         if self._is_empty:
             return load
-        self._jacobian()
-        ksp = self.snes.getKSP()
-        ksp.setOperators(self._exact, self._sparse)
+        ksp = self._ksp()
         diagonal = self._diagonal()
         self._b.array_w[:] = load
         with self._with_options():
@@ -207,11 +241,25 @@ class System:
 
     def _residual(self, _: object, x: PETSc.Vec, b: PETSc.Vec) -> None:
         try:
-            b.array_w[:] = self.residual(x.array_r)
+            b.array_w[:] = self.residual(x.array_r, self._tangent)
         except ConvergenceError:  # a wild trial point: the line search backs off
             b.set(np.inf)
 
-    def _jacobian(self, *_: object) -> None:
+    def _ksp(self) -> PETSc.KSP:
+        """That of the Jacobian where the parts are now."""
+        self._jacobian()
+        ksp = self.snes.getKSP()
+        ksp.setOperators(self._exact, self._sparse)
+        return ksp
+
+    def _next_step(self, *_: object) -> None:
+        self._jacobian()
+        norm = self._b.norm()
+        if self._may_keep and self.snes.getIterationNumber():
+            self._tangent = Tangent.KEPT if norm < _CONTRACTS * self._last_norm else Tangent.NEW
+        self._last_norm = norm
+
+    def _jacobian(self) -> None:
         versions = [member.network.version for member in self._members]
         versions.append(self._host.version if self._host else 0)
         if not self._comm.allreduce(versions != self._versions):
@@ -241,19 +289,15 @@ class System:
         self._sparse.getDiagonal(self._b)
         return self._b.array_r.copy()
 
-    def _check_balance(self) -> None:
-        """Refuse a residual that is not small beside the currents, whatever SNES made of it."""
-        left = np.abs(self.residual(self.z)).sum()
+    def _imbalance(self) -> tuple[float, float]:
+        """The sum of the residual beyond its round-off, and the size of the currents."""
+        left = np.abs(self.residual(self.z, self._tangent)).sum()
         self._jacobian()
         groups = [group for member in self._members for group in member.network.groups]
         flow = sum(np.abs(g.batch.readings[:, g.component.rows]).max(initial=0) for g in groups)
         terms = np.abs(self._diagonal() * self.z).sum()
         left, flow, terms = total(self._comm, [left, flow, terms])
-        if not left <= _BALANCED * flow + _ROUND_OFF * terms:
-            raise ConvergenceError(
-                f"The coupled solve stopped with {left:.3g} out of balance, where the ports "
-                f"carry {flow:.3g}. Tighten or drop petsc_options={self.given}."
-            )
+        return left - _ROUND_OFF * terms, flow
 
     @contextmanager
     def _with_options(self) -> Iterator[None]:

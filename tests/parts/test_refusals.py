@@ -1,0 +1,100 @@
+"""Devices that cannot be, and the errors that name their parts."""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import pytest
+from parts.kit import CROSS, LINEAR, conductor, elastic, nonlinear
+
+import dolfinx_whitneygp as wgp
+from benchmarks.problems.grid import box
+from benchmarks.problems.parts import Cell
+from helpers import COMM
+
+pytestmark = pytest.mark.ranks
+ENDS = {"hot": (0, "left"), "cold": (1, "right")}
+VALUES = {"hot": 1.0, "cold": 0.0}
+
+
+def at(*offsets, model=conductor):
+    return [wgp.Part(model(), offset, parameters={"k": 1.0}) for offset in offsets]
+
+
+@pytest.mark.parametrize(
+    ("offset", "message"),
+    [
+        ((2, 0.2), "'right' of part 1 and port 'left' of part 2 overlap but do not fit"),
+        ((1.8, 0), "Parts 1 and 2 overlap"),
+        ((1, 0), "Parts 1 and 2 overlap"),
+    ],
+)
+def test_parts_in_the_wrong_place(offset, message):
+    with pytest.raises(ValueError, match=message):
+        wgp.Assembly(at((0, 0), (1, 0), offset), {"hot": (0, "left")})
+
+
+def test_boxes_may_overlap_where_parts_do_not():
+    assembly = wgp.Assembly(at((0, 0), (0.7, 0.7)), {"hot": "left", "cold": "right"})
+    alone = wgp.Assembly(at((0, 0)), {"hot": "left", "cold": "right"})
+    flux = alone.predict(boundary=VALUES).flux["cold"]
+    assert assembly.predict(boundary=VALUES).flux["cold"] == pytest.approx(2 * flux)
+
+
+def test_a_group_that_floats():
+    assembly = wgp.Assembly(at((0, 0), (1, 0), (3, 0), (3, 1)), ENDS)
+    with pytest.raises(ValueError, match="Nothing supports parts 2 and 3"):
+        assembly.predict(boundary=VALUES)
+
+
+def test_fields_that_differ():
+    parts = [*at((0, 0)), wgp.Part(elastic()[id(CROSS)], (1, 0))]
+    with pytest.raises(ValueError, match="fields of parts 0 and 1 differ"):
+        wgp.Assembly(parts)
+
+
+def test_bad_parts():
+    with pytest.raises(TypeError, match="not a Circuit"):
+        wgp.Part(conductor().compile())
+    with pytest.raises(ValueError, match="2 finite coordinates"):
+        wgp.Part(conductor(), (1, np.nan))
+    with pytest.raises(ValueError, match="cannot be stretched"):
+        wgp.Part(conductor(), rotation=2 * np.eye(2))
+    with pytest.raises(ValueError, match=r"In part 1: .*'kk'"):
+        wgp.Assembly([*at((0, 0)), wgp.Part(conductor(), (1, 0), parameters={"kk": 1})])
+    with pytest.raises(ValueError, match="'k' is missing or not finite in part 1"):
+        wgp.Assembly([*at((0, 0)), wgp.Part(conductor(), (1, 0))], ENDS).predict(boundary=VALUES)
+
+
+def test_bad_ports_and_queries():
+    parts = at((0, 0), (1, 0))
+    with pytest.raises(ValueError, match="'hot' is empty"):
+        wgp.Assembly(parts, {"hot": box(0.5)})
+    with pytest.raises(ValueError, match="is in 'a' and in 'b'"):
+        wgp.Assembly(parts, {"a": "left", "b": box(-0.5)})
+    assembly = wgp.Assembly(parts, ENDS)
+    with pytest.raises(ValueError, match=r"Missing \['cold'\]"):
+        assembly.predict(boundary={"hot": 1.0})
+    with pytest.raises(ValueError, match="must be a finite number"):
+        assembly.predict(boundary={"hot": np.nan, "cold": 0.0})
+    with pytest.raises(ValueError, match=r"shape \(2,\)"):
+        assembly.predict(parameters={"k": [1, 1, 1]}, boundary=VALUES)
+    with pytest.raises(ValueError, match="that of part 0 is steady"):
+        assembly.simulate([0, 1], boundary=VALUES)
+    assert assembly.predict(boundary=VALUES).flux["cold"] > 0
+
+
+def test_options_of_the_solver():
+    parts = at((0, 0), (1, 0), (0, 1), (1, 1), model=nonlinear)
+    true = wgp.Assembly(parts, ENDS).predict(boundary=VALUES).flux
+    iterative = wgp.Assembly(parts, ENDS, petsc_options={"pc_type": "bjacobi"})
+    assert iterative.predict(boundary=VALUES).flux == pytest.approx(true, rel=1e-6)
+    with pytest.raises(wgp.ConvergenceError, match="snes_max_it"):
+        wgp.Assembly(parts, ENDS, petsc_options={"snes_max_it": 1}).predict(boundary=VALUES)
+
+
+def test_adapt_needs_a_range_for_each_mean():
+    cell = Cell(COMM, CROSS, LINEAR)
+    with pytest.raises(ValueError, match="Missing"):
+        wgp.adapt(cell.data, cell.solve, parameters={"k": 1.0}, boundary={"left": (0, 1)})
+    with pytest.raises(ValueError, match="degree"):
+        cell.train(degree=-1)
