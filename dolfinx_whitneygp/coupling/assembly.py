@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Iterable, Mapping
+from functools import partial
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -13,28 +12,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit.answer import announce
-from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.circuit.simulation import read_times
-from dolfinx_whitneygp.coupling.adjoint import Adjoint, of_objective
 from dolfinx_whitneygp.coupling.answers import AssemblyPrediction, AssemblySimulation, Steps
 from dolfinx_whitneygp.coupling.bands import DeviceErrors
-from dolfinx_whitneygp.coupling.batch import Settled
-from dolfinx_whitneygp.coupling.catalogue import Begun, Catalogue, component_of, models_of
+from dolfinx_whitneygp.coupling.catalogue import Catalogue, component_of, models_of
 from dolfinx_whitneygp.coupling.contacts import Outline
-from dolfinx_whitneygp.coupling.device import Device, Objective
+from dolfinx_whitneygp.coupling.device import Device
 from dolfinx_whitneygp.coupling.own_ports import Value, read_ports
 from dolfinx_whitneygp.coupling.part import Part, Places
-from dolfinx_whitneygp.coupling.results import Reading, Sensitivities, objectives_of
 from dolfinx_whitneygp.coupling.schedule import Schedule
-from dolfinx_whitneygp.coupling.support import Support
-from dolfinx_whitneygp.coupling.system import Member, System
+from dolfinx_whitneygp.coupling.solves import Adjoints, Solves
 from dolfinx_whitneygp.coupling.wiring import wire
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.ports import Port
 from dolfinx_whitneygp.parallel import collective
-
-_REMEDY = "Keep the parameters and the boundary values within the parts' trained ranges"
-Adjoints = dict[str, list[Adjoint]]
 
 
 class Assembly:
@@ -76,13 +67,11 @@ class Assembly:
         components = [component_of(model, list(model.space.ports)) for model in models]
         outlines = [Outline.of(model) for model in models]
         self._device = Device(*wire(comm, Places.of(parts, models), components, outlines, own))
-        self.catalogue = Catalogue(self._device, models, parts)
-        self.support = Support(self._device)
+        self.solves = Solves(Catalogue(self._device, models, parts), petsc_options)
         self.ports = {name: port.kind for name, port in self._device.ports.items()}
-        self._options = petsc_options
 
     def __len__(self) -> int:
-        return self.catalogue.count
+        return self.solves.catalogue.count
 
     def __repr__(self) -> str:
         return f"<Assembly of {len(self)} parts, with the ports {self.ports}>"
@@ -96,7 +85,7 @@ class Assembly:
     @property
     def snes(self) -> PETSc.SNES:
         """The PETSc solver."""
-        return self._system.snes
+        return self.solves.system.snes
 
     def predict(
         self,
@@ -118,14 +107,13 @@ class Assembly:
             ExtrapolationWarning: If parts have left their training.
         """
         self._device.set_boundary({} if boundary is None else boundary)
-        self._settle(self.catalogue.queries(parameters))
+        solves = self.solves
+        solves.settle(solves.catalogue.queries(parameters))
         errors = DeviceErrors(self._device)
-        objectives = objectives_of(self.catalogue)
-        adjoints = self._adjoints(objectives)
-        reading = self._reading(objectives, errors, adjoints)
-        solution = self._device.network.given.copy(), self._system.z.copy()
-        slopes = partial(self._sensitivities, *solution, [own.settled for own in errors.groups])
-        return announce(AssemblyPrediction(self.catalogue, reading, errors, slopes))
+        reading = solves.reading(errors, solves.adjoints())
+        solution = self._device.network.given.copy(), solves.system.z.copy()
+        slopes = partial(solves.sensitivities, *solution, [own.settled for own in errors.groups])
+        return announce(AssemblyPrediction(solves.catalogue, reading, errors, slopes))
 
     def simulate(
         self,
@@ -145,121 +133,31 @@ class Assembly:
             boundary: As in `predict`, or arrays with an entry for each time or for each step.
         """
         device = self._device
-        catalogue = self.catalogue
+        solves = self.solves
+        catalogue = solves.catalogue
         catalogue.require_storage()
         with collective(device.comm):
             times = read_times(times)
             schedule = Schedule(catalogue, len(times), parameters, boundary)
         device.set_boundary(schedule.boundary(0))
-        steps = Steps(catalogue, begun(self, initial, catalogue.queries(schedule.parameters(0))))
-        objectives = objectives_of(catalogue)
+        start = solves.begun(initial, catalogue.queries(schedule.parameters(0)))
+        steps = Steps(catalogue, start)
         adjoints: Adjoints = {}
         for step, length in enumerate(np.diff(times).tolist(), 1):
             queries = catalogue.queries(schedule.parameters(step))
             device.set_boundary(schedule.boundary(step))
-            if step > 1 and not step & (step - 1):
+            if step > 1 and step.bit_count() == 1:  # whenever the run has doubled
                 elapsed = times[step] - times[0]
-                adjoints = self._lasting(objectives, queries, steps.end, elapsed) or adjoints
+                adjoints = solves.lasting_adjoints(queries, steps.end, elapsed) or adjoints
             try:
-                self._step(queries, steps.end, length)
+                solves.step(queries, steps.end, length)
             except ConvergenceError as error:
                 raise ConvergenceError(f"At step {step - 1}: {error}") from None
             errors = DeviceErrors(device)
-            adjoints = adjoints or self._adjoints(objectives)
-            steps.add(length, self._reading(objectives, errors, adjoints), errors, self._system.z)
+            adjoints = adjoints or solves.adjoints()
+            steps.add(length, solves.reading(errors, adjoints), errors, solves.system.z)
         return announce(AssemblySimulation(times, steps))
 
     def destroy(self) -> None:
         """Free the PETSc objects now, and not once it is dropped. A later solve makes new ones."""
-        if "_system" in vars(self):
-            vars(self).pop("_system").destroy()
-        self._device.network.destroy()
-
-    @cached_property
-    def _system(self) -> System:
-        return System(self._device.comm, [Member(self._device.network)], None, self._options)
-
-    def _settle(self, queries: Sequence[Query]) -> None:
-        """Solve at rest, from the uniform field at the mean of the ports' values."""
-        device = self._device
-        system = self._system
-        device.pose(queries)
-        uniform = device.linearise(device.level(device.network.given))
-        self.support.check()
-        system.z[:] = uniform
-        system.follow_tangents()
-        # The uniform field's tangents are too far off to keep. And the linear answer may overshoot,
-        # which only Newton's method from the start finds its way back from.
-        with contextlib.suppress(ConvergenceError):
-            system.residual(system.z)
-            system.solve(_REMEDY, chord=True)
-            return
-        device.pose(queries)
-        system.z[:] = uniform
-        system.solve(_REMEDY)
-
-    def _step(self, queries: Sequence[Query], start: Begun, length: float) -> None:
-        """With the tangents of the step before, and if that fails by Newton's method."""
-        for chord in (True, False):
-            self._device.pose(queries, start.carried, length)
-            self._system.z[:] = start.joints
-            with contextlib.suppress(*[ConvergenceError] * chord):
-                self._system.solve("Take shorter steps", chord)
-                return
-
-    def _sensitivities(
-        self, given: np.ndarray, joints: np.ndarray, settled: Sequence[Settled]
-    ) -> Sensitivities:
-        """At an earlier solution. The tangents that found it serve a band, but are not exact."""
-        device = self._device
-        device.network.given[:] = given
-        for group, own in zip(device.groups, settled):
-            group.batch.resume(own)
-        self._system.residual(joints)
-        return Sensitivities.of(device, self._adjoints(objectives_of(self.catalogue)))
-
-    def _adjoints(self, objectives: Mapping[str, list[Objective]]) -> Adjoints:
-        return {
-            name: [of_objective(self._system, [self._device], 0, each)[0] for each in own]
-            for name, own in objectives.items()
-        }
-
-    def _lasting(
-        self,
-        objectives: Mapping[str, list[Objective]],
-        queries: list[Query],
-        start: Begun,
-        time: float,
-    ) -> Adjoints:
-        """Those of one step as long as the run so far, over which a part's errors have spread.
-
-        There are none if the scheme cannot take such a step.
-        """
-        with contextlib.suppress(ValueError, ConvergenceError):
-            self._device.pose(queries, start.carried, time)
-            self._system.residual(self._system.z)
-            return self._adjoints(objectives)
-        return {}
-
-    def _reading(
-        self, objectives: Mapping[str, list[Objective]], errors: DeviceErrors, adjoints: Adjoints
-    ) -> Reading:
-        deviations = {k: [errors.deviation(a.weights) for a in own] for k, own in adjoints.items()}
-        return Reading.of(self._device, objectives, self._system.z, deviations)
-
-
-def begun(assembly: Assembly, initial: object, queries: Sequence[Query]) -> Begun:
-    """The start of a run, with the terminals' values as they are now. Collective."""
-    catalogue = assembly.catalogue
-    if isinstance(initial, AssemblySimulation):
-        if initial.catalogue is not catalogue:
-            raise ValueError("initial is the result of another assembly. Give a number.")
-        return initial.end
-    if not (isinstance(initial, str) and initial == "steady"):
-        return catalogue.uniform_start(initial, queries)
-    try:
-        assembly._settle(queries)
-    except ValueError as error:
-        error.add_note('This is the start of the run, initial="steady". A number needs none.')
-        raise
-    return catalogue.steady_start(queries, assembly._system.z)
+        self.solves.destroy()

@@ -24,7 +24,7 @@ from dolfinx_whitneygp.coupling.answers import (
     AssemblyStep,
     Steps,
 )
-from dolfinx_whitneygp.coupling.assembly import Assembly, begun
+from dolfinx_whitneygp.coupling.assembly import Assembly
 from dolfinx_whitneygp.coupling.bands import DeviceErrors
 from dolfinx_whitneygp.coupling.batch import Batch
 from dolfinx_whitneygp.coupling.catalogue import Begun, component_of
@@ -332,9 +332,9 @@ class Assembled(Guest):
     def __init__(
         self, whole: Assembly, host: Host, interface: Mapping[str, ufl.Measure], field: int | None
     ) -> None:
-        self._whole = whole
-        self._catalogue = whole.catalogue
-        device = whole.catalogue.device
+        self._solves = whole.solves
+        self._catalogue = whole.solves.catalogue
+        device = self._catalogue.device
         if device.comm.Compare(host.unknown.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("The assembly is on other ranks than the host. Give it their comm=.")
         super().__init__(device, host, interface, field)
@@ -343,7 +343,7 @@ class Assembled(Guest):
         self._catalogue.require_storage()
 
     def check_support(self) -> None:
-        self._whole.support.check()
+        self._solves.support.check()
 
     def pose(self, inputs: Inputs, length: float | None) -> None:
         queries = self._queries(inputs)
@@ -354,7 +354,7 @@ class Assembled(Guest):
     def begin(self, initial: Initial, inputs: Inputs, terminals: np.ndarray) -> None:
         queries = self._queries(inputs)
         self.device.network.given += terminals
-        self.start = begun(self._whole, initial, queries)
+        self.start = self._solves.begun(initial, queries)
 
     def answer(
         self, length: float | None, joints: np.ndarray, judge: Judge
