@@ -101,3 +101,21 @@ def test_bad_couplings(resistor):
     with wgp.CoupledProblem(residual, u, resistor, {"left": ds}, **options) as problem:
         with pytest.raises(wgp.ConvergenceError, match="did not converge"):
             problem.solve()
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("kind", ["sor", "gamg"])
+def test_preconditioners_that_have_no_transpose(resistor, kind):
+    residual, u, ds = heated_square()
+    # Its test function is of a copy of its space.
+    twin = fem.functionspace(u.function_space.mesh, ("Lagrange", 2))
+    residual = ufl.replace(residual, {residual.arguments()[0]: ufl.TestFunction(twin)})
+    results = []
+    for options in ({}, {"pc_type": kind, "mg_levels_pc_type": "sor"}):
+        given = {"boundary": {"right": 0.5}, "petsc_options": options}
+        u.x.array[:] = 0
+        with wgp.CoupledProblem(residual, u, resistor, {"left": ds}, **given) as problem:
+            problem.boundary.update(problem.solve().boundary)
+            results.append(problem.solve())
+    assert results[1].boundary["left"] == pytest.approx(3.5, rel=1e-7)
+    assert results[1].std["left"] == pytest.approx(results[0].std["left"], rel=1e-4)

@@ -127,13 +127,11 @@ class Steps:
     Attributes:
         start: Where the run began.
         end: Where it is now.
-        stored: How much it holds there.
     """
 
     def __init__(self, catalogue: Catalogue, start: Begun) -> None:
         self.catalogue = catalogue
         self.start = self.end = start
-        self.stored = catalogue.device.of_world(start.amounts)
         self.readings: list[Reading] = []
         self.amounts: list[np.ndarray] = []
         self.outside: list[bool] = []

@@ -126,6 +126,11 @@ class Batch:
         self._carried: Carried | None = None
         self._step: Rows = {}
 
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether a state's last correction was too large to be its last."""
+        return bool((self._reach < 0).any())
+
     def pose(self, query: Query, carried: Carried | None = None, length: float = 0.0) -> None:
         """Take the other inputs; for a step also its length, and a row for each part's start."""
         self._engine.check(query.x, at_rest=carried is None)

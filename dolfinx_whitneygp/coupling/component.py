@@ -153,11 +153,11 @@ class Component:
         return scalars
 
     def _by_field(self, spans: np.ndarray) -> np.ndarray:
-        """The largest of each field's. One that never varied has that of its values, or 1."""
+        """The largest of each field's. One that never varied has the size of a state."""
         for field in range(len(self.fields)):
             own = (self.scalars >= 0) & (self.of_scalars[self.scalars] == field)
             spans[own] = spans[own].max(initial=0)
-        return np.where(spans > 0, spans, np.abs(self.middle).max(initial=0) or 1.0)
+        return np.where(spans > 0, spans, self.engine.equations.unit)
 
 
 def _readings(reading: np.ndarray, balance: Balance) -> Array:

@@ -35,7 +35,7 @@ from dolfinx_whitneygp.coupling.mortar import Mortar, on_facets, on_measure
 from dolfinx_whitneygp.coupling.network import Group, Network
 from dolfinx_whitneygp.coupling.own_ports import OwnPort, Site
 from dolfinx_whitneygp.coupling.part import Places
-from dolfinx_whitneygp.coupling.ports import plain_port
+from dolfinx_whitneygp.coupling.ports import plain_port, refuse_by_form
 from dolfinx_whitneygp.coupling.results import Reading, Sensitivities, objectives_of
 from dolfinx_whitneygp.coupling.system import Member
 from dolfinx_whitneygp.errors import check_names
@@ -188,6 +188,9 @@ class LoneModel(Guest):
         if shaped and isinstance(model, Surrogate):
             found = {port.name: port for port in component_of(model, shaped).ports}
             ports = [found.get(port.name, port) for port in ports]
+        if form is not None:
+            for port in (port for port in ports if port.name not in shaped and count > 1):
+                refuse_by_form(port, form)
         self._component = Component(engine, ports, fields_of(form, count), True)
         device = _lone_device(host.unknown.comm, self._component, host.unknown.mesh.geometry.dim)
         super().__init__(device, host, interface, field)
@@ -291,10 +294,6 @@ class LoneModel(Guest):
         middle[engine.inputs.rests] = 0
         names = engine.inputs.names
         with collective(self.device.comm):
-            if both := set(self.interface) & set(boundary):
-                raise ValueError(
-                    f"Ports {sorted(both)} are in interface and in boundary. Choose one."
-                )
             vectors = engine.inputs.vectors
             held = {
                 k: middle[vectors[k] if k in vectors else names.index(k)] for k in self.interface
@@ -374,7 +373,6 @@ class Assembled(Guest):
     def _queries(self, inputs: Inputs) -> Sequence[Query]:
         if inputs.source is not None:
             raise ValueError("An assembly takes no source. Give each Part its own.")
-        if both := set(self.interface) & set(inputs.boundary):
-            raise ValueError(f"Ports {sorted(both)} are in interface and in boundary. Choose one.")
-        self.device.set_boundary(inputs.boundary, self.interface)
+        others = {k: entry for k, entry in inputs.boundary.items() if k not in self.interface}
+        self.device.set_boundary(others, self.interface)
         return self._catalogue.queries(inputs.parameters)

@@ -177,13 +177,26 @@ def _blocks(
     if is_good and len(forms) < len(functions):
         forms = list(ufl.extract_blocks(forms[0]))
     is_good = is_good and all(isinstance(f, dolfinx.fem.Function) for f in functions)
-    spaces = [[a.ufl_function_space() for a in form.arguments()] for form in forms if is_good]
-    if not is_good or spaces != [[function.function_space] for function in functions]:
+    spaces = [[_kind(a) for a in form.arguments()] for form in forms if is_good]
+    if not is_good or spaces != [[_kind(function)] for function in functions]:
         raise ValueError(
             "Give a residual form, written in the Function u and tested in its space; for a list "
             "of Functions, one form for each."
         )
-    return forms
+    return [_tested_in(form, f.function_space) for form, f in zip(forms, functions)]
+
+
+def _kind(member: ufl.Argument | dolfinx.fem.Function) -> tuple[object, object]:
+    space = member.ufl_function_space()
+    return space.ufl_domain(), space.ufl_element()
+
+
+def _tested_in(form: ufl.Form, V: dolfinx.fem.FunctionSpace) -> ufl.Form:
+    """Its own test function may be of a copy of that space, which the conditions do not know."""
+    (test,) = form.arguments()
+    if test.ufl_function_space() is V:
+        return form
+    return ufl.replace(form, {test: ufl.Argument(V, 0, test.part())})
 
 
 def _derivative(form: ufl.Form, function: dolfinx.fem.Function) -> ufl.Form | None:

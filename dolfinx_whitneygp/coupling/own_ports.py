@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -217,6 +218,27 @@ def _selects(name: str, where: object, places: Places, port: PortBasis) -> np.nd
     )
 
 
+def _check_named(
+    comm: MPI.Intracomm, ports: Mapping[str, Port], sites: Sequence[list[Site]]
+) -> None:
+    """Raise ValueError if a name or a pair in a list selects nothing. Collective."""
+    for (name, port), own in zip(ports.items(), sites):
+        found: set[object] = {site.port.name for site in own}
+        found |= {(i, site.port.name) for site in own for i in site.places.indices.tolist()}
+        if lacking := set.intersection(*comm.allgather(set(_named(port.where)) - found)):
+            raise ValueError(
+                f"Port {name!r} has {min(lacking, key=str)!r}, which is no port of a part, or is "
+                "joined to another. Parts count from 0, and have their model's names for ports."
+            )
+
+
+def _named(where: object) -> Iterator[object]:
+    if isinstance(where, str):
+        yield where
+    elif isinstance(where, tuple | list):
+        yield from [tuple(where)] if _is_pair(where) else itertools.chain(*map(_named, where))
+
+
 def _is_pair(where: object) -> bool:
     if not isinstance(where, tuple | list) or len(where) != 2:
         return False
@@ -233,6 +255,7 @@ def own_ports(
     comm: MPI.Intracomm, ports: Mapping[str, Port], sites: Sequence[list[Site]]
 ) -> dict[str, OwnPort]:
     """With the sites of each. Collective."""
+    _check_named(comm, ports, sites)
     found = {}
     for (name, port), own in zip(ports.items(), sites):
         if not own:

@@ -91,6 +91,18 @@ def plain_port(engine: Engine, name: str, scalars: list[int]) -> PortBasis:
     return port
 
 
+def refuse_by_form(port: PortBasis, form: FineForm) -> bool:
+    """Give a port its `refusal` if its entry is not the unknown's value there, and say if so."""
+    is_lifted = np.isin(port.columns, form.facts.lifted)
+    if not form.terms or is_lifted.all() or port.is_fixed or reads_unknown(form, port.name):
+        return False
+    port.is_load = not is_lifted.any()
+    port.refusal = "it holds only some components of the unknown"
+    if port.is_load:
+        port.refusal = "its entry is a load, and no value of the unknown"
+    return True
+
+
 def meshed_port(model: Surrogate, name: str, scalars: list[int]) -> PortBasis:
     """The same with its facets, and with any shapes that it was trained with. Collective."""
     engine = model.compile().engine
@@ -106,13 +118,9 @@ def meshed_port(model: Surrogate, name: str, scalars: list[int]) -> PortBasis:
     port.surface = own.gathered(space.comm)
     constants = np.eye(engine.layout.components)[:, scalars]
     port.shapes = np.broadcast_to(constants, (len(port.surface.flat), *constants.shape))
-    if form is not None and form.terms and engine.inputs.ports[name] == "value":
-        is_lifted = bool(set(port.columns.tolist()) & set(form.facts.lifted))
-        is_fixed = name in fields.varying and bool(fields.varying[name].space.facts.targets)
-        if len(port.columns) and not (is_lifted or is_fixed or reads_unknown(form, name)):
-            port.refusal = "its entry is a load, and no value of the unknown"
-            port.is_load = True
-            return port
+    port.is_fixed = name in fields.varying and bool(fields.varying[name].space.facts.targets)
+    if form is not None and engine.inputs.ports[name] == "value" and refuse_by_form(port, form):
+        return port
     if form is None or name not in fields.varying:
         return port
     vectors = port_shapes(form, fields.varying[name])
@@ -124,7 +132,6 @@ def meshed_port(model: Surrogate, name: str, scalars: list[int]) -> PortBasis:
         )
         return port
     values = np.concatenate(space.comm.allgather(_traces(form, vectors, pairs, own)))
-    port.is_fixed = bool(fields.varying[name].space.facts.targets)
     return _with_shapes(port, values, np.eye(port.test.shape[1])[np.array(moments)])
 
 

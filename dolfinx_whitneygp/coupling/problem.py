@@ -107,8 +107,8 @@ class CoupledProblem:
         field: int | Sequence[int | None] | None = None,
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
-        self._is_list = isinstance(model, list | tuple)
-        models: list[Model] = list(model) if isinstance(model, list | tuple) else [model]
+        self._is_list = isinstance(model, Sequence)
+        models = list(model) if isinstance(model, Sequence) else [model]
         self._count = len(models)
         self.parameters = self._copied("parameters", parameters)
         self.boundary = self._copied("boundary", boundary)
@@ -133,9 +133,14 @@ class CoupledProblem:
         self._comm = self._host.unknown.comm
         self._made: list[Assembly] = []
         fields: list[int | None] = self._each("field", field)
-        self._guests = [*map(self._guest, models, interfaces, self._inputs(), fields)]
+        try:
+            self._guests = [*map(self._guest, models, interfaces, self._inputs(), fields)]
+        except (TypeError, ValueError):
+            self._host.destroy()
+            raise
         self._devices = [guest.device for guest in self._guests]
-        self._scheme = UndeclaredStep(self._host.forms[0])
+        coupled = {scalar.field.space for guest in self._guests for scalar in guest.scalars}
+        self._schemes = [UndeclaredStep(self._host.forms[block]) for block in sorted(coupled)]
         members = [guest.member for guest in self._guests]
         self._system = System(self._comm, members, self._host, petsc_options)
         self.snes = self._system.snes
@@ -171,7 +176,8 @@ class CoupledProblem:
             if not (length := number("dt", dt)) > 0:
                 raise ValueError(f"dt={length} must be positive.")
         effect = "the host takes the surrogate's fluxes as if they were divided by the step"
-        self._scheme.check(self._scheme.numbers(), length, effect)
+        for scheme in self._schemes:
+            scheme.check(scheme.numbers(), length, effect)
         before = self._host.values, [guest.start for guest in self._guests]
         try:
             self._begin()
@@ -208,13 +214,14 @@ class CoupledProblem:
 
     def _each(self, what: str, given: object) -> list[Any]:
         """An argument for each model. What it may be is checked where it is used."""
-        if not (self._is_list and isinstance(given, list)):
+        is_vector = what == "initial" and isinstance(given, tuple)
+        if not (self._is_list and isinstance(given, list | tuple)) or is_vector:
             return [given] * self._count
         if len(given) != self._count:
             raise ValueError(
                 f"{what} has {len(given)} entries for {self._count} models. Give one for each."
             )
-        return given
+        return list(given)
 
     def _copied(
         self, what: str, given: Named | Sequence[Named]

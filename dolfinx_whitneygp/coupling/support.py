@@ -16,6 +16,7 @@ from dolfinx_whitneygp.coupling.part import named
 from dolfinx_whitneygp.parallel import total
 
 _HOLDS = 1e-9  # of a part's conductances: a loss that is not round-off
+_FREE = 1e-14  # of the best held direction's square: the round-off of a Gram matrix
 
 
 class Support:
@@ -41,21 +42,25 @@ class Support:
     def check(self) -> None:
         """Raise ValueError if a group floats, by the parts' present slopes."""
         device = self._device
-        fields = device.groups[0].component.fields
-        held = np.zeros((self._count, len(fields)))
+        of_scalars = device.groups[0].component.of_scalars
+        holds = np.zeros((self._count, device.components, device.components))
         for group, labels in zip(device.groups, self._labels):
-            np.add.at(held, labels, _holds(group))
-        floating = np.argwhere(total(device.comm, held) == 0)
-        if len(floating):
-            label, field = floating[0]
-            pairs = zip(device.groups, self._labels)
-            own = np.concatenate([group.places.indices[labels == label] for group, labels in pairs])
-            parts = np.concatenate(device.comm.allgather(own))
-            what = f"field {field}" if len(fields) > 1 else "the field"
-            raise ValueError(
-                f"Nothing supports {named(parts)}: no port there has a value, so {what} may float "
-                "to any level. Check the offsets, or give one of those ports a value in ports."
-            )
+            np.add.at(holds, labels, _holds(group))
+        holds = total(device.comm, holds)
+        for field in np.unique(of_scalars):
+            own = np.flatnonzero(of_scalars == field)
+            sizes = np.linalg.eigvalsh(holds[:, own[:, None], own])
+            for label in np.flatnonzero(sizes[:, 0] <= _FREE * sizes[:, -1])[:1]:
+                pairs = zip(device.groups, self._labels)
+                indices = [group.places.indices[labels == label] for group, labels in pairs]
+                parts = np.concatenate(device.comm.allgather(np.concatenate(indices)))
+                what = f"field {field}" if of_scalars.any() else "the field"
+                if sizes[label, -1]:
+                    what = f"one direction of {what}"
+                raise ValueError(
+                    f"Nothing supports {named(parts)}: no port holds {what} there, so it may float "
+                    "to any level. Check the offsets, or give one of those ports a value in ports."
+                )
 
 
 def _connected(links: np.ndarray, size: int) -> tuple[int, np.ndarray]:
@@ -64,15 +69,26 @@ def _connected(links: np.ndarray, size: int) -> tuple[int, np.ndarray]:
 
 
 def _holds(group: Group) -> np.ndarray:
-    """The mask ``(parts, fields)``. One that has no unknown value there counts as held."""
+    """For each part, the Gram matrix of what a uniform change of each scalar does to its currents.
+
+    It is in the world's axes. A scalar that has no unknown value there counts as held.
+    """
     component = group.component
+    count = len(component.of_scalars)
     is_free = np.repeat(group.batch.is_unknown, [port.size for port in component.ports], axis=1)
-    holds = np.zeros((len(group), len(component.fields)), dtype=bool)
+    grams = np.zeros((len(group), count, count))
     conductances = group.conductances()
-    for scalar, field in enumerate(component.of_scalars):
-        own = np.flatnonzero((component.scalars == scalar) & (component.degrees == 0))
-        slopes = group.batch.slopes[:, own[:, None], component.rows[own]]
+    for field in range(len(component.fields)):
+        scalars = np.flatnonzero(component.of_scalars == field)
+        own = np.flatnonzero(np.isin(component.scalars, scalars) & (component.degrees == 0))
         free = is_free[:, own]
-        losses = np.abs(np.matvec(slopes, free) * free).sum(1)
-        holds[:, field] |= losses >= _HOLDS * np.vecdot(conductances[:, own], free)
-    return holds
+        uniform = (component.scalars[own] == scalars[:, None]) * free[:, None]
+        sizes = np.vecdot(conductances[:, own], free)
+        losses = uniform @ group.batch.slopes[:, own[:, None], component.rows[own]] * free[:, None]
+        losses /= np.where(sizes > 0, sizes, 1)[:, None, None]
+        losses[np.abs(losses).sum((1, 2)) < _HOLDS] = 0
+        is_idle = ~uniform.any(2) | (sizes == 0)[:, None]
+        gram = losses @ losses.swapaxes(1, 2) + is_idle[:, None] * np.eye(len(scalars))
+        grams[:, scalars[:, None], scalars] = gram
+    turns = component.turns(group.places.rotations)
+    return turns @ grams @ turns.swapaxes(1, 2)

@@ -9,7 +9,6 @@ the dense blocks of C, and is the preconditioner of a shell that has them.
 from __future__ import annotations
 
 import itertools
-import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_whitneygp.coupling.batch import Tangent
+from dolfinx_whitneygp.coupling.callbacks import Shell, weak
 from dolfinx_whitneygp.coupling.host import Host
 from dolfinx_whitneygp.coupling.mortar import Mortar
 from dolfinx_whitneygp.coupling.network import Network
@@ -45,6 +45,7 @@ _ADJOINT = 1e-8  # the relative residual of a solve for derivatives and bands
 _CONTRACTS = 0.25
 _BALANCED = 1e-6  # of the currents: a residual that the user's own options may leave
 _ROUND_OFF = 1e-12  # of the terms that a residual sums
+_OWN_STEPS = 3  # with old tangents, and then as many with new ones
 _serial = itertools.count()
 
 
@@ -53,6 +54,34 @@ class Member(NamedTuple):
 
     network: Network
     mortar: Mortar | None = None
+
+
+class _Imbalance(NamedTuple):
+    """The sum of a residual, and what it is judged by.
+
+    Attributes:
+        left: That sum.
+        flow: The size of the ports' currents.
+        terms: The sum of the terms in it, which grows without bound if the parts float.
+        usual: The size of the currents in training.
+    """
+
+    left: float
+    flow: float
+    terms: float
+    usual: float
+
+    @property
+    def is_small(self) -> bool:
+        return self.left <= _BALANCED * self.flow + _ROUND_OFF * self.terms
+
+    @property
+    def is_negligible(self) -> bool:
+        return self.left <= _BALANCED * max(self.flow, self.usual)
+
+    @property
+    def is_round_off(self) -> bool:
+        return self.is_negligible and self.left <= _ROUND_OFF * self.terms
 
 
 class System:
@@ -74,6 +103,7 @@ class System:
     ) -> None:
         self._comm = comm
         self._members = list(members)
+        self._groups = [group for member in members for group in member.network.groups]
         self._host = host
         sizes = [host.size if host else 0, *(member.network.size for member in members)]
         self.of_host, *self.of_members = (
@@ -85,6 +115,8 @@ class System:
         self._tangent = Tangent.NEW
         self._may_keep = False
         self._last_norm = np.inf
+        #: Where the host and the parts are, and the residual there.
+        self._last = self.z.copy(), self.z.copy()
 
         first = comm.exscan(len(self.z)) or 0
         patterns = [host.pattern(first)] if host else []
@@ -100,15 +132,12 @@ class System:
         self._sparse.setPreallocationCOO(*map(np.concatenate, zip(*patterns)))
         del patterns
         self._x, self._b = self._sparse.createVecs()
-        self._exact = self._sparse
-        if host:
-            shell = _Shell(_weak(self._multiply))
-            self._exact = PETSc.Mat().createPython(self._sparse.getSizes(), shell, shared)
-            self._exact.setUp()
+        self._exact = self._shell(transposed=False) if host else self._sparse
+        self._transposed: list[PETSc.Object] = []
 
         self.snes = PETSc.SNES().create(shared)
-        self.snes.setFunction(_weak(self._residual), self._b)
-        self.snes.setJacobian(_weak(self._next_step), self._exact, self._sparse)
+        self.snes.setFunction(weak(self._residual), self._b)
+        self.snes.setJacobian(weak(self._next_step), self._exact, self._sparse)
         self.snes.setOptionsPrefix(f"whitneygp_coupled{next(_serial)}_")
         self.given = {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}
         self._options = _DEFAULTS | self.given
@@ -133,6 +162,7 @@ class System:
         own = self._coupled(z, False, lambda network, local: network.residual(local, tangent))
         if self._host:
             own[self.of_host] += self._host.residual()
+        self._last = z.copy(), own
         return own
 
     def solve(self, remedy: str, chord: bool = False) -> int:
@@ -148,30 +178,35 @@ class System:
         self._may_keep = chord
         self._tangent = Tangent.KEPT if chord else Tangent.NEW
         self.residual(self.z, self._tangent)  # bad inputs fail here, and not inside PETSc
-        if self._is_empty:
-            return 0
-        self._x.array_w[:] = self.z
-        with self._with_options():
-            self.snes.solve(None, self._x)
-        self.z[:] = self._x.array_r
-        steps = self.snes.getIterationNumber()
-        reason = self.snes.getConvergedReason()
-        # No step lowers a residual that is round-off.
-        is_stalled = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH
-        if reason <= 0 and not (is_stalled and self._imbalance()[0] <= 0):
-            raise ConvergenceError(
-                f"The coupled solve did not converge (SNES reason {reason} after {steps} steps). "
-                f"{remedy}, or change petsc_options={self.given}."
-            )
-        if self.given:
-            left, flow = self._imbalance()
-            if not left <= _BALANCED * flow:
+        steps = 0
+        if not self._is_empty:
+            self._x.array_w[:] = self.z
+            with self._with_options():
+                self.snes.solve(None, self._x)
+            self.z[:] = self._x.array_r
+            self._return_to(self.z)
+            steps = self.snes.getIterationNumber()
+            reason = self.snes.getConvergedReason()
+            # No step lowers a residual that is round-off.
+            is_stalled = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH
+            if reason <= 0 and not (is_stalled and self._imbalance().is_round_off):
                 raise ConvergenceError(
-                    f"The coupled solve stopped with {left:.3g} out of balance, where the ports "
-                    f"carry {flow:.3g}. Tighten or drop petsc_options={self.given}."
+                    f"The coupled solve did not converge (SNES reason {reason} after {steps} "
+                    f"steps). {remedy}, or change petsc_options={self.given}."
                 )
+        self._settle_parts(remedy)
+        if self.given and not (found := self._imbalance()).is_small:
+            raise ConvergenceError(
+                f"The coupled solve stopped with {found.left:.3g} out of balance, where the ports "
+                f"carry {found.flow:.3g}. Tighten or drop petsc_options={self.given}."
+            )
         if chord:
             self.follow_tangents()
+        if not (self._host or (found := self._imbalance()).is_negligible):
+            raise ConvergenceError(
+                f"The joints stay {found.left:.3g} out of balance, where the ports carry "
+                f"{found.flow:.3g}. Check that the ports hold the parts against every rigid motion."
+            )
         return steps
 
     def follow_tangents(self) -> None:
@@ -193,11 +228,13 @@ class System:
         """
         if self._is_empty:
             return load
-        ksp = self._ksp()
+        self._jacobian()
         diagonal = self._diagonal()
         self._b.array_w[:] = load
         with self._with_options():
-            is_solved = refine(ksp, self._b, self._x, diagonal, _ADJOINT, transposed=True)
+            is_factor = self._options["pc_type"] in ("lu", "cholesky")
+            ksp = self._ksp() if is_factor else self._transposed_ksp()
+            is_solved = refine(ksp, self._b, self._x, diagonal, _ADJOINT, transposed=is_factor)
         if self.given and not is_solved:
             raise ConvergenceError(
                 "The linear solves for the port values' deviations did not converge. Strengthen "
@@ -227,6 +264,7 @@ class System:
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
+        self._drop_transposed()
         for item in (self.snes, self._exact, self._sparse, self._x, self._b):
             item.destroy()
 
@@ -252,7 +290,29 @@ class System:
         ksp.setOperators(self._exact, self._sparse)
         return ksp
 
-    def _next_step(self, *_: object) -> None:
+    def _transposed_ksp(self) -> PETSc.KSP:
+        """One for the transposed Jacobian, since many preconditioners have no transpose."""
+        if not self._transposed:
+            sparse = self._sparse.transpose(PETSc.Mat())
+            exact = self._shell(transposed=True) if self._host else sparse
+            ksp = PETSc.KSP().create(sparse.comm)
+            self._transposed = [ksp, exact, sparse]
+            ksp.setOptionsPrefix(self.snes.getOptionsPrefix())
+            ksp.setOperators(exact, sparse)
+            ksp.setFromOptions()
+        return self._transposed[0]
+
+    def _drop_transposed(self) -> None:
+        while self._transposed:
+            self._transposed.pop(0).destroy()
+
+    def _shell(self, transposed: bool) -> PETSc.Mat:
+        shell = Shell(weak(self._multiply), transposed)
+        matrix = PETSc.Mat().createPython(self._sparse.getSizes(), shell, self._sparse.comm)
+        return matrix.setUp()
+
+    def _next_step(self, _: object, x: PETSc.Vec, *__: object) -> None:
+        self._return_to(x.array_r)
         self._jacobian()
         norm = self._b.norm()
         if self._may_keep and self.snes.getIterationNumber():
@@ -265,6 +325,7 @@ class System:
         if not self._comm.allreduce(versions != self._versions):
             return  # and PETSc keeps its factors
         self._versions = versions
+        self._drop_transposed()
         targets = np.split(entries := np.empty(self._ends[-1]), self._ends[:-1])
         if self._host:
             # With each port's own conductance on its diagonal, the preconditioner is regular even
@@ -289,15 +350,29 @@ class System:
         self._sparse.getDiagonal(self._b)
         return self._b.array_r.copy()
 
-    def _imbalance(self) -> tuple[float, float]:
-        """The sum of the residual beyond its round-off, and the size of the currents."""
-        left = np.abs(self.residual(self.z, self._tangent)).sum()
+    def _return_to(self, z: np.ndarray) -> None:
+        """A line search may have left the host and the parts elsewhere."""
+        if self._comm.allreduce(not np.array_equal(z, self._last[0])):
+            self.residual(z, self._tangent)
+
+    def _settle_parts(self, remedy: str) -> None:
+        """Finish the parts' own iterations. The joints' residual does not show all of them."""
+        for attempt in range(2 * _OWN_STEPS):
+            if not self._comm.allreduce(any(group.batch.is_unsettled for group in self._groups)):
+                return
+            self.residual(self.z, self._tangent if attempt < _OWN_STEPS else Tangent.NEW)
+        raise ConvergenceError(f"The parts' own states did not converge. {remedy}.")
+
+    def _imbalance(self) -> _Imbalance:
+        """That of the last residual."""
+        z, residual = self._last
         self._jacobian()
-        groups = [group for member in self._members for group in member.network.groups]
-        flow = sum(np.abs(g.batch.readings[:, g.component.rows]).max(initial=0) for g in groups)
-        terms = np.abs(self._diagonal() * self.z).sum()
-        left, flow, terms = total(self._comm, [left, flow, terms])
-        return left - _ROUND_OFF * terms, flow
+        currents = (group.batch.readings[:, group.component.rows] for group in self._groups)
+        flow = sum(np.abs(own).max(initial=0) for own in currents)
+        own = [np.abs(residual).sum(), flow, np.abs(self._diagonal() * z).sum()]
+        usual = max(group.component.engine.layout.size for group in self._groups)
+        left, flow, terms = total(self._comm, own).tolist()
+        return _Imbalance(left, flow, terms, usual)
 
     @contextmanager
     def _with_options(self) -> Iterator[None]:
@@ -309,28 +384,3 @@ class System:
         finally:
             for key in self._options:
                 del self._database[key]
-
-
-def _weak(method: Callable[..., None]) -> Callable[..., None]:
-    """A callback for PETSc that does not keep the method's object alive."""
-    reference = weakref.WeakMethod(method)
-
-    def call(*arguments: object) -> None:
-        alive = reference()
-        assert alive is not None
-        alive(*arguments)
-
-    return call
-
-
-class _Shell:
-    """A product as PETSc's shell matrix."""
-
-    def __init__(self, multiply: Callable[[PETSc.Vec, PETSc.Vec, bool], None]) -> None:
-        self._multiply = multiply
-
-    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._multiply(x, y, False)
-
-    def multTranspose(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._multiply(x, y, True)

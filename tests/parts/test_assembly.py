@@ -258,3 +258,18 @@ def test_a_part_that_was_saved(folder):
     assert across(CROSS, (2, 2), rng()).errors(COMM, LINEAR, {id(CROSS): model}).flux < 1e-9
     p = model.predict(parameters={"k": 1.0}, boundary=dict(zip(CROSS.ports, (1, 0, 0.5, 0.5))))
     assert list(p.outputs) == ["amount"] and p.flux["top"] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_part_with_no_joint_steps_as_its_model_does():
+    times = STEP * np.arange(5)
+    boundary = dict.fromkeys(CROSS.ports, 0.5) | {"left": np.array([0.5, 0.9, 0.9, 0.2])}
+    given = {"initial": 0.5, "parameters": {"k": 1.2}, "boundary": boundary}
+    assembly = wgp.Assembly([wgp.Part(in_time())], {name: name for name in CROSS.ports})
+    cell = Cell(COMM, CROSS, CONDUCTION, STEP)
+    cell.k.value = 1.2
+    cell.u.x.array[:] = 0.5
+    for left, flux in zip(boundary["left"], assembly.simulate(times, **given).flux["left"]):
+        cell.old.x.array[:] = cell.u.x.array
+        cell.set(boundary | {"left": left})
+        cell.solve()
+        assert flux == pytest.approx(cell.flux("left"), abs=2e-5)

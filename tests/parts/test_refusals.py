@@ -1,14 +1,17 @@
 """Devices that cannot be, and the errors that name their parts."""
 
+import re
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import pytest
+from dolfinx import fem, mesh
 from parts.kit import CROSS, LINEAR, conductor, elastic, nonlinear
 
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.grid import box
-from benchmarks.problems.parts import Cell
+from benchmarks.problems.parts import ELASTICITY, Cell
 from helpers import COMM
 
 pytestmark = pytest.mark.ranks
@@ -46,6 +49,26 @@ def test_a_group_that_floats():
         assembly.predict(boundary=VALUES)
 
 
+def test_rollers_that_hold_one_direction():
+    ends = CROSS._replace(ports={name: CROSS.ports[name] for name in ("left", "right")})
+    cell = Cell(COMM, ends, ELASTICITY)
+    V = cell.u.function_space
+    facets = mesh.locate_entities_boundary(V.mesh, 1, CROSS.ports["bottom"])
+    dofs = fem.locate_dofs_topological(V.sub(1), 1, facets)
+    cell.bcs.append(fem.dirichletbc(0.0, dofs, V.sub(1)))
+    given = {"parameters": {"k": cell.k}, "boundary": cell.values | {"floor": 0.0}}
+    space = wgp.FineSpace(V.mesh, ports=ends.ports | {"floor": CROSS.ports["bottom"]})
+    cell.data = wgp.Dataset(space, physics=wgp.Physics(cell.F, cell.u, cell.bcs, **given))
+    ranges = dict.fromkeys(ends.ports, ELASTICITY.values) | {"floor": 0.0}
+    options = {"degree": 1, "budget": 12, "progress": False}
+    model = wgp.adapt(cell.data, cell.solve, parameters={"k": 1.0}, boundary=ranges, **options)
+    parts = at((0, 0), (1, 0), model=lambda: model)
+    with pytest.raises(ValueError, match="'floor' of parts? .* cannot be closed"):
+        wgp.Assembly(parts)
+    with pytest.raises(ValueError, match="parts 0 and 1: no port holds one direction"):
+        wgp.Assembly(parts, {"floor": "floor"}).predict(boundary={"floor": 0.0})
+
+
 def test_fields_that_differ():
     parts = [*at((0, 0)), wgp.Part(elastic()[id(CROSS)], (1, 0))]
     with pytest.raises(ValueError, match="fields of parts 0 and 1 differ"):
@@ -71,6 +94,9 @@ def test_bad_ports_and_queries():
         wgp.Assembly(parts, {"hot": box(0.5)})
     with pytest.raises(ValueError, match="is in 'a' and in 'b'"):
         wgp.Assembly(parts, {"a": "left", "b": box(-0.5)})
+    for mistake in ((0, "Top"), (5, "top"), (0, "right"), "Top"):
+        with pytest.raises(ValueError, match=re.escape(f"{mistake!r}, which is no port")):
+            wgp.Assembly(parts, {"hot": [(0, "left"), mistake]})
     assembly = wgp.Assembly(parts, ENDS)
     with pytest.raises(ValueError, match=r"Missing \['cold'\]"):
         assembly.predict(boundary={"hot": 1.0})
