@@ -44,6 +44,7 @@ class Assembly:
 
     Attributes:
         ports: The kind of each of its ports, by name.
+        joints: How many pairs of the parts' ports are joined.
 
     Raises:
         ValueError: If parts overlap or differ in their fields, or ports overlap but do not fit.
@@ -66,7 +67,9 @@ class Assembly:
             own = read_ports(ports)
         components = [component_of(model, list(model.space.ports)) for model in models]
         outlines = [Outline.of(model) for model in models]
-        self._device = Device(*wire(comm, Places.of(parts, models), components, outlines, own))
+        wiring = wire(comm, Places.of(parts, models), components, outlines, own)
+        self._device = Device(wiring.network, wiring.ports)
+        self.joints = wiring.joints
         self.solves = Solves(Catalogue(self._device, models, parts), petsc_options)
         self.ports = {name: port.kind for name, port in self._device.ports.items()}
 
@@ -74,7 +77,7 @@ class Assembly:
         return self.solves.catalogue.count
 
     def __repr__(self) -> str:
-        return f"<Assembly of {len(self)} parts, with the ports {self.ports}>"
+        return f"<Assembly of {len(self)} parts, {self.joints} joints and the ports {self.ports}>"
 
     def __enter__(self) -> Assembly:
         return self

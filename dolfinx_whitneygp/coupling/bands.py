@@ -18,12 +18,17 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.inputs import INTERIOR
 from dolfinx_whitneygp.coupling.batch import Settled
 from dolfinx_whitneygp.coupling.component import Component
 from dolfinx_whitneygp.coupling.device import Device
 from dolfinx_whitneygp.coupling.network import Group
 from dolfinx_whitneygp.parallel import collective, extent, total
 
+LOCKED = (
+    "A port passes only the mean of a vector, and so cannot turn. A structure that bends may be "
+    "many times too stiff. Train the port with a Function as its entry."
+)
 _RIDGE = 1e-12  # keeps a balance that meets no error from a division by zero
 _KEPT = 1e-6  # of the currents: a sum that changes by less is a balance that the model keeps
 _WIDTHS = {2: np.sqrt(12), 3: np.sqrt(6)}  # of a straight edge and of a square, over their radius
@@ -46,7 +51,11 @@ class GroupErrors:
         self._is_free = is_free
         self._coefficients = group.batch.coefficients
         self._conductances = group.conductances()
-        self._balances = _balances(group)
+        self._turns = np.reshape([*_turns(group.component)], (-1, len(group.component.trial)))
+        self._balances = _balances(group, self._turns)
+        cannot_turn = [not (port.refusal or 1 in port.degrees) for port in group.component.ports]
+        #: Mask of the parts that have a vector on a port which cannot turn.
+        self.is_locked = (is_free & cannot_turn).any(1) & bool(len(self._turns))
 
     def of_parts(self, weights: np.ndarray) -> np.ndarray:
         """The standard deviation that each part's own error gives ``weights . y``."""
@@ -56,7 +65,8 @@ class GroupErrors:
         """That which the shapes that its ports lack give, and the jumps at its seams."""
         component = self._component
         adjoint = self.relative(weights)[:, component.rows]
-        energies = self._conductances * np.abs(self._coefficients * adjoint)
+        products = self._unturned(self._coefficients) * self._unturned(adjoint)
+        energies = self._conductances * np.abs(products)
         errors = np.zeros(self._is_free.shape)
         for index, (port, own) in enumerate(zip(component.ports, component.slices)):
             errors[:, index] = _tail(energies[:, own], port.degrees)
@@ -66,8 +76,10 @@ class GroupErrors:
                 errors[:, index] += _exposure(component, index) * np.vecdot(means, slopes)
         seams = component.seams
         jumps = np.abs((self._coefficients @ seams.jumps.T) * (adjoint @ seams.jumps.T))
-        at_seams = np.vecdot(jumps, seams.acting(self._group.batch.is_unknown))
-        return np.vecdot(errors, self._is_free) + at_seams
+        # Where two given values clash, the flux through the seam is as large as the mesh makes it.
+        shares = np.where(seams.acting(self._group.batch.is_unknown), 1.0, 1 / seams.stiffness)
+        work = np.abs(np.vecdot(adjoint, self.settled.readings[:, component.rows]))
+        return np.vecdot(errors, self._is_free) + np.vecdot(jumps, shares) + work * self.is_locked
 
     def relative(self, weights: np.ndarray) -> np.ndarray:
         """The weights without what they have of the balances."""
@@ -93,6 +105,11 @@ class GroupErrors:
                     squares[:, scalar], lacking * self._is_free[:, index]
                 )
         return np.sqrt(squares)
+
+    def _unturned(self, coefficients: np.ndarray) -> np.ndarray:
+        """Without the rigid turn that fits the linear shapes best."""
+        linear = self._turns * (self._component.degrees == 1)
+        return coefficients - coefficients @ np.linalg.pinv(linear) @ linear
 
     @cached_property
     def _gram(self) -> np.ndarray:
@@ -203,18 +220,15 @@ def _exposure(component: Component, index: int) -> float:
     return float(np.pi * depth / width * (reaching * own.radius) ** 2)
 
 
-def _balances(group: Group) -> np.ndarray:
+def _balances(group: Group, turns: np.ndarray) -> np.ndarray:
     """Rows whose product with y has no error: each scalar's totals, and a vector's moments."""
     component = group.component
     layout = component.engine.layout
     rows = np.zeros((layout.components, component.source.stop))
-    stores_apart = (
-        component.engine.equations.storage and not layout.interior.stop > layout.interior.start
-    )
-    if not stores_apart:
+    if component.engine.equations.storage is None or INTERIOR in layout.inputs.ports:
         rows[:, layout.ports] = np.tile(np.eye(layout.components), len(layout.inputs.ports))
     slopes = group.batch.slopes[:1]
-    for turn in _turns(component):
+    for turn in turns:
         row = group.on_readings(turn)
         if np.abs(slopes @ row).sum() <= _KEPT * (np.abs(slopes) @ np.abs(row)).sum():
             rows = np.vstack([rows, row])

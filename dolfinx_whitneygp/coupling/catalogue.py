@@ -167,7 +167,7 @@ class Catalogue:
             if level.dtype.kind not in "fiu" or level.shape not in ((), (count,)):
                 raise TypeError(
                     f"initial must be a number{f' or {count} of them' * (count > 1)}, "
-                    f'"steady" or an earlier result of this assembly, not {initial!r}.'
+                    f'"steady" or an earlier run of this assembly, not {initial!r}.'
                 )
             if not np.isfinite(level).all():
                 raise ValueError(f"initial={initial!r} must be finite.")

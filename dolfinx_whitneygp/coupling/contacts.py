@@ -7,6 +7,7 @@ relative pose are alike, so each such pose is looked at once: a lattice of any s
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from dolfinx_whitneygp.model.surrogate import Surrogate
 
 #: Of a facet's size: the gap between two meshes of one curved surface is less.
 NEAR = 0.1
+#: Likewise: ports this near were meant to touch. A deeper overlap holds the cells' midpoints.
+_MISSED = 0.75
 _COVERED = 0.99  # of a port's area, that must lie on the other
 _SHIFTED = 1e-2  # of a port's radius: by which two centroids may differ
 _OPPOSITE = -0.5  # the cosine of two normals that face each other
@@ -55,7 +58,7 @@ class Outline:
             boundary = Surface.of(space.mesh, pairs, 1).gathered(space.comm)
         inner = np.concatenate(space.comm.allgather(space.centroids[pairs[:, 0]]))
         points = np.vstack([boundary.flat, *boundary.vertices])
-        room = NEAR * boundary.sizes.max()
+        room = _MISSED * boundary.sizes.max()
         return Outline(boundary, inner, np.array([points.min(0) - room, points.max(0) + room]))
 
     def holds(self, points: np.ndarray) -> bool:
@@ -181,29 +184,37 @@ def labels_of(table: np.ndarray) -> np.ndarray:
 def _fit(first: PortBasis, second: PortBasis, pose: _Pose, words: str) -> bool:
     """Whether two ports cover each other. Raises ValueError if they do so only in part."""
     a, b = first.geometry[0], second.geometry[0]
-    room = NEAR * max(a.sizes.max(), b.sizes.max())
+    size = max(a.sizes.max(), b.sizes.max())
+    room = _MISSED * size
     points = pose(b.flat)
     if (points.min(0) > a.flat.max(0) + room).any() or (points.max(0) < a.flat.min(0) - room).any():
         return False
     shares = np.array([_shares(a, b, pose), _shares(b, a, pose.inverse)])
     shift = np.linalg.norm(pose(b.centre) - a.centre)
-    if shares[:, 0].min() >= _COVERED and shift <= _SHIFTED * a.radius + room:
+    if shares[:, 0].min() >= _COVERED and shift <= _SHIFTED * a.radius + NEAR * size:
         return True
     if shares[:, 1].any():
         raise ValueError(
             f"{words} overlap but do not fit: they share {shares[1, 0]:.0%} and "
             f"{shares[0, 0]:.0%} of their areas. Move one part, or train one with ports that fit."
         )
+    if _shares(a, b, pose, _MISSED)[1] > 1 - _COVERED:
+        gap = (pose(b.centre) - a.centre) @ (a.shares @ a.normals.reshape(a.flat.shape))
+        if gap < 0:
+            raise ValueError(f"{words} overlap by {-gap:.3g}. Check the parts' offsets.")
+        warnings.warn(f"{words} are {gap:.3g} apart, and so are not joined.", stacklevel=5)
     return False
 
 
-def _shares(surface: Surface, other: Surface, pose: _Pose) -> tuple[float, float]:
+def _shares(
+    surface: Surface, other: Surface, pose: _Pose, near: float = NEAR
+) -> tuple[float, float]:
     """Of the other's area, that which faces the surface from nearby; and from right above it."""
     found = surface.locate(pose(other.flat))
     normals = other.normals.reshape(other.flat.shape) @ pose.rotation.T
     faces = np.vecdot(normals, surface.normals[found.facets, 0]) < _OPPOSITE
     sizes = np.repeat(other.sizes, other.weights.shape[1])
-    is_near = faces & (found.gap < NEAR * np.maximum(sizes / surface.sizes[found.facets], 1))
+    is_near = faces & (found.gap < near * np.maximum(sizes / surface.sizes[found.facets], 1))
     return float(other.shares @ is_near), float(other.shares @ (is_near & (found.beside <= 0)))
 
 

@@ -25,7 +25,7 @@ from dolfinx_whitneygp.coupling.answers import (
     Steps,
 )
 from dolfinx_whitneygp.coupling.assembly import Assembly
-from dolfinx_whitneygp.coupling.bands import DeviceErrors
+from dolfinx_whitneygp.coupling.bands import LOCKED, DeviceErrors
 from dolfinx_whitneygp.coupling.batch import Batch
 from dolfinx_whitneygp.coupling.catalogue import Begun, component_of
 from dolfinx_whitneygp.coupling.component import Component, fields_of, joined_scalars
@@ -82,8 +82,13 @@ class Guest(ABC):
         self.device = device
         self.interface = dict(interface)
         self._host = host
-        valued = [name for name, port in device.ports.items() if port.kind == "value"]
-        check_names("interface", interface, valued, complete=False)
+        check_names("interface", interface, device.ports, complete=False)
+        for port in (device.ports[name] for name in interface):
+            if port.kind != "value":
+                raise ValueError(
+                    f"Interface port {port.name!r} is of kind {port.kind!r}, but the host gives "
+                    "it values. Leave its kind out."
+                )
         for site in (site for name in interface for site in device.ports[name].sites):
             if site.port.refusal:
                 raise ValueError(
@@ -265,10 +270,14 @@ class LoneModel(Guest):
         self.device.network.destroy()
 
     def _uneven(self) -> Iterator[str]:
-        """The ports that pass only their means, though the host varies much along them."""
+        """Warnings of the ports that pass only their means, where that is not enough."""
         comm = self.device.comm
         values = self._host.values
-        for name in (k for k in self.interface if k not in self._engine.inputs.fields):
+        plain = [name for name in self.interface if name not in self._engine.inputs.fields]
+        dim = self._host.unknown.mesh.geometry.dim
+        if plain and dim > 1 and any(scalar.field.shape == (dim,) for scalar in self.scalars):
+            yield LOCKED
+        for name in plain:
             for scalar, weights in zip(self.scalars, np.abs(self.mortar.means(name))):
                 weights = weights / total(comm, weights.sum())
                 offsets = values - total(comm, weights @ values)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.coupling.component import Component
 from dolfinx_whitneygp.coupling.network import Group
-from dolfinx_whitneygp.coupling.part import Places
+from dolfinx_whitneygp.coupling.part import Places, named
 from dolfinx_whitneygp.coupling.ports import PortBasis
 from dolfinx_whitneygp.errors import MAX_PORTS, check_names
 from dolfinx_whitneygp.fine.ports import Port
@@ -151,7 +151,8 @@ class OwnPort:
         if values.size != np.prod(shape) or not np.isfinite(values).all():
             raise ValueError(
                 f"The function of boundary[{self.name!r}] must give finite values of the shape "
-                f"{shape[self.count == 1 :]} for its {shape[1]} points, not {values.shape}."
+                f"{shape[self.count == 1 :]} for its {shape[1]} points, not {values.shape}. "
+                "It is one of points; give what changes in time as an array."
             )
         values = values.reshape(self.count, *points.shape[:2])
         own = np.einsum("nsw,wnp->nps", site.uniform[:, : self.count], values)
@@ -199,11 +200,19 @@ def _selects(name: str, where: object, places: Places, port: PortBasis) -> np.nd
     """The mask of the parts whose port a ``where`` selects."""
     if callable(where):
         vertices = port.geometry[0].vertices
-        points = _as_columns(places.placed(np.unique(np.vstack(list(vertices)), axis=0)))
+        distinct, nodes = np.unique(np.vstack(list(vertices)), axis=0, return_inverse=True)
+        points = _as_columns(places.placed(distinct))
         mask = np.asarray(where(points))
         if mask.shape != points.shape[1:] or mask.dtype != bool:
             raise ValueError(f"Port {name!r}: its function must return one bool for each point.")
-        return mask.reshape(len(places.indices), -1).all(1)
+        mask = mask.reshape(len(places.indices), -1)
+        facets = mask[:, nodes.reshape(vertices.shape[:2])].all(2)
+        if len(cut := places.indices[facets.any(1) & ~facets.all(1)]):
+            raise ValueError(
+                f"Port {name!r} covers only a piece of port {port.name!r} of {named(cut)}. Let it "
+                "cover all of that or none, or train the part with that port split."
+            )
+        return facets.all(1)
     if isinstance(where, str):
         return np.full(len(places.indices), where == port.name)
     if isinstance(where, tuple | list) and not _is_pair(where):

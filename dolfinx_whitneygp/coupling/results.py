@@ -11,7 +11,7 @@ from dolfinx_whitneygp.circuit.answer import Value
 from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, by_entries, value_of
-from dolfinx_whitneygp.coupling.bands import DeviceErrors
+from dolfinx_whitneygp.coupling.bands import LOCKED, DeviceErrors
 from dolfinx_whitneygp.coupling.batch import Settled, pieces
 from dolfinx_whitneygp.coupling.catalogue import Catalogue
 from dolfinx_whitneygp.coupling.component import Component
@@ -60,7 +60,7 @@ class Reading(NamedTuple):
 
 def reasons_of(device: Device, errors: DeviceErrors) -> list[dict[str, np.ndarray]]:
     """The `Reasons` at a solution."""
-    found = [dict(group.settled.reasons) for group in errors.groups]
+    found = [group.settled.reasons | {LOCKED: group.is_locked} for group in errors.groups]
     for site, _, is_large, port in (rest for rest in device.rests if rest.is_large.any()):
         reason = f"The entry of {port!r} varies along a port more than its shapes can follow."
         mask = found[site.number].setdefault(reason, np.zeros(len(site.group), bool))

@@ -31,6 +31,13 @@ class Schedule:
         self._of_parameters = {}
         self._of_boundary = {}
         for name, value in self._parameters.items():
+            is_series = np.shape(value)[:1] in ((count,), (count - 1,))
+            if is_series and np.ndim(value) == 1 + np.ndim(columns[name]):
+                if np.shape(value)[0] != catalogue.count:
+                    raise ValueError(
+                        f"parameters[{name!r}] has no value for each part. If it changes in time "
+                        "alone, give it the shape (times, 1)."
+                    )
             if np.ndim(value) > 1 + np.ndim(columns[name]):
                 table = _by_time(name, np.asarray(value), count)
                 self._of_parameters[name] = table[:, 0] if table.shape[1] == 1 else table

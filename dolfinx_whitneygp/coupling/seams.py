@@ -21,7 +21,7 @@ from dolfinx_whitneygp.coupling.ports import PortBasis
 
 #: By dimension, over the part's own conductance. Along an edge there are more conditions than the
 #: faces have shapes, so a stiffer spring would lock them.
-STIFFNESS = {1: 0.0, 2: 100.0, 3: 10.0}
+_STIFFNESS = {2: 100.0, 3: 10.0}
 _LEAST_DEGREE = 2  # with fewer shapes, a port cannot meet both its ends and keep its mean
 _SAME = 1e-6  # of a facet's size: two vertices that are one
 
@@ -32,10 +32,12 @@ class Seams(NamedTuple):
     Attributes:
         jumps: J, times the root of the stiffness, ``(seams, c)``.
         ports: The two ports of each.
+        stiffness: That, over the part's own conductance.
     """
 
     jumps: np.ndarray
     ports: np.ndarray
+    stiffness: float
 
     @staticmethod
     def of(ports: Sequence[PortBasis], slices: Sequence[slice], conductances: np.ndarray) -> Seams:
@@ -43,6 +45,7 @@ class Seams(NamedTuple):
         width = slices[-1].stop
         jumps = [np.zeros((0, width))]
         pairs: list[tuple[int, int]] = []
+        stiffness = 1.0
         able = [i for i, p in enumerate(ports) if p.is_fixed and p.degrees.max() >= _LEAST_DEGREE]
         for first, second in itertools.combinations(able, 2):
             points = _shared(ports[first], ports[second])
@@ -52,10 +55,11 @@ class Seams(NamedTuple):
             for index, sign in ((first, 1), (second, -1)):
                 surface, shapes = ports[index].geometry
                 table[..., slices[index]] = sign * surface.evaluate(shapes, surface.locate(points))
-            roots = np.sqrt(STIFFNESS[points.shape[1]] * conductances / len(points))
+            stiffness = _STIFFNESS[points.shape[1]]
+            roots = np.sqrt(stiffness * conductances / len(points))
             jumps.append((table * roots[:, None]).reshape(-1, width))
             pairs += [(first, second)] * len(jumps[-1])
-        return Seams(np.vstack(jumps), np.reshape(pairs, (-1, 2)).astype(int))
+        return Seams(np.vstack(jumps), np.reshape(pairs, (-1, 2)).astype(int), stiffness)
 
     def acting(self, is_unknown: np.ndarray) -> np.ndarray:
         """From a mask ``(parts, ports)``, that of the seams: two given values may well differ."""

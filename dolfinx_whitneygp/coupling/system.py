@@ -381,6 +381,10 @@ class System:
         try:
             with naming(self.given):
                 yield
+            ksp = self.snes.getKSP()
+            if self._comm.allreduce(bool(ksp.getPC().getFailedReason())):
+                ksp.reset()  # MUMPS cannot solve with, or after, the factors of a singular matrix
+                self._versions = []
         finally:
             for key in self._options:
                 del self._database[key]

@@ -21,10 +21,11 @@ from dolfinx_whitneygp.parallel import collective
 
 
 class Wiring(NamedTuple):
-    """The network, and the assembly's own ports."""
+    """The network, the assembly's own ports, and the number of all its joints."""
 
     network: Network
     ports: dict[str, OwnPort]
+    joints: int
 
 
 class _Share(NamedTuple):
@@ -82,8 +83,9 @@ def wire(
             own = np.flatnonzero(numbers[rows, port] == number)
             if comm.allreduce(len(own)):
                 sites[number].append(Site(groups[model], model, port, own, starts[rows[own], port]))
+    joints = comm.allreduce(int(is_joined[is_own].sum())) // 2
     network = Network(comm, groups, size, ghosts, int(sizes[is_terminal].sum()))
-    return Wiring(network, own_ports(comm, ports, sites))
+    return Wiring(network, own_ports(comm, ports, sites), joints)
 
 
 def _share(comm: MPI.Intracomm, places: Places, outlines: Sequence[Outline]) -> _Share:

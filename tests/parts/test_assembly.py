@@ -173,6 +173,10 @@ def test_tiles_whose_ports_meet_at_corners():
         errors = layout.errors(COMM, LINEAR, models)
         assert errors.field < 3e-3 and errors.flux < 5e-3 and errors.imbalance < 1e-12
         assert np.all(np.abs(errors.fluxes) < 2 * errors.std)
+    # Where hot meets cold, the flux grows without bound as the mesh is refined.
+    ports = {"hot": box(-0.5), "cold": box((-1, 2), -0.5)}
+    clash = across(shape, (2, 2), rng())._replace(ports=ports).errors(COMM, LINEAR, models)
+    assert np.all(np.abs(clash.fluxes) < 2 * clash.std) and clash.std.min() > 0.05
 
 
 def test_parts_in_three_dimensions():

@@ -7,7 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from parts.kit import CROSS, LINEAR, conductor, elastic, nonlinear
+from parts.kit import BAR, CROSS, LINEAR, conductor, elastic, nonlinear
 
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.grid import box
@@ -27,6 +27,7 @@ def at(*offsets, model=conductor):
     ("offset", "message"),
     [
         ((2, 0.2), "'right' of part 1 and port 'left' of part 2 overlap but do not fit"),
+        ((1.96, 0), "'left' of part 2 overlap by 0.04"),
         ((1.8, 0), "Parts 1 and 2 overlap"),
         ((1, 0), "Parts 1 and 2 overlap"),
     ],
@@ -34,6 +35,20 @@ def at(*offsets, model=conductor):
 def test_parts_in_the_wrong_place(offset, message):
     with pytest.raises(ValueError, match=message):
         wgp.Assembly(at((0, 0), (1, 0), offset), {"hot": (0, "left")})
+
+
+def test_a_narrow_gap():
+    with pytest.warns(UserWarning, match="'left' of part 2 are 0.04 apart"):
+        assert wgp.Assembly(at((0, 0), (1, 0), (2.04, 0))).joints == 1
+
+
+def test_a_vector_that_cannot_turn_is_flagged():
+    model = Cell(COMM, BAR, ELASTICITY).train(degree=0, budget=16)
+    ports = {"wall": (0, "start"), "tip": wgp.Port((2, "end"), kind="flux")}
+    beam = wgp.Assembly(at((0, 0), (2, 0), (4, 0), model=lambda: model), ports)
+    with pytest.warns(wgp.ExtrapolationWarning, match="parts 0, 1 and 2: .* cannot turn"):
+        p = beam.predict(boundary={"wall": 0.0, "tip": (0, 1e4)})
+    assert p.std["tip.mean"][1] > 0.5 * abs(p.outputs["tip.mean"][1])
 
 
 def test_boxes_may_overlap_where_parts_do_not():
@@ -92,6 +107,8 @@ def test_bad_ports_and_queries():
     parts = at((0, 0), (1, 0))
     with pytest.raises(ValueError, match="'hot' is empty"):
         wgp.Assembly(parts, {"hot": box(0.5)})
+    with pytest.raises(ValueError, match="only a piece of port 'top' of part 1"):
+        wgp.Assembly(parts, {"hot": box((-1, 1), 0.5)})
     with pytest.raises(ValueError, match="is in 'a' and in 'b'"):
         wgp.Assembly(parts, {"a": "left", "b": box(-0.5)})
     for mistake in ((0, "Top"), (5, "top"), (0, "right"), "Top"):
