@@ -35,7 +35,9 @@ SEED = 41
 LAYOUTS = 50
 CELLS = 2_000_000
 #: Rows and columns of parts, and ranks.
-SCALES = [(32, 32, 1), (100, 100, 1), (100, 100, 2), (250, 400, 1), (250, 400, 2)]
+SMALLER = [(40, 25, 1), (100, 100, 1), (100, 100, 2)]
+LARGEST = [(400, 250, 1), (400, 250, 2)]
+_ROUNDS = 3
 _SCALED = cross(24)
 _MODEL = RESULTS / "parts_cell.wgp"
 
@@ -111,7 +113,7 @@ def timed(layout: Layout, models: dict[int, wgp.Surrogate]) -> dict[str, float]:
         return assembly, assembly.predict(boundary=layout.boundary).flux["cold"]
 
     (assembly, flux), time, memory = costs(first)
-    repeats = 5 if len(assembly) < 50_000 else 1
+    repeats = 3 if len(assembly) < 50_000 else 1
     later = seconds(lambda: assembly.predict(boundary=layout.boundary), repeats)
     row = {"parts": len(assembly), "ranks": COMM.size, "flux": flux}
     return row | {"first": time, "predict": later, "memory": COMM.allreduce(memory, MPI.MAX)}
@@ -139,17 +141,17 @@ def speed(width: int) -> dict[str, Any]:
 
 
 def scale() -> list[dict[str, float]]:
-    """Each size in processes of its own."""
+    """Each size in processes of its own. The smaller take turns, and keep their best round."""
     RESULTS.mkdir(parents=True, exist_ok=True)
     trained(CONDUCTION, _SCALED)[id(_SCALED)].save(_MODEL)
-    rows = []
-    for *counts, ranks in SCALES:
-        command = [sys.executable, "-m", "benchmarks.parts", "size", *map(str, counts)]
-        done = subprocess.run(
-            ["mpiexec", "-n", str(ranks), *command], check=True, stdout=subprocess.PIPE
-        )
-        rows.append(json.loads(done.stdout))
-    return rows
+    rows: dict[tuple[int, ...], dict[str, float]] = {}
+    for *counts, ranks in SMALLER * _ROUNDS + LARGEST:
+        job = ["-m", "benchmarks.parts", "size", *map(str, counts)]
+        command = ["mpiexec", "-n", str(ranks), sys.executable, *job]
+        row = json.loads(subprocess.check_output(command))
+        best = rows.get((*counts, ranks), row)
+        rows[*counts, ranks] = row | {key: min(row[key], best[key]) for key in ("first", "predict")}
+    return list(rows.values())
 
 
 def size(*counts: int) -> dict[str, float]:

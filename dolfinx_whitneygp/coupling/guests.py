@@ -328,7 +328,7 @@ def _lone_device(comm: MPI.Intracomm, component: Component, dim: int) -> Device:
         ports[port.name] = OwnPort(
             port.name, "value", [site], port.surface.area if port.surface else 1.0
         )
-    network = Network(comm, [group], 0, rows[:0], count * width)
+    network = Network(comm, [group], np.zeros(0, dtype=bool), rows[:0], count * width)
     return Device(network, ports)
 
 

@@ -94,11 +94,12 @@ class Network:
     Args:
         comm: The ranks.
         groups: This rank's parts, by model.
-        size: The number of its own joints' coefficients.
+        is_coarse: For each of its own joints' coefficients, whether a rigid motion has that shape.
         ghosts: The global numbers of the other ranks' that it has.
         terminals: The number of its terminals' coefficients.
 
     Attributes:
+        size: The number of its own joints' coefficients.
         given: A local vector, with the terminals' values that are given and the joints' loads.
         terminals: Where a local vector has those.
     """
@@ -107,13 +108,14 @@ class Network:
         self,
         comm: MPI.Intracomm,
         groups: Sequence[Group],
-        size: int,
+        is_coarse: np.ndarray,
         ghosts: np.ndarray,
         terminals: int,
     ) -> None:
         self.comm = comm
         self.groups = list(groups)
-        self.size = size
+        self.is_coarse = is_coarse
+        self.size = size = len(is_coarse)
         self.terminals = slice(size + len(ghosts), size + len(ghosts) + terminals)
         self.given = np.zeros(self.terminals.stop + 1)
         self._ghosts = ghosts.astype(PETSc.IntType)

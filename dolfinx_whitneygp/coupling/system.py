@@ -18,6 +18,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_whitneygp.coupling import options
 from dolfinx_whitneygp.coupling.batch import Tangent
 from dolfinx_whitneygp.coupling.callbacks import Shell, weak
 from dolfinx_whitneygp.coupling.host import Host
@@ -28,21 +29,12 @@ from dolfinx_whitneygp.fine.krylov import naming, refine
 from dolfinx_whitneygp.fine.matrices import petsc_comm
 from dolfinx_whitneygp.parallel import total
 
-_DEFAULTS = {
-    "snes_type": "newtonls",
-    "snes_linesearch_type": "bt",
-    "snes_rtol": 1e-14,
-    "snes_stol": 1e-9,
-    "snes_atol": 1e-300,
-    "ksp_type": "gmres",
-    "ksp_gmres_restart": 200,
-    "ksp_gmres_cgs_refinement_type": "refine_always",
-    "ksp_rtol": 1e-10,
-    "pc_type": "lu",
-}
 _ADJOINT = 1e-8  # the relative residual of a solve for derivatives and bands
 #: Of the residual: while a step leaves less, new tangents and factors are not worth their cost.
 _CONTRACTS = 0.25
+_FIRST_GUESS = 1e-3  # that of a linear solve that only starts an iteration
+_CLOSING = 1e-8  # that of one which takes a converged residual down to round-off
+_CLOSED = 1e-12  # of the currents: a residual that needs no such solve
 _BALANCED = 1e-6  # of the currents: a residual that the user's own options may leave
 _ROUND_OFF = 1e-12  # of the terms that a residual sums
 _OWN_STEPS = 3  # with old tangents, and then as many with new ones
@@ -74,6 +66,10 @@ class _Imbalance(NamedTuple):
     @property
     def is_small(self) -> bool:
         return self.left <= _BALANCED * self.flow + _ROUND_OFF * self.terms
+
+    @property
+    def is_closed(self) -> bool:
+        return self.left <= _CLOSED * self.flow
 
     @property
     def is_negligible(self) -> bool:
@@ -140,14 +136,9 @@ class System:
         self.snes.setJacobian(weak(self._next_step), self._exact, self._sparse)
         self.snes.setOptionsPrefix(f"whitneygp_coupled{next(_serial)}_")
         self.given = {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}
-        self._options = _DEFAULTS | self.given
-        if not (host or {"pc_type", "ksp_type"} & set(self.given)):
-            self._options["ksp_type"] = "preonly"
-        if "pc_type" not in self.given and PETSc.Sys.hasExternalPackage("mumps"):
-            self._options.setdefault("pc_factor_mat_solver_type", "mumps")
-        if self._options["ksp_type"] == "gmres" and "ksp_norm_type" not in self.given:
-            self._options.setdefault("ksp_pc_side", "right")  # which cg and minres do not take
         self._database = PETSc.Options(self.snes.getOptionsPrefix())
+        self._options = options.factorised(self.given, bool(host))
+        self._has_levels = not (host or self.given) and self._split(first)
         with self._with_options():
             self.snes.setFromOptions()
 
@@ -175,6 +166,8 @@ class System:
         Raises:
             ConvergenceError: If it does not converge.
         """
+        if not chord:
+            self._join_levels()
         self._may_keep = chord
         self._tangent = Tangent.KEPT if chord else Tangent.NEW
         self.residual(self.z, self._tangent)  # bad inputs fail here, and not inside PETSc
@@ -200,8 +193,8 @@ class System:
                 f"The coupled solve stopped with {found.left:.3g} out of balance, where the ports "
                 f"carry {found.flow:.3g}. Tighten or drop petsc_options={self.given}."
             )
-        if chord:
-            self.follow_tangents()
+        if chord and not self._imbalance().is_closed:
+            self.follow_tangents(_CLOSING)
         if not (self._host or (found := self._imbalance()).is_negligible):
             raise ConvergenceError(
                 f"The joints stay {found.left:.3g} out of balance, where the ports carry "
@@ -209,14 +202,17 @@ class System:
             )
         return steps
 
-    def follow_tangents(self) -> None:
+    def follow_tangents(self, rtol: float = _FIRST_GUESS) -> None:
         """Move `z` and the parts to where the joints balance by the parts' present tangents."""
         self._b.array_w[:] = self.residual(self.z, Tangent.FOLLOWED)
         if self._is_empty:
             return
         ksp = self._ksp()
+        usual, *others = ksp.getTolerances()
+        ksp.setTolerances(min(usual, rtol), *others)
         with self._with_options():
             ksp.solve(self._b, self._x)
+        ksp.setTolerances(usual, *others)
         if ksp.getConvergedReason() > 0:
             self.z -= self._x.array_r
             self.residual(self.z, Tangent.FOLLOWED)
@@ -232,9 +228,12 @@ class System:
         diagonal = self._diagonal()
         self._b.array_w[:] = load
         with self._with_options():
-            is_factor = self._options["pc_type"] in ("lu", "cholesky")
+            is_factor = self._has_levels or self._options["pc_type"] in ("lu", "cholesky")
             ksp = self._ksp() if is_factor else self._transposed_ksp()
             is_solved = refine(ksp, self._b, self._x, diagonal, _ADJOINT, transposed=is_factor)
+        if self._has_levels and not is_solved:
+            self._join_levels()
+            return self.adjoint(load)
         if self.given and not is_solved:
             raise ConvergenceError(
                 "The linear solves for the port values' deviations did not converge. Strengthen "
@@ -282,6 +281,34 @@ class System:
             b.array_w[:] = self.residual(x.array_r, self._tangent)
         except ConvergenceError:  # a wild trial point: the line search backs off
             b.set(np.inf)
+
+    def _split(self, first: int) -> bool:
+        """Take two levels if they pay, and say so. Springs at seams tie the higher shapes together
+        too tightly for that."""
+        (member,) = self._members
+        is_coarse = member.network.is_coarse
+        coarse, count = total(self._comm, [is_coarse.sum(), len(is_coarse)])
+        has_seams = any(len(group.component.seams.jumps) for group in self._groups)
+        if has_seams or count < options.LARGE or coarse > count / 2:
+            return False
+        self._options = options.two_levels()
+        pc = self.snes.getKSP().getPC()
+        pc.setType("fieldsplit")
+        for name, mask in (("higher", ~is_coarse), ("coarse", is_coarse)):
+            indices = (first + np.flatnonzero(mask)).astype(PETSc.IntType)
+            own = PETSc.IS().createGeneral(indices, self._sparse.comm)
+            with self._with_options():
+                pc.setFieldSplitIS((name, own))
+            own.destroy()
+        return True
+
+    def _join_levels(self) -> None:
+        """Factorise the whole from now on."""
+        if self._has_levels:
+            self._has_levels = False
+            self._options = options.factorised(self.given, has_host=False)
+            with self._with_options():
+                self.snes.getKSP().setFromOptions()
 
     def _ksp(self) -> PETSc.KSP:
         """That of the Jacobian where the parts are now."""
@@ -385,6 +412,7 @@ class System:
             if self._comm.allreduce(bool(ksp.getPC().getFailedReason())):
                 ksp.reset()  # MUMPS cannot solve with, or after, the factors of a singular matrix
                 self._versions = []
+                self._join_levels()
         finally:
             for key in self._options:
                 del self._database[key]

@@ -74,17 +74,22 @@ def wire(
         starts[mask] = first + np.cumsum(sizes[mask]) - sizes[mask]
 
     groups = []
+    is_coarse = np.zeros(size, dtype=bool)
     sites: list[list[Site]] = [[] for _ in ports]
     for model, component in enumerate(components):
         rows = np.flatnonzero(is_own & (places.models == model))
         batch = Batch(component, (is_joined | is_joint)[rows, : len(component.ports)])
         groups.append(_group(batch, places, rows, starts, found))
+        turns = any(len(shape) == 1 for shape, _ in component.fields)
+        for port, basis in enumerate(component.ports):
+            firsts = starts[rows[is_joint[rows, port]], port]
+            is_coarse[firsts[:, None] + np.arange(basis.size)] = basis.degrees <= int(turns)
         for port, number in np.ndindex(len(component.ports), len(ports)):
             own = np.flatnonzero(numbers[rows, port] == number)
             if comm.allreduce(len(own)):
                 sites[number].append(Site(groups[model], model, port, own, starts[rows[own], port]))
     joints = comm.allreduce(int(is_joined[is_own].sum())) // 2
-    network = Network(comm, groups, size, ghosts, int(sizes[is_terminal].sum()))
+    network = Network(comm, groups, is_coarse, ghosts, int(sizes[is_terminal].sum()))
     return Wiring(network, own_ports(comm, ports, sites), joints)
 
 

@@ -22,6 +22,7 @@ from benchmarks.problems.parts import (
     tile,
 )
 from cases import ENDS, Lagrange, fit, integral, unit_mesh
+from dolfinx_whitneygp.coupling import options
 from helpers import COMM
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_whitneygp.ExtrapolationWarning")
@@ -205,8 +206,8 @@ def test_rods_from_data_alone_in_series():
     assert p.flux["hot"] == pytest.approx(-p.flux["cold"], abs=1e-13)
 
 
-@pytest.mark.parametrize("options", [{}, {"basis": "network", "steps": 100}])
-def test_means_from_data_alone_beside_shapes(options):
+@pytest.mark.parametrize("given", [{}, {"basis": "network", "steps": 100}])
+def test_means_from_data_alone_beside_shapes(given):
     """The band has what the means lose."""
     cell = Cell(COMM, CROSS, LINEAR)
     data = wgp.Dataset(wgp.FineSpace(cell.data.space.mesh, None, CROSS.ports))
@@ -215,7 +216,7 @@ def test_means_from_data_alone_beside_shapes(options):
         cell.set(boundary)
         cell.solve()
         data.add(cell.u, {k: float(cell.flux(k)) for k in CROSS.ports}, boundary=boundary)
-    model = fit(data, **options)
+    model = fit(data, **given)
     placed = [Placed(CROSS, place, 1.0) for place in np.ndindex(3, 3)]
     parts = [
         wgp.Part(model, p.offset) if i % 4 else p.part(conductor()) for i, p in enumerate(placed)
@@ -277,3 +278,20 @@ def test_a_part_with_no_joint_steps_as_its_model_does():
         cell.set(boundary | {"left": left})
         cell.solve()
         assert flux == pytest.approx(cell.flux("left"), abs=2e-5)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("iterations", [30, 0])
+def test_two_levels_as_for_a_large_assembly(iterations, monkeypatch):
+    """If their iteration fails, the whole is factorised."""
+    layout = with_holes(CROSS, rng(2))
+    models = {id(CROSS): nonlinear()}
+    small = layout.assembly(models).predict(boundary=layout.boundary)
+    changed = options.two_levels() | {"ksp_max_it": iterations}
+    monkeypatch.setattr(options, "two_levels", lambda: changed)
+    monkeypatch.setattr(options, "LARGE", 0)
+    assembly = layout.assembly(models)
+    p = assembly.predict(boundary=layout.boundary)
+    assert p.flux == pytest.approx(small.flux, rel=1e-6) and abs(sum(p.flux.values())) < 1e-12
+    assert p.jacobian["tap"]["k"] == pytest.approx(small.jacobian["tap"]["k"], abs=1e-7)
+    assert assembly.snes.getKSP().getPC().getType() == ("fieldsplit" if iterations else "lu")
