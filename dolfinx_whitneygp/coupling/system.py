@@ -148,6 +148,7 @@ class System:
         Raises:
             ConvergenceError: If a part has no solution there.
         """
+        self._last[0].fill(np.nan)  # after a failure they are at no z
         if self._host:
             self._host.move(z[self.of_host])
         own = self._coupled(z, False, lambda network, local: network.residual(local, tangent))
