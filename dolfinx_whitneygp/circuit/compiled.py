@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit import migrations
@@ -13,6 +15,7 @@ from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.prediction import Prediction
 from dolfinx_whitneygp.circuit.queries import Entry, Named, read_query
 from dolfinx_whitneygp.circuit.simulation import Simulation, read_run, read_start
+from dolfinx_whitneygp.circuit.state_space import StateSpace, linearized
 from dolfinx_whitneygp.circuit.terms import tensors  # noqa: F401  (binds its record)
 from dolfinx_whitneygp.files import container
 
@@ -96,22 +99,56 @@ class Circuit:
         start = read_start(self.engine, initial, x[:1])
         return announce(Simulation(self.engine, times, x[1:], start))
 
+    def linearize(
+        self,
+        step: float,
+        *,
+        parameters: Named = None,
+        boundary: Named = None,
+        source: Entry | None = None,
+    ) -> StateSpace:
+        """The model ``x+ = A x + B u``, ``y = C x + D u`` of steps near a steady state.
+
+        u is a step's inputs and y is its results, each less those of the steady state. For a linear
+        circuit it is exact.
+
+        Args:
+            step: The length of a step.
+            parameters: The parameters at the steady state.
+            boundary: The ports' entries there.
+            source: The source's mean density there.
+
+        Raises:
+            ValueError: If the model is not one in time, or knows no steady state.
+
+        Warns:
+            ExtrapolationWarning: If the steady state is outside what was trained.
+        """
+        query, _ = read_query(self.engine.inputs, parameters, boundary, source)
+        return announce(linearized(self.engine, step, query))
+
     def save(self, path: container.PathLike) -> None:
         """Write the circuit, atomically."""
         container.write(path, "circuit", {"circuit": stored(self)})
 
-    def export(self, path: container.PathLike) -> None:
+    def export(self, path: container.PathLike, *, platforms: Iterable[str] | None = None) -> None:
         """Write the circuit for another simulator, atomically. The suffix chooses the format.
 
         ``.c`` is C99, with a header beside it; ``.cir`` a SPICE subcircuit; and ``.fmu`` an FMI 2.0
-        co-simulation unit, which has a binary if there is a C compiler.
+        co-simulation unit, which has a binary for this machine if there is a C compiler.
+
+        Args:
+            path: The file.
+            platforms: For an FMU, build these binaries instead: any of ``"linux64"``, ``"win64"``,
+                ``"darwin64"``, ``"aarch64-linux"`` and ``"aarch64-darwin"``.
 
         Raises:
+            ImportError: If ``platforms`` is given and the ziglang package is missing.
             ValueError: If the suffix is none of these, or the format cannot carry the model.
         """
         from dolfinx_whitneygp.circuit.export.writer import export
 
-        export(self.engine, path)
+        export(self.engine, path, platforms)
 
     @classmethod
     def load(cls, path: container.PathLike) -> Circuit:

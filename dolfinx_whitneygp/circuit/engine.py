@@ -14,7 +14,7 @@ from dolfinx_whitneygp.circuit.bands.model import Band, Carried, ErrorModel, fla
 from dolfinx_whitneygp.circuit.equations import Balance, Equations
 from dolfinx_whitneygp.circuit.queries import Query
 from dolfinx_whitneygp.circuit.solver import REST, STEP, Solver
-from dolfinx_whitneygp.circuit.task import NEXT, Formula
+from dolfinx_whitneygp.circuit.task import NEXT, Formula, Outcome
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Storage
 from dolfinx_whitneygp.program.operations import side_by_side
@@ -170,11 +170,11 @@ class Engine:
             "operations": self.solver.cost(*task),
         }
 
-    def require_storage(self) -> Storage:
+    def require_storage(self, call: str = "simulate") -> Storage:
         """The circuit's `Storage`, or an error that says how to get one."""
         if self.equations.storage is None:
             raise ValueError(
-                "simulate needs a model of runs in time, but this one is steady. Use predict, or "
+                f"{call} needs a model of runs in time, but this one is steady. Use predict, or "
                 "add runs to the dataset with data.trajectory and fit again."
             )
         return self.equations.storage
@@ -187,6 +187,12 @@ class Engine:
         """
         self.check(query.x, at_rest=True)
         return Answers(self.solver.solve(query, self._answer[superposes], guess), query)
+
+    def attempt(self, query: Query) -> tuple[Answers, np.ndarray]:
+        """The steady answers, and the mask of the rows that have one."""
+        self.check(query.x, at_rest=True)
+        found, _ = self.solver.attempt(query, self._answer[True])
+        return Answers(found, query), found["outcome"] < Outcome.FAILED
 
     def run(self, start: Carried, x: np.ndarray, steps: np.ndarray) -> Steps:
         """Take some steps, each with its own inputs.
@@ -218,7 +224,7 @@ class Engine:
     def steady_starts(self, x: np.ndarray) -> tuple[Carried, dict[str, np.ndarray]]:
         """The start from the steady state of each row, and their `Answers.flags`."""
         self.check(x)
-        self._require_rest('initial="steady"', "Give initial=0.0, or --initial 0.")
+        self.require_rest('initial="steady"', "Give initial=0.0, or --initial 0.")
         found = self.solver.solve(Query(x), self._lone_start)
         return Carried(*(found[_LEFT + name] for name in Carried._fields)), _raised(found)
 
@@ -284,7 +290,8 @@ class Engine:
     def _fresh(self, history: Array, memory: Array) -> Carried:
         return Carried(history, memory, np.zeros(len(self.layout.sizes)), np.zeros(()), np.zeros(1))
 
-    def _require_rest(self, call: str, remedy: str) -> None:
+    def require_rest(self, call: str, remedy: str) -> None:
+        """Raise ValueError if the circuit has no steady state."""
         if self.equations.storage and not self.equations.storage.rests:
             raise ValueError(
                 f"{call} needs a steady state, but this model knows none: its history is more than "
@@ -307,7 +314,7 @@ class Engine:
     def check(self, x: np.ndarray, at_rest: bool = False) -> None:
         """Raise ValueError unless the circuit takes some rows of inputs, in a run or at rest."""
         if at_rest and self.equations.storage:
-            self._require_rest("predict", "Use simulate.")
+            self.require_rest("predict", "Use simulate.")
         if not self._takes_source and np.count_nonzero(x[:, self.inputs.source]):
             raise ValueError(
                 "A model of a system, or with its sources in its form, takes no source in a query. "

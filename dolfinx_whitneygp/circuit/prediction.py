@@ -10,7 +10,7 @@ from dolfinx_whitneygp.circuit.answer import Answer, Value
 from dolfinx_whitneygp.circuit.bands.posterior import theorem_bounds
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.solver import by_inputs
+from dolfinx_whitneygp.circuit.sensitivity import by_inputs
 from dolfinx_whitneygp.circuit.task import Formula
 from dolfinx_whitneygp.program.operations import Shape
 from dolfinx_whitneygp.program.routine import Found

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import numbers
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_whitneygp.circuit.answer import Answer
+from dolfinx_whitneygp.circuit.answer import Answer, Value
 from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.queries import Entry, Named, read_query
+from dolfinx_whitneygp.circuit.sensitivity import run_jacobian
 
 
 class Start(NamedTuple):
@@ -21,11 +23,13 @@ class Start(NamedTuple):
         carried: The circuit's history, and what its bands remember.
         stored: How much of each component it holds.
         reasons: The ways in which the run so far has been outside training.
+        rest: If it is a steady state, the row of its inputs.
     """
 
     carried: Carried
     stored: np.ndarray
     reasons: tuple[str, ...] = ()
+    rest: np.ndarray | None = None
 
 
 def read_times(times: ArrayLike) -> np.ndarray:
@@ -81,7 +85,7 @@ def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
         return initial.end
     if isinstance(initial, str) and initial == "steady":
         starts, reasons = engine.steady_starts(x)
-        return start_at(engine, starts.row(0), x)._replace(reasons=tuple(reasons))
+        return start_at(engine, starts.row(0), x)._replace(reasons=tuple(reasons), rest=x)
     count = engine.layout.components
     is_vector = isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (count,)
     if isinstance(initial, numbers.Real) or (count > 1 and is_vector):
@@ -133,6 +137,16 @@ class Simulation(Answer):
         self.stored = self._by_component(stored)
         last = self.steps.carried.row(-1)
         self.end = Start(last, stored[-1], tuple(self.warnings))
+        self._rest = start.rest
 
     def __repr__(self) -> str:
         return f"<Simulation of {list(self.std)} over {len(self.times)} steps; {self.warnings}>"
+
+    @cached_property
+    def jacobian(self) -> dict[str, dict[str, Value]]:
+        """``jacobian[port or output][input]``, for an input that changes along the whole run.
+
+        For a series it is the derivative by one amount that is added to each entry. A steady start
+        moves with the inputs, and any other stays as it is.
+        """
+        return self._by_input(run_jacobian(self.engine.solver, self.answers.solved, self._rest))

@@ -30,9 +30,9 @@ from dolfinx_whitneygp.circuit.task import (
     solving,
 )
 from dolfinx_whitneygp.errors import ConvergenceError
-from dolfinx_whitneygp.program.derivative import derivatives, jacobian
+from dolfinx_whitneygp.program.derivative import jacobian
 from dolfinx_whitneygp.program.routine import Found
-from dolfinx_whitneygp.program.tracing import Array, solve
+from dolfinx_whitneygp.program.tracing import Array
 
 #: Makes a task of a formula.
 Purpose = Callable[[Balance, Formula], Task]
@@ -73,16 +73,6 @@ def linearisation(balance: Balance) -> dict[str, Array]:
     return {"currents": currents, "slopes": jacobian(currents, balance.at.state)}
 
 
-def by_inputs(balance: Balance) -> dict[str, Array]:
-    """The `Formula` of the values' ``"jacobian"`` by the named inputs, through the solve."""
-    x = balance.at.x
-    directions = np.eye(len(balance.equations.inputs.names), len(x))
-    (slopes,) = derivatives([balance.residual], (x, directions))
-    moved = -solve(balance.matrix, slopes)
-    (slopes,) = derivatives([balance.values], (x, directions), (balance.at.state, moved))
-    return {"jacobian": slopes.T}
-
-
 class Solver:
     """Solves one circuit, and keeps the tasks that it has made of it.
 
@@ -120,12 +110,18 @@ class Solver:
         Raises:
             ConvergenceError: If any row has no solution.
         """
-        kind = Kind(False, tuple(query.profiles)) if query.profiles else REST
-        given = query.given if guess is None else query.given | {"state": guess}
-        found, answered = self._performer(solving, formula, kind).rows(given)
+        found, answered = self.attempt(query, formula, guess)
         if not answered:
             raise ConvergenceError(self._why_unanswered(found["outcome"]))
         return found
+
+    def attempt(
+        self, query: Query, formula: Formula, guess: Array | None = None
+    ) -> tuple[Found, bool]:
+        """The same with each row's ``"outcome"``, and whether all rows have an answer."""
+        kind = Kind(False, tuple(query.profiles)) if query.profiles else REST
+        given = query.given if guess is None else query.given | {"state": guess}
+        return self._performer(solving, formula, kind).rows(given)
 
     def roots(self, x: np.ndarray, guess: Array | None = None) -> Found:
         """Each row's steady ``"state"`` and its ``"outcome"``, even if that is a failure.

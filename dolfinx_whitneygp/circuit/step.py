@@ -8,8 +8,8 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.answer import Answer, Value
 from dolfinx_whitneygp.circuit.engine import Engine
+from dolfinx_whitneygp.circuit.sensitivity import by_inputs
 from dolfinx_whitneygp.circuit.simulation import Simulation, Start
-from dolfinx_whitneygp.circuit.solver import by_inputs
 
 
 class Step(Answer):

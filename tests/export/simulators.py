@@ -181,12 +181,12 @@ class Program:
 class Unit:
     """The exported FMU, validated and unpacked by FMPy."""
 
-    def __init__(self, circuit, path):
+    def __init__(self, circuit, path, platforms=None):
         need("cc", "fmpy")
         import fmpy
         from fmpy.validation import validate_fmu
 
-        circuit.export(path)
+        circuit.export(path, platforms=platforms)
         assert validate_fmu(str(path)) == []
         self.folder = fmpy.extract(path, path.with_name(f"{path.name}.unpacked"))
         self.description = fmpy.read_model_description(path)

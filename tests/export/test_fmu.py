@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dolfinx_whitneygp.circuit.export import fmu
+from dolfinx_whitneygp.circuit.export import binaries
 from dolfinx_whitneygp.files.container import Reader
 from export.circuits import circuit
 from export.simulators import STRICT, Unit, call, need, python
@@ -175,7 +175,7 @@ def test_the_binarys_folder_names_the_processor(system, machine, bits, folders, 
         patch.setattr(sys, "platform", system)
         patch.setattr(sys, "maxsize", 2 ** (bits - 1) - 1)
         patch.setattr(platform, "machine", lambda: machine)
-        found = fmu._folders()
+        found = binaries._folders()
     assert found == folders
 
 

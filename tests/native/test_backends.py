@@ -120,7 +120,7 @@ def test_failures_agree(name):
 def test_a_batch_on_threads_is_its_single_queries(monkeypatch):
     """To the last bit: no row depends on the one before it."""
     monkeypatch.setattr(calls, "_PIECE", 2**19)
-    monkeypatch.setattr(calls, "allowed_threads", lambda: 3)
+    monkeypatch.setattr(threads, "allowed_threads", lambda: 3)
     workers, call = set(), calls.CompiledTask._call
 
     def watched(*arguments):

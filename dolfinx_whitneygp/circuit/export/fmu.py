@@ -4,26 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import io
-import platform
 import re
-import sys
 import uuid
-import warnings
 import zipfile
 from statistics import NormalDist
 from xml.etree import ElementTree as xml
 
-from dolfinx_whitneygp.circuit.export import c
+from dolfinx_whitneygp.circuit.export import binaries, c
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.names import distinct, identifier, quoted
-from dolfinx_whitneygp.circuit.native.library import Unavailable, compiled, find_compiler
 
-#: Each system's name in FMI 2.0 and in a platform tuple, and its libraries' suffix.
-_PLATFORMS = {
-    "linux": ("linux", "linux", "so"),
-    "darwin": ("darwin", "darwin", "dylib"),
-    "win32": ("win", "windows", "dll"),
-}
 #: How far a step may pass the stop time, as a share of it. Ten million added steps drift by less.
 _ROUND_OFF = 1e-9
 _BRIEF = 1e-9  # of the circuit's own time: a step that leaves its state as it is
@@ -39,8 +29,8 @@ _RESERVED = re.compile(
 _PARTS = {"std": "Standard deviation of", "low": "Lower bound of", "high": "Upper bound of"}
 
 
-def write(description: Description, name: str) -> bytes:
-    """The archive. ``name`` is an identifier."""
+def write(description: Description, name: str, platforms: list[str] | None = None) -> bytes:
+    """The archive. ``name`` is an identifier. By default the binary is this machine's."""
     circuit = f"{name}_circuit"  # apart from other units', and from a C export of the same name
     source, header = c.write(description, circuit)
     guid = f"{{{uuid.UUID(hashlib.sha256(source.encode()).hexdigest()[:32])}}}"
@@ -62,7 +52,10 @@ def write(description: Description, name: str) -> bytes:
     sources = {"unit.c": _unit(values, source), "circuit.c": source, "circuit.h": header}
     files = {"modelDescription.xml": _model_description(description, name, guid)}
     files |= {f"sources/{file}": text.encode() for file, text in sources.items()}
-    files |= _binary(sources, name)
+    if platforms is None:
+        files |= binaries.for_this_machine(sources, name)
+    else:
+        files |= binaries.for_platforms(sources, name, platforms)
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as unit:
         for file, content in files.items():
@@ -88,50 +81,6 @@ def _unit(values: dict[str, object], circuit: str) -> str:
         "aliases": [f"ALIAS({function});" for function in functions],
     }
     return c.template("unit.c", values | {key: "\n".join(lines) for key, lines in lists.items()})
-
-
-def _folders() -> list[str]:
-    """Where this platform's binary goes.
-
-    Since FMI 2.0.4 names like ``linux64`` mean x86, and other processors take the platform tuples
-    of FMI 3.0. FMPy looks only under the old name on 64-bit ARM, so that has a copy.
-    """
-    old_name, system, _ = _PLATFORMS[sys.platform]
-    machine = platform.machine().lower()
-    bits = 64 if sys.maxsize > 2**32 else 32
-    if re.fullmatch(r"x86.*|amd64|i\d86", machine):
-        return [f"{old_name}{bits}"]
-    if not machine.startswith(("arm", "aarch")):
-        return [f"{machine}-{system}"]
-    if bits == 32:
-        return [f"aarch32-{system}"]
-    return [f"aarch64-{system}", f"{old_name}64"]
-
-
-def _binary(sources: dict[str, str], name: str) -> dict[str, bytes]:
-    """This platform's shared library, by its place in the archive; none without a compiler."""
-    try:
-        if sys.platform not in _PLATFORMS:
-            raise Unavailable(f"FMI has no name for the system {sys.platform!r}")
-        compiler = find_compiler()
-    except Unavailable as reason:
-        warnings.warn(
-            f"The FMU has sources but no binary: {reason}. Install a compiler or set CC, or let "
-            "the importing tool compile it.",
-            stacklevel=5,
-        )
-        return {}
-    flags = "-std=c99 -O2 -fno-fast-math -shared -fPIC -fvisibility=hidden".split()
-    flags.append("-DFMI2_OVERRIDE_FUNCTION_PREFIX")
-    try:
-        content = compiled([*compiler, *flags], sources)
-    except Unavailable as reason:
-        raise RuntimeError(
-            f"{compiler[0]} could not compile the FMU. Set CC to a C99 compiler that takes GCC's "
-            f"options.\n{reason}"
-        ) from None
-    suffix = _PLATFORMS[sys.platform][-1]
-    return {f"binaries/{place}/{name}.{suffix}": content for place in _folders()}
 
 
 def _model_description(description: Description, name: str, guid: str) -> bytes:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from dolfinx_whitneygp.circuit.native.procedure import Procedure
 from dolfinx_whitneygp.circuit.task import Task
 from dolfinx_whitneygp.program.operations import Places
 from dolfinx_whitneygp.program.routine import Found
-from dolfinx_whitneygp.threads import allowed_threads
+from dolfinx_whitneygp.threads import on_threads
 
 #: The `Procedure.cost` of one call. It takes some milliseconds: far more than a thread takes to
 #: start, and too little to delay an interrupt.
@@ -74,7 +73,7 @@ class CompiledTask:
             rows = slice(start, start + self._piece)
             return self._call(table[rows], results[rows], guessed, retries)
 
-        answered = all(_on_threads(piece, range(0, len(table), self._piece)))
+        answered = all(on_threads(piece, range(0, len(table), self._piece)))
         return Table(results, self._procedure.results), answered
 
     def run(self, start: Found, given: Found) -> tuple[Found, bool]:
@@ -132,17 +131,6 @@ class CompiledTask:
         if work is None:
             self._idle.append(borrowed)
         return not unanswered
-
-
-def _on_threads(job: Callable[[int], bool], items: range) -> list[bool]:
-    """A job's result for each item. An interrupt drops those that have not started."""
-    if (count := allowed_threads()) == 1:
-        return list(map(job, items))
-    pool = ThreadPoolExecutor(count)
-    try:
-        return list(pool.map(job, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _aligned_zeros(size: int) -> np.ndarray:

@@ -90,7 +90,7 @@ def find_compiler() -> list[str]:
     return [os.path.abspath(path), *options]
 
 
-def compiled(command: list[str], sources: dict[str, str]) -> bytes:
+def compiled(command: list[str], sources: dict[str, str], file: str = "library") -> bytes:
     """The shared library that a command makes of the first of some files, by name.
 
     Raises:
@@ -100,7 +100,7 @@ def compiled(command: list[str], sources: dict[str, str]) -> bytes:
         with tempfile.TemporaryDirectory() as folder:
             for name, text in sources.items():
                 Path(folder, name).write_text(text, "ascii")
-            target = Path(folder, "library")
+            target = Path(folder, file)
             files = [os.path.join(folder, next(iter(sources))), "-o", str(target), "-lm"]
             done = subprocess.run([*command, *files], capture_output=True, stdin=subprocess.DEVNULL)
             if not done.returncode and target.exists():

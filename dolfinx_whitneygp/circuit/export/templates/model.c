@@ -23,7 +23,19 @@ static int admit(const double *inputs, double *x) {
 }
 
 static int answered(const int *code, ${name}_work *work) {
+#if defined(_WIN32) && defined(__GNUC__) && defined(__x86_64__)
+  /* Windows rounds long doubles as it does doubles, unless the processor is told otherwise. */
+  unsigned short usual, extended;
+  int outcome;
+  __asm__ volatile("fnstcw %0" : "=m"(usual));
+  extended = usual | 0x300;
+  __asm__ volatile("fldcw %0" : : "m"(extended) : "memory");
+  outcome = perform(code, modelNumbers, work->d, 0, 1);
+  __asm__ volatile("fldcw %0" : : "m"(usual) : "memory");
+  return outcome < isFailed;
+#else
   return perform(code, modelNumbers, work->d, 0, 1) < isFailed;
+#endif
 }
 
 /* Fill the result from values, deviations, lows, highs, sources and the flag, in that order. */
