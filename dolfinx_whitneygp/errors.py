@@ -29,6 +29,10 @@ class FileFormatError(ValueError):
     """A file is damaged, of another kind, or written by a newer release."""
 
 
+class DamagedFileError(FileFormatError):
+    """A file is cut short, or makes no sense."""
+
+
 class ImbalanceWarning(UserWarning):
     """A sample's port fluxes do not sum to its source."""
 

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, Protocol, TypeVar
 import numpy as np
 from safetensors import SafetensorError, safe_open
 
-from dolfinx_whitneygp.errors import MAX_HEADER_BYTES, FileFormatError
+from dolfinx_whitneygp.errors import MAX_HEADER_BYTES, DamagedFileError, FileFormatError
 from dolfinx_whitneygp.files.schema import (
     BRANCHES,
     BY_CLASS,
@@ -189,7 +189,7 @@ class Reader:
         with open(path, "rb") as file:
             length = int.from_bytes(file.read(8), "little")
         if length > MAX_HEADER_BYTES:
-            raise FileFormatError(
+            raise DamagedFileError(
                 f"{path} is not a whitneygp file, or is damaged: its header claims {length:,} "
                 f"bytes and the limit is {MAX_HEADER_BYTES:,}. Check the path, or save it again."
             )
@@ -216,7 +216,7 @@ class Reader:
         except FileFormatError:
             raise
         except (SafetensorError, RecursionError, *_MALFORMED) as error:
-            raise FileFormatError(
+            raise DamagedFileError(
                 f"{self.path} is truncated, damaged or not a whitneygp file ({error!r}). "
                 "Copy or save it again."
             ) from error

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -58,6 +58,11 @@ class Compressed:
         for part, entries in zip(self._parts, self._entries):
             modes[start : (start := start + len(part.modes)), entries] = part.modes
         return np.hstack([part.coefficients() for part in self._parts]), modes
+
+    def reader(self) -> Callable[[int], np.ndarray]:
+        """Gives any of the vectors so far by its index."""
+        coefficients, modes = self.factors()
+        return lambda index: coefficients[index] @ modes
 
     def describe(self) -> tuple[dict[str, Any], np.ndarray]:
         """Its branch of a file's tree, and its modes."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from dolfinx_whitneygp.fine.conditions import Conditions, entry_ports, read_cond
 from dolfinx_whitneygp.fine.dataset_files import read_dataset, write_dataset
 from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Solution
 from dolfinx_whitneygp.fine.imbalance import Imbalances
+from dolfinx_whitneygp.fine.joining import joined
 from dolfinx_whitneygp.fine.names import check_outputs, check_parameters, own_outputs
 from dolfinx_whitneygp.fine.nodes import unmoved
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading, values_of
@@ -33,7 +35,7 @@ from dolfinx_whitneygp.fine.physics.declaration import Physics
 from dolfinx_whitneygp.fine.physics.entry_facets import space_of
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.scheme import Previous, RunStart
-from dolfinx_whitneygp.fine.physics.snapshots import HeldOut, Snapshots
+from dolfinx_whitneygp.fine.physics.snapshots import HeldOut, Snapshots, kept
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory
 from dolfinx_whitneygp.fine.sample import Added, Sample
 from dolfinx_whitneygp.fine.shapes import Shapes, refusal
@@ -283,11 +285,8 @@ class Dataset:
                 self.parameters, self.entries, self.form = self._first
             self.outputs = list(sample.outputs)
         sample.outputs = {name: sample.outputs[name] for name in self.outputs}
-        if sample.fields and self.form is not None:
-            self.snapshots = self.snapshots or [Snapshots(own.space) for own in self.form.varying]
-            sample.snapshot = len(self.snapshots[0])
-            for snapshots, values in zip(self.snapshots, sample.fields):
-                snapshots.append(values)
+        if sample.fields:
+            sample.snapshot = kept(self.snapshots, self.form, sample.fields)
             sample.fields = []
         return self.form
 
@@ -351,7 +350,7 @@ class Dataset:
     @classmethod
     def load(
         cls,
-        path: container.PathLike,
+        path: container.PathLike | Iterable[container.PathLike],
         comm: MPI.Intracomm = MPI.COMM_WORLD,
         *,
         space: FineSpace | None = None,
@@ -360,18 +359,32 @@ class Dataset:
         """Read a dataset on any number of ranks. Collective.
 
         Args:
-            path: The file.
+            path: The file, or a list of files of one problem. Their solves and runs are joined in
+                that order, and one that stands twice counts once.
             comm: The ranks to spread the stored mesh over.
             space: Your own space on the same mesh, to add Functions that live on it. By
                 default the space is built from the file.
             physics: Your own physics on that mesh, to `record` more solves.
+
+        Raises:
+            ValueError: If a file of a list has another mesh, other ports or another form.
+
+        Warns:
+            UserWarning: If a file of a list is damaged. It is left out.
         """
         if isinstance(comm, FineSpace):
             space = comm
         if not isinstance(physics, Physics | None):
             raise TypeError(f"physics must be a Physics, not {type(physics).__name__}.")
         comm = space.comm if space is not None else comm if physics is None else physics.mesh.comm
-        data = read_dataset(cls, path, comm, space, physics)
+
+        def read(file: container.PathLike, on: FineSpace | None) -> Dataset:
+            return read_dataset(cls, file, comm, on or space, physics)
+
+        if isinstance(path, str | os.PathLike):
+            data = read(path, None)
+        else:  # a folder's listing may have another order on each rank
+            data = joined(comm.bcast(list(path)), comm, read)
         if data.binding is None and physics is not None:
             if len(data):
                 raise ValueError(f"The solves in {path} were made without physics. Drop physics=.")

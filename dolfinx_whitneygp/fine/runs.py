@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -51,6 +51,19 @@ class RunData:
     histories: list[int] = field(default_factory=list)
 
 
+class StepData(NamedTuple):
+    """One step's entries of `RunData`, with its field and the history that it starts from."""
+
+    time: float
+    values: np.ndarray
+    x: np.ndarray
+    totals: np.ndarray
+    source: np.ndarray
+    outputs: list[float]
+    snapshot: int
+    history: np.ndarray
+
+
 class Runs:
     """A dataset's runs. All calls are collective.
 
@@ -76,7 +89,25 @@ class Runs:
             self.fields = _store_of(form.unknown) if form else _store_on_cells(self._space)
         return self.fields
 
-    def remember(self, form: FineForm | None, history: np.ndarray) -> int:
+    def begin(self, run: RunData, start: np.ndarray, form: FineForm | None) -> RunData:
+        """Take a run that has only its first time, with its first field."""
+        run.states.append(self.store(form).append(start))
+        self.runs.append(run)
+        return run
+
+    def extend(self, run: RunData, step: StepData, form: FineForm | None) -> None:
+        """Add a step to one of the runs."""
+        run.states.append(self.store(form).append(step.values))
+        run.times.append(step.time)
+        run.x.append(step.x)
+        run.totals.append(step.totals)
+        run.sources.append(step.source)
+        run.outputs.append(step.outputs)
+        run.snapshots.append(step.snapshot)
+        run.histories.append(self._remember(form, step.history))
+        self.steps += 1
+
+    def _remember(self, form: FineForm | None, history: np.ndarray) -> int:
         """Put a step's history in `histories` if it is needed, and give its index or -1."""
         if form is None or form.scheme is None or form.scheme.is_last_state:
             return -1
@@ -93,18 +124,20 @@ class Runs:
         if not (mean or profiles):
             return
         shape = 1 + profiles.get(SOURCE, 0 * space.volumes) / (mean or 1.0)
-        known = shape if self.source_shape is None else self.source_shape
-        if (
-            not mean
-            or total(space.comm, np.abs(shape - known) @ space.volumes)
-            > 1e-6 * space.complex.volume
-        ):
+        if not (mean and self.takes_source(shape)):
             raise ValueError(
                 "In runs the source keeps one shape, whose mean is not zero, and only its size "
                 "changes. For several heaters, give their mean density as source and each one's "
                 "power as a parameter, or use physics."
             )
-        self.source_shape = known
+
+    def takes_source(self, shape: np.ndarray) -> bool:
+        """Whether a source has the runs' shape. The first one sets that."""
+        space = self._space
+        if self.source_shape is None:
+            self.source_shape = shape
+        gap = total(space.comm, np.abs(shape - self.source_shape) @ space.volumes)
+        return bool(gap <= 1e-6 * space.complex.volume)
 
     def describe(self) -> tuple[Any, np.ndarray, np.ndarray]:
         """Their branch of a file's tree, the modes of their fields, and those of the histories."""
@@ -268,21 +301,15 @@ class Trajectory:
             )
         runs.check_source(sample)
         form = self._admit(sample)
-        store = runs.store(form)
         if not data.states:
             ones = np.ones(len(values)) if form is None else form.balance.ones.sum(0)
-            data.states.append(store.append(start.field * (1.0 if start.field.ndim else ones)))
-            runs.runs.append(data)
-        data.states.append(store.append(values))
-        data.times.append(t)
-        data.x.append(sample.conditions.numbers)
-        data.totals.append(sample.totals)
-        data.sources.append(
-            sample.source + sample.conditions.numbers[-1] * self._space.complex.volume
+            runs.begin(data, start.field * (1.0 if start.field.ndim else ones), form)
+        x = sample.conditions.numbers
+        source = sample.source + x[-1] * self._space.complex.volume
+        outputs = list(sample.outputs.values())
+        step = StepData(
+            t, values, x, sample.totals, source, outputs, sample.snapshot, start.history
         )
-        data.outputs.append(list(sample.outputs.values()))
-        data.snapshots.append(sample.snapshot)
-        data.histories.append(runs.remember(form, start.history))
-        runs.steps = runs.steps + 1
+        runs.extend(data, step, form)
         after = sample.after or Previous(values, 0.0)
         self._last = [RunStart(values, after.values, after.slack)]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import dolfinx
 import numpy as np
 
+from dolfinx_whitneygp.circuit.inputs import input_names
 from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.conditions import entry_ports
@@ -19,6 +20,7 @@ from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, component
 from dolfinx_whitneygp.fine.physics.declaration import Physics, Varying, entries_of
 from dolfinx_whitneygp.fine.physics.elements import describe_element, is_same_element
 from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.likeness import Declared, Solve, differing
 from dolfinx_whitneygp.fine.physics.multipliers import multipliers
 from dolfinx_whitneygp.fine.physics.recorder import Recorder
 from dolfinx_whitneygp.fine.physics.scheme import Previous, RunStart, Scheme
@@ -233,8 +235,15 @@ class Binding:
             if self.form is not None:
                 # The stored solves may have been read in the other way.
                 other = not recorder.assembler.linear
-                alike = recorder.form.is_like(self.form)
-                if not (alike or Translation(*given, other, weighted).form.is_like(self.form)):
+                form = recorder.form
+                if not form.is_like(self.form):
+                    form = Translation(*given, other, weighted).form
+                names = input_names(self.parameters, self.entries)
+                step = solved.previous.step if solved and solved.previous else 1.0
+                inputs = dict(zip(names, recorder.assembler.inputs()))
+                solve = Solve(recorder.assembler.state(), inputs, step)
+                both = Declared(form, names), Declared(self.form, names)
+                if not form.is_like(self.form) or differing(*both, solve):
                     raise ValueError(
                         "This physics is not that of the stored solves: its form, or a Constant, "
                         "Function or condition that is not declared, differs. Start a new dataset."

@@ -19,6 +19,7 @@ from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import entry_ports
 from dolfinx_whitneygp.fine.nodes import unmoved
 from dolfinx_whitneygp.fine.physics.balance import EQUATION, Balance
+from dolfinx_whitneygp.fine.physics.elements import is_same_element
 from dolfinx_whitneygp.fine.physics.input_modes import InputModes
 from dolfinx_whitneygp.fine.physics.input_space import NODES, InputFacts
 from dolfinx_whitneygp.fine.physics.null_space import Gauge
@@ -186,12 +187,24 @@ class FineForm:
         same = same and np.allclose(
             self.lifts, other.lifts, 1e-9, 1e-12 * np.abs(self.lifts).max(initial=0)
         )
-        same = same and self.facts.varying == other.facts.varying
-        if self.scheme and other.scheme:
-            same = same and self.scheme.is_like(other.scheme)
-            outlines = [[_outline(term) for term in form.updates] for form in (self, other)]
-            same = same and outlines[0] == outlines[1]
+        differs = self.space.comm.allreduce(int(not same))
+        return not differs and self.has_inputs_of(other) and self.has_history_of(other)
+
+    def has_inputs_of(self, other: FineForm) -> bool:
+        """Whether the inputs that are fields are another's, and are read alike. Collective."""
+        same = self.facts.varying == other.facts.varying
+        for ours, theirs in zip(self.varying, other.varying):
+            elements = (modes.space.dofs.spaces[0].ufl_element() for modes in (ours, theirs))
+            same = same and is_same_element(*elements)
+            same = same and np.array_equal(ours.space.entries, theirs.space.entries)
         return not self.space.comm.allreduce(int(not same))
+
+    def has_history_of(self, other: FineForm) -> bool:
+        """Whether a step moves its history on as it does another's, if both have one."""
+        if not (self.scheme and other.scheme):
+            return True
+        outlines = [[_outline(term) for term in form.updates] for form in (self, other)]
+        return self.scheme.is_like(other.scheme) and outlines[0] == outlines[1]
 
     def facet_fluxes(self, u: np.ndarray) -> np.ndarray | None:
         """The flux through each owned facet, if the unknown has one that needs no weight."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_whitneygp.fine.compressed import Part
 from dolfinx_whitneygp.fine.modes import principal
+from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.input_modes import InputModes, InputScale
 from dolfinx_whitneygp.fine.physics.input_space import COEFFICIENT, InputSpace
 from dolfinx_whitneygp.fine.physics.unknown import has_piola_map
@@ -67,6 +68,11 @@ class Snapshots:
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return map(self._values, self.store.coefficients())
+
+    def reader(self) -> Callable[[int], np.ndarray]:
+        """Gives any of the fields so far by its index. Not collective."""
+        table = self.store.coefficients()
+        return lambda index: self._values(table[index])
 
     def describe(self) -> dict[str, Any]:
         """Their branch of a file's tree. The store's modes are sharded. Not collective."""
@@ -168,3 +174,14 @@ class Snapshots:
     def _adopt(self, other: Snapshots) -> None:
         self.logarithmic = other.logarithmic
         self.store = other.store
+
+
+def kept(snapshots: list[Snapshots], form: FineForm | None, fields: Sequence[np.ndarray]) -> int:
+    """Add one solve's fields to a dataset's snapshots, and give their index or -1. Collective."""
+    if form is None or not fields:
+        return -1
+    if not snapshots:
+        snapshots += [Snapshots(own.space) for own in form.varying]
+    for own, values in zip(snapshots, fields):
+        own.append(values)
+    return len(snapshots[0]) - 1

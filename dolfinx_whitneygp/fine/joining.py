@@ -1,0 +1,313 @@
+"""One dataset from the files of many jobs. They are read in turn, on the first's space."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.inputs import input_names
+from dolfinx_whitneygp.errors import MAX_SAMPLES, MAX_STEPS, DamagedFileError, FileFormatError
+from dolfinx_whitneygp.files.container import PathLike
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
+from dolfinx_whitneygp.fine.physics.elements import is_same_element
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.likeness import Declared, Solve, differing
+from dolfinx_whitneygp.fine.physics.snapshots import Snapshots, kept
+from dolfinx_whitneygp.fine.repeats import Seen, Signer, are_same
+from dolfinx_whitneygp.fine.runs import RunData, Runs, StepData
+from dolfinx_whitneygp.fine.sample import Sample
+from dolfinx_whitneygp.fine.shapes import Shape
+from dolfinx_whitneygp.fine.space import FineSpace
+from dolfinx_whitneygp.parallel import collective, total
+
+_MOST_NAMED = 10  # files in one message
+
+
+class Solves(Protocol):
+    """What joining reads and changes of a `Dataset`."""
+
+    space: FineSpace
+    periodic: dict[str, float]
+    parameters: list[str]
+    entries: list[str]
+    outputs: list[str]
+    form: FineForm | None
+    samples: list[Sample]
+    runs: Runs
+    snapshots: list[Snapshots]
+
+    def __len__(self) -> int: ...
+
+    @property
+    def shaped(self) -> bool: ...
+
+
+SomeSolves = TypeVar("SomeSolves", bound=Solves)
+
+
+def joined(
+    paths: Sequence[PathLike],
+    comm: MPI.Intracomm,
+    read: Callable[[PathLike, FineSpace | None], SomeSolves],
+) -> SomeSolves:
+    """The solves and runs of some files, in their order, each once. Collective.
+
+    ``read`` gives one file's dataset, on a space or else on its own.
+    """
+    with collective(comm):
+        if not paths:
+            raise ValueError("The list of files is empty. Check the folder and the pattern.")
+        if missing := [os.fspath(path) for path in paths if not os.path.isfile(path)]:
+            raise FileNotFoundError(
+                f"There is no file {', '.join(missing[:_MOST_NAMED])} ({len(missing)} of "
+                f"{len(paths)} are missing). Run those jobs again, or list only what is there."
+            )
+    data = None
+    union = None
+    for path in paths:
+        try:
+            with _naming(path):
+                other = read(path, union.data.space if union else None)
+        except DamagedFileError as error:
+            warnings.warn(f"Left out: {error}", stacklevel=3)
+            continue
+        if union is None:
+            data = other
+            if not len(other):
+                continue
+            other = copy.copy(data)
+            union = _Union(data, path)
+        if len(other):
+            union.add(other, path)
+    if data is None:
+        raise FileFormatError(
+            f"All {len(paths)} files are damaged, from {paths[0]} on. Run their jobs again."
+        )
+    return data
+
+
+@contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if os.fspath(path) in str(error):
+            raise
+        raise ValueError(f"{path}: {error}") from None
+
+
+class _Union:
+    """Empties a dataset, and then fills it. All calls are collective."""
+
+    def __init__(self, data: Solves, path: PathLike) -> None:
+        self.data = data
+        self._path = path
+        self._is_shaped = data.shaped
+        self._sign = Signer(data.space.comm)
+        self._solves = Seen()
+        self._starts = Seen()
+        self._runs: list[np.ndarray] = []  # the signature of each one's start and steps
+        data.samples = []
+        data.runs = Runs(data.space)
+        data.snapshots = []
+
+    def add(self, other: Solves, path: PathLike) -> None:
+        """Take what is new in another dataset."""
+        data = self.data
+        if what := self._difference(other):
+            raise ValueError(
+                f"{path} does not fit {self._path}: {what}. Leave it out, or run its job again "
+                "with the same script."
+            )
+        if data.form is not None and other.form is not None:
+            unknown = data.form.facts.orientation == 0
+            data.form.facts.orientation[unknown] = other.form.facts.orientation[unknown]
+        file = _Reordered(other, data)
+        for sample in file.samples():
+            self._add_solve(sample)
+        for run in other.runs.runs:
+            self._add_run(file, run)
+        if len(data.samples) > MAX_SAMPLES or data.runs.steps > MAX_STEPS:
+            raise ValueError(
+                f"With {path} there are more than {MAX_SAMPLES:,} solves or {MAX_STEPS:,} steps, "
+                "which a dataset holds at most. List fewer files."
+            )
+
+    def _add_solve(self, sample: Sample) -> None:
+        data = self.data
+        solution = sample.u if sample.values is None else sample.values
+        if (shape := sample.shape) is not None:  # whose cells are in the order of their writer
+            solution = total(
+                data.space.comm, [shape.volumes @ solution, shape.volumes @ solution**2]
+            )
+        given = sample.conditions
+        locations = [*data.entries, SOURCE]
+        profiles = [given.profiles.get(location, np.zeros(0)) for location in locations]
+        means = range(len(data.parameters), len(given.numbers))
+        signature = self._sign(solution, given.numbers, [*profiles, *sample.fields], means)
+        if not self._solves.like(signature):
+            self._solves.add(signature)
+            sample.snapshot = kept(data.snapshots, data.form, sample.fields)
+            sample.fields = []
+            data.samples.append(sample)
+
+    def _add_run(self, file: _Reordered, run: RunData) -> None:
+        """A job that was killed and started again may have left a run's first steps alone."""
+        data = self.data
+        lengths = np.diff(run.times)
+        start = file.start(run)
+        signatures = np.array(
+            [
+                self._sign(np.append(start, step.values), np.append(step.x, length), fields)
+                for length, (step, fields) in zip(lengths, file.steps(run))
+            ]
+        )
+        for index in self._starts.like(signatures[0]):
+            known = self._runs[index]
+            if are_same(signatures[: len(known)], known[: len(signatures)]):
+                own = data.runs.runs[index]
+                self._runs[index] = max(known, signatures, key=len)
+                break
+        else:
+            own = data.runs.begin(RunData([run.times[0]]), start, data.form)
+            self._starts.add(signatures[0])
+            self._runs.append(signatures)
+        delay = own.times[0] - run.times[0]
+        for step, fields in file.steps(run, len(own.x)):
+            snapshot = kept(data.snapshots, data.form, fields)
+            data.runs.extend(
+                own, step._replace(time=step.time + delay, snapshot=snapshot), data.form
+            )
+
+    def _difference(self, other: Solves) -> str:
+        """In words, or nothing. Reading has checked the mesh and the ports."""
+        data = self.data
+        if other.shaped != self._is_shaped:
+            return "the solves of one have meshes of their own (space=), and the other's do not"
+        for what, ours, theirs in (
+            ("parameters", data.parameters, other.parameters),
+            ("ports' entries", data.entries, other.entries),
+            ("outputs", data.outputs, other.outputs),
+            ("periods", list(data.periodic.items()), list(other.periodic.items())),
+        ):
+            if set(ours) != set(theirs):
+                return f"its {what} are {theirs}, not {ours}"
+        shape = other.runs.source_shape
+        if shape is not None and not data.runs.takes_source(shape):
+            return "the source of its runs has another shape"
+        kinds = [_kind(own.form) for own in (other, data)]
+        if kinds[0] != kinds[1]:
+            return f"it has {kinds[0]}, and the other has {kinds[1]}"
+        what = _form_difference(data, other)
+        return what and f"it has another form, which differs in {what}"
+
+
+class _Reordered:
+    """A file's solves, with their inputs, ports and outputs in the order of another dataset."""
+
+    def __init__(self, data: Solves, like: Solves) -> None:
+        self._data = data
+        names = _input_names(data)
+        ports = list(data.space.ports)
+        self._inputs = [names.index(name) for name in _input_names(like)]
+        self._ports = [ports.index(name) for name in like.space.ports]
+        self._outputs = [data.outputs.index(name) for name in like.outputs]
+        self._output_names = like.outputs
+        self._fields = [snapshots.reader() for snapshots in data.snapshots]
+        runs = data.runs
+        self._states = runs.fields.reader() if runs.fields else None
+        self._histories = runs.histories.reader() if runs.histories else None
+
+    def samples(self) -> Iterator[Sample]:
+        """Each with its `Sample.fields`. They are copies, so that the file's arrays can go."""
+        shapes: dict[Shape, Shape] = {}
+        for sample in self._data.samples:
+            if sample.shape is not None and sample.shape not in shapes:
+                shapes[sample.shape] = sample.shape.renumbered(np.argsort(self._ports).tolist())
+            given = sample.conditions
+            yield dataclasses.replace(
+                sample,
+                conditions=Conditions(given.numbers[self._inputs], given.profiles),
+                totals=self._totals(sample.totals),
+                outputs={name: sample.outputs[name] for name in self._output_names},
+                values=copy.copy(sample.values),
+                shape=sample.shape and shapes[sample.shape],
+                fields=[field(sample.snapshot) for field in self._fields],
+            )
+
+    def start(self, run: RunData) -> np.ndarray:
+        """A run's first field."""
+        assert self._states is not None
+        return self._states(run.states[0])
+
+    def steps(self, run: RunData, first: int = 0) -> Iterator[tuple[StepData, list[np.ndarray]]]:
+        """Each from the ``first`` on, with its inputs that are fields."""
+        assert self._states is not None
+        for i in range(first, len(run.x)):
+            step = StepData(
+                time=run.times[i + 1],
+                values=self._states(run.states[i + 1]),
+                x=run.x[i][self._inputs],
+                totals=self._totals(run.totals[i]),
+                source=run.sources[i],
+                outputs=[run.outputs[i][place] for place in self._outputs],
+                snapshot=-1,
+                history=self._histories(run.histories[i]) if self._histories else np.zeros(0),
+            )
+            yield step, [field(run.snapshots[i]) for field in self._fields]
+
+    def _totals(self, totals: np.ndarray) -> np.ndarray:
+        return totals.reshape(len(self._ports), -1)[self._ports].ravel() if self._ports else totals
+
+
+def _input_names(data: Solves) -> list[str]:
+    return input_names(data.parameters, data.entries)
+
+
+def _kind(form: FineForm | None) -> str:
+    if form is None:
+        return "solves without physics"
+    if not form.is_declared:
+        return "a system without physics"
+    return "a form in time" if form.scheme else "a steady form"
+
+
+def _form_difference(data: Solves, other: Solves) -> str:
+    """Of two datasets of one kind."""
+    ours = data.form
+    theirs = other.form
+    if ours is None or theirs is None or ours is theirs:
+        return ""
+    elements = [[V.ufl_element() for V in form.unknown.spaces] for form in (ours, theirs)]
+    if len(elements[0]) != len(elements[1]) or not all(map(is_same_element, *elements)):
+        return "its elements"
+    if ours.facts.outputs.keys() != theirs.facts.outputs.keys():
+        return "the outputs that it declares"
+    if not ours.has_inputs_of(theirs):
+        return "the inputs that are Functions"
+    if not ours.has_history_of(theirs):
+        return "its history"
+    if ours.facts.weighted != theirs.facts.weighted:
+        return "the weight of its flow"
+    if np.any(ours.facts.orientation * theirs.facts.orientation < 0):
+        return "the sign of its fluxes"
+    if not (ours.terms and theirs.terms or ours.is_like(theirs)):
+        return "its Constants, Functions or conditions"
+    if other.samples:
+        u, x, step = other.samples[-1].values, other.samples[-1].conditions.numbers, 1.0
+    if other.runs.fields:
+        run = other.runs.runs[-1]
+        u, x = other.runs.fields.reader()(run.states[-1]), run.x[-1]
+        step = run.times[-1] - run.times[-2]
+    names = _input_names(other)
+    solve = Solve(u, dict(zip(names, x)), step)
+    return differing(Declared(ours, _input_names(data)), Declared(theirs, names), solve)

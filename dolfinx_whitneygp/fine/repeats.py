@@ -1,0 +1,76 @@
+"""Tells whether a solve has been seen: by its inputs, and by a few projections of its fields."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_whitneygp.parallel import total
+
+_PROJECTIONS = 3  # two fields that differ pass all of them about once in 1e15 times
+_SAME_NUMBER = 1e-12
+_STORED = 1e-9  # of a field: a store of modes holds one digit more
+_SOLVED = 1e-5  # of a solution's variation: an iterative solver on other ranks comes no nearer
+
+
+class Signer:
+    """Makes signatures ``(2, entries)``: numbers, and how far off each may be. Collective.
+
+    Fields of one length must have one layout on the ranks.
+    """
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm = comm
+        self._weights: dict[int, np.ndarray] = {}
+
+    def __call__(
+        self,
+        solution: np.ndarray,
+        numbers: np.ndarray,
+        fields: Sequence[np.ndarray] = (),
+        means: Sequence[int] = (),
+    ) -> np.ndarray:
+        """``fields`` are inputs. ``means`` has the places of the first ones' means in numbers."""
+        vectors = [solution, *fields]
+        sums = total(self._comm, [[*self._projected(v), v @ v, v.sum(), len(v)] for v in vectors])
+        squares, plain, counts = sums[:, _PROJECTIONS:].T
+        slack = _STORED * np.sqrt(squares)
+        slack[0] += _SOLVED * np.sqrt(max(squares[0] - plain[0] ** 2 / counts[0], 0))
+        of_numbers = _SAME_NUMBER * np.abs(numbers)
+        of_numbers[list(means)] += (
+            _STORED * np.sqrt(squares / np.maximum(counts, 1))[1:][: len(means)]
+        )
+        values = np.append(sums[:, :_PROJECTIONS], numbers)
+        return np.array([values, np.append(np.repeat(slack, _PROJECTIONS), of_numbers)])
+
+    def _projected(self, vector: np.ndarray) -> np.ndarray:
+        if len(vector) not in self._weights:
+            rng = np.random.default_rng(self._comm.rank)
+            self._weights[len(vector)] = rng.standard_normal((_PROJECTIONS, len(vector)))
+        return self._weights[len(vector)] @ vector
+
+
+def are_same(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Of two signatures, or two arrays of them."""
+    return bool(np.all(np.abs(ours - theirs)[..., 0, :] <= ours[..., 1, :]))
+
+
+class Seen:
+    """The signatures so far."""
+
+    def __init__(self) -> None:
+        self._signatures: list[np.ndarray] = []
+        self._firsts = np.zeros(0)
+
+    def add(self, signature: np.ndarray) -> None:
+        """Take one more."""
+        self._signatures.append(signature)
+        self._firsts = np.append(self._firsts, signature[0, 0])
+
+    def like(self, signature: np.ndarray) -> list[int]:
+        """The indices of those that are the same as this one."""
+        near = np.flatnonzero(np.abs(self._firsts - signature[0, 0]) <= signature[1, 0])
+        return [index for index in near.tolist() if are_same(signature, self._signatures[index])]
