@@ -13,7 +13,9 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks import page
 from benchmarks.measure import ROOT
 
-PARTS = "accuracy choices scale physics speed gallery history parts others messages page".split()
+PARTS = (
+    "accuracy choices scale physics speed gallery history parts uses others messages page"
+).split()
 
 
 def job(*words: object, ranks: int = 1) -> None:
@@ -62,6 +64,8 @@ def main(parts: list[str]) -> None:
         for width in page.WIDTHS:
             job("parts", "speed", width)
         job("parts", "scale")
+    for name in ("coverage", "speed", "files") * ("uses" in parts):
+        job("uses", name)
     for ranks in page.RANKS * ("messages" in parts):
         job("messages", ranks=ranks)
     page.write()

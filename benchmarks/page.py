@@ -443,6 +443,33 @@ def parts_scale() -> str:
     return table(["Parts", "Ranks", "From the parts", "`predict`", "Memory", "Flux"], lines)
 
 
+def inference() -> str:
+    """The coverage of synthetic truths."""
+    lines = []
+    for key, row in read("uses_coverage").items():
+        coverage = f"{min(row['coverage']):.1%} to {max(row['coverage']):.1%}"
+        lines.append([*key.split("|"), str(row["truths"]), coverage, f"{row['width']:.1%}"])
+    return table(["Problem", "Model", "With its band", "Truths", "Coverage", "Width"], lines)
+
+
+def inference_speed() -> str:
+    """Against 20 solves."""
+    lines = [
+        [title, *(f"{row[key]:.1f} s" for key in ("solves", "median", "longest"))]
+        for title, row in read("uses_speed").items()
+    ]
+    return table(["Problem", "20 solves", "`infer`, the median", "The longest"], lines)
+
+
+def joining() -> str:
+    """The files of many jobs."""
+    lines = [
+        [str(row["files"]), str(row["solves"]), f"{row['time']:.1f} s", f"{row['memory']:.0f} MB"]
+        for row in read("uses_files")
+    ]
+    return table(["Files", "Solves", "Time", "Memory"], lines)
+
+
 def write() -> None:
     """Replace what stands between each pair of markers."""
     text = PAGE.read_text()
@@ -465,6 +492,9 @@ def write() -> None:
         parts,
         parts_speed,
         parts_scale,
+        inference,
+        inference_speed,
+        joining,
         messages,
         options,
         adaptive,

@@ -26,6 +26,7 @@ _HOMES = {
     "load": "model.surrogate",
     "plot": "model.canvas",
     "Circuit": "circuit.compiled",
+    "infer": "inference.posterior",
     "CoupledProblem": "coupling.problem",
     "Part": "coupling.part",
     "Assembly": "coupling.assembly",

@@ -227,13 +227,13 @@ def test_commands_on_two_ranks(model, call):
 
 @serial
 def test_a_rank_that_fails_alone_ends_the_job():
-    code = """from dolfinx_whitneygp import cli
-def _info(args, comm):
+    code = """from dolfinx_whitneygp.cli import commands, launch
+def info(args, comm):
     if comm.rank:
         raise MemoryError("no room")
     comm.barrier()
-cli._info, cli._PATIENCE = _info, 0.2
-cli.main(["info", "file"])
+commands.info, launch._PATIENCE = info, 0.2
+launch.main(["info", "file"])
 """
     assert run(["-c", code], ranks=2, timeout=60, check=False).returncode != 0
 

@@ -69,6 +69,24 @@ def test_bell(demo):
 
 
 @pytest.mark.slow
+def test_sensors(demo):
+    result = demo("sensors")
+    for name, value in result["truth"].items():
+        low, high = result["post"].interval(name)
+        assert low < value < high and high - low < 0.02 * value
+    assert not result["post"].warnings
+
+
+@pytest.mark.slow
+def test_control(demo):
+    result = demo("control")
+    excess = result["temperatures"] - result["LIMIT"]
+    is_throttled = result["watts"] < result["demand"][: len(excess)] - 1e-6
+    assert excess.max() < 0.3 and is_throttled.mean() > 0.5
+    assert np.median(excess[is_throttled]) > -0.1  # no power is withheld without need
+
+
+@pytest.mark.slow
 @serial
 def test_spreader(demo):
     result = demo("spreader")

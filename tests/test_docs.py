@@ -12,19 +12,22 @@ import dolfinx_whitneygp as wgp
 from helpers import ROOT
 
 
-def execute(page, folder, monkeypatch):
+def execute(page, folder, monkeypatch, variables=()):
     monkeypatch.chdir(folder)
-    variables = {}
+    variables = dict(variables)
     for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
         exec(compile(block, page, "exec"), variables)
     return variables
 
 
-def test_readme(folder, monkeypatch):
-    p = execute("README.md", folder, monkeypatch)["p"]
-    low, high = p.interval("cold")
+def test_readme_and_the_guide_to_inference(folder, monkeypatch):
+    readme = execute("README.md", folder, monkeypatch)
+    low, high = readme["p"].interval("cold")
     assert low <= 1.5 + 0.5 * 1.5**2 / 2 <= high and high - low < 1e-3
     assert (folder / "plate.wgp").exists()
+    post = execute("docs/inference.md", folder, monkeypatch, readme)["post"]
+    ends = (2.06 + np.array([-1.96, 1.96]) * 0.02 - 1.5) / (1.5**2 / 2)
+    assert post.interval("a") == pytest.approx(ends, abs=0.003)
 
 
 def test_the_guide_to_scripts(folder, monkeypatch):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,8 @@ _NOT_UNIX_SECONDS = 1e11
 def predicted(circuit: Circuit, path: str, level: float, decimal: str | None) -> Columns:
     """The inputs in a file, with the steady answer to each row."""
     names = _result_names(circuit, ["outside"], [])
-    given = _read(circuit, path, None, names, decimal).columns
-    answer = circuit.predict(**_arguments(circuit, given))
+    given = read_inputs(circuit, path, None, names, decimal).columns
+    answer = circuit.predict(**arguments(circuit, given))
     return given | dict(zip(names, [*_results(answer, level), answer.outside], strict=True))
 
 
@@ -42,23 +43,15 @@ def simulated(
     """
     circuit.engine.require_storage()
     count = circuit.engine.layout.components
-    time = "time"
-    while time in circuit.ranges:
-        time += "_"
+    time = time_heading(circuit)
     stored = ["stored"] if count == 1 else [f"stored[{i}]" for i in range(count)]
     names = _result_names(circuit, [*stored, "outside"], [time])
-    table = _read(circuit, path, time, names, decimal)
+    table = read_inputs(circuit, path, time, names, decimal)
     assert table.times is not None
-    with tables.located(path):
-        elapsed = times.since_start(table.times, table.lines, time_unit or "s")
-    _warn_of_ambiguous_unit(path, table.times, time_unit)
-
-    # Of the rows at one time the first ends the step: it has the values that held until then.
-    elapsed, kept = np.unique(elapsed, return_index=True)
-    _warn_of_coarse_clock(path, table, kept)
+    elapsed, kept = steps_of(path, table, time_unit)
     given = {name: column[kept] for name, column in table.columns.items()}
     try:
-        run = circuit.simulate(elapsed, initial=initial, **_arguments(circuit, given))
+        run = circuit.simulate(elapsed, initial=initial, **arguments(circuit, given))
     except StepError as error:
         line = table.lines[kept[error.step + 1]]
         raise ConvergenceError(f"{path}, line {line}: {error}") from error
@@ -69,6 +62,23 @@ def simulated(
     return {name: column[1:] for name, column in given.items()} | dict(
         zip(names, values, strict=True)
     )
+
+
+def time_heading(circuit: Circuit) -> str:
+    """The name of the column of times."""
+    return unused("time", circuit.ranges)
+
+
+def steps_of(path: str, table: tables.Table, unit: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times since the start, in the model's unit, and the row of each."""
+    assert table.times is not None
+    with tables.located(path):
+        elapsed = times.since_start(table.times, table.lines, unit or "s")
+    _warn_of_ambiguous_unit(path, table.times, unit)
+    # Of the rows at one time the first ends the step: it has the values that held until then.
+    elapsed, kept = np.unique(elapsed, return_index=True)
+    _warn_of_coarse_clock(path, table, kept)
+    return elapsed, kept
 
 
 def _warn_of_ambiguous_unit(path: str, column: times.Times, time_unit: str | None) -> None:
@@ -88,7 +98,7 @@ def _warn_of_ambiguous_unit(path: str, column: times.Times, time_unit: str | Non
 
 def _warn_of_coarse_clock(path: str, table: tables.Table, kept: np.ndarray) -> None:
     """Warn if at most times the last row's values are lost, as when a clock lacks digits."""
-    x = np.column_stack(list(table.columns.values()))
+    x = np.nan_to_num(np.column_stack(list(table.columns.values())))
     last = kept[1:] - 1
     lost = (x[last] != x[kept[:-1]]).any(1) & (x[last] != x[kept[1:]]).any(1)
     if 2 * lost.sum() > len(lost):
@@ -100,27 +110,46 @@ def _warn_of_coarse_clock(path: str, table: tables.Table, kept: np.ndarray) -> N
         )
 
 
-def _result_names(circuit: Circuit, more: list[str], taken: list[str]) -> list[str]:
+def result_headings(circuit: Circuit, taken: list[str]) -> dict[str, list[str]]:
+    """For each flux and output, the names of its value, its deviation and its band's ends."""
     equations = circuit.engine.equations
-    names: list[str] = []
     kinds = ["flux"] * equations.layout.ports.stop + ["output"] * len(equations.labels)
-    labels = [
-        f"{what}_{label}"
-        for kind, label in zip(kinds, equations.labels)
-        for what in (kind, "std", "low", "high")
-        if label
-    ]
-    for name in [*labels, *more]:
-        while name in circuit.ranges or name in names or name in taken:
-            name += "_"
-        names.append(name)
+    used = {*circuit.ranges, *taken}
+    headings: dict[str, list[str]] = {}
+    for kind, label in zip(kinds, equations.labels):
+        for what in (kind, "std", "low", "high") if label else ():
+            used.add(heading := unused(f"{what}_{label}", used))
+            headings.setdefault(label, []).append(heading)
+    return headings
+
+
+def _result_names(circuit: Circuit, more: list[str], taken: list[str]) -> list[str]:
+    names = [heading for own in result_headings(circuit, taken).values() for heading in own]
+    for name in more:
+        names.append(unused(name, [*circuit.ranges, *names, *taken]))
     return names
 
 
-def _read(
-    circuit: Circuit, path: str, time: str | None, ignored: list[str], decimal: str | None
+def unused(name: str, used: Collection[str]) -> str:
+    """The name, with as many underscores after it as make it new."""
+    while name in used:
+        name += "_"
+    return name
+
+
+def read_inputs(
+    circuit: Circuit,
+    path: str,
+    time: str | None,
+    ignored: list[str],
+    decimal: str | None,
+    measured: Collection[str] = (),
+    aliases: Mapping[str, str] | None = None,
 ) -> tables.Table:
-    """A column for each input. The source, and any input that never varied, may be left out."""
+    """A column for each input that is not ignored, and those of ``measured`` that the file has.
+
+    The source, and any input that never varied, may be left out. Measurements may have gaps.
+    """
     ranges = circuit.ranges
     inputs = circuit.engine.inputs
     fixed = {name: ranges[name][0] for i, name in enumerate(ranges) if i not in inputs.varying}
@@ -128,28 +157,37 @@ def _read(
     fixed[source] = 0.0
     # In SPICE a port's value is its pin's voltage.
     pins = {f"v({name})": name for name in inputs.entry_names if inputs.ports.get(name) == "value"}
+    names = [name for name in ranges if name not in ignored]
     table = tables.read(
-        path, ranges, optional=fixed, ignored=ignored, decimal=decimal, aliases=pins, time=time
+        path,
+        [*names, *measured],
+        optional=[*fixed, *measured],
+        with_gaps=measured,
+        ignored=ignored,
+        decimal=decimal,
+        aliases=pins | dict(aliases or {}),
+        time=time,
     )
     given = table.columns
-    if source not in given and any(ranges[source]):
+    if source in names and source not in given and any(ranges[source]):
         warnings.warn(
             f"{path} has no column {source!r}, so the source is zero. Training had a source: add "
             "the column to give it.",
             stacklevel=2,
         )
     count = len(table.lines)
-    given = {name: given[name] if name in given else np.full(count, fixed[name]) for name in ranges}
-    x = np.column_stack(list(given.values()))
+    given = {name: given[name] if name in given else np.full(count, fixed[name]) for name in names}
+    x = np.column_stack([given.get(name, np.ones(count)) for name in ranges])
     for row in np.flatnonzero((x[:, inputs.positive] <= 0).any(1)):
         try:
             check_rows(inputs, x[row : row + 1])
         except ValueError as error:
             raise ValueError(f"{path}, line {table.lines[row]}: {error}") from None
-    return table._replace(columns=given)
+    return table._replace(columns=given | table.columns)
 
 
-def _arguments(circuit: Circuit, columns: Columns) -> dict[str, Any]:
+def arguments(circuit: Circuit, columns: Columns) -> dict[str, Any]:
+    """Those of a query, from each input by name."""
     inputs = circuit.engine.inputs
     return {
         "parameters": {name: columns[name] for name in inputs.parameters},

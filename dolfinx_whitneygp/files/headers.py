@@ -57,7 +57,7 @@ class Names:
         """``aliases`` are other names for some of them, the likeliest first."""
         self._aliases: dict[str, list[str]] = {}
         for alias, name in aliases.items():
-            self._aliases.setdefault(_loosely(alias), []).append(name)
+            self._aliases.setdefault(_alias_key(alias), []).append(name)
         self._time = time
         self._exact = {name: name for name in names} | {as_text(name): name for name in names}
         self._loose: dict[str, list[str]] = {}
@@ -94,8 +94,7 @@ class Names:
 
     def _stem(self, stem: str) -> Label:
         if stem not in self._exact:
-            # One letter keeps its case: t is a time, and T a temperature.
-            key = stem if len(stem) == 1 else _loosely(stem)
+            key = _alias_key(stem)
             if names := self._aliases.get(key):
                 place = list(self._aliases).index(key) + 1
                 return Label(names, rank=2 * place)  # odd ranks are for those with a unit
@@ -106,6 +105,11 @@ def as_text(name: str) -> str:
     """The name, behind an apostrophe if a spreadsheet would take it for a formula or a value."""
     plain = (name[:1].isalpha() or name[:1] == "_") and not _WORD_OR_DATE.fullmatch(name)
     return name if plain else "'" + name
+
+
+def _alias_key(alias: str) -> str:
+    """One letter keeps its case: t is a time, and T a temperature."""
+    return alias if len(alias) == 1 else _loosely(alias)
 
 
 def _loosely(name: str) -> str:

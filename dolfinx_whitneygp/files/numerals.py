@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 PLAIN = str.maketrans("\u2212\u2013\uff0d\uff0b\uff0e\xa0\u202f\u2009\u2019", "---+.   '")
+#: What loggers, spreadsheets, R and pandas write where nothing was measured.
+_GAP = re.compile(r"[-?.]*|[-+]?nan|#?n/?[av]!?|<na>|null|none|missing", re.IGNORECASE)
 _MARKS = {"point": ".", "comma": ","}
 _NUMBERS = {
     mark: re.compile(
@@ -31,7 +33,11 @@ def readings(cell: str) -> dict[str, str]:
 
 
 def numerals(
-    lines: list[int], columns: Mapping[str, list[str]], decimal: str | None, standard: bool
+    lines: list[int],
+    columns: Mapping[str, list[str]],
+    decimal: str | None,
+    standard: bool,
+    with_gaps: Collection[str] = (),
 ) -> dict[str, list[str]]:
     """The columns in Python's spelling with all their digits, under one decimal mark.
 
@@ -47,6 +53,9 @@ def numerals(
         for name, cells in columns.items():
             cell = cells[row]
             values = readings(cells[row])
+            if name in with_gaps and _GAP.fullmatch(cell.translate(PLAIN)):
+                table[name][row] = "nan"
+                continue
             if not cell:
                 raise ValueError(f"line {line}: {name!r} is empty. Fill it in, or delete the row.")
             if decimal:

@@ -46,6 +46,7 @@ def read(
     names: Collection[str],
     *,
     optional: Collection[str] = (),
+    with_gaps: Collection[str] = (),
     ignored: Collection[str] = (),
     decimal: str | None = None,
     aliases: Mapping[str, str] | None = None,
@@ -57,6 +58,7 @@ def read(
         path: The file.
         names: The columns to read.
         optional: Those of ``names`` that the file may lack.
+        with_gaps: Those in which a cell may be empty or say so. It is read as NaN.
         ignored: Columns to skip without a warning.
         decimal: ``"point"`` or ``"comma"``. By default the numbers must show which.
         aliases: Other headings, each with the name that it stands for.
@@ -98,8 +100,8 @@ def read(
             raise ValueError(
                 f"line {header.line}: there is no column for {missing or list(names)}. {fix}"
             )
-        _check_rows(header, body, others, absent)
-        table, used = _values(header, labels, body, places, decimal, time)
+        _check_rows(header, body, others, [name for name in absent if name not in with_gaps])
+        table, used = _values(header, labels, body, places, decimal, time, with_gaps)
     skipped = [
         cell
         for i, (cell, label) in enumerate(zip(header.cells, labels))
@@ -309,6 +311,7 @@ def _values(
     places: Mapping[str, _Place],
     decimal: str | None,
     time: str | None,
+    with_gaps: Collection[str],
 ) -> tuple[Table, set[int]]:
     """The table, and the positions of the columns that it has all of."""
     lines = [line for line, _ in body]
@@ -328,7 +331,7 @@ def _values(
                 written = [f"{day} {clock}" for day, clock in zip(_column(body, days), written)]
             found = times.from_dates(lines, written, unit, header.line)
     standard = header.delimiter in (",", SPACES) or len(header.cells) == 1
-    spelt = numerals(lines, cells, decimal, standard)
+    spelt = numerals(lines, cells, decimal, standard, with_gaps)
     if time in spelt:
         found = times.from_numbers(spelt.pop(time), unit, header.line)
     columns = {name: np.array(list(map(float, column))) for name, column in spelt.items()}

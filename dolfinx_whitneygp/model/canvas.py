@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from mpi4py import MPI  # noqa: F401
@@ -16,7 +15,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from ufl.core.expr import Expr
 
-from dolfinx_whitneygp.files.container import PathLike, atomic
+from dolfinx_whitneygp.files.container import PathLike
+from dolfinx_whitneygp.files.pictures import save
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.parallel import collecting, collective, extent, total
 
@@ -84,12 +84,6 @@ class Canvas:
         image = np.bincount(self._pixel, values[self._cell], int(np.prod(self._counts)))
         image = image.reshape(self._counts[0], -1, self._counts[-1] if self._counts[1:] else 1)
         return total(self._comm, image.sum(1).T)
-
-
-def save(figure: Figure, path: PathLike) -> None:
-    """Write a figure, atomically. Not collective."""
-    with atomic(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)
 
 
 def plot(fields: Mapping[str, Drawn], path: PathLike | None = None) -> Figure | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,7 +13,6 @@ from mpi4py import MPI
 
 import torch
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from dolfinx_whitneygp.coarse.defaults import plain_torch
 from dolfinx_whitneygp.errors import (
@@ -28,6 +26,7 @@ from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import collective, thread_share
+from dolfinx_whitneygp.progress import Bar
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 
 #: What each ``method`` of `fit` sets, unless the caller does.
@@ -47,15 +46,6 @@ _METHODS: dict[str, dict[str, Any]] = {
         "dropout": 0.1,
     },
 }
-
-
-class _Bar(tqdm):
-    """A bar without tqdm's lasting thread and its lock, which fixes multiprocessing's method."""
-
-    monitor_interval = 0
-
-
-_Bar.set_lock(threading.RLock())
 
 
 @dataclass
@@ -185,7 +175,7 @@ class Run:
     options: Options
     device: torch.device
     solver: SchurSolver
-    bar: _Bar
+    bar: Bar
     checkpoint: Checkpoint
     history: dict[str, list[float]] = field(default_factory=dict)
     start: Mapping[str, Kernel] = field(default_factory=dict)
@@ -216,7 +206,7 @@ def running(
     with (
         SchurSolver(petsc_options) as solver,
         plain_torch(),
-        _Bar(disable=not progress or comm.rank > 0, leave=False) as bar,
+        Bar(disable=not progress or comm.rank > 0, leave=False) as bar,
         # NumPy's matrices here are small, and its idle threads would spin against torch's.
         threadpool_limits(1, user_api="blas"),
         torch.random.fork_rng(devices=[place] if place.type == "cuda" else []),

@@ -1,0 +1,96 @@
+"""The ways in which a posterior is not to be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.stats
+
+from dolfinx_whitneygp.errors import ExtrapolationWarning
+from dolfinx_whitneygp.inference.estimate import Estimate
+from dolfinx_whitneygp.inference.experiments import Experiments, Run
+
+_FALSE_ALARM = 1e-4  # how often good measurements are said to be unexplained
+_BINS = 10
+#: The information, in nats, below which the data say nothing: as if a tenth of the range were cut.
+_LEAST_INFORMATION = 0.1
+#: The share of the samples that may be outside training, or near an edge. A normal posterior has it
+#: there if its peak is within about one standard deviation of the edge.
+_LEANING = 0.05
+_NEAR = 0.25  # of the posterior's standard deviation
+_SAME_EDGE = 0.05  # of the trained range: random solves stop about so far short of its ends
+_LONG_STEP = 2.0  # of training's usual one
+
+
+def diagnosed(experiments: Experiments, found: Estimate) -> Iterator[Warning]:
+    """Each with its remedy."""
+    chains = found.chains
+    if not chains.have_mixed:
+        yield UserWarning(
+            f"The chains have not mixed: they are {chains.length} steps long, and take "
+            f"{chains.correlation_time:.0f} or more to forget their start. The posterior may have "
+            "several peaks or a curved ridge; see its plot. Allow more steps, narrow the ranges, "
+            "or fix an input."
+        )
+    count = int(found.measured.taken.sum())
+    if found.misfit > scipy.stats.chi2.isf(_FALSE_ALARM, count):
+        yield UserWarning(
+            "No input in these ranges explains the measurements: the best fit misses them by "
+            f"{np.sqrt(found.misfit / count):.3g} standard deviations, as a root mean square. "
+            "Check the ranges, the known inputs, the noise, and that fluxes are outward totals."
+        )
+    if found.unanswered:
+        yield UserWarning(
+            f"The circuit has no solution in {100 * found.unanswered:.2g}% of the ranges, and "
+            "those inputs count as impossible. Keep the ranges near those of training."
+        )
+    yield from _of_each_unknown(experiments, found)
+    if (share := found.readings.outside.mean()) > _LEANING:
+        yield ExtrapolationWarning(
+            f"The posterior leans on the edge of training: the model flags {share:.0%} of it. "
+            + " ".join(found.readings.reasons)
+        )
+    if isinstance(experiments, Run):
+        storage = experiments.engine.require_storage()
+        step = np.median(np.diff(experiments.times))
+        if storage.has_rate and step > _LONG_STEP * storage.usual_step:
+            yield UserWarning(
+                f"The steps are {step:.3g} long, and training's were {storage.usual_step:.3g}. No "
+                "band has the error of long steps. Add times in between, with gaps as measurements."
+            )
+
+
+def _of_each_unknown(experiments: Experiments, found: Estimate) -> Iterator[Warning]:
+    prior = experiments.prior
+    inputs = experiments.engine.inputs
+    points = found.chains.points
+    beyond = inputs.excess(prior.rows(points, experiments.x[:1])[:, 0])
+    for index, (name, column) in enumerate(zip(prior.names, prior.columns)):
+        own = points[:, index]
+        counts, _ = np.histogram(own, _BINS, (0, 1))
+        if np.log(_BINS) - scipy.stats.entropy(counts) < _LEAST_INFORMATION:
+            yield UserWarning(
+                f"The data say nothing of {name!r}: its posterior is its range. Measure something "
+                "that depends on it, or give its value."
+            )
+            continue
+        ends = prior.low[index], prior.high[index]
+        trained = inputs.low[column], inputs.high[column]
+        of_training = ExtrapolationWarning(
+            f"The posterior of {name!r} leans on the edge of training, which had {trained[0]:.6g} "
+            f"to {trained[1]:.6g}. The true value may lie beyond. Add solves there."
+        )
+        if np.mean(beyond[:, column] > 0) > _LEANING:
+            yield of_training
+        elif not 0 < inputs.periods[column] <= (ends[1] - ends[0]) * (1 + _SAME_EDGE):
+            for side in (0, 1):
+                if np.mean(np.abs(own - side) < _NEAR * own.std()) <= _LEANING:
+                    continue
+                if abs(ends[side] - trained[side]) <= _SAME_EDGE * (trained[1] - trained[0]):
+                    yield of_training
+                else:
+                    yield UserWarning(
+                        f"The posterior of {name!r} leans on the edge of its range, "
+                        f"{ends[side]:.6g}. If the true value may lie beyond, widen that."
+                    )

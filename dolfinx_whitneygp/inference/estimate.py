@@ -1,0 +1,74 @@
+"""The likelihood, and its posterior. For n measurements y of the circuit's values f,
+
+    log L = -sum((y - f(unknowns))^2 / (noise^2 + n std^2)) / 2.
+
+The model's errors are alike from step to step and from sensor to sensor, so more measurements do
+not average them away. Whatever their correlation, their covariance is at most ``n diag(std^2)``.
+
+std is the model's band where it fits the measurements best. There the solver gives y to within
+std, which bounds how far away the true inputs are. A band that moved with the unknowns would draw
+the posterior to where the band is narrow, whatever was measured.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.inference.experiments import Experiments, Readings
+from dolfinx_whitneygp.inference.measurements import Measurements
+from dolfinx_whitneygp.inference.sampler import Chains, Ensemble
+from dolfinx_whitneygp.progress import Bar
+
+#: Of the noise: a model's error that widens nothing by more than 1%, and is not worth a new start.
+_NEGLIGIBLE = 0.14
+_SHOWN = 256  # samples whose readings are kept, for the flags and the picture
+_SURE = 3.0  # standard deviations within which all of the model's errors may lie at once
+
+
+class Estimate(NamedTuple):
+    """What the sampling found.
+
+    Attributes:
+        measured: The measurements.
+        chains: The samples.
+        readings: The sensors' at some of them.
+        std: The model's standard deviation in the likelihood, for each measurement.
+        misfit: The least chi squared, if the model is as wrong as it may be.
+        unanswered: The share of the prior in which the circuit has no solution.
+    """
+
+    measured: Measurements
+    chains: Chains
+    readings: Readings
+    std: np.ndarray
+    misfit: float
+    unanswered: float
+
+
+def estimate(experiments: Experiments, seed: int, steps: int, progress: bool) -> Estimate:
+    """Sample for at most so many steps."""
+    measured = experiments.measured
+    taken = measured.taken
+    dimension = len(experiments.prior.names)
+    rng = np.random.default_rng(seed)
+
+    def log_likelihood(added: np.ndarray | float, points: np.ndarray) -> np.ndarray:
+        return -measured.misfit(experiments.readings(points).values, added) / 2
+
+    with Bar(desc="Finding the fit", unit=" steps", disable=not progress, leave=False) as bar:
+        ensemble = Ensemble(partial(log_likelihood, 0.0), dimension, rng, bar)
+        fitted = experiments.readings(ensemble.points)
+        std = np.sqrt(np.mean(fitted.std**2, axis=0))
+        added = np.sqrt(taken.sum()) * std
+        if np.any(added[taken] > _NEGLIGIBLE * measured.noise[taken]):
+            bar.set_description("Adding the model's band")
+            ensemble = Ensemble(partial(log_likelihood, added), dimension, rng, bar)
+        bar.set_description("Sampling")
+        chains = ensemble.chains(steps)
+    shown = np.vstack([chains.best, rng.choice(chains.points, _SHOWN - 1)])
+    readings = experiments.readings(shown)
+    misfit = measured.misfit(np.concatenate([fitted.values, readings.values]), _SURE * std)
+    return Estimate(measured, chains, readings, std, float(np.nanmin(misfit)), ensemble.unanswered)
