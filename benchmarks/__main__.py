@@ -64,7 +64,7 @@ def main(parts: list[str]) -> None:
         for width in page.WIDTHS:
             job("parts", "speed", width)
         job("parts", "scale")
-    for name in ("coverage", "speed", "files") * ("uses" in parts):
+    for name in ("steady", "series", "speed", "files") * ("uses" in parts):
         job("uses", name)
     for ranks in page.RANKS * ("messages" in parts):
         job("messages", ranks=ranks)

@@ -446,7 +446,7 @@ def parts_scale() -> str:
 def inference() -> str:
     """The coverage of synthetic truths."""
     lines = []
-    for key, row in read("uses_coverage").items():
+    for key, row in (read("uses_steady") | read("uses_series")).items():
         coverage = f"{min(row['coverage']):.1%} to {max(row['coverage']):.1%}"
         lines.append([*key.split("|"), str(row["truths"]), coverage, f"{row['width']:.1%}"])
     return table(["Problem", "Model", "With its band", "Truths", "Coverage", "Width"], lines)

@@ -1,10 +1,14 @@
-"""Inference, and joining files: ``python -m benchmarks.uses coverage``, ``speed`` or ``files``."""
+"""Inference, and joining files: ``python -m benchmarks.uses JOB``.
+
+The jobs are ``steady``, ``series``, ``speed`` and ``files``.
+"""
 
 from __future__ import annotations
 
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +19,7 @@ import numpy as np
 import dolfinx_whitneygp as wgp
 from benchmarks.measure import costs, record, seconds
 from benchmarks.problems.forms import PLaplacian, ThermalBlock
-from benchmarks.problems.sensors import Wall, coverage, probed, truths
+from benchmarks.problems.sensors import Truth, Wall, coverage, probed, truths
 
 COMM = MPI.COMM_WORLD
 SEED = 52
@@ -28,21 +32,28 @@ FILES = (50, 200)
 _A_FILE = 4  # solves
 
 
-def coverages() -> dict[str, dict[str, Any]]:
+def coverages(title: str, data: wgp.Dataset, cases: Iterable[Truth]) -> dict[str, dict[str, Any]]:
     """With the default model, and with a coarse one with and without its band."""
+    cases = list(cases)
+    coarse = wgp.fit(data, partitions=COARSE, basis="form", progress=False)
+    return {
+        f"{title}|default|yes": coverage(wgp.fit(data, progress=False), cases),
+        f"{title}|coarse|yes": coverage(coarse, cases),
+        f"{title}|coarse|no": coverage(coarse, cases, band=False),
+    }
+
+
+def steady() -> dict[str, dict[str, Any]]:
+    """The coverage of three parameters of the p-Laplacian."""
     problem = probed(PLaplacian(COMM, 24))
-    steady = list(truths(problem, ["p", "a", "f"], NOISE, TRUTHS, SEED))
+    data = problem.recorded(problem.design(32, SEED + 1))
+    return coverages("p-Laplacian", data, truths(problem, ["p", "a", "f"], NOISE, TRUTHS, SEED))
+
+
+def series() -> dict[str, dict[str, Any]]:
+    """That of a wall's, from series in time."""
     wall = Wall(COMM)
-    rows = {}
-    for title, data, cases in (
-        ("p-Laplacian", problem.recorded(problem.design(32, SEED + 1)), steady),
-        ("Wall in time", wall.training(SEED + 1), list(wall.truths(NOISE, TRUTHS, SEED))),
-    ):
-        coarse = wgp.fit(data, partitions=COARSE, basis="form", progress=False)
-        rows[f"{title}|default|yes"] = coverage(wgp.fit(data, progress=False), cases)
-        rows[f"{title}|coarse|yes"] = coverage(coarse, cases)
-        rows[f"{title}|coarse|no"] = coverage(coarse, cases, band=False)
-    return rows
+    return coverages("Wall in time", wall.training(SEED + 1), wall.truths(NOISE, TRUTHS // 2, SEED))
 
 
 def speed() -> dict[str, dict[str, float]]:
@@ -83,4 +94,6 @@ def files() -> list[dict[str, float]]:
 
 if __name__ == "__main__":
     (job,) = sys.argv[1:]
-    record(f"uses_{job}", {"coverage": coverages, "speed": speed, "files": files}[job]())
+    record(
+        f"uses_{job}", {"steady": steady, "series": series, "speed": speed, "files": files}[job]()
+    )

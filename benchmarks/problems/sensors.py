@@ -62,7 +62,7 @@ class Wall(Scheme):
     """``c du/dt = (k (1 + u) u')'`` from zero, with a film of the coefficient h on the right."""
 
     parameters = {"k": (0.5, 2.0), "c": (0.5, 2.0), "h": (1.0, 4.0)}
-    times = 0.02 * np.arange(41)
+    times = 0.04 * np.arange(21)
 
     def __init__(self, comm: MPI.Comm) -> None:
         line = mesh.create_unit_interval(comm, 40)
@@ -103,7 +103,7 @@ class Wall(Scheme):
         """Runs whose left end jumps."""
         rng = np.random.default_rng(seed)
         units = qmc.Sobol(3, rng=rng).random(16)
-        return self.recorded(self.loading(unit, jumps(rng, 40, 12)) for unit in units)
+        return self.recorded(self.loading(unit, jumps(rng, 20, 8)) for unit in units)
 
     def truths(self, noise: float, count: int, seed: int) -> Iterator[Truth]:
         """Of one pulse. Both probes and the left flux are measured at each step."""

@@ -44,8 +44,7 @@ def simulated(
     circuit.engine.require_storage()
     count = circuit.engine.layout.components
     time = time_heading(circuit)
-    stored = ["stored"] if count == 1 else [f"stored[{i}]" for i in range(count)]
-    names = _result_names(circuit, [*stored, "outside"], [time])
+    names = run_headings(circuit)
     table = read_inputs(circuit, path, time, names, decimal)
     assert table.times is not None
     elapsed, kept = steps_of(path, table, time_unit)
@@ -67,6 +66,13 @@ def simulated(
 def time_heading(circuit: Circuit) -> str:
     """The name of the column of times."""
     return unused("time", circuit.ranges)
+
+
+def run_headings(circuit: Circuit) -> list[str]:
+    """The names of a run's results."""
+    count = circuit.engine.layout.components
+    stored = ["stored"] if count == 1 else [f"stored[{i}]" for i in range(count)]
+    return _result_names(circuit, [*stored, "outside"], [time_heading(circuit)])
 
 
 def steps_of(path: str, table: tables.Table, unit: str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +104,7 @@ def _warn_of_ambiguous_unit(path: str, column: times.Times, time_unit: str | Non
 
 def _warn_of_coarse_clock(path: str, table: tables.Table, kept: np.ndarray) -> None:
     """Warn if at most times the last row's values are lost, as when a clock lacks digits."""
-    x = np.nan_to_num(np.column_stack(list(table.columns.values())))
+    x = np.column_stack(list(table.columns.values()))
     last = kept[1:] - 1
     lost = (x[last] != x[kept[:-1]]).any(1) & (x[last] != x[kept[1:]]).any(1)
     if 2 * lost.sum() > len(lost):
@@ -143,10 +149,11 @@ def read_inputs(
     time: str | None,
     ignored: list[str],
     decimal: str | None,
+    elsewhere: Collection[str] = (),
     measured: Collection[str] = (),
     aliases: Mapping[str, str] | None = None,
 ) -> tables.Table:
-    """A column for each input that is not ignored, and those of ``measured`` that the file has.
+    """A column for each input not given ``elsewhere``, and those of ``measured`` that the file has.
 
     The source, and any input that never varied, may be left out. Measurements may have gaps.
     """
@@ -157,13 +164,13 @@ def read_inputs(
     fixed[source] = 0.0
     # In SPICE a port's value is its pin's voltage.
     pins = {f"v({name})": name for name in inputs.entry_names if inputs.ports.get(name) == "value"}
-    names = [name for name in ranges if name not in ignored]
+    names = [name for name in ranges if name not in elsewhere]
     table = tables.read(
         path,
         [*names, *measured],
         optional=[*fixed, *measured],
         with_gaps=measured,
-        ignored=ignored,
+        ignored=[*ignored, *elsewhere],
         decimal=decimal,
         aliases=pins | dict(aliases or {}),
         time=time,

@@ -80,6 +80,7 @@ def parser() -> argparse.ArgumentParser:
     ):
         infer(flag, action="append", default=[], metavar=form, help=f"{about}; may be repeated")
     infer("--steady", action="store_true", help="for a model in time: the rows are steady states")
+    infer("--step", type=float, help="cut longer steps to this length, such as training's")
     infer("-o", "--output", metavar="SAMPLES", help="a CSV file to write the samples to")
     infer("--plot", metavar="FILE", help="an image file for the corner plot and the fit")
     infer("--seed", type=int, help="seeds the walkers")

@@ -16,7 +16,7 @@ from dolfinx_whitneygp.circuit import columns
 from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.cli.facts import facts_of, listing
-from dolfinx_whitneygp.files import container, tables
+from dolfinx_whitneygp.files import container, pictures, tables
 from dolfinx_whitneygp.inference.table import read_measured, settings
 from dolfinx_whitneygp.parallel import collective, on_root
 from dolfinx_whitneygp.stack import check_stack
@@ -133,16 +133,22 @@ def infer(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
             if path is not None:
                 _check_output(path, **others)
                 others[role] = path
+        if args.plot is not None:
+            pictures.format_of(args.plot)
         quantile(args.level)
         circuit = Circuit.load(args.model)
         unknown = settings("--unknown", args.unknown, "LOW:HIGH")
         known = {k: value for k, (value,) in settings("--known", args.known, "VALUE").items()}
         noise = {k: value for k, (value,) in settings("--noise", args.noise, "STD").items()}
-        if not unknown or not known.keys().isdisjoint(unknown):
-            raise ValueError("Pass --unknown NAME=LOW:HIGH for some input that is not --known.")
+        if not unknown:
+            raise ValueError(f"Pass --unknown NAME=LOW:HIGH for some of {list(circuit.ranges)}.")
+        if both := [name for name in unknown if name in known]:
+            raise ValueError(f"{both} are both --unknown and --known. Drop one of the flags.")
         is_run = bool(circuit.engine.equations.storage) and not args.steady
         reading = noise, is_run, args.decimal, args.time_unit
         table = read_measured(circuit, args.measurements, {**unknown, **known}, *reading)
+        if args.step is not None:
+            table = table.with_steps(args.step)
         options = {k: value for k in ("seed", "steps") if (value := getattr(args, k)) is not None}
         found = posterior.infer(
             circuit,

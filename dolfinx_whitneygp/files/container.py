@@ -6,9 +6,11 @@ Arrays that are sharded over ranks pass through rank 0 in chunks of bounded size
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
 import uuid
+import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol, TypeVar
@@ -29,6 +31,7 @@ from dolfinx_whitneygp.files.schema import (
 )
 
 _KEY = "dolfinx_whitneygp"
+_CHECKSUM = "checksum"  # the last tensor of a dataset: the CRC-32 of all others' bytes
 _CHUNK = 2**21  # numbers in one chunk of a sharded array
 _DTYPES = {"float64": "F64", "float32": "F32", "int64": "I64", "bool": "BOOL"}
 _MALFORMED = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
@@ -113,8 +116,12 @@ def write(
     rows = {name: ranks.allgather(len(columns[0])) for name, columns in sharded.items()}
     small: dict[str, np.ndarray] = {}
     about = {"kind": kind, "version": VERSIONS[kind], "tree": _encode(tree, small)}
-    layout = {name: ("F64", (sum(rows[name]), len(c)), 8) for name, c in sharded.items()}
+    layout: dict[str, tuple[str, tuple[int, ...], int]] = {
+        name: ("F64", (sum(rows[name]), len(c)), 8) for name, c in sharded.items()
+    }
     layout |= {name: (_DTYPES[a.dtype.name], a.shape, a.itemsize) for name, a in small.items()}
+    if kind == "dataset":
+        layout[_CHECKSUM] = "I64", (), 8
     header: dict[str, object] = {"__metadata__": {_KEY: json.dumps(about)}}
     end = 0
     for name, (dtype, shape, itemsize) in layout.items():
@@ -130,10 +137,12 @@ def write(
         try:
             with atomic(path) as file:
                 file.write(len(text).to_bytes(8, "little") + text)
-                for chunk in chunks:
-                    file.write(chunk.tobytes())
-                for array in small.values():
-                    file.write(array.tobytes())
+                checksum = 0
+                for array in itertools.chain(chunks, small.values()):
+                    file.write(content := array.tobytes())
+                    checksum = zlib.crc32(content, checksum)
+                if _CHECKSUM in layout:
+                    file.write(checksum.to_bytes(8, "little"))
         except Exception as caught:
             error = caught
     for _ in chunks:  # every rank takes part in every gather, also after a failed write
@@ -185,9 +194,11 @@ class Reader:
     def __init__(self, path: PathLike, kinds: Collection[str] = tuple(VERSIONS)) -> None:
         self.path = path
         if not Path(path).is_file():
-            raise FileNotFoundError(f"There is no file {path}. Check the path.")
+            hint = " A pattern needs glob.glob." * ("*" in os.fspath(path))
+            raise FileNotFoundError(f"There is no file {path}. Check the path.{hint}")
         with open(path, "rb") as file:
             length = int.from_bytes(file.read(8), "little")
+        self._start = 8 + length
         if length > MAX_HEADER_BYTES:
             raise DamagedFileError(
                 f"{path} is not a whitneygp file, or is damaged: its header claims {length:,} "
@@ -220,6 +231,19 @@ class Reader:
                 f"{self.path} is truncated, damaged or not a whitneygp file ({error!r}). "
                 "Copy or save it again."
             ) from error
+
+    def verify(self) -> None:
+        """Raise DamagedFileError unless its arrays have their checksum, if it has one."""
+        if _CHECKSUM not in self._file.keys():
+            return
+        end = os.path.getsize(self.path) - 8
+        checksum = 0
+        with self.parsing(), open(self.path, "rb") as file:
+            file.seek(self._start)
+            for start in range(self._start, end, _CHUNK):
+                checksum = zlib.crc32(file.read(min(_CHUNK, end - start)), checksum)
+            if checksum != int.from_bytes(file.read(), "little"):
+                raise ValueError("its arrays do not have their checksum")
 
     def tree(self, key: str | None = None) -> Any:
         """The stored tree, or one branch of it, as the present version would hold it."""

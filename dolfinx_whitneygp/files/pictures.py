@@ -5,13 +5,27 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dolfinx_whitneygp.errors import check_choice
 from dolfinx_whitneygp.files.container import PathLike, atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def format_of(path: PathLike) -> str:
+    """That which its suffix names, or PNG.
+
+    Raises:
+        ValueError: If matplotlib writes no such format.
+    """
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    suffix = Path(path).suffix[1:].lower() or "png"
+    check_choice(f"The suffix of {path}", suffix, FigureCanvasBase.get_supported_filetypes())
+    return suffix
+
+
 def save(figure: Figure, path: PathLike) -> None:
     """Write a figure, atomically. Not collective."""
     with atomic(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)
+        figure.savefig(file, format=format_of(path), dpi=110)

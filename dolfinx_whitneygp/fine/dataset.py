@@ -374,6 +374,8 @@ class Dataset:
         """
         if isinstance(comm, FineSpace):
             space = comm
+        if isinstance(comm, str | os.PathLike):
+            raise TypeError("The second argument is a communicator. Give several files as a list.")
         if not isinstance(physics, Physics | None):
             raise TypeError(f"physics must be a Physics, not {type(physics).__name__}.")
         comm = space.comm if space is not None else comm if physics is None else physics.mesh.comm

@@ -100,6 +100,8 @@ def read_dataset(
         file = container.Reader(path, ["dataset"])
         if file.shape("u")[1] > MAX_SAMPLES:
             raise ValueError(f"{path} has more than {MAX_SAMPLES:,} samples, the limit.")
+        if comm.rank == 0:
+            file.verify()
         shaped = file.tree("shapes") is not None
         has_ghosts = has_interior_facets(file)
         moves = has_moving_nodes(file)

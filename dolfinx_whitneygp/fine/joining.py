@@ -8,7 +8,8 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Protocol, TypeVar
+from functools import partial
+from typing import Generic, Protocol, TypeVar
 
 from mpi4py import MPI
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.inputs import input_names
 from dolfinx_whitneygp.errors import MAX_SAMPLES, MAX_STEPS, DamagedFileError, FileFormatError
-from dolfinx_whitneygp.files.container import PathLike
+from dolfinx_whitneygp.files.container import PathLike, Reader
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.fine.physics.elements import is_same_element
 from dolfinx_whitneygp.fine.physics.form import FineForm
@@ -25,9 +26,9 @@ from dolfinx_whitneygp.fine.physics.snapshots import Snapshots, kept
 from dolfinx_whitneygp.fine.repeats import Seen, Signer, are_same
 from dolfinx_whitneygp.fine.runs import RunData, Runs, StepData
 from dolfinx_whitneygp.fine.sample import Sample
-from dolfinx_whitneygp.fine.shapes import Shape
+from dolfinx_whitneygp.fine.shapes import Shape, Shapes, check_uniform, layout, refusal, with_layout
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.parallel import collective, total
+from dolfinx_whitneygp.parallel import collective, extent, total
 
 _MOST_NAMED = 10  # files in one message
 
@@ -71,28 +72,49 @@ def joined(
                 f"There is no file {', '.join(missing[:_MOST_NAMED])} ({len(missing)} of "
                 f"{len(paths)} are missing). Run those jobs again, or list only what is there."
             )
-    data = None
-    union = None
+        is_shaped = any(map(_has_shapes, paths))
+    empty = None
+    union: _Union[SomeSolves] | None = None
     for path in paths:
+        # Of a job on many meshes, the first solve's file has just that one.
+        space = union.data.space if union and (not is_shaped or _has_shapes(path)) else None
         try:
             with _naming(path):
-                other = read(path, union.data.space if union else None)
+                data = read(path, space)
+                if is_shaped and not data.shaped and len(data):
+                    _give_shapes(data, union.data if union else data)
         except DamagedFileError as error:
             warnings.warn(f"Left out: {error}", stacklevel=3)
             continue
-        if union is None:
-            data = other
-            if not len(other):
-                continue
-            other = copy.copy(data)
-            union = _Union(data, path)
-        if len(other):
-            union.add(other, path)
-    if data is None:
+        if len(data):
+            union = union or _Union(data, path)
+            union.add(data, path)
+        else:
+            empty = data
+    if union is not None:
+        return union.data
+    if empty is None:
         raise FileFormatError(
             f"All {len(paths)} files are damaged, from {paths[0]} on. Run their jobs again."
         )
-    return data
+    return empty
+
+
+def _has_shapes(path: PathLike) -> bool:
+    try:
+        return Reader(path, ["dataset"]).has("shapes")
+    except DamagedFileError:
+        return False
+
+
+def _give_shapes(data: Solves, like: Solves) -> None:
+    """Make solves on one mesh into solves on meshes of their own."""
+    if data.form is not None or data.runs.steps:
+        raise refusal("physics, a system or runs in time")
+    with_layout(data.space, layout(like.space), "first file")
+    for sample in data.samples:
+        check_uniform(sample.conditions)
+    Shapes(data.space).adopt(data.samples)
 
 
 @contextmanager
@@ -105,15 +127,15 @@ def _naming(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from None
 
 
-class _Union:
-    """Empties a dataset, and then fills it. All calls are collective."""
+class _Union(Generic[SomeSolves]):
+    """A dataset of the first file's problem, which starts empty. All calls are collective."""
 
-    def __init__(self, data: Solves, path: PathLike) -> None:
-        self.data = data
+    def __init__(self, first: SomeSolves, path: PathLike) -> None:
+        self.data = data = copy.copy(first)
         self._path = path
-        self._is_shaped = data.shaped
         self._sign = Signer(data.space.comm)
         self._solves = Seen()
+        self._files: list[PathLike] = []  # that of each solve
         self._starts = Seen()
         self._runs: list[np.ndarray] = []  # the signature of each one's start and steps
         data.samples = []
@@ -125,15 +147,20 @@ class _Union:
         data = self.data
         if what := self._difference(other):
             raise ValueError(
-                f"{path} does not fit {self._path}: {what}. Leave it out, or run its job again "
+                f"{path} does not fit {self._path}: {what}. Leave one out, or run its job again "
                 "with the same script."
             )
         if data.form is not None and other.form is not None:
             unknown = data.form.facts.orientation == 0
             data.form.facts.orientation[unknown] = other.form.facts.orientation[unknown]
         file = _Reordered(other, data)
-        for sample in file.samples():
-            self._add_solve(sample)
+        rivals = [self._add_solve(sample, path) for sample in file.samples()]
+        if rival := next(filter(None, rivals), None):
+            warnings.warn(
+                f"{path} and {rival} have solves with the same inputs and other solutions. All are "
+                "kept. If that is not noise, one job ran another script: leave its file out.",
+                stacklevel=4,
+            )
         for run in other.runs.runs:
             self._add_run(file, run)
         if len(data.samples) > MAX_SAMPLES or data.runs.steps > MAX_STEPS:
@@ -142,7 +169,8 @@ class _Union:
                 "which a dataset holds at most. List fewer files."
             )
 
-    def _add_solve(self, sample: Sample) -> None:
+    def _add_solve(self, sample: Sample, path: PathLike) -> PathLike | None:
+        """Gives any other file that has its inputs with another solution."""
         data = self.data
         solution = sample.u if sample.values is None else sample.values
         if (shape := sample.shape) is not None:  # whose cells are in the order of their writer
@@ -154,11 +182,15 @@ class _Union:
         profiles = [given.profiles.get(location, np.zeros(0)) for location in locations]
         means = range(len(data.parameters), len(given.numbers))
         signature = self._sign(solution, given.numbers, [*profiles, *sample.fields], means)
-        if not self._solves.like(signature):
-            self._solves.add(signature)
-            sample.snapshot = kept(data.snapshots, data.form, sample.fields)
-            sample.fields = []
-            data.samples.append(sample)
+        alike = self._solves.with_inputs_of(signature)
+        if any(are_same(signature, self._solves.signatures[index]) for index in alike):
+            return None
+        self._solves.add(signature)
+        self._files.append(path)
+        sample.snapshot = kept(data.snapshots, data.form, sample.fields)
+        sample.fields = []
+        data.samples.append(sample)
+        return next((self._files[index] for index in alike if self._files[index] != path), None)
 
     def _add_run(self, file: _Reordered, run: RunData) -> None:
         """A job that was killed and started again may have left a run's first steps alone."""
@@ -171,7 +203,7 @@ class _Union:
                 for length, (step, fields) in zip(lengths, file.steps(run))
             ]
         )
-        for index in self._starts.like(signatures[0]):
+        for index in self._starts.with_inputs_of(signatures[0]):
             known = self._runs[index]
             if are_same(signatures[: len(known)], known[: len(signatures)]):
                 own = data.runs.runs[index]
@@ -191,8 +223,6 @@ class _Union:
     def _difference(self, other: Solves) -> str:
         """In words, or nothing. Reading has checked the mesh and the ports."""
         data = self.data
-        if other.shaped != self._is_shaped:
-            return "the solves of one have meshes of their own (space=), and the other's do not"
         for what, ours, theirs in (
             ("parameters", data.parameters, other.parameters),
             ("ports' entries", data.entries, other.entries),
@@ -236,7 +266,9 @@ class _Reordered:
             given = sample.conditions
             yield dataclasses.replace(
                 sample,
-                conditions=Conditions(given.numbers[self._inputs], given.profiles),
+                conditions=Conditions(given.numbers[self._inputs], copy.deepcopy(given.profiles)),
+                u=sample.u.copy(),
+                facets=copy.copy(sample.facets),
                 totals=self._totals(sample.totals),
                 outputs={name: sample.outputs[name] for name in self._output_names},
                 values=copy.copy(sample.values),
@@ -290,6 +322,8 @@ def _form_difference(data: Solves, other: Solves) -> str:
     elements = [[V.ufl_element() for V in form.unknown.spaces] for form in (ours, theirs)]
     if len(elements[0]) != len(elements[1]) or not all(map(is_same_element, *elements)):
         return "its elements"
+    if ours.facts.multipliers != theirs.facts.multipliers:
+        return "the equation"
     if ours.facts.outputs.keys() != theirs.facts.outputs.keys():
         return "the outputs that it declares"
     if not ours.has_inputs_of(theirs):
@@ -302,12 +336,23 @@ def _form_difference(data: Solves, other: Solves) -> str:
         return "the sign of its fluxes"
     if not (ours.terms and theirs.terms or ours.is_like(theirs)):
         return "its Constants, Functions or conditions"
-    if other.samples:
-        u, x, step = other.samples[-1].values, other.samples[-1].conditions.numbers, 1.0
-    if other.runs.fields:
-        run = other.runs.runs[-1]
-        u, x = other.runs.fields.reader()(run.states[-1]), run.x[-1]
-        step = run.times[-1] - run.times[-2]
-    names = _input_names(other)
-    solve = Solve(u, dict(zip(names, x)), step)
-    return differing(Declared(ours, _input_names(data)), Declared(theirs, names), solve)
+    forms = Declared(ours, _input_names(data)), Declared(theirs, _input_names(other))
+    return next(filter(None, (differing(*forms, solve) for solve in _extremes(other))), "")
+
+
+def _extremes(data: Solves) -> list[Solve]:
+    """The solves or steps with the least and the greatest value, and the widest range. A law's
+    branch that any solve takes is most likely taken by one of those."""
+    names = _input_names(data)
+    solves: list[Callable[[], np.ndarray]] = [sample.values.copy for sample in data.samples]
+    inputs = [sample.conditions.numbers for sample in data.samples]
+    steps = [1.0] * len(solves)
+    if data.runs.fields:
+        field = data.runs.fields.reader()
+        for run in data.runs.runs:
+            solves += [partial(field, index) for index in run.states[1:]]
+            inputs += run.x
+            steps += np.diff(run.times).tolist()
+    low, high = np.transpose([extent(data.space.comm, solve()) for solve in solves])
+    chosen = sorted({low.argmin(), high.argmax(), (high - low).argmax()})
+    return [Solve(solves[i](), dict(zip(names, inputs[i])), steps[i]) for i in chosen]

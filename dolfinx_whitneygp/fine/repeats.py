@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_whitneygp.parallel import total
 
 _PROJECTIONS = 3  # two fields that differ pass all of them about once in 1e15 times
+_INPUTS = slice(_PROJECTIONS, None)  # of a signature, after the solution's entries
 _SAME_NUMBER = 1e-12
 _STORED = 1e-9  # of a field: a store of modes holds one digit more
 _SOLVED = 1e-5  # of a solution's variation: an iterative solver on other ranks comes no nearer
@@ -62,15 +63,17 @@ class Seen:
     """The signatures so far."""
 
     def __init__(self) -> None:
-        self._signatures: list[np.ndarray] = []
-        self._firsts = np.zeros(0)
+        self.signatures: list[np.ndarray] = []
+        self._sums = np.zeros(0)
 
     def add(self, signature: np.ndarray) -> None:
         """Take one more."""
-        self._signatures.append(signature)
-        self._firsts = np.append(self._firsts, signature[0, 0])
+        self.signatures.append(signature)
+        self._sums = np.append(self._sums, signature[0, _INPUTS].sum())
 
-    def like(self, signature: np.ndarray) -> list[int]:
-        """The indices of those that are the same as this one."""
-        near = np.flatnonzero(np.abs(self._firsts - signature[0, 0]) <= signature[1, 0])
-        return [index for index in near.tolist() if are_same(signature, self._signatures[index])]
+    def with_inputs_of(self, signature: np.ndarray) -> list[int]:
+        """The indices of those that have the same inputs as this one."""
+        inputs = signature[:, _INPUTS]
+        whole, slack = inputs.sum(1)
+        near = np.flatnonzero(np.abs(self._sums - whole) <= slack).tolist()
+        return [index for index in near if are_same(inputs, self.signatures[index][:, _INPUTS])]

@@ -20,7 +20,8 @@ _LEAST_INFORMATION = 0.1
 _LEANING = 0.05
 _NEAR = 0.25  # of the posterior's standard deviation
 _SAME_EDGE = 0.05  # of the trained range: random solves stop about so far short of its ends
-_LONG_STEP = 2.0  # of training's usual one
+_LONG_STEP = 1.5  # of training's usual one: a logger's clock is more even than that
+_SHORT_STEP = 0.01  # likewise: such steps are most likely in another unit
 
 
 def diagnosed(experiments: Experiments, found: Estimate) -> Iterator[Warning]:
@@ -37,8 +38,9 @@ def diagnosed(experiments: Experiments, found: Estimate) -> Iterator[Warning]:
     if found.misfit > scipy.stats.chi2.isf(_FALSE_ALARM, count):
         yield UserWarning(
             "No input in these ranges explains the measurements: the best fit misses them by "
-            f"{np.sqrt(found.misfit / count):.3g} standard deviations, as a root mean square. "
-            "Check the ranges, the known inputs, the noise, and that fluxes are outward totals."
+            f"{np.sqrt(found.misfit / count):.3g} standard deviations, as a root mean square, "
+            f"and {_worst(experiments, found)} most. Check the ranges, the known inputs, the "
+            "noise, a run's start, and that fluxes are outward totals."
         )
     if found.unanswered:
         yield UserWarning(
@@ -52,13 +54,37 @@ def diagnosed(experiments: Experiments, found: Estimate) -> Iterator[Warning]:
             + " ".join(found.readings.reasons)
         )
     if isinstance(experiments, Run):
-        storage = experiments.engine.require_storage()
-        step = np.median(np.diff(experiments.times))
-        if storage.has_rate and step > _LONG_STEP * storage.usual_step:
-            yield UserWarning(
-                f"The steps are {step:.3g} long, and training's were {storage.usual_step:.3g}. No "
-                "band has the error of long steps. Add times in between, with gaps as measurements."
-            )
+        yield from _of_steps(experiments)
+
+
+def _worst(experiments: Experiments, found: Estimate) -> str:
+    """The measurement that the best fit misses most, in words."""
+    measured = found.measured
+    misses = np.abs(found.readings.values[0] - measured.values) / np.hypot(
+        measured.noise, found.std
+    )
+    row, sensor = np.unravel_index(np.nanargmax(misses), misses.shape)
+    where = f"in experiment {row}"
+    if isinstance(experiments, Run):
+        where = f"at the time {experiments.times[row + 1]:.6g}"
+    return f"{measured.names[sensor]!r} {where}"
+
+
+def _of_steps(run: Run) -> Iterator[Warning]:
+    storage = run.engine.require_storage()
+    usual = storage.usual_step
+    longest = np.diff(run.times).max()
+    if storage.has_rate and longest > _LONG_STEP * usual:
+        yield UserWarning(
+            f"A step is {longest:.3g} long, and training's were {usual:.3g}. No band has the error "
+            "of long steps, and it can shift the posterior far. Add times in between, with gaps as "
+            f"their measurements, or pass --step {usual:.6g}."
+        )
+    if storage.has_rate and longest < _SHORT_STEP * usual:
+        yield UserWarning(
+            f"No step is longer than {longest:.3g}, and training's were {usual:.3g}. Check the "
+            "unit of the times."
+        )
 
 
 def _of_each_unknown(experiments: Experiments, found: Estimate) -> Iterator[Warning]:
@@ -66,13 +92,16 @@ def _of_each_unknown(experiments: Experiments, found: Estimate) -> Iterator[Warn
     inputs = experiments.engine.inputs
     points = found.chains.points
     beyond = inputs.excess(prior.rows(points, experiments.x[:1])[:, 0])
+    measured = found.measured
+    remedy = "Measure something that depends on it, or give its value."
+    if np.any(found.added[measured.taken] > measured.noise[measured.taken]):
+        remedy += " The model's band outweighs the noise, so a better model may tell more."
     for index, (name, column) in enumerate(zip(prior.names, prior.columns)):
         own = points[:, index]
         counts, _ = np.histogram(own, _BINS, (0, 1))
         if np.log(_BINS) - scipy.stats.entropy(counts) < _LEAST_INFORMATION:
             yield UserWarning(
-                f"The data say nothing of {name!r}: its posterior is its range. Measure something "
-                "that depends on it, or give its value."
+                f"The data say nothing of {name!r}: its posterior is its range. {remedy}"
             )
             continue
         ends = prior.low[index], prior.high[index]

@@ -1,9 +1,11 @@
-"""The likelihood, and its posterior. For n measurements y of the circuit's values f,
+"""The likelihood, and its posterior. For measurements y of the circuit's values f,
 
-    log L = -sum((y - f(unknowns))^2 / (noise^2 + n std^2)) / 2.
+    log L = -sum((y - f(unknowns))^2 / (noise^2 + std^2 / w)) / 2.
 
 The model's errors are alike from step to step and from sensor to sensor, so more measurements do
-not average them away. Whatever their correlation, their covariance is at most ``n diag(std^2)``.
+not average them away. Whatever their correlation, their covariance is at most ``diag(std^2 / w)``
+for any weights w that sum to 1. Each is in proportion to ``std / (std + noise)``, so a measurement
+whose noise hides the model's error takes no weight from the others.
 
 std is the model's band where it fits the measurements best. There the solver gives y to within
 std, which bounds how far away the true inputs are. A band that moved with the unknowns would draw
@@ -35,7 +37,8 @@ class Estimate(NamedTuple):
         measured: The measurements.
         chains: The samples.
         readings: The sensors' at some of them.
-        std: The model's standard deviation in the likelihood, for each measurement.
+        std: The model's standard deviation, for each measurement.
+        added: What the likelihood adds to each one's noise for that.
         misfit: The least chi squared, if the model is as wrong as it may be.
         unanswered: The share of the prior in which the circuit has no solution.
     """
@@ -44,6 +47,7 @@ class Estimate(NamedTuple):
     chains: Chains
     readings: Readings
     std: np.ndarray
+    added: np.ndarray
     misfit: float
     unanswered: float
 
@@ -62,7 +66,8 @@ def estimate(experiments: Experiments, seed: int, steps: int, progress: bool) ->
         ensemble = Ensemble(partial(log_likelihood, 0.0), dimension, rng, bar)
         fitted = experiments.readings(ensemble.points)
         std = np.sqrt(np.mean(fitted.std**2, axis=0))
-        added = np.sqrt(taken.sum()) * std
+        shares = std / (std + measured.noise)
+        added = np.sqrt(std * (std + measured.noise) * shares[taken].sum())
         if np.any(added[taken] > _NEGLIGIBLE * measured.noise[taken]):
             bar.set_description("Adding the model's band")
             ensemble = Ensemble(partial(log_likelihood, added), dimension, rng, bar)
@@ -71,4 +76,5 @@ def estimate(experiments: Experiments, seed: int, steps: int, progress: bool) ->
     shown = np.vstack([chains.best, rng.choice(chains.points, _SHOWN - 1)])
     readings = experiments.readings(shown)
     misfit = measured.misfit(np.concatenate([fitted.values, readings.values]), _SURE * std)
-    return Estimate(measured, chains, readings, std, float(np.nanmin(misfit)), ensemble.unanswered)
+    least = float(np.nanmin(misfit))
+    return Estimate(measured, chains, readings, std, added, least, ensemble.unanswered)

@@ -41,7 +41,7 @@ def drawn(
         smooth=1.0,
         plot_datapoints=False,
         max_n_ticks=3,
-        labelpad=0.1,
+        labelpad=0.18,
         quiet=True,
         fig=left,
     )
@@ -50,7 +50,7 @@ def drawn(
             axis.set_major_formatter("{x:.8g}")  # a common factor would lie in the next panel
     if len(best) == 1:
         left.axes[0].axvline(*best.values())
-    left.subplots_adjust(left=1.1 / side, bottom=1.1 / side, top=0.95)
+    left.subplots_adjust(left=1.25 / side, bottom=1.25 / side, top=0.95)
     layout = {"left": 0.8 / widths[1], "right": 0.97, "bottom": 0.55 / side, "top": 0.92}
     grid = right.subplots(rows, columns, sharex=True, squeeze=False, gridspec_kw=layout)
     for sensor, axes in enumerate(grid.T.flat):

@@ -45,10 +45,10 @@ def array(tmp_path_factory):
 def test_three_jobs_on_other_ranks_train_the_model_of_one(array, kind):
     whole, query = jobs.KINDS[kind](COMM, None)
     whole.save(array / "whole.wgp")
-    paths = [*sorted(array.glob(f"{kind}?.wgp")), array / "whole.wgp"]
+    paths = [array / f"{kind}{job}.wgp" for job in range(jobs.JOBS)]
     physics = whole.binding and whole.binding.physics
     data = wgp.Dataset.load(paths, physics=physics)
-    assert len(data) == len(whole)
+    assert len(data) == len(whole) == len(wgp.Dataset.load([*paths, array / "whole.wgp"]))
     expected = answers(whole, query)
     assert np.abs(answers(data, query) - expected).max() < 1e-9 * np.abs(expected).max()
 
@@ -129,6 +129,12 @@ def test_the_same_inputs_with_another_field_are_another_solve(folder):
         given = {"boundary": {"left": 301, "right": 300}, "source": source}
         data.add(301 - x + bump * x * (1 - x), {"left": -1, "right": 1}, **given)
     assert len(wgp.Dataset.load(saved(folder, data))) == 3
+    other = wgp.Dataset(space)
+    other.add(301 - x**2, {"left": -1, "right": 1}, boundary=given["boundary"])
+    with pytest.warns(
+        UserWarning, match="job1.wgp and .*job0.wgp have solves with the same inputs"
+    ):
+        assert len(wgp.Dataset.load(saved(folder, data, other))) == 4
 
 
 @pytest.mark.ranks
@@ -177,6 +183,57 @@ def test_a_file_of_another_problem_is_refused_by_name(change, words, folder):
         wgp.Dataset.load(paths)
 
 
+def two_fields(small=1.0, branch=1.0, noise=0.0):
+    """The second equation is 1e-14 of the first, whose law has a branch that one solve takes."""
+    line = mesh.create_unit_interval(COMM, 8)
+    V = fem.functionspace(line, ("Lagrange", 1, (2,)))
+    u, v, f = fem.Function(V), ufl.TestFunction(V), fem.Constant(line, 0.0)
+    fixed = fem.Function(fem.functionspace(line, ("DG", 0)))
+    fixed.interpolate(lambda x: 1 + noise * np.sin(40 * x[0]))
+    k = fixed + branch * ufl.max_value(u[0] - 0.5, 0)
+    F = 400 * (k * u[0].dx(0) * v[0].dx(0) - f * v[0]) * ufl.dx
+    F += 4e-12 * (small * u[1].dx(0) * v[1].dx(0) - f * v[1]) * ufl.dx
+    bcs = [fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, box(0)), V)]
+    solver = NonlinearProblem(F, u, bcs=bcs, petsc_options_prefix="two_", petsc_options=NEWTON)
+    data = wgp.Dataset(physics=wgp.Physics(F, u, bcs, parameters={"f": f}, boundary={}))
+    for f.value in (2.0, 0.3):
+        solver.solve()
+        data.record()
+    return data
+
+
+def test_forms_differ_in_a_small_field_or_a_branch_but_not_by_a_solvers_tolerance(folder):
+    first = two_fields()
+    for change in ({"small": 4.0}, {"branch": 5.0}):
+        with pytest.raises(ValueError, match="job1.wgp.*differs in the equation"):
+            wgp.Dataset.load(saved(folder, first, two_fields(**change)))
+    data = wgp.Dataset.load(saved(folder, first, two_fields(noise=1e-6)))
+    assert len(data) == 2 and all(sample.values.base is None for sample in data.samples)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_job_of_shapes_that_saved_only_its_first_is_joined(order, folder):
+    def job(*lengths):
+        data = None
+        for length in lengths:
+            line = mesh.create_interval(COMM, 6, [0, length])
+            ports = {"left": box(0), "right": lambda x: x[0] > 0.5}
+            space = wgp.FineSpace(line, None, dict(list(ports.items())[:: len(lengths) * 2 - 3]))
+            data = wgp.Dataset(space) if data is None else data
+            given = {"parameters": {"length": length}, "boundary": {"left": 1, "right": 0}}
+            flux = {"left": -1 / length, "right": 1 / length}
+            data.add(1 - space.centroids[:, 0] / length, flux, **given, space=space)
+        return data
+
+    data = wgp.Dataset.load(saved(folder, job(1, 2), job(4), job(2))[::order])
+    right = list(data.space.ports).index("right")
+    assert sorted(sample.shape.volume for sample in data.samples) == pytest.approx([1, 2, 4])
+    for sample in data.samples:
+        assert sample.totals[right] * sample.shape.volume == pytest.approx(1)
+        assert sample.shape.moments(COMM, 2)[right, 1] == pytest.approx(sample.shape.volume)
+
+
 def test_more_solves_of_a_form_with_another_number_are_refused(folder):
     (path,) = saved(folder, Bar().recorded([0]))
     other = Bar(bend=0.6)
@@ -212,13 +269,16 @@ def test_other_ports_and_other_kinds_are_refused_by_name(folder):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("broken, kept", [(0, 0.0), (1, 0.05), (2, 0.99)])
-def test_a_broken_file_is_named_and_the_others_are_kept(broken, kept, folder):
+@pytest.mark.parametrize(
+    "broken, kept, zeros", [(0, 0, 0), (1, 0.05, 0), (2, 0.99, 0), (0, 0.9, 1)]
+)
+def test_a_broken_file_is_named_and_the_others_are_kept(broken, kept, zeros, folder):
     bar = Bar()
     paths = saved(folder, *(bar.recorded([job]) for job in range(3)))
     content = paths[broken].read_bytes()
     COMM.barrier()
-    on_root(COMM, functools.partial(paths[broken].write_bytes, content[: int(kept * len(content))]))
+    left = content[: int(kept * len(content))].ljust(zeros * len(content), b"\0")
+    on_root(COMM, functools.partial(paths[broken].write_bytes, left))
     with pytest.warns(UserWarning, match=f"Left out: .*job{broken}.wgp"):
         data = wgp.Dataset.load(paths)
     assert table(data) == pytest.approx(table(bar.recorded({0, 1, 2} - {broken})))

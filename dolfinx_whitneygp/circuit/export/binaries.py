@@ -37,6 +37,8 @@ _PAGE_BITS = 14  # a universal binary's parts start on pages, which have 2^14 by
 def read_platforms(platforms: Iterable[str]) -> list[str]:
     """The distinct names, checked. One name stands for a list of it."""
     names = [platforms] if isinstance(platforms, str) else list(platforms)
+    if not names:
+        raise ValueError(f"platforms is empty. List some of {list(TARGETS)}, or leave it out.")
     for name in names:
         check_choice("platforms", name, TARGETS)
     return list(dict.fromkeys(names))
@@ -44,7 +46,7 @@ def read_platforms(platforms: Iterable[str]) -> list[str]:
 
 def for_platforms(sources: dict[str, str], name: str, platforms: list[str]) -> dict[str, bytes]:
     """The library of each platform, by its place in the archive."""
-    if platforms and importlib.util.find_spec("ziglang") is None:
+    if importlib.util.find_spec("ziglang") is None:
         raise ImportError(
             "Building an FMU for other platforms needs Zig's C compiler. Run pip install ziglang, "
             "or install this package with its extra [fmu]."

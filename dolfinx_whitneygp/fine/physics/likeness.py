@@ -13,10 +13,12 @@ from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.scheme import Previous
 from dolfinx_whitneygp.parallel import extent, total
 
-#: Of a solve, by which it is disturbed. At a solution the residuals would be round-off.
-_DISTURBANCE = 1e-2
-#: Of what is compared. On a million cells a source is still 1e-4 of a disturbed residual.
-_SAME = 1e-7
+#: A solve's variation and its inputs are changed by this share. At a solution the residuals alone
+#: would be round-off, with no size to compare by.
+_CHANGE = 0.25
+_ROUGH = 1e-6  # of a field: gives a uniform one a residual, and hides no source on a fine mesh
+#: Of what is compared. A fixed Function from an iterative solver differs by less between jobs.
+_SAME = 1e-5
 
 
 class Solve(NamedTuple):
@@ -40,38 +42,42 @@ def differing(ours: Declared, theirs: Declared, solve: Solve) -> str:
     ours.form.hold([modes.vectors[0] for modes in theirs.form.varying])
     with np.errstate(all="ignore"):
         both = [_responses(*own, solve) for own in (ours, theirs)]
-    for what in both[0]:
-        pair = np.array([own[what] for own in both])
-        pair = pair[:, np.isfinite(pair).all(0)]
+    for (what, mine), (_, other) in zip(*both):
+        pair = np.array([mine, other])
+        pair = np.where(np.isfinite(pair).all(0), pair, 0.0)
         gap, size = total(comm, [np.abs(pair[0] - pair[1]).sum(), np.abs(pair[0]).sum()])
         if gap > _SAME * size:
             return what
     return ""
 
 
-def _responses(form: FineForm, names: list[str], solve: Solve) -> dict[str, np.ndarray]:
-    """At the solve, and then beside it."""
+def _responses(form: FineForm, names: list[str], solve: Solve) -> list[tuple[str, np.ndarray]]:
+    """Each in words, with a row at the solve and one beside it. Fields and their components may
+    have unlike units, so each has its own."""
     unknown = form.unknown
-    noise = _DISTURBANCE * np.sin(unknown.numbers)
-    sizes = [extent(unknown.comm, np.abs(solve.u[field.dofs]))[1] for field in unknown.fields]
-    noise = noise * sum((size or 1.0) * field.dofs for size, field in zip(sizes, unknown.fields))
+    beside = solve.u.copy()
+    for part in unknown.fields:
+        low, high = extent(unknown.comm, solve.u[part.dofs])
+        rough = _ROUGH * (max(-low, high) or 1.0) * np.sin(unknown.numbers)
+        beside += part.dofs * (_CHANGE * ((low + high) / 2 - solve.u) + rough)
     # An input at zero would hide its terms.
     shifted = {
-        name: value + _DISTURBANCE * np.cos(index) * (value or 1.0)
+        name: value + _CHANGE * np.cos(index) * (value or 1.0)
         for index, (name, value) in enumerate(solve.inputs.items())
     }
-    found: dict[str, list[np.ndarray]] = {}
-    for u, inputs in ((solve.u, solve.inputs), (solve.u + noise, shifted)):
-        x = np.array([inputs[name] for name in names])
-        previous = Previous(form.scheme.at_rest(solve.u), solve.step) if form.scheme else None
-        rate = 1 / solve.step if previous else 0.0
-        outputs = form.rows(u, x, previous)[form.balance.balanced :]
-        own = {
-            "the places of the Dirichlet conditions": 1.0 * form.fixed,
-            "the Dirichlet values": (form.amounts(x[None]) @ form.lifts)[0],
-            "the equation": form.assembled(form.state(u, previous), np.append(x, rate)),
-        }
-        own |= {f"the output {name!r}": outputs[[i]] for i, name in enumerate(form.facts.outputs)}
-        for what, values in own.items():
-            found.setdefault(what, []).append(values)
-    return {what: np.concatenate(values) for what, values in found.items()}
+    x = np.array([[inputs[name] for name in names] for inputs in (solve.inputs, shifted)])
+    previous = Previous(form.scheme.at_rest(solve.u), solve.step) if form.scheme else None
+    rate = 1 / solve.step if previous else 0.0
+    both = list(zip((solve.u, beside), x))
+    residuals = np.array(
+        [form.assembled(form.state(u, previous), np.append(x, rate)) for u, x in both]
+    )
+    rows = np.array([form.rows(u, x, previous) for u, x in both])
+    outputs = dict(zip(form.facts.outputs, rows.T[form.balance.balanced :]))
+    values = form.amounts(x) @ form.lifts
+    found = [("the places of the Dirichlet conditions", 1.0 * form.fixed)]
+    masks = [part.dofs for part in unknown.fields]
+    for mask in masks + [form.balance.mask(scalar) for scalar in form.balance.scalars]:
+        found.append(("the Dirichlet values", values[:, mask]))
+        found.append(("the equation", residuals[:, mask]))
+    return found + [(f"the output {name!r}", outputs[name]) for name in sorted(outputs)]
