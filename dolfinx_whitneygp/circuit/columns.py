@@ -104,7 +104,7 @@ def _warn_of_ambiguous_unit(path: str, column: times.Times, time_unit: str | Non
 
 def _warn_of_coarse_clock(path: str, table: tables.Table, kept: np.ndarray) -> None:
     """Warn if at most times the last row's values are lost, as when a clock lacks digits."""
-    x = np.column_stack(list(table.columns.values()))
+    x = np.reshape(list(table.columns.values()), (-1, len(table.lines))).T
     last = kept[1:] - 1
     lost = (x[last] != x[kept[:-1]]).any(1) & (x[last] != x[kept[1:]]).any(1)
     if 2 * lost.sum() > len(lost):

@@ -42,6 +42,7 @@ FIT_FLAGS = {
 
 
 def say(message: str) -> None:
+    """Print to standard error."""
     print(f"whitneygp: {message}", file=sys.stderr, flush=True)
 
 
@@ -65,6 +66,7 @@ def _check_output(path: str, **others: str) -> None:
 
 
 def train(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
+    """Fit a model to the datasets, with a checkpoint."""
     checkpoint = args.output + ".checkpoint" if args.checkpoint is None else args.checkpoint
 
     def check() -> None:
@@ -93,6 +95,8 @@ def train(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
 
 
 def validate(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
+    """Print a model's report on a dataset."""
+
     def check() -> None:
         container.Reader(args.model, ["model"])
         if args.plot is not None:
@@ -112,10 +116,12 @@ def validate(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
 
 
 def predict(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
+    """Answer a table of inputs."""
     _tabulate(args, comm, columns.predicted)
 
 
 def simulate(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
+    """Step through a table of inputs."""
     _tabulate(args, comm, columns.simulated, _initial(args), args.time_unit)
 
 
@@ -125,6 +131,8 @@ def _initial(args: argparse.Namespace) -> float | str | list[float]:
 
 
 def infer(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
+    """Print the posterior that a table of measurements gives."""
+
     def job() -> None:
         from dolfinx_whitneygp.inference import posterior
 
@@ -200,6 +208,8 @@ def _write_table(path: str | None, table: columns.Columns) -> None:
 
 
 def export(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
+    """Write the circuit for another simulator."""
+
     def job() -> None:
         _check_output(args.output, model=args.model)
         if args.output.lower().endswith(".c"):
@@ -218,6 +228,8 @@ def _to_stdout(lines: Iterator[str]) -> None:
 
 
 def info(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
+    """Describe a file."""
+
     def job() -> None:
         file = container.Reader(args.file)
         facts = {"kind": file.kind, "format version": file.version}

@@ -8,48 +8,25 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import input_names
 from dolfinx_whitneygp.errors import MAX_SAMPLES, MAX_STEPS, DamagedFileError, FileFormatError
 from dolfinx_whitneygp.files.container import PathLike, Reader
+from dolfinx_whitneygp.fine.agreement import Solves, difference, names_of
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
-from dolfinx_whitneygp.fine.physics.elements import is_same_element
-from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.likeness import Declared, Solve, differing
-from dolfinx_whitneygp.fine.physics.snapshots import Snapshots, kept
+from dolfinx_whitneygp.fine.physics.snapshots import kept
 from dolfinx_whitneygp.fine.repeats import Seen, Signer, are_same
 from dolfinx_whitneygp.fine.runs import RunData, Runs, StepData
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.shapes import Shape, Shapes, check_uniform, layout, refusal, with_layout
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.parallel import collective, extent, total
+from dolfinx_whitneygp.parallel import collective, total
 
 _MOST_NAMED = 10  # files in one message
-
-
-class Solves(Protocol):
-    """What joining reads and changes of a `Dataset`."""
-
-    space: FineSpace
-    periodic: dict[str, float]
-    parameters: list[str]
-    entries: list[str]
-    outputs: list[str]
-    form: FineForm | None
-    samples: list[Sample]
-    runs: Runs
-    snapshots: list[Snapshots]
-
-    def __len__(self) -> int: ...
-
-    @property
-    def shaped(self) -> bool: ...
 
 
 SomeSolves = TypeVar("SomeSolves", bound=Solves)
@@ -145,7 +122,7 @@ class _Union(Generic[SomeSolves]):
     def add(self, other: Solves, path: PathLike) -> None:
         """Take what is new in another dataset."""
         data = self.data
-        if what := self._difference(other):
+        if what := difference(data, other):
             raise ValueError(
                 f"{path} does not fit {self._path}: {what}. Leave one out, or run its job again "
                 "with the same script."
@@ -174,9 +151,8 @@ class _Union(Generic[SomeSolves]):
         data = self.data
         solution = sample.u if sample.values is None else sample.values
         if (shape := sample.shape) is not None:  # whose cells are in the order of their writer
-            solution = total(
-                data.space.comm, [shape.volumes @ solution, shape.volumes @ solution**2]
-            )
+            moments = [shape.volumes @ solution, shape.volumes @ solution**2]
+            solution = total(data.space.comm, moments)
         given = sample.conditions
         locations = [*data.entries, SOURCE]
         profiles = [given.profiles.get(location, np.zeros(0)) for location in locations]
@@ -216,29 +192,8 @@ class _Union(Generic[SomeSolves]):
         delay = own.times[0] - run.times[0]
         for step, fields in file.steps(run, len(own.x)):
             snapshot = kept(data.snapshots, data.form, fields)
-            data.runs.extend(
-                own, step._replace(time=step.time + delay, snapshot=snapshot), data.form
-            )
-
-    def _difference(self, other: Solves) -> str:
-        """In words, or nothing. Reading has checked the mesh and the ports."""
-        data = self.data
-        for what, ours, theirs in (
-            ("parameters", data.parameters, other.parameters),
-            ("ports' entries", data.entries, other.entries),
-            ("outputs", data.outputs, other.outputs),
-            ("periods", list(data.periodic.items()), list(other.periodic.items())),
-        ):
-            if set(ours) != set(theirs):
-                return f"its {what} are {theirs}, not {ours}"
-        shape = other.runs.source_shape
-        if shape is not None and not data.runs.takes_source(shape):
-            return "the source of its runs has another shape"
-        kinds = [_kind(own.form) for own in (other, data)]
-        if kinds[0] != kinds[1]:
-            return f"it has {kinds[0]}, and the other has {kinds[1]}"
-        what = _form_difference(data, other)
-        return what and f"it has another form, which differs in {what}"
+            moved = step._replace(time=step.time + delay, snapshot=snapshot)
+            data.runs.extend(own, moved, data.form)
 
 
 class _Reordered:
@@ -246,9 +201,9 @@ class _Reordered:
 
     def __init__(self, data: Solves, like: Solves) -> None:
         self._data = data
-        names = _input_names(data)
+        names = names_of(data)
         ports = list(data.space.ports)
-        self._inputs = [names.index(name) for name in _input_names(like)]
+        self._inputs = [names.index(name) for name in names_of(like)]
         self._ports = [ports.index(name) for name in like.space.ports]
         self._outputs = [data.outputs.index(name) for name in like.outputs]
         self._output_names = like.outputs
@@ -299,60 +254,3 @@ class _Reordered:
 
     def _totals(self, totals: np.ndarray) -> np.ndarray:
         return totals.reshape(len(self._ports), -1)[self._ports].ravel() if self._ports else totals
-
-
-def _input_names(data: Solves) -> list[str]:
-    return input_names(data.parameters, data.entries)
-
-
-def _kind(form: FineForm | None) -> str:
-    if form is None:
-        return "solves without physics"
-    if not form.is_declared:
-        return "a system without physics"
-    return "a form in time" if form.scheme else "a steady form"
-
-
-def _form_difference(data: Solves, other: Solves) -> str:
-    """Of two datasets of one kind."""
-    ours = data.form
-    theirs = other.form
-    if ours is None or theirs is None or ours is theirs:
-        return ""
-    elements = [[V.ufl_element() for V in form.unknown.spaces] for form in (ours, theirs)]
-    if len(elements[0]) != len(elements[1]) or not all(map(is_same_element, *elements)):
-        return "its elements"
-    if ours.facts.multipliers != theirs.facts.multipliers:
-        return "the equation"
-    if ours.facts.outputs.keys() != theirs.facts.outputs.keys():
-        return "the outputs that it declares"
-    if not ours.has_inputs_of(theirs):
-        return "the inputs that are Functions"
-    if not ours.has_history_of(theirs):
-        return "its history"
-    if ours.facts.weighted != theirs.facts.weighted:
-        return "the weight of its flow"
-    if np.any(ours.facts.orientation * theirs.facts.orientation < 0):
-        return "the sign of its fluxes"
-    if not (ours.terms and theirs.terms or ours.is_like(theirs)):
-        return "its Constants, Functions or conditions"
-    forms = Declared(ours, _input_names(data)), Declared(theirs, _input_names(other))
-    return next(filter(None, (differing(*forms, solve) for solve in _extremes(other))), "")
-
-
-def _extremes(data: Solves) -> list[Solve]:
-    """The solves or steps with the least and the greatest value, and the widest range. A law's
-    branch that any solve takes is most likely taken by one of those."""
-    names = _input_names(data)
-    solves: list[Callable[[], np.ndarray]] = [sample.values.copy for sample in data.samples]
-    inputs = [sample.conditions.numbers for sample in data.samples]
-    steps = [1.0] * len(solves)
-    if data.runs.fields:
-        field = data.runs.fields.reader()
-        for run in data.runs.runs:
-            solves += [partial(field, index) for index in run.states[1:]]
-            inputs += run.x
-            steps += np.diff(run.times).tolist()
-    low, high = np.transpose([extent(data.space.comm, solve()) for solve in solves])
-    chosen = sorted({low.argmin(), high.argmax(), (high - low).argmax()})
-    return [Solve(solves[i](), dict(zip(names, inputs[i])), steps[i]) for i in chosen]

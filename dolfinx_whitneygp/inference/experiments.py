@@ -33,11 +33,13 @@ class Readings(NamedTuple):
 
 
 class Experiments(ABC):
-    """Attributes:
-    engine: The circuit.
-    prior: The unknown inputs.
-    measured: The measurements.
-    x: The rows of inputs, with any value for the unknown ones.
+    """What was measured, and under which inputs.
+
+    Attributes:
+        engine: The circuit.
+        prior: The unknown inputs.
+        measured: The measurements.
+        x: The rows of inputs, with any value for the unknown ones.
     """
 
     def __init__(self, engine: Engine, prior: Prior, measured: Measurements, x: np.ndarray) -> None:

@@ -35,11 +35,13 @@ _TAILS = 8  # degrees of freedom of a proposal: its tails are heavier than a usu
 
 
 class Chains(NamedTuple):
-    """Attributes:
-    points: The samples.
-    best: The point of greatest likelihood.
-    correlation_time: The longest, in steps.
-    length: The steps that were kept.
+    """What the walkers found.
+
+    Attributes:
+        points: The samples.
+        best: The point of greatest likelihood.
+        correlation_time: The longest, in steps.
+        length: The steps that were kept.
     """
 
     points: np.ndarray

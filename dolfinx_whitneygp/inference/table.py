@@ -93,8 +93,7 @@ def read_measured(
     elapsed = None
     firsts = np.arange(len(table.lines))
     if is_run:
-        of_inputs = table._replace(columns=known or {"none": 0.0 * firsts})
-        elapsed, firsts = columns.steps_of(path, of_inputs, time_unit)
+        elapsed, firsts = columns.steps_of(path, table._replace(columns=known), time_unit)
 
     observations = {}
     for name, (value, std, *_) in headings.items():
