@@ -31,7 +31,7 @@ from dolfinx_whitneygp.files.schema import (
 )
 
 _KEY = "dolfinx_whitneygp"
-_CHECKSUM = "checksum"  # the last tensor of a dataset: the CRC-32 of all others' bytes
+_CHECKSUM = "checksum"  # a dataset's tensor that has the sum of each other one's CRC-32
 _CHUNK = 2**21  # numbers in one chunk of a sharded array
 _DTYPES = {"float64": "F64", "float32": "F32", "int64": "I64", "bool": "BOOL"}
 _MALFORMED = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
@@ -131,18 +131,20 @@ def write(
     text = json.dumps(header).encode()
     text += b" " * (-len(text) % 8)
 
-    chunks = (c for name, columns in sharded.items() for c in _gather(columns, rows[name], ranks))
+    chunks = (
+        (name, chunk) for name in sharded for chunk in _gather(sharded[name], rows[name], ranks)
+    )
     error = None
     if ranks.rank == 0:
         try:
             with atomic(path) as file:
                 file.write(len(text).to_bytes(8, "little") + text)
-                checksum = 0
-                for array in itertools.chain(chunks, small.values()):
+                checks = dict.fromkeys(layout, 0)
+                for name, array in itertools.chain(chunks, small.items()):
                     file.write(content := array.tobytes())
-                    checksum = zlib.crc32(content, checksum)
+                    checks[name] = zlib.crc32(content, checks[name])
                 if _CHECKSUM in layout:
-                    file.write(checksum.to_bytes(8, "little"))
+                    file.write(sum(checks.values()).to_bytes(8, "little"))
         except Exception as caught:
             error = caught
     for _ in chunks:  # every rank takes part in every gather, also after a failed write
@@ -198,7 +200,6 @@ class Reader:
             raise FileNotFoundError(f"There is no file {path}. Check the path.{hint}")
         with open(path, "rb") as file:
             length = int.from_bytes(file.read(8), "little")
-        self._start = 8 + length
         if length > MAX_HEADER_BYTES:
             raise DamagedFileError(
                 f"{path} is not a whitneygp file, or is damaged: its header claims {length:,} "
@@ -236,13 +237,16 @@ class Reader:
         """Raise DamagedFileError unless its arrays have their checksum, if it has one."""
         if _CHECKSUM not in self._file.keys():
             return
-        end = os.path.getsize(self.path) - 8
-        checksum = 0
         with self.parsing(), open(self.path, "rb") as file:
-            file.seek(self._start)
-            for start in range(self._start, end, _CHUNK):
-                checksum = zlib.crc32(file.read(min(_CHUNK, end - start)), checksum)
-            if checksum != int.from_bytes(file.read(), "little"):
+            header = json.loads(file.read(int.from_bytes(file.read(8), "little")))
+            first = file.tell()
+            checks = dict.fromkeys(set(self._file.keys()) - {_CHECKSUM}, 0)
+            for name in checks:
+                start, end = header[name]["data_offsets"]
+                file.seek(first + start)
+                for place in range(start, end, _CHUNK):
+                    checks[name] = zlib.crc32(file.read(min(_CHUNK, end - place)), checks[name])
+            if sum(checks.values()) != self._file.get_tensor(_CHECKSUM):
                 raise ValueError("its arrays do not have their checksum")
 
     def tree(self, key: str | None = None) -> Any:

@@ -53,6 +53,7 @@ def mutate(source, target, branch, rng):
     with safe_open(source, framework="np") as file:
         about, names = json.loads(file.metadata()[KEY]), file.keys()
         arrays = {name: file.get_tensor(name) for name in names}
+    arrays.pop("checksum", None)  # which would refuse each changed array before any other check
     groups = {}  # so that a program's many nodes count as one place
     for place in places(about["tree"]):
         if branch in place[2]:

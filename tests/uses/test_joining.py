@@ -10,6 +10,8 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from history.strips import Strip
+from safetensors import safe_open
+from safetensors.numpy import load_file, save_file
 from uses import jobs
 
 import dolfinx_whitneygp as wgp
@@ -284,6 +286,15 @@ def test_a_broken_file_is_named_and_the_others_are_kept(broken, kept, zeros, fol
     assert table(data) == pytest.approx(table(bar.recorded({0, 1, 2} - {broken})))
     with pytest.raises(wgp.FileFormatError, match="damaged"), pytest.warns(UserWarning):
         wgp.Dataset.load([paths[broken]])
+
+
+@serial
+def test_the_checksum_outlives_another_order_of_the_tensors(folder):
+    (path,) = saved(folder, data := Bar().recorded([0, 1]))
+    with safe_open(path, framework="np") as file:
+        about = file.metadata()
+    save_file(load_file(path), folder / "copy.wgp", about)
+    assert np.array_equal(table(wgp.Dataset.load(folder / "copy.wgp")), table(data))
 
 
 @pytest.mark.slow
