@@ -7,7 +7,6 @@ relative pose are alike, so each such pose is looked at once: a lattice of any s
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -111,9 +110,13 @@ def boxes(places: Places, outlines: Sequence[Outline]) -> tuple[np.ndarray, np.n
 
 
 def contacts(
-    places: Places, is_own: np.ndarray, components: Sequence[Component], outlines: Sequence[Outline]
+    places: Places,
+    is_own: np.ndarray,
+    components: Sequence[Component],
+    outlines: Sequence[Outline],
+    gaps: list[str],
 ) -> Iterator[Contact]:
-    """Those of the parts in a mask with any of the others.
+    """Those of the parts in a mask with any of the others. Narrow misses go to ``gaps``, in words.
 
     Raises:
         ValueError: If parts overlap, or ports touch that cannot be joined.
@@ -131,7 +134,7 @@ def contacts(
             enumerate(components[first].ports), enumerate(components[second].ports)
         ):
             words = f"Port {a.name!r} of part {numbers[0]} and port {b.name!r} of part {numbers[1]}"
-            if not _fit(a, b, pose, words):
+            if not _fit(a, b, pose, words, gaps):
                 continue
             if refused := next((port for port in (a, b) if port.refusal), None):
                 raise ValueError(
@@ -181,7 +184,7 @@ def labels_of(table: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _fit(first: PortBasis, second: PortBasis, pose: _Pose, words: str) -> bool:
+def _fit(first: PortBasis, second: PortBasis, pose: _Pose, words: str, gaps: list[str]) -> bool:
     """Whether two ports cover each other. Raises ValueError if they do so only in part."""
     a, b = first.geometry[0], second.geometry[0]
     size = max(a.sizes.max(), b.sizes.max())
@@ -202,7 +205,7 @@ def _fit(first: PortBasis, second: PortBasis, pose: _Pose, words: str) -> bool:
         gap = (pose(b.centre) - a.centre) @ (a.shares @ a.normals.reshape(a.flat.shape))
         if gap < 0:
             raise ValueError(f"{words} overlap by {-gap:.3g}. Check the parts' offsets.")
-        warnings.warn(f"{words} are {gap:.3g} apart, and so are not joined.", stacklevel=5)
+        gaps.append(f"{words} are {gap:.3g} apart, and so are not joined.")
     return False
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -46,8 +47,12 @@ def wire(
     places, ranks = _share(comm, places, outlines)
     is_own = ranks == comm.rank
     width = max(len(component.ports) for component in components)
+    gaps: list[str] = []
     with collective(comm):
-        found = list(contacts(places, is_own, components, outlines))
+        found = list(contacts(places, is_own, components, outlines, gaps))
+    for gap in dict.fromkeys(gap for own in comm.allgather(gaps) for gap in own):
+        warnings.warn(gap, stacklevel=3)
+    with collective(comm):
         is_joined = np.zeros((len(ranks), width), dtype=bool)
         for contact in found:
             is_joined[contact.masters, contact.master_port] = True
