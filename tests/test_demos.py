@@ -140,7 +140,6 @@ def test_top_contact_on_a_coarse_grid(demo):
 
 
 @pytest.mark.slow
-@pytest.mark.ranks
 def test_thermal_bridge(demo):
     result = demo("thermal_bridge")
     check(result["report"], documented("`thermal_bridge`")[0], flux=1e-3)
@@ -148,7 +147,6 @@ def test_thermal_bridge(demo):
 
 
 @pytest.mark.slow
-@pytest.mark.ranks
 def test_heat3d(demo):
     report = demo("heat3d")["report"]
     check(report, *documented("`heat3d`"))
@@ -164,7 +162,6 @@ def test_coupling(demo):
 
 
 @pytest.mark.slow
-@pytest.mark.ranks
 def test_circuit(demo):
     result = demo("circuit")
     assert result["found"] == pytest.approx(result["angle"], abs=2e-7)
