@@ -55,8 +55,7 @@ def run_jacobian(solver: Solver, solved: Rows, rest: np.ndarray | None) -> np.nd
     equations = solver.equations
     slopes = np.zeros((1, len(equations.inputs.names), equations.history_size))
     if rest is not None:
-        steady = {"x": rest, "state": solver.solve(Query(rest))["state"]}
-        slopes = solver.evaluate(_of_steady_history, steady)["history_slopes"]
+        slopes = solver.solve(Query(rest), _of_steady_history)["history_slopes"]
     rows = []
     for step in range(len(solved["x"])):
         given = some_rows(solved, slice(step, step + 1))

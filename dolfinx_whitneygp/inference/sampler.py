@@ -64,8 +64,7 @@ class _FittedMove(emcee.moves.RedBlueMove):
     ) -> tuple[np.ndarray, np.ndarray]:
         points = np.concatenate(others)
         mean = points.mean(0)
-        # A QR factor keeps the digits of a thin posterior, which its covariance would square away.
-        factor = np.linalg.qr((points - mean) / np.sqrt(len(points)), mode="r")
+        factor = _axes(points)
         standard = scipy.stats.multivariate_t(np.zeros(len(mean)), df=_TAILS)
         drawn = standard.rvs(len(own), random).reshape(own.shape)
         present = (own - mean) @ np.linalg.pinv(factor)
@@ -147,8 +146,7 @@ class Ensemble:
 
     def _climbed(self, start: np.ndarray) -> np.ndarray:
         """The peak near a point, by the simplex method along the posterior's own axes."""
-        spread = self.points - self.points.mean(0)
-        axes = np.linalg.qr(spread / np.sqrt(len(spread)), mode="r")
+        axes = _axes(self.points)
         simplex = np.eye(len(start) + 1, len(start), -1)
         found = scipy.optimize.minimize(
             lambda move: -self._in_cube((start + move @ axes)[None])[0],
@@ -167,6 +165,12 @@ class Ensemble:
         if is_inside.any():
             logarithms[is_inside] = self._log_likelihood(points[is_inside])
         return np.where(np.isnan(logarithms), -np.inf, logarithms)
+
+
+def _axes(points: np.ndarray) -> np.ndarray:
+    """The factor R of their covariance ``R^T R``. QR keeps the digits of a thin posterior, which
+    the covariance itself would square away."""
+    return np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points)), mode="r")
 
 
 def _weights(logarithms: np.ndarray, rise: float) -> np.ndarray:

@@ -233,17 +233,16 @@ class Binding:
             if self._warns_of_walls:
                 _warn_of_walls(recorder.form)
             if self.form is not None:
-                # The stored solves may have been read in the other way.
-                other = not recorder.assembler.linear
                 form = recorder.form
-                if not form.is_like(self.form):
-                    form = Translation(*given, other, weighted).form
+                alike = form.is_like(self.form)
+                if not alike:  # the stored solves may have been read in the other way
+                    form = Translation(*given, not recorder.assembler.linear, weighted).form
+                    alike = form.is_like(self.form)
                 names = input_names(self.parameters, self.entries)
                 step = solved.previous.step if solved and solved.previous else 1.0
                 inputs = dict(zip(names, recorder.assembler.inputs()))
                 solve = Solve(recorder.assembler.state(), inputs, step)
-                both = Declared(form, names), Declared(self.form, names)
-                if not form.is_like(self.form) or differing(*both, solve):
+                if not alike or differing(Declared(form, names), Declared(self.form, names), solve):
                     raise ValueError(
                         "This physics is not that of the stored solves: its form, or a Constant, "
                         "Function or condition that is not declared, differs. Start a new dataset."
