@@ -21,9 +21,9 @@ from benchmarks.problems.bell import Bell
 from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
 from dolfinx_whitneygp.training.options import Options, Run
-from dolfinx_whitneygp.training.responses import fit_responses
-from dolfinx_whitneygp.training.samples import prepare
-from dolfinx_whitneygp.training.warm_up import NetworkFit
+from dolfinx_whitneygp.training.partitions.network.warm_up import NetworkFit
+from dolfinx_whitneygp.training.partitions.responses import fit_responses
+from dolfinx_whitneygp.training.solves.samples import prepare
 
 STEPS = 5
 

@@ -18,7 +18,7 @@ _HOMES = {
     "Port": "fine.ports",
     "FineSpace": "fine.space",
     "Dataset": "fine.dataset",
-    "Physics": "fine.physics.declaration",
+    "Physics": "fine.physics.declared.declaration",
     "port_fluxes": "fine.residual",
     "fit": "fitting",
     "adapt": "adaptive",

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from dolfinx_whitneygp.circuit.prediction import Prediction
-from dolfinx_whitneygp.circuit.queries import read_query
+from dolfinx_whitneygp.circuit.answers.prediction import Prediction
+from dolfinx_whitneygp.circuit.inputs.queries import read_query
 from dolfinx_whitneygp.errors import (
     MAX_SAMPLES,
     ImbalanceWarning,
@@ -24,7 +24,7 @@ from dolfinx_whitneygp.errors import (
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.fields import FieldLike, is_number, number
-from dolfinx_whitneygp.fine.physics.port_draws import PortDraws
+from dolfinx_whitneygp.fine.physics.ports.draws import PortDraws
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.fitting import fit
 from dolfinx_whitneygp.model.fields import predict_fields, read_inputs

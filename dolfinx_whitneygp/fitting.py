@@ -12,14 +12,14 @@ from dolfinx_whitneygp.fine.imbalance import runs_uphill
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collecting, collective
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
-from dolfinx_whitneygp.training.field_inputs import numbered, with_rest_bands
-from dolfinx_whitneygp.training.gauge import with_gauge
-from dolfinx_whitneygp.training.moments import with_port_moments
 from dolfinx_whitneygp.training.options import Options, running
 from dolfinx_whitneygp.training.pipeline import train
-from dolfinx_whitneygp.training.samples import Samples, prepare
+from dolfinx_whitneygp.training.solves.field_inputs import numbered, with_rest_bands
+from dolfinx_whitneygp.training.solves.gauge import with_gauge
+from dolfinx_whitneygp.training.solves.moments import with_port_moments
+from dolfinx_whitneygp.training.solves.samples import Samples, prepare
+from dolfinx_whitneygp.training.solves.steps import Steps, prepare_steps
 from dolfinx_whitneygp.training.systems import prepare_system
-from dolfinx_whitneygp.training.time.steps import Steps, prepare_steps
 from dolfinx_whitneygp.training.validation import worst_error
 
 

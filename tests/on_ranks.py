@@ -13,12 +13,12 @@ import ufl
 import dolfinx_whitneygp as wgp
 from benchmarks.problems import assembly
 from cases import Drift, fit, integral
-from dolfinx_whitneygp.training import bilevel, descent, warm_up
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
-from dolfinx_whitneygp.training.coarsen import coarsen
 from dolfinx_whitneygp.training.options import Options, running
-from dolfinx_whitneygp.training.responses import fit_responses
-from dolfinx_whitneygp.training.samples import prepare
+from dolfinx_whitneygp.training.partitions.coarsen import coarsen
+from dolfinx_whitneygp.training.partitions.network import bilevel, descent, warm_up
+from dolfinx_whitneygp.training.partitions.responses import fit_responses
+from dolfinx_whitneygp.training.solves.samples import prepare
 from helpers import COMM
 
 

@@ -385,7 +385,7 @@ def test_a_weak_port_does_not_spoil_the_strong_ones(monkeypatch):
     model = fit(sets[0])
     report = model.validate(sets[1])
     check(report, field=1e-7, flux=2e-3)
-    monkeypatch.setattr("dolfinx_whitneygp.training.law._WEAK", 0)
+    monkeypatch.setattr("dolfinx_whitneygp.training.partitions.law.select._WEAK", 0)
     assert report.flux_error["right"] < fit(sets[0]).validate(sets[1]).flux_error["right"] / 5
     p = model.predict(**inputs)
     assert p.std["leak"] <= p.bound["leak"] < 1e-4

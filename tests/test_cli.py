@@ -242,7 +242,8 @@ launch.main(["info", "file"])
 LAUNCHER = """import os, signal, sys
 from mpi4py import MPI
 from dolfinx_whitneygp.cli import main
-from dolfinx_whitneygp.training import checkpoint, warm_up
+from dolfinx_whitneygp.training import checkpoint
+from dolfinx_whitneygp.training.partitions.network import warm_up
 checkpoint.INTERVAL, loss = 0, warm_up.NetworkFit.loss
 def watched(self, step, rows):
     if step == int(sys.argv[1]):

@@ -13,8 +13,8 @@ import dolfinx_whitneygp as wgp
 from benchmarks.problems.grid import box
 from cases import ENDS, fit, largest, unit_mesh
 from dolfinx_whitneygp.gp.posterior import Regression
-from dolfinx_whitneygp.training.scaling import describe_inputs
-from dolfinx_whitneygp.training.ties import find_ties
+from dolfinx_whitneygp.training.design.scaling import describe_inputs
+from dolfinx_whitneygp.training.design.ties import find_ties
 from helpers import COMM
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")

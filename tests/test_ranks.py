@@ -8,7 +8,7 @@ import torch
 from on_ranks import losses
 
 from cases import drift
-from dolfinx_whitneygp.training import descent
+from dolfinx_whitneygp.training.partitions.network import descent
 from helpers import COMM, ROOT, ROUGHNESS, run, serial
 
 

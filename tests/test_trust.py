@@ -14,10 +14,10 @@ import dolfinx_whitneygp as wgp
 from benchmarks.problems.diode import Diode1D
 from benchmarks.problems.intervals import Kink1D
 from cases import ENDS, Lagrange, drift, drift_model, fit, largest, quietly, unit_mesh
-from dolfinx_whitneygp.circuit import newton
+from dolfinx_whitneygp.circuit.solve import newton
 from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion, potentials
 from dolfinx_whitneygp.circuit.terms.term import Term
-from dolfinx_whitneygp.training.law_circuits import LawCircuits
+from dolfinx_whitneygp.training.partitions.law.circuits import LawCircuits
 from helpers import COMM
 
 INSIDE = {"parameters": {"speed": 0.3}, "boundary": {"left": 1, "top": 0.4, "right": 0}}

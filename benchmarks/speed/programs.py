@@ -104,7 +104,7 @@ def first_queries(circuit: wgp.Circuit, point: dict[str, Any]) -> list[float]:
 
 def peak() -> dict[str, float]:
     """Multiply-adds a second: the core's, a matrix product's, and that of a matrix and a vector."""
-    from dolfinx_whitneygp.circuit.native.source import library_source
+    from dolfinx_whitneygp.circuit.solve.native.source import library_source
 
     (RESULTS / "peak.c").write_text(library_source(vector_functions=False) + _PEAK)
     subprocess.run("cc -O2 -march=native peak.c -o peak -lm".split(), cwd=RESULTS, check=True)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.answer import Answer
+from dolfinx_whitneygp.circuit.answers.answer import Answer
 from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.circuit.queries import check_rows
-from dolfinx_whitneygp.circuit.solver import StepError
+from dolfinx_whitneygp.circuit.inputs.queries import check_rows
+from dolfinx_whitneygp.circuit.solve.solver import StepError
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files import tables, times
 

@@ -7,15 +7,15 @@ from collections.abc import Iterable
 from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit import migrations
-from dolfinx_whitneygp.circuit.answer import announce
+from dolfinx_whitneygp.circuit.answers.answer import announce
+from dolfinx_whitneygp.circuit.answers.prediction import Prediction
+from dolfinx_whitneygp.circuit.answers.simulation import Simulation, read_run, read_start
+from dolfinx_whitneygp.circuit.answers.state_space import StateSpace, linearized
 from dolfinx_whitneygp.circuit.bands import residual  # noqa: F401  (binds its record)
 from dolfinx_whitneygp.circuit.bands.model import ErrorModel
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.equations import Equations
-from dolfinx_whitneygp.circuit.prediction import Prediction
-from dolfinx_whitneygp.circuit.queries import Entry, Named, read_query
-from dolfinx_whitneygp.circuit.simulation import Simulation, read_run, read_start
-from dolfinx_whitneygp.circuit.state_space import StateSpace, linearized
+from dolfinx_whitneygp.circuit.inputs.queries import Entry, Named, read_query
 from dolfinx_whitneygp.circuit.terms import tensors  # noqa: F401  (binds its record)
 from dolfinx_whitneygp.files import container
 

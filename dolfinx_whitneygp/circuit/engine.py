@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from dolfinx_whitneygp.circuit.bands.extrapolation import Caution, Coverage
 from dolfinx_whitneygp.circuit.bands.model import Band, Carried, ErrorModel, flag, quantile
 from dolfinx_whitneygp.circuit.equations import Balance, Equations
-from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.solver import REST, STEP, Solver
-from dolfinx_whitneygp.circuit.task import NEXT, Formula, Outcome
+from dolfinx_whitneygp.circuit.inputs.queries import Query
+from dolfinx_whitneygp.circuit.solve.solver import REST, STEP, Solver
+from dolfinx_whitneygp.circuit.solve.task import NEXT, Formula, Outcome
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Storage
 from dolfinx_whitneygp.program.operations import side_by_side

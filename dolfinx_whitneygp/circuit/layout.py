@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import INTERIOR, Inputs
+from dolfinx_whitneygp.circuit.inputs.scaled import INTERIOR, Inputs
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.program.tracing import Array, replaced
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dolfinx_whitneygp.circuit.compiled import read_circuit
-from dolfinx_whitneygp.circuit.inputs import input_names
+from dolfinx_whitneygp.circuit.inputs.scaled import input_names
 from dolfinx_whitneygp.files import container
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, weights
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total

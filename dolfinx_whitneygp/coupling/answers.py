@@ -10,9 +10,9 @@ import dolfinx
 import numpy as np
 from matplotlib.figure import Figure
 
-from dolfinx_whitneygp.circuit.answer import Value
+from dolfinx_whitneygp.circuit.answers.answer import Value
+from dolfinx_whitneygp.circuit.answers.simulation import Start
 from dolfinx_whitneygp.circuit.bands.model import Carried
-from dolfinx_whitneygp.circuit.simulation import Start
 from dolfinx_whitneygp.coupling.bands import DeviceErrors
 from dolfinx_whitneygp.coupling.catalogue import Begun, Catalogue
 from dolfinx_whitneygp.coupling.part_fields import Cells, Parts, Row, draw, unknown_of

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_whitneygp.circuit.answer import announce
-from dolfinx_whitneygp.circuit.simulation import read_times
+from dolfinx_whitneygp.circuit.answers.answer import announce
+from dolfinx_whitneygp.circuit.answers.simulation import read_times
 from dolfinx_whitneygp.coupling.answers import AssemblyPrediction, AssemblySimulation, Steps
 from dolfinx_whitneygp.coupling.bands import DeviceErrors
 from dolfinx_whitneygp.coupling.catalogue import Catalogue, component_of, models_of

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import INTERIOR
+from dolfinx_whitneygp.circuit.inputs.scaled import INTERIOR
 from dolfinx_whitneygp.coupling.batch import Settled
 from dolfinx_whitneygp.coupling.component import Component
 from dolfinx_whitneygp.coupling.device import Device

@@ -19,9 +19,9 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.circuit.engine import Answers
-from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.solver import Kind
-from dolfinx_whitneygp.circuit.task import Outcome
+from dolfinx_whitneygp.circuit.inputs.queries import Query
+from dolfinx_whitneygp.circuit.solve.solver import Kind
+from dolfinx_whitneygp.circuit.solve.task import Outcome
 from dolfinx_whitneygp.coupling.component import Component
 from dolfinx_whitneygp.program.routine import Rows, some_rows
 

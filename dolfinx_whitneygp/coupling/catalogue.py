@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit.bands.model import Carried
-from dolfinx_whitneygp.circuit.queries import Query, check_rows
+from dolfinx_whitneygp.circuit.inputs.queries import Query, check_rows
 from dolfinx_whitneygp.coupling.component import Component, fields_of, joined_scalars
 from dolfinx_whitneygp.coupling.device import Device
 from dolfinx_whitneygp.coupling.part import Part, inputs_of, named
 from dolfinx_whitneygp.coupling.ports import meshed_port
 from dolfinx_whitneygp.errors import check_names, grouped
-from dolfinx_whitneygp.fine.physics.input_space import NODES
-from dolfinx_whitneygp.fine.physics.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.discrete.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.inputs.space import NODES
 from dolfinx_whitneygp.model.maps.shapes import ShapePartitions
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collective, extent

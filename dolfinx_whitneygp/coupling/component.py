@@ -12,7 +12,7 @@ import scipy.linalg
 
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.equations import Balance
-from dolfinx_whitneygp.circuit.task import Formula
+from dolfinx_whitneygp.circuit.solve.task import Formula
 from dolfinx_whitneygp.coupling.ports import PortBasis
 from dolfinx_whitneygp.coupling.seams import Seams
 from dolfinx_whitneygp.fine.physics.form import FineForm

@@ -17,8 +17,8 @@ from scipy.spatial import KDTree
 from dolfinx_whitneygp.coupling.component import Component
 from dolfinx_whitneygp.coupling.part import Places
 from dolfinx_whitneygp.coupling.ports import PortBasis
-from dolfinx_whitneygp.fine.physics.pieces import facet_pairs
-from dolfinx_whitneygp.fine.physics.surface import Surface
+from dolfinx_whitneygp.fine.physics.discrete.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.discrete.surface import Surface
 from dolfinx_whitneygp.model.surrogate import Surrogate
 
 #: Of a facet's size: the gap between two meshes of one curved surface is less.

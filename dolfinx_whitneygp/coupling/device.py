@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_whitneygp.circuit.bands.model import Carried
-from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.coupling.batch import Tangent
 from dolfinx_whitneygp.coupling.network import Network
 from dolfinx_whitneygp.coupling.own_ports import OwnPort, Site, Value

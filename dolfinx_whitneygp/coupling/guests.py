@@ -11,13 +11,13 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_whitneygp.circuit.answer import Value
+from dolfinx_whitneygp.circuit.answers.answer import Value
+from dolfinx_whitneygp.circuit.answers.prediction import Prediction
+from dolfinx_whitneygp.circuit.answers.simulation import Start, read_start
+from dolfinx_whitneygp.circuit.answers.step import Step
 from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.circuit.prediction import Prediction
-from dolfinx_whitneygp.circuit.queries import Entry, Query, read_query
-from dolfinx_whitneygp.circuit.simulation import Start, read_start
-from dolfinx_whitneygp.circuit.step import Step
+from dolfinx_whitneygp.circuit.inputs.queries import Entry, Query, read_query
 from dolfinx_whitneygp.coupling.adjoint import Adjoint
 from dolfinx_whitneygp.coupling.answers import (
     AssemblyPrediction,

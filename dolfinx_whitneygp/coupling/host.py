@@ -20,7 +20,7 @@ from dolfinx_whitneygp.errors import check_count
 from dolfinx_whitneygp.fine.diffusivity import Diffusivity
 from dolfinx_whitneygp.fine.matrices import copied_to, petsc_comm
 from dolfinx_whitneygp.fine.physics.balance import Component, components
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 
 
 class Host:

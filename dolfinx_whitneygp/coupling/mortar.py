@@ -24,9 +24,9 @@ from dolfinx_whitneygp.coupling.network import Network
 from dolfinx_whitneygp.coupling.own_ports import OwnPort, Site
 from dolfinx_whitneygp.coupling.part import Places
 from dolfinx_whitneygp.fine.physics.balance import Component
-from dolfinx_whitneygp.fine.physics.pieces import FACET, pieces
-from dolfinx_whitneygp.fine.physics.points import basis_at, component_of
-from dolfinx_whitneygp.fine.physics.surface import Surface
+from dolfinx_whitneygp.fine.physics.discrete.pieces import FACET, pieces
+from dolfinx_whitneygp.fine.physics.discrete.points import basis_at, component_of
+from dolfinx_whitneygp.fine.physics.discrete.surface import Surface
 from dolfinx_whitneygp.parallel import collective, total
 
 _UNCOVERED = 0.01  # of a port's area, that may lie off the host's measure

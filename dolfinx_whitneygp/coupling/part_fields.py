@@ -18,7 +18,7 @@ from dolfinx_whitneygp.coupling.catalogue import Catalogue
 from dolfinx_whitneygp.coupling.part import Places
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.complex import as_function
-from dolfinx_whitneygp.fine.physics.unknown import entries_of_tensor
+from dolfinx_whitneygp.fine.physics.discrete.unknown import entries_of_tensor
 from dolfinx_whitneygp.model.canvas import plot
 from dolfinx_whitneygp.model.surrogate import Surrogate
 

@@ -16,11 +16,11 @@ import scipy.linalg
 
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.errors import grouped
+from dolfinx_whitneygp.fine.physics.discrete.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.discrete.points import basis_at
+from dolfinx_whitneygp.fine.physics.discrete.surface import Polynomials, Surface
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.pieces import facet_pairs
-from dolfinx_whitneygp.fine.physics.points import basis_at
-from dolfinx_whitneygp.fine.physics.port_modes import port_shapes, reads_unknown
-from dolfinx_whitneygp.fine.physics.surface import Polynomials, Surface
+from dolfinx_whitneygp.fine.physics.ports.modes import port_shapes, reads_unknown
 from dolfinx_whitneygp.model.surrogate import Surrogate
 
 _HELD = 0.3  # of a polynomial: with less of it in the modes, it gives no shape its degree

@@ -13,10 +13,10 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_whitneygp.circuit.answer import Value, announce
+from dolfinx_whitneygp.circuit.answers.answer import Value, announce
+from dolfinx_whitneygp.circuit.answers.simulation import Start
 from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.circuit.queries import Entry
-from dolfinx_whitneygp.circuit.simulation import Start
+from dolfinx_whitneygp.circuit.inputs.queries import Entry
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, of_load, of_objective
 from dolfinx_whitneygp.coupling.assembly import Assembly
 from dolfinx_whitneygp.coupling.catalogue import Begun
@@ -28,7 +28,7 @@ from dolfinx_whitneygp.coupling.results import squeezed
 from dolfinx_whitneygp.coupling.system import System
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.fields import number
-from dolfinx_whitneygp.fine.physics.step_factor import UndeclaredStep
+from dolfinx_whitneygp.fine.physics.translation.step_factor import UndeclaredStep
 from dolfinx_whitneygp.model.runs import Initial
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collective, total

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.answer import Value
+from dolfinx_whitneygp.circuit.answers.answer import Value
 from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, by_entries, value_of

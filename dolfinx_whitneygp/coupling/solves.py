@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, of_objective
 from dolfinx_whitneygp.coupling.answers import AssemblySimulation
 from dolfinx_whitneygp.coupling.bands import DeviceErrors

@@ -11,7 +11,7 @@ from dolfinx_whitneygp.fine.components import component_totals
 from dolfinx_whitneygp.fine.conditions import SOURCE, read_conditions
 from dolfinx_whitneygp.fine.fields import Given
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading
-from dolfinx_whitneygp.fine.physics.declaration import Varying
+from dolfinx_whitneygp.fine.physics.declared.declaration import Varying
 from dolfinx_whitneygp.fine.physics.scheme import Previous
 from dolfinx_whitneygp.fine.sample import Added
 from dolfinx_whitneygp.parallel import collective

@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import input_names
-from dolfinx_whitneygp.fine.physics.elements import is_same_element
+from dolfinx_whitneygp.circuit.inputs.scaled import input_names
+from dolfinx_whitneygp.fine.physics.discrete.elements import is_same_element
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.likeness import Declared, Solve, differing
 from dolfinx_whitneygp.fine.physics.snapshots import Snapshots

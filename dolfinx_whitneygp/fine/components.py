@@ -18,9 +18,9 @@ from dolfinx_whitneygp.fine.conditions import Conditions, entry_ports
 from dolfinx_whitneygp.fine.fields import Flux, Given, Solution
 from dolfinx_whitneygp.fine.physics.balance import components
 from dolfinx_whitneygp.fine.physics.binding import values_of
-from dolfinx_whitneygp.fine.physics.elements import describe_element
+from dolfinx_whitneygp.fine.physics.discrete.elements import describe_element
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective

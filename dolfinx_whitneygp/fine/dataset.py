@@ -31,9 +31,9 @@ from dolfinx_whitneygp.fine.joining import joined
 from dolfinx_whitneygp.fine.names import check_outputs, check_parameters, own_outputs
 from dolfinx_whitneygp.fine.nodes import unmoved
 from dolfinx_whitneygp.fine.physics.binding import Binding, Reading, values_of
-from dolfinx_whitneygp.fine.physics.declaration import Physics
-from dolfinx_whitneygp.fine.physics.entry_facets import space_of
+from dolfinx_whitneygp.fine.physics.declared.declaration import Physics
 from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.ports.entry_facets import space_of
 from dolfinx_whitneygp.fine.physics.scheme import Previous, RunStart
 from dolfinx_whitneygp.fine.physics.snapshots import HeldOut, Snapshots, kept
 from dolfinx_whitneygp.fine.runs import Runs, Trajectory

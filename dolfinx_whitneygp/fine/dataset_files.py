@@ -17,16 +17,16 @@ from dolfinx_whitneygp.fine import sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.fine.nodes import placed, unmoved
 from dolfinx_whitneygp.fine.physics.binding import Binding
-from dolfinx_whitneygp.fine.physics.declaration import Physics
-from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.snapshots import Snapshots
-from dolfinx_whitneygp.fine.physics.storage import (
+from dolfinx_whitneygp.fine.physics.declared.declaration import Physics
+from dolfinx_whitneygp.fine.physics.files.storage import (
     describe_form,
     has_interior_facets,
     has_moving_nodes,
     read_form,
 )
-from dolfinx_whitneygp.fine.physics.vector_files import mismatch
+from dolfinx_whitneygp.fine.physics.files.vectors import mismatch
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.snapshots import Snapshots
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.shape_files import ShapeShards, describe_shapes
 from dolfinx_whitneygp.fine.space import FineSpace

@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.input_modes import InputModes
+from dolfinx_whitneygp.fine.physics.inputs.modes import InputModes
 from dolfinx_whitneygp.fine.physics.scheme import Scheme
 from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.program.graph import Graph

@@ -17,14 +17,14 @@ from ufl.core.expr import Expr
 from dolfinx_whitneygp.errors import MAX_STEPS, ImbalanceWarning
 from dolfinx_whitneygp.fine.diffusivity import Diffusivity
 from dolfinx_whitneygp.fine.matrices import assemble_owned
-from dolfinx_whitneygp.fine.physics.integrals import (
+from dolfinx_whitneygp.fine.physics.discrete.integrals import (
     CLEARLY_LESS,
     EXACT,
     by_markers,
     has_two_readings,
     with_explicit_rules,
 )
-from dolfinx_whitneygp.fine.physics.step_factor import StepNumbers, UndeclaredStep
+from dolfinx_whitneygp.fine.physics.translation.step_factor import StepNumbers, UndeclaredStep
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 

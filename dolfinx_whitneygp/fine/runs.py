@@ -16,10 +16,10 @@ from dolfinx_whitneygp.fine.compressed import Compressed
 from dolfinx_whitneygp.fine.conditions import SOURCE
 from dolfinx_whitneygp.fine.fields import FieldLike, Flux, Solution
 from dolfinx_whitneygp.fine.physics.binding import Binding
-from dolfinx_whitneygp.fine.physics.declaration import is_varying
+from dolfinx_whitneygp.fine.physics.declared.declaration import is_varying
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.scheme import Previous, RunStart
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.residual import check_step
 from dolfinx_whitneygp.fine.sample import Added, Sample
 from dolfinx_whitneygp.fine.space import FineSpace

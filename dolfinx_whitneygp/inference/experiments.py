@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.answers.simulation import Start
 from dolfinx_whitneygp.circuit.engine import Answers, Engine
-from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.simulation import Start
+from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.inference.measurements import Measurements
 from dolfinx_whitneygp.inference.prior import Prior

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dolfinx_whitneygp.circuit.answers.simulation import read_run, read_start, read_times
 from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL
-from dolfinx_whitneygp.circuit.queries import Entry, Named, read_query
-from dolfinx_whitneygp.circuit.simulation import read_run, read_start, read_times
+from dolfinx_whitneygp.circuit.inputs.queries import Entry, Named, read_query
 from dolfinx_whitneygp.errors import check_count, check_names
 from dolfinx_whitneygp.files import pictures
 from dolfinx_whitneygp.files.container import Alone, PathLike

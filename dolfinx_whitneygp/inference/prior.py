@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import Inputs
-from dolfinx_whitneygp.circuit.queries import Entry, Named, check_rows
+from dolfinx_whitneygp.circuit.inputs.queries import Entry, Named, check_rows
+from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.errors import check_names
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit import columns
 from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.circuit.queries import Entry
+from dolfinx_whitneygp.circuit.inputs.queries import Entry
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.errors import MAX_STEPS, check_names
 from dolfinx_whitneygp.inference.measurements import Observations

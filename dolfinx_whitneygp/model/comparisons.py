@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_whitneygp.circuit.answer import Answer
+from dolfinx_whitneygp.circuit.answers.answer import Answer
 from dolfinx_whitneygp.circuit.bands.model import quantile
-from dolfinx_whitneygp.circuit.queries import check_rows
+from dolfinx_whitneygp.circuit.inputs.queries import check_rows
 from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.conditions import Conditions

@@ -11,15 +11,15 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from dolfinx_whitneygp.circuit.answers.prediction import Prediction
 from dolfinx_whitneygp.circuit.engine import Engine
-from dolfinx_whitneygp.circuit.prediction import Prediction
-from dolfinx_whitneygp.circuit.queries import Query, check_rows
+from dolfinx_whitneygp.circuit.inputs.queries import Query, check_rows
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import Conditions, read_conditions
 from dolfinx_whitneygp.fine.fields import FieldLike, Given
 from dolfinx_whitneygp.fine.nodes import placed
-from dolfinx_whitneygp.fine.physics.input_space import NODES
+from dolfinx_whitneygp.fine.physics.inputs.space import NODES
 from dolfinx_whitneygp.model.maps.field_map import FieldMap, Solved
 from dolfinx_whitneygp.parallel import collective, on_root, total
 

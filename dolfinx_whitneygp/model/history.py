@@ -8,10 +8,10 @@ from collections.abc import Iterable, Mapping
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.circuit.simulation import Simulation
+from dolfinx_whitneygp.circuit.answers.simulation import Simulation
 from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.fine.physics.assembler import values_in
-from dolfinx_whitneygp.fine.physics.elements import is_same_element
+from dolfinx_whitneygp.fine.physics.discrete.elements import is_same_element
 from dolfinx_whitneygp.fine.physics.scheme import Previous
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective, total

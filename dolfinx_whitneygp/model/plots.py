@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.equations import Equations
-from dolfinx_whitneygp.circuit.inputs import INTERIOR
+from dolfinx_whitneygp.circuit.inputs.scaled import INTERIOR
 from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion
 from dolfinx_whitneygp.circuit.terms.laws import edge_ends
 from dolfinx_whitneygp.files.container import PathLike

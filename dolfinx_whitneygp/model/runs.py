@@ -11,7 +11,7 @@ from typing import TypeAlias
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.circuit.simulation import Simulation, Start, read_start, start_at
+from dolfinx_whitneygp.circuit.answers.simulation import Simulation, Start, read_start, start_at
 from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.fields import FieldLike

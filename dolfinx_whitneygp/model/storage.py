@@ -21,7 +21,7 @@ from dolfinx_whitneygp.files.schema import BRANCHES, record
 from dolfinx_whitneygp.fine import sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE
 from dolfinx_whitneygp.fine.nodes import unmoved
-from dolfinx_whitneygp.fine.physics.storage import has_moving_nodes, read_form
+from dolfinx_whitneygp.fine.physics.files.storage import has_moving_nodes, read_form
 from dolfinx_whitneygp.fine.shapes import with_layout
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.kernels import Kernel

@@ -9,10 +9,10 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_whitneygp.circuit.answer import announce
+from dolfinx_whitneygp.circuit.answers.answer import announce
+from dolfinx_whitneygp.circuit.answers.simulation import Simulation, read_run
 from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.circuit.queries import Named, Profile
-from dolfinx_whitneygp.circuit.simulation import Simulation, read_run
+from dolfinx_whitneygp.circuit.inputs.queries import Named, Profile
 from dolfinx_whitneygp.coarse.defaults import plain_torch
 from dolfinx_whitneygp.coarse.sparse import CoarseOperators
 from dolfinx_whitneygp.errors import check_names
@@ -22,7 +22,7 @@ from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.fields import FieldLike, Given
-from dolfinx_whitneygp.fine.physics.declaration import Varying
+from dolfinx_whitneygp.fine.physics.declared.declaration import Varying
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.model.fields import FieldPrediction, predict_fields, read_inputs
 from dolfinx_whitneygp.model.history import read_history

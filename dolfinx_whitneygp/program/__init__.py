@@ -2,5 +2,5 @@
 
 `graph` builds and simplifies, `tracing` fills a graph by running NumPy code, and `derivative` adds
 derivatives to it. A finished `program` is data. `routine` evaluates it with NumPy,
-`circuit/native` with C, and `circuit/export` prints it as SPICE.
+`circuit/solve/native` with C, and `circuit/export` prints it as SPICE.
 """

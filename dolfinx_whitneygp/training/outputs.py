@@ -10,10 +10,10 @@ from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.readouts import Output
 from dolfinx_whitneygp.gp.points import constant_trend
 from dolfinx_whitneygp.model.storage import Trained
-from dolfinx_whitneygp.training import regress
-from dolfinx_whitneygp.training.calibrate import calibrate
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.samples import Samples
+from dolfinx_whitneygp.training.processes import regress
+from dolfinx_whitneygp.training.processes.calibrate import calibrate
+from dolfinx_whitneygp.training.solves.samples import Samples
 from dolfinx_whitneygp.training.validation import Best
 
 _WIDE = 10.0  # ratio of the largest value to the smallest, above which logarithms are tried

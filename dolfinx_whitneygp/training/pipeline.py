@@ -13,15 +13,15 @@ import numpy as np
 
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
+from dolfinx_whitneygp.training.form.reductor import fit_form
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.outputs import with_outputs
-from dolfinx_whitneygp.training.partitions import fit_partitions, with_regressed_fields
-from dolfinx_whitneygp.training.samples import Samples
+from dolfinx_whitneygp.training.partitions.reductor import fit_partitions, with_regressed_fields
+from dolfinx_whitneygp.training.runs.reductor import fit_runs
+from dolfinx_whitneygp.training.solves.samples import Samples
+from dolfinx_whitneygp.training.solves.steps import Steps
 from dolfinx_whitneygp.training.systems import fit_components
-from dolfinx_whitneygp.training.time.data import fit_runs
-from dolfinx_whitneygp.training.time.steps import Steps
 from dolfinx_whitneygp.training.validation import worst_error
-from dolfinx_whitneygp.training.with_form import fit_form
 
 _ERRORS = ("held_out_field_error", "held_out_flux_error")
 _EXACT = 1e-7  # errors below this are the solver's tolerance, and count as equal

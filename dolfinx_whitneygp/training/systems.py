@@ -16,14 +16,19 @@ from dolfinx_whitneygp.fine.physics.solver import Solver
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.program.graph import Graph
-from dolfinx_whitneygp.training.form.lifts import Lifts
-from dolfinx_whitneygp.training.form.projection import Projection
-from dolfinx_whitneygp.training.form.reduce import Reduced, readings_of
-from dolfinx_whitneygp.training.form.select import SteadyFormFit
-from dolfinx_whitneygp.training.form.span import build_span, norm_matrix
+from dolfinx_whitneygp.training.design.ties import find_ties
+from dolfinx_whitneygp.training.form.galerkin.lifts import Lifts
+from dolfinx_whitneygp.training.form.galerkin.projection import Projection
+from dolfinx_whitneygp.training.form.galerkin.reduce import Reduced, readings_of
+from dolfinx_whitneygp.training.form.galerkin.span import build_span, norm_matrix
+from dolfinx_whitneygp.training.form.steady.select import SteadyFormFit
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.samples import Samples, describe_by_span, distinct, group_and_fold
-from dolfinx_whitneygp.training.ties import find_ties
+from dolfinx_whitneygp.training.solves.samples import (
+    Samples,
+    describe_by_span,
+    distinct,
+    group_and_fold,
+)
 
 _BALANCED = 1e-8  # of the fluxes: a source below this is the tolerance of the user's solver
 

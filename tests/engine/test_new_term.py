@@ -18,8 +18,8 @@ from dolfinx_whitneygp.circuit.terms.form import Matrices
 from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.circuit.terms.term import Term
 from dolfinx_whitneygp.program.graph import Graph
-from dolfinx_whitneygp.training.calibrate import plain_calibration
-from dolfinx_whitneygp.training.scaling import describe_inputs
+from dolfinx_whitneygp.training.design.scaling import describe_inputs
+from dolfinx_whitneygp.training.processes.calibrate import plain_calibration
 from export.simulators import Program, Subcircuit, Unit, differences, python, rows
 from helpers import serial, slow
 

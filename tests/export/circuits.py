@@ -25,8 +25,8 @@ from benchmarks.problems.grid import box
 from benchmarks.problems.systems import ElasticBlock, NeoHookean
 from cases import ENDS, drift, fit
 from dolfinx_whitneygp.circuit.bands.model import ErrorModel
+from dolfinx_whitneygp.circuit.inputs.ties import Sweeps
 from dolfinx_whitneygp.circuit.readouts import MinorPort
-from dolfinx_whitneygp.circuit.ties import Sweeps
 from dolfinx_whitneygp.gp.calibration import Imbalance
 from helpers import COMM, ROOT
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from dolfinx_whitneygp.training.calibrate import calibrate
-from dolfinx_whitneygp.training.scaling import describe_inputs
+from dolfinx_whitneygp.training.design.scaling import describe_inputs
+from dolfinx_whitneygp.training.processes.calibrate import calibrate
 
 COUNT = 400
 X = np.column_stack([np.linspace(0, 1, COUNT), np.ones(COUNT), np.zeros((COUNT, 2))])

@@ -15,8 +15,8 @@ from dolfinx_whitneygp.gp.kernels import EdgeKernel, Kernel
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.posterior import error_bounds
 from dolfinx_whitneygp.gp.schur import SchurSolver
-from dolfinx_whitneygp.training.inner import Inner
-from dolfinx_whitneygp.training.regress import likelihood, regress
+from dolfinx_whitneygp.training.partitions.law.inner import Inner
+from dolfinx_whitneygp.training.processes.regress import likelihood, regress
 
 
 @pytest.fixture

@@ -17,8 +17,8 @@ from native.backends import (
 
 import dolfinx_whitneygp as wgp
 from dolfinx_whitneygp import threads
-from dolfinx_whitneygp.circuit.fallback import NumPyTask
-from dolfinx_whitneygp.circuit.native import calls
+from dolfinx_whitneygp.circuit.solve.fallback import NumPyTask
+from dolfinx_whitneygp.circuit.solve.native import calls
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
 STORAGES = {name: wgp.Circuit.load(KEPT / name).engine.equations.storage for name in FILES}

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from engine.formulas import SIZE, random_formula
 
-from dolfinx_whitneygp.circuit.native.calls import CompiledTask
-from dolfinx_whitneygp.circuit.native.library import library
-from dolfinx_whitneygp.circuit.task import Task
+from dolfinx_whitneygp.circuit.solve.native.calls import CompiledTask
+from dolfinx_whitneygp.circuit.solve.native.library import library
+from dolfinx_whitneygp.circuit.solve.task import Task
 from dolfinx_whitneygp.gp.posterior import extended, rounded
 from dolfinx_whitneygp.program.derivative import jacobian
 from dolfinx_whitneygp.program.graph import Graph

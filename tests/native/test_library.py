@@ -14,7 +14,7 @@ import pytest
 from native.backends import FILES, KEPT, drawn
 
 import dolfinx_whitneygp as wgp
-from dolfinx_whitneygp.circuit.native import library
+from dolfinx_whitneygp.circuit.solve.native import library
 from helpers import ROOT, serial
 
 pytestmark = serial
@@ -103,9 +103,7 @@ def test_a_killed_build_and_a_damaged_library_cost_only_a_new_build(machine):
 
 
 def test_another_processor_or_compiler_has_its_own_library(machine):
-    other = (
-        "from dolfinx_whitneygp.circuit.native import library as l; l._processor = lambda: ['x']"
-    )
+    other = f"import {library.__name__} as library; library._processor = lambda: ['x']"
     assert machine.ask() == machine.ask(other) == machine.ask() and machine.builds == 2
     machine.compiler("true")
     assert machine.ask() == (True, []) and len(machine.libraries) == 3
@@ -163,7 +161,7 @@ def test_the_sanitisers_report_nothing(machine):
         pytest.skip("the compiler has no address sanitiser")
     script = f"""
 import warnings, numpy as np, dolfinx_whitneygp as wgp
-from dolfinx_whitneygp.circuit.native.library import library
+from dolfinx_whitneygp.circuit.solve.native.library import library
 assert library() is not None
 warnings.simplefilter("ignore")
 for name in {FILES}:

@@ -12,7 +12,7 @@ import dolfinx_whitneygp as wgp
 from benchmarks.problems.forms import Wall
 from cases import ENDS, Drift, drift, fit, largest, quietly
 from dolfinx_whitneygp.coarse.transformer import LAYERS, Transformer, initial_weights
-from dolfinx_whitneygp.training import network
+from dolfinx_whitneygp.training.partitions.network import stages
 from helpers import COMM
 
 
@@ -57,7 +57,7 @@ def no_training(monkeypatch):
     def refuse(*_):
         raise Tried
 
-    monkeypatch.setattr(network, "NetworkFit", refuse)
+    monkeypatch.setattr(stages, "NetworkFit", refuse)
 
 
 @pytest.mark.parametrize("element", [("DG", 0), pytest.param(("P", 1), marks=pytest.mark.slow)])
@@ -81,7 +81,7 @@ def test_a_front_starts_one_even_if_no_cell_resolves_it(no_training):
 
 @pytest.mark.slow
 def test_a_network_far_behind_its_rival_is_given_up_early(monkeypatch):
-    monkeypatch.setattr(network, "is_promising", lambda *_: True)
+    monkeypatch.setattr(stages, "is_promising", lambda *_: True)
     model = fit(drift()[1], steps=400)
     assert model.info["basis"] == "regression" and len(model.history["warm-up"]) == 40
 

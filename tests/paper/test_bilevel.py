@@ -15,9 +15,9 @@ from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.schur import SchurSolver
-from dolfinx_whitneygp.training import bilevel
-from dolfinx_whitneygp.training.coarsen import best_anchored, embed
-from dolfinx_whitneygp.training.inner import Inner
+from dolfinx_whitneygp.training.partitions.coarsen import best_anchored, embed
+from dolfinx_whitneygp.training.partitions.law.inner import Inner
+from dolfinx_whitneygp.training.partitions.network import bilevel
 
 
 @pytest.mark.parametrize("structure", ["boundary", "independent", "shared"])

@@ -10,7 +10,8 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from cases import Drift, fit, largest
 from dolfinx_whitneygp.gp.likelihood import Likelihood
-from dolfinx_whitneygp.training import optimisers, options
+from dolfinx_whitneygp.training import options
+from dolfinx_whitneygp.training.partitions.network import optimisers
 from helpers import slow
 
 

@@ -13,7 +13,7 @@ from native.backends import answer_on, assert_agree, attempt
 
 import dolfinx_whitneygp as wgp
 from cases import largest
-from dolfinx_whitneygp.training.classify import classify
+from dolfinx_whitneygp.training.processes.classify import classify
 from export.simulators import Program, python
 from helpers import COMM, serial, slow
 

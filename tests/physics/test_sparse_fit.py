@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_whitneygp.training.form.sparse_fit import sparse_fit
+from dolfinx_whitneygp.training.form.galerkin.sparse_fit import sparse_fit
 
 
 def misfit(rows, target):
@@ -58,7 +58,7 @@ def test_rows_that_hardly_lower_a_floor_are_left_out():
 
 
 def test_a_set_that_grew_too_large_drops_the_rows_that_matter_least(monkeypatch):
-    monkeypatch.setattr("dolfinx_whitneygp.training.form.sparse_fit._MOST_POINTS", 96)
+    monkeypatch.setattr("dolfinx_whitneygp.training.form.galerkin.sparse_fit._MOST_POINTS", 96)
     target = 0.99 ** np.arange(400)
     chosen, weights = sparse_fit(np.eye(400), target, 1e-9)
     assert sorted(chosen) == list(range(len(chosen))) and 70 < len(chosen) < 80

@@ -6,7 +6,7 @@ from engine.bars import Bar
 
 from cases import fit
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
-from dolfinx_whitneygp.training.form import cubature
+from dolfinx_whitneygp.training.form.galerkin import cubature
 from dolfinx_whitneygp.training.time import maps, trials
 from helpers import COMM
 

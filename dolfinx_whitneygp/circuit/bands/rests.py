@@ -15,7 +15,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dolfinx_whitneygp.circuit.bands.extrapolation import Caution
-from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.program.tracing import Array
 
 #: A rest beyond the usual widens the band. It sets the flag if it is large, or many times the

@@ -10,7 +10,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 
-from dolfinx_whitneygp.circuit.native.library import Unavailable, compiled, find_compiler
+from dolfinx_whitneygp.circuit.solve.native.library import Unavailable, compiled, find_compiler
 from dolfinx_whitneygp.errors import check_choice
 
 #: Each system's name in FMI 2.0 and in a platform tuple, and its libraries' suffix.

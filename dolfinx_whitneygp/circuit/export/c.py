@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.names import distinct, identifier, quoted
 from dolfinx_whitneygp.circuit.export.tasks import tasks
-from dolfinx_whitneygp.circuit.native.instructions import Numbers
-from dolfinx_whitneygp.circuit.native.procedure import Procedure
-from dolfinx_whitneygp.circuit.native.source import filled, machine
+from dolfinx_whitneygp.circuit.solve.native.instructions import Numbers
+from dolfinx_whitneygp.circuit.solve.native.procedure import Procedure
+from dolfinx_whitneygp.circuit.solve.native.source import filled, machine
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.program.operations import Shape
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dolfinx_whitneygp.circuit.engine import Engine
-from dolfinx_whitneygp.circuit.queries import Query
-from dolfinx_whitneygp.circuit.solver import linearisation
+from dolfinx_whitneygp.circuit.inputs.queries import Query
+from dolfinx_whitneygp.circuit.solve.solver import linearisation
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.program.routine import Found
 from dolfinx_whitneygp.program.tracing import Array

@@ -20,11 +20,11 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.dialect import added, bounded, number
+from dolfinx_whitneygp.circuit.export.motion import Uniform
 from dolfinx_whitneygp.circuit.export.netlist import Netlist, size
 from dolfinx_whitneygp.circuit.export.pins import Pins
 from dolfinx_whitneygp.circuit.export.scalars import Scalar
 from dolfinx_whitneygp.circuit.export.system import PACE, PRECHARGE, System
-from dolfinx_whitneygp.circuit.motion import Uniform
 
 #: Ohms. Simulators want a path to ground from each node; this one carries no more than round-off.
 _OPEN = 1e15

@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.dialect import folded
 from dolfinx_whitneygp.circuit.export.elements import Elements, Words
+from dolfinx_whitneygp.circuit.export.motion import Uniform, uniform_fields
 from dolfinx_whitneygp.circuit.export.names import distinct, identifier, quoted
 from dolfinx_whitneygp.circuit.export.pins import Pins
-from dolfinx_whitneygp.circuit.motion import Uniform, uniform_fields
 
 #: Words that ngspice reads as its own, and the subcircuit's inner names.
 _RESERVED = re.compile(

@@ -12,9 +12,9 @@ import numpy as np
 from dolfinx_whitneygp.circuit.bands.model import flag
 from dolfinx_whitneygp.circuit.equations import Balance
 from dolfinx_whitneygp.circuit.export.description import Description
+from dolfinx_whitneygp.circuit.export.motion import in_motion
 from dolfinx_whitneygp.circuit.export.pins import Pins
 from dolfinx_whitneygp.circuit.export.scalars import Scalar, Scalars
-from dolfinx_whitneygp.circuit.motion import in_motion
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.routine import Routine
 from dolfinx_whitneygp.program.tracing import Array, given, replaced

@@ -11,8 +11,8 @@ from dolfinx_whitneygp.circuit.bands.model import Band
 from dolfinx_whitneygp.circuit.engine import Summary, carried_on
 from dolfinx_whitneygp.circuit.equations import Balance
 from dolfinx_whitneygp.circuit.export.description import Description
-from dolfinx_whitneygp.circuit.solver import REST, STEP
-from dolfinx_whitneygp.circuit.task import Task, solving
+from dolfinx_whitneygp.circuit.solve.solver import REST, STEP
+from dolfinx_whitneygp.circuit.solve.task import Task, solving
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.tracing import Array, given
 

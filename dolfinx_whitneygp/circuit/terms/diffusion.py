@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.circuit.layout import Currents, Layout
 from dolfinx_whitneygp.circuit.readouts import Output
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Term

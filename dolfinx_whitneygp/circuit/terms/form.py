@@ -19,7 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.circuit.layout import Currents, Layout
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Term
 from dolfinx_whitneygp.files.schema import record

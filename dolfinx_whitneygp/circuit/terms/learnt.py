@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.circuit.layout import Currents, Layout
 from dolfinx_whitneygp.circuit.terms.resolvent import Resolvent
 from dolfinx_whitneygp.circuit.terms.state_map import StateMap

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.circuit.layout import Currents, Layout
 from dolfinx_whitneygp.circuit.terms.form import Cubature, count_coefficients, lift_amounts
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP, Recurrence

@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.circuit.layout import Currents, Layout
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.program.tracing import Array, given, graph_of

@@ -10,16 +10,16 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.fine.physics.declaration import Entry, Physics, compiled
-from dolfinx_whitneygp.fine.physics.integrals import (
+from dolfinx_whitneygp.fine.physics.declared.declaration import Entry, Physics, compiled
+from dolfinx_whitneygp.fine.physics.discrete.integrals import (
     CLEARLY_LESS,
     EXACT,
     by_markers,
     has_two_readings,
     with_explicit_rules,
 )
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.physics.scheme import Previous, Scheme
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.parallel import extent, total
 
 _STEP = 1e-6  # of a finite difference

@@ -19,9 +19,9 @@ import scipy.sparse
 import ufl
 
 from dolfinx_whitneygp.fine.matrices import component
-from dolfinx_whitneygp.fine.physics.pieces import Observed, facet_pairs
-from dolfinx_whitneygp.fine.physics.probes import weights_at
-from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown, has_piola_map
+from dolfinx_whitneygp.fine.physics.discrete.pieces import Observed, facet_pairs
+from dolfinx_whitneygp.fine.physics.discrete.probes import weights_at
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Field, Unknown, has_piola_map
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 

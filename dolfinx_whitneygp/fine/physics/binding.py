@@ -9,7 +9,7 @@ from typing import NamedTuple
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs import input_names
+from dolfinx_whitneygp.circuit.inputs.scaled import input_names
 from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.conditions import entry_ports
@@ -17,15 +17,15 @@ from dolfinx_whitneygp.fine.fields import Flux, Solution
 from dolfinx_whitneygp.fine.nodes import unmoved
 from dolfinx_whitneygp.fine.physics.assembler import values_in
 from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, components
-from dolfinx_whitneygp.fine.physics.declaration import Physics, Varying, entries_of
-from dolfinx_whitneygp.fine.physics.elements import describe_element, is_same_element
+from dolfinx_whitneygp.fine.physics.declared.declaration import Physics, Varying, entries_of
+from dolfinx_whitneygp.fine.physics.discrete.elements import describe_element, is_same_element
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.likeness import Declared, Solve, differing
-from dolfinx_whitneygp.fine.physics.multipliers import multipliers
 from dolfinx_whitneygp.fine.physics.recorder import Recorder
 from dolfinx_whitneygp.fine.physics.scheme import Previous, RunStart, Scheme
-from dolfinx_whitneygp.fine.physics.slots import scheme_of
-from dolfinx_whitneygp.fine.physics.translation import (
+from dolfinx_whitneygp.fine.physics.translation.multipliers import multipliers
+from dolfinx_whitneygp.fine.physics.translation.slots import scheme_of
+from dolfinx_whitneygp.fine.physics.translation.translate import (
     Solved,
     Translation,
     check_ports,

@@ -19,15 +19,15 @@ from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import entry_ports
 from dolfinx_whitneygp.fine.nodes import unmoved
 from dolfinx_whitneygp.fine.physics.balance import EQUATION, Balance
-from dolfinx_whitneygp.fine.physics.elements import is_same_element
-from dolfinx_whitneygp.fine.physics.input_modes import InputModes
-from dolfinx_whitneygp.fine.physics.input_space import NODES, InputFacts
+from dolfinx_whitneygp.fine.physics.discrete.elements import is_same_element
+from dolfinx_whitneygp.fine.physics.discrete.pieces import CELL
+from dolfinx_whitneygp.fine.physics.discrete.points import component_of
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
+from dolfinx_whitneygp.fine.physics.inputs.modes import InputModes
+from dolfinx_whitneygp.fine.physics.inputs.space import NODES, InputFacts
 from dolfinx_whitneygp.fine.physics.null_space import Gauge
-from dolfinx_whitneygp.fine.physics.pieces import CELL
-from dolfinx_whitneygp.fine.physics.points import component_of
 from dolfinx_whitneygp.fine.physics.scheme import Previous, Scheme, SchemeFacts
 from dolfinx_whitneygp.fine.physics.terms import Term
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 

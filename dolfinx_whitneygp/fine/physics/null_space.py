@@ -16,7 +16,7 @@ import scipy.sparse
 
 from dolfinx_whitneygp.fine.modes import Product
 from dolfinx_whitneygp.fine.physics.balance import Balance
-from dolfinx_whitneygp.fine.physics.unknown import Field, Unknown
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Field, Unknown
 from dolfinx_whitneygp.parallel import total
 
 #: The root mean square of ``J z`` over ``|J| |z|`` below which z is a null vector. Round-off

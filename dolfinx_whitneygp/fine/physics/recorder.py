@@ -11,11 +11,11 @@ import numpy as np
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.fine.physics.assembler import values_in
 from dolfinx_whitneygp.fine.physics.balance import Component
-from dolfinx_whitneygp.fine.physics.changes import called
-from dolfinx_whitneygp.fine.physics.declaration import compiled
+from dolfinx_whitneygp.fine.physics.declared.changes import called
+from dolfinx_whitneygp.fine.physics.declared.declaration import compiled
 from dolfinx_whitneygp.fine.physics.null_space import compatible
 from dolfinx_whitneygp.fine.physics.scheme import Previous
-from dolfinx_whitneygp.fine.physics.translation import Translation
+from dolfinx_whitneygp.fine.physics.translation.translate import Translation
 from dolfinx_whitneygp.parallel import extent, total
 
 _SOLVED = 3e-3  # of an equation's terms: what its residual may sum to

@@ -21,8 +21,8 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.terms.recurrence import Recurrence
 from dolfinx_whitneygp.files.schema import record
-from dolfinx_whitneygp.fine.physics.elements import is_same_element
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.fine.physics.discrete.elements import is_same_element
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 
 _SAME = 1e-9  # a relative difference of two factors that is round-off
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from dolfinx_whitneygp.fine.compressed import Part
 from dolfinx_whitneygp.fine.modes import principal
+from dolfinx_whitneygp.fine.physics.discrete.unknown import has_piola_map
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.input_modes import InputModes, InputScale
-from dolfinx_whitneygp.fine.physics.input_space import COEFFICIENT, InputSpace
-from dolfinx_whitneygp.fine.physics.unknown import has_piola_map
+from dolfinx_whitneygp.fine.physics.inputs.modes import InputModes, InputScale
+from dolfinx_whitneygp.fine.physics.inputs.space import COEFFICIENT, InputSpace
 from dolfinx_whitneygp.parallel import extent
 
 MOST_MODES = 128  # each may give the circuit a matrix

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.physics.null_space import Gauge, compatible
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
 from dolfinx_whitneygp.parallel import total
 
 #: MUMPS's spare memory, in percent. A saddle point's pivots fill in more than it foresees.

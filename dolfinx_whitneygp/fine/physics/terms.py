@@ -17,11 +17,11 @@ import scipy.sparse
 import ufl
 
 from dolfinx_whitneygp.files.schema import record
-from dolfinx_whitneygp.fine.physics.input_columns import InputColumns
-from dolfinx_whitneygp.fine.physics.input_modes import InputModes
-from dolfinx_whitneygp.fine.physics.pieces import CELL, cells_of, on_side
-from dolfinx_whitneygp.fine.physics.points import Evaluate, at_points, basis_at
-from dolfinx_whitneygp.fine.physics.unknown import Unknown
+from dolfinx_whitneygp.fine.physics.discrete.pieces import CELL, cells_of, on_side
+from dolfinx_whitneygp.fine.physics.discrete.points import Evaluate, at_points, basis_at
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
+from dolfinx_whitneygp.fine.physics.inputs.columns import InputColumns
+from dolfinx_whitneygp.fine.physics.inputs.modes import InputModes
 from dolfinx_whitneygp.program.derivative import partials
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.program import Program

@@ -14,15 +14,15 @@ import numpy as np
 from dolfinx_whitneygp.circuit.bands.model import Band
 from dolfinx_whitneygp.circuit.bands.rests import usual_rests
 from dolfinx_whitneygp.circuit.engine import Answers, Engine
-from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.coarse.time_basis import TimeBasis
 from dolfinx_whitneygp.files.container import Columns
 from dolfinx_whitneygp.fine.complex import as_function
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.physics.discrete.unknown import has_piola_map
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.input_modes import InputModes
-from dolfinx_whitneygp.fine.physics.unknown import has_piola_map
+from dolfinx_whitneygp.fine.physics.inputs.modes import InputModes
 from dolfinx_whitneygp.fine.shapes import conform, is_same
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.points import Points

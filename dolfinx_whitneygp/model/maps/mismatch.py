@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.bands.extrapolation import MISSHAPEN
 from dolfinx_whitneygp.circuit.engine import Engine
-from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.coarse.shapes import Outline
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.gp.points import constant_trend

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from dolfinx_whitneygp.circuit.engine import Engine
-from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.coarse.time_basis import TimeBasis
 from dolfinx_whitneygp.fine.conditions import Conditions
-from dolfinx_whitneygp.fine.physics.storage import describe_form
+from dolfinx_whitneygp.fine.physics.files.storage import describe_form
 from dolfinx_whitneygp.model.maps.field_map import FieldMap, Solved, Stored, query_of_form
 
 _RESOLVED = 1e-10  # of a field's range: the basis holds solves no better, which no residual shows

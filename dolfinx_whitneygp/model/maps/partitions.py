@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_whitneygp.circuit.engine import Engine
-from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.circuit.readouts import scale_at
 from dolfinx_whitneygp.coarse.basis import Basis
 from dolfinx_whitneygp.coarse.profiles import Profiles
@@ -16,7 +16,7 @@ from dolfinx_whitneygp.coarse.shapes import ShapeBasis
 from dolfinx_whitneygp.coarse.solutions import SolutionBasis
 from dolfinx_whitneygp.files.container import Columns
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
-from dolfinx_whitneygp.fine.physics.storage import describe_form
+from dolfinx_whitneygp.fine.physics.files.storage import describe_form
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.model.maps.field_map import FieldMap, Solved, Stored, query_of_form

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_whitneygp.circuit.engine import Engine
-from dolfinx_whitneygp.circuit.queries import Query
+from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.circuit.terms.diffusion import Loads
 from dolfinx_whitneygp.coarse.shapes import ShapeBasis, cell_size, outline
 from dolfinx_whitneygp.fine.conditions import Conditions

@@ -16,10 +16,10 @@ from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.parallel import collective, on_root, total
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.program import Program
+from dolfinx_whitneygp.training.form.galerkin.project import Projector
+from dolfinx_whitneygp.training.form.galerkin.reduce import Reduced, effects_of
 from dolfinx_whitneygp.training.form.library import Library
-from dolfinx_whitneygp.training.form.project import Projector
-from dolfinx_whitneygp.training.form.reduce import Reduced, effects_of
-from dolfinx_whitneygp.training.regress import subsample
+from dolfinx_whitneygp.training.processes.regress import subsample
 
 #: Of what was learnt. Outside training a band is no narrower, and at a range's width away it has
 #: grown beyond all of it: terms that fit the solves need not be the true ones.

@@ -9,7 +9,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from dolfinx_whitneygp.model.storage import Info, Trained
-from dolfinx_whitneygp.training.form.reduce import Reduced
+from dolfinx_whitneygp.training.form.galerkin.reduce import Reduced
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.validation import worst_error
 

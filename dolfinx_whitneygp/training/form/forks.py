@@ -16,14 +16,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dolfinx_whitneygp.circuit.equations import Equations
-from dolfinx_whitneygp.circuit.newton import orientation
-from dolfinx_whitneygp.circuit.solver import Solver, all_currents, linearisation
+from dolfinx_whitneygp.circuit.solve.newton import orientation
+from dolfinx_whitneygp.circuit.solve.solver import Solver, all_currents, linearisation
+from dolfinx_whitneygp.circuit.solve.task import SINGULAR, Outcome
 from dolfinx_whitneygp.circuit.starts import Fork, Starts
-from dolfinx_whitneygp.circuit.task import SINGULAR, Outcome
 from dolfinx_whitneygp.circuit.terms.form import Cubature
 from dolfinx_whitneygp.circuit.terms.tensors import Tensors
 from dolfinx_whitneygp.parallel import on_root, shared_map
-from dolfinx_whitneygp.training.classify import classify
+from dolfinx_whitneygp.training.processes.classify import classify
 
 _NEIGHBOURS = 8  # of a solve: enough that every stretch of a border has a pair across it
 _SCREENED = 192  # pairs that are compared halfway

@@ -13,10 +13,16 @@ import basix
 import numpy as np
 import ufl
 
+from dolfinx_whitneygp.fine.physics.discrete.pieces import (
+    CELL,
+    FACET,
+    all_entities,
+    among,
+    facet_pairs,
+)
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.pieces import CELL, FACET, all_entities, among, facet_pairs
 from dolfinx_whitneygp.fine.physics.terms import Integral, Term
-from dolfinx_whitneygp.fine.physics.timing import implicitness
+from dolfinx_whitneygp.fine.physics.translation.timing import implicitness
 from dolfinx_whitneygp.parallel import extent
 from dolfinx_whitneygp.program.graph import Graph
 

@@ -1,1 +1,1 @@
-"""Training on runs in time."""
+"""What all fits in time share: maps of the state, trials on held-out steps, and drift."""

@@ -11,7 +11,7 @@ from dolfinx_whitneygp.circuit.bands.drift import DRIFTED, Drift
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.model.storage import Info
-from dolfinx_whitneygp.training.time.steps import Steps
+from dolfinx_whitneygp.training.solves.steps import Steps
 from dolfinx_whitneygp.training.time.trials import Marched, quantile_factors, there_and_back
 
 _DISTURBANCE = 1e-4  # of a run's own change: linear, and far above the solve's precision

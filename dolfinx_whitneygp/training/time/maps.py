@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dolfinx_whitneygp.circuit.inputs import Inputs
+from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.circuit.terms.learnt import parameters_alone
 from dolfinx_whitneygp.circuit.terms.polynomial import Polynomial
 from dolfinx_whitneygp.circuit.terms.resolvent import Resolvent
@@ -20,7 +20,12 @@ from dolfinx_whitneygp.program.derivative import derivatives
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.routine import Routine
 from dolfinx_whitneygp.program.tracing import given
-from dolfinx_whitneygp.training.regress import blank_kernel, is_same_form, kernel_matrix, subsample
+from dolfinx_whitneygp.training.processes.regress import (
+    blank_kernel,
+    is_same_form,
+    kernel_matrix,
+    subsample,
+)
 from dolfinx_whitneygp.training.time.polynomial import PolynomialFit
 
 _LEADING = 6  # modes that are coordinates of a kernel

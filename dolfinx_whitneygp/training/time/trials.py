@@ -10,15 +10,15 @@ import scipy.linalg
 
 from dolfinx_whitneygp.circuit.engine import Engine, Trial
 from dolfinx_whitneygp.circuit.equations import Equations
-from dolfinx_whitneygp.circuit.inputs import Inputs
-from dolfinx_whitneygp.circuit.solver import Solver, linearisation
+from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
+from dolfinx_whitneygp.circuit.solve.solver import Solver, linearisation
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.parallel import on_root
 from dolfinx_whitneygp.program.routine import Rows
 from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.solves.steps import Steps
 from dolfinx_whitneygp.training.time import maps
-from dolfinx_whitneygp.training.time.steps import Steps
 from dolfinx_whitneygp.training.validation import Fold, stacked
 
 _ALGEBRAIC = 1e8  # times the rate of a step: a faster mode is a constraint's, with round-off

@@ -1,0 +1,152 @@
+"""A run of a circuit in time."""
+
+from __future__ import annotations
+
+import numbers
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_whitneygp.circuit.answers.answer import Answer, Value
+from dolfinx_whitneygp.circuit.bands.model import Carried
+from dolfinx_whitneygp.circuit.engine import Engine
+from dolfinx_whitneygp.circuit.inputs.queries import Entry, Named, read_query
+from dolfinx_whitneygp.circuit.solve.sensitivity import run_jacobian
+
+
+class Start(NamedTuple):
+    """Where a run starts.
+
+    Attributes:
+        carried: The circuit's history, and what its bands remember.
+        stored: How much of each component it holds.
+        reasons: The ways in which the run so far has been outside training.
+        rest: If it is a steady state, the row of its inputs.
+    """
+
+    carried: Carried
+    stored: np.ndarray
+    reasons: tuple[str, ...] = ()
+    rest: np.ndarray | None = None
+
+
+def read_times(times: ArrayLike) -> np.ndarray:
+    """Those of a run, checked."""
+    times = np.asarray(times)
+    if (
+        times.dtype.kind not in "fiu"
+        or times.ndim != 1
+        or len(times) < 2
+        or not np.isfinite(times).all()
+    ):
+        raise ValueError(
+            "times must be two or more finite numbers: the start, then each step's end."
+        )
+    if len(back := np.flatnonzero(np.diff(times.astype(float)) <= 0)):
+        earlier, later = times[back[0] : back[0] + 2].tolist()
+        fix = "Sort them, and drop repeats."
+        if later > earlier:
+            fix = "A double cannot tell them apart: subtract the start."
+        raise ValueError(
+            f"times must increase, but times[{back[0] + 1}] = {later} follows {earlier}. {fix}"
+        )
+    return times.astype(float)
+
+
+def read_run(
+    engine: Engine, times: ArrayLike, parameters: Named, boundary: Named, source: Entry | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The checked times, and a row of inputs for each of them."""
+    engine.require_storage()
+    times = read_times(times)
+
+    def at_times(name: str, column: np.ndarray) -> np.ndarray:
+        if column.shape not in ((), times.shape, times[1:].shape):
+            raise ValueError(
+                f"{name!r} has the shape {column.shape}. Give one number, or an array whose length "
+                f"is that of times ({len(times)}) or of its steps ({len(times) - 1})."
+            )
+        return np.append(column[0], column) if column.shape == times[1:].shape else column
+
+    query, _ = read_query(engine.inputs, parameters, boundary, source, at_times)
+    return times, np.broadcast_to(query.x, (len(times), query.x.shape[1])).copy()
+
+
+def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
+    """From a number, ``"steady"`` or an earlier `Simulation`. ``x`` is the first row of inputs."""
+    engine.require_storage()
+    if isinstance(initial, Simulation):
+        other = initial.engine.layout
+        own = engine.layout
+        if other.states != own.states or not np.array_equal(other.sizes, own.sizes):
+            raise ValueError("initial is the result of another model. Give a number or a field.")
+        return initial.end
+    if isinstance(initial, str) and initial == "steady":
+        starts, reasons = engine.steady_starts(x)
+        return start_at(engine, starts.row(0), x)._replace(reasons=tuple(reasons), rest=x)
+    count = engine.layout.components
+    is_vector = isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (count,)
+    if isinstance(initial, numbers.Real) or (count > 1 and is_vector):
+        values = np.broadcast_to(np.asarray(initial, float), count)
+        if not np.isfinite(values).all():
+            raise ValueError(f"initial={initial} must be finite.")
+        if values.any():
+            engine.require_start_from_field()
+        return start_at(engine, engine.uniform_start(values), x)
+    each = f" or {count} of them" * (count > 1)
+    raise TypeError(
+        f'initial must be a number{each}, "steady" or an earlier result, not '
+        f"{type(initial).__name__}. A Surrogate also takes a field."
+    )
+
+
+def start_at(engine: Engine, carried: Carried, x: np.ndarray) -> Start:
+    """The start from a history."""
+    return Start(carried, engine.amount(carried.history, x))
+
+
+class Simulation(Answer):
+    """The answers to a run. Each array has an entry for each step, that is for ``times[1:]``.
+
+    Attributes:
+        times: The end of each step.
+        flux: The outward total of each port, as a mean over the step.
+        outputs: Each output at the step's end.
+        std: The calibrated standard deviation of each of those.
+        source: The integral of the sources and reactions, as a mean over the step.
+        stored: How much the domain holds. It changes by the step times the source less the fluxes.
+        outside: Whether the run has left what was trained, at this step or before.
+        warnings: The reasons, in words.
+    """
+
+    def __init__(self, engine: Engine, times: np.ndarray, x: np.ndarray, start: Start) -> None:
+        """``x`` has a row of inputs for each step."""
+        layout = engine.layout
+        lengths = np.diff(times)
+        self.steps = engine.run(start.carried, x, lengths)
+        super().__init__(engine, self.steps.answers, lengths.shape)
+        self.warnings = list(dict.fromkeys([*start.reasons, *self.warnings]))
+        source = self._table("source")
+        fluxes = self._table("values")[:, layout.boundary].reshape(len(x), -1, layout.components)
+        gains = lengths[:, None] * (source - fluxes.sum(1))
+        stored = start.stored + np.cumsum(gains, axis=0)
+        self.times = times[1:]
+        self.source = self._by_component(source)
+        self.stored = self._by_component(stored)
+        last = self.steps.carried.row(-1)
+        self.end = Start(last, stored[-1], tuple(self.warnings))
+        self._rest = start.rest
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {list(self.std)} over {len(self.times)} steps; {self.warnings}>"
+
+    @cached_property
+    def jacobian(self) -> dict[str, dict[str, Value]]:
+        """``jacobian[port or output][input]``, for an input that changes along the whole run.
+
+        For a series it is the derivative by one amount that is added to each entry. A steady start
+        moves with the inputs, and any other stays as it is.
+        """
+        return self._by_input(run_jacobian(self.engine.solver, self.answers.solved, self._rest))

@@ -1,0 +1,1 @@
+"""A query's inputs: checked, scaled, and measured against those of training."""

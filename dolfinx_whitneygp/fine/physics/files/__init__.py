@@ -1,0 +1,1 @@
+"""A form and its vectors in a file, for any number of ranks."""

@@ -1,0 +1,1 @@
+"""Inputs that are fields: a Function, or the mesh's nodes."""

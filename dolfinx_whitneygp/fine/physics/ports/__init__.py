@@ -1,0 +1,1 @@
+"""The ports of a form: their facets, and the shapes of their Functions."""

@@ -1,0 +1,1 @@
+"""From the user's UFL to a `FineForm`. `translate` orders the stages."""

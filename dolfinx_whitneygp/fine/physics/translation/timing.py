@@ -1,0 +1,250 @@
+"""Split a scheme into what is stored and the rest, in units of a flux.
+
+The rate ``1 / dt`` is one more input, after the others, and is zero in a steady state. Where the
+scheme allows it, each term becomes ``stored / dt + rest``, and so takes any step. Otherwise the
+rest is the form with its history at rest, and what is stored is the difference from that.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_whitneygp.fine.physics.declared.declaration import Entry
+from dolfinx_whitneygp.fine.physics.discrete.integrals import LOAD
+from dolfinx_whitneygp.fine.physics.discrete.pieces import CELL
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.fine.physics.terms import Term
+from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.program.derivative import partials
+from dolfinx_whitneygp.program.graph import Graph
+from dolfinx_whitneygp.program.routine import pointwise
+
+
+def split_in_time(
+    form: FineForm, step: Entry, u: np.ndarray, x: np.ndarray, blocks: list[int | None]
+) -> list[Term]:
+    """The form's terms with the time term apart. Collective.
+
+    Args:
+        form: With the terms as they were written. They read the step as the input after ``x``.
+        step: The user's step.
+        u: Some state.
+        x: Its inputs.
+        blocks: For each term None or, if only a part of its integrand counts, the `Share.block`.
+    """
+    assert form.facts.scaled is not None and form.scheme is not None
+    graph = Graph()
+    terms = []
+    rate = graph.leaf("input", len(x))
+    is_theta = bool(step.fixed) and form.scheme.is_one_step
+    theta = implicitness(form, u, x) if is_theta else 1.0
+    for term, block in zip(form.terms, blocks, strict=True):
+        integral = term.integral
+        if integral.role == "output":
+            terms.append(by_rate(form, term, step, len(x)))
+            continue
+        scaled = [form.facts.scaled[form.scalar_of(feature)] for feature in integral.features]
+        if is_theta:
+            parts = _by_number(graph, term, scaled, step.fixed, theta)
+        elif step.fixed:
+            parts = _by_history(graph, form, term, scaled, step, len(x))
+        else:
+            parts = _by_constant(graph, form, term, scaled, step, len(x))
+        stored = [graph("mul", rate, _share(graph, term, own, block)) for own, _ in parts]
+        rest = [_share(graph, term, others, block) for _, others in parts]
+        found = {integral.role: rest, "stored": stored}
+        if integral.role != "form" or integral.number >= 0:
+            found = {integral.role: [graph("add", a, b) for a, b in zip(stored, rest)]}
+        for role, roots in found.items():
+            if any(root != graph.zero for root in roots):
+                program = graph.program([*roots, graph.zero])
+                terms.append(
+                    term.with_integral(dataclasses.replace(integral, role=role, program=program))
+                )
+    return terms
+
+
+def by_rate(form: FineForm, term: Term, step: Entry, index: int) -> Term:
+    """A term that reads the step as one of the inputs, as one that reads the rate there."""
+    graph = Graph()
+    length = _length(graph, form, step, index)
+    roots = graph.read(term.integral.program, {("input", index): length})
+    return term.with_integral(dataclasses.replace(term.integral, program=graph.program(roots)))
+
+
+def _length(graph: Graph, form: FineForm, step: Entry, index: int) -> int:
+    """The step, from the rate. A history at rest stays so in any step, but an endless one times a
+    velocity of zero is no number."""
+    assert form.scheme is not None
+    rate = graph.leaf("input", index)
+    length = graph("div", graph.one, rate)
+    if form.scheme.is_last_state:
+        return length
+    return graph("select", graph("less", graph.zero, rate), length, graph.number(step.value or 1))
+
+
+def _share(graph: Graph, term: Term, root: int, block: int | None) -> int:
+    """Of a node that is affine in the new state: the part of one block, or the load, or all."""
+    if block is None:
+        return root
+    spaces = {("state", k): feature[0] for k, feature in enumerate(term.integral.features)}
+    if block == LOAD:
+        zeros = {leaf: graph.zero for leaf, space in spaces.items() if space < term.spaces}
+        return graph.read(graph.program([root]), zeros)[0]
+    leaves = [graph.leaf(*leaf) for leaf, space in spaces.items() if space == block]
+    return graph.sum(graph("mul", partials(graph, [root], leaf)[0], leaf) for leaf in leaves)
+
+
+def _by_constant(
+    graph: Graph, form: FineForm, term: Term, scaled: list[int], entry: Entry, index: int
+) -> list[tuple[int, int]]:
+    """Each factor's two parts, from its limit for short or for long steps."""
+    assert form.scheme is not None
+    program = term.integral.program
+    step = graph("div", graph.one, graph.leaf("input", index))
+
+    def at(node: int) -> list[int]:
+        return graph.read(program, {("input", index): node})
+
+    spare = graph.leaf("input", index + 1)
+    slopes = graph.program(partials(graph, at(spare), spare))
+    whole = at(step)
+    short = at(graph.zero)
+    long = at(graph.number(np.inf))
+    at_one = graph.read(slopes, {("input", index + 1): graph.one})
+    parts = [
+        (short[k], at_one[k]) if times_step else (graph.minus(graph.zero, at_one[k]), long[k])
+        for k, times_step in enumerate(scaled)
+    ]
+
+    # The step may also enter in other ways, as in a stabilisation. The rest then keeps that.
+    rate = graph.leaf("input", index)
+    rng = np.random.default_rng(0)
+    for k, (own, others) in enumerate(parts):
+        wanted = graph("mul", whole[k], graph("pow", rate, graph.number(scaled[k])))
+        check = graph.program([wanted, graph("mul", rate, own), others])
+        inputs, data, state = (
+            rng.uniform(0.5, 1.5, (n, 8)) for n in (index + 1, term.columns, len(scaled))
+        )
+        a, b, c = pointwise(check, input=inputs, data=data, state=state)
+        if not np.all(
+            (np.abs(a - b - c) <= 1e-9 * (np.abs(b) + np.abs(c))) & np.isfinite(b + c) | np.isnan(a)
+        ):
+            if not form.scheme.is_last_state:
+                return _by_history(graph, form, term, scaled, entry, index)
+            own = (
+                own if np.isfinite(b).all() and len(term.integral.features[k]) == 2 else graph.zero
+            )
+            parts[k] = own, graph.minus(wanted, graph("mul", rate, own))
+    return parts
+
+
+def _by_history(
+    graph: Graph, form: FineForm, term: Term, scaled: list[int], step: Entry, index: int
+) -> list[tuple[int, int]]:
+    """Each factor's two parts: of a test function's own value, what is lost when the slots are at
+    rest is stored."""
+    assert form.scheme is not None
+    integral = term.integral
+    length = graph.number(step.fixed) if step.fixed else _length(graph, form, step, index)
+    roots = graph.read(integral.program, {("input", index): length})
+    at_rest = dict(_at_rest(graph, form, term))
+    parts = []
+    for root, feature, power in zip(roots, integral.features, scaled):
+        factor = graph("pow", length, graph.number(-power))
+        own = []
+        others = []
+        for summand in _summands(graph, root):
+            is_plain = len(feature) > 2 or integral.kind != CELL
+            (rest,) = [summand] if is_plain else graph.substituted([summand], at_rest)
+            own += [graph.minus(summand, rest)] * (rest != summand)
+            others.append(rest)
+        stored = graph("mul", graph("mul", length, factor), graph.sum(own))
+        parts.append((stored, graph("mul", factor, graph.sum(others))))
+    return parts
+
+
+def _at_rest(graph: Graph, form: FineForm, term: Term) -> Iterator[tuple[int, int]]:
+    """Each feature of a slot, and what it is while the unknown stays as it is."""
+    assert form.scheme is not None
+    features = term.integral.features
+    for k, (function, component, *derivatives) in enumerate(features):
+        if function >= term.spaces and (place := form.scheme.facts.places[function - term.spaces]):
+            slot, space, *path = place
+            twin = [space, form.unknown.start_of(space, tuple(path)) + component, *derivatives]
+            level = graph.number(form.scheme.recurrence.levels[slot])
+            if level == graph.zero:
+                yield graph.leaf("state", k), graph.zero
+            elif twin in features:
+                new = graph.leaf("state", features.index(twin))
+                yield graph.leaf("state", k), graph("mul", level, new)
+
+
+def _summands(graph: Graph, root: int) -> list[int]:
+    found = []
+    nodes = [root]
+    for node in nodes:
+        if graph.nodes[node][0] == "add":
+            nodes += graph.operands[node]
+        else:
+            found.append(node)
+    return found
+
+
+def _by_number(
+    graph: Graph, term: Term, scaled: list[int], step: float, theta: float
+) -> list[tuple[int, int]]:
+    """Each factor's two parts: the rest is what a theta scheme makes of the steady form."""
+    features = term.integral.features
+    program = term.integral.program
+    count = term.spaces
+    places = {(*f, term.integral.side(k)): k for k, f in enumerate(features)}
+    twins = {
+        k: places[twin]
+        for (space, *rest), k in places.items()
+        if (twin := ((space + count) % (2 * count), *rest)) in places
+    }
+
+    def steady(old: bool) -> list[int]:
+        others = (k for k in twins if (features[k][0] < count) == old)
+        return graph.read(program, {("state", k): graph.leaf("state", twins[k]) for k in others})
+
+    parts = []
+    for k, (whole, new, old) in enumerate(zip(graph.read(program), steady(False), steady(True))):
+        if k < len(features):
+            rest = graph.sum(
+                graph("mul", graph.number(w), f) for w, f in ((theta, new), (1 - theta, old))
+            )
+            plain = len(features[k]) > 2 or term.integral.kind != CELL or whole == new
+            own, rest = (graph.zero, whole) if plain else (graph.minus(whole, rest), rest)
+            factors = (1.0, 1 / step) if scaled[k] else (step, 1.0)
+            parts.append(
+                (
+                    graph("mul", graph.number(factors[0]), own),
+                    graph("mul", graph.number(factors[1]), rest),
+                )
+            )
+    return parts
+
+
+def implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
+    """Theta: the share of the flux that is taken at the new state's gradient. One step only."""
+    graph = Graph()
+    sums = np.zeros(2)
+    for term in form.terms:
+        features = term.integral.features
+        roots = graph.read(term.integral.program)
+        if term.integral.role == "form" and len(term.entities):
+            block = term.block(slice(64))
+            tested = [r for r, f in zip(roots, features) if len(f) > 2]
+            for k, feature in enumerate(features):
+                program = graph.program(partials(graph, tested, graph.leaf("state", k)))
+                slopes = block.evaluate(program, form.state(u), np.append(x, 0.0)[None]) * (
+                    len(feature) > 2
+                )
+                sums[int(feature[0] >= term.spaces)] += np.nansum(np.abs(slopes))
+    sums = total(form.space.comm, sums)
+    return round(float(sums[0] / sums.sum()), 9) if sums.any() else 1.0

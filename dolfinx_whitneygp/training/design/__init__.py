@@ -1,0 +1,1 @@
+"""What the inputs of the solves show alone: their scales, their ties and their grids."""

@@ -1,0 +1,402 @@
+"""From the form and the solves to the known term in the span's coordinates."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from operator import itemgetter
+
+import numpy as np
+import scipy.linalg
+from scipy.spatial.distance import cdist
+
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.inputs.scaled import INTERIOR
+from dolfinx_whitneygp.circuit.layout import MOMENT, Layout
+from dolfinx_whitneygp.circuit.solve.solver import Solver, all_currents, linearisation
+from dolfinx_whitneygp.circuit.solve.task import Outcome
+from dolfinx_whitneygp.circuit.starts import Starts
+from dolfinx_whitneygp.circuit.terms.form import Cubature
+from dolfinx_whitneygp.errors import MAX_MODES
+from dolfinx_whitneygp.fine.physics.form import FineForm
+from dolfinx_whitneygp.model.storage import Info
+from dolfinx_whitneygp.parallel import extent, on_root, total
+from dolfinx_whitneygp.program.routine import Rows
+from dolfinx_whitneygp.training.form.galerkin import cubature
+from dolfinx_whitneygp.training.form.galerkin.history import History
+from dolfinx_whitneygp.training.form.galerkin.lifts import Lifts, lift
+from dolfinx_whitneygp.training.form.galerkin.project import Parts, Projector
+from dolfinx_whitneygp.training.form.galerkin.projection import Projection
+from dolfinx_whitneygp.training.form.galerkin.span import Span, build_span
+from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.processes.regress import subsample
+from dolfinx_whitneygp.training.solves.samples import Samples, TrainingSet, port_sizes
+
+_PROBES = 8  # solves that the mean Jacobian and the candidates' importance come from
+_NONLINEAR_MODES = 96
+_EQUATIONS = 4000  # that the quadrature's weights are fitted to
+_SHARE = 0.1  # of the basis' error, which the quadrature may add
+_COARSEST = 1e-3  # with a larger error, a rule has too few points to hold the Jacobian
+_ROUND_OFF = 1e-11  # of the solves
+_CANCELLED = 1e-7  # of the currents inside: fluxes below this are the solver's round-off
+_PLAUSIBLE = 10.0  # times the largest solve: an answer beyond this is on another branch
+_SOLENOIDAL = 1e-6  # of a supremizer's divergence: what a solver leaves of a minor mode's
+FLUX_WEIGHT = 3.0
+
+
+@dataclass
+class Reduced:
+    """The form on the span, from which a circuit in any of its bases is built.
+
+    Attributes:
+        samples: The training set: `Samples` or `Steps`.
+        form: The problem.
+        span: The span.
+        lifts: The lifts.
+        known: The form between the span's vectors.
+        jacobian: The mean Jacobian between them.
+        readings: What each solve has at the terminals after the state's: fluxes and outputs.
+        history: In time, what the steps start from.
+        modes: If set, the quadrature is for so many modes a field, and for the user's tolerance.
+        most: The most modes a field that a steady basis may have.
+        quadrature_error: In time, the share of each reading by which the quadrature errs unseen.
+    """
+
+    samples: TrainingSet
+    form: FineForm
+    span: Span
+    lifts: Lifts
+    known: Projection
+    jacobian: np.ndarray
+    readings: np.ndarray
+    history: History | None = None
+    modes: int | None = None
+    most: int = MAX_MODES
+    quadrature_error: np.ndarray | float = 0.0
+
+    def __post_init__(self) -> None:
+        samples = self.samples
+        form = self.form
+        ports = {name: port.kind for name, port in form.space.ports.items()} | {INTERIOR: "outflow"}
+        self.inputs = dataclasses.replace(samples.inputs, ports=ports)
+        self.outputs = list(form.facts.outputs)
+        self.scalars = len(form.balance.scalars)
+        self.outputs += [INTERIOR] * self.scalars * form.unknown.timed
+        self.width = len(ports) * self.scalars
+        fluxes, outputs = np.hsplit(self.readings, [self.width])
+        outputs = np.sqrt(np.mean(outputs**2, axis=0))
+        sizes = np.zeros(self.width)
+        #: The columns of each field's fluxes, which share their units.
+        self.groups = form.balance.groups(len(ports))
+        #: For each of those columns, the largest size in its field.
+        self.units = np.ones(self.width)
+        inner = np.zeros(1) if form.has_partitions else self._inner_currents()
+        for columns, current in zip(self.groups, inner):
+            sizes[columns] = port_sizes(fluxes[:, columns])
+            if np.abs(fluxes[:, columns]).max() < _CANCELLED * current:
+                sizes[columns] = current
+            self.units[columns] = sizes[columns].max()
+        #: The typical size of each reading.
+        self.sizes = np.append(sizes, np.where(outputs > 0, outputs, 1.0))
+        if len(moments := form.balance.moments):  # that of a minor mode matters as little
+            self.sizes[moments] = np.maximum(self.sizes[moments], self.units.min())
+        if form.unknown.timed:
+            own = self.sizes[-self.scalars :] * (outputs[-self.scalars :] > 0)
+            self.sizes[-self.scalars :] = np.maximum(own, sizes.reshape(-1, self.scalars).max(0))
+        #: The size of each solve's field.
+        self.norms = np.linalg.norm(self.span.sizes, axis=1)
+
+    def flux_error(self, errors: np.ndarray, fluxes: np.ndarray) -> float:
+        """The worst field's summed error over its summed size, from tables that start with the
+        ports' columns."""
+        form = self.form
+        worst = 0.0
+        for columns in filter(len, form.balance.groups(len(form.space.ports))):
+            size = max(np.abs(fluxes[:, columns]).sum(1).mean(), 1e-3 * self.units[columns[0]])
+            worst = max(worst, float(np.abs(errors[:, columns]).sum(1).mean() / size))
+        return worst
+
+    def _inner_currents(self) -> np.ndarray:
+        """For each field, its energy over its amplitude: the size of the currents inside.
+
+        Where its loads cancel, as those of thermal expansion do, its fluxes have no size.
+        """
+        span = self.span
+        currents = []
+        states = span.snapshots[subsample(len(span.snapshots), _PROBES)]
+        fields = zip(self.form.unknown.fields, span.fields)
+        for part in (p for f, p in fields if any(s.field is f for s in self.form.balance.scalars)):
+            own = states[:, part]
+            energy = np.abs(np.vecdot(own @ self.jacobian[part, part], own)).max()
+            values = np.abs(own @ span.vectors[part]).ravel()
+            currents.append(energy / (extent(self.samples.space.comm, values)[1] or 1.0))
+        return np.array(currents)
+
+    def is_plausible(self, states: np.ndarray) -> np.ndarray:
+        """Mask of the states that are not far larger than the solves'."""
+        largest = np.linalg.norm(self.span.snapshots, axis=1).max()
+        return np.linalg.norm(states, axis=1) < _PLAUSIBLE * self.norms.max() + largest
+
+    @cached_property
+    def served(self) -> np.ndarray:
+        """Orthonormal columns that span the bases which the quadrature must serve."""
+        if self.modes is None:
+            return np.eye(len(self.span.vectors))
+        return self.span.modes(np.arange(len(self.norms))).basis(self.modes)[0]
+
+    def quadrature_tolerance(self, run: Run, projection_error: float, finest: float) -> float:
+        """The relative error that a rule is fitted to.
+
+        It may be the user's whole tolerance: it is in H1, and has the fluxes `FLUX_WEIGHT` times.
+        """
+        allowed = 0.0 if self.modes is None else run.options.tolerance or 0.0
+        wanted = max(_SHARE * projection_error, allowed)
+        return float(np.clip(wanted, finest, _COARSEST))
+
+    def vectors(self, basis: np.ndarray) -> np.ndarray:
+        """A basis on the mesh, and then the lifts."""
+        return np.vstack([basis.T @ self.span.vectors, self.lifts.trial])
+
+    def info(self, layout: Layout) -> Info:
+        """What `Surrogate.info` says of any circuit of it."""
+        return {
+            "partitions": layout.states,
+            "basis": "form",
+            "matrices": len(self.known.linear.matrices),
+            "quadrature_points": sum(rule.points for rule in self.known.rules),
+            "flux_scale": "linear",
+        }
+
+    def projected(self, basis: np.ndarray) -> Projection:
+        """The form on orthonormal columns, with its rows scaled so that the mean Jacobian is 1."""
+        test = np.linalg.pinv(basis.T @ self.jacobian @ basis, 1e-14) @ basis.T
+        known = self.known.restricted(basis, test)
+        return known.without(self._vanishing(basis)) if known.previous else known
+
+    def without_constraints(self, basis: np.ndarray) -> np.ndarray:
+        """The matrix that takes the constraints' rows out of the currents of `projected`."""
+        is_kept = ~self._tests_constraint(basis)
+        if is_kept.all():
+            return np.eye(len(is_kept))
+        jacobian = basis.T @ self.jacobian @ basis
+        return np.linalg.pinv(jacobian, 1e-14) @ (is_kept[:, None] * jacobian)
+
+    @property
+    def _of_multipliers(self) -> np.ndarray:
+        """Mask of the span's vectors that test a constraint."""
+        mask = np.zeros(len(self.span.vectors), bool)
+        for field, part in zip(self.form.unknown.fields, self.span.fields):
+            mask[part] = self.form.balance.is_multiplier(field)
+        return mask
+
+    def _tests_constraint(self, basis: np.ndarray) -> np.ndarray:
+        """That mask for a basis' columns, each of which is of one field."""
+        return np.linalg.norm(basis[self._of_multipliers], axis=0) > 1 / 2
+
+    def _vanishing(self, basis: np.ndarray) -> list[int]:
+        """The states that a flow's constraint makes zero: its supremizers, if no other vector has
+        a divergence."""
+        is_test = self._of_multipliers
+        tests = basis.T[self._tests_constraint(basis)]
+        if not len(tests) or any(
+            rule.test[..., : len(basis)][..., is_test].any() for rule in self.known.rules
+        ):
+            return []
+        rows = dataclasses.replace(self.known, rules=[], tensors=[]).restricted(basis, tests)
+        sizes = np.abs(rows.linear.matrices[:, : len(tests)]).max((0, 1))
+        read = np.flatnonzero(sizes > _SOLENOIDAL * sizes.max())
+        return read.tolist() if len(read) == len(tests) and read.max() < basis.shape[1] else []
+
+    def starts(self, basis: np.ndarray, solves: np.ndarray) -> Starts:
+        """Some of the solves, as first guesses in such a basis."""
+        states = self.span.snapshots[solves] @ basis
+        return Starts.fitted(self.samples.x[solves], self.samples.points.take(solves), states)
+
+    def layout(self, states: int) -> Layout:
+        """The terminals of a circuit of so many states."""
+        return Layout(self.inputs, states, self.sizes, self.outputs, self.scalars)
+
+    def circuit(self, known: Projection, starts: Starts | None = None) -> Equations:
+        """The circuit of the form alone."""
+        return Equations(self.layout(known.states), known.terms, float(self.norms.min()), starts)
+
+
+def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = None) -> Reduced:
+    """Collective. ``modes`` is as in `Reduced`.
+
+    Raises:
+        ConvergenceError: If the form's mean Jacobian is singular.
+    """
+    run.stage("lifts")
+    x = samples.x
+    parts = Parts(form)
+    probes = subsample(len(samples.x), _PROBES)
+    snapshots = [solve.values for solve in samples.solves]
+    lifts = lift(form, samples.columns(probes), x[probes])
+    run.stage("modes")
+    most = run.options.partitions or 0
+    most = max(most, _NONLINEAR_MODES) if parts.nonlinear else MAX_MODES
+    span = build_span(form, lifts, snapshots, form.amounts(x), [most] * len(form.unknown.fields))
+    run.stage("projection")
+    vectors = span.vectors
+    projector = Projector(form, lifts, vectors)
+    known = Projection(projector.matrices(parts))
+    jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
+    readings = readings_of(samples, form)
+    reduced = Reduced(samples, form, span, lifts, known, jacobian, readings, modes=modes)
+    reduced.most = most
+    if parts.nonlinear:
+        run.stage("quadrature")
+        _add_quadrature(run, samples, reduced, parts, projector)
+    return reduced
+
+
+def reported_errors(field: float, flux: float, outputs: Iterable[tuple[str, float]]) -> Info:
+    """Held-out errors, as `Surrogate.info` has them: without those of sources and moments."""
+    named = {name: float(error) for name, error in outputs if name and not name.startswith(MOMENT)}
+    errors: Info = {"held_out_field_error": field, "held_out_flux_error": flux}
+    return errors | ({"held_out_output_error": named} if named else {})
+
+
+def readings_of(samples: Samples, form: FineForm) -> np.ndarray:
+    """Each solve's fluxes, that of the interior port, and outputs."""
+    totals = np.array([solve.totals for solve in samples.solves])
+    interior = -totals.reshape(len(totals), -1, len(form.balance.scalars)).sum(1)
+    outputs = [samples.outputs[name] for name in form.facts.outputs]
+    return np.column_stack(
+        [totals, interior, *outputs, -interior[:, : interior.shape[1] * form.unknown.timed]]
+    )
+
+
+def _add_quadrature(
+    run: Run, samples: Samples, reduced: Reduced, parts: Parts, projector: Projector
+) -> None:
+    """A first rule is fitted at the solves. The last is fitted at the first's answers to new
+    inputs, so that the solves can tell its error."""
+    form = reduced.form
+    span = reduced.span
+    linear = reduced.known
+    basis = reduced.served
+    everything = np.arange(len(samples.x))
+    count = max(_EQUATIONS // linear.terminals, 48)
+    tolerance = reduced.quadrature_tolerance(run, _projection_error(reduced), _ROUND_OFF)
+    rng = np.random.default_rng(run.options.seed)
+
+    def with_rule(rules: list[Cubature]) -> Projection:
+        return dataclasses.replace(linear, rules=rules)
+
+    def fitted(
+        states: np.ndarray, x: np.ndarray, rough: Projection, tolerance: float
+    ) -> Projection:
+        norms = np.hypot(np.linalg.norm(states, axis=1), reduced.norms.min())
+        # Small steps off the solutions make the rule hold the Jacobian too.
+        noise = rng.standard_normal((len(states), basis.shape[1])) / np.sqrt(basis.shape[1])
+        states = (states @ basis + 30 * tolerance * norms[:, None] * noise) @ basis.T
+        w = np.hstack([states, form.amounts(x)])
+        exact = projector.currents([(rest.term, rest.program) for rest in parts.nonlinear], w, x)
+
+        def choose() -> list[Cubature]:
+            effects = effects_of(reduced, rough, states, x, norms)
+            return cubature.thin(pool, w, x, effects, exact, tolerance).rules
+
+        return with_rule(on_root(run.comm, choose))
+
+    rows = subsample(len(everything), _PROBES)
+    w = np.hstack([span.snapshots[rows], form.amounts(samples.x[rows])])
+    pool = cubature.candidates(form, parts, projector, projector.trial.columns(w), samples.x[rows])
+    rows = subsample(len(everything), count // 3)
+    first = fitted(
+        span.snapshots[rows], samples.x[rows], with_rule(pool), max(10 * tolerance, 1e-6)
+    )
+    reduced.known = first
+    solver = Solver(reduced.circuit(reduced.projected(basis), reduced.starts(basis, everything)))
+
+    x = new_inputs(samples, min(count, 4 * len(everything) + 32), rng)
+    states, outcomes = on_root(run.comm, lambda: itemgetter("state", "outcome")(solver.roots(x)))
+    states = states @ basis.T
+    solved = (outcomes != Outcome.FAILED) & reduced.is_plausible(states)
+    x = x[solved]
+    states = states[solved]
+    if solved.mean() < 0.5:  # the form will hardly be kept, but it gets its chance
+        x = np.vstack([x, samples.x[rows]])
+        states = np.vstack([states, span.snapshots[rows]])
+    reduced.known = fitted(states, x, first, tolerance)
+
+
+def _projection_error(reduced: Reduced) -> float:
+    """The typical share of a solve that no combination of the others has."""
+    solves = np.arange(len(reduced.norms))
+    some = subsample(len(solves), 16)
+    errors = [reduced.span.lacking(np.delete(solves, held), solves[[held]])[0] for held in some]
+    return float(np.median(errors / reduced.norms[some]))
+
+
+def new_inputs(samples: Samples, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Inputs like the solves': each drawn by itself, or between two neighbours if some are tied."""
+    x = samples.x
+    if samples.inputs.ties:
+        first = rng.integers(len(x), size=count)
+        t = samples.points.coordinates
+        second = np.argsort(cdist(t[first], t), axis=1)[np.arange(count), rng.integers(1, 3, count)]
+        return x[first] + rng.random((count, 1)) * (x[second] - x[first])
+    quantiles = (np.argsort(rng.random((x.shape[1], count))) + 0.5) / count
+    quantiles = (
+        1 - np.cos(np.pi * quantiles)
+    ) / 4 + quantiles / 2  # more near the ends, where errors are
+    new = np.column_stack([np.quantile(column, at) for column, at in zip(x.T, quantiles)])
+    # A logarithm's amounts give a valid field whatever they are. Others might give a negative
+    # coefficient or an inverted cell, so they are drawn between those of two solves.
+    for modes in samples.form.varying if samples.form else ():
+        if not modes.scale.logarithmic:
+            columns = samples.inputs.amounts[modes.space.facts.name]
+            ends = x[:, columns][rng.integers(len(x), size=(2, count))]
+            new[:, columns] = ends[0] + rng.random((count, 1)) * (ends[1] - ends[0])
+    return new
+
+
+def missed_currents(equations: Equations, given: Rows, readings: np.ndarray) -> np.ndarray:
+    """The currents that a circuit lacks at some operating points, to give these results."""
+    currents = Solver(equations).evaluate(all_currents, given)["currents"]
+    wanted = np.hstack([0 * given["state"], -readings])
+    return np.nan_to_num(wanted - currents, posinf=0, neginf=0)
+
+
+def effects_of(
+    reduced: Reduced,
+    known: Projection,
+    states: np.ndarray,
+    x: np.ndarray,
+    norms: np.ndarray,
+    local: np.ndarray | None = None,
+) -> np.ndarray:
+    """For each state, its relative errors and the readings', by those in the span's currents.
+
+    In time the rows ``x`` end in their rates, and ``local`` has their `History.local`. An error in
+    a current then adds up over many steps, as it would in one long step.
+    """
+    basis = reduced.served
+    known = known.restricted(basis, basis.T)
+    states = states @ basis
+    n = known.states
+    identity = np.eye(known.terminals)
+    given = {"x": x[:, : len(reduced.inputs.low)], "state": states}
+    if reduced.history is not None:
+        assert known.previous is not None and local is not None
+        slots = np.array([*map(known.previous.at_rest, states, x)])[:, : known.previous.shared]
+        given["history"] = np.hstack([slots, local])
+        given["rate"] = np.minimum(x[:, -1], 1 / reduced.history.memory)
+    found = Solver(reduced.circuit(known)).evaluate(linearisation, given)
+    effects = []
+    for currents, slopes, norm in zip(found["currents"], found["slopes"], norms):
+        change = np.linalg.pinv(np.nan_to_num(slopes[:n], posinf=0, neginf=0), 1e-14) @ identity[:n]
+        sizes = np.maximum(np.abs(currents[n:]), reduced.sizes * min(norm, 1.0))
+        for columns in reduced.groups:
+            typical = reduced.sizes[columns].max()
+            if reduced.history is None:
+                typical *= min(norm, 1.0) * 1e-3
+            sizes[columns] = max(np.abs(currents[n + columns]).max(), typical)
+        readings = (identity[n:] - slopes[n:] @ change) / sizes[:, None]
+        effects.append(np.vstack([change / norm, FLUX_WEIGHT * readings]))
+    return np.array(effects) @ scipy.linalg.block_diag(basis.T, identity[n:, n:])

@@ -1,0 +1,1 @@
+"""Training of the transformer that gives a partition of unity."""

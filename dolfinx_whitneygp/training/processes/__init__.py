@@ -1,0 +1,1 @@
+"""Fit the Gaussian processes: regressions, classifiers, and the calibration of their bands."""

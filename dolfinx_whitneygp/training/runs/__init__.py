@@ -1,0 +1,1 @@
+"""A circuit in time from data alone. `reductor` orders the stages."""

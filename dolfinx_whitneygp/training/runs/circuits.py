@@ -1,0 +1,175 @@
+"""The circuit of runs alone, built from some of the steps: one `LearntMap` on the fields' modes."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_whitneygp.circuit.bands.estimators import MapError
+from dolfinx_whitneygp.circuit.bands.model import ErrorModel
+from dolfinx_whitneygp.circuit.engine import Engine
+from dolfinx_whitneygp.circuit.equations import Equations
+from dolfinx_whitneygp.circuit.inputs.scaled import INTERIOR
+from dolfinx_whitneygp.circuit.layout import Layout
+from dolfinx_whitneygp.circuit.starts import Starts
+from dolfinx_whitneygp.circuit.terms.learnt import LearntMap
+from dolfinx_whitneygp.circuit.terms.polynomial import Polynomial
+from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.parallel import on_root
+from dolfinx_whitneygp.training.options import Run
+from dolfinx_whitneygp.training.processes.calibrate import plain_calibration
+from dolfinx_whitneygp.training.processes.regress import subsample
+from dolfinx_whitneygp.training.runs.sources import infer_sources
+from dolfinx_whitneygp.training.runs.states import States
+from dolfinx_whitneygp.training.solves.steps import STARTS, STATES, Steps
+from dolfinx_whitneygp.training.time import maps
+from dolfinx_whitneygp.training.time.trials import law_name
+
+_ROUND_OFF = 1e-9  # of a field's largest flux
+
+
+class MapChoice(NamedTuple):
+    """The number of states, the law's least ridge, any kernels, and any blank polynomial."""
+
+    states: int
+    ridge: float = 0.0
+    law: Kernel | None = None
+    outputs: Kernel | None = None
+    polynomial: Polynomial | None = None
+
+    @property
+    def kind(self) -> str:
+        """That of its law, as `Surrogate.info` calls it."""
+        return "polynomial" if self.polynomial else law_name(self.law)
+
+    @property
+    def label(self) -> str:
+        """As in `Labelled`."""
+        return f"{self.kind} law on {self.states} states, {law_name(self.outputs)} outputs"
+
+
+class LearntCircuits:
+    """Builds the circuits. Only construction is collective.
+
+    Attributes:
+        states: The fields' modes.
+        inputs: The inputs, with the interior port.
+        fluxes: The columns of all ports among the results.
+        groups: Those of each field, which share their units.
+        results: Each step's fluxes, the interior port's, and outputs.
+        sizes: The size of each of those.
+        shares: As in `LearntMap`.
+        table: The steps in all the modes.
+        scheme: How they were stepped.
+    """
+
+    def __init__(self, run: Run, steps: Steps) -> None:
+        self._steps = steps
+        self.states = states = States(steps)
+        self.inputs = dataclasses.replace(
+            steps.inputs, ports=steps.inputs.ports | {INTERIOR: "outflow"}
+        )
+        form = steps.form
+        count = min(states.enough(1e-7), STATES, len(steps.x) // 4)
+        count = max(count, states.components)
+        sources = steps.sources
+        if form is not None and not form.is_declared:
+            sources = on_root(run.comm, lambda: infer_sources(steps, states, count))
+        flux = np.column_stack([steps.flux, -sources])
+        self.fluxes = slice(flux.shape[1])
+        self.groups = [np.arange(flux.shape[1])]
+        if form is not None:
+            self.groups = form.balance.groups(len(self.inputs.ports))
+        self.results = np.column_stack([flux, *steps.outputs.values()])
+        self.sizes = np.sqrt(np.mean(self.results**2, axis=0))
+        largest = np.ones(flux.shape[1])
+        for group in self.groups:
+            largest[group] = self.sizes[group].max() or 1.0
+        self.sizes[self.fluxes] = np.maximum(self.sizes[self.fluxes], _ROUND_OFF * largest)
+        self.sizes[self.sizes == 0] = 1.0
+        self._units = largest[: states.components]
+
+        self._prescribed = self._prescribed_fluxes()
+        flows = flux - steps.x @ self._prescribed
+        shape = len(self.inputs.ports), states.components
+        free = ~self._prescribed.any(0).reshape(shape)
+        free[-1] = np.abs(flows).max(0).reshape(shape)[-1] > _ROUND_OFF * self._units
+        weights = free * self.sizes[self.fluxes].reshape(shape) ** 2
+        self.shares = (weights / weights.sum(0)).ravel()
+        self.table = maps.Table(
+            states.values[steps.before],
+            states.values[steps.after],
+            steps.x,
+            steps.lengths,
+            flows * free.ravel(),
+            -flux.reshape(-1, *shape).sum(1),
+            self.results[:, self.fluxes.stop :],
+        )
+        table = self.table.take(np.arange(len(steps.x)), count)
+        self.scheme = on_root(run.comm, lambda: maps.find_scheme(self.scales(count), table))
+
+    def scales(self, count: int, least: float = 0.0) -> maps.Scales:
+        """For so many states, with a ridge that hides what those leave out."""
+        ridge = max(float(np.clip(0.3 * self.states.tail(count), 1e-9, 1e-3)), least)
+        return maps.Scales(self.inputs, self.states.unit, ridge)
+
+    def build(self, choice: MapChoice, rows: np.ndarray) -> tuple[Engine, np.ndarray]:
+        """The circuit of some steps with bands whose factors are 1, and each step's imbalance."""
+        scales = self.scales(choice.states)
+        table = self.table.take(rows, choice.states)
+        damped = self.scales(choice.states, choice.ridge)
+        if choice.polynomial:  # its structure is exact, so far less than the basis lacks is noise
+            damped = damped._replace(ridge=choice.ridge)
+        resolvent = maps.fit_resolvent(damped, table, self.scheme, choice.law, choice.polynomial)
+        capacity, rest = maps.fit_capacity(scales, table, resolvent, choice.law, self._units)
+        outputs = None
+        if self._steps.outputs:
+            pairs = maps.output_pairs(scales, table)
+            outputs = maps.with_process(
+                scales, maps.linear_map(scales, pairs), pairs, choice.outputs
+            )
+        # The steps that are nearest to rest are the first guesses of a steady state.
+        speeds = np.linalg.norm(table.new - table.old, axis=1) / table.lengths
+        calm = np.argsort(speeds, kind="stable")[: len(speeds) // 2 + 1]
+        x, v = (a[calm[subsample(len(calm), STARTS)]] for a in (table.x, table.new))
+        t = self.inputs.points(x).coordinates
+        starts = Starts(x, t, v, np.linalg.lstsq(t - t.mean(0), v - v.mean(0), rcond=1e-3)[0])
+        ones = np.ones(len(self.sizes) + 1)
+        localised = capacity.process is not None
+        term = LearntMap(
+            resolvent,
+            capacity,
+            outputs,
+            self._prescribed,
+            self.shares,
+            False,
+            localised,
+            self.states.units.tolist(),
+        )
+        layout = Layout(
+            self.inputs,
+            choice.states,
+            self.sizes,
+            list(self._steps.outputs),
+            self.states.components,
+        )
+        errors = ErrorModel(
+            plain_calibration(self.inputs, self.sizes),
+            MapError(ones, ones, 0.0, np.inf),
+            memory=maps.memory(resolvent, self._steps.duration),
+        )
+        return Engine(Equations(layout, [term], scales.unit, starts), errors), rest
+
+    def _prescribed_fluxes(self) -> np.ndarray:
+        """As `LearntMap.prescribed`. In a form or a system, an entry is just a load."""
+        steps = self._steps
+        inputs = steps.inputs
+        prescribed = np.zeros((steps.x.shape[1], self.fluxes.stop))
+        if self.states.components == 1:
+            prescribed[inputs.source, -1] = -steps.space.complex.volume
+        for column, (port, kind) in enumerate(inputs.ports.items()):
+            if kind == "flux" and steps.form is None:
+                prescribed[inputs.names.index(port), column] = 1
+        return prescribed

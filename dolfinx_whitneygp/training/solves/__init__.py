@@ -1,0 +1,1 @@
+"""A dataset as the tables that every reductor trains on: samples, or steps in time."""
