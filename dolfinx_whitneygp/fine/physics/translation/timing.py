@@ -22,6 +22,10 @@ from dolfinx_whitneygp.program.derivative import partials
 from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.routine import pointwise
 
+#: Random points at which a split is checked. So many also take a branch behind three conditions.
+_DRAWS = 64
+_ROUND_OFF = 1e-9  # of the two parts of a split: by how much their sum may miss the whole
+
 
 def split_in_time(
     form: FineForm, step: Entry, u: np.ndarray, x: np.ndarray, blocks: list[int | None]
@@ -101,7 +105,11 @@ def _share(graph: Graph, term: Term, root: int, block: int | None) -> int:
 def _by_constant(
     graph: Graph, form: FineForm, term: Term, scaled: list[int], entry: Entry, index: int
 ) -> list[tuple[int, int]]:
-    """Each factor's two parts, from its limit for short or for long steps."""
+    """Each factor f as ``(stored, rest)``, if the step is a Constant.
+
+    f = stored / dt + rest:    stored = -df/d(dt) at dt = 1,    rest = f at dt = inf
+    f = stored + dt rest:      stored = f at dt = 0,            rest = df/d(dt)
+    """
     assert form.scheme is not None
     program = term.integral.program
     step = graph("div", graph.one, graph.leaf("input", index))
@@ -122,24 +130,46 @@ def _by_constant(
 
     # The step may also enter in other ways, as in a stabilisation. The rest then keeps that.
     rate = graph.leaf("input", index)
-    rng = np.random.default_rng(0)
     for k, (own, others) in enumerate(parts):
         wanted = graph("mul", whole[k], graph("pow", rate, graph.number(scaled[k])))
-        check = graph.program([wanted, graph("mul", rate, own), others])
-        inputs, data, state = (
-            rng.uniform(0.5, 1.5, (n, 8)) for n in (index + 1, term.columns, len(scaled))
-        )
-        a, b, c = pointwise(check, input=inputs, data=data, state=state)
-        if not np.all(
-            (np.abs(a - b - c) <= 1e-9 * (np.abs(b) + np.abs(c))) & np.isfinite(b + c) | np.isnan(a)
-        ):
-            if not form.scheme.is_last_state:
-                return _by_history(graph, form, term, scaled, entry, index)
-            own = (
-                own if np.isfinite(b).all() and len(term.integral.features[k]) == 2 else graph.zero
-            )
-            parts[k] = own, graph.minus(wanted, graph("mul", rate, own))
+        roots = [wanted, graph("mul", rate, own), others]
+        value, stored, rest = _at_random(graph, term, roots, index, entry.value or 1.0)
+        is_sum = np.abs(value - stored - rest) <= _ROUND_OFF * (np.abs(stored) + np.abs(rest))
+        if np.all((is_sum & np.isfinite(stored + rest)) | np.isnan(value)):
+            continue
+        if not form.scheme.is_last_state:
+            return _by_history(graph, form, term, scaled, entry, index)
+        stores = np.isfinite(stored).all() and len(term.integral.features[k]) == 2
+        own = own if stores else graph.zero
+        parts[k] = own, graph.minus(wanted, graph("mul", rate, own))
     return parts
+
+
+def _at_random(
+    graph: Graph, term: Term, roots: list[int], index: int, step: float
+) -> list[np.ndarray]:
+    """The roots at random values of all that they read. The input ``index`` is the rate.
+
+    Values near 1 may be outside the domain of ``sqrt(u - 273)``, and never meet ``u > 273``. So
+    each function or condition in the first root that does not read the rate gets a random value of
+    its own. Half of the rates are near 1, and half near ``1 / step``.
+    """
+    rng = np.random.default_rng(0)
+    counts = index + 1, term.columns, len(term.integral.features)
+    inputs, columns, state = (rng.uniform(0.5, 1.5, (count, _DRAWS)) for count in counts)
+    inputs[index, ::2] /= step
+    data = list(columns)
+    of_rate = {graph.leaf("input", index)}
+    opaque = {}
+    for node in graph.below(roots[:1]):
+        name = graph.nodes[node][0]
+        if not of_rate.isdisjoint(graph.operands[node]):
+            of_rate.add(node)
+        elif graph.operands[node] and name not in ("add", "mul", "div", "select"):
+            opaque[node] = ["data", len(data)]
+            values = rng.uniform(0.5, 1.5, _DRAWS)
+            data.append(1.0 * (values > 1) if name in ("less", "equal") else values)
+    return pointwise(graph.program(roots, opaque), input=inputs, data=data, state=state)
 
 
 def _by_history(
