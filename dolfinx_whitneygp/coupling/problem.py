@@ -156,6 +156,7 @@ class CoupledProblem:
         Warns:
             ExtrapolationWarning: If the solution is outside what a model was trained on.
         """
+        self._require_solver()
         solutions = self._solved(None)
         for solution in solutions:
             announce(solution.prediction)
@@ -170,6 +171,7 @@ class CoupledProblem:
         Raises:
             ConvergenceError: If it does not converge.
         """
+        self._require_solver()
         for guest in self._guests:
             guest.require_storage()
         with collective(self._comm):
@@ -211,6 +213,13 @@ class CoupledProblem:
 
     def __exit__(self, *_: object) -> None:
         self.destroy()
+
+    def _require_solver(self) -> None:
+        if not self.snes:  # a PETSc object is false once it is destroyed
+            raise ValueError(
+                "This CoupledProblem has been destroyed. Solve within its with block, or make a "
+                "new one."
+            )
 
     def _each(self, what: str, given: object) -> list[Any]:
         """An argument for each model. What it may be is checked where it is used."""

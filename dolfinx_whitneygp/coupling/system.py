@@ -228,11 +228,12 @@ class System:
         self._jacobian()
         diagonal = self._diagonal()
         self._b.array_w[:] = load
+        had_levels = self._has_levels  # a preconditioner that fails below joins them
         with self._with_options():
-            is_factor = self._has_levels or self._options["pc_type"] in ("lu", "cholesky")
+            is_factor = had_levels or self._options["pc_type"] in ("lu", "cholesky")
             ksp = self._ksp() if is_factor else self._transposed_ksp()
             is_solved = refine(ksp, self._b, self._x, diagonal, _ADJOINT, transposed=is_factor)
-        if self._has_levels and not is_solved:
+        if had_levels and not is_solved:
             self._join_levels()
             return self.adjoint(load)
         if self.given and not is_solved:
@@ -404,7 +405,9 @@ class System:
 
     @contextmanager
     def _with_options(self) -> Iterator[None]:
-        for key, value in self._options.items():
+        """Put the options in PETSc's database for a block, and recover from a failed factor."""
+        entered = self._options  # `_join_levels` replaces them
+        for key, value in entered.items():
             self._database[key] = value
         try:
             with naming(self.given):
@@ -415,5 +418,5 @@ class System:
                 self._versions = []
                 self._join_levels()
         finally:
-            for key in self._options:
+            for key in entered:
                 del self._database[key]
