@@ -28,6 +28,8 @@ MAX_NODES = 50_000
 _MAX_ENTRIES = 2**31  # of one value: no damaged file may ask for all memory
 #: The leaves of an integrand. Each reads one entry of the inputs, the data or the state.
 POINTWISE = ("input", "data", "state")
+#: The operations that have a kink or a jump.
+_SWITCHES = ("max", "min", "abs", "less", "equal", "sign", "floor", "rint")
 
 Node = Sequence[Any]
 
@@ -100,6 +102,12 @@ class Program:
         """The nodes that depend on the given array of this name."""
         leaves = (i for i, node in enumerate(self.nodes) if node[0] == "given" and node[1] == name)
         return moved_by(self.operands, leaves)
+
+    def switches_with(self, inputs: Container[int]) -> bool:
+        """Whether an integrand has a kink or a jump that depends on any of some inputs."""
+        nodes = self.nodes
+        leaves = (i for i, node in enumerate(nodes) if node[0] == "input" and node[1] in inputs)
+        return any(nodes[i][0] in _SWITCHES for i in moved_by(self.operands, leaves))
 
     def entries_read(self, name: str) -> list[int]:
         """Which entries of a given vector the results depend on."""

@@ -45,14 +45,21 @@ def count_coefficients(layout: Layout, lifted: list[int]) -> int:
 
 
 def times_parts(matrices: np.ndarray, parts: Sequence[Array]) -> Array:
-    """Some matrices times a vector, part by part. What an iteration leaves is then not redone."""
+    """``matrices @ concatenate(parts)``, as a sum of one product for each part.
+
+    The products of the parts that do not depend on the state are summed first, so Newton's method
+    computes them only once.
+    """
     tables = np.split(matrices, np.cumsum([len(part) for part in parts[:-1]]), axis=-1)
     products = [table @ part for table, part in zip(tables, parts)]
     return sum(products[-2::-1], products[-1])
 
 
 def by_terminal(tested: Callable[[OperatingPoint, slice], Array], at: OperatingPoint) -> Currents:
-    """The states' currents apart from the others, which Newton's method does not need."""
+    """The currents from ``tested(at, terminals)``, in two calls.
+
+    Those at the states are computed apart from the others, which Newton's method does not need.
+    """
     count = at.layout.states
     parts = [tested(at, slice(count)), tested(at, slice(count, None))]
     return at.layout.currents(np.concatenate(parts))
@@ -92,7 +99,7 @@ class Matrices(Term):
         return by_terminal(self.tested, at)
 
     def tested(self, at: OperatingPoint, tests: slice = _ALL) -> Array:
-        """Its value for some test functions."""
+        """The form's part, tested with some of the test functions."""
         factors = inlined(self.factors, graph_of(at.x), input=[*at.x, at.rate])
         acting = like([factors[q] for q in self._acting], at.x)
         loading = like([factors[q] for q in self._load_factors], at.x)
@@ -115,8 +122,13 @@ class Matrices(Term):
             raise ValueError("a form's matrices do not fit its circuit")
 
     def is_linear_in(self, inputs: Inputs, columns: Sequence[int]) -> bool:
-        """Along a line in those inputs, the operator must stay and the loads must not bend."""
+        """Along a line in those inputs, the operator must stay and the loads must not bend.
+
+        Three points of the line tell that only for smooth factors: a kink may lie beyond them.
+        """
         spans = inputs.high - inputs.low
+        if self.factors.switches_with([column for column in columns if spans[column]]):
+            return False
         x = np.tile(inputs.low + _GENERIC * spans, (3, 1))
         direction = np.sqrt(np.arange(2, len(columns) + 2)) * spans[columns]
         x[:, columns] += np.outer([0, 1, 2], direction)
@@ -164,7 +176,7 @@ class Cubature(Term):
         return len(self.test)
 
     def tested(self, at: OperatingPoint, tests: slice = _ALL) -> Array:
-        """Its value for some test functions."""
+        """The form's part, tested with some of the test functions."""
         table = np.stack(self._at_points(self.program, at), axis=1)
         return table.ravel() @ self.test.reshape(table.size, -1)[:, tests]
 
