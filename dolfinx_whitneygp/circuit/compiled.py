@@ -1,4 +1,4 @@
-"""The compiled surrogate. It needs NumPy and safetensors only."""
+"""The compiled surrogate, `Circuit`. It needs only NumPy and safetensors."""
 
 from __future__ import annotations
 
@@ -21,14 +21,17 @@ from dolfinx_whitneygp.files import container
 
 
 class Circuit:
-    """Port fluxes and bands without the mesh. From `Surrogate.compile` or `Circuit.load`.
+    """A trained model without its mesh: the fluxes, the outputs and their bands.
 
-    No call is collective.
+    Get one from `Surrogate.compile` or `Circuit.load`; the constructor is not public. A circuit
+    gives the same fluxes and bands as its surrogate, but no fields. It needs neither DOLFINx nor
+    MPI, and none of its calls is collective.
 
     Attributes:
-        parameters: The parameters' names.
-        ports: The kind of each port, by name.
-        outputs: The outputs' names.
+        parameters: The names of the parameters. One that is a vector or a Function is listed by
+            its entries, as ``k[0]``, ``k[1]`` and so on.
+        ports: The kind of each port, by name: ``"value"``, ``"flux"`` or ``"outflow"``.
+        outputs: The names of the outputs.
     """
 
     def __init__(self, equations: Equations, errors: ErrorModel) -> None:
@@ -43,7 +46,11 @@ class Circuit:
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The least and greatest training value of each input."""
+        """The least and the greatest training value of each input, by name.
+
+        The inputs are the parameters, the ports' entries and the source. For a periodic parameter
+        the two numbers are the ends of the arc that training covered.
+        """
         inputs = self.engine.inputs
         return {k: (float(a), float(b)) for k, a, b in zip(inputs.names, inputs.low, inputs.high)}
 
@@ -54,11 +61,26 @@ class Circuit:
         boundary: Named = None,
         source: Entry | None = None,
     ) -> Prediction:
-        """Solve the circuit. Each input is a number or an array, and arrays broadcast.
+        """Answer one steady query, or a batch of them.
 
-        A source or a value that varies in space comes from `Surrogate.reduce`.
+        Each input is a number or an array, and the arrays broadcast against each other. An input
+        that is a vector has its components on the last axis. For an input that is a Function, and
+        for a source or a port's value that varies in space, pass what `Surrogate.reduce` returns.
+
+        Args:
+            parameters: The value of each parameter, by name.
+            boundary: The entry of each port that has one, by name: the value of a ``"value"``
+                port, or the outward total of a ``"flux"`` port.
+            source: The source's mean density. Without it there is no source, whatever the training
+                samples had. A model of a system, or with its sources in its form, takes none.
+
+        Returns:
+            The fluxes and the outputs with their bands, in the shape that the inputs broadcast to.
 
         Raises:
+            TypeError: If an input is not a real number or an array of them.
+            ValueError: If a name is unknown or missing, a value is not finite, the arrays do not
+                broadcast, or the model is one in time that knows no steady state.
             ConvergenceError: If the circuit has no solution that Newton's method finds.
 
         Warns:
@@ -76,21 +98,28 @@ class Circuit:
         boundary: Named = None,
         source: Entry | None = None,
     ) -> Simulation:
-        """Step from ``times[0]`` through the other times.
+        """Run the model in time, from ``times[0]`` through the other times.
 
-        Each input is a number, or an array with an entry for each time or for each step. A step
-        takes the entry at its end.
+        This is `Surrogate.simulate` without fields or ``history``. Each input is a number, or an
+        array with an entry for each time or for each step. A step takes the entry at its end.
 
         Args:
-            times: Any increasing times.
-            initial: A number, ``"steady"`` for the steady state of the first inputs, or an earlier
-                result to go on from.
-            parameters: The parameters.
-            boundary: The ports' entries.
-            source: The source's mean density.
+            times: Two or more increasing times: the start, and then the end of each step.
+            initial: Where the run starts: ``"steady"`` for the steady state of the first inputs, a
+                number for a uniform field, or an earlier result of this model to go on from. A
+                system also takes one number for each component.
+            parameters: The value of each parameter, by name.
+            boundary: The entry of each port that has one, by name.
+            source: The source's mean density. Without it there is no source.
+
+        Returns:
+            The fluxes and the outputs with their bands, with an entry for each of ``times[1:]``.
 
         Raises:
-            ConvergenceError: If a step has no solution that Newton's method finds.
+            TypeError: If an input or ``initial`` is of another type.
+            ValueError: If the model is steady, the times do not increase, an input is missing or
+                has the wrong length, or the model's scheme cannot take this start or these steps.
+            ConvergenceError: If the start or a step has no solution that Newton's method finds.
 
         Warns:
             ExtrapolationWarning: If the run leaves what was trained.
@@ -107,19 +136,25 @@ class Circuit:
         boundary: Named = None,
         source: Entry | None = None,
     ) -> StateSpace:
-        """The model ``x+ = A x + B u``, ``y = C x + D u`` of steps near a steady state.
+        """Linearise one step in time about the steady state of some inputs.
 
-        u is a step's inputs and y is its results, each less those of the steady state. For a linear
-        circuit it is exact.
+        The result is the model ``x+ = A x + B u``, ``y = C x + D u``. Here ``u`` has a step's
+        inputs and ``y`` its fluxes and outputs, each less their steady values. It is exact for a
+        linear circuit, as long as the parameters that multiply the field stay as they are.
 
         Args:
             step: The length of a step.
-            parameters: The parameters at the steady state.
-            boundary: The ports' entries there.
-            source: The source's mean density there.
+            parameters: The value of each parameter at the steady state, by name.
+            boundary: The entry of each port there, by name.
+            source: The source's mean density there. Without it there is no source.
+
+        Returns:
+            The tuple ``(A, B, C, D, dt)``, which also names its inputs and outputs.
 
         Raises:
-            ValueError: If the model is not one in time, or knows no steady state.
+            ValueError: If the model is not one in time or knows no steady state, ``step`` is not
+                a positive number, or the inputs are those of more than one steady state.
+            ConvergenceError: If the steady state is not found.
 
         Warns:
             ExtrapolationWarning: If the steady state is outside what was trained.
@@ -128,17 +163,20 @@ class Circuit:
         return announce(linearized(self.engine, step, query))
 
     def save(self, path: container.PathLike) -> None:
-        """Write the circuit, atomically."""
+        """Write the circuit to one file, atomically. `Circuit.load` reads it.
+
+        Args:
+            path: The file. One that exists is replaced.
+        """
         container.write(path, "circuit", {"circuit": stored(self)})
 
     def export(self, path: container.PathLike, *, platforms: Iterable[str] | None = None) -> None:
         """Write the circuit for another simulator, atomically. The suffix chooses the format.
 
-        ``.c`` is C99, with a header beside it; ``.cir`` a SPICE subcircuit; and ``.fmu`` an FMI 2.0
-        co-simulation unit, which has a binary for this machine if there is a C compiler.
-
         Args:
-            path: The file.
+            path: The file. ``.c`` gives C99, with a header beside it. ``.cir`` gives a SPICE
+                subcircuit. ``.fmu`` gives an FMI 2.0 co-simulation unit, which has a binary for
+                this machine if there is a C compiler.
             platforms: For an FMU, build these binaries instead: any of ``"linux64"``, ``"win64"``,
                 ``"darwin64"``, ``"aarch64-linux"`` and ``"aarch64-darwin"``.
 
@@ -152,7 +190,17 @@ class Circuit:
 
     @classmethod
     def load(cls, path: container.PathLike) -> Circuit:
-        """Read a circuit file, or the circuit of a model file."""
+        """Read a circuit from a file.
+
+        Args:
+            path: A file that `Circuit.save` or `Surrogate.save` wrote.
+
+        Returns:
+            The circuit.
+
+        Raises:
+            FileFormatError: If the file is damaged, of another kind, or from a newer release.
+        """
         return read_circuit(container.Reader(path, ["circuit", "model"]))
 
 

@@ -27,7 +27,11 @@ SomeAnswer = TypeVar("SomeAnswer", bound=Warned)
 
 
 class Answer:
-    """Values are floats, or arrays of the given shape. A system's fluxes have one more axis."""
+    """Named fluxes and outputs with their bands, read from the rows of `Answers`.
+
+    A value is a float, or an array of the given shape. A system's fluxes have one more axis, for
+    the components.
+    """
 
     def __init__(self, engine: Engine, answers: Answers, shape: Shape) -> None:
         self.engine = engine
@@ -53,11 +57,25 @@ class Answer:
 
     @property
     def band(self) -> Band:
-        """All rows' values and bands."""
+        """The values and bands as tables, with a row for each query or step."""
         return self.answers.band
 
     def interval(self, port: str, level: float = USUAL_LEVEL) -> tuple[Value, Value]:
-        """``(low, high)`` for a flux or an output. On a logarithmic scale it is not symmetric."""
+        """The band of a flux or an output: where your solver's answer is expected to lie.
+
+        On a logarithmic scale the band is not symmetric about the value, so use this call rather
+        than a multiple of ``std``.
+
+        Args:
+            port: The name of a port or of an output.
+            level: The probability that the band is meant to hold, between 0 and 1.
+
+        Returns:
+            The ends ``(low, high)``, each shaped like the flux or the output.
+
+        Raises:
+            ValueError: If the name is unknown, or ``level`` is not between 0 and 1.
+        """
         if port not in self.std:
             check_names("ports", {port: 0}, self.std, complete=False)
         column = self.engine.equations.columns[port]
@@ -66,29 +84,37 @@ class Answer:
         elif row := self._row:
             return row[self.engine.parts["low"]][column], row[self.engine.parts["high"]][column]
         else:
-            low, high = self._table("low"), self._table("high")
+            low = self._table("low")
+            high = self._table("high")
         return self._shaped(low[:, column]), self._shaped(high[:, column])
 
     def correct(self, values: np.ndarray, widening: np.ndarray, source: np.ndarray) -> None:
         """Become the answer of `Answers.corrected`, as a coupled solve needs."""
         reasons = self.warnings
-        Answer.__init__(
-            self, self.engine, self.answers.corrected(values, widening, source), self._shape
-        )
+        corrected = self.answers.corrected(values, widening, source)
+        Answer.__init__(self, self.engine, corrected, self._shape)
         self.warnings = reasons
+
+    def _net_inflow(self) -> np.ndarray:
+        """The source less the sum of the outward fluxes, ``(rows, components)``."""
+        layout = self.engine.layout
+        fluxes = self._table("values")[:, layout.boundary]
+        by_port = fluxes.reshape(len(fluxes), -1, layout.components)
+        return self._table("source") - by_port.sum(1)
 
     def _table(self, part: str) -> np.ndarray:
         """All rows of one part of the `Summary`."""
         return self.answers.summary[:, self.engine.parts[part]]
 
     def _part(self, part: str, columns: Columns) -> dict[str, Value]:
-        """Some columns of that, by name."""
+        """Some columns of one part of the `Summary`, by name."""
         return self._by_name(self._table(part), columns)
 
     def _by_name(self, table: np.ndarray, columns: Columns) -> dict[str, Value]:
         return {name: self._shaped(table[:, i]) for name, i in columns.items()}
 
     def _shaped(self, values: np.ndarray) -> Value:
+        """A copy of some values, with the shape of the query in place of their axis of rows."""
         if self._shape:
             return values.reshape(*self._shape, *values.shape[1:]).copy()
         return values[0].copy() if values.ndim > 1 else values.item()
@@ -99,10 +125,14 @@ class Answer:
         return self._by_name(table, {name: i for name, i in columns if np.max(i) < table.shape[1]})
 
     def _by_component(self, table: np.ndarray) -> Value:
+        """From ``(rows, components)``. A scalar problem has no axis of components."""
         return self._shaped(table[:, 0] if table.shape[1] == 1 else table)
 
     def _by_input(self, table: np.ndarray) -> dict[str, dict[str, Value]]:
-        """From derivatives ``(rows, values, inputs)``. A vector also has all its components."""
+        """Derivatives ``(rows, values, inputs)`` as ``found[port or output][input]``.
+
+        An input that is a vector is there by its entries, and also whole, on a last axis.
+        """
         inputs = self.engine.inputs
         columns = self.engine.equations.columns.items()
         if self._row and not inputs.vectors:

@@ -17,14 +17,19 @@ from dolfinx_whitneygp.program.routine import Found
 
 
 class Prediction(Answer):
-    """Port fluxes with their uncertainty. Values are floats, or arrays shaped like the query.
+    """The steady fluxes and outputs with their uncertainty, as ``predict`` returns them.
+
+    For a query of numbers each value is a float. For a batch it is an array of the shape that the
+    inputs broadcast to. In a system, fluxes have one more axis, the last, for the components.
+    ``interval`` gives the band of a flux or an output.
 
     Attributes:
-        flux: The outward total of each port.
-        outputs: The value of each output.
-        std: The calibrated posterior standard deviation of each of those, noise included.
-        outside: Whether the query is outside what was trained.
-        warnings: The reasons, in words; empty if there are none.
+        flux: The outward total of each port, by name.
+        outputs: The value of each output, by name.
+        std: The calibrated standard deviation of each flux and output, by name. With noisy data it
+            is that of a new measurement.
+        outside: Whether the query is outside what was trained; for a batch, an array.
+        warnings: The reasons for that, as a list of sentences. It is empty if there are none.
     """
 
     def __init__(self, engine: Engine, query: Query, shape: Shape, superposes: bool = True) -> None:
@@ -35,36 +40,48 @@ class Prediction(Answer):
     def __repr__(self) -> str:
         if self._shape or self.engine.layout.components > 1:
             return f"<Prediction of {list(self.std)} for {self._shape} inputs; {self.warnings}>"
-        rows = ", ".join(
-            f"{k}: {v:.6g} +- {self.std[k]:.2g}" for k, v in (self.flux | self.outputs).items()
-        )
+        values = self.flux | self.outputs
+        rows = ", ".join(f"{k}: {v:.6g} +- {self.std[k]:.2g}" for k, v in values.items())
         return f"<Prediction {rows}{''.join('; ' + w for w in self.warnings)}>"
 
     @property
     def source(self) -> Value:
-        """The integral of all sources and reactions, which the fluxes sum to."""
+        """The integral of all sources and reactions, which the fluxes sum to.
+
+        In a system it has an entry for each component.
+        """
         return self._by_component(self._table("source"))
 
     @property
     def bound(self) -> dict[str, Value]:
-        """For each port, the root of the theorem's bound on the mean squared error."""
+        """For each port, the root of the paper's bound on the mean squared error of its flux.
+
+        The theorem needs the norm of the true flux law, for which that of the learnt one stands
+        in. So this is an estimate and no guarantee. It is never below ``std``.
+        """
         return self._named(self._bounds[:, 0])
 
     @property
     def bound_diagonal(self) -> dict[str, Value]:
-        """The same from the bound's looser, diagonal form."""
+        """For each port, the root of the looser, diagonal form of the theorem's ``bound``."""
         return self._named(self._bounds[:, 1])
 
     @cached_property
     def jacobian(self) -> dict[str, dict[str, Value]]:
-        """``jacobian[port or output][name]``: by a parameter, a port's entry or ``"source"``."""
+        """The derivatives of the fluxes and outputs, as ``jacobian[port or output][name]``.
+
+        ``name`` is a parameter, a port's entry, or ``"source"`` (``"source_density"`` if that name
+        is taken). An input that is a vector is there by its entries, such as ``"k[0]"``, and also
+        whole, with the entries on a last axis. The derivatives have no band.
+        """
         return self._by_input(self._evaluate(by_inputs)["jacobian"])
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """Covariance of the fluxes, ``(..., ports, ports)`` in the order of ``flux``.
+        """The covariance of the ports' fluxes, ``(..., ports, ports)`` in the order of ``flux``.
 
-        In a system each port has a row and a column for each component.
+        Its diagonal is the square of ``std``. In a system each port has a row and a column for each
+        component.
         """
         ports = self.engine.layout.boundary
         matrix = self._evaluate(self.engine.covariance)["covariance"][:, ports, ports]
@@ -77,6 +94,7 @@ class Prediction(Answer):
 
     @cached_property
     def _bounds(self) -> np.ndarray:
+        """The roots of the full and the diagonal bound, ``(rows, 2, ports)``."""
         ports = self.engine.layout.boundary
         bounds = np.sqrt(self._evaluate(theorem_bounds)["bounds"][..., ports])
         # The theorem trusts the kernel. Where held-out solves or the inputs say not to, widen.
@@ -85,6 +103,5 @@ class Prediction(Answer):
 
     def _evaluate(self, formula: Formula) -> Found:
         """Another formula of the same solutions."""
-        return self.engine.solver.evaluate(
-            formula, self.answers.solved, tuple(self._query.profiles)
-        )
+        profiles = tuple(self._query.profiles)
+        return self.engine.solver.evaluate(formula, self.answers.solved, profiles)

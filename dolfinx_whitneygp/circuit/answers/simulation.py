@@ -33,14 +33,10 @@ class Start(NamedTuple):
 
 
 def read_times(times: ArrayLike) -> np.ndarray:
-    """Those of a run, checked."""
+    """The times of a run as doubles. Raises ValueError unless they are finite and increase."""
     times = np.asarray(times)
-    if (
-        times.dtype.kind not in "fiu"
-        or times.ndim != 1
-        or len(times) < 2
-        or not np.isfinite(times).all()
-    ):
+    is_series = times.dtype.kind in "fiu" and times.ndim == 1 and len(times) >= 2
+    if not (is_series and np.isfinite(times).all()):
         raise ValueError(
             "times must be two or more finite numbers: the start, then each step's end."
         )
@@ -75,7 +71,10 @@ def read_run(
 
 
 def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
-    """From a number, ``"steady"`` or an earlier `Simulation`. ``x`` is the first row of inputs."""
+    """The start from a number, ``"steady"`` or an earlier `Simulation`.
+
+    ``x`` has the inputs at the first time, as one row.
+    """
     engine.require_storage()
     if isinstance(initial, Simulation):
         other = initial.engine.layout
@@ -103,37 +102,39 @@ def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
 
 
 def start_at(engine: Engine, carried: Carried, x: np.ndarray) -> Start:
-    """The start from a history."""
+    """The start from a history, with the amount that it holds at the row of inputs ``x``."""
     return Start(carried, engine.amount(carried.history, x))
 
 
 class Simulation(Answer):
-    """The answers to a run. Each array has an entry for each step, that is for ``times[1:]``.
+    """The fluxes and outputs along a run in time, as ``simulate`` returns them.
+
+    Each array has an entry for each step, that is for each of ``times[1:]``. In a system, the
+    fluxes, ``source`` and ``stored`` have one more axis, the last, for the components.
+    ``interval`` gives the band of a flux or an output. To go on from the end of this run, pass it
+    as the ``initial`` of the next.
 
     Attributes:
-        times: The end of each step.
-        flux: The outward total of each port, as a mean over the step.
-        outputs: Each output at the step's end.
-        std: The calibrated standard deviation of each of those.
+        times: The time at the end of each step.
+        flux: The outward total of each port, by name, as a mean over the step.
+        outputs: The value of each output at the step's end, by name.
+        std: The calibrated standard deviation of each flux and output, by name.
         source: The integral of the sources and reactions, as a mean over the step.
-        stored: How much the domain holds. It changes by the step times the source less the fluxes.
+        stored: How much the domain holds at the step's end, counted from the field zero. In a step
+            it changes by the step's length times the source less the fluxes, to round-off.
         outside: Whether the run has left what was trained, at this step or before.
-        warnings: The reasons, in words.
+        warnings: The reasons for that, as a list of sentences. It is empty if there are none.
     """
 
     def __init__(self, engine: Engine, times: np.ndarray, x: np.ndarray, start: Start) -> None:
         """``x`` has a row of inputs for each step."""
-        layout = engine.layout
         lengths = np.diff(times)
         self.steps = engine.run(start.carried, x, lengths)
         super().__init__(engine, self.steps.answers, lengths.shape)
         self.warnings = list(dict.fromkeys([*start.reasons, *self.warnings]))
-        source = self._table("source")
-        fluxes = self._table("values")[:, layout.boundary].reshape(len(x), -1, layout.components)
-        gains = lengths[:, None] * (source - fluxes.sum(1))
-        stored = start.stored + np.cumsum(gains, axis=0)
+        stored = start.stored + np.cumsum(lengths[:, None] * self._net_inflow(), axis=0)
         self.times = times[1:]
-        self.source = self._by_component(source)
+        self.source = self._by_component(self._table("source"))
         self.stored = self._by_component(stored)
         last = self.steps.carried.row(-1)
         self.end = Start(last, stored[-1], tuple(self.warnings))
@@ -144,9 +145,11 @@ class Simulation(Answer):
 
     @cached_property
     def jacobian(self) -> dict[str, dict[str, Value]]:
-        """``jacobian[port or output][input]``, for an input that changes along the whole run.
+        """The derivatives at each step, as ``jacobian[port or output][name]``.
 
-        For a series it is the derivative by one amount that is added to each entry. A steady start
-        moves with the inputs, and any other stays as it is.
+        ``name`` is a parameter, a port's entry or ``"source"``, which is changed along the whole
+        run. For an input that is a series, it is the derivative by one amount that is added to each
+        entry. A steady start moves with the inputs, and any other start stays as it is. The
+        derivatives have no band.
         """
         return self._by_input(run_jacobian(self.engine.solver, self.answers.solved, self._rest))

@@ -28,15 +28,25 @@ class _Matrices(NamedTuple):
 
 
 class StateSpace(_Matrices):
-    """The tuple ``(A, B, C, D, dt)``, as ``scipy.signal`` and ``control.ss(*s)`` take it.
+    """A linear model in discrete time, as `Circuit.linearize` returns it.
+
+    It is the tuple ``(A, B, C, D, dt)`` of the model ``x+ = A x + B u``, ``y = C x + D u``, so
+    ``scipy.signal.dlsim(s, u)`` and ``control.ss(*s)`` take it. ``u`` and ``y`` are changes from
+    their steady values. The state ``x`` is no physical quantity, and is zero at the steady state.
 
     Attributes:
-        inputs: The name of each entry of u.
-        outputs: The port or the output of each entry of y.
-        u0: The inputs at the steady state, which u is measured from.
-        y0: Likewise, the results.
-        untrained: The inputs that never varied in training. Their columns are guesses.
-        warnings: The ways in which the steady state is outside training.
+        A: The next state by the state, ``(states, states)``.
+        B: The next state by the step's inputs, ``(states, inputs)``.
+        C: The step's results by the state, ``(outputs, states)``.
+        D: The step's results by its inputs, ``(outputs, inputs)``.
+        dt: The length of a step.
+        inputs: The name of each entry of ``u``: the parameters, the ports' entries and any source.
+        outputs: The name of each entry of ``y``: the ports, for their fluxes, and then the outputs.
+        u0: The inputs at the steady state, which ``u`` is measured from.
+        y0: The fluxes and outputs at the steady state, which ``y`` is measured from.
+        untrained: The inputs that never varied in training. Their columns are guesses, so do not
+            drive them.
+        warnings: The ways in which the steady state is outside training, as a list of sentences.
     """
 
     inputs: list[str]
@@ -63,8 +73,8 @@ def linearized(engine: Engine, step: float, query: Query) -> StateSpace:
     start = read_start(engine, "steady", query.x)
     run = Simulation(engine, np.array([0.0, step]), query.x, start)
     solved = run.answers.solved
-    still = np.zeros((1, len(inputs.names), equations.history_size))
-    forced = engine.solver.evaluate(along_run, solved | {"history_slopes": still})
+    fixed_history = np.zeros((1, len(inputs.names), equations.history_size))
+    forced = engine.solver.evaluate(along_run, solved | {"history_slopes": fixed_history})
     free = engine.solver.evaluate(by_history, solved)
 
     inert = [*inputs.rests, *([] if equations.takes_source else [inputs.source])]

@@ -13,7 +13,18 @@ from dolfinx_whitneygp.circuit.solve.sensitivity import by_inputs
 
 
 class Step(Answer):
-    """The answer over one step. Its fluxes are means over the step."""
+    """A model's answer over one step in time, as the ``prediction`` of `CoupledProblem.step`.
+
+    Each value is a float, or in a system an array of the components. ``interval`` gives the band
+    of a flux or an output.
+
+    Attributes:
+        flux: The outward total of each port, by name, as a mean over the step.
+        outputs: The value of each output at the step's end, by name.
+        std: The calibrated standard deviation of each flux and output, by name.
+        outside: Whether the run has left what was trained, at this step or before.
+        warnings: The reasons for that, as a list of sentences. It is empty if there are none.
+    """
 
     def __init__(self, engine: Engine, start: Start, x: np.ndarray, length: float) -> None:
         self._start = start
@@ -27,7 +38,7 @@ class Step(Answer):
 
     @property
     def source(self) -> Value:
-        """The integral of the sources and reactions, as a mean."""
+        """The integral of the sources and reactions, as a mean over the step."""
         return self._by_component(self._table("source"))
 
     @property
@@ -38,18 +49,19 @@ class Step(Answer):
     @property
     def end(self) -> Start:
         """Where the next step starts."""
-        layout = self.engine.layout
-        fluxes = self._table("values")[0, layout.boundary].reshape(-1, layout.components)
-        gain = self._length * (self._table("source")[0] - fluxes.sum(0))
+        gain = self._length * self._net_inflow()[0]  # `correct` may have changed it since the run
         return self._run.end._replace(stored=self._start.stored + gain)
 
     @property
     def covariance(self) -> np.ndarray:
-        """The fluxes' variances on a diagonal: what is stored frees them of each other."""
+        """The covariance of the ports' fluxes, in the order of ``flux``.
+
+        It is diagonal: the domain can store their difference, so no balance ties their errors.
+        """
         return np.diag(self._table("std")[0, self.engine.layout.boundary] ** 2)
 
     @cached_property
     def jacobian(self) -> dict[str, dict[str, Value]]:
-        """``jacobian[port or output][input]``, from the same history."""
+        """The derivatives ``jacobian[port or output][name]``, with the step's start held fixed."""
         found = self.engine.solver.evaluate(by_inputs, self.answers.solved)
         return self._by_input(found["jacobian"])

@@ -46,7 +46,15 @@ class Query:
 
 @dataclass(frozen=True)
 class Profile:
-    """A source or a Dirichlet value that varies in space, as `Surrogate.reduce` returns it."""
+    """A source or a port's value that varies in space, as `Surrogate.reduce` returns it.
+
+    Pass it to `Circuit.predict` in the place of a number, for the input that it was reduced for.
+
+    Attributes:
+        location: The name of its port, or an empty string for a source.
+        mean: Its mean value.
+        rest: What its departure from that mean adds to a query.
+    """
 
     location: str
     mean: float
@@ -135,6 +143,7 @@ def _broadcast(
 
 
 def _column(name: str, location: str | None, value: Entry) -> np.ndarray:
+    """One input as an array. ``location`` is that of a `Profile` for it; a parameter has none."""
     if isinstance(value, Profile):
         if value.location != location:
             raise ValueError(f"The profile given for {name!r} was reduced for another input.")
