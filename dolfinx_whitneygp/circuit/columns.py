@@ -16,7 +16,8 @@ from dolfinx_whitneygp.circuit.solve.solver import StepError
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.files import tables, times
 
-Columns = dict[str, Any]
+#: A table: its columns by heading.
+Columns = dict[str, np.ndarray]
 #: As a Unix time this is in the year 5138 if it counts seconds, and in 1973 if milliseconds.
 _NOT_UNIX_SECONDS = 1e11
 
@@ -58,9 +59,8 @@ def simulated(
     heading = f"{time} [{table.times.unit}]" if table.times.unit else time
     given = {heading: np.array(table.times.shown)[kept]} | given
     values = [*_results(run, level), *run.stored.reshape(-1, count).T, run.outside]
-    return {name: column[1:] for name, column in given.items()} | dict(
-        zip(names, values, strict=True)
-    )
+    at_ends = {name: column[1:] for name, column in given.items()}
+    return at_ends | dict(zip(names, values, strict=True))
 
 
 def time_heading(circuit: Circuit) -> str:
@@ -124,7 +124,8 @@ def result_headings(circuit: Circuit, taken: list[str]) -> dict[str, list[str]]:
     headings: dict[str, list[str]] = {}
     for kind, label in zip(kinds, equations.labels):
         for what in (kind, "std", "low", "high") if label else ():
-            used.add(heading := unused(f"{what}_{label}", used))
+            heading = unused(f"{what}_{label}", used)
+            used.add(heading)
             headings.setdefault(label, []).append(heading)
     return headings
 
@@ -193,8 +194,8 @@ def read_inputs(
     return table._replace(columns=given | table.columns)
 
 
-def arguments(circuit: Circuit, columns: Columns) -> dict[str, Any]:
-    """Those of a query, from each input by name."""
+def arguments(circuit: Circuit, columns: Mapping[str, object]) -> dict[str, Any]:
+    """The keyword arguments of a query, from each input by name."""
     inputs = circuit.engine.inputs
     return {
         "parameters": {name: columns[name] for name in inputs.parameters},

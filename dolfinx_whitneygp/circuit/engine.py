@@ -1,4 +1,9 @@
-"""A circuit with its error model: the formulas of its answers, and its runs."""
+"""A circuit with its error model: the formulas of its answers, and its runs.
+
+A `Formula` here turns a solved `Balance` into named results: the band, its `Summary`, a flag for
+each reason, and in a step what the next one is given. The `Solver` traces each formula once and
+performs it on rows of inputs. `Answers` reads what comes back.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +27,8 @@ from dolfinx_whitneygp.program.routine import Found, Rows
 from dolfinx_whitneygp.program.tracing import Array, is_zero, like
 
 _FLAG = "flag: "  # starts the name of a result that says whether the rest of its name is true
-_LEFT = "left "  # in place of `NEXT`, where each row is a run of its own
+#: Takes the place of `NEXT` where each row is a run of its own, so that no row starts the next.
+_LEFT = "left "
 #: The probability of the band that each answer has ready.
 USUAL_LEVEL = 0.95
 
@@ -77,7 +83,7 @@ class Answers:
         return Band(**{name: found[name] for name in Band._fields if name in found})
 
     def corrected(self, values: np.ndarray, widening: np.ndarray, source: np.ndarray) -> Answers:
-        """With other values and sources, and with one more part in their standard deviations."""
+        """With other values and sources, and with ``widening`` added to the std in quadrature."""
         band = self.band._replace(values=values, deviation=np.hypot(self.band.deviation, widening))
         limits = band.limits(quantile(USUAL_LEVEL))
         summary = np.hstack(Summary(values, band.std, *limits, source, self.summary[:, -1:]))
@@ -90,7 +96,8 @@ class Answers:
         solved = self._query.given | {"state": self._found["state"]}
         if self._steps is None:
             return solved
-        return solved | {"step": self._steps} | {k: self._found[k] for k in ("history", "rate")}
+        found = self._found
+        return solved | {"step": self._steps, "history": found["history"], "rate": found["rate"]}
 
     @property
     def reasons(self) -> list[str]:
@@ -99,13 +106,18 @@ class Answers:
 
     @property
     def flags(self) -> dict[str, np.ndarray]:
-        """For each of those, the mask of the rows that it holds for."""
+        """For each of the `reasons`, the mask of the rows that it holds for."""
         return _raised(self._found)
 
 
 class Steps(NamedTuple):
-    """The answers to a run; what each step leaves; and the field's standard deviation there, in
-    units of its basis' profile."""
+    """The steps of a run, with a row for each.
+
+    Attributes:
+        answers: Their results and bands.
+        carried: What each leaves to the next.
+        field_deviation: The field's standard deviation, in units of its basis' profile.
+    """
 
     answers: Answers
     carried: Carried
@@ -113,8 +125,14 @@ class Steps(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """For each step of a run: its results, the history after it, the estimated errors of the
-    results and last of the field, and whether the state is unlike those of training."""
+    """The steps of a run for validation, with a row for each.
+
+    Attributes:
+        results: The fluxes and the outputs.
+        history: The history after the step.
+        errors: The estimator's standard deviation of each result, and last of the field.
+        lost: Whether the estimator flags the state as unlike those of training.
+    """
 
     results: np.ndarray
     history: np.ndarray
@@ -130,6 +148,8 @@ class Engine:
         errors: Its error model.
         solver: Solves it.
         parts: Where each part of a `Summary` is in its vector.
+        inputs: The circuit's inputs.
+        layout: Its terminals.
         ports: The `Equations.columns` of the ports.
         outputs: Those of the outputs.
     """
@@ -204,19 +224,21 @@ class Engine:
         self.check(x)
         steps = self.taken(steps)
         found = self.solver.run(self._step, _one_row(start), x, steps)
-        return Steps(Answers(found, Query(x), steps), _carried(found), found["field"])
+        return Steps(Answers(found, Query(x), steps), _carried(found, NEXT), found["field"])
 
     def steps_at(self, starts: Carried, x: np.ndarray, step: Array, states: np.ndarray) -> Steps:
-        """One step of each of several runs, which ends at given states. ``step`` is `taken`."""
+        """One step of each of several runs, evaluated at given states without a solve.
+
+        ``step`` has the length that `taken` gives.
+        """
         given = starts._asdict() | {"x": x, "state": states, "step": step, "rate": 1 / step}
         found = self.solver.evaluate(self._lone_step, given | {"strayed": np.zeros(1)})
-        carried = Carried(*(found[_LEFT + name] for name in Carried._fields))
-        return Steps(Answers(found, Query(x)), carried, found["field"])
+        return Steps(Answers(found, Query(x)), _carried(found, _LEFT), found["field"])
 
     def trial(
         self, history: np.ndarray, memory: np.ndarray, x: np.ndarray, steps: np.ndarray
     ) -> Trial:
-        """The same for validation, with the estimator's word alone."""
+        """As `run`, from a history and the estimator's memory, with its errors alone."""
         start = _one_row(self._fresh(history, memory))
         found = self.solver.run(self._trial, start, x, self.taken(steps))
         return Trial(found["results"], found[NEXT + "history"], found["errors"], found["lost"] > 0)
@@ -226,7 +248,7 @@ class Engine:
         self.check(x)
         self.require_rest('initial="steady"', "Give initial=0.0, or --initial 0.")
         found = self.solver.solve(Query(x), self._lone_start)
-        return Carried(*(found[_LEFT + name] for name in Carried._fields)), _raised(found)
+        return _carried(found, _LEFT), _raised(found)
 
     def uniform_start(self, values: Array) -> Carried:
         """The start from the field that has one value in each component."""
@@ -235,7 +257,7 @@ class Engine:
         blank = np.zeros(storage.size)
         if missed := storage.unfamiliarity(None):
             memory = memory + self.projected_start(blank, missed).memory
-        if not storage.starts_from_field:  # an export cannot refuse it
+        if not storage.starts_from_field:  # an export cannot refuse it, so all is missed
             is_lost = np.vecdot(values, values) > 0
             memory = memory + is_lost * self.projected_start(blank, 1).memory
         return self._fresh(storage.uniform(values), memory)
@@ -256,7 +278,10 @@ class Engine:
         return self._fresh(history, memory)
 
     def amount(self, history: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """How much of each component a history holds at its row of inputs; or each of some."""
+        """How much of each component a history holds at its inputs, ``(..., components)``.
+
+        ``history`` is one history, or has a row for each row of ``x``.
+        """
         found = self.solver.evaluate(_amount, {"x": x, "history": np.atleast_2d(history)})
         return np.nan_to_num(found["amount"], posinf=0, neginf=0).reshape(*history.shape[:-1], -1)
 
@@ -288,6 +313,7 @@ class Engine:
         }
 
     def _fresh(self, history: Array, memory: Array) -> Carried:
+        """A start that no caution has widened or flagged, and that has no drift."""
         return Carried(history, memory, np.zeros(len(self.layout.sizes)), np.zeros(()), np.zeros(1))
 
     def require_rest(self, call: str, remedy: str) -> None:
@@ -299,11 +325,17 @@ class Engine:
             )
 
     def taken(self, steps: np.ndarray) -> np.ndarray:
-        """The lengths that the circuit is given."""
+        """The lengths that the circuit is solved with: these, or the scheme's only one.
+
+        Raises:
+            ValueError: If the scheme has a fixed step, and one of these is another.
+        """
         storage = self.require_storage()
-        if not (only := storage.only_step):
+        only = storage.only_step
+        if not only:
             return steps
-        if storage.has_rate and len(other := steps[np.abs(steps - only) > SAME_STEP * only]):
+        other = steps[np.abs(steps - only) > SAME_STEP * only]
+        if storage.has_rate and len(other):
             raise ValueError(
                 f"A step of {other[0]:.9g} was asked for, but the scheme has step={only:.9g} as a "
                 "number in its form. Space the times by that, in double precision, or train with "
@@ -340,6 +372,7 @@ def _amount(balance: Balance) -> dict[str, ArrayLike]:
 
 
 def _named(band: Band, balance: Balance, cautions: Iterable[Caution]) -> dict[str, ArrayLike]:
+    """The results that `Answers` reads: the parts of the band, the summary and the flags."""
     parts = {name: part for name, part in band._asdict().items() if part is not None}
     summary = Summary.of(balance, band, quantile(USUAL_LEVEL))
     vector = np.concatenate([like(part, balance.at.x) for part in summary])
@@ -347,6 +380,7 @@ def _named(band: Band, balance: Balance, cautions: Iterable[Caution]) -> dict[st
 
 
 def _flags(cautions: Iterable[Caution]) -> dict[str, ArrayLike]:
+    """A result for each reason that some query could raise. Cautions may share a reason."""
     flags: dict[str, ArrayLike] = {}
     for _, flagged, reason in cautions:
         if not is_zero(flagged):
@@ -363,15 +397,17 @@ def _one_row(carried: Carried) -> Rows:
     return {name: np.asarray(part, float)[None] for name, part in carried._asdict().items()}
 
 
-def _carried(found: Found) -> Carried:
-    return Carried(*(found[NEXT + name] for name in Carried._fields))
+def _carried(found: Found, prefix: str) -> Carried:
+    return Carried(*(found[prefix + name] for name in Carried._fields))
 
 
 def _not_carried(results: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+    """The results with `_LEFT` in place of `NEXT`."""
     names = {NEXT + name: _LEFT + name for name in Carried._fields}
     return {names.get(name, name): value for name, value in results.items()}
 
 
 def _raised(found: Found) -> dict[str, np.ndarray]:
+    """The mask of the flagged rows, for each reason that has any."""
     flags = (name for name in found if name.startswith(_FLAG) and np.count_nonzero(found[name]))
     return {name.removeprefix(_FLAG): found[name] != 0 for name in flags}

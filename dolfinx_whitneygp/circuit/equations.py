@@ -84,7 +84,7 @@ class Equations:
 
     @property
     def rough(self) -> bool:
-        """Whether a term is."""
+        """Whether any term is `Term.rough`."""
         return any(term.rough for term in self.terms)
 
     @property
@@ -94,8 +94,10 @@ class Equations:
 
     @cached_property
     def labels(self) -> list[str]:
-        """The name of each result and regressed output. That of the interior port, of a source
-        and of a moment is empty."""
+        """The name of each result, and then of each regressed output.
+
+        The name is empty for those that users do not see: the interior port, sources and moments.
+        """
         count = self.layout.components
         ports = [
             f"{name}[{i}]" if name and count > 1 else name
@@ -108,7 +110,7 @@ class Equations:
 
     @cached_property
     def columns(self) -> Columns:
-        """The column of each port and output among those, or its columns if it is a vector."""
+        """The index in `labels` of each port and output, or its indices if it is a vector."""
         columns: Columns = {name: i for i, name in enumerate(self.labels)}
         if self.layout.components > 1:
             columns = dict(grouped(self.labels))
@@ -136,7 +138,10 @@ class Equations:
         return OperatingPoint(self.layout, x, points, state, history, profiles=profiles)
 
     def operating_point(self, timed: bool, profiles: tuple[str, ...] = ()) -> OperatingPoint:
-        """One in a new graph, whose arrays are given under the names of its attributes."""
+        """The operating point of a step or a steady solve, in a new graph.
+
+        Its arrays are given under the names of its attributes.
+        """
         graph = Graph()
         x = given(graph, "x", len(self.inputs.low))
         state = given(graph, "state", self.layout.states)
@@ -210,7 +215,7 @@ class Balance:
 
     @cached_property
     def results(self) -> Array:
-        """The same with the minor ports' own fluxes, and without the balance's last round-off."""
+        """The `raw_results` with the minor ports' own fluxes, and balanced to round-off."""
         fluxes = -self._total("ports")
         minor = self.equations.minor_ports
         held = [part.port for part in minor]
@@ -218,9 +223,8 @@ class Balance:
             own = np.concatenate([part.flux(self.at.points)[0] for part in minor])
             fluxes = replaced(fluxes, held, own)
         total = self._total("source") - self._total("storage")
-        return np.concatenate(
-            [self.at.layout.balanced(fluxes, total, held), -self._total("outputs")]
-        )
+        fluxes = self.at.layout.balanced(fluxes, total, held)
+        return np.concatenate([fluxes, -self._total("outputs")])
 
     @cached_property
     def values(self) -> Array:
@@ -247,16 +251,18 @@ class Balance:
 
     @cached_property
     def adjoint(self) -> Array:
-        """The results, by a scaled term's current at each terminal, once the state has followed.
+        """The results' derivative by a scaled term's currents, ``(results, terminals)``.
 
-        These are the theorem's weights, corrected for the solve: ``s (J_r J^-1, -I)``.
+        The state follows such a current, so this is ``s (J_r J^-1, -I)``, where J_r is the
+        derivative by the state of the currents at the other terminals. These are the weights of the
+        paper's theorem, corrected for the solve.
         """
         identity = np.eye(len(self.at.layout.sizes))
         return self.scale * np.concatenate([self._through_states, -identity], axis=1)
 
     @cached_property
     def sensitivity(self) -> Array:
-        """The same for the state: ``(-J^-1, 0)``."""
+        """The state's derivative by those currents, ``(states, terminals)``: ``(-J^-1, 0)``."""
         layout = self.at.layout
         inverse = solve(self.matrix.T, np.eye(layout.states))
         return np.concatenate([-inverse, np.zeros((layout.states, len(layout.sizes)))], axis=1)
@@ -287,9 +293,8 @@ class Balance:
             own = Currents(*substituted(self._sum([currents]), (state, 0.0)))
             passed = through @ own.states
             ports = own.ports - passed[layout.ports]
-            condensed.append(
-                own._replace(states=0.0, ports=ports, outputs=own.outputs - passed[layout.readings])
-            )
+            outputs = own.outputs - passed[layout.readings]
+            condensed.append(own._replace(states=0.0, ports=ports, outputs=outputs))
         return Balance(self.equations, self.at, condensed)
 
     def root(self, residual: Array) -> Array:
@@ -315,9 +320,10 @@ class Balance:
         return getattr(self._scaled, part) + getattr(self._others, part) / self.scale
 
     def _sum(self, currents: Iterable[Currents]) -> Currents:
-        """With an array for each part."""
+        """The sum of some terms' currents, with an array of the full size for each part."""
         layout = self.at.layout
-        sizes = layout.states, layout.ports.stop, len(layout.outputs), *[layout.components] * 2
+        components = layout.components
+        sizes = layout.states, layout.ports.stop, len(layout.outputs), components, components
         zeros = [like(np.zeros(size), self.at.x) for size in sizes]
         totals = [sum(parts[1:], parts[0]) for parts in zip(zeros, *currents)]
         if [total.shape for total in totals] != [zero.shape for zero in zeros]:

@@ -94,14 +94,17 @@ class Layout:
         self.units = np.append(by_port, self.sizes[self.readings]) / self.size
 
     def currents(self, flat: Array) -> Currents:
-        """The parts of the currents at the `free_terminals`."""
+        """A vector of the currents at the `free_terminals`, split by the kind of terminal."""
         results = flat[self.states :]
         if self.prescribed:
             results = replaced(np.zeros(len(self.sizes)), self.free, results)
         return Currents(flat[: self.states], results[self.ports], results[self.readings])
 
     def size_of(self, results: Array) -> Array:
-        """The size of an answer, as a flux. Without ports it is no less than the usual one."""
+        """The size of an answer: its largest flux, with all components in one unit.
+
+        Without boundary ports it is the largest result in that unit, and no less than `size`.
+        """
         sizes = np.abs(results[: len(self.units)] / self.units)
         return sizes[self.ports].max() if self.boundary.stop else np.maximum(sizes.max(), self.size)
 

@@ -33,7 +33,7 @@ class Output:
     size: float
 
     def value(self, points: Points) -> Array:
-        """``(n, 1)``."""
+        """Its mean at n points, ``(n, 1)``."""
         if self.sign:
             return self.sign * np.exp(self.regression.mean(constant_trend(points)))
         return self.regression.mean(points)
@@ -89,6 +89,6 @@ def logarithm_deviation(logarithm: Regression, points: Points) -> Array:
 
 
 def predictive_deviation(regression: Regression, points: Points) -> Array:
-    """That of a new observation of a regression's first output, ``(n, 1)``."""
+    """The standard deviation ``(n, 1)`` of a new observation of a regression's first output."""
     variance = regression.predictive_variance(points)
     return np.sqrt(variance[:, None] * np.abs(regression.posterior.amplitude[:1, :1]))

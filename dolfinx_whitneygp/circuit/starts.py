@@ -20,6 +20,7 @@ _COVERED = 2.0
 _CERTAIN = 3.5
 _GAP = 0.8  # standard deviation, in gaps: a 95% band has room for a gap that is half as large again
 _FAR = 1e6  # more than any squared distance between coordinates
+_RIDGE = 0.1  # keeps the slopes finite where inputs moved together; a coordinate spans [-1, 1]
 
 
 @record("Fork")
@@ -92,8 +93,8 @@ class Starts:
     forks: list[Fork] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        (count, _) = self.x.shape
-        (width, states) = self.slopes.shape
+        count, _ = self.x.shape
+        width, states = self.slopes.shape
         shapes = self.coordinates.shape, self.states.shape
         if not count or shapes != ((count, width), (count, states)):
             raise ValueError("a circuit's first guesses do not fit together")
@@ -103,9 +104,9 @@ class Starts:
 
     @staticmethod
     def fitted(x: np.ndarray, points: Points, states: np.ndarray) -> Starts:
-        """With slopes from a regression, whose ridge is for inputs that moved together."""
+        """Those of some solves, with slopes from a ridge regression of their states."""
         gaps = points.coordinates - points.coordinates.mean(0)
-        slopes = np.linalg.solve(gaps.T @ gaps + 0.1 * np.eye(gaps.shape[1]), gaps.T @ states)
+        slopes = np.linalg.solve(gaps.T @ gaps + _RIDGE * np.eye(gaps.shape[1]), gaps.T @ states)
         return Starts(x, points.coordinates, states, slopes)
 
     def check(self, layout: Layout) -> None:
@@ -117,7 +118,8 @@ class Starts:
     def nearest(self, coordinates: Array, side: int = 1) -> Array:
         """A weight for each solve: 1 for the one that is nearest to a query, and else 0.
 
-        Those beyond a fork nearby count as far. With the ``side`` -1, those before it do.
+        Near a fork only the solves on the query's likelier side compete; with ``side=-1``, only
+        those on its other side.
         """
         gaps = coordinates - self.coordinates
         distances = np.vecdot(gaps, gaps)

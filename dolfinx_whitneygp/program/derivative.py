@@ -179,7 +179,10 @@ def _of_array(graph: Graph, node: int, given: list[Combination], count: int) -> 
 def _of_pointwise_law(
     graph: Graph, given: list[Combination], seeds: list[int], shape: tuple[int, int]
 ) -> Array:
-    """Of values at points, side by side: at each point, a small matrix times the seeds there."""
+    """The derivative ``(k, points, values)`` of a stack of values at points.
+
+    At each point it is the small matrix of the factors c_s times the seeds t_s there.
+    """
     points = shape[1]
     factors = [
         array_of(graph, graph.broadcast(each.get(seed, graph.zero), (points,)))
@@ -192,6 +195,7 @@ def _of_pointwise_law(
 
 
 def _of_nonlinear(graph: Graph, node: int, tangents: list[Array]) -> Array:
+    """The derivative of an extremum, a product or a solve, from its operands' derivatives."""
     name = graph.nodes[node][0]
     value = _value(graph, node)
     operands = [_value(graph, operand) for operand in graph.operands[node]]

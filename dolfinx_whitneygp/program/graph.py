@@ -80,7 +80,8 @@ class Graph:
         if not values.ndim:
             return self.number(float(values))
         values = values.astype(float, copy=values.size <= _COMPARED)
-        key: Hashable = values.shape, values.flat[:: -(-values.size // _COMPARED) or 1].tobytes()
+        stride = max(math.ceil(values.size / _COMPARED), 1)
+        key: Hashable = values.shape, values.flat[::stride].tobytes()
         while values.size > _COMPARED and key in self._index:
             if np.array_equal(self.values(self._index[key]), values):
                 break
@@ -157,7 +158,7 @@ class Graph:
         return self.array("broadcast", [self._aligned(node, len(shape))], shape)
 
     def untransposed(self, node: int) -> int:
-        """The node that has a matrix's entries, in this order or in the other."""
+        """The node below any transposes of a matrix."""
         while self.nodes[node][0] == "transpose":
             (node,) = self.operands[node]
         return node
@@ -206,7 +207,10 @@ class Graph:
     def read(
         self, program: Program, replaced: Mapping[tuple[str, int], int] | None = None
     ) -> list[int]:
-        """The nodes of a program's results. Leaves in ``replaced``, as ``("input", 0)``, are."""
+        """Add a program to the graph, and give the nodes of its results.
+
+        ``replaced`` has the nodes that stand for some of its leaves, by keys like ``("input", 0)``.
+        """
         made: list[int] = []
         for node, operands in zip(program.nodes, program.operands):
             name, argument = node[:2]
@@ -325,7 +329,10 @@ class Graph:
         return None
 
     def _part(self, whole: int, axis: int, start: int, *stop: int) -> int | None:
-        """A slice of a concatenation as one of a single part. It then does not need the others."""
+        """A slice of a concatenation, as a slice of the one part that it lies in; else None.
+
+        The slice then does not depend on the other parts.
+        """
         if self.nodes[whole][-1] != (axis,):
             return None
         ends = [start, *stop]

@@ -96,8 +96,10 @@ def solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def as_dot(name: str, a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
-    """A product's operands without the axis of rows, so that it is the sum of their product along
-    the last axis."""
+    """Operands a' and b' with which a product is ``(a' * b').sum(-1)``.
+
+    These arrays have no axis of rows.
+    """
     if name == "pairwise_matmul":
         return [a[..., None, :], b.swapaxes(-1, -2)[..., None, :, :]]
     return [a[..., None, :], b.T] if name == "matmul" and b.ndim == 2 else [a, b]
@@ -212,9 +214,8 @@ def _concatenate(axis: int, *parts: np.ndarray) -> np.ndarray:
 def _stack(axis: int, shape: Shape, *parts: np.ndarray) -> np.ndarray:
     rows = max([len(part) for part in parts if part.ndim], default=1)
     table = np.empty((rows, *shape), np.result_type(*{part.dtype for part in parts}))
-    for place, part in zip(
-        table.transpose(axis, *range(axis), *range(axis + 1, table.ndim)), parts
-    ):
+    places = table.transpose(axis, *range(axis), *range(axis + 1, table.ndim))
+    for place, part in zip(places, parts):
         place[...] = part
     return table
 

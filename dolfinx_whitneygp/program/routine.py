@@ -84,12 +84,12 @@ class Routine:
 
     @cached_property
     def plan(self) -> _Plan:
-        """Its calls of NumPy."""
+        """Its NumPy calls for several rows."""
         return _Plan(self.program, self.stages)
 
     @cached_property
     def plan_of_one(self) -> _Plan:
-        """Those for a single row."""
+        """Its NumPy calls for a single row."""
         return _Plan(self.program, self.stages, single=True)
 
 
@@ -142,8 +142,11 @@ def joined(pieces: Sequence[Rows]) -> Rows:
 
 
 def pointwise(program: Program, **leaves: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
-    """The results of an integrand. Its ``input``, ``data`` and ``state`` have an array for each
-    index, and those broadcast."""
+    """The results of an integrand, by NumPy.
+
+    ``input``, ``data`` and ``state`` have an array for each index of that kind of leaf, and all
+    those arrays broadcast.
+    """
     if program not in _POINTWISE_PLANS:
         _POINTWISE_PLANS[program] = _Plan(program, [range(len(program.nodes))])
     plan = _POINTWISE_PLANS[program]
@@ -215,6 +218,7 @@ class _Plan:
             self.given.append((self.places[index], str(argument), shape))
 
     def _schedule(self, program: Program, stage: Sequence[int]) -> list[_Call]:
+        """One stage's calls. A value that only this stage reads frees its place after that."""
         steps = self._steps(program, stage)
         local = Counter(operand for index in stage for operand in self._operands[index])
         passing = {index for index in steps if local[index] == self._uses[index]}

@@ -244,7 +244,7 @@ def graph_of(*values: ArrayLike) -> Graph:
 
 
 def like(values: ArrayLike | Sequence[ArrayLike], traced: Array) -> Array:
-    """Any values as an array of another's graph."""
+    """Any values as a traced array, in the graph of ``traced``."""
     graph = graph_of(traced)
     return array_of(graph, node_of(graph, values))
 

@@ -44,7 +44,7 @@ class Branch:
             raise ValueError("a branch does not fit its circuit")
 
     def caution(self, at: OperatingPoint) -> Caution:
-        """By how far the field takes it."""
+        """The caution that grows with how far the field crosses the condition, at any point."""
         w = np.concatenate([at.state, lift_amounts(at.x, self.lifted)])
         field = [w @ table for table in self.trial]
         (beyond,) = inlined(

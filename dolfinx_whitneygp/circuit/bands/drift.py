@@ -30,11 +30,11 @@ _REASON = "The run is so long that its errors have added up, as in the phase of 
 @record("Drift")
 @dataclass
 class Drift:
-    """Of a circuit that does not forget a disturbance within a run of training.
+    """The error model of a circuit that does not forget a disturbance within a training run.
 
     Attributes:
         factors: By result, and last for the field.
-        memory: The time in which it does.
+        memory: The time in which a disturbance fades.
         unit: The field's deviation that is as large as its variation.
     """
 
@@ -49,7 +49,7 @@ class Drift:
             raise ValueError("a circuit's drift has no memory or no unit")
 
     def added(self, balance: Balance, errors: Errors) -> tuple[Errors, Array]:
-        """A step's errors with it, and the running mean of e after the step."""
+        """A step's errors with the drift added in quadrature, and the new running mean of e."""
         kept = np.exp(-balance.at.step / self.memory)
         mean = running_mean(balance.given("drift", 1), kept, like(errors.field, balance.at.x)[None])
         sizes = np.append(np.maximum(np.abs(balance.results), balance.at.layout.sizes), self.unit)

@@ -29,10 +29,17 @@ _MISSED = 3.0  # times what the basis lacks of a start: the indicator that the b
 _ACCUMULATED = 1e-10  # of a flux: the solves are no better, and their errors add up along a run
 _THIN = 3.0  # a step this much shorter than training's makes layers thinner than the modes
 #: At training's steps the basis holds a flux's adjoint too, so its error is a product of two small
-#: ones. From a step this much shorter that gain is lost, about as the cube of the ratio,
+#: ones. From a step `_SHORTER` times shorter on, that gain is lost: the error grows about as the
+#: cube of the ratio, up to `_GAIN` times.
 _SHORTER = 1.2
-_GAIN = 50.0  # up to about all of it
+_GAIN = 50.0
 _SMALL = 1e-3  # of the fields' size: a state is not flagged for a band that is narrower
+_FOREIGN = 10.0  # times the field's error at the indicator's limit: a start that errs more is lost
+_ALL_MISSED = 1.0001  # in place of 1, so that a start has a finite size if all of it is missed
+#: How a steady state's indicator rises with each range's width beyond the states of training: for
+#: a law that holds at any size, and for one that does not.
+_SCALABLE_SLOPE = 2.0
+_UNSCALABLE_SLOPE = 10.0
 
 
 class Memory(NamedTuple):
@@ -66,7 +73,7 @@ class Estimator:
         """Raise ValueError unless it fits a circuit."""
 
     def at_rest(self, balance: Balance) -> Errors:
-        """Those of a steady answer."""
+        """The errors of a steady answer."""
         return Errors()
 
     def remembered(self, balance: Balance) -> Array:
@@ -74,7 +81,7 @@ class Estimator:
         return np.zeros(0)
 
     def in_step(self, balance: Balance, memory: Memory) -> Errors:
-        """Those of a step."""
+        """The errors of a step."""
         return Errors()
 
     def after_uniform(self, values: Array) -> Array:
@@ -141,7 +148,7 @@ class Truncation(Estimator):
 @record("TruncationInTime")
 @dataclass
 class TruncationInTime(Truncation):
-    """The same for a form in time.
+    """The `Truncation` of a form in time, whose indicator is averaged along a run.
 
     Attributes:
         step_factors: The factors in a run.
@@ -246,7 +253,7 @@ class MapError(Estimator):
         at = balance.at
         term = _learnt(balance.equations)
         new = term.after(at)
-        mean, unknown = memory.means
+        mean, of_start = memory.means
         size = np.sqrt((self._indicator(balance) ** 2 + mean) / 2 + self.floor**2)
         sizes = size * np.ones(len(self.step_factors))
         slopes = term.resolvent.law.slopes[: term.size, term.size :] * (term.shares > 0)
@@ -259,10 +266,10 @@ class MapError(Estimator):
         deviations = np.sqrt(
             (sizes * self.step_factors) ** 2
             + np.append(lag @ slopes, np.linalg.norm(lag)) ** 2
-            + (unknown * np.append(np.linalg.norm(slopes, axis=0), 1.0)) ** 2
+            + (of_start * np.append(np.linalg.norm(slopes, axis=0), 1.0)) ** 2
         )
-        # A start counts as lost where its own error is ten times that of the limit.
-        foreign = memory.start[1] > 10 * self._limit(balance.equations) * self.step_factors[-1]
+        limit = self._limit(balance.equations)
+        foreign = memory.start[1] > _FOREIGN * limit * self.step_factors[-1]
         lost = Caution(self._clipped_off(balance), self._unfamiliar(balance) | foreign, LOST)
         return Errors(deviations[:-1], deviations[-1], (lost,))
 
@@ -270,7 +277,7 @@ class MapError(Estimator):
         return np.zeros(2)
 
     def after_projection(self, history: np.ndarray, missed: float, unit: float) -> np.ndarray:
-        whole = np.linalg.norm(history) / np.sqrt(1.0001 - missed**2)  # finite if all is missed
+        whole = np.linalg.norm(history) / np.sqrt(_ALL_MISSED - missed**2)
         return np.array([0.0, missed * whole])
 
     def error_rate(self, equations: Equations) -> float:
@@ -285,6 +292,7 @@ class MapError(Estimator):
         return float(max(self.step_factors[-1], np.sqrt(own)) / equations.unit)
 
     def _limit(self, equations: Equations) -> float:
+        """The indicator from which a state is flagged. Its error is then at least `_SMALL`."""
         return max(self.limit, _SMALL / self.error_rate(equations))
 
     def _indicator(self, balance: Balance) -> Array:
@@ -295,10 +303,10 @@ class MapError(Estimator):
         term = _learnt(balance.equations)
         beyond = term.resolvent.law.excess(balance.at.state)
         if term.scalable:
-            return 1 + 2 * beyond
+            return 1 + _SCALABLE_SLOPE * beyond
         # The law says nothing there: at a range's width away, the state is wrong by its size.
         size = 1 / term.resolvent.law.scale[0] / self.factors[-1]
-        return 1 + 10 * beyond + size * np.maximum(beyond - MARGIN, 0)
+        return 1 + _UNSCALABLE_SLOPE * beyond + size * np.maximum(beyond - MARGIN, 0)
 
     def _clipped_off(self, balance: Balance) -> Array | float:
         """As a flux, what a polynomial lacks beyond its reach. A process has a variance there."""
@@ -320,11 +328,11 @@ class MapError(Estimator):
         return (self._indicator(balance) > limit) | (law.excess(new) > MARGIN)
 
     def _lagging(self, balance: Balance, memory: float) -> Array:
-        """The share of a step's change by which it may lag.
+        """The share of a step's change by which the state may lag.
 
-        A first-order scheme lags by half its step, so at another step the answer is off by half the
-        gap times its rate; and by less once a step is longer than the state remembers. A step that
-        goes its share of the way of a longer one lags by all of the rest.
+        A first-order scheme lags by half its step. So at a step dt, with the nearest step dt' of
+        training, the share is ``|1 - dt' / dt| / 2``, and less once dt exceeds the memory. A step
+        that is interpolated within a longer one may lag by all the rest of that one's change.
         """
         term = _learnt(balance.equations)
         resolvent = term.resolvent

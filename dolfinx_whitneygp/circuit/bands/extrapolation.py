@@ -77,7 +77,7 @@ class Coverage:
         return [list(names) for names in dict.fromkeys(groups) if names]
 
     def cautions(self, balance: Balance, excess: Array, size: Array) -> list[Caution]:
-        """Those of the inputs alone.
+        """The cautions of the inputs: their ranges, unseen patterns of loads, and broken ties.
 
         Args:
             balance: The solved circuit.
@@ -85,12 +85,12 @@ class Coverage:
             size: The size of the answer's fluxes.
         """
         beyond = excess > self.margins
-        usual = balance.at.layout.size * balance.scale
+        at_least_usual = np.maximum(size, balance.at.layout.size * balance.scale)
         untrained = self._untrained(balance)
-        unseen = untrained > _NEGLIGIBLE * np.maximum(size, usual)
+        unseen = untrained > _NEGLIGIBLE * at_least_usual
         reason = "Boundary values or source have a pattern that training never saw."
         pattern = Caution(untrained * unseen, unseen * (1.0 - beyond.max()), reason)
-        ties = self._ties(balance.at.x, np.maximum(size, usual))
+        ties = self._ties(balance.at.x, at_least_usual)
         return [*self._ranges(excess, beyond, size), pattern, *ties]
 
     def _ranges(self, excess: Array, beyond: Array, size: Array) -> list[Caution]:
@@ -124,9 +124,8 @@ class Coverage:
         away = inputs.departures(x[None], self.linear)[0]
         cautions = [Caution(_TIE_GROWTH * size * away.max(), 0.0, "")]
         for tie, departure in zip(inputs.ties, away):
-            reason = (
-                f"{inputs.tied(tie, self.linear)} {tie.habit} in training, but not in the query."
-            )
+            names = inputs.tied(tie, self.linear)
+            reason = f"{names} {tie.habit} in training, but not in the query."
             cautions.append(Caution(0.0, departure > _TIE_MARGIN, reason))
         return cautions
 

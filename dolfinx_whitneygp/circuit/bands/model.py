@@ -141,14 +141,16 @@ class ErrorModel:
     def in_step(
         self, balance: Balance, coverage: Coverage
     ) -> tuple[Band, list[Caution], Carried, Array | float]:
-        """The same for a step; what it leaves to the next; and the field's standard deviation."""
+        """The band of a step, its cautions, what it carries on, and the field's deviation.
+
+        The most that cautions have added to a result's deviation so far stays, as does a flag.
+        """
         at = balance.at
         storage = balance.equations.storage
         assert storage is not None
         errors, means = self.estimated_step(balance)
-        errors = errors._replace(
-            cautions=(*errors.cautions, Caution(0.0, storage.is_uneven(at), _UNEVEN))
-        )
+        uneven = Caution(0.0, storage.is_uneven(at), _UNEVEN)
+        errors = errors._replace(cautions=(*errors.cautions, uneven))
         drift = np.zeros(1)
         if self.drift is not None:
             errors, drift = self.drift.added(balance, errors)
@@ -172,7 +174,10 @@ class ErrorModel:
         return self.estimator.in_step(balance, Memory(self.memory, start, means)), means
 
     def steady_start(self, balance: Balance) -> tuple[Carried, list[Caution]]:
-        """What a run from a steady state starts with. The circuit may have another."""
+        """What a run from a steady state starts with, and the cautions of that start.
+
+        Those are only that the circuit may have another steady state.
+        """
         cautions = extrapolation.other_solutions(balance)
         widening = sum(caution.size for caution in cautions) * balance.at.layout.units
         memory = self.estimator.remembered(balance)
@@ -218,6 +223,7 @@ class ErrorModel:
     def _band(
         self, balance: Balance, coverage: Coverage, errors: Errors, excess: Array
     ) -> tuple[Band, list[Caution]]:
+        """The band of the module's formula, and all cautions. ``excess`` is `Inputs.excess`."""
         equations = balance.equations
         layout = equations.layout
         size = layout.size_of(balance.results)
@@ -247,9 +253,8 @@ class ErrorModel:
         band = _with_outputs(band, balance, excess, untrained / at_least_usual)
         if self.rests:
             usual = rests.usual_rests(equations.inputs, self.rests, balance.at.x)[:-1]
-            band = band._replace(
-                deviation=np.hypot(band.deviation, usual * at_least_usual / layout.size)
-            )
+            of_rests = usual * at_least_usual / layout.size
+            band = band._replace(deviation=np.hypot(band.deviation, of_rests))
         return band, cautions
 
 

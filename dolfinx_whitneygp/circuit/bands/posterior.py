@@ -27,7 +27,7 @@ def process_covariance(balance: Balance, of_states: bool = False) -> Array | Non
 
 
 def result_variance(balance: Balance) -> Array:
-    """That of each result, from the processes and from round-off. It lacks what ``log s`` adds."""
+    """Each result's variance, from the processes and round-off. It lacks what ``log s`` adds."""
     layout = balance.at.layout
     floor = _ROUND_OFF * layout.size * layout.units
     floor[layout.prescribed] = 0
@@ -40,7 +40,7 @@ def result_variance(balance: Balance) -> Array:
 
 
 def state_variance(balance: Balance) -> Array | float:
-    """The same, summed over the states."""
+    """The sum of the states' variances, from the processes and round-off."""
     floor = (_ROUND_OFF * balance.equations.unit) ** 2
     covariance = process_covariance(balance, of_states=True)
     return floor if covariance is None else floor + np.abs(covariance.diagonal().sum())

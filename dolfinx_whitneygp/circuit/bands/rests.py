@@ -29,7 +29,10 @@ _SLIGHT = 1e-6
 def unusual_rests(
     inputs: Inputs, factors: Mapping[str, np.ndarray], x: Array, size: Array
 ) -> list[Caution]:
-    """``size`` is that of the fluxes. An input without factors has all its rest counted so."""
+    """A caution for each Function input, of the size ``(r - usual) size`` beyond the usual rest.
+
+    ``size`` is that of the fluxes. For an input that has no factors, all of r counts.
+    """
     cautions = []
     for name, usual in inputs.fields.items():
         rest = np.abs(x[int(inputs.vectors[name][-1])])

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.inputs.ties import Sweeps, Tie
+from dolfinx_whitneygp.circuit.inputs.ties import Sweeps, Tie, whole_periods
 from dolfinx_whitneygp.errors import grouped
 from dolfinx_whitneygp.files.schema import record
 from dolfinx_whitneygp.gp.points import Points
@@ -53,7 +53,7 @@ class Inputs:
         reference: Index of the input that is the offset of the field, or -1 for a fixed offset.
         origin: The offset, if fixed, and otherwise its mean.
         affine: ``features = [loads, 1] @ affine``.
-        differences: How many leading features vanish when nothing drives a flux.
+        differences: How many leading features vanish at loads that cause no flux.
         centre: Mean of the training loads.
         unseen: Maps ``loads - centre`` to the directions that training did not span, as fluxes.
         asinh_scales: The scales of other inputs that span decades.
@@ -82,8 +82,9 @@ class Inputs:
     fields: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.entry_names = [name for name, kind in self.ports.items() if kind != "outflow"]
-        self.entry_names = self.entry_names if self.entries is None else self.entries
+        with_entry = [name for name, kind in self.ports.items() if kind != "outflow"]
+        #: The names of the ports' entries, and those of all inputs that a query gives.
+        self.entry_names = with_entry if self.entries is None else self.entries
         self.names = input_names(self.parameters, self.entry_names)
         #: The columns of each input that is a vector.
         self.vectors = {k: i for k, i in grouped(self.names).items() if k not in self.names}
@@ -97,9 +98,9 @@ class Inputs:
         self.source = len(self.names) - 1
         #: The rest of a row whose inputs are all numbers.
         self.no_profiles = [0.0] * (len(self.low) - len(self.names))
-        periodic = self.periods[self.varying] > 0
         #: The inputs that must be positive.
         self.positive = np.flatnonzero(self.logarithmic).tolist()
+        periodic = self.periods[self.varying] > 0
         self._angles = self.varying[periodic]
         self._plain = self.varying[~periodic]
         self._low, self._high = self.warp(np.array([self.low, self.high]))
@@ -132,8 +133,7 @@ class Inputs:
     def way(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The change from some rows to others. An angle goes the shorter way round."""
         change = end - start
-        turns = np.round(change / np.where(self.periods, self.periods, np.inf))
-        return change - turns * self.periods
+        return change - whole_periods(change, self.periods)
 
     def offset(self, x: np.ndarray) -> np.ndarray:
         """The value that states and fields are measured from."""
@@ -165,7 +165,7 @@ class Inputs:
         )
 
     def tied(self, tie: Tie | Sweeps, linear: bool = False) -> list[str]:
-        """The names of a relation's inputs, for an answer that may be ``linear`` in the drives."""
+        """The names of a relation's inputs, for an answer that may be ``linear`` in the loads."""
         count = len(self.parameters if linear else self.names)
         return [self.names[i] for i in sorted(tie.among(count))]
 
@@ -174,7 +174,6 @@ class Inputs:
         if self.positive:
             x = replaced(x, self.positive, np.log(x[:, self.positive]))
         for scale in self.asinh_scales:
-            x = replaced(
-                x, [scale.column], np.arcsinh((x[:, [scale.column]] - scale.zero) / scale.width)
-            )
+            column = [scale.column]
+            x = replaced(x, column, np.arcsinh((x[:, column] - scale.zero) / scale.width))
         return x

@@ -8,6 +8,15 @@ import numpy as np
 
 from dolfinx_whitneygp.files.schema import record
 
+_PAST_END = 1 + 1e-9  # in half-widths of a range: an angle is wrapped only beyond this
+_FARTHEST = 1e12  # in the same unit: up to here a monomial stays finite
+_AT_NOMINAL = 1e-6  # of a range's width: an offset from the nominal value that is rounding
+
+
+def whole_periods(change: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The multiple of each period that is nearest to a change. It is zero where a period is."""
+    return np.round(change / np.where(periods > 0, periods, np.inf)) * periods
+
 
 def monomials(t: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """``(n, terms)`` from variables ``(n, variables)`` and their powers ``(terms, variables)``."""
@@ -56,9 +65,8 @@ class Tie:
         offset = values - (self.high + self.low) / 2
         half = (self.high - self.low) / 2
         if periods.any():
-            turns = np.round(offset / np.where(periods > 0, periods, np.inf))
-            offset = offset - turns * periods * (np.abs(offset) > (1 + 1e-9) * half)
-        t = np.clip(offset / half, -1e12, 1e12)
+            offset = offset - whole_periods(offset, periods) * (np.abs(offset) > _PAST_END * half)
+        t = np.clip(offset / half, -_FARTHEST, _FARTHEST)
         allowed = self.tolerance * np.maximum(np.abs(t).max(1), 1)
         return np.clip((np.abs(monomials(t, self.powers) @ self.weights) - allowed) / 2, 0, 1)
 
@@ -87,10 +95,10 @@ class Sweeps:
         return self.columns if self.columns.min() < nonlinear else self.columns[:0]
 
     def departure(self, values: np.ndarray, periods: np.ndarray, nonlinear: int) -> np.ndarray:
+        """The product of the two largest offsets from the nominal values, each at most 1."""
         offset = values[:, self.columns] - self.nominal
-        periods = periods[self.columns]
-        offset = offset - periods * np.round(offset / np.where(periods > 0, periods, np.inf))
-        sizes = np.clip(np.abs(offset) / self.width - 1e-6, 0, 1)
+        offset = offset - whole_periods(offset, periods[self.columns])
+        sizes = np.clip(np.abs(offset) / self.width - _AT_NOMINAL, 0, 1)
         apart = self.columns < nonlinear  # the others add up, and so count as one
         together = sizes[:, ~apart].max(1, initial=0)
         sizes = np.concatenate([sizes[:, apart], together[:, None]], axis=1)

@@ -44,7 +44,7 @@ class _System:
 
 
 class Continuation:
-    """The routines of one search."""
+    """Finds the states of one search: by Newton's method, and by continuation where it fails."""
 
     def __init__(self, search: Search) -> None:
         balance = search.balance
@@ -119,6 +119,10 @@ class Continuation:
         found = {name: array.copy() for name, array in first.items()}
 
         def retry(routine: Routine, stages: int, best: Outcome) -> None:
+            """Try the rows that are worse than ``best``, which is the most that this way can give.
+
+            With no stages, solve once at the anchor's rate, if that is the lower one.
+            """
             rows = np.flatnonzero(found["outcome"] > best)
             if not len(rows):
                 return
@@ -137,7 +141,7 @@ class Continuation:
             retry(nearest, stages, Outcome.FOLLOWED)
         for rival in rivals:  # where the likelier branch has ended, the other is all that is left
             retry(rival, STAGES[0], Outcome.STRAYED)
-        # A step too short to solve goes its share of the way of its anchor's.
+        # A step that is too short to solve is interpolated within its anchor's longer one.
         if self._search.timed:
             retry(nearest, 0, Outcome.STRAYED)
         return found

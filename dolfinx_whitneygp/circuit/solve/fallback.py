@@ -12,7 +12,7 @@ from dolfinx_whitneygp.program.tracing import like, substituted
 
 
 class NumPyTask:
-    """The `Performer` that needs nothing else."""
+    """The `Performer` on NumPy. It finds the states first, and then all results from them."""
 
     def __init__(self, task: Task) -> None:
         results = {"outcome": 0.0, **task.results}
@@ -55,7 +55,10 @@ class NumPyTask:
 
 
 def _judged(found: Rows, searched: np.ndarray | Outcome) -> tuple[Rows, bool]:
-    """With the search's outcome, unless that had a state and the results are wrong."""
+    """The results with each row's final ``"outcome"``, and whether all rows have an answer.
+
+    It is the search's, unless that found a state at which the task's own check fails.
+    """
     own = found["outcome"]
     outcome = np.where((searched == Outcome.FAILED) | (own == 0), searched, own)
     return found | {"outcome": outcome}, not np.count_nonzero(outcome >= Outcome.FAILED)

@@ -17,7 +17,7 @@ HALVINGS = 16
 STAGES = (4, 16)
 #: A step below this share of the state is the last. What it leaves is about its square.
 TOLERANCE = 1e-7
-#: The share of a full step's promise that a damped one must keep.
+#: Armijo's constant: a damped step must lower ``|r|`` by the share ``DECREASE * damping``.
 DECREASE = 0.1
 #: A residual below this share of ``|J| |v|`` is round-off, which no step can lower.
 ROUND_OFF = 1e-13
@@ -50,7 +50,10 @@ class Root(NamedTuple):
 
 
 def newton(system: System, states: np.ndarray, unit: float, rough: bool = False) -> Root:
-    """Solve from some states, whose least size is ``unit``. A wild trial is NaN, and not taken."""
+    """Solve from some states ``(rows, n)``. Tolerances are relative to ``max |v| + unit``.
+
+    A trial step whose residual is NaN is not taken. ``rough`` is as in `Term.rough`.
+    """
     residual = system.residual(states)
     failed = np.zeros(len(states), dtype=bool)
     if not np.count_nonzero(residual):
@@ -87,9 +90,10 @@ def _search(
     pending: np.ndarray,
     noisy: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Halve the pending rows' steps until their residuals fall. Noisy ones get one try.
+    """Halve the pending rows' steps until their residuals fall.
 
-    Gives the new states and residuals, and the rows that did not move.
+    A ``noisy`` row, whose residual is round-off, tries only the full step. Gives the new states and
+    residuals, and the mask of the pending rows that did not move.
     """
     error = _norm(residual)
     found = states

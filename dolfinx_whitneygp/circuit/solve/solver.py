@@ -36,6 +36,7 @@ from dolfinx_whitneygp.program.tracing import Array
 
 #: Makes a task of a formula.
 Purpose = Callable[[Balance, Formula], Task]
+_ROWS_NAMED = 10  # an error lists at most so many of the queries that failed
 
 
 class Kind(NamedTuple):
@@ -68,7 +69,7 @@ def all_currents(balance: Balance) -> dict[str, Array]:
 
 
 def linearisation(balance: Balance) -> dict[str, Array]:
-    """The same with their ``"slopes"`` by the state."""
+    """The `Formula` of those ``"currents"``, and of their ``"slopes"`` by the state."""
     currents = all_currents(balance)["currents"]
     return {"currents": currents, "slopes": jacobian(currents, balance.at.state)}
 
@@ -118,7 +119,10 @@ class Solver:
     def attempt(
         self, query: Query, formula: Formula, guess: Array | None = None
     ) -> tuple[Found, bool]:
-        """The same with each row's ``"outcome"``, and whether all rows have an answer."""
+        """As `solve`, but failures are told by each row's ``"outcome"``.
+
+        Also gives whether all rows have an answer.
+        """
         kind = Kind(False, tuple(query.profiles)) if query.profiles else REST
         given = query.given if guess is None else query.given | {"state": guess}
         return self._performer(solving, formula, kind).rows(given)
@@ -132,7 +136,7 @@ class Solver:
         return self._performer(searching, nothing_more, REST).rows(given, guess is None)[0]
 
     def search(self, given: Found, profiles: tuple[str, ...] = ()) -> Found:
-        """The same without a guess. With a ``"history"``, each row is a step of its own."""
+        """As `roots`, without a guess. With a ``"history"``, each row is a step of its own."""
         kind = Kind("history" in given, profiles)
         return self._performer(searching, nothing_more, kind).rows(given)[0]
 
@@ -186,7 +190,7 @@ class Solver:
         if self.equations.starts is not None:
             remedy = "Check that your own solver has a solution there, and add solves near it."
         if len(failed := np.flatnonzero(outcomes == Outcome.FAILED)):
-            rows = failed[:10].tolist()
+            rows = failed[:_ROWS_NAMED].tolist()
             return f"Newton's method did not solve the circuit for queries {rows}. {remedy}"
         if Outcome.UNDETERMINED in outcomes:
             return (

@@ -56,9 +56,10 @@ class Stepper:
         return joined(solved)
 
     def _affine(self, history: np.ndarray, given: Rows) -> Rows:
-        """Steps as a linear recurrence. Those that have one matrix share its factorisation.
+        """An affine circuit's steps, as the recurrence ``dh_k+1 = dh_k @ carried + forcing_k``.
 
-        It runs in the changes from the start, which lose no digits to an offset.
+        dh is the history's change from the start, which loses no digits to an offset. Consecutive
+        steps that have one matrix share its factorisation.
         """
         guess = self._guess(history)
         at_start = self._step(given | {"history": history[None], "state": guess[None]})

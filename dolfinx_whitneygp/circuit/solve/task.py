@@ -98,10 +98,17 @@ class Performer(Protocol):
     says whether all rows have an answer. A given array has all the rows, or one that they share."""
 
     def rows(self, given: Found, retries: bool = True) -> tuple[Found, bool]:
-        """Of independent rows. A search starts from a given ``"state"``, and may go no further."""
+        """The results of independent rows.
+
+        A search starts from the ``"state"`` if one is given. Without ``retries`` it is one run of
+        Newton's method, with no continuation.
+        """
 
     def run(self, start: Found, given: Found) -> tuple[Found, bool]:
-        """Of the steps from one row of what they carry. Rows after one with no answer are void."""
+        """The results of consecutive steps. ``start`` has one row of what they carry.
+
+        The rows after one that has no answer are void.
+        """
 
 
 def evaluating(balance: Balance, formula: Formula) -> Task:

@@ -71,8 +71,9 @@ class LearntMap(Storage):
 
     def currents(self, at: OperatingPoint) -> Currents:
         g, columns = self._law(at)
-        residual = (at.state - at.history) + (self._inverse_ratio(at) - 1) * (g - at.history)
-        if self.resolvent.polynomial is not None:
+        if self.resolvent.polynomial is None:
+            residual = (at.state - at.history) + (self._inverse_ratio(at) - 1) * (g - at.history)
+        else:
             residual = at.state - g
         new = self.after(at)
         storage = 0.0 if at.at_rest else self._gain(at, at.history, new) / at.step
@@ -113,9 +114,8 @@ class LearntMap(Storage):
         return state
 
     def uniform(self, values: Array) -> Array:
-        return np.concatenate(
-            [values / np.array(self.constants), np.zeros(self.size - len(values))]
-        )
+        constant_modes = values / np.array(self.constants)
+        return np.concatenate([constant_modes, np.zeros(self.size - len(values))])
 
     def after(self, at: OperatingPoint) -> Array:
         if at.at_rest:
@@ -146,7 +146,7 @@ class LearntMap(Storage):
         return self.resolvent.deviation(*self._of_step(at))[0]
 
     def _of_step(self, at: OperatingPoint) -> tuple[Array, Array, Array]:
-        """What G is taken at."""
+        """G's arguments in this step: the row ``[w, x]``, its coordinates, and the state."""
         w = at.state
         if self.resolvent.polynomial is not None:
             w = at.state - self._inverse_ratio(at) * (at.state - at.history)

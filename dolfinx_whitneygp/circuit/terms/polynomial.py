@@ -20,7 +20,7 @@ from dolfinx_whitneygp.program.tracing import Array
 @record("Polynomial")
 @dataclass
 class Polynomial:
-    """It sees ``[g, x]`` as the `StateMap` beside it would give them to a process: clipped.
+    """The polynomial, in the `StateMap.clipped_features` of ``[g, x]``, so that it is bounded.
 
     Attributes:
         parameters: The entries of that row which are the p.
@@ -36,7 +36,7 @@ class Polynomial:
     whitener: np.ndarray
 
     def features(self, law: StateMap, u: Array) -> Array:
-        """For rows ``[g, x]``."""
+        """Its monomials ``(n, terms)`` at rows ``[g, x]``."""
         own = law.clipped_features(u)
         first, second = np.triu_indices(self.modes)
         pairs = own[:, first] * own[:, second] * np.where(first == second, 1.0, np.sqrt(2))

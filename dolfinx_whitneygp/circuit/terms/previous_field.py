@@ -156,9 +156,8 @@ class PreviousField(Storage):
         low, high = np.repeat(self.ranges, counts, axis=0).T
         values = 0.0 if history is None else history[self.local]
         beyond = np.maximum(low - values, values - high)
-        widths = np.maximum(
-            high - low, _ROUND_OFF * np.abs(self.ranges).max() + np.finfo(float).tiny
-        )
+        least_width = _ROUND_OFF * np.abs(self.ranges).max() + np.finfo(float).tiny
+        widths = np.maximum(high - low, least_width)
         return float(np.clip(np.minimum(beyond, 2 * widths) / widths - _MARGIN, 0, 1).max())
 
     def amount(self, at: OperatingPoint, storing: Callable[[OperatingPoint], Array]) -> Array:
@@ -173,7 +172,8 @@ class PreviousField(Storage):
         amount = like(np.zeros(at.layout.components), at.x)
         for _ in range(max(self.recurrence.ages or [0])):
             amount = amount + (storing(empty) - storing(own))
-            own, empty = (dataclasses.replace(p, history=self.after(p)) for p in (own, empty))
+            own = dataclasses.replace(own, history=self.after(own))
+            empty = dataclasses.replace(empty, history=self.after(empty))
         return amount
 
     def _slot(self, state: Array, x: Array) -> Array:

@@ -66,7 +66,7 @@ class Recurrence:
         return np.array(self._ages()) > 0
 
     def _ages(self) -> list[int]:
-        """With 0 for a slot that is no copy."""
+        """For each slot, of how many steps ago it is the u; 0 if it is no copy of one."""
         nodes = [self.factors.nodes[result] for result in self.factors.results]
         numbers = [node[1] if node[0] == "number" else np.nan for node in nodes]
         ages: list[int] = []

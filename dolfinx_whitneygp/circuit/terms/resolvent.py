@@ -38,7 +38,7 @@ class Resolvent:
         theta: The scheme's weight on a step's end. Far beyond ``longest`` it tends to 1, to damp.
         shortest: The shortest step of training.
         longest: The longest.
-        least: The least r at which G is stable. A shorter step goes its share of the way of that.
+        least: The least r at which G is stable. A shorter step is interpolated within that one.
         readout: Gives, from the state, the value of each port that the field is pinned to. Its
             other columns are zero. Such a value is weighted by theta as the state is.
         polynomial: A part of G that reads G's own state. With one, the law is only its linear part.
@@ -61,13 +61,13 @@ class Resolvent:
         return values + self._at_end(u, end) @ self.polynomial.weights
 
     def deviation(self, u: Array, t: Array, end: Array) -> Array:
-        """That of `StateMap.deviation`."""
+        """G's standard deviation ``(n,)`` at the same arguments, in units of its noise."""
         more = self._at_end(u, end) @ self.polynomial.whitener if self.polynomial else 0.0
         return self.law.deviation(u, t, more)
 
     @property
     def is_linear(self) -> bool:
-        """Whether G is."""
+        """Whether G is affine in the state and the inputs."""
         return self.law.process is None and self.polynomial is None
 
     @property

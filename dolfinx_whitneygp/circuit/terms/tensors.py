@@ -54,7 +54,7 @@ class Tensors(Term):
         return at.layout.currents(np.append(0 * at.state, self.tested(at, slice(None))))
 
     def tested(self, at: OperatingPoint, tests: slice) -> Array:
-        """Its value for some test functions."""
+        """The form's part, tested with some of the test functions."""
         w = [at.state, lift_amounts(at.x, self.lifted), at.history]
         left, right = (_entries(w, start + read) for start, read in zip(self.starts, self._read))
         factors = inlined(self.factors, graph_of(at.x), input=[*at.x, at.rate])
@@ -87,7 +87,10 @@ class Tensors(Term):
 
     @cached_property
     def _tables(self) -> np.ndarray:
-        """For those, ``(factors, left, terminals, right)``. A square one has each pair once."""
+        """The entries that are tested and read, ``(factors, left, terminals, right)``.
+
+        If both arguments are the same, each pair is there once, in the upper triangle.
+        """
         left, right = self._read
         tables = self.tensors[:, self._tested][:, :, left[:, None], right]
         if self._is_square:
@@ -107,7 +110,7 @@ class Tensors(Term):
 
 
 def _entries(parts: Sequence[Array], indices: np.ndarray) -> list[Array]:
-    """Some entries of a vector in parts, still in those."""
+    """Some entries of the concatenation of ``parts``, as an array for each part that has any."""
     found = []
     start = 0
     for part in parts:

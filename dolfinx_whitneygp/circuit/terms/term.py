@@ -67,7 +67,10 @@ class Term(ABC):
 
     @property
     def rough(self) -> bool:
-        """Whether it varies with the state as a sum of far larger terms, and so lacks digits."""
+        """Whether its currents are what is left of far larger summands that vary with the state.
+
+        They then lack digits, and Newton's method stops at a larger residual.
+        """
         return False
 
     @property
@@ -103,7 +106,7 @@ class Term(ABC):
     def in_motion(self, at: OperatingPoint, rates: Array) -> Currents | None:
         """Its currents in continuous time, while the state moves at these rates.
 
-        With None they are the limit of `currents` for short steps. See `motion`.
+        With None they are the limit of `currents` for short steps. See `export.motion`.
         """
         return None
 
@@ -164,7 +167,10 @@ class Storage(Term):
 
     @property
     def ages(self) -> np.ndarray | None:
-        """For each entry, of how many steps ago it is; None unless it has earlier fields alone."""
+        """For each entry of the history, how many steps old it is.
+
+        None unless the history is made of earlier fields alone.
+        """
         return np.ones(self.size)
 
     @property
@@ -200,8 +206,10 @@ class Storage(Term):
         return None
 
     def unfamiliarity(self, history: np.ndarray | None) -> float:
-        """From 0 to 1: how far the rest of a start's history, beside its fields, is from any that
-        training had. None stands for that of a uniform start."""
+        """How far a start's values at the quadrature points are from training's, from 0 to 1.
+
+        A ``history`` of None stands for that of a uniform start.
+        """
         return 0.0
 
     def is_uneven(self, at: OperatingPoint) -> Array | float:
