@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def parser() -> argparse.ArgumentParser:
-    """It puts the command in ``job``."""
+    """The parser of all commands. It puts the chosen one's function in ``job``."""
     whole = argparse.ArgumentParser(
         prog="whitneygp",
         description="Train and use conservative surrogates with error bands.",
@@ -28,6 +28,7 @@ def parser() -> argparse.ArgumentParser:
     def command(
         job: Callable[[argparse.Namespace, MPI.Intracomm], None], summary: str, **files: str
     ) -> Callable[..., argparse.Action]:
+        """Add a command with some positional files. Gives its ``add_argument``."""
         name = job.__name__
         sub = choices.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(job=job)

@@ -85,7 +85,7 @@ def train(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
     from dolfinx_whitneygp.fitting import fit
 
     options = {name: value for name in FIT_FLAGS if (value := getattr(args, name)) is not None}
-    data = Dataset.load(args.datasets if args.datasets[1:] else args.datasets[0], comm)
+    data = Dataset.load(args.datasets if len(args.datasets) > 1 else args.datasets[0], comm)
     model = fit(data, checkpoint=checkpoint, progress=not args.quiet, **options)
     model.save(args.output)
     if args.checkpoint is None:
@@ -101,6 +101,7 @@ def validate(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
         container.Reader(args.model, ["model"])
         if args.plot is not None:
             _check_output(args.plot, model=args.model, dataset=args.dataset)
+            pictures.format_of(args.plot)
 
     on_root(comm, check)
     with collective(comm):
@@ -127,7 +128,7 @@ def simulate(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
 
 def _initial(args: argparse.Namespace) -> float | str | list[float]:
     initial = args.initial or ["steady"]
-    return initial if initial[1:] else initial[0]
+    return initial if len(initial) > 1 else initial[0]
 
 
 def infer(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
@@ -143,7 +144,7 @@ def infer(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
                 others[role] = path
         if args.plot is not None:
             pictures.format_of(args.plot)
-        quantile(args.level)
+        quantile(args.level)  # refuses a wrong level before the sampling
         circuit = Circuit.load(args.model)
         unknown = settings("--unknown", args.unknown, "LOW:HIGH")
         known = {k: value for k, (value,) in settings("--known", args.known, "VALUE").items()}
@@ -153,8 +154,10 @@ def infer(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
         if both := [name for name in unknown if name in known]:
             raise ValueError(f"{both} are both --unknown and --known. Drop one of the flags.")
         is_run = bool(circuit.engine.equations.storage) and not args.steady
-        reading = noise, is_run, args.decimal, args.time_unit
-        table = read_measured(circuit, args.measurements, {**unknown, **known}, *reading)
+        flagged = {**unknown, **known}
+        table = read_measured(
+            circuit, args.measurements, flagged, noise, is_run, args.decimal, args.time_unit
+        )
         if args.step is not None:
             table = table.with_steps(args.step)
         options = {k: value for k in ("seed", "steps") if (value := getattr(args, k)) is not None}
@@ -187,6 +190,8 @@ def _tabulate(
     answers: Callable[..., columns.Columns],
     *more: object,
 ) -> None:
+    """Write the table of ``answers(circuit, inputs, level, decimal, *more)``, on rank 0."""
+
     def job() -> None:
         if args.output is not None:
             _check_output(args.output, model=args.model, input=args.inputs)
@@ -197,7 +202,7 @@ def _tabulate(
 
 
 def _write_table(path: str | None, table: columns.Columns) -> None:
-    """Without a path, to standard output."""
+    """Write CSV to a file, atomically, or without a path to standard output."""
     lines = tables.format_table(table)
     if path is None:
         return _to_stdout(lines)

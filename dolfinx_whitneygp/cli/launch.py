@@ -1,4 +1,4 @@
-"""Runs a command on any number of ranks, with one voice and one exit status."""
+"""Runs a command on any number of ranks. Rank 0 alone prints, and all have one exit status."""
 
 from __future__ import annotations
 
@@ -54,6 +54,7 @@ def _utf8(stream: TextIO) -> Iterator[None]:
 
 
 def _main(argv: list[str]) -> int:
+    # MPI is started only under a launcher, for commands that need DOLFINx, or if it runs already.
     comm = cast("MPI.Intracomm", container.Alone())
     ranks = [os.environ[name] for name in _RANK_VARIABLES if name in os.environ]
     if ranks or argv[:1] in (["train"], ["validate"]) or sys.modules.get("mpi4py.MPI"):

@@ -39,6 +39,8 @@ _MALFORMED = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 Columns = Sequence[np.ndarray] | np.ndarray
+#: Each tensor's type, shape and bytes for an entry, in the order of the file.
+_Layout = dict[str, tuple[str, tuple[int, ...], int]]
 
 
 class Ranks(Protocol):
@@ -109,6 +111,9 @@ def write(
         sharded: By name, columns of equal length on each rank. They are stored as one array
             of shape ``(rows of all ranks, columns)``, rank after rank.
         comm: The ranks that hold the shards.
+
+    Raises:
+        ValueError: If the header would be longer than a `Reader` takes.
     """
     assert set(tree) == set(BRANCHES[kind].split()), tree.keys()
     ranks = Alone() if comm is None else comm
@@ -116,20 +121,10 @@ def write(
     rows = {name: ranks.allgather(len(columns[0])) for name, columns in sharded.items()}
     small: dict[str, np.ndarray] = {}
     about = {"kind": kind, "version": VERSIONS[kind], "tree": _encode(tree, small)}
-    layout: dict[str, tuple[str, tuple[int, ...], int]] = {
-        name: ("F64", (sum(rows[name]), len(c)), 8) for name, c in sharded.items()
-    }
+    layout: _Layout = {name: ("F64", (sum(rows[name]), len(c)), 8) for name, c in sharded.items()}
     layout |= {name: (_DTYPES[a.dtype.name], a.shape, a.itemsize) for name, a in small.items()}
     if kind == "dataset":
         layout[_CHECKSUM] = "I64", (), 8
-    header: dict[str, object] = {"__metadata__": {_KEY: json.dumps(about)}}
-    end = 0
-    for name, (dtype, shape, itemsize) in layout.items():
-        start = end
-        end = end + itemsize * int(np.prod(shape))
-        header[name] = {"dtype": dtype, "shape": list(shape), "data_offsets": [start, end]}
-    text = json.dumps(header).encode()
-    text += b" " * (-len(text) % 8)
 
     chunks = (
         (name, chunk) for name in sharded for chunk in _gather(sharded[name], rows[name], ranks)
@@ -137,8 +132,14 @@ def write(
     error = None
     if ranks.rank == 0:
         try:
+            header = _header(about, layout)
+            if len(header) > MAX_HEADER_BYTES:
+                raise ValueError(
+                    f"Cannot write {path}: its header would have {len(header):,} bytes, and the "
+                    f"limit is {MAX_HEADER_BYTES:,}. Save fewer runs or shapes in one file."
+                )
             with atomic(path) as file:
-                file.write(len(text).to_bytes(8, "little") + text)
+                file.write(len(header).to_bytes(8, "little") + header)
                 checks = dict.fromkeys(layout, 0)
                 for name, array in itertools.chain(chunks, small.items()):
                     file.write(content := array.tobytes())
@@ -156,8 +157,20 @@ def write(
         error = None  # or it and the caller's frame would form a cycle; see parallel.collecting
 
 
+def _header(about: Mapping[str, object], layout: _Layout) -> bytes:
+    """The JSON that starts a safetensors file, padded to whole words."""
+    header: dict[str, object] = {"__metadata__": {_KEY: json.dumps(about)}}
+    end = 0
+    for name, (dtype, shape, itemsize) in layout.items():
+        start = end
+        end += itemsize * int(np.prod(shape))
+        header[name] = {"dtype": dtype, "shape": list(shape), "data_offsets": [start, end]}
+    text = json.dumps(header).encode()
+    return text + b" " * (-len(text) % 8)
+
+
 def _gather(columns: Columns, rows: list[int], comm: Ranks) -> Iterator[np.ndarray]:
-    """The chunks of all ranks, in order. On the others than rank 0 they are empty."""
+    """The chunks of all ranks, in order, on rank 0. On the other ranks they are empty."""
     step = max(1, _CHUNK // len(columns))
     for rank, count in enumerate(rows):
         for start in range(0, count, step):
@@ -169,6 +182,7 @@ def _gather(columns: Columns, rows: list[int], comm: Ranks) -> Iterator[np.ndarr
 
 
 def _encode(item: object, arrays: dict[str, np.ndarray]) -> object:
+    """A tree as JSON. Its arrays are added to ``arrays``, and it has their names instead."""
     if isinstance(item, np.ndarray):
         name = f"array.{len(arrays)}"
         arrays[name] = item.astype(np.int64) if item.dtype.kind in "iu" else item
@@ -188,7 +202,12 @@ def _encode(item: object, arrays: dict[str, np.ndarray]) -> object:
 class Reader:
     """An open file. Not collective: each rank reads for itself.
 
+    Args:
+        path: The file.
+        kinds: The kinds of file to accept.
+
     Attributes:
+        path: The file.
         kind: What the file holds.
         version: Its format version.
     """

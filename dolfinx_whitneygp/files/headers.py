@@ -32,7 +32,14 @@ _WITH_SUFFIX = re.compile(r"(.+)[\s_.-](\w+)")  # such as time_ms
 
 
 class Header(NamedTuple):
-    """The row that best names the columns; ``score`` counts known cells, then their share."""
+    """The row that best names the columns.
+
+    Attributes:
+        score: The number of its cells that are known names, plus their share of its cells.
+        delimiter: What separates its cells.
+        line: Its line in the file, from 1.
+        cells: Its cells.
+    """
 
     score: float
     delimiter: str
@@ -41,7 +48,14 @@ class Header(NamedTuple):
 
 
 class Label(NamedTuple):
-    """What a header's cell stands for. Of two cells for one name, the lower ``rank`` is taken."""
+    """What a header's cell stands for.
+
+    Attributes:
+        names: The names that it may stand for: none if it is unknown, several if it is ambiguous.
+        unit: The unit after the name, or "".
+        rank: 0 for the name itself, 2 k for the k-th alias, and 1 more with a unit. Of two cells
+            for one name, the lower rank is taken.
+    """
 
     names: list[str]
     unit: str = ""
@@ -65,7 +79,7 @@ class Names:
             self._loose.setdefault(_loosely(name), []).append(name)
 
     def plain(self, cell: str) -> list[str]:
-        """Those that the cell spells, but for letter case, spaces and underscores."""
+        """The names that the cell spells, but for letter case, spaces and underscores."""
         for form in (cell, cell.removeprefix("'"), cell.lstrip("# ")):
             if form in self._exact:
                 return [self._exact[form]]
@@ -74,7 +88,7 @@ class Names:
         return []
 
     def any_form(self, cell: str) -> list[str]:
-        """Those of its `label`."""
+        """The names of the cell's `label`, which may be an alias or have a unit."""
         return self.label(cell).names
 
     def label(self, cell: str) -> Label:
@@ -97,7 +111,7 @@ class Names:
             key = _alias_key(stem)
             if names := self._aliases.get(key):
                 place = list(self._aliases).index(key) + 1
-                return Label(names, rank=2 * place)  # odd ranks are for those with a unit
+                return Label(names, rank=2 * place)
         return Label(self.plain(stem))
 
 
@@ -136,7 +150,7 @@ def locate(raw: bytes, names: Names, needed: Collection[str]) -> tuple[str, Head
 def _best_reading(
     raw: bytes, find: Callable[[str], list[str]], names: Names, delimiters: str
 ) -> tuple[str, Header]:
-    """The names tell the code page, since digits are the same in all."""
+    """The decoding whose header scores best. Only names tell code pages apart; digits do not."""
     best = ("", Header(-math.inf, ",", 0, []))
     rivals = False
     for text in decodings(raw):

@@ -6,10 +6,12 @@ import math
 import re
 from collections.abc import Collection, Mapping
 
+#: Unicode's minus and plus signs, points, spaces and apostrophe, as those of ASCII.
 PLAIN = str.maketrans("\u2212\u2013\uff0d\uff0b\uff0e\xa0\u202f\u2009\u2019", "---+.   '")
 #: What loggers, spreadsheets, R and pandas write where nothing was measured.
 _GAP = re.compile(r"[-?.]*|[-+]?nan|#?n/?[av]!?|<na>|null|none|missing", re.IGNORECASE)
 _MARKS = {"point": ".", "comma": ","}
+#: By decimal mark: a sign, digits that may be in groups of three, a fraction, and an exponent.
 _NUMBERS = {
     mark: re.compile(
         rf"([+-]?)(?=[{mark}]?\d)"
@@ -43,16 +45,23 @@ def numerals(
 
     A lone separator before three digits is read as ``decimal`` says, or as other cells plainly use
     the same separator. Failing both, only a point in ``standard`` CSV is not ambiguous.
+
+    Args:
+        lines: The file's line of each row.
+        columns: The cells, by name.
+        decimal: ``"point"``, ``"comma"`` or None.
+        standard: Whether commas or spaces separate the columns, or there is only one.
+        with_gaps: The columns in which a gap is read as ``"nan"``.
     """
     decimal = _MARKS[decimal] if decimal else None
     table = {name: [""] * len(lines) for name in columns}
     shown: dict[str, str] = {}  # by decimal mark, the first cell that can only be read with it
     ambiguous = []
-    separators = set()
+    separators = set()  # the points and commas in cells that have only one reading
     for row, line in enumerate(lines):
         for name, cells in columns.items():
             cell = cells[row]
-            values = readings(cells[row])
+            values = readings(cell)
             if name in with_gaps and _GAP.fullmatch(cell.translate(PLAIN)):
                 table[name][row] = "nan"
                 continue

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def format_of(path: PathLike) -> str:
-    """That which its suffix names, or PNG.
+    """The image format that a path's suffix names, or PNG if it has none.
 
     Raises:
         ValueError: If matplotlib writes no such format.

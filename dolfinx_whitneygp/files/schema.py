@@ -111,10 +111,11 @@ _FORM_WITH_FIELDS: dict[str, Callable[[Fields], Fields]] = {
     "Integral": lambda old: old | {"minus": [], "varying": []},
     "FormFacts": lambda old: old | {"varying": [], "nullity": 0},
 }
-#: And with version 5 of a dataset, and version 8 of a model. Its reader makes up the scheme.
+#: And with version 5 of a dataset, and version 8 of a model. The reader rebuilds a missing scheme.
 _FORM_WITH_HISTORY: dict[str, Callable[[Fields], Fields]] = {
     "FormFacts": lambda old: old | {"scheme": None}
 }
+#: The `Recurrence` of a circuit before version 8, whose history is the last field.
 _ONE_STEP = {
     "type": "Recurrence",
     "fields": {

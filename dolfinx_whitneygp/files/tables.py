@@ -247,7 +247,7 @@ def _column(body: list[Row], position: int) -> list[str]:
 
 
 def _without_notes(labels: list[Label], body: list[Row], optional: Collection[str]) -> list[Label]:
-    """Leave a column like ``source (instrument)`` unknown, if it has no number."""
+    """The labels, less those of optional columns like ``source (instrument)`` without a number."""
     labels = list(labels)
     for i, label in enumerate(labels):
         if label.rank and label.names[0] in optional and not any(map(readings, _column(body, i))):
@@ -313,7 +313,7 @@ def _values(
     time: str | None,
     with_gaps: Collection[str],
 ) -> tuple[Table, set[int]]:
-    """The table, and the positions of the columns that it has all of."""
+    """The table, and the positions of the columns that went into it."""
     lines = [line for line, _ in body]
     cells = {name: _column(body, place.position) for name, place in places.items()}
     used = {place.position for place in places.values()}

@@ -154,7 +154,7 @@ def since_start(times: Times, lines: list[int], model_unit: str) -> np.ndarray:
 
 
 def _seconds_in(unit: str) -> Decimal | None:
-    if unit == "Ms":  # megaseconds, or a slip
+    if unit == "Ms":  # megaseconds, or a typing error
         return None
     for symbol, words in _SPELLINGS.items():
         if re.fullmatch(rf"{symbol}|(?:{words})s?\.?", unit.casefold()):

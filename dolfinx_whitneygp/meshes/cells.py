@@ -11,8 +11,14 @@ import numpy as np
 
 from dolfinx_whitneygp.meshes.raw import SHAPES, Block, RawMesh, label_rows
 
-_SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
+# By shape and number of nodes of a serendipity cell, the nodes of the complete one.
+SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
 _MAX_DEGREE = 10  # The highest that Gmsh makes.
+# A coordinate is constant if it varies by less than this share of the mesh's extent, plus so many
+# units in the last place of its value.
+_FLAT = 1e-12
+_ULPS = 16
+_SAME_NODE = 1e-6  # A distance on the reference cell, whose nodes are at least 0.1 apart.
 
 
 @dataclass
@@ -45,7 +51,7 @@ class Cells:
         used, nodes = np.unique(self.nodes, return_inverse=True)
         points = self.points[used]
         extent = np.ptp(points, axis=0)
-        noise = 1e-12 * extent.max() + 16 * np.spacing(np.abs(points).max(axis=0))
+        noise = _FLAT * extent.max() + _ULPS * np.spacing(np.abs(points).max(axis=0))
         keep = extent > noise
         keep[np.argsort(-extent, kind="stable")[: SHAPES[self.shape][0]]] = True
         return nodes.reshape(self.nodes.shape), points[:, keep]
@@ -81,8 +87,8 @@ def select_cells(path: Path, raw: RawMesh) -> Cells:
             f"{path} has {block.shape} cells but {raw.points.shape[1]} coordinates a point. "
             "Export the mesh again with all its coordinates."
         )
-    serendipity = (block.shape, count) in _SERENDIPITY
-    lagrange = lagrange_points(block.shape, 3**block.dim if serendipity else count)
+    complete = SERENDIPITY.get((block.shape, count), count)
+    lagrange = lagrange_points(block.shape, complete)
     if lagrange is None or block.reference is None:
         raise ValueError(
             f"{path} has {block.shape} cells with {count} nodes, which cannot be read. Save "
@@ -91,8 +97,8 @@ def select_cells(path: Path, raw: RawMesh) -> Cells:
     degree, target = lagrange
     distance = np.linalg.norm(target[:, None] - block.reference, axis=2)
     cells = Cells(block.shape, degree, block.nodes[:, distance.argmin(axis=1)], raw.points)
-    if serendipity:
-        _add_centres(cells, block, target, np.flatnonzero(distance.min(axis=1) > 1e-6))
+    if complete > count:
+        _add_centres(cells, block, target, np.flatnonzero(distance.min(axis=1) > _SAME_NODE))
     return cells
 
 

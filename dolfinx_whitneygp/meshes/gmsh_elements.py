@@ -13,21 +13,29 @@ import json
 import os
 import subprocess
 import sys
-from typing import Any
+from typing import NamedTuple
 
 _COMMON = tuple(range(1, 32))  # All of order 1 and 2, and simplices up to order 5.
 
 
-def element_type(kind: int) -> tuple[str, int, list[float]]:
-    """Name, number of nodes and flat reference coordinates of a type. Gmsh is asked only once."""
-    found = _ask(_COMMON if kind in _COMMON else (kind,)).get(str(kind))
+class ElementType(NamedTuple):
+    """A type's name, its number of nodes, and their reference coordinates, node after node."""
+
+    name: str
+    nodes: int
+    coordinates: list[float]
+
+
+def element_type(kind: int) -> ElementType:
+    """The type with one of Gmsh's numbers. Gmsh is asked only once."""
+    found = _ask(_COMMON if kind in _COMMON else (kind,)).get(kind)
     if found is None:
         raise ValueError(f"it has elements of type {kind}, which Gmsh does not know")
     return found
 
 
 @functools.cache
-def _ask(kinds: tuple[int, ...]) -> dict[str, Any]:
+def _ask(kinds: tuple[int, ...]) -> dict[int, ElementType]:
     """The child's answer. An ``ImportError`` gives only the cause; the caller adds more."""
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError("it is not installed")
@@ -37,7 +45,7 @@ def _ask(kinds: tuple[int, ...]) -> dict[str, Any]:
     answers = [line for line in child.stdout.splitlines() if line.startswith("{")]
     if not answers:
         raise ImportError(child.stderr.strip().rpartition("\n")[2] or "it crashes")
-    return json.loads(answers[-1])
+    return {int(kind): ElementType(*parts) for kind, parts in json.loads(answers[-1]).items()}
 
 
 def _answer(kinds: list[str]) -> None:

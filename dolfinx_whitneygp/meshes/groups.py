@@ -18,12 +18,13 @@ from dolfinx_whitneygp.meshes.raw import RawMesh, label_rows
 class GroupTags(dolfinx.mesh.MeshTags):
     """Mesh tags that also know the names and the whole extent of their groups.
 
-    An entity has only one tag value: where groups overlap, the marker of the smallest.
+    This is a ``dolfinx.mesh.MeshTags``, which `read_mesh` gives. An entity has only one tag value.
+    Where groups overlap, that is the marker of the smallest group, and on a tie the lowest marker.
 
     Attributes:
-        names: Marker of each named group, the same on all ranks.
-        members: Sorted local indices, ghosts included, of the whole of each group. Every marker
-            is a key on every rank.
+        names: The marker of each named group. It is the same on all ranks.
+        members: For each marker, the sorted local indices of the whole group, ghosts included.
+            Every marker is a key on every rank.
     """
 
     def __init__(
@@ -79,6 +80,8 @@ def find_groups(path: Path, raw: RawMesh, cells: Cells, dim: int) -> Groups:
         given = given[keep]
     group = np.searchsorted(markers, given)
 
+    # Only entities whose vertices all occur in marked elements can match. Equal rows get one label,
+    # so a marked element is found if the first row with its label is such an entity.
     near = np.flatnonzero(np.isin(entities, marked).all(axis=1))
     first, labels = label_rows(np.vstack([entities[near], marked]))
     own, theirs = np.split(labels, [len(near)])

@@ -49,7 +49,12 @@ def read_msh(path: Path) -> RawMesh:
     raw = RawMesh(points, [_block(path, kind, rows) for kind, rows, _ in elements], notes=notes)
     for dim in {block.dim for block in raw.elements}:
         named = {m: name for (d, m), name in names.items() if d in (None, dim)}
-        columns = [(b, c) for b, e in zip(raw.elements, elements) if b.dim == dim for c in e[2].T]
+        columns = [
+            (block, column)
+            for block, (_, _, tags) in zip(raw.elements, elements)
+            if block.dim == dim
+            for column in tags.T
+        ]
         _add_groups(raw, columns, named, file.version)
     raw.empty = {(d, m) for d, m in names if d is not None} - raw.names.keys()
     raw.names.update({group: names[group] for group in raw.empty})

@@ -35,7 +35,7 @@ class Numbers:
         """A table, as one ``(count, width)`` array for each ``(type, width)`` of its columns."""
         sizes = [n * (np.dtype(self.types[t]).itemsize if self.types else 1) for t, n in columns]
         start = self.at
-        self.at = self.at + count * sum(sizes)
+        self.at += count * sum(sizes)
         self.check(min(count, *sizes) >= 0 and self.at <= len(self.data))
         table = self.data[start : self.at].reshape(count, sum(sizes))
         parts = []

@@ -27,7 +27,8 @@ def read_nodes(file: Sections) -> Iterator[list[np.ndarray]]:
         if data.name == "ParametricNodes":
             for _ in range(data.first_line()):
                 yield data.rows(1, ("int", 1), ("real", 3))
-                data.take("real", data.take("int", 2)[0] % 3)  # None within a volume.
+                dim, _ = data.take("int", 2)
+                data.take("real", dim % 3)  # Its parameters: none within a volume.
         elif file.version < 4:
             yield data.rows(data.first_line(), ("int", 1), ("real", 3))
         else:
@@ -65,7 +66,7 @@ def read_elements(file: Sections, entities: Entities) -> Iterator[Elements]:
             yield from _tagged_elements(data)
             continue
         for dim, tag, kind, count in _blocks(file, data):
-            columns = ("int" if file.version == 4 else "size", 1 + element_type(kind)[1])
+            columns = ("int" if file.version == 4 else "size", 1 + element_type(kind).nodes)
             nodes = data.rows(count, columns)[0][:, 1:]
             groups = np.array(entities.get((dim, tag), []), dtype=np.int64)
             yield kind, nodes, np.broadcast_to(groups, (count, len(groups)))
@@ -103,9 +104,9 @@ def _tagged_elements(data: Numbers) -> Iterator[Elements]:
             tags = values[at + 2]
             lead = 0
         if kind not in widths:
-            widths[kind] = element_type(kind)[1]
+            widths[kind] = element_type(kind).nodes
         width = lead + tags + widths[kind]
-        at = at + 3
+        at += 3
         data.check(tags >= 0 and run >= 0 and at + run * width <= len(values))
         for _ in range(run):
             found[kind].extend((at + lead + tags, tags))

@@ -31,30 +31,40 @@ def read_mesh(
     *,
     facets: str | os.PathLike[str] | None = None,
 ) -> MeshData:
-    """Read a Gmsh or XDMF mesh with its groups. Collective.
+    """Read a Gmsh or XDMF mesh with its groups, and distribute it.
 
-    The cells are all elements of the highest dimension, in a group or not. Constant coordinates
-    are dropped, and cells that share a facet with another rank's are ghosted. Errors and warnings
-    reach all ranks.
+    The cells are all elements of the highest dimension, whether or not they are in a group. A
+    coordinate that is constant is dropped, and cells that share a facet with another rank's are
+    ghosted. The call is collective, and its errors and warnings reach all ranks.
 
     Args:
-        path: A Gmsh file (2.x or 4.x, text or binary) or an XDMF file. Only rank 0 opens it.
-        comm: The ranks to distribute the mesh over.
-        facets: A second XDMF file with facet markers.
+        path: A Gmsh file (format 2.x or 4.x, text or binary) or an XDMF file. The format is told
+            from the content, not from the extension. Only rank 0 opens the file.
+        comm: The ranks to distribute the mesh over. The default is ``MPI.COMM_WORLD``.
+        facets: A second XDMF file, with markers on the facets. If it numbers its points
+            differently, they are matched by position.
 
     Returns:
-        The mesh, its tags and its named groups. ``facet_tags`` is always a `GroupTags`; the other
-        tags are one too, or ``None`` where the file has no group of that dimension.
+        A ``dolfinx.io.gmsh.MeshData``, with the ``mesh``, its tags, and the named groups in
+        ``physical_groups``. ``facet_tags`` is always there, even if it is empty. Each of
+        ``cell_tags``, ``ridge_tags`` and ``peak_tags`` is ``None`` if the file has no group of
+        that dimension.
+
+        The tags are ``dolfinx.mesh.MeshTags`` with two more attributes. ``names`` gives the marker
+        of each named group. ``members`` gives for each marker the local indices of the whole
+        group, ghosts included. Where groups overlap, an entity's tag value is the marker of the
+        smallest.
 
     Raises:
-        FileNotFoundError: A file is missing.
-        ValueError: A file is damaged, or its cells are of mixed or unsupported types.
-        BlockingIOError: Another program has an HDF5 file open for writing.
-        ImportError: A Gmsh file is given, and Gmsh is not installed.
+        FileNotFoundError: If a file is missing, or is only a Git LFS pointer.
+        ValueError: If a file is damaged, or its cells are of mixed or unsupported types.
+        BlockingIOError: If another program has an HDF5 file open for writing.
+        ImportError: If the file is Gmsh's, and the package ``gmsh`` does not load.
 
     Warns:
-        UserWarning: A group is empty or has elements that are part of no cell, or the encoding of
-            names had to be guessed.
+        UserWarning: If a group is empty, shares its name, has a marker beyond 32 bits, or has
+            elements that are part of no cell; if the file seems to lack its cells; or if the
+            encoding of names had to be guessed.
     """
     header = None
     groups = {}
@@ -64,7 +74,8 @@ def read_mesh(
             raw = _read_files(path, None if facets is None else Path(facets))
             cells = select_cells(path, raw)
             dims = range(SHAPES[cells.shape][0] + 1)
-            marked = {dims[-2]} | {b.dim for b in raw.marked} | {d for d, _ in raw.empty}
+            marked = {b.dim for b in raw.marked} | {d for d, _ in raw.empty}
+            marked.add(dims[-2])  # The facets always have tags.
             groups = {d: find_groups(path, raw, cells, d) for d in dims if d in marked}
             nodes, points = cells.compact()
             links = cells.most_cells_at_a_facet()

@@ -17,6 +17,9 @@ from dolfinx_whitneygp.meshes.xdmf_topology import topology_blocks
 
 # Attributes that hold markers by convention, the most trusted first.
 _PREFERRED = ("gmsh:physical", "name_to_read", "medit:ref", "cell_tags", "facet_tags")
+# A point matches the nearest node if that is within this share of the distance to the second
+# nearest. Such a rule holds in any unit, and for rounded coordinates.
+_MATCH = 1e-2
 
 
 def read_xdmf(path: Path) -> RawMesh:
@@ -70,18 +73,20 @@ def _read_grids(document: Document, points: np.ndarray | None) -> list[RawMesh]:
     nodes = document.root.findall("Domain/Grid")
     plain = [g for g in nodes if g.get("GridType", "Uniform") == "Uniform"]
     grids = []
-    geometries = {}
+    geometries: dict[Element, np.ndarray] = {}
     # Collections are time series of fields. They matter only if they hold the one mesh.
     for node in plain or document.root.findall("Domain/Grid/Grid")[:1]:
         if (topology := document.part(node, "Topology")) is None:
             continue
         if geometry := document.part(node, "Geometry"):
-            if geometry[1] not in geometries:
-                geometries[geometry[1]] = _points(*geometry)
-            points = geometries[geometry[1]]
+            owner, element = geometry
+            if element not in geometries:
+                geometries[element] = _points(owner, element)
+            points = geometries[element]
         if points is None:
             raise ValueError("it has no geometry; a file of markers alone is given as facets=")
-        blocks = topology_blocks(topology[1], topology[0].array(topology[1]))
+        owner, element = topology
+        blocks = topology_blocks(element, owner.array(element))
         for block in blocks:
             block.nodes[(block.nodes < 0) | (block.nodes >= len(points))] = -1
         marked = _marked(document, node, blocks) if plain else []
@@ -163,5 +168,5 @@ def _match(raw: RawMesh, points: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(used[:-1] & np.isfinite(raw.points).all(axis=1))
     tree = KDTree(raw.points[rows, :width])
     distance, nearest = tree.query(np.nan_to_num(points[:, :width]), k=2)
-    # The match must be far closer than the runner-up, whatever the unit and the rounding.
-    return np.where(distance[:, 0] <= 1e-2 * distance[:, 1], np.append(rows, -1)[nearest[:, 0]], -1)
+    matches = distance[:, 0] <= _MATCH * distance[:, 1]
+    return np.where(matches, np.append(rows, -1)[nearest[:, 0]], -1)

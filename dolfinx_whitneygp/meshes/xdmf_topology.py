@@ -10,7 +10,7 @@ from mpi4py import MPI  # noqa: F401  (DOLFINx finds libmpi through it)
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.meshes.cells import lagrange_points
+from dolfinx_whitneygp.meshes.cells import SERENDIPITY, lagrange_points
 from dolfinx_whitneygp.meshes.raw import SHAPES, Block
 
 _NAMES = {
@@ -50,19 +50,20 @@ _RUN = 4096  # Elements to look ahead, so that alternating types do not take qua
 def topology_blocks(topology: Element, data: np.ndarray) -> list[Block]:
     """The elements of a ``<Topology>`` with the given data, in the file's order."""
     kind = topology.get("TopologyType") or topology.get("Type", "")
-    data = data.astype(np.int64) - int(topology.get("BaseOffset", 0))
+    data = data.astype(np.int64)
+    first = int(topology.get("BaseOffset", 0))
     if kind.lower() == "mixed":
-        return _mixed(data.ravel())
+        return _mixed(data.ravel(), first)
     name, *digits = re.split(r"_?(\d+)$", kind.lower())
     shape = _NAMES.get(name, name)
     if shape not in SHAPES:
         raise ValueError(f"its topology type {kind!r} is not supported")
     count = int(digits[0] if digits else topology.get("NodesPerElement", SHAPES[shape][1]))
-    return [Block(shape, data.reshape(-1, count), _reference(shape, count))]
+    return [Block(shape, data.reshape(-1, count) - first, _reference(shape, count))]
 
 
-def _mixed(data: np.ndarray) -> list[Block]:
-    """Split a stream of type codes and nodes into runs of one type."""
+def _mixed(data: np.ndarray, first: int) -> list[Block]:
+    """Split a stream of type codes and nodes, which count from ``first``, into runs of one type."""
     blocks = []
     references = {}
     while len(data):
@@ -78,7 +79,7 @@ def _mixed(data: np.ndarray) -> list[Block]:
             raise ValueError("its Mixed topology is cut short, or has lines of several segments")
         if code not in references:
             references[code] = _reference(shape, count)
-        blocks.append(Block(shape, rows[same, len(head) :], references[code]))
+        blocks.append(Block(shape, rows[same, len(head) :] - first, references[code]))
         data = data[same.sum() * width :]
     return blocks
 
@@ -88,7 +89,7 @@ def _reference(shape: str, count: int) -> np.ndarray | None:
     if shape in ("point", "prism", "pyramid"):
         return None
     # A serendipity cell has the leading nodes of the complete one.
-    full = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}.get((shape, count), count)
+    full = SERENDIPITY.get((shape, count), count)
     lagrange = lagrange_points(shape, full)
     if lagrange is None:
         return None
