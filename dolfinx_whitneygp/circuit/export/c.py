@@ -39,15 +39,18 @@ def write(description: Description, name: str) -> tuple[str, str]:
     """
     numbers = Numbers()
     query: dict[str, Shape] = {"x": description.engine.inputs.low.shape, "z": ()}
-    given = {"predict": query, "steady": query, "step": query | {"step": (), "rate": ()}}
+    given: dict[str, dict[str, Shape]] = {
+        "predict": query,
+        "steady": query,
+        "step": query | {"step": (), "rate": ()},
+        "uniform": {"uniform": (description.layout.components,)},
+    }
     with description.engine.solver.tracing:
         procedures = {
-            key: Procedure(
-                task, numbers, given.get(key, {"uniform": (description.layout.components,)})
-            )
-            for key, task in tasks(description).items()
+            key: Procedure(task, numbers, given[key]) for key, task in tasks(description).items()
         }
     values = _interface(description, name)
+    # The templates read "$if step", and addresses in the work array such as $step_x.
     for key, procedure in procedures.items():
         values[key] = True
         values |= {f"{key}_{part}": span.start for part, (span, _) in procedure.given.items()}
@@ -86,6 +89,7 @@ def _interface(description: Description, name: str) -> dict[str, object]:
     results = description.results
     ports = len(description.ports)
     ranges = [f", {a:.9g} to {b:.9g}" for a, b in zip(description.low, description.high)]
+    # C has no empty arrays, so this has a spare entry, and the others end in 0 or fall back on it.
     positive = np.isin(np.arange(len(inputs) + 1), description.engine.inputs.positive)
     return {
         "name": name,
@@ -111,6 +115,7 @@ def string(text: str) -> str:
 
 
 def _indices(prefix: str, names: list[str], notes: list[str]) -> str:
+    """The members of an enumeration, each with its original name and a note as a comment."""
     words = distinct(map(identifier, names))
     return "".join(
         f"  {prefix}_{w}, /* {quoted(k)}{n} */\n" for w, k, n in zip(words, names, notes)

@@ -55,7 +55,7 @@ class Description:
             self.probes = self.probes[[self._solves(probe) for probe in self.probes]]
 
     def padded(self, x: Array) -> Array:
-        """The circuit's own inputs, from `inputs`. Leading axes are kept."""
+        """Rows of `inputs` as the circuit takes them: with a zero source if they have none."""
         rest = np.zeros((*x.shape[:-1], len(self.engine.inputs.low) - len(self.inputs)))
         return np.concatenate([x, rest], axis=-1)
 
@@ -85,6 +85,7 @@ class Description:
             return False
 
     def _probes(self) -> np.ndarray:
+        """Training solves, where the circuit keeps some; else the ranges' middle, and draws."""
         count = len(self.inputs)
         if (starts := self.equations.starts) is not None:
             order = np.argsort(np.abs(starts.coordinates).sum(1))

@@ -110,6 +110,7 @@ def folded(line: str) -> str:
 
 
 def _template(scalar: Scalar) -> str:
+    """A function's text, with ``{i}`` for its parts. An odd power keeps its base's sign."""
     name = scalar.operation
     last = scalar.parts[-1]
     if name == "mul" and scalar.parts[0] is last:

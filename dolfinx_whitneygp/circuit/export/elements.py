@@ -9,6 +9,9 @@ a capacitor, which a second node's voltage r feeds:
 The first is the current law of z's node, and the second that of r's. So the simulator integrates
 charges and controls their error, and at the operating point r is zero. In a steady model there is
 no r, and the residual flows into z's node.
+
+Much of the rest helps the simulator's Newton method to stop. A circuit is *rough* if it has a
+Gaussian process of the state, whose large summands cancel and leave much round-off.
 """
 
 from __future__ import annotations
@@ -30,22 +33,24 @@ from dolfinx_whitneygp.circuit.export.system import PACE, PRECHARGE, System
 _OPEN = 1e15
 #: The resistance of a node that must hold its voltage whatever ``rshunt`` is. It divides exactly.
 _STIFF = 2.0**-20
-#: A pin's current is rounded to so many times the round-off of its summands; and at least to so
-#: many times its own, at rest and in time, where short steps magnify it. See `_rounded`.
+#: A pin's current is rounded by adding and removing a large one, its grain: see `_rounded`. That
+#: is so many times the size of its summands, so its last digit is above their round-off;
 _GRAIN_OF_SUMMANDS = 32.0
-_GRAIN_OF_PROCESS = 128.0  # in its place, in a nonlinear law from runs, whose rates are rough too
-_ABSTOL = 1e-12  # amperes: the simulators' default, to which a current must repeat
+#: or so many times in a rough circuit, whose rates are rough too;
+_GRAIN_IF_ROUGH = 128.0
+#: and at least so many times the flux: at rest, and in time, where short steps magnify round-off.
 _GRAIN_AT_REST = 2.0**14
 _GRAIN_IN_TIME = 2.0**20
 #: The currents' sum is rounded more coarsely, because the others' roundings move a floating pin.
-#: Not so with a process: its many summands reach the pin one by one, and each would be rounded.
+#: Not so in a rough circuit: its many summands reach the pin one by one, and each would be rounded.
 _GRAIN_OF_TOTAL = 16.0
+_ABSTOL = 1e-12  # amperes: the simulators' default, to which a current must repeat
 #: The leak from a pin whose voltage is ignored, so that it may be left open: the share of the
 #: fluxes' size that it takes at the greatest voltage of training.
 _LEAK = 1e-12
 #: Amperes for a unit of an entry, at least. A pivot must be 1e-3 of the 1 A that the entry reads.
 _ANCHOR = 0.02
-#: The time constant of a pin's capacitor, in the circuit's own time. With none, the trapezoidal
+#: The time constant of a pin's capacitor, as a share of `System.time`. With none, the trapezoidal
 #: rule would ring for ever behind a voltage source. A longer one outlasts the first, damped step
 #: after a corner, and rings too.
 _LAG = 3e-10
@@ -53,7 +58,7 @@ _LAG = 3e-10
 _WATCH_LAG = 3e-8
 #: The share of the fluxes' size down to which a step's error in a current is relative to it.
 _WATCHED = 0.01
-#: A bound on that ratio in Newton's iterates. An overflow would end the run for good.
+#: Bounds a current over that share in Newton's iterates. An overflow would end the run for good.
 _WILD = "1e30"
 
 
@@ -82,6 +87,12 @@ class _Charge(NamedTuple):
 class Elements:
     """A subcircuit's body.
 
+    Args:
+        description: The circuit.
+        pins: Its pins.
+        uniform: The start with ``uic``, in a model in time.
+        words: Its names.
+
     Attributes:
         lines: Its elements.
     """
@@ -89,11 +100,10 @@ class Elements:
     def __init__(
         self, description: Description, pins: Pins, uniform: Uniform | None, words: Words
     ) -> None:
-        """``uniform`` is the start with ``uic``, in a model in time."""
         self._description = description
         self._pins = pins
         self._words = words
-        self._process = description.equations.rough
+        self._rough = description.equations.rough
         self._system = system = System(description, pins, list(words.parameters))
         self._nodes = dict(zip(description.results, words.results))
         groups = self._balances()
@@ -124,9 +134,8 @@ class Elements:
             self._store(self._charges(uniform))
         for group in groups:
             self._inject_pins(group)
-        for node, scalar in [*zip(words.results, system.results), ("outside", system.outside)][
-            ports:
-        ]:
+        outputs = zip(words.results[ports:], system.results[ports:])
+        for node, scalar in [*outputs, ("outside", system.outside)]:
             netlist.element("R", f"{node} 0 1")
             netlist.couple(node, *self._scaled(scalar))
         self.lines = netlist.lines
@@ -150,12 +159,12 @@ class Elements:
         return groups
 
     def _read_pins(self) -> None:
+        """Give each entry a node, which reads its pin's voltage or current."""
         description = self._description
         netlist = self._netlist
         pins = self._pins
-        for scalar, i, first, unit in zip(
-            self._system.entries, pins.columns, pins.starts, pins.units
-        ):
+        entries = self._system.entries
+        for scalar, i, first, unit in zip(entries, pins.columns, pins.starts, pins.units):
             pin = self._nodes[description.inputs[i]]
             if i in pins.forced:  # a gyrator: a source of 0 V would read all m instances' current
                 node = netlist.node(_OPEN)
@@ -166,7 +175,7 @@ class Elements:
                 node = netlist.node()
                 netlist.couple(node, pin, 1 / unit)
                 netlist.feed(node, number(-first / unit))
-                if self._process:
+                if self._rough:
                     self._anchor(pin, node, first, unit)
             netlist.read(scalar, node)
         volts = size(description.probes[:, [i for i in pins.columns if i not in pins.forced]])
@@ -185,23 +194,21 @@ class Elements:
         self._netlist.feed(pin, number(first * amperes / unit))
 
     def _eliminate_late(self, node: str) -> None:
-        """In a nonlinear law from runs, let a node read every nonlinear one with a gain of zero.
+        """In a rough circuit, let a node read every nonlinear one with a gain of zero.
 
         A sparse solver eliminates short rows first. If an entry's went early, its pin's offset
         would enter each term of the law, whose sum magnifies their round-off. If that of a rounded
         current went before its pin's, it would not be rounded.
         """
-        if self._process:
+        if self._rough:
             self._netlist.lengthen(node)
 
     def _inject_residuals(self) -> None:
-        description = self._description
-        equations = description.equations
-        slopes = description.matrix()
-        for unknown, scalar in zip(
-            self._system.rates or self._system.states, self._system.residuals
-        ):
-            unit = self._netlist.unit(scalar, equations.unit * size(slopes))
+        """Drive each residual into its rate's node, or at rest its state's, at about 1 S."""
+        system = self._system
+        least = self._description.equations.unit * size(self._description.matrix())
+        for unknown, scalar in zip(system.rates or system.states, system.residuals):
+            unit = self._netlist.unit(scalar, least)
             self._netlist.inject(self._inner[unknown], scalar, -1 / unit)
 
     def _charges(self, uniform: Uniform) -> list[_Charge]:
@@ -237,11 +244,11 @@ class Elements:
             netlist.element("C", f"{node} 0 {self._system.time!r} IC={{{volts}}}")
 
     def _inject_pins(self, group: dict[str, Scalar]) -> None:
-        """Send each pin its current, which the first takes from the sum that it has."""
+        """Send the currents' sum from ground to the first pin, and from there each other's own."""
         first, *others = group
         grains = {name: self._grain(name, scalar) for name, scalar in group.items()}
         if self._system.rates:
-            coarser = 1.0 if self._process else _GRAIN_OF_TOTAL
+            coarser = 1.0 if self._rough else _GRAIN_OF_TOTAL
             grains[first] = coarser * max(grains.values())
         self._rounded("0", self._nodes[first], group[first], grains[first])
         for name in others:
@@ -252,8 +259,8 @@ class Elements:
         least = _GRAIN_IN_TIME if self._system.rates else _GRAIN_AT_REST
         flux = self._system.results[self._description.results.index(name)]
         summands = sum(np.abs(weight * part.values) for part, weight in scalar.summands())
-        factor = _GRAIN_OF_PROCESS if self._process else _GRAIN_OF_SUMMANDS
-        if self._process and np.finfo(float).eps * _typical(summands) < _ABSTOL:
+        factor = _GRAIN_IF_ROUGH if self._rough else _GRAIN_OF_SUMMANDS
+        if self._rough and np.finfo(float).eps * _typical(summands) < _ABSTOL:
             factor = 0.0  # rounding would only lift its round-off above what the simulator ignores
         return max(factor * _typical(summands), least * _typical(flux.values))
 
@@ -305,5 +312,5 @@ def _typical(values: np.ndarray | float) -> float:
 
 
 def _power_of_two(value: float) -> float:
-    """The next one above a positive value, or zero."""
+    """The least one that is no less than a positive value; zero for zero."""
     return value and 2.0 ** math.ceil(math.log2(value))

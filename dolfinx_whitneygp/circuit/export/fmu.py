@@ -7,16 +7,18 @@ import io
 import re
 import uuid
 import zipfile
-from statistics import NormalDist
+from collections.abc import Iterator
+from typing import NamedTuple
 from xml.etree import ElementTree as xml
 
+from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.export import binaries, c
 from dolfinx_whitneygp.circuit.export.description import Description
 from dolfinx_whitneygp.circuit.export.names import distinct, identifier, quoted
 
 #: How far a step may pass the stop time, as a share of it. Ten million added steps drift by less.
 _ROUND_OFF = 1e-9
-_BRIEF = 1e-9  # of the circuit's own time: a step that leaves its state as it is
+_BRIEF = 1e-9  # of the circuit's time constant: a step too short to change its state
 #: The unit's own variables, and Modelica's keywords: importers make components of the names.
 _RESERVED = re.compile(
     "time|outside|band_z|steady_start|(initial_level|total_source)(_[0-9]+)?|algorithm|and|annotation"
@@ -29,12 +31,33 @@ _RESERVED = re.compile(
 _PARTS = {"std": "Standard deviation of", "low": "Lower bound of", "high": "Upper bound of"}
 
 
+class _Variable(NamedTuple):
+    """A ``ScalarVariable`` of the model description.
+
+    Attributes:
+        name: Its name.
+        reference: Its index among the values of its type, as ``templates/unit.c`` orders them.
+        note: Its description.
+        role: Its causality, and after a space its variability unless that is continuous.
+        settings: Its ``start``, ``min`` and ``max``, where it has them.
+        kind: Its type.
+    """
+
+    name: str
+    reference: int
+    note: str
+    role: str
+    settings: dict[str, object]
+    kind: str = "Real"
+
+
 def write(description: Description, name: str, platforms: list[str] | None = None) -> bytes:
     """The archive. ``name`` is an identifier. By default the binary is this machine's."""
     circuit = f"{name}_circuit"  # apart from other units', and from a C export of the same name
     source, header = c.write(description, circuit)
     guid = f"{{{uuid.UUID(hashlib.sha256(source.encode()).hexdigest()[:32])}}}"
-    only_step = description.equations.storage.only_step if description.equations.storage else 0.0
+    storage = description.equations.storage
+    only_step = storage.only_step if storage else 0.0
     values = {
         "name": name,
         "circuit": circuit,
@@ -66,7 +89,11 @@ def write(description: Description, name: str, platforms: list[str] | None = Non
 
 
 def _unit(values: dict[str, object], circuit: str) -> str:
-    """The unit's source, with the lists of names that let it share a program with other units."""
+    """The unit's source, with the lists of names that let it share a program with other units.
+
+    The private names are found by their layout in the templates: static functions and arrays,
+    types in lower case, and the members of enumerations that stand on one line.
+    """
     bare = c.template("unit.c", values | dict.fromkeys(["renames", "restores", "aliases"], ""))
     code = circuit + bare
     private = re.findall(r"^static [\w ]+ \*?(\w+)[(\[]", code, re.M)
@@ -100,61 +127,76 @@ def _model_description(description: Description, name: str, guid: str) -> bytes:
         xml.SubElement(root, "DefaultExperiment", stepSize=f"{storage.usual_step:.10g}")
     table = xml.SubElement(root, "ModelVariables")
     structure = xml.SubElement(root, "ModelStructure")
-    outputs, initial = (xml.SubElement(structure, tag) for tag in ("Outputs", "InitialUnknowns"))
-    timed = description.timed
-
-    def add(
-        word: str, reference: int, note: str, role: str, kind: str = "Real", **of: object
-    ) -> None:
-        entry = xml.SubElement(table, "ScalarVariable", name=word, valueReference=str(reference))
-        entry.attrib |= {
-            "description": note,
-            **dict(zip(("causality", "variability"), role.split())),
+    outputs = xml.SubElement(structure, "Outputs")
+    initial = xml.SubElement(structure, "InitialUnknowns")
+    # In time, inputs act on the outputs through the steps alone.
+    dependencies = {"dependencies": ""} if description.timed else {}
+    for index, variable in enumerate(_variables(description), 1):
+        attributes = {
+            "name": variable.name,
+            "valueReference": str(variable.reference),
+            "description": variable.note,
+            **dict(zip(("causality", "variability"), variable.role.split())),
         }
-        xml.SubElement(entry, kind, {key: str(value) for key, value in of.items()})
-        if role.startswith("output"):  # in time, inputs act through the steps alone
-            xml.SubElement(
-                outputs, "Unknown", {"dependencies": ""} if timed else {}, index=str(len(table))
-            )
-            xml.SubElement(initial, "Unknown", index=str(len(table)))
+        entry = xml.SubElement(table, "ScalarVariable", attributes)
+        settings = {key: str(value) for key, value in variable.settings.items()}
+        xml.SubElement(entry, variable.kind, settings)
+        if attributes["causality"] == "output":
+            xml.SubElement(outputs, "Unknown", dependencies, index=str(index))
+            xml.SubElement(initial, "Unknown", index=str(index))
+    xml.indent(root)
+    return xml.tostring(root, "UTF-8", xml_declaration=True)
 
+
+def _variables(description: Description) -> Iterator[_Variable]:
+    """The inputs, ``band_z``, what sets the start of a run, and the results."""
     inputs = description.inputs
-    results = description.results
-    scalars = description.layout.components
-    kinds = ["flux" if i < len(description.ports) else "output" for i in range(len(results))]
-    about = [
-        f"the outward flux of {quoted(key)}" if kind == "flux" else f"the output {quoted(key)}"
-        for kind, key in zip(kinds, results)
-    ]
-    stems = distinct(map(identifier, results))
-    words = [*map(identifier, inputs), *(f"{kind}_{stem}" for kind, stem in zip(kinds, stems))]
-    words += [f"{part}_{stem}" for part in _PARTS for stem in stems]
-    words = distinct(words, _RESERVED.fullmatch)
-    notes = [f"T{note[1:]}" for note in about] + [
-        f"{a} {b}" for a in _PARTS.values() for b in about
-    ]
-    each = [f"_{i}" for i in range(scalars)] if scalars > 1 else [""]
+    components = description.layout.components
+    endings = [f"_{i}" for i in range(components)] if components > 1 else [""]
+    result_words, notes = _results(description)
+    words = distinct([*map(identifier, inputs), *result_words], _RESERVED.fullmatch)
 
+    settings: dict[str, object]
     ranges = (a.tolist() for a in (description.defaults, description.low, description.high))
     for i, (key, start, low, high) in enumerate(zip(inputs, *ranges)):
         note = f"The input {quoted(key)}"
         if not low <= start <= high:  # a source's zero, which importers would clamp or refuse
             note += f", trained from {low:.9g} to {high:.9g}"
-        add(words[i], i, note, "input", start=start, min=min(low, start), max=max(high, start))
+        settings = {"start": start, "min": min(low, start), "max": max(high, start)}
+        yield _Variable(words[i], i, note, "input", settings)
     note = "Half width of the bands, in standard deviations"
-    z = NormalDist().inv_cdf(0.975)
-    add("band_z", len(inputs), note, "parameter tunable", start=z, min=0)
-    for i, end in enumerate(each if timed else []):
+    settings = {"start": quantile(0.95), "min": 0}
+    yield _Variable("band_z", len(inputs), note, "parameter tunable", settings)
+
+    first_level = len(inputs) + 1
+    if description.timed:
         note = "The uniform initial field"
-        origin = float(description.engine.inputs.origin)
-        add(f"initial_level{end}", len(inputs) + 1 + i, note, "parameter fixed", start=origin)
-    if timed and description.steady:
+        settings = {"start": float(description.engine.inputs.origin)}
+        for i, ending in enumerate(endings, first_level):
+            yield _Variable(f"initial_level{ending}", i, note, "parameter fixed", settings)
+    if description.timed and description.steady:
         note = "Start from the steady state of the first inputs, not from initial_level"
-        add("steady_start", 1, note, "parameter fixed", "Boolean", start="true")
-    words = words[len(inputs) :] + [f"total_source{end}" for end in each]
-    notes += ["The integral of sources and reactions"] * scalars
-    for i, (word, note) in enumerate(zip(words, notes), len(inputs) + 1 + scalars):
-        add(word, i, note, "output")
-    add("outside", 0, "Whether training has been left", "output discrete", "Boolean")
-    xml.indent(root)
-    return xml.tostring(root, "UTF-8", xml_declaration=True)
+        yield _Variable("steady_start", 1, note, "parameter fixed", {"start": "true"}, "Boolean")
+
+    words = words[len(inputs) :] + [f"total_source{ending}" for ending in endings]
+    notes += ["The integral of sources and reactions"] * components
+    for i, (word, note) in enumerate(zip(words, notes), first_level + components):
+        yield _Variable(word, i, note, "output", {})
+    note = "Whether training has been left"
+    yield _Variable("outside", 0, note, "output discrete", {}, "Boolean")
+
+
+def _results(description: Description) -> tuple[list[str], list[str]]:
+    """The names and the descriptions of all values, and then of each of their `_PARTS`."""
+    stems = distinct(map(identifier, description.results))
+    words = []
+    subjects = []
+    for i, (key, stem) in enumerate(zip(description.results, stems)):
+        is_flux = i < len(description.ports)
+        words.append(f"flux_{stem}" if is_flux else f"output_{stem}")
+        subjects.append(f"{'outward flux of' if is_flux else 'output'} {quoted(key)}")
+    notes = [f"The {subject}" for subject in subjects]
+    for part, phrase in _PARTS.items():
+        words += [f"{part}_{stem}" for stem in stems]
+        notes += [f"{phrase} the {subject}" for subject in subjects]
+    return words, notes

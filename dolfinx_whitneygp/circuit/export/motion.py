@@ -28,10 +28,9 @@ def in_motion(equations: Equations, at: OperatingPoint, rates: Array, x_rates: A
         ValueError: If a term is not linear in ``1 / dt``.
     """
     storage = equations.storage
-    assert storage is not None
+    assert storage is not None and storage.ages is not None
     at = dataclasses.replace(at, at_rest=False)
     still = storage.at_rest(np.zeros(len(rates)), np.zeros(len(x_rates)))
-    assert storage.ages is not None
     history_rates = storage.ages * (storage.at_rest(rates, x_rates) - still)
     currents = [
         term.in_motion(at, rates) or _limit(term, at, history_rates) for term in equations.terms
@@ -40,13 +39,14 @@ def in_motion(equations: Equations, at: OperatingPoint, rates: Array, x_rates: A
 
 
 def _limit(term: Term, at: OperatingPoint, history_rates: Array) -> Currents:
+    """A term's ``c0 - (dc1/dh) history_rates``, from its currents in a step."""
     rate = given(graph_of(at.x), "rate")
     history = given(graph_of(at.x), "history", len(at.history))
     stepping = term.currents(dataclasses.replace(at, rate=rate, history=history))
     parts = [like(part, at.x) for part in stepping]
     timed = [slope[0] for slope in derivatives(parts, (rate, np.ones(1)))]
-    bent = not all(map(is_zero, derivatives(timed, (rate, np.ones(1)))))
-    if bent or jumps_with(parts, rate):
+    is_linear = all(map(is_zero, derivatives(timed, (rate, np.ones(1)))))
+    if not is_linear or jumps_with(parts, rate):
         raise ValueError(
             "SPICE cannot carry a form that is not linear in 1 / dt. Export to .c or .fmu."
         )
@@ -68,7 +68,11 @@ class Uniform(NamedTuple):
 
 
 def uniform_fields(solver: Solver, x: np.ndarray, state: np.ndarray) -> Uniform:
-    """The states that store what uniform fields do, by the capacity at these inputs and state."""
+    """The states v, and inputs x, that store what uniform fields do.
+
+    With the history h of such a field, v solves ``C at_rest(v, x) = C h`` by least squares. The
+    capacity ``C = age dc1/dh`` is taken at the given inputs and state.
+    """
     equations = solver.equations
     storage = equations.storage
     assert storage is not None

@@ -6,6 +6,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 
+_LONGEST = 40  # characters of an identifier, so that lines with several stay short
+
 
 def identifier(name: str) -> str:
     """The nearest word of ASCII letters, digits and underscores that starts with a letter."""
@@ -14,7 +16,7 @@ def identifier(name: str) -> str:
         greek = re.fullmatch(r"GREEK \w+ LETTER (\w+)", unicodedata.name(letter, ""))
         if not unicodedata.combining(letter):
             letters.append(greek[1].lower().replace("lamda", "lambda") if greek else letter)
-    word = "_".join(re.findall("[A-Za-z0-9]+", "".join(letters)))[:40].rstrip("_")
+    word = "_".join(re.findall("[A-Za-z0-9]+", "".join(letters)))[:_LONGEST].rstrip("_")
     return word if word[:1].isalpha() else f"x{word}"
 
 

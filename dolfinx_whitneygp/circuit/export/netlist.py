@@ -50,6 +50,11 @@ def size(values: np.ndarray) -> float:
 class Netlist:
     """The elements that drive currents into nodes.
 
+    Args:
+        scalars: All scalars, each after its parts.
+        roots: Those that will be driven into nodes.
+        bounds: A scalar that has two gets a node, which functions read clipped to them.
+
     Attributes:
         lines: Those written so far.
     """
@@ -57,10 +62,6 @@ class Netlist:
     def __init__(
         self, scalars: list[Scalar], roots: list[Scalar], bounds: dict[Scalar, list[float]]
     ) -> None:
-        """``scalars`` has each after its parts, and ``roots`` are all the currents to be driven.
-
-        A scalar with ``bounds`` gets a node, which functions read as if it were within them.
-        """
         self.lines: list[str] = []
         self._bounds = bounds
         self._count = 0
@@ -111,13 +112,13 @@ class Netlist:
         return self._nodes[scalar].name
 
     def lengthen(self, node: str) -> None:
-        """Put a zero for each nonlinear node in a node's row of the matrix."""
+        """Fill a node's row of the simulator's matrix with a zero for each nonlinear node."""
         for scalar, other in self._nodes.items():
             if scalar.operation not in ("leaf", "sum"):
                 self.couple(node, other.name, 0.0)
 
     def unit(self, scalar: Scalar, least: float) -> float:
-        """The unit in which to drive a scalar: the least one, unless it sums far larger ones."""
+        """The unit of a scalar's node: ``least``, or more so that no gain is far above `_GAIN`."""
         nodes = self._nodes
         summands = [
             weight * nodes[part].unit for part, weight in scalar.summands() if part in nodes
@@ -177,10 +178,10 @@ def _shared(scalars: list[Scalar], roots: list[Scalar], bounded: Container[Scala
     Newton's method moves a node along a tangent, and so off the values that it can take. That
     changes nothing if the node is linear in others or is only summed. Few other scalars get one.
     """
-    readers: dict[Scalar, set[object]] = defaultdict(set)
-    copies = Counter[Scalar]()
-    depth = Counter[Scalar]()
-    inside = set[Scalar]()
+    readers: dict[Scalar, set[object]] = defaultdict(set)  # the roots and nodes that have its text
+    copies = Counter[Scalar]()  # how often they have it
+    depth = Counter[Scalar]()  # and how deep in brackets
+    inside = set[Scalar]()  # the scalars that are read by anything but a shared sum
     chosen = set[Scalar]()
     for index, root in enumerate(roots):
         for part, _ in root.summands():

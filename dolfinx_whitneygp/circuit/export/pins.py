@@ -3,7 +3,11 @@
 A simulator's Newton steps go anywhere. So unless the model is linear, it sees each pin's value v
 through a limiter c(v), which is the identity in the training range and a little beyond. The
 currents are ``f(c) + G (v - c)``, where G has the slopes at the ends of the range. That is smooth,
-grows only linearly, and balances as f does.
+grows only linearly, and balances as f does. Beyond a limiter's start e,
+
+    c(v) = e + w tanh((v - e) / w),
+
+so c stays within its width w of e. At the lower end w is negative.
 """
 
 from __future__ import annotations
@@ -19,9 +23,17 @@ from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.program.tracing import Array, like, replaced
 
-_MARGINS = 0.05, 0.02, 0.01, 0.002  # of a range's width, where a limiter may start
+#: How far beyond a range a limiter may start, as shares of that range. The first that will do wins.
+_MARGINS = 0.05, 0.02, 0.01, 0.002
+#: Where its values end, as a multiple of that margin.
+_SOFTNESS = 1.4
+#: A margin will do if a port's current keeps this share of its slope up to there.
+_KEPT_SLOPE = 0.9
+#: The shares of a range over which an end's slope is taken: the first in which it has its due sign.
+_INWARD = 0.05, 0.25, 1.0
+#: A limited value's node is read within so many widths of e. Any number above 1 clips no solution.
+_CLIP = 1.5
 _ROUND_OFF = 1e-6  # of a range's width: about what a simulator solves a voltage to
-_SOFTNESS = 1.4  # how much further it lets a value go
 
 
 class Limited(NamedTuple):
@@ -45,7 +57,7 @@ class Pins:
     Attributes:
         columns: The index among the inputs of each such port.
         forced: Those whose entry is their flux, which is read as the pin's current.
-        ignored: The ports that take no entry, whose pins' voltages count for nothing.
+        ignored: The names of the ports that take no entry, whose pins' voltages are not read.
         starts: For each of the ``columns``, its entry at the first probe.
         units: How far each varied; or how far those like it did, if it was fixed.
         ground: The one from which all voltages are measured, or -1. A device that was trained with
@@ -98,9 +110,9 @@ class Pins:
         return Limited(like(x, given), like(entries, given), added)
 
     def bounds(self) -> list[list[float]]:
-        """For each scaled entry that is limited, two values that it stays well within."""
+        """For each scaled entry, two values that it stays within; none without limiter."""
         return [
-            [(end + 1.5 * width - start) / unit for end, width, _ in self._ends.get(i, ())]
+            [(end + _CLIP * width - start) / unit for end, width, _ in self._ends.get(i, ())]
             for i, start, unit in zip(self.columns, self.starts, self.units)
         ]
 
@@ -112,12 +124,14 @@ class Pins:
         return replaced(given, held, np.where(near, low[held], given[held]))
 
     def _is_its_flux(self, i: int) -> bool:
+        """Whether a port's flux equals its entry at all probes, to round-off."""
         description = self._description
-        name = self._description.inputs[i]
+        name = description.inputs[i]
         if description.ports[name] != "flux":
             return False
         flux = description.values(description.probes)[:, description.results.index(name)]
-        return np.allclose(flux, description.probes[:, i], 1e-6, 1e-9 * description.layout.size)
+        entries = description.probes[:, i]
+        return np.allclose(flux, entries, rtol=1e-6, atol=1e-9 * description.layout.size)
 
     def _beyond(self, i: int, side: int, share: float) -> float:
         """The value that lies a share of its range beyond an end, on the input's own scale."""
@@ -130,7 +144,7 @@ class Pins:
         return np.exp(value) if i in inputs.positive else value
 
     def _end(self, i: int, side: int) -> tuple[float, float, np.ndarray]:
-        """Where a limiter starts, how far it goes on, and the results' slopes beyond.
+        """A limiter's start e, its width w, and the results' slopes G beyond. ``side`` is -1 or 1.
 
         A port's current must go on falling as its voltage rises, or Newton's steps find false
         solutions, and no more slowly, or they cycle. So the slopes are the steepest of all probes',
@@ -138,13 +152,14 @@ class Pins:
         """
         port = self._description.results.index(self._description.inputs[i])
         sign = 1 if i in self.forced else -1
-        for inward in (0.05, 0.25, 1.0):
+        for inward in _INWARD:
             slopes = self._slopes(i, side, [-inward, 0])[:, 0]
-            if (own := np.nan_to_num(sign * slopes[:, port])).max() > 0:
+            own = np.nan_to_num(sign * slopes[:, port])
+            if own.max() > 0:
                 break
         for margin in _MARGINS:
             further = sign * self._slopes(i, side, np.linspace(0, _SOFTNESS * margin, 4))[..., port]
-            if (further.T >= 0.9 * own)[:, own > 0].all():
+            if (further.T >= _KEPT_SLOPE * own)[:, own > 0].all():
                 break
         end = self._beyond(i, side, margin)
         steepest = np.abs(own).argmax()
@@ -152,7 +167,10 @@ class Pins:
         return end, self._beyond(i, side, _SOFTNESS * margin) - end, slopes
 
     def _slopes(self, i: int, side: int, shares: Sequence[float] | np.ndarray) -> np.ndarray:
-        """At each probe, the results by one entry, between values these shares beyond an end."""
+        """The results' difference quotients by input i, between these shares beyond an end.
+
+        The shape is ``(probes, shares - 1, results)``, with NaN at a probe that has no solution.
+        """
         description = self._description
         entries = [self._beyond(i, side, s) for s in shares]
         values = np.full((len(description.probes), len(shares), len(description.results)), np.nan)

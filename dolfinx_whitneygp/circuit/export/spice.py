@@ -24,9 +24,8 @@ _RESERVED = re.compile(
 
 def write(description: Description, name: str) -> str:
     """The text of a file to ``.include``. ``name`` is an identifier."""
-    if (storage := description.equations.storage) and (
-        storage.ages is None or not storage.has_rate
-    ):
+    storage = description.equations.storage
+    if storage and (storage.ages is None or not storage.has_rate):
         raise ValueError(
             "SPICE takes its own steps, so it can carry only a law of the field and its rate. This "
             "model has no rate, or its history has more than earlier fields: a velocity, or a "
@@ -49,9 +48,8 @@ def write(description: Description, name: str) -> str:
     words = distinct(map(identifier, [*settings, *description.results]), _RESERVED.fullmatch)
     keys = dict(zip(given, words))
     nodes = words[len(given) :]
-    (name,) = distinct(
-        [name], {"gnd", "params", "temper", *map(str.lower, words[: len(given)])}.__contains__
-    )
+    no_subcircuit = {"gnd", "params", "temper", *map(str.lower, keys.values())}
+    (name,) = distinct([name], no_subcircuit.__contains__)
 
     uniform, starts = _uniform_start(description) if description.timed else (None, [])
     ends = [""] if len(starts) == 1 else [f"_{i}" for i in range(len(starts))]
@@ -60,7 +58,9 @@ def write(description: Description, name: str) -> str:
 
     defaults = [f"{key}={float(description.defaults[i])!r}" for i, key in keys.items()]
     defaults += [f"{key}={value:.9g}" for key, value in zip(initial, starts)]
-    head = [".subckt", name, *nodes[:ports], *["params:"] * bool(defaults), *defaults]
+    head = [".subckt", name, *nodes[:ports]]
+    if defaults:
+        head += ["params:", *defaults]
     named = Words(keys, initial, nodes)
     lines = [" ".join(head), *Elements(description, pins, uniform, named).lines, f".ends {name}"]
     notes = _notes(description, pins, named)
@@ -102,7 +102,6 @@ def _notes(description: Description, pins: Pins, words: Words) -> list[str]:
     notes += [f"{key}: the uniform field from which uic starts" for key in words.initial]
     notes.append("node outside: 1 V while a pin or a parameter is outside training, or else 0")
     if pins.ground >= 0:
-        notes.append(
-            f"Voltages count from that of {nodes[description.results.index(inputs[pins.ground])]}."
-        )
+        ground = nodes[description.results.index(inputs[pins.ground])]
+        notes.append(f"Voltages count from that of {ground}.")
     return notes

@@ -1,6 +1,6 @@
-"""A circuit in continuous time as scalars, in the units of a subcircuit's nodes.
+"""``residual(v, dv/dt, x, dx/dt) = 0`` and the results, as scalars.
 
-residual(v, dv/dt, x, dx/dt) = 0
+The leaves are what a subcircuit has: its parameters, and the voltages of its nodes.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.routine import Routine
 from dolfinx_whitneygp.program.tracing import Array, given, replaced
 
-#: A rate's volts where its quantity moves by a unit in the circuit's own time. A short step
+#: The voltage of a rate's node when its quantity moves by a unit in `System.time`. A short step
 #: magnifies round-off in a rate, and with this that stays below the simulator's 1 µV.
 PACE = 1e-3
 #: Volts on a capacitor at the first probe. The error that a step may make is relative to the
@@ -34,7 +34,7 @@ class System:
 
     Attributes:
         scalars: All of them.
-        time: The circuit's own time.
+        time: The circuit's time constant, `ErrorModel.memory`; 1 in a steady model.
         parameters: The leaves of the inputs that are parameters.
         entries: Those of the pins' entries.
         states: Those of the state; none if it is a fixed map of the currents.
@@ -82,12 +82,16 @@ class System:
         self.entry_rates = {j: rate for j, rate in enumerate(entry_rates) if rate in read}
 
     def _rates(self, values: np.ndarray, units: np.ndarray) -> tuple[list[Scalar], list[Scalar]]:
-        """A rate is as large as if its quantity crossed its range in the circuit's time."""
+        """Leaves for some quantities' rates, and those rates.
+
+        At each probe a quantity moves as if it came from the first probe in `time`.
+        """
         speeds = (values - values[0]) / self.time
         return self.scalars.variables(speeds, speeds[0], units / (PACE * self.time))
 
 
 def _routine(description: Description, pins: Pins) -> Routine:
+    """The arrays of a `System`. A steady circuit whose state condenses away has no residual."""
     equations = description.equations
     graph = Graph()
     x = given(graph, "x", len(description.inputs))

@@ -54,6 +54,6 @@ def _uniform(description: Description) -> Task:
 
 
 def _answer(description: Description, balance: Balance, band: Band) -> Array:
-    """The `Summary` of the named results, with bands that reach ``"z"`` deviations."""
+    """The `Summary` of the named results as a vector, with bands of ``"z"`` deviations."""
     *by_result, source, outside = Summary.of(balance, band, balance.given("z"))
     return np.concatenate([*(part[description.columns] for part in by_result), source, outside])

@@ -18,7 +18,6 @@ def export(engine: Engine, path: PathLike, platforms: Iterable[str] | None = Non
     """See `Circuit.export`."""
     path = Path(path)
     suffix = path.suffix.lower()
-    name = identifier(path.stem)
     if suffix not in (".c", ".cir", ".fmu"):
         raise ValueError(
             f"Cannot export to {path}: the suffix chooses the format. End the name in .c for C, "
@@ -36,6 +35,7 @@ def export(engine: Engine, path: PathLike, platforms: Iterable[str] | None = Non
             )
 
     description = Description(engine)
+    name = identifier(path.stem)
     if suffix == ".c":
         contents = [text.encode() for text in c.write(description, name)]
     elif suffix == ".cir":

@@ -92,7 +92,7 @@ class CompiledTask:
         return Table(results, procedure.results), answered
 
     def _packed(self, given: Found, guessed: bool) -> np.ndarray:
-        """The given arrays, side by side."""
+        """The given arrays side by side, ``(rows, width)``, with any guess of the state last."""
         if len(given) == 1 and "x" in given and self._shapes == {"x": given["x"].shape[1:]}:
             return np.ascontiguousarray(given["x"], float)
         sizes = {name: math.prod(shape) for name, shape in self._shapes.items()}
@@ -120,7 +120,7 @@ class CompiledTask:
         retries: bool,
         work: object = None,
     ) -> bool:
-        """Without a run's own ``work``, the rows are independent."""
+        """Perform some rows, and say whether all have an answer. A run gives its own ``work``."""
         borrowed = self._work() if work is None else work
         rows, width = table.shape
         given = self._pointer(self._doubles, table)

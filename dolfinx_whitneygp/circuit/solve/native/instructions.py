@@ -91,7 +91,7 @@ class Instruction(NamedTuple):
 
     @property
     def cost(self) -> int:
-        """About as many terms of a product take as long."""
+        """Its time, roughly, in multiply-adds of a matrix product."""
         n = self.lengths[2]
         each = {"factorise": n * n // 3, "substitute": n, "substitute_transposed": n}
         weight = _EXTENDED_COST if self.operands[0].extended else 1
@@ -118,7 +118,7 @@ class Numbers:
         return self._offsets[key]
 
     def operand(self, value: np.ndarray) -> Operand:
-        """That of a constant or of a view. An axis of length 1 is repeated."""
+        """A constant or a view as an operand. An axis of length 1 gets the stride 0."""
         if not is_numbers(value):
             strides = [stride * (n > 1) for stride, n in zip(value.strides, value.shape)]
             return Operand(buffer_of(value), offset_of(value), strides, is_extended(value))
@@ -127,7 +127,7 @@ class Numbers:
         return Operand(None, self.offset(value), strides)
 
     def array(self) -> np.ndarray:
-        """All of them."""
+        """All constants, as one vector."""
         return np.frombuffer(b"".join(self._pieces))
 
 

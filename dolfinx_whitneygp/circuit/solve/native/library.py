@@ -80,18 +80,19 @@ def find_compiler() -> list[str]:
         Unavailable: If it is not there.
     """
     try:
-        name, *options = shlex.split(os.environ.get("CC", "")) or [
-            next(filter(shutil.which, ["cc", "gcc", "clang"]), "cc")
-        ]
+        words = shlex.split(os.environ.get("CC", ""))
     except ValueError as error:
         raise Unavailable(f"CC is not a command ({error})") from None
+    name, *options = words or [next(filter(shutil.which, ["cc", "gcc", "clang"]), "cc")]
     if (path := shutil.which(name)) is None:
         raise Unavailable(f"the C compiler {name!r} was not found")
     return [os.path.abspath(path), *options]
 
 
 def compiled(command: list[str], sources: dict[str, str], file: str = "library") -> bytes:
-    """The shared library that a command makes of the first of some files, by name.
+    """Compile the first of ``sources``, which maps file names to texts, to a shared library.
+
+    The others lie beside it, to be included. ``file`` is the library's name while it is built.
 
     Raises:
         Unavailable: With the compiler's words, if it makes none.
@@ -153,7 +154,7 @@ def _load() -> Library:
 
 
 def _build(compiler: list[str], sources: tuple[str, str], for_this_processor: bool) -> bytes:
-    """With this processor's own instructions, if it is known and the compiler has them."""
+    """The library, with this processor's instructions if it is known and the compiler has them."""
     tuned, plain = sources
     if for_this_processor:
         with contextlib.suppress(Unavailable):

@@ -61,7 +61,7 @@ class Stage:
                 self.values[node] = self._lowered(node)
 
     def gather(self, nodes: Sequence[int], target: np.ndarray) -> None:
-        """The same, and put their entries into a vector, one node after another."""
+        """`compute` some nodes, and copy their entries into a vector, one node after another."""
         self.compute(nodes)
         start = 0
         for value in (self.values[node] for node in nodes):
@@ -101,7 +101,8 @@ class Stage:
             return self._reduced("dot", as_dot(name, *operands), shape, extended)
         if name == "solve":
             return self._solved(*operands)
-        # The procedure itself carries these two from one step to the next.
+        # The procedure carries these two from one step to the next, so each is one step's update:
+        # max(start, values), and the running mean kept start + (1 - kept) values.
         if name == "running_max":
             return self._entrywise("max", operands, shape)
         start, kept, values = operands
@@ -153,7 +154,7 @@ class Stage:
     def _reduced(
         self, name: str, operands: Sequence[np.ndarray], shape: Shape, extended: bool
     ) -> np.ndarray:
-        """Along the operands' last axis."""
+        """A dot product, maximum or minimum along the operands' last axis."""
         depth = operands[0].shape[-1]
         compact = [_compact(value, len(shape) + 1, kept=1) for value in operands]
         lengths, arrays = _merged(compact, len(shape))
@@ -197,7 +198,10 @@ class Stage:
         return operand._replace(strides=[*operand.strides[:-3], PANEL, PANEL * depth])
 
     def _solved(self, matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """A matrix and its transpose share the factors of whichever lies column by column."""
+        """``matrix^-1 b`` for each b on the last axis of ``vectors``.
+
+        A matrix and its transpose share the LU factors of whichever lies column by column.
+        """
         n = len(matrix)
         transposed = matrix.strides[1] < matrix.strides[0]
         columns = matrix if transposed else matrix.T
@@ -256,13 +260,14 @@ def _merged(arrays: Sequence[np.ndarray], rank: int) -> tuple[list[int], list[np
 
 
 def _continues(value: np.ndarray, outer: int, inner: int) -> bool:
+    """Whether one loop with one stride can go through two axes of an array."""
     if 1 in (value.shape[outer], value.shape[inner]):
         return value.shape[outer] == value.shape[inner]
     return is_numbers(value) or value.strides[outer] == value.strides[inner] * value.shape[inner]
 
 
 def _is_packed(value: np.ndarray, axis: int) -> bool:
-    """Whether a loop along an axis can read a lane at a time."""
+    """Whether a loop along an axis can read a lane, one SIMD register, at a time."""
     return is_numbers(value) or value.shape[axis] == 1 or value.strides[axis] <= 1
 
 

@@ -4,7 +4,18 @@ Its work array starts with
 
     [ the solver's memory | what a run carries | the given arrays | the state | strayed ]
 
-and its results start with what they carry to the next step, in the same order.
+and its results start with what they carry to the next step, in the same order. ``strayed`` is 1 if
+the search left the branch of the training solves.
+
+The instructions come in stages. A task without a search has only the last.
+
+    toPrepare    the first guess, and all that does not depend on the state
+    toAdvance    what the residual shares with the results, and `Search.suspect`
+    toEvaluate   the residual
+    toLinearise  Newton's matrix
+    toNearest    the anchor from which a continuation starts
+    toRival      that on the other side of a fork
+    toFinish     the results
 """
 
 from __future__ import annotations
@@ -23,7 +34,8 @@ from dolfinx_whitneygp.program.operations import Shape, side_by_side
 from dolfinx_whitneygp.program.program import moved_by
 from dolfinx_whitneygp.program.tracing import graph_of, node_of
 
-#: The integers at the head of a procedure.
+#: The integers at the head of a procedure. ``to`` is where a stage starts in the table, or 0;
+#: ``at`` an address; ``has`` a count, or the orientation's sign; and the rest are true or false.
 HEAD = (
     "toPrepare toAdvance toEvaluate toLinearise toNearest toRival toFinish "
     "atMemory atCarried atInputs atRate atState atStrayed atGuess atSuspect atResidual atMatrix "
@@ -34,7 +46,8 @@ HEAD = (
 #: digit on a smooth run, and doubles the round-off.
 ORDERS = 8
 _MEMORY_HEAD = 3  # single numbers before the arrays of the solver's memory
-_SCRATCH_VECTORS = 5
+_SCRATCH_VECTORS = 5  # states that the search keeps; after them, a goal's inputs and two rates
+_ANCHORS = "toNearest", "toRival"
 #: How often a usual row runs each stage. In a run a new matrix is rare.
 _PASSES_AT_REST = {"toPrepare": 1, "toAdvance": 9, "toEvaluate": 8, "toLinearise": 2, "toFinish": 1}
 _PASSES_IN_A_STEP = {"toPrepare": 1, "toAdvance": 4, "toEvaluate": 3, "toFinish": 1}
@@ -50,12 +63,12 @@ class Procedure:
 
     Attributes:
         code: The table.
-        operations: Those that it uses, and whether in extended precision.
+        operations: The operations that it uses, each with whether it is in extended precision.
         size: The length of its work array.
         cost: The `Instruction.cost` of a usual row.
         memory: The length of the solver's memory.
         carried: The columns in the work array of what a run carries.
-        given: Those of the arrays that each row gives.
+        given: The columns there of the arrays that each row gives.
         results: The columns of a row of results. The last is the outcome.
         head: The integers of `HEAD`.
     """
@@ -70,8 +83,8 @@ class Procedure:
         self.head = dict.fromkeys(HEAD, 0)
         results = {name: node_of(graph, value) for name, value in task.results.items()}
         outcome = results.pop("outcome", graph.zero)
-        results = dict(sorted(results.items(), key=lambda item: not item[0].startswith(NEXT)))
-        results["outcome"] = outcome
+        carried = {name: node for name, node in results.items() if name.startswith(NEXT)}
+        results = carried | results | {"outcome": outcome}
         self.results = side_by_side({name: graph.shapes[node] for name, node in results.items()})
 
         roots = list(results.values())
@@ -102,16 +115,18 @@ class Procedure:
             n = len(at.state)
             read |= {"x": at.x.shape} | ({"rate": ()} if search.timed else {})
             own = {"state": (n,), "strayed": ()}
-            self.memory = _MEMORY_HEAD + n * (2 * n + 1 + ORDERS)
+            # J's factors with their pivots, Broyden's update, and the backward differences.
+            self.memory = _MEMORY_HEAD + n * (n + 1) + n * n + ORDERS * n
         rows = {name: shape for name, shape in read.items() if name not in carried | own}
-        columns = side_by_side(carried | rows | own, self.memory)
+        shapes = carried | rows | own
+        columns = side_by_side(shapes, self.memory)
         self.carried = {name: columns[name] for name in carried}
         self.given = {name: columns[name] for name in rows}
         self.head["hasCarried"] = sum(map(math.prod, carried.values()))
 
-        start = new_buffer((self.memory + sum(map(math.prod, (carried | rows | own).values())),))
+        start = new_buffer((self.memory + sum(map(math.prod, shapes.values())),))
         views = {name: start[span].reshape(shape) for name, (span, shape) in columns.items()}
-        self._views |= {"atMemory": start}
+        self._views["atMemory"] = start
         self.head["atCarried"] = self.memory
         names = {"x": "atInputs", "rate": "atRate", "state": "atState", "strayed": "atStrayed"}
         self.head |= {key: columns[name][0].start for name, key in names.items() if name in columns}
@@ -122,9 +137,9 @@ class Procedure:
     ) -> Values:
         """Add the stages of a search. Gives the values that are there once it has ended.
 
-        What the state does not change is prepared once, but for a run's matrix, which few steps
-        need. What the residual shares with the results is a stage of its own, so that those need
-        no residual. The matrix always follows one.
+        What does not depend on the state is prepared once, except for a run's matrix, which few
+        steps need. What the residual shares with the results is a stage of its own, so that the
+        results need no residual. The matrix is always computed after the residual at its state.
         """
         graph = self._graph
         balance = search.balance
@@ -140,7 +155,7 @@ class Procedure:
         advanced.compute(set(of_residual) & set(of_results))
         evaluated = self._gather("toEvaluate", "atResidual", nodes["residual"], advanced.values)
         linearised = self._gather("toLinearise", "atMatrix", nodes["matrix"], evaluated.values)
-        for name in (name for name in nodes if name in HEAD):
+        for name in _ANCHORS[: len(search.anchors)]:
             self._gather(name, "atAnchor", nodes[name], given)
 
         states = equations.layout.states
@@ -193,7 +208,7 @@ def _searched_nodes(search: Search) -> dict[str, list[int]]:
         "suspect": [search.suspect],
         "residual": [balance.residual],
         "matrix": [balance.matrix.T],
-        **dict(zip(("toNearest", "toRival"), search.anchors)),
+        **dict(zip(_ANCHORS, search.anchors)),
     }
     graph = graph_of(balance.at.x)
     return {name: [node_of(graph, value) for value in values] for name, values in parts.items()}

@@ -44,9 +44,9 @@ _SHORT_CUT = {
     "noise": 1e-11,
     # or below this share of a rough term's `newton.ROUGHNESS`.
     "rough_noise": 1e-2,
-    # After a step that shrank by less, an update could be singular.
+    # Only a step below this share of the last updates the inverse, which might else be singular.
     "secant": 0.9,
-    # By then a new matrix would have been cheaper.
+    # The most steps: by then a new matrix would have been cheaper.
     "quick_steps": 24,
     # In a run: the factor by which a step's length may differ from that of the kept matrix,
     "rates": 2,
@@ -58,7 +58,11 @@ _SHORT_CUT = {
 
 
 def filled(path: Path, values: Mapping[str, object]) -> str:
-    """A template, filled in. Lines from ``$if key`` to ``$end`` need a true value."""
+    """A `string.Template`, filled in.
+
+    The lines from ``$if key`` to ``$end`` are kept only if that value is there and true, and those
+    from ``$if not key`` only if it is not. Such blocks may nest.
+    """
     text = path.read_text("ascii")
     innermost = re.compile(r"^\$if (not )?(\w+)\n((?:(?!\$if ).*\n)*?)\$end\n", re.M)
     while innermost.search(text):
@@ -67,9 +71,11 @@ def filled(path: Path, values: Mapping[str, object]) -> str:
 
 
 def machine(operations: Collection[tuple[str, bool]], vector_functions: bool = False) -> str:
-    """The static functions that perform procedures of some operations, plain or extended.
+    """The C's static functions, up to ``perform``.
 
-    With ``vector_functions`` they call glibc's libmvec where it has them.
+    Args:
+        operations: Those that it must know, each with whether it is in extended precision.
+        vector_functions: Whether to call glibc's libmvec where the system has it.
     """
     extended = {name for name, is_extended in operations if is_extended} | {"max", "min"}
     values = _SHORT_CUT | {
@@ -117,6 +123,7 @@ def _word(prefix: str, name: str) -> str:
 
 
 def _cases(names: Iterable[str], suffix: str) -> str:
+    """A ``case`` for each entrywise operation. libm's suffix is "l" for long doubles."""
     lines = []
     for name in sorted(ENTRYWISE.keys() & set(names)):
         arguments = ", ".join("abc"[: ENTRYWISE[name][0]])

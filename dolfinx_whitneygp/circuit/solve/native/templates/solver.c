@@ -178,7 +178,8 @@ static void approach(const search *s, double rate, double rest) {
     *place(s, atRate) = rest ? rate * pow(anchor[inputs + s->n] / rate, rest) : rate;
 }
 
-/* Solve again by stages from an anchor, unless the outcome is as good as that can be. With no
+/* Solve again by stages from an anchor, unless the outcome is already the `best` that this way can
+   give. That is isFollowed or isStrayed, which are also the values 0 and 1 of `strayed`. With no
    stages the rate is at most the anchor's. The best state is kept, with its rate after the goal's. */
 static int retry(search *s, int toAnchor, int stages, int best, int outcome) {
   const int inputs = s->head[hasInputs];
