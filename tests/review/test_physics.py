@@ -1,4 +1,4 @@
-"""A form in time keeps its equation when it is split into what is stored and the rest."""
+"""A form in time keeps its equation when it is split; and what is no `Physics` is named."""
 
 from mpi4py import MPI
 
@@ -41,3 +41,10 @@ def test_a_step_in_the_conductivity_is_kept_in_any_units(name):
     lowered = data.form.rows(u.x.array, x, Previous(old.x.array, step))[0]
     stored = bar.comm.allreduce(fem.assemble_scalar(fem.form((u - old) / dt * ufl.dx)))
     assert lowered == pytest.approx(-stored, rel=1e-6)
+
+
+def test_a_form_in_place_of_physics_is_named():
+    bar = mesh.create_unit_interval(MPI.COMM_WORLD, 8)
+    space = wgp.FineSpace(bar, ports={"end": lambda x: x[0] < 1e-9})
+    with pytest.raises(TypeError, match="must be a Physics, not Form"):
+        wgp.Dataset(space, physics=1 * ufl.dx(bar))

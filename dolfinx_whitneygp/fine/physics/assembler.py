@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-
-from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 import numpy as np
@@ -23,6 +21,7 @@ from dolfinx_whitneygp.fine.physics.scheme import Previous, Scheme
 from dolfinx_whitneygp.parallel import extent, total
 
 _STEP = 1e-6  # of a finite difference
+_GOLDEN = 0.6180339887  # its multiples, modulo 1, pass for random numbers and need no seed
 
 
 def values_in(functions: list[dolfinx.fem.Function]) -> np.ndarray:
@@ -32,8 +31,19 @@ def values_in(functions: list[dolfinx.fem.Function]) -> np.ndarray:
     return np.concatenate([function.x.array for function in functions])
 
 
+@contextmanager
+def restoring(arrays: Sequence[np.ndarray]) -> Iterator[None]:
+    """Give the arrays their present values again after the block."""
+    saved = [array.copy() for array in arrays]
+    try:
+        yield
+    finally:
+        for array, values in zip(arrays, saved):
+            array[:] = values
+
+
 class Assembler:
-    """All calls are collective, and leave the user's objects as they were.
+    """Assembles the user's form. Calls are collective, and leave the user's objects as they were.
 
     Args:
         physics: The user's objects.
@@ -74,6 +84,10 @@ class Assembler:
                 residual[part] += dolfinx.fem.assemble_vector(form).array
         return residual
 
+    def assembled(self) -> np.ndarray:
+        """The residual, summed over the ranks that share each degree of freedom."""
+        return self._unknown.update(self.residual(), add=True)
+
     def boundary_values(self, fill: float = 0.0) -> np.ndarray:
         """The present Dirichlet values, and ``fill`` where there is none."""
         unknown = self._unknown
@@ -87,13 +101,18 @@ class Assembler:
     ) -> np.ndarray:
         """The Jacobian times ``change``, by a finite difference from the assembled ``residual``."""
         with self.at(self._unknown.update(u + _STEP * change), x):
-            moved = self._unknown.update(self.residual(), add=True)
+            moved = self.assembled()
         return np.nan_to_num((moved - residual) / _STEP, posinf=0, neginf=0) * self._unknown.owned
 
     def rough(self, u: np.ndarray, dofs: np.ndarray) -> np.ndarray:
         """A change of some degrees of freedom, of their own size, that is not smooth."""
         size = extent(self._unknown.comm, np.abs(u[dofs]))[1] or 1.0
-        return size * dofs * (self._unknown.numbers**2 * 0.6180339887 % 1)
+        return size * dofs * (self._unknown.numbers**2 * _GOLDEN % 1)
+
+    def nudged(self, u: np.ndarray, share: float) -> np.ndarray:
+        """u with a `rough` change in each field, of this share of the field's size."""
+        rough = sum(self.rough(u, field.dofs) for field in self._unknown.fields)
+        return self._unknown.update(u + share * rough)
 
     def choose_reading(self, fixed: np.ndarray, previous: Previous | None) -> None:
         """Read the form in the other way, if the present unknown solves that clearly better.
@@ -109,7 +128,7 @@ class Assembler:
         def misfit() -> np.ndarray:
             """The residual's size at the free degrees of freedom, and at the fixed ones."""
             with self.after(start):
-                sizes = np.abs(unknown.update(self.residual(), add=True)) * unknown.owned
+                sizes = np.abs(self.assembled()) * unknown.owned
             return total(unknown.comm, [sizes @ ~fixed, sizes @ fixed])
 
         free, reactions = misfit()
@@ -133,38 +152,36 @@ class Assembler:
     @contextmanager
     def after(self, previous: Previous) -> Iterator[None]:
         """The user's history and step with other values, for a moment."""
-        physics = self._physics
-        step = self._physics.step.value
+        step = self._physics.step
+        before = step.value
+        arrays = [function.x.array for function in self._physics.previous]
         slices = self._scheme.dofs.slices if self._scheme else []
-        saved = [function.x.array.copy() for function in physics.previous]
         try:
-            physics.step.set(previous.step)
-            for function, part in zip(physics.previous, slices):
-                function.x.array[:] = previous.values[part]
-            yield
+            with restoring(arrays):
+                step.set(previous.step)
+                for array, part in zip(arrays, slices):
+                    array[:] = previous.values[part]
+                yield
         finally:
-            physics.step.set(step)
-            for function, values in zip(physics.previous, saved):
-                function.x.array[:] = values
+            step.set(before)
 
     @contextmanager
     def at(self, u: np.ndarray | None, x: np.ndarray) -> Iterator[None]:
         """The user's unknown and Constants with other values, for a moment."""
-        functions = self._physics.functions
         before = self.inputs()
-        saved = [function.x.array.copy() for function in functions]
+        arrays = [function.x.array for function in self._physics.functions]
         try:
-            self._set(x)
-            if u is not None:
-                for function, part in zip(functions, self._unknown.slices):
-                    function.x.array[:] = u[part]
-            yield
+            with restoring(arrays):
+                self._set(x)
+                if u is not None:
+                    for array, part in zip(arrays, self._unknown.slices):
+                        array[:] = u[part]
+                yield
         finally:
             self._set(before)
-            for function, values in zip(functions, saved):
-                function.x.array[:] = values
 
     def _set(self, x: np.ndarray) -> None:
+        """A Constant that is declared under two names takes the value of the first."""
         for entry, value in [*zip(self._entries, x)][::-1]:
             entry.set(value)
 

@@ -114,7 +114,7 @@ class Balance:
         special: By a piece's ``(role, number)``, what it is tested with besides.
         readings: What the rows read from the unknown itself.
         traces: The multipliers' rows as they would be without weights.
-        corners: For each port that meets another, the facets at which it does.
+        corners: For each port that meets another, the mask of its facets at which it does.
         members: Masks of the fixed degrees of freedom of each port.
         strays: Mask of the fixed degrees of freedom that lie on no port, but for a flow's.
         moments: The outputs' rows that `read_moments` has filled.
@@ -138,8 +138,9 @@ class Balance:
         self.balanced = (ports + 1) * width
         self.count = self.balanced + len(outputs) + width * unknown.timed
         self.ones = np.array([self._one(scalar) for scalar in self.scalars])
-        self.common, self.readings = self._rows([], 0), self._rows([], 0)
-        self.traces = self._rows([], 0)
+        self.common = self._zeros()
+        self.readings = self._zeros()
+        self.traces = self._zeros()
         self.special: dict[tuple[str, int], scipy.sparse.csr_array] = {}
         self.corners: dict[int, np.ndarray] = {}
         self.strays = np.zeros(unknown.size, dtype=bool)
@@ -158,19 +159,19 @@ class Balance:
             if any(unknown.fields[field] is scalar.field for field in weighted):
                 nothing = np.zeros(unknown.size)
                 flows |= {row: self._rows([row, rows[-1]], nothing, 1.0) for row in rows[:-1]}
-                flows[-1] = self._rows([], 0)
+                flows[-1] = self._zeros()
             else:
                 self.readings += traces
         scalars = itertools.cycle(self.scalars)
         for index, (name, point) in enumerate(outputs.items()):
-            row = (ports + 1) * width + index
+            row = self.balanced + index
             if point is None:
                 self.special["output", index] = self._rows([row], np.zeros(unknown.size), 1.0)
             else:
                 scalar = next(scalars)
                 weights = weights_at(space, unknown, scalar.field, np.array(point, float), name)
                 self.readings += self._rows([row], weights[scalar.component])
-        if unknown.timed:
+        if unknown.timed:  # the last rows repeat the sources, with the stored terms taken out again
             is_conserved = np.array([[scalar.conserved] for scalar in self.scalars])
             sources, last = (np.arange(end - width, end) for end in (self.balanced, self.count))
             shape = self.count, self.count
@@ -193,7 +194,7 @@ class Balance:
 
     def tests(self, role: str, number: int) -> scipy.sparse.csr_array:
         """What a piece is tested with, ``(rows, dofs + 1)``."""
-        special = self.special.get((role, number), self._rows([], 0))
+        special = self.special.get((role, number), self._zeros())
         return special + self.common if role in EQUATION else special
 
     def read_moments(
@@ -239,14 +240,18 @@ class Balance:
         masks = [[scalar.field is field for scalar in self.scalars] for field in fields]
         return [table[:, mask].ravel() for mask in masks if any(mask)]
 
+    def _zeros(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((self.count, self._unknown.length))
+
     def _rows(
-        self, rows: Sequence[int] | np.ndarray, values: np.ndarray | float, last: float = 0.0
+        self, rows: Sequence[int] | np.ndarray, values: np.ndarray, last: float = 0.0
     ) -> scipy.sparse.csr_array:
-        """The map that has ``values``, one vector or one for each, in some rows."""
+        """The map that has ``values`` in some rows: one vector for all, or one for each.
+
+        ``last`` is their weight on a functional's value.
+        """
         size = self._unknown.size
         length = self._unknown.length
-        if len(rows) == 0:
-            return scipy.sparse.csr_array((self.count, length))
         table = np.pad(np.atleast_2d(values), ((0, 0), (0, length - size)))
         table[:, size] = last
         where = rows, np.arange(len(rows)) % len(table)
@@ -254,7 +259,7 @@ class Balance:
         return placed @ scipy.sparse.csr_array(table * 1.0)
 
     def _add(self, role: str, port: int, tests: scipy.sparse.csr_array) -> None:
-        self.special[role, port] = self.special.get((role, port), self._rows([], 0)) + tests
+        self.special[role, port] = self.special.get((role, port), self._zeros()) + tests
 
     def mask(self, scalar: Component) -> np.ndarray:
         """Mask of a scalar's degrees of freedom. Without a balance it has its field's."""
@@ -280,6 +285,14 @@ class Balance:
     def _primal(
         self, one: np.ndarray, fixed: np.ndarray, scalar: Component, rows: np.ndarray
     ) -> None:
+        """Fill the rows of a scalar that has no flux field: those of the ports, then its source's.
+
+        With the residual R, and ``share_p`` = 1 / n at a fixed degree of freedom of n ports,
+
+            flux_p = (the boundary terms on p)(1) - R(share_p),
+
+        and the source is such that the fluxes sum to it, if R is zero wherever u is free.
+        """
         unknown = self._unknown
         field = scalar.field
         dofs = unknown.cell_dofs(field.space, field.path)
@@ -325,9 +338,10 @@ class Balance:
                 self.corners[port] = self.corners.get(port, False) | shared[part].any(1)
 
     def _traces(self, flux: Field, rows: np.ndarray) -> scipy.sparse.csr_array:
+        """The integral of ``flux . n`` on each port, and in the last of ``rows`` their sum."""
         space = self._space
         unknown = self._unknown
-        traces = self._rows([], 0)
+        traces = self._zeros()
         test = flux.of(ufl.TestFunction(unknown.spaces[flux.space]))
         trace = component(test, ufl.FacetNormal(space.mesh))
         for row, name in zip(rows, space.ports):

@@ -19,6 +19,7 @@ from dolfinx_whitneygp.fine.physics.assembler import values_in
 from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, components
 from dolfinx_whitneygp.fine.physics.declared.declaration import Physics, Varying, entries_of
 from dolfinx_whitneygp.fine.physics.discrete.elements import describe_element, is_same_element
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown, has_piola_map
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.likeness import Declared, Solve, differing
 from dolfinx_whitneygp.fine.physics.recorder import Recorder
@@ -28,7 +29,6 @@ from dolfinx_whitneygp.fine.physics.translation.slots import scheme_of
 from dolfinx_whitneygp.fine.physics.translation.translate import (
     Solved,
     Translation,
-    check_ports,
     declared_of,
     points_of,
     unknown_of,
@@ -60,7 +60,11 @@ class Reading(NamedTuple):
 
 
 class Binding:
-    """All calls are collective. With ``warns_of_walls``, Dirichlet values on no port warn.
+    """Reads a dataset's solves with its form. All calls are collective.
+
+    The form is lowered at the first solve, or comes from a file. Given both a stored form and the
+    user's objects, it checks that they are one problem. With ``warns_of_walls``, Dirichlet values
+    on no port warn.
 
     Attributes:
         space: The fine space.
@@ -82,6 +86,8 @@ class Binding:
         parameters: list[str],
         warns_of_walls: bool = False,
     ) -> None:
+        if not isinstance(physics, Physics | None):
+            raise TypeError(f"physics must be a Physics, not {type(physics).__name__}.")
         self.space = space
         self.physics = physics
         self.form = form
@@ -95,15 +101,16 @@ class Binding:
         self._recorder: Recorder | None = None
         if physics is None:
             return
-        check_ports(space, physics)
-        for function in [*physics.functions, *physics.varying.values()]:
-            if isinstance(function, dolfinx.fem.Function):  # so that the dataset can be saved
-                describe_element(function.ufl_element())
+        if physics.mesh._cpp_object is not space.mesh._cpp_object:
+            raise ValueError(
+                "The physics is on another mesh than the space. Build it on space.mesh."
+            )
         unknown = unknown_of(physics)
+        _check_elements(physics, unknown)
         pairs = multipliers(physics, unknown)
         scalars = components(unknown, pairs)
         outputs = by_scalar(physics.outputs, len(scalars))
-        with unmoved(space, physics.moves):
+        with unmoved(space, physics.moves):  # raises now if an output's point is outside the mesh
             Balance(space, unknown, np.zeros(unknown.size, dtype=bool), points_of(outputs), pairs)
         if unknown.timed and len(scalars) == 1 and scalars[0].flux is not None:
             raise ValueError("A mixed form in time is not supported. Add its runs without physics.")
@@ -200,9 +207,10 @@ class Binding:
         return [at_rest, RunStart(scheme.in_slot(0, history, values), history)]
 
     def late_start(self, start: RunStart) -> list[RunStart]:
-        """For a run's first `record`, also the history as it is now, if `record` checks that.
+        """One more start for a run's first `record`: the history as it is now.
 
-        A loop may set it after it began the run, or move it on before each solve.
+        A loop may set that after it began the run, or move it on before each solve. There is none
+        unless the user declared next values.
         """
         if self.physics is None or not self.physics.has_updates:
             return []
@@ -224,33 +232,37 @@ class Binding:
                 entry.set(values[name])
 
     def _live(self, call: str, solved: Solved | None = None) -> Recorder:
+        """The recorder of the user's objects. The caller keeps a new one once a solve is read."""
         if self.physics is None:
             raise _not_live(call)
-        if self._recorder is None:
-            given = self.space, self.physics, self.parameters, self._entries
-            weighted = None if self.form is None else self.form.facts.weighted
-            recorder = Recorder(Translation(*given, self.physics.linear, weighted, solved))
-            if self._warns_of_walls:
-                _warn_of_walls(recorder.form)
-            if self.form is not None:
-                form = recorder.form
-                alike = form.is_like(self.form)
-                if not alike:  # the stored solves may have been read in the other way
-                    form = Translation(*given, not recorder.assembler.linear, weighted).form
-                    alike = form.is_like(self.form)
-                names = input_names(self.parameters, self.entries)
-                step = solved.previous.step if solved and solved.previous else 1.0
-                inputs = dict(zip(names, recorder.assembler.inputs()))
-                solve = Solve(recorder.assembler.state(), inputs, step)
-                if not alike or differing(Declared(form, names), Declared(self.form, names), solve):
-                    raise ValueError(
-                        "This physics is not that of the stored solves: its form, or a Constant, "
-                        "Function or condition that is not declared, differs. Start a new dataset."
-                    )
-                recorder.form.facts = self.form.facts
-                recorder.form.facts.nullity = len(recorder.form.null)  # older files have none
+        if self._recorder is not None:
+            return self._recorder
+        given = self.space, self.physics, self.parameters, self._entries
+        stored = self.form
+        weighted = None if stored is None else stored.facts.weighted
+        recorder = Recorder(Translation(*given, self.physics.linear, weighted, solved))
+        if self._warns_of_walls:
+            _warn_of_walls(recorder.form)
+        if stored is None:
             return recorder
-        return self._recorder
+
+        form = recorder.form
+        alike = form.is_like(stored)
+        if not alike:  # the stored solves may have been read in the other way
+            form = Translation(*given, not recorder.assembler.linear, weighted).form
+            alike = form.is_like(stored)
+        names = input_names(self.parameters, self.entries)
+        step = solved.previous.step if solved and solved.previous else 1.0
+        inputs = dict(zip(names, recorder.assembler.inputs()))
+        solve = Solve(recorder.assembler.state(), inputs, step)
+        if not alike or differing(Declared(form, names), Declared(stored, names), solve):
+            raise ValueError(
+                "This physics is not that of the stored solves: its form, or a Constant, "
+                "Function or condition that is not declared, differs. Start a new dataset."
+            )
+        recorder.form.facts = stored.facts
+        recorder.form.facts.nullity = len(recorder.form.null)  # older files have none
+        return recorder
 
     def _reading(
         self, x: np.ndarray, values: np.ndarray, rows: np.ndarray, after: Previous | None
@@ -263,6 +275,20 @@ class Binding:
         varying = [modes.vectors[0] for modes in self.form.varying] if self.form else []
         whole = source if count > 1 else float(source[0])
         return Reading(x, values, rows[:ports], whole, outputs, varying, after)
+
+
+def _check_elements(physics: Physics, unknown: Unknown) -> None:
+    """Raise ValueError if an element has no value at an output's point, or no file can hold it."""
+    has_points = any(isinstance(output, list) for output in physics.outputs.values())
+    is_mapped = any(has_piola_map(scalar.field.element) for scalar in components(unknown, []))
+    if physics.moves and has_points and is_mapped:
+        raise ValueError(
+            "An H(curl) or H(div) field has no output at a point if the mesh's nodes are an input. "
+            "Declare its integral over some cells instead."
+        )
+    for function in [*physics.functions, *physics.varying.values()]:
+        if isinstance(function, dolfinx.fem.Function):
+            describe_element(function.ufl_element())
 
 
 def _not_live(call: str) -> ValueError:
@@ -319,11 +345,10 @@ def values_of(form: FineForm, u: Solution, flux: Flux) -> np.ndarray:
         given = [u, flux]
         targets = [f.part(functions) for f in (scalar.field, scalar.flux)]
     with collective(form.space.comm):
-        if [getattr(f, "ufl_shape", None) for f in given] != [
-            f.ufl_shape for f in targets
-        ] or not all(isinstance(f, dolfinx.fem.Function) for f in given):
+        shapes = [f.ufl_shape for f in targets]
+        are_functions = all(isinstance(f, dolfinx.fem.Function) for f in given)
+        if not are_functions or [getattr(f, "ufl_shape", None) for f in given] != shapes:
             if not form.is_declared:
-                shapes = [f.ufl_shape for f in targets]
                 raise TypeError(f"u must be like the first solve's: Functions of shapes {shapes}.")
             raise TypeError(
                 "With physics, u must be Functions like those of the form; in a mixed form, "
@@ -332,9 +357,10 @@ def values_of(form: FineForm, u: Solution, flux: Flux) -> np.ndarray:
             )
         for function in given:
             fields.check_function(form.space, "u", function, "a Function")
-        targets, given = ([part for f in each for part in _parts(f)] for each in (targets, given))
-        if [f.ufl_shape for f in given] != [f.ufl_shape for f in targets]:
-            shapes = [f.ufl_shape for f in targets]
+        targets = [part for f in targets for part in _parts(f)]
+        given = [part for f in given for part in _parts(f)]
+        shapes = [f.ufl_shape for f in targets]
+        if [f.ufl_shape for f in given] != shapes:
             raise TypeError(f"u must be on a space whose fields have the shapes {shapes}.")
     for target, function in zip(targets, given):
         target.interpolate(function)

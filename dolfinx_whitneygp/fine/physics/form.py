@@ -32,12 +32,14 @@ from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
 _CONTINUOUS = 1e-8  # of a Function: a jump between cells that is round-off
+_SAME = 1e-9  # the relative difference of two forms' fixed data that is round-off
+_ROUND_OFF = 1e-12  # of the largest of some values: a smaller difference is no variation
 
 
 @record("FormFacts")
 @dataclass
 class FormFacts:
-    """The small part of a `FineForm`.
+    """The part of a `FineForm` that every rank has whole.
 
     Attributes:
         lifted: The inputs that the Dirichlet values depend on.
@@ -77,26 +79,30 @@ class FormFacts:
     def check(self, inputs: int, gdim: int) -> None:
         """Raise ValueError unless these, from a file, fit so many inputs and coordinates."""
         points = [point for point in self.outputs.values() if point is not None]
-        lifted = all(type(index) is int and 0 <= index < inputs for index in self.lifted)
-        lifted = lifted and all(isinstance(name, str) for name in self.entries)
-        lifted = lifted and all(type(i) is int and i >= 0 for p in self.multipliers for i in p)
-        lifted = lifted and set(self.weighted) <= {pair[0] for pair in self.multipliers}
-        lifted = lifted and all(isinstance(facts, InputFacts) for facts in self.varying)
-        lifted = lifted and type(self.nullity) is int and self.nullity >= 0
-        lifted = lifted and all(isinstance(number, float | int) for number in self.fingerprint)
-        if not (lifted and all(np.isfinite(point).shape == (gdim,) for point in points)):
+        fits = (
+            all(type(index) is int and 0 <= index < inputs for index in self.lifted)
+            and all(isinstance(name, str) for name in self.entries)
+            and all(type(i) is int and i >= 0 for pair in self.multipliers for i in pair)
+            and set(self.weighted) <= {pair[0] for pair in self.multipliers}
+            and all(isinstance(facts, InputFacts) for facts in self.varying)
+            and type(self.nullity) is int
+            and self.nullity >= 0
+            and all(isinstance(number, float | int) for number in self.fingerprint)
+            and all(np.isfinite(point).shape == (gdim,) for point in points)
+        )
+        if not fits:
             raise ValueError("its physics does not fit its inputs or its mesh")
         if self.scheme is not None:
             self.scheme.recurrence.check(inputs)
 
 
 class FineForm:
-    """Construction is collective.
+    """The residual ``F(u; v)`` as a sum of terms, with its conditions. Construction is collective.
 
     Attributes:
         space: The fine space.
         unknown: The degrees of freedom.
-        facts: The small parts.
+        facts: What every rank has whole.
         fixed: Mask of the degrees of freedom that Dirichlet conditions fix.
         lifts: Their values for a unit of each lifted input, and then with all inputs zero.
         balance: The rows that are read off the residual.
@@ -178,14 +184,20 @@ class FineForm:
         return self.balance.signs(self.facts.orientation)
 
     def is_like(self, other: FineForm) -> bool:
-        """Whether another has the same programs, conditions and fixed data."""
+        """Whether another has programs of the same sizes, and the same lifts and fixed data.
+
+        Collective. `likeness.differing` compares the programs' values.
+        """
         terms = [[*form.terms, *form.updates] for form in (self, other)]
-        programs = [[len(term.integral.program.nodes) for term in own] for own in terms]
-        same = sorted(programs[0]) == sorted(programs[1]) and self.lifts.shape == other.lifts.shape
+        programs = [sorted(len(term.integral.program.nodes) for term in own) for own in terms]
         sizes = [sorted(form.facts.fingerprint) for form in (self, other)]
-        same = same and len(sizes[0]) == len(sizes[1]) and np.allclose(sizes[0], sizes[1], 1e-9, 0)
-        same = same and np.allclose(
-            self.lifts, other.lifts, 1e-9, 1e-12 * np.abs(self.lifts).max(initial=0)
+        slack = _ROUND_OFF * np.abs(self.lifts).max(initial=0)
+        same = (
+            programs[0] == programs[1]
+            and len(sizes[0]) == len(sizes[1])
+            and np.allclose(sizes[0], sizes[1], _SAME, 0)
+            and self.lifts.shape == other.lifts.shape
+            and np.allclose(self.lifts, other.lifts, _SAME, slack)
         )
         differs = self.space.comm.allreduce(int(not same))
         return not differs and self.has_inputs_of(other) and self.has_history_of(other)
@@ -242,7 +254,7 @@ class FineForm:
         return np.column_stack([x[:, self.facts.lifted], np.ones(len(x))])
 
     def state(self, u: np.ndarray, previous: Previous | None = None) -> np.ndarray:
-        """The column that the terms read. Without a previous field, it is steady."""
+        """The column ``[u, 1, history]``. Without ``previous``, the history is at rest."""
         if self.scheme is None:
             return np.append(u, 1.0)[:, None]
         history = self.scheme.at_rest(u) if previous is None else previous.values
@@ -281,7 +293,7 @@ class FineForm:
         return history
 
     def local_features(self, term: Term) -> list[int]:
-        """Those of a term's features that are of the history's local Functions."""
+        """The indices of a term's features that read a local Function of the history."""
         local = [term.spaces + index for index in self.scheme.local] if self.scheme else []
         return [k for k, feature in enumerate(term.integral.features) if feature[0] in local]
 
@@ -293,7 +305,10 @@ class FineForm:
         return places.index((space, component)) if (space, component) in places else 0
 
     def scales(self, fields: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Of some cell values: each scalar's mean, and how far its field varies. Collective."""
+        """Each scalar's mean, and the root mean square of its whole field about that. Collective.
+
+        ``fields`` has each solve's cell values, one scalar after another.
+        """
         count = len(self.balance.scalars)
         comm = self.space.comm
         weights = self.space.volumes / self.space.complex.volume / len(fields)
@@ -301,13 +316,14 @@ class FineForm:
         means = total(comm, sum(table @ weights for table in tables))
         units = total(comm, sum((table - means[:, None]) ** 2 @ weights for table in tables))
         for group in self.balance.groups(1):
-            units[group] = max(units[group].sum(), 1e-24 * np.sum(means[group] ** 2)) or 1.0
+            least = _ROUND_OFF**2 * np.sum(means[group] ** 2)
+            units[group] = max(units[group].sum(), least) or 1.0
         return means, np.sqrt(units)
 
     def relative_errors(self, errors: np.ndarray, fields: np.ndarray) -> float:
-        """The largest, over the fields, of the mean L2 norm of rows of cell values over another's.
+        """``mean |error| / mean |field|`` in L2, for the unknown's worst field. Collective.
 
-        Collective.
+        Both arrays have a row of cell values for each solve, and the means are over those.
         """
         shape = (len(errors), len(self.balance.scalars), len(self.space.volumes))
         volumes = self.space.volumes
@@ -328,7 +344,7 @@ class FineForm:
         return total(self.space.comm, rows[:, 0]) * self.signs
 
     def misfit(self, u: np.ndarray, x: np.ndarray, previous: Previous) -> float:
-        """The sum of the sizes of a step's residual, where no value is fixed. Collective."""
+        """The 1-norm of a step's residual at the free degrees of freedom. Collective."""
         residual = self.assembled(self.state(u, previous), np.append(x, 1 / previous.step))
         sizes = np.abs(residual[self.unknown.owned & ~self.fixed])
         return float(total(self.space.comm, np.nan_to_num(sizes, nan=np.inf).sum()))

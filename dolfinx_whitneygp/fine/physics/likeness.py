@@ -52,8 +52,10 @@ def differing(ours: Declared, theirs: Declared, solve: Solve) -> str:
 
 
 def _responses(form: FineForm, names: list[str], solve: Solve) -> list[tuple[str, np.ndarray]]:
-    """Each in words, with a row at the solve and one beside it. Fields and their components may
-    have unlike units, so each has its own."""
+    """What is compared: each thing in words, with its values at the solve and at a point beside it.
+
+    Fields and their components may have unlike units, so each is compared by itself.
+    """
     unknown = form.unknown
     beside = solve.u.copy()
     for part in unknown.fields:

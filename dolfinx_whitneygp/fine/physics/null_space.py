@@ -36,9 +36,9 @@ def null_vectors(
     found = [np.zeros((0, unknown.size))]
     sizes = abs(jacobian)
     for field in unknown.fields:
-        candidates = [one for s, one in zip(balance.scalars, balance.ones) if s.field is field]
         if not any(s.conserved for s in balance.scalars if s.field is field):
             continue
+        candidates = [one for s, one in zip(balance.scalars, balance.ones) if s.field is field]
         if turns and field.shape == (unknown.mesh.geometry.dim,):
             candidates += [unknown.interpolated(field, turn) for turn in _rotations(unknown)]
         found.append(_null_among(unknown, field, np.array(candidates), jacobian, sizes, fixed))
@@ -46,7 +46,7 @@ def null_vectors(
 
 
 def _rotations(unknown: Unknown) -> list[Callable[[np.ndarray], np.ndarray]]:
-    """About the mesh's centre, and of about unit size. Collective."""
+    """The infinitesimal rotations about the mesh's centre, of about unit size. Collective."""
     nodes = unknown.mesh.geometry.x
     dim = unknown.mesh.geometry.dim
     count, *sums = total(unknown.comm, [len(nodes), *nodes.sum(0)])
@@ -106,7 +106,7 @@ class Gauge(NamedTuple):
 
     @staticmethod
     def plain(unknown: Unknown, null: np.ndarray) -> Gauge:
-        """``Z u = 0``."""
+        """The gauge ``Z u = 0``."""
         return Gauge(unknown, null, null, np.zeros(len(null)))
 
     def of(self, vectors: np.ndarray, dofs: np.ndarray | slice = _ALL) -> np.ndarray:
@@ -115,11 +115,11 @@ class Gauge(NamedTuple):
         return total(self.unknown.comm, vectors @ functionals.T)
 
     def fixed(self, vectors: np.ndarray, dofs: np.ndarray | slice = _ALL) -> np.ndarray:
-        """Such vectors, shifted so that ``G u = 0``."""
+        """``(I - Z^T G) u``, which has ``G u = 0``. ``dofs`` is as in `of`."""
         return vectors - self.of(vectors, dofs) @ self.null[:, dofs] if len(self.null) else vectors
 
     def lifted(self, lifts: np.ndarray) -> np.ndarray:
-        """The same for lifts, of which the last is in every field, and so has ``G u = g``."""
+        """Lifts with ``G u = 0``, but the last has ``G u = g``: each solution has that one once."""
         lifts = self.fixed(lifts)
         lifts[-1] += self.values @ self.null
         return lifts
@@ -129,7 +129,7 @@ class Gauge(NamedTuple):
         return self._replace(null=self.functionals, functionals=self.null).fixed(loads)
 
     def within(self, mask: np.ndarray) -> Gauge:
-        """That of the null vectors that vanish outside a mask."""
+        """The gauge of only those null vectors that vanish outside a mask."""
         inside = total(self.unknown.comm, (self.null != 0) @ (1.0 * ~mask)) == 0
         return Gauge(self.unknown, self.null[inside], self.functionals[inside], self.values[inside])
 
@@ -142,11 +142,8 @@ class Gauge(NamedTuple):
             sizes = np.abs(rest[0])
             mine: tuple[float, int, list[float]] = (0.0, 0, [])
             if len(sizes):
-                mine = (
-                    sizes.max(),
-                    unknown.numbers[sizes.argmax()],
-                    rest[:, sizes.argmax()].tolist(),
-                )
+                best = sizes.argmax()
+                mine = sizes[best], unknown.numbers[best], rest[:, best].tolist()
             _, number, column = max(unknown.comm.allgather(mine))
             pinned |= unknown.numbers == number
             rest = rest[1:] - np.outer(column[1:], rest[0] / column[0])

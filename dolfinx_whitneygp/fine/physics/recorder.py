@@ -9,8 +9,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
-from dolfinx_whitneygp.fine.physics.assembler import values_in
-from dolfinx_whitneygp.fine.physics.balance import Component
+from dolfinx_whitneygp.fine.physics.assembler import restoring, values_in
 from dolfinx_whitneygp.fine.physics.declared.changes import called
 from dolfinx_whitneygp.fine.physics.declared.declaration import compiled
 from dolfinx_whitneygp.fine.physics.null_space import compatible
@@ -19,13 +18,18 @@ from dolfinx_whitneygp.fine.physics.translation.translate import Translation
 from dolfinx_whitneygp.parallel import extent, total
 
 _SOLVED = 3e-3  # of an equation's terms: what its residual may sum to
-_ROUND_OFF = 1e-11
+_ROUND_OFF = 1e-11  # of a field: what a direct solve may leave in it
+#: A Dirichlet value has changed if it is off by this share of itself, plus a tenth of that share of
+#: the largest. It is a short sum of lifts, so round-off leaves less.
+_UNCHANGED = 1e-12
+_HELD = 1e-4  # of a field's range: by how much an iterative solver may miss a Dirichlet value
+_LEAST_RANGE = 1e-3  # of a field's size: stands for the range of one that is nearly uniform
 _UPDATED = 1e-6  # of a Function of the history: a projection by an iterative solver is no nearer
 _VANISHES = 1e-13  # of an equation's largest term: a multiplier's term that is the round-off of it
 
 
 class Recorder:
-    """All calls are collective.
+    """Reads the balance of a solve with DOLFINx's own assembly. All calls are collective.
 
     Attributes:
         form: The problem, lowered if it can be.
@@ -75,21 +79,17 @@ class Recorder:
         """The user's Functions and nodes with other values, for a moment."""
         objects = list(self._physics.varying.values())
         arrays = [getattr(value.x, "array", value.x) for value in objects]
-        saved = [array.copy() for array in arrays]
-        try:
+        with restoring(arrays):
             for modes, target, own in zip(self.form.varying, objects, values, strict=True):
                 modes.space.assign(target, own)
             self.form.hold(values)
             yield
-        finally:
-            for array, before in zip(arrays, saved):
-                array[:] = before
 
     def check_unchanged(self, x: np.ndarray) -> None:
         """Raise ValueError if something that is not declared differs from the first solve."""
         expected = self._dirichlet_values(x)
-        slack = 1e-13 * extent(self._space.comm, np.abs(expected))[1]
-        differs = ~np.isclose(self.assembler.boundary_values(), expected, 1e-12, slack)
+        slack = _UNCHANGED / 10 * extent(self._space.comm, np.abs(expected))[1]
+        differs = ~np.isclose(self.assembler.boundary_values(), expected, _UNCHANGED, slack)
         conditions = []
         for bc in self._physics.bcs[::-1]:  # a later one overrides an earlier one
             own = self._unknown.fixed_by(bc)
@@ -100,9 +100,10 @@ class Recorder:
     def followed(
         self, u: np.ndarray, x: np.ndarray, previous: Previous
     ) -> tuple[Previous, Previous]:
-        """The history before a step to u and after it, from the one that was expected.
+        """The history before a step to u and after it. ``previous`` is the first, as expected.
 
-        The user's Functions may hold either, and their digits are then taken.
+        The user may update their Functions before or after `record`, so those may hold either. What
+        they hold replaces the expected values, which keeps round-off from adding up along a run.
 
         Raises:
             ValueError: If they hold neither.
@@ -115,8 +116,7 @@ class Recorder:
             previous = previous._replace(values=held)
         start = self.assembler.step_from(u, previous)
         values = form.after(u, x, start)
-        rough = sum(self.assembler.rough(u, field.dofs) for field in self._unknown.fields)
-        moved = form.after(self._unknown.update(u + _ROUND_OFF * rough), x, start)
+        moved = form.after(self.assembler.nudged(u, _ROUND_OFF), x, start)
         after = Previous(values, previous.step, self._largest(moved - values))
         if not wrong:
             return previous, after
@@ -182,6 +182,7 @@ class Recorder:
         return rows
 
     def _rows(self, u: np.ndarray, x: np.ndarray, solved: bool) -> np.ndarray:
+        """The rows with the history and the step as they are now. Sets any unknown orientation."""
         form = self.form
         balance = self.form.balance
         unknown = self._unknown
@@ -211,15 +212,14 @@ class Recorder:
         return rows * form.signs
 
     def _orientation(self, index: int, u: np.ndarray, x: np.ndarray, residual: np.ndarray) -> float:
-        """The sign of the diffusion, which is all that a rough change feels."""
+        """The sign of ``w . J w`` for a rough w in one scalar. Its diffusion dominates that."""
         balance = self.form.balance
         comm = self._space.comm
-        scalar: Component = balance.scalars[index]
+        scalar = balance.scalars[index]
         if scalar.flux is not None and self.form.is_system:  # a velocity has its own direction
             return 1.0
-        change = self.assembler.rough(
-            u, balance.mask(scalar) if scalar.flux is None else scalar.flux.dofs
-        )
+        dofs = balance.mask(scalar) if scalar.flux is None else scalar.flux.dofs
+        change = self.assembler.rough(u, dofs)
         sign = np.sign(total(comm, change @ self.assembler.response(u, x, residual, change)))
         if scalar.flux is not None:  # and that of the term u div(tau), from its boundary part
             uniform = (extent(comm, np.abs(u[scalar.field.dofs]))[1] or 1.0) * balance.ones[index]
@@ -231,35 +231,34 @@ class Recorder:
     def _check_solved(
         self, u: np.ndarray, x: np.ndarray, residual: np.ndarray, rows: np.ndarray
     ) -> None:
+        """Raise ValueError unless u has its Dirichlet values, and each field's residual is small.
+
+        That is compared with the field's fluxes and source; if those are too small, as they are in
+        a closed body, also with the terms ``|J (u - mean)|`` and with round-off.
+        """
         form = self.form
         unknown = self._unknown
         comm = self._space.comm
         masks = np.array([field.dofs & unknown.owned for field in unknown.fields])
         left = total(comm, masks @ np.abs(compatible(unknown, form.null, residual) * ~form.fixed))
-        count = len(form.balance.scalars)
-        currents = np.abs(rows[: count * (len(self._space.ports) + 1)]).reshape(-1, count).sum(0)
-        sizes = np.array(
-            [
-                sum(c for c, s in zip(currents, form.balance.scalars) if s.field is f)
-                for f in unknown.fields
-            ],
-            float,
-        )
+        balance = form.balance
+        currents = np.abs(rows[: balance.balanced]).reshape(-1, len(balance.scalars)).sum(0)
+        belongs = np.array([[s.field is f for s in balance.scalars] for f in unknown.fields])
+        sizes = belongs @ currents
         missed = np.abs(u - self._dirichlet_values(x)) * form.fixed
-        for field, mask in zip(unknown.fields, masks):
+        for field, mask, has_scalars in zip(unknown.fields, masks, belongs.any(1)):
             low, high = extent(comm, u[mask])
-            if extent(comm, missed[mask])[1] > 1e-4 * max(high - low, 1e-3 * abs(high)):
+            if extent(comm, missed[mask])[1] > _HELD * max(high - low, _LEAST_RANGE * abs(high)):
                 raise ValueError(
                     "u does not solve the form: it does not have the values that bcs now give. "
                     "Call record after each solve, before you change an input. Build each "
                     "condition once, on a Constant or a Function that the loop changes."
                 )
             if np.any(left > _SOLVED * sizes):
-                uniform = (low + high) / 2 * any(s.field is field for s in form.balance.scalars)
-                terms = np.abs(self.assembler.response(u, x, residual, (u - uniform) * field.dofs))
-                noise = np.abs(
-                    self.assembler.response(u, x, residual, self.assembler.rough(u, field.dofs))
-                )
+                variation = (u - (low + high) / 2 * has_scalars) * field.dofs
+                rough = self.assembler.rough(u, field.dofs)
+                terms = np.abs(self.assembler.response(u, x, residual, variation))
+                noise = np.abs(self.assembler.response(u, x, residual, rough))
                 sizes += total(comm, masks @ (terms + _ROUND_OFF / _SOLVED * noise))
         if np.any(left > _SOLVED * sizes):
             share = np.max(left / np.maximum(sizes, 1e-300))

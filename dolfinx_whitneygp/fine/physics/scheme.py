@@ -49,20 +49,20 @@ class RunStart(NamedTuple):
     slack: np.ndarray | float = 0.0
 
     def for_step(self, step: float) -> Previous:
-        """With the step's length."""
+        """The `Previous` of a step of this length from here."""
         return Previous(self.history, step, self.slack)
 
 
 @record("SchemeFacts")
 @dataclass
 class SchemeFacts:
-    """The small part of a `Scheme`.
+    """The part of a `Scheme` that every rank has whole.
 
     Attributes:
-        names: Those of the history's Functions.
+        names: The names of the history's Functions.
         places: For each, its ``[slot, space, *path]``: the part of the unknown that it is like.
             A local one has none.
-        recurrence: That of the slots.
+        recurrence: The factors b and A that move the slots on.
     """
 
     names: list[str]
@@ -81,7 +81,7 @@ class SchemeFacts:
 
     @staticmethod
     def of_one_step(spaces: int) -> SchemeFacts:
-        """With a copy of each of the unknown's Functions."""
+        """The facts of a history that is one copy of each of the unknown's Functions."""
         places = [[0, space] for space in range(spaces)]
         return SchemeFacts(["the previous state"] * spaces, places, Recurrence.of_one_step())
 
@@ -90,8 +90,8 @@ class Scheme:
     """The history on this rank, as one vector. Nothing here is collective.
 
     Attributes:
-        facts: The small parts.
-        recurrence: That of the slots.
+        facts: What every rank has whole.
+        recurrence: The factors b and A that move the slots on.
         dofs: The history's degrees of freedom.
         slots: The slot of each, or -1 if it is local.
         sources: The unknown's degree of freedom that each is like.
@@ -132,7 +132,7 @@ class Scheme:
 
     @property
     def is_earlier_fields(self) -> bool:
-        """Whether it is only a way to step a law of the field and its rate."""
+        """Whether the scheme has a rate, and its history is only u at earlier steps, as BDF2's."""
         return self.recurrence.has_rate and self.recurrence.ages is not None and not self.local
 
     @property
@@ -155,12 +155,12 @@ class Scheme:
         return np.allclose(numbers[0], numbers[1], _SAME, 0)
 
     def at_rest(self, u: np.ndarray, history: np.ndarray | float = 0.0) -> np.ndarray:
-        """The history if u had always been as it is. The local Functions are those of another."""
+        """The history if u had always been as it is, with the local Functions of ``history``."""
         levels = np.array(self.recurrence.levels)[self.slots]
         return np.where(self.slots < 0, history, levels * u[self.sources])
 
     def with_copies(self, u: np.ndarray, history: np.ndarray) -> np.ndarray:
-        """A history whose copies of the unknown are u."""
+        """``history``, with u in each Function that is a copy of the unknown."""
         is_copy = np.append(self.recurrence.copies, False)[self.slots]
         return np.where(is_copy, u[self.sources], history)
 
@@ -178,7 +178,7 @@ class Scheme:
         return self.in_slot(slot, np.ones(self.dofs.size)) > 0
 
     def slots_after(self, u: np.ndarray, x: np.ndarray, history: np.ndarray) -> np.ndarray:
-        """The history with its slots moved on by a step. The inputs end in its rate."""
+        """The history with its slots moved on by a step. The last of x is the step's rate."""
         before = [u, *(self.in_slot(slot, history) for slot in range(self.recurrence.slots))]
         after = self.recurrence.matrix(x) @ before
         return np.where(self.slots < 0, history, after[self.slots, self.sources])

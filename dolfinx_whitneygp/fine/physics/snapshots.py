@@ -32,8 +32,8 @@ class HeldOut(NamedTuple):
     """Some of the fields, as the modes of the others give them.
 
     Attributes:
-        rows: Which.
-        numbers: Of each, the c and the rest.
+        rows: Their indices.
+        numbers: For each, its amounts c of all the fields' modes, and last its rest.
         reach: The largest size of what is left out, in the units of c.
     """
 
@@ -48,7 +48,7 @@ class HeldOut(NamedTuple):
 
 
 class Snapshots:
-    """All calls are collective.
+    """One input's field in each solve, compressed. Calls are collective unless they say otherwise.
 
     Attributes:
         space: Where their values are.
@@ -81,7 +81,7 @@ class Snapshots:
 
     @staticmethod
     def restored(space: InputSpace, about: dict[str, Any], modes: np.ndarray) -> Snapshots:
-        """From those. Not collective."""
+        """From what `describe` gave, and the store's modes. Not collective."""
         snapshots = Snapshots(space, bool(about["logarithmic"]))
         least, greatest = map(float, about["bounds"])
         snapshots.bounds = [least, greatest]
@@ -96,11 +96,14 @@ class Snapshots:
             self._adopt(self._rescaled())
         self._add(values[None])
         count = len(self)
-        if count >= _FIRST_CHOICE and not count & (count - 1):
+        if count >= _FIRST_CHOICE and count.bit_count() == 1:
             self._adopt(self._chosen(np.arange(count))[0])
 
     def modes(self, groups: np.ndarray) -> tuple[InputModes, HeldOut]:
-        """On the scale that suits them. The fields of one group are held out together."""
+        """The modes of their values or of their logarithms, whichever leave the smaller rest.
+
+        ``groups`` has a label for each field. The fields of one label are held out together.
+        """
         return self._chosen(groups)[1:]
 
     @property
@@ -123,7 +126,7 @@ class Snapshots:
         return logarithmic if is_better else linear
 
     def decomposed(self, groups: np.ndarray) -> tuple[InputModes, HeldOut]:
-        """The same on the store's own scale."""
+        """As `modes`, but on the scale that the store has."""
         comm = self.space.dofs.comm
         table = self.store.coefficients()
         mean, directions = comm.bcast(self._principal(table))

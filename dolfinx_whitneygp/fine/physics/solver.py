@@ -14,7 +14,9 @@ from dolfinx_whitneygp.parallel import total
 
 #: MUMPS's spare memory, in percent. A saddle point's pivots fill in more than it foresees.
 _ROOMS = (200, 1000, 5000)
-_OUT_OF_ROOM = (-8, -9)  # its errors for that
+_OUT_OF_ROOM = (-8, -9)  # its error codes for too little of that
+_TOLERANCE = 1e-12  # relative: these solves make a basis, which must be as good as a direct solve
+_MOST_ITERATIONS = 500  # direct factors need one or two; this is for the user's own options
 
 
 class Solver:
@@ -66,12 +68,12 @@ class Solver:
             ksp.getPC().setFactorSolverType("mumps")
             ksp.getPC().setFactorSetUpSolverType()
             ksp.getPC().getFactorMatrix().setMumpsIcntl(14, room)
-        ksp.setTolerances(rtol=1e-12, atol=0.0, max_it=500)
+        ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, max_it=_MOST_ITERATIONS)
         ksp.setFromOptions()
         return ksp
 
     def _lacks_room(self) -> bool:
-        """Whether MUMPS does, to factorise the matrix."""
+        """Factorise the matrix if the solver is MUMPS, and say whether it ran out of memory."""
         preconditioner = self._ksp.getPC()
         if preconditioner.getType() != "lu" or preconditioner.getFactorSolverType() != "mumps":
             return False
@@ -93,9 +95,8 @@ class Solver:
         loads = gauge.transposed(loads) if transposed else compatible(unknown, gauge.null, loads)
         loads *= self._free
         solutions = np.zeros_like(loads)
-        for solution, load, size in zip(
-            solutions, loads, total(unknown.comm, np.abs(loads).sum(1))
-        ):
+        sizes = total(unknown.comm, np.abs(loads).sum(1))
+        for solution, load, size in zip(solutions, loads, sizes):
             if size:
                 self._b.array_w[:] = load[unknown.owned] / size
                 (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._b, self._x)

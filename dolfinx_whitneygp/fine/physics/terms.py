@@ -45,9 +45,11 @@ class Integral:
         number: As in `Piece`; or the index of a Function in the history.
         points: The quadrature rule's points on the reference entity.
         weights: Its weights.
-        features: Values and derivatives of a function, as ``[space, component, *derivatives]``.
+        features: The values and derivatives that it reads of the unknown, the history or the test
+            function, each as ``[space, component, *derivatives]``.
         columns: Number of columns of fixed data at the points.
-        program: From the unknown's features, the factor of each of the test function's.
+        program: From the features of the state, the f_k of the integrand
+            ``sum_k f_k feature_k(v) + f_last``. The last is a functional's integrand, or zero.
         minus: Those of the features that are on the side "-" of an interior facet.
         varying: What it reads of the inputs that are fields, as in `InputColumns`. Their columns
             of data follow the fixed ones.
@@ -65,7 +67,7 @@ class Integral:
     varying: list[list[int]] = field(default_factory=list)
 
     def side(self, feature: int) -> int:
-        """That of one of the features."""
+        """The side of an interior facet that a feature is on: 0 for "+", and 1 for "-"."""
         return int(feature in self.minus)
 
 
@@ -73,11 +75,11 @@ class Block(NamedTuple):
     """Some of a term's entities.
 
     Attributes:
-        part: Which.
+        part: Their indices among the term's entities.
         dofs: Their degrees of freedom, ``(entities, dofs)``.
         basis: The features of those, ``(entities, points, features, dofs)``.
         weights: The quadrature weights, ``(entities, points)``.
-        data: ``(columns, entities, points)``.
+        data: The fixed data and then the inputs' columns, ``(columns, entities, points)``.
     """
 
     part: slice | np.ndarray
@@ -122,7 +124,8 @@ class Term:
         integral: Its program and rule.
         entities: This rank's, as in `Piece`.
         data: The fixed data, ``(columns, entities, points)``.
-        inputs: Gives the other columns.
+        inputs: Gives the columns of the inputs that are fields.
+        spaces: The number of the unknown's spaces. A feature of a later one reads the history.
     """
 
     def __init__(
@@ -176,12 +179,12 @@ class Term:
         other.inputs = InputColumns(modes, self.integral.varying, self.integral.points)
         return other
 
-    def positions(self, part: slice | np.ndarray = slice(None)) -> np.ndarray:
+    def positions(self) -> np.ndarray:
         """Where the points are, ``(entities, points, gdim)``."""
-        return self._geometry(on_side(self.entities[part], 0))[..., 1:]
+        return self._geometry(on_side(self.entities, 0))[..., 1:]
 
     def block(self, part: slice | np.ndarray) -> Block:
-        """Some of the entities."""
+        """The basis, the weights and the data on some of the entities."""
         entities = self.entities[part]
         unknown = self._unknown
         sides = [on_side(entities, own.side) for own in self._bases]
@@ -258,7 +261,7 @@ class Term:
                 yield matrix, scipy.sparse.csr_array((entries, where), (size, size))
 
     def jacobian(self, states: np.ndarray, x: np.ndarray) -> scipy.sparse.csr_array:
-        """This rank's share, averaged over the columns of ``states`` and the rows of ``x``."""
+        """This rank's share of dF/du, in the mean over the columns of ``states`` and rows of x."""
         graph = Graph()
         roots = graph.read(self.integral.program)
         entries = []

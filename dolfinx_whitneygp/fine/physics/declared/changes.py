@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Collection
-from itertools import compress
 from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.fine.physics.declared.declaration import Physics
+from dolfinx_whitneygp.fine.physics.declared.previous import is_among
 from dolfinx_whitneygp.parallel import total
 
 _PACKAGE = __name__.partition(".")[0]
@@ -56,7 +56,7 @@ class Undeclared:
                 self._watch_constant(constant, rest)
         inputs = [*physics.functions, *physics.previous, *physics.varying.values()]
         for function in physics.coefficients:
-            if not any(function is other for other in inputs):
+            if not is_among(function, inputs):
                 self._watch_function(function)
         mesh = physics.mesh
         if not physics.moves:
@@ -66,7 +66,8 @@ class Undeclared:
     def check(self, conditions: list[tuple[dolfinx.fem.DirichletBC, bool]]) -> None:
         """Raise ValueError if something differs from the first solve.
 
-        ``conditions`` says of each whether this rank sees other values than its inputs give.
+        ``conditions`` has each Dirichlet condition, and whether on this rank its values differ
+        from those that the declared inputs give.
         """
         physics = self._physics
         suspects = [(w.words, w.handle, w.usual) for w in self._watched]
@@ -88,15 +89,15 @@ class Undeclared:
             f"    parameters={{{'..., ' * bool(physics.parameters or physics.varying)}{entries}}}"
         )
         states = [f.function_space for f in physics.functions if not physics.previous]
-        spaces = [getattr(handle, "function_space", None) for _, handle, _ in changed]
-        in_form = [words != _IN_BCS for words, *_ in changed]
-        if any(V._cpp_object is own for V in states for own in compress(spaces, in_form)):
+        in_form = [handle for words, handle, _ in changed if words != _IN_BCS]
+        spaces = [getattr(handle, "function_space", None) for handle in in_form]
+        if any(is_among(V._cpp_object, spaces) for V in states):
             message += "\nIf it is the state before a time step, give previous= and step= instead."
-        elif any(V is not None for V in compress(spaces, in_form)):
+        elif any(V is not None for V in spaces):
             message += (
                 "\nIf each step updates it, give previous={function: its next value} instead."
             )
-        has_constant = any(V is None for V in compress(spaces, in_form))
+        has_constant = any(V is None for V in spaces)
         if physics.previous and physics.step.constant is None and has_constant:
             message += "\nIf it is the time step, give that Constant as step= instead."
         if physics.amplitudes:
@@ -106,11 +107,11 @@ class Undeclared:
     def _advice(self, words: str, handle: object, usual: str) -> tuple[str, str]:
         """What to call an object, and its entry in ``parameters``."""
         variable = _variable_of(handle)
-        called = variable or usual
+        name = variable or usual
         words = f"{variable}: {words}" if variable else words
         if handle is self._physics.mesh._cpp_object:
-            return words, f'"shape": {called}.geometry'
-        return words, f'"{called.rpartition(".")[2]}": {called}'
+            return words, f'"shape": {name}.geometry'
+        return words, f'"{name.rpartition(".")[2]}": {name}'
 
     def _watch_constant(self, constant: dolfinx.fem.Constant, components: list[int]) -> None:
         words = f"The Constant that was {constant.value.tolist()}"
@@ -129,7 +130,7 @@ class Undeclared:
 
 
 def called(function: dolfinx.fem.Function) -> str:
-    """What the code that called us has as its name for a Function, or else its own name."""
+    """The name of the user's variable that holds a Function, or else its own name, quoted."""
     return repr(_variable_of(function._cpp_object) or function.name)
 
 

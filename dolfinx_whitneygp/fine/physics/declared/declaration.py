@@ -30,6 +30,8 @@ Varying: TypeAlias = "dolfinx.fem.Function | dolfinx.mesh.Geometry"
 Input: TypeAlias = "dolfinx.fem.Constant | Varying"
 #: A scheme's step. None says that it has no rate, which leaving it out does not.
 Step: TypeAlias = "dolfinx.fem.Constant | float | EllipsisType | None"
+#: The relative difference, round-off, up to which a port's fixed number is a condition's value.
+SAME_VALUE = 1e-9
 
 
 class Entry(NamedTuple):
@@ -55,26 +57,43 @@ class Entry(NamedTuple):
 class Physics:
     """A problem's residual form, with the objects that change between its solves.
 
-    Everything else in the form and the conditions must stay as it is at the first solve.
+    Give it to a `Dataset`, and call `Dataset.record` after each solve. Declare every object that
+    your loop changes in place. Everything else in the form and the conditions must stay as it is
+    at the first solve. Construction is collective.
 
     Args:
-        F: The residual that your solver drives to zero, of either sign. ``a - L`` with a trial
-            function and ``a == L`` will do, and so will a list of blocks, or the pair ``(a, L)``
-            of a blocked `LinearProblem`. The first solve shows whether your solver integrates
+        F: The residual that your solver drives to zero, of either sign. It may also be
+            ``a == L``, ``a - L`` with a trial function, a list of blocks, or the pair ``(a, L)``
+            of a blocked ``LinearProblem``. The first solve shows whether your solver integrates
             ``a`` and ``L`` together or apart.
-        u: The Function that holds the solution, or a list of them for a blocked form.
+        u: The Function that your solver fills, or a list of them for a blocked form. That of a
+            ``LinearProblem`` is ``problem.u``.
         bcs: The Dirichlet conditions.
-        parameters: For each parameter its Constant, its Function, or ``mesh.geometry``. ``k[2]`` is
-            one component of a Constant; a whole vector gives ``"k[0]"``, ``"k[1]"`` and so on.
-        boundary: For each port that takes an entry, its Constant, its Function or its fixed
-            number. It may be a Dirichlet value, enter a boundary term, or be the size of a
-            Function in ``bcs``.
-        outputs: By name, a functional such as ``u * dx``, or the point of a value.
-        previous: Maps each Function of the history to the value that it takes after a step: a
-            Function or a UFL expression. All are read before any changes. In a one-step scheme,
-            the Function (or the list) that holds the last step's u will do.
-        step: The scheme's time step: its Constant, or the number in the form. For a process with
-            no rate it is None.
+        parameters: By name, everything that you change other than a port's entry: a
+            ``fem.Constant``, a ``fem.Function``, or ``mesh.geometry`` if the nodes move. ``k[2]``
+            is one component of a Constant. A whole vector named ``"k"`` gives the inputs
+            ``"k[0]"``, ``"k[1]"`` and so on.
+        boundary: For each port but an outflow, its entry: a Constant, a Function, a fixed number,
+            or a tuple with a Constant, a number or ``None`` for each component. An entry may be a
+            Dirichlet value or enter a boundary term, and a Constant may be the size of a Function
+            in ``bcs``. If the dataset has no `FineSpace`, each entry makes a port on the facets
+            where its condition holds or a boundary term reads it.
+        outputs: By name, a functional such as ``u * ufl.dx``, or the coordinates of a point at
+            which to read ``u``.
+        previous: For a scheme in time, a dict that maps each Function of the history to the value
+            that it takes after a step. That is a Function or a UFL expression of ``u``, the
+            history and the inputs. All next values are read before any Function changes. For a
+            one-step scheme, the Function (or the list) that holds the last step's ``u`` will do.
+        step: The scheme's time step: its Constant, or the number that is in the form. For a
+            process with no rate, such as plasticity, give ``None``. Give ``previous`` and
+            ``step`` together, or neither.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind, such as a compiled form, or a number in
+            place of a parameter's Constant.
+        ValueError: If a declared object is never used, the form is not written in ``u``, or only
+            one of ``previous`` and ``step`` is given; or if the problem has something that is not
+            supported, such as an unknown on a submesh or an external operator.
     """
 
     def __init__(
@@ -99,7 +118,7 @@ class Physics:
         self.mesh = self.functions[0].function_space.mesh
         check_unknown(self.functions)
         written = _blocks(F)
-        #: Whether it was written with trial functions, as for a `LinearProblem`.
+        # Whether it was written with trial functions, as for a `LinearProblem`.
         self.linear = any(a.number() for form in written for a in _arguments(form))
         self.forms = _residuals(written, self.functions)
         self.bcs = [bcs] if isinstance(bcs, dolfinx.fem.DirichletBC) else list(bcs or [])
@@ -108,7 +127,7 @@ class Physics:
         self.parameters = dict(_entries("parameters", _numbers("parameters", parameters)))
         self.boundary = dict(_entries("boundary", _numbers("boundary", boundary)))
         self.ports = dict(boundary or {})
-        #: The inputs that are fields, by name: the parameters first.
+        # The inputs that are fields, by name: the parameters first.
         self.varying: dict[str, Varying] = {
             name: value
             for name, value in [*(parameters or {}).items(), *self.ports.items()]
@@ -116,9 +135,9 @@ class Physics:
         }
         if twice := sorted(self.varying.keys() & self.ports.keys() & set(parameters or {})):
             raise ValueError(f"{twice[0]!r} names a parameter and a port. Rename one of them.")
-        #: Whether the mesh's nodes are an input.
+        # Whether the mesh's nodes are an input.
         self.moves = any(isinstance(each, dolfinx.mesh.Geometry) for each in self.varying.values())
-        #: If so, where they are now. All motion is measured from there.
+        # If so, where they are now. All motion is measured from there.
         self.nodes = self.mesh.geometry.x.copy() if self.moves else None
         check_names("outputs", outputs or {}, outputs or {})
         self.outputs = {k: _output(k, value, self.mesh) for k, value in (outputs or {}).items()}
@@ -126,10 +145,10 @@ class Physics:
 
         self.step = _step(step, previous is not None)
         pairs = [] if previous is None else next_values(previous, self.functions, self.forms)
-        #: The Functions of the history, and the value of each after a step.
+        # The Functions of the history, and the value of each after a step.
         self.previous = [function for function, _ in pairs]
         self.updates = [value for _, value in pairs]
-        #: Whether the user wrote those values out, so that their own update can be held to them.
+        # Whether the user wrote those values out, so that their own update can be held to them.
         self.has_updates = isinstance(previous, Mapping)
 
         forms = [*self.forms, *self.functionals]
@@ -139,11 +158,11 @@ class Physics:
         for value in self.updates:
             constants += _counted(extract_type(value, ufl.Constant))
             read += _counted(extract_type(value, ufl.Coefficient))
-        #: All Constants and all Functions that the form, the outputs and the next values read.
+        # All Constants and all Functions that the form, the outputs and the next values read.
         self.constants = list({id(c): c for c in constants}.values())
         self.coefficients = list({id(f): f for f in read}.values())
         parts = {id(f.function_space.mesh._cpp_object): f for f in read}
-        #: The map of each submesh that a Function is on.
+        # The map of each submesh that a Function is on.
         self.entity_maps = [
             entity_map(self.mesh, f.function_space.mesh, f"The Function {f.name!r}")
             for key, f in parts.items()
@@ -158,10 +177,10 @@ class Physics:
                     f"The next value of {function.name!r} is the Function {value.name!r}, which is "
                     "not u, in the history, or an input. Give the UFL expression that fills it."
                 )
-        #: The ports' entries that can only be the size of a Function in bcs.
+        # The ports' entries that can only be the size of a Function in bcs.
         self.amplitudes: list[str] = []
         for name, entry in [*self.parameters.items(), *self.boundary.items(), ("step", self.step)]:
-            if entry.constant is None or any(entry.constant._cpp_object is c for c in used):
+            if entry.constant is None or is_among(entry.constant._cpp_object, used):
                 continue
             if name not in self.boundary or not any(hasattr(bc.g, "x") for bc in self.bcs):
                 raise never_used(name)
@@ -170,26 +189,26 @@ class Physics:
     def _check_varying(self, used: list[object]) -> None:
         """``used`` has the C++ objects of all that the form and the conditions read."""
         for index, (name, value) in enumerate(self.varying.items()):
-            if any(value is earlier for earlier in list(self.varying.values())[:index]):
+            if is_among(value, list(self.varying.values())[:index]):
                 raise ValueError(f"{name!r} is declared under another name too. Declare it once.")
             if isinstance(value, dolfinx.mesh.Geometry):
                 if value is not self.mesh.geometry or name in self.ports:
                     raise ValueError(f"{name!r} must be the geometry of u's mesh, in parameters.")
-            elif any(value is function for function in [*self.functions, *self.previous]):
+            elif is_among(value, [*self.functions, *self.previous]):
                 raise ValueError(f"{name!r} is the unknown or its previous state, and no input.")
             elif value.function_space.component():
                 raise ValueError(f"{name!r} is a part of another Function. Declare the whole one.")
-            elif not any(value._cpp_object is each for each in used):
+            elif not is_among(value._cpp_object, used):
                 raise never_used(name, kind="Function")
 
 
 def compiled(physics: Physics, form: ufl.Form | list[list[ufl.Form]]) -> dolfinx.fem.Form:
-    """A form of its Functions, or lists of them, for DOLFINx to assemble. Collective."""
+    """``fem.form`` with the maps of the submeshes that the physics reads. Collective."""
     return dolfinx.fem.form(form, entity_maps=physics.entity_maps)
 
 
 def is_varying(value: object) -> bool:
-    """Whether it is a `Varying`."""
+    """Whether an input is a field: a Function, or the mesh's geometry."""
     return isinstance(value, dolfinx.fem.Function | dolfinx.mesh.Geometry)
 
 
@@ -214,7 +233,7 @@ def entries_of(physics: Physics, ports: list[str], scalars: int) -> dict[str, En
 
 
 def _counted(terminals: set[ufl.classes.Terminal]) -> list[ufl.classes.Terminal]:
-    """In the order of their making, which all ranks share."""
+    """UFL terminals in the order of their making, which all ranks share."""
     return sorted(terminals, key=lambda terminal: terminal.count())
 
 
@@ -231,7 +250,7 @@ def _blocks(F: ufl.Form | ufl.equation.Equation | Sequence[ufl.Form]) -> list[uf
                 f"F must be a UFL form, or a list with one for each Function of u, not "
                 f"{type(form).__name__}. Give the residual as you wrote it, before fem.form."
             )
-        if not all(ufl.algorithms.extract_type(i, ufl.Argument) for i in form.integrals()):
+        if not all(extract_type(i, ufl.Argument) for i in form.integrals()):
             raise ValueError("Each term of F needs a test function. A functional is an output.")
         forms.append(form)
     return forms
@@ -250,7 +269,7 @@ def _rows(a: Sequence[Sequence[ufl.Form | None]], L: Sequence[ufl.Form | None]) 
 
 def _arguments(form: ufl.Form) -> set[ufl.Argument]:
     """Its test and trial functions. UFL refuses to list two trial functions of one form."""
-    return {a for i in form.integrals() for a in ufl.algorithms.extract_type(i, ufl.Argument)}
+    return {a for i in form.integrals() for a in extract_type(i, ufl.Argument)}
 
 
 def _residuals(written: list[ufl.Form], functions: list[dolfinx.fem.Function]) -> list[ufl.Form]:
@@ -269,7 +288,7 @@ def _residuals(written: list[ufl.Form], functions: list[dolfinx.fem.Function]) -
             "F must be tested in the space of u; for a list of Functions, block by block in order."
         )
     present = [c for form in forms for c in form.coefficients()]
-    if not all(any(c is function for c in present) for function in functions):
+    if not all(is_among(function, present) for function in functions):
         raise ValueError(
             "F does not depend on u. Give the Function that the form is written in; for a mixed "
             "space, write the form with ufl.split(u), not with u.split() or u.sub()."
@@ -300,6 +319,7 @@ def _numbers(what: str, given: Mapping[str, Input | float] | None) -> dict[str, 
 
 
 def _entries(what: str, given: Mapping[str, Input | float]) -> Iterator[tuple[str, Entry]]:
+    """Each scalar input with its name. A vector or a tuple ``k`` gives ``k[0]``, ``k[1]``, ..."""
     for name, value in given.items():
         whole = value.ufl_operands[0] if isinstance(value, ufl.classes.Indexed) else value
         if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from mpi4py import MPI  # noqa: F401
-
 import dolfinx
 import ufl
 from ufl.algorithms import extract_type
@@ -33,7 +31,7 @@ def check_unknown(functions: Sequence[dolfinx.fem.Function]) -> None:
 
 
 def check_forms(forms: Sequence[ufl.Form], mesh: dolfinx.mesh.Mesh) -> None:
-    """Raise ValueError unless all that the forms read is a Constant or a Function."""
+    """Raise unless the forms are on the mesh, and read only Constants and Functions."""
     home = mesh.ufl_domain()
     for form in forms:
         if form.ufl_domains() != (home,):

@@ -13,8 +13,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import ufl
 from ffcx.analysis import analyze_ufl_objects

@@ -42,7 +42,7 @@ def at_points(
 def basis_at(
     V: dolfinx.fem.FunctionSpace, features: Sequence[Sequence[int]], points: np.ndarray
 ) -> Evaluate:
-    """The same for some ``[component, *derivatives]`` of each basis function. Collective."""
+    """As `at_points`, for some ``[component, *derivatives]`` of each basis function. Collective."""
     test = ufl.TestFunction(V)
     return at_points(V.mesh, [component_of(test, *feature) for feature in features], points)
 

@@ -13,7 +13,7 @@ _FLAT = 1e-12  # of a cell's volume before it moved: what is left is round-off
 
 
 class Strains:
-    """All calls are collective.
+    """Measures how a displacement deforms the cells. All calls are collective.
 
     Args:
         V: The space of d, on the mesh before it moved.

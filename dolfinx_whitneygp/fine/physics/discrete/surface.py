@@ -54,7 +54,7 @@ class Located(NamedTuple):
 
 @dataclass
 class Surface:
-    """Arrays have the facets on their first axis.
+    """Some facets with a quadrature rule. Arrays have the facets on their first axis.
 
     Attributes:
         shape: The type of a facet.
@@ -128,7 +128,7 @@ class Surface:
         return float(np.sqrt(self.shares @ np.sum((self.flat - self.centre) ** 2, axis=1)))
 
     def locate(self, points: np.ndarray) -> Located:
-        """For rows of points."""
+        """The nearest facet to each row of ``points``, and the place on it."""
         count = min(_CANDIDATES, len(self.flat))
         facets = self._tree.query(points, range(1, count + 1))[1] // self.weights.shape[1]
         origins, edges, duals = (array[facets] for array in self._charts)
@@ -169,7 +169,7 @@ class Surface:
         return self.evaluate(self.flat, located), shares / shares.sum(), located
 
     def degree_for(self, other: Surface) -> int:
-        """That of a `refined` rule with several points on each facet of another mesh."""
+        """The degree of a `refined` rule with several points on each facet of another mesh."""
         dim = self.points.shape[2]
         ratio = max(self.sizes.max() / other.sizes.min(), 1.0)
         return min(int(_POINTS_A_FACET[dim] * ratio), _FINEST[dim])
@@ -206,12 +206,12 @@ def _rule(shape: basix.CellType, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Polynomials:
-    """Those up to some degree that differ on a surface: orthonormal in its mean, by rising degree.
+    """A basis of the polynomials up to some degree on a surface, orthonormal in its mean.
 
     On a straight edge they are Legendre's, and on a circle Fourier's.
 
     Attributes:
-        degrees: That of each. The first is the constant 1.
+        degrees: The degree of each, rising. The first is the constant 1.
     """
 
     def __init__(self, surface: Surface, degree: int) -> None:

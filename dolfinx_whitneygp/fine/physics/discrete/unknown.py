@@ -23,7 +23,7 @@ def has_piola_map(element: ufl.AbstractFiniteElement) -> bool:
 
 
 def entries_of_tensor(e: Expr) -> list[Expr]:
-    """Its entries, row by row."""
+    """The scalar entries of an expression, row by row."""
     if not e.ufl_shape:
         return [e]
     rows = (e[i, ...] if len(e.ufl_shape) > 1 else e[i] for i in range(e.ufl_shape[0]))
@@ -70,7 +70,9 @@ class Field:
 
 
 class Unknown:
-    """Arrays have this rank's degrees of freedom, ghosts included, on their last axis.
+    """The degrees of freedom of some spaces, one space after another.
+
+    Arrays have this rank's, ghosts included, on their last axis.
 
     Attributes:
         spaces: The function spaces.
@@ -109,9 +111,9 @@ class Unknown:
         self._cell_dofs: list[np.ndarray] = [
             self._unrolled(index, V) for index, V in enumerate(spaces)
         ]
-        for index in range(len(history)):
-            assert self.history is not None
-            self._cell_dofs.append(self.history.cell_dofs(index) + np.int32(self.size + 1))
+        if self.history is not None:
+            start = np.int32(self.size + 1)
+            self._cell_dofs += [self.history.cell_dofs(i) + start for i in range(len(history))]
         self.fields = [f for i, V in enumerate(spaces) for f in self._fields(i, V, (), 0)]
 
     @property
@@ -126,13 +128,20 @@ class Unknown:
         return self._unrolled(space, self.sub(space, path)) if path else self._cell_dofs[space]
 
     def facet_dofs(self, space: int, path: tuple[int, ...], pairs: np.ndarray) -> np.ndarray:
-        """The same in the closure of each of some ``(cell, local facet)`` pairs."""
+        """As `cell_dofs`, in the closure of each of some ``(cell, local facet)`` pairs."""
         layout = self.sub(space, path).dofmap.dof_layout
         topology = self.mesh.topology
         facets = range(dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1))
         nodes = np.array([layout.entity_closure_dofs(topology.dim - 1, f) for f in facets], int)
         local = np.hstack([layout.block_size * nodes + i for i in range(layout.block_size)])
         return self.cell_dofs(space, path)[pairs[:, :1], local[pairs[:, 1]]]
+
+    def on_facets(self, parts: list[list[int]], pairs: np.ndarray) -> np.ndarray:
+        """Mask of the `facet_dofs` of some parts, each as ``[space, *path]``."""
+        mask = np.zeros(self.size, dtype=bool)
+        for space, *path in parts:
+            mask[self.facet_dofs(space, tuple(path), pairs)] = True
+        return mask
 
     def place_of(self, bc: dolfinx.fem.DirichletBC) -> tuple[int, tuple[int, ...]]:
         """The space that a condition is on, and the path to its part of that."""

@@ -22,6 +22,7 @@ from dolfinx_whitneygp.fine.physics.files.vectors import (
     dof_table,
     find,
     keys_of,
+    matching,
     read_vectors,
 )
 from dolfinx_whitneygp.fine.physics.inputs.modes import InputModes, InputScale
@@ -33,7 +34,6 @@ from dolfinx_whitneygp.fine.physics.inputs.space import (
     InputSpace,
     geometry_space,
 )
-from dolfinx_whitneygp.fine.sharding import match, tolerance_of
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective
 
@@ -41,7 +41,7 @@ from dolfinx_whitneygp.parallel import collective
 def describe_input(
     name: str, modes: InputModes, more: Sequence[np.ndarray] | np.ndarray
 ) -> tuple[dict[str, Any], dict[str, Columns]]:
-    """Its branch of a tree, and its arrays under a name: its own vectors, and some more.
+    """An input's branch of a file's tree, and its arrays: its mean and modes, and then ``more``.
 
     The degrees of freedom that do not matter share the first row, which is zero.
     """
@@ -117,14 +117,12 @@ def _check_targets(space: InputSpace, unknown: Unknown) -> None:
 
 def _submesh(file: Reader, name: str, mesh: dolfinx.mesh.Mesh, dim: int) -> dolfinx.mesh.Mesh:
     entities = local_entities(mesh, dim)
-    tolerance = 1e-2 * tolerance_of(mesh)
-    with collective(mesh.comm), file.parsing():
-        rows = match(file, f"{name}.cells", _entity_keys(mesh, dim, entities), tolerance)
+    rows = matching(file, f"{name}.cells", _entity_keys(mesh, dim, entities), mesh)
     return dolfinx.mesh.create_submesh(mesh, dim, entities[rows >= 0])[0]
 
 
 def _keys(space: InputSpace) -> np.ndarray:
-    """Those of its own cells that this rank owns."""
+    """The keys of the cells of an input's own mesh that this rank owns."""
     cells = all_entities(space.dofs.mesh, CELL)
     entities = space.parents[cells] if space.on_submesh else cells
     return _entity_keys(space.space.mesh, space.dofs.mesh.topology.dim, entities)

@@ -27,14 +27,22 @@ from dolfinx_whitneygp.fine.sharding import read_rows
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective
 
+#: Of a stored integral, so that a damaged file cannot ask FFCx for a huge table.
 _MOST_POINTS = 20_000
 _MOST_DERIVATIVES = 4
 _FIRST_INPUT = 2  # a free degree of freedom has the label 0, and one that numbers fix has 1
 
 
 class StoredForm(NamedTuple):
-    """A file's form, if it has one; its vectors; those of each input that is a field; those
-    on its history; and the global numbers there of the values that a circuit keeps."""
+    """What a file has of a form.
+
+    Attributes:
+        form: The form, if there is one.
+        vectors: Rows on the unknown's degrees of freedom: solves, or a basis.
+        of_inputs: For each input that is a field, rows of its values.
+        histories: Rows on the history's degrees of freedom.
+        places: The global numbers of those of them whose values a circuit keeps.
+    """
 
     form: FineForm | None
     vectors: np.ndarray
@@ -49,7 +57,7 @@ def describe_form(
     of_inputs: Sequence[np.ndarray] = (),
     histories: Sequence[np.ndarray] | np.ndarray = (),
     places: np.ndarray | None = None,
-) -> tuple[Any, dict[str, Columns]]:
+) -> tuple[dict[str, Any], dict[str, Columns]]:
     """The form's branch of a tree, and its sharded arrays, as in `StoredForm`. Collective."""
     unknown = form.unknown
     mesh = form.space.mesh
@@ -116,21 +124,21 @@ def read_form(
     inputs: int,
     own: Mapping[str, dolfinx.fem.FunctionSpace] | None = None,
 ) -> StoredForm:
-    """For so many inputs. ``own`` has the user's spaces of Functions, by name. Collective."""
+    """A file's form, whose rows of inputs have the length ``inputs``. Collective.
+
+    ``own`` has the user's spaces of the inputs that are Functions, by name.
+    """
     comm = space.comm
     mesh = space.mesh
     with collective(comm), file.parsing():
         if (tree := file.tree("physics")) is not None:
             facts = tree["facts"]
             integrals = list(tree["integrals"])
-            elements = [
-                read_element(about, mesh.topology.cell_name()) for about in tree["elements"]
-            ]
+            cell = mesh.topology.cell_name()
+            elements = [read_element(about, cell) for about in tree["elements"]]
             if not (elements and isinstance(facts, FormFacts)):
                 raise ValueError("its physics has no unknown")
-            of_history = [
-                read_element(about, mesh.topology.cell_name()) for about in tree.get("history", [])
-            ]
+            of_history = [read_element(about, cell) for about in tree.get("history", [])]
             if facts.scaled is not None and facts.scheme is None:  # before dataset 5 and model 8
                 facts.scheme = SchemeFacts.of_one_step(len(elements))
                 of_history = elements
@@ -211,23 +219,20 @@ def _check(integral: Integral, form: FineForm) -> None:
     tdim = form.space.mesh.topology.dim
     dim = {CELL: tdim, FACET: tdim - 1, INNER: tdim - 1}[integral.kind]
     sides = 1 + (integral.kind == INNER)
-    good: Any = (
-        integral.points.shape == (*integral.weights.shape, dim) and integral.points.ndim == 2
-    )
-    good = (
-        good and 0 < len(integral.weights) <= _MOST_POINTS and np.all(np.abs(integral.points) <= 1)
-    )
-    key = integral.role, integral.number
-    good = good and (integral.role in ("form", NEXT) or key in form.balance.special)
-    good = good and (sides > 1 or not integral.minus)
+    fits = [
+        integral.points.ndim == 2 and integral.points.shape == (*integral.weights.shape, dim),
+        0 < integral.weights.size <= _MOST_POINTS and bool(np.all(np.abs(integral.points) <= 1)),
+        integral.role in ("form", NEXT) or (integral.role, integral.number) in form.balance.special,
+        sides > 1 or not integral.minus,
+    ]
     states = form.unknown.all_spaces
     inputs = [modes.space.dofs.spaces[0] for modes in form.varying]
     read = [(states, [space, 0, *rest]) for space, *rest in integral.features]
     for spaces, indices in [*read, *((inputs, feature) for feature in integral.varying)]:
         sizes = [len(spaces), sides, spaces[indices[0]].value_size, *[tdim] * _MOST_DERIVATIVES]
-        good = good and 3 <= len(indices) <= len(sizes)
-        good = good and all(type(i) is int and 0 <= i < n for i, n in zip(indices, sizes))
-    if not good:
+        fits.append(3 <= len(indices) <= len(sizes))
+        fits += [type(i) is int and 0 <= i < n for i, n in zip(indices, sizes)]
+    if not all(fits):
         raise ValueError("an integral does not fit its mesh or its unknown")
 
 

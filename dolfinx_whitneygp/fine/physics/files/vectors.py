@@ -19,10 +19,15 @@ from dolfinx_whitneygp.parallel import collective
 
 #: A direction along which no two points of a cell are level.
 GENERIC = np.array([0.7390851332, 0.5671432904, 0.3634285743])
+_FINER = 1e-2  # of the tolerance between cells: two orders of one cell's vertices have nearer keys
 
 
 def keys_of(mesh: dolfinx.mesh.Mesh, entities: np.ndarray) -> np.ndarray:
-    """A point that tells a cell or a facet's first side, and the order of that cell's vertices."""
+    """For each cell or facet, a point that names it in any numbering: ``(entities, gdim)``.
+
+    It is a mean of the cell's vertices with unequal weights, so it also changes with their order.
+    A facet has its first cell's, with more weight on its own vertices.
+    """
     vertices = basix.topology(mesh.basix_cell())
     weights = np.sqrt(np.arange(2.0, len(vertices[0]) + 2))
     if entities.ndim == 2:
@@ -33,15 +38,20 @@ def keys_of(mesh: dolfinx.mesh.Mesh, entities: np.ndarray) -> np.ndarray:
     return ((weights / weights.sum(-1, keepdims=True))[..., None] * corners).sum(1)
 
 
+def matching(file: Reader, name: str, keys: np.ndarray, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """The row of each key in a stored array of them, or -1. Collective."""
+    tolerance = _FINER * tolerance_of(mesh)
+    with collective(mesh.comm), file.parsing():
+        return match(file, name, keys, tolerance)
+
+
 def find(file: Reader, name: str, keys: np.ndarray, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
-    """The row of each key in an array of them, or -1. Collective.
+    """As `matching`, where the mesh must have every stored key. Collective.
 
     Raises:
         ValueError: Unless the ranks find all its rows.
     """
-    tolerance = 1e-2 * tolerance_of(mesh)
-    with collective(mesh.comm), file.parsing():
-        rows = match(file, name, keys, tolerance)
+    rows = matching(file, name, keys, mesh)
     if mesh.comm.allreduce(int(np.sum(rows >= 0))) != file.shape(name)[0]:
         raise ValueError(
             f"{file.path} holds physics, which needs the mesh as it was made: here the cells have "
@@ -57,7 +67,7 @@ def dof_table(unknown: Unknown, rows: np.ndarray, order: np.ndarray | None = Non
     ``order`` is that in which each cell lists them.
     """
     cells = all_entities(unknown.mesh, CELL)
-    dofs = np.hstack([unknown.cell_dofs(i)[cells] for i in range(len(unknown.spaces))])
+    dofs = _dofs_of(unknown, cells)
     dofs = dofs if order is None else np.take_along_axis(dofs, order, 1)
     return np.vstack([_orientations(unknown.mesh)[cells], rows[dofs].T])
 
@@ -102,7 +112,7 @@ def _check_numbers(file: Reader, unknown: Unknown, cells: np.ndarray, stored: np
 
     They do not if the file's element has another order than the one that it names.
     """
-    dofs = np.hstack([unknown.cell_dofs(i)[cells] for i in range(len(unknown.spaces))])
+    dofs = _dofs_of(unknown, cells)
     sums = np.zeros((2, unknown.size))
     sums[0, dofs] = 1
     sums[1, dofs] = stored
@@ -118,6 +128,10 @@ def mismatch(file: Reader) -> FileFormatError:
         "the order of an element's degrees of freedom, as a tensor-product element has it. Record "
         "the solves and save again. Circuit.load still reads a model's fluxes."
     )
+
+
+def _dofs_of(unknown: Unknown, cells: np.ndarray) -> np.ndarray:
+    return np.hstack([unknown.cell_dofs(space)[cells] for space in range(len(unknown.spaces))])
 
 
 def _orientations(mesh: dolfinx.mesh.Mesh) -> np.ndarray:

@@ -26,7 +26,7 @@ _VANISHES = 1e-12  # of the largest basis function: the round-off of one on a fa
 
 
 class InputColumns:
-    """Construction is collective.
+    """The columns that one integral reads. Construction is collective.
 
     Args:
         modes: Those of all the form's inputs that are fields.

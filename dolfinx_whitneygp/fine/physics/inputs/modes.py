@@ -58,7 +58,7 @@ class InputScale:
 
 @dataclass
 class InputModes:
-    """All calls but `values` are collective.
+    """An input's mean and modes. All calls but `values` are collective.
 
     Attributes:
         space: Where its values are.
@@ -77,7 +77,7 @@ class InputModes:
 
     @property
     def names(self) -> list[str]:
-        """Those of its numbers."""
+        """The names of its numbers: one for each c, and last that of the rest."""
         return [f"{self.space.facts.name}[{index}]" for index in range(len(self.vectors))]
 
     def numbers(self, given: Varying | ArrayLike) -> np.ndarray:
@@ -128,12 +128,11 @@ class InputModes:
         return np.exp(scaled) if self.scale.logarithmic else scaled
 
     def distance(self, values: np.ndarray, nearest: np.ndarray) -> float:
-        """The rest of a field, if the modes give another."""
+        """The rest of a field, where ``nearest`` is what the modes make of it."""
         space = self.space
         if space.facts.kind == NODES:
-            return space.strains.size(values - nearest) + LOST * bool(
-                space.strains.inverted(nearest)
-            )
+            size = space.strains.size(values - nearest)
+            return size + LOST * bool(space.strains.inverted(nearest))
         if len(self.vectors) == 1:  # nothing tells what a change of it does
             return LOST * (self._size(values - nearest) > _SAME * self._size(nearest))
         if not self.scale.bounds:

@@ -35,7 +35,7 @@ NODES = "nodes"
 @record("InputFacts")
 @dataclass
 class InputFacts:
-    """The small part of an `InputSpace`.
+    """The part of an `InputSpace` that every rank has whole.
 
     Attributes:
         name: The input's name.
@@ -51,7 +51,7 @@ class InputFacts:
 
 
 def geometry_space(mesh: dolfinx.mesh.Mesh) -> dolfinx.fem.FunctionSpace:
-    """That of the nodes' displacement. Collective."""
+    """The function space of the nodes' displacement. Collective."""
     return dolfinx.fem.functionspace(mesh, mesh.ufl_domain().ufl_coordinate_element())
 
 
@@ -69,7 +69,7 @@ class InputSpace:
     Construction is collective.
 
     Attributes:
-        facts: The small parts.
+        facts: What every rank has whole.
         space: The fine space.
         dofs: All degrees of freedom of the input's own space.
         entries: Those that matter, ghosts included.
@@ -119,7 +119,7 @@ class InputSpace:
         self.weights = shares / (total(dofs.comm, shares.sum()) or 1.0)
 
     def sources_of(self, unknown: Unknown, targets: list[list[int]]) -> np.ndarray:
-        """For each degree of freedom of some parts of the unknown, the same one of its own."""
+        """For each degree of freedom of some parts of the unknown, the input's at the same node."""
         sources = np.zeros(unknown.size, dtype=np.int64)
         for space, *path in targets:
             sources[unknown.cell_dofs(space, tuple(path))] = self.dofs.cell_dofs(0)
@@ -227,7 +227,7 @@ class InputSpace:
 
     @cached_property
     def strains(self) -> Strains:
-        """Those of a displacement. Collective."""
+        """Measures the gradient of a displacement. Collective."""
         with placed(self.space.mesh, self.space.nodes):
             return Strains(self.dofs.spaces[0], self.space.volumes / self.space.complex.volume)
 

@@ -22,8 +22,8 @@ from dolfinx_whitneygp.fine.space import FineSpace
 #: By dimension. A host with a hot spot beside an edge needs six shapes for an error of 1e-3.
 DEGREES = {1: 0, 2: 5, 3: 3}
 _FIRST = 0.15  # the linear shape may then take half of the span, from end to end
-_FALL = 0.6
-_LEAST = 0.03  # of a draw's contrast
+_FALL = 0.6  # from one degree's bound to the next
+_LEAST = 0.03  # the least factor by which a draw is shrunk towards one level
 _FLOOR = 0.5  # of the range's lower end: a positive value stays above this
 _SPARE = 8  # solves beyond a Function's modes, so that some can be held out
 
@@ -36,7 +36,7 @@ class _Port(NamedTuple):
 
 
 class PortDraws:
-    """All calls are collective.
+    """Turns points of the unit cube into values of the ports' Functions. Calls are collective.
 
     Args:
         space: The fine space.
@@ -68,7 +68,8 @@ class PortDraws:
                 and own > 1
                 and len(polynomials.degrees) * len(ranges[name]) > solves - _SPARE
             ):
-                polynomials = Polynomials(surface, own := own - 1)
+                own -= 1
+                polynomials = Polynomials(surface, own)
             points = np.vstack([surface.flat, *surface.vertices])
             self._ports[name] = _Port(function, ranges[name], polynomials, polynomials(points))
         self._levels = max((len(own) for own in ranges.values()), default=0)
@@ -82,7 +83,9 @@ class PortDraws:
         start = 1 + self._levels
         for function, ends, polynomials, on_port in self._ports.values():
             low, high = ends.T
-            own = unit[start : (start := start + len(ends) * len(on_port))].reshape(len(ends), -1)
+            count = len(ends) * len(on_port)
+            own = unit[start : start + count].reshape(len(ends), -1)
+            start += count
             level = levels[: len(ends)]
             means = low + (high - low) * (level + contrast * (own[:, 0] - level))
             sizes = contrast * _FIRST * _FALL ** (polynomials.degrees[1:] - 1.0)

@@ -13,7 +13,8 @@ import ufl
 
 from dolfinx_whitneygp.fine.nodes import placed
 from dolfinx_whitneygp.fine.physics.balance import components
-from dolfinx_whitneygp.fine.physics.declared.declaration import Physics, entries_of
+from dolfinx_whitneygp.fine.physics.declared.declaration import SAME_VALUE, Physics, entries_of
+from dolfinx_whitneygp.fine.physics.declared.previous import is_among
 from dolfinx_whitneygp.fine.physics.discrete.pieces import FACET, among, facet_pairs, pieces
 from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -23,7 +24,7 @@ _OR_PARAMETER = "Declare it in parameters, or give Dataset a FineSpace with the 
 
 
 def space_of(physics: Physics) -> FineSpace:
-    """The fine space on its mesh, with a port for each of its entries. Collective."""
+    """The fine space on the mesh of u, with a port for each entry of ``boundary``. Collective."""
     if not isinstance(physics, Physics):
         raise TypeError(f"physics must be a Physics, not {type(physics).__name__}.")
     mesh = physics.mesh
@@ -83,11 +84,11 @@ def _objects(physics: Physics, name: str) -> list[object]:
 
 
 def _shares(objects: list[object], others: list[object]) -> bool:
-    return any(each is other for each in objects for other in others)
+    return any(is_among(each, others) for each in objects)
 
 
 def _boundary_terms(physics: Physics) -> Iterator[tuple[list[object], np.ndarray]]:
-    """For each the C++ objects that it reads, and its facets."""
+    """For each boundary integral, the C++ objects that it reads, and its facets."""
     for form in physics.forms:
         for integral in form.integrals_by_type(FACET):
             alone = ufl.Form([integral])
@@ -107,8 +108,8 @@ def _owners(
     inputs += [value._cpp_object for value in physics.varying.values()]
     sizing = {name if name in objects else name.rpartition("[")[0] for name in physics.amplitudes}
     for bc in physics.bcs:
-        names = [name for name, own in objects.items() if _shares(own, [bc.g])]
-        if not names and not _shares(inputs, [bc.g]):
+        names = [name for name, own in objects.items() if is_among(bc.g, own)]
+        if not names and not is_among(bc.g, inputs):
             value = _uniform_value(unknown, bc)
             numbers = (name for name, own in objects.items() if not own)
             names = [name for name in numbers if _is_value(physics.ports[name], value)]
@@ -138,6 +139,7 @@ def _is_value(entry: object, value: np.ndarray | None) -> bool:
     numbers = np.array([each for each in np.ravel(np.array(entry)) if each is not None], float)
     if value is None or not len(numbers):
         return False
-    is_whole = len(value) == len(numbers) or len(numbers) == 1
-    matches = np.isclose(value, numbers, 1e-9, 0).all() if is_whole else False
-    return bool(matches or (len(value) == 1 and np.isclose(value, numbers, 1e-9, 0).any()))
+    if len(value) == 1:  # the condition may be on any one component
+        return bool(np.isclose(value, numbers, SAME_VALUE, 0).any())
+    is_whole = len(numbers) in (1, len(value))
+    return is_whole and np.allclose(value, numbers, SAME_VALUE, 0)

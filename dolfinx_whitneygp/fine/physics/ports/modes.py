@@ -23,7 +23,7 @@ from dolfinx_whitneygp.program.graph import STATE, Graph
 
 
 def reads_unknown(form: FineForm, port: str) -> bool:
-    """Whether a boundary term on a port does, as a surface resistance does and a load does not."""
+    """Whether a boundary term on a port reads u, as a surface resistance does and a load not."""
     number = list(form.space.ports).index(port)
     graph = Graph()
     for integral in (term.integral for term in form.terms):
@@ -36,7 +36,7 @@ def reads_unknown(form: FineForm, port: str) -> bool:
 def port_shapes(form: FineForm, modes: InputModes) -> np.ndarray | None:
     """The mean and the modes on the unknown's degrees of freedom, zero off their port. Collective.
 
-    It is None unless the Function is the unknown's value there, or that beyond a resistance.
+    It is None unless the Function is the Dirichlet value there, or a Robin term's outside value.
     """
     own = modes.space
     unknown = form.unknown
@@ -52,10 +52,8 @@ def port_shapes(form: FineForm, modes: InputModes) -> np.ndarray | None:
         ]
         targets = targets if len(targets) == 1 else []
     pairs = facet_pairs(unknown.mesh, form.space.facets[name])
-    on_port = np.zeros(unknown.size)
-    for space, *path in targets:
-        on_port[unknown.facet_dofs(space, tuple(path), pairs)] = 1
-    is_given = (unknown.update(on_port, add=True) > 0) & (form.fixed | (not own.facts.targets))
+    on_port = unknown.update(1.0 * unknown.on_facets(targets, pairs), add=True) > 0
+    is_given = on_port & (form.fixed | (not own.facts.targets))
     sources = own.sources_of(unknown, targets)[is_given]
     is_nodal = np.allclose(form.balance.ones.sum(0)[is_given], 1)
     is_whole = is_nodal and bool(np.isin(sources, own.entries).all())

@@ -4,13 +4,26 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_whitneygp.fine.physics.declared.declaration import Entry, Physics, never_used
+from dolfinx_whitneygp.fine.physics.declared.declaration import (
+    SAME_VALUE,
+    Entry,
+    Physics,
+    never_used,
+)
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import extent, total
 
 
 def assign_lifts(form: FineForm, physics: Physics, names: list[str], entries: list[Entry]) -> None:
-    """Make a port's fixed number an input like the others, and keep the lifts that matter."""
+    """Give each port's entry its lift, and drop the lifts that are zero. Collective.
+
+    The Dirichlet values are ``sum_i x_i lift_i + lift_last``. At first the last lift has all that
+    no Constant in ``bcs`` gives. A port's part of it moves to that port's entry, if the entry is a
+    fixed number or the size of a Function.
+
+    Raises:
+        ValueError: If an entry does not fit the conditions on its port.
+    """
     lifts = form.lifts
     space = form.space
     comm = form.space.comm
@@ -22,13 +35,11 @@ def assign_lifts(form: FineForm, physics: Physics, names: list[str], entries: li
         places[name] = row
         for index, scalar in enumerate(balance.scalars):
             places[f"{name}[{index}]"] = row & balance.mask(scalar)
-    for index, entry in [*enumerate(entries)][first:]:
-        if not space.ports:
-            break
-        port = places.get(names[index], 0 * members[0] > 0)
+    for index, entry in enumerate(entries[first:] if space.ports else [], first):
+        name = names[index]
+        port = places.get(name, np.zeros(form.unknown.size, dtype=bool))
         own = port & (members.sum(0) == 1)
         low, high = extent(comm, lifts[-1, own])
-        name = names[index]
         moved = lifts[index] != 0
         theirs = members.any(0) & ~places[name if name in space.ports else name.rpartition("[")[0]]
         here, there = total(comm, [np.sum(moved & ~theirs), np.sum(moved & theirs)])
@@ -50,9 +61,9 @@ def assign_lifts(form: FineForm, physics: Physics, names: list[str], entries: li
             and low == high
             and not comm.allreduce(int(lifts[:-1, own].any()))
         ):
-            if not np.isclose(low, entry.fixed, 1e-9, 0):
+            if not np.isclose(low, entry.fixed, SAME_VALUE, 0):
                 raise ValueError(
-                    f"boundary[{names[index]!r}] is {entry.fixed:g}, but bcs fix that "
+                    f"boundary[{name!r}] is {entry.fixed:g}, but bcs fix that "
                     f"port at {low:g}. Declare the value that the solves have."
                 )
             lifts[index] = port & (lifts[-1] == low) & ~lifts[:-1].any(0)

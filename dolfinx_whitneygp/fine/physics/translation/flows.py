@@ -15,14 +15,13 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from mpi4py import MPI  # noqa: F401
-
 import dolfinx
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 from ufl.core.expr import Expr
 
+from dolfinx_whitneygp.fine import matrices
 from dolfinx_whitneygp.fine.physics.balance import Balance
 from dolfinx_whitneygp.fine.physics.declared.declaration import Physics, compiled
 from dolfinx_whitneygp.fine.physics.discrete.integrals import vanishing
@@ -168,8 +167,7 @@ def _plain(physics: Physics, flux: Field) -> Divergence:
 
 
 def _divergence(field: Expr) -> Expr:
-    plain = ufl.div(field) if field.ufl_shape else field.dx(0)
-    return expand_derivatives(plain)
+    return expand_derivatives(matrices.divergence(field))
 
 
 def _coupling(physics: Physics, equation: Field, variable: Field, multiplier: Field) -> Divergence:

@@ -29,7 +29,7 @@ _AT_ONCE = 2**14  # entities whose basis functions are looked at
 
 
 def varying_of(space: FineSpace, physics: Physics, unknown: Unknown) -> list[InputModes]:
-    """Each with all its degrees of freedom, and no values yet."""
+    """Each input that is a field, with all its degrees of freedom, and no values yet."""
     found = []
     for name, value in physics.varying.items():
         is_nodes = isinstance(value, dolfinx.mesh.Geometry)
@@ -55,8 +55,11 @@ def dirichlet_inputs(physics: Physics, unknown: Unknown) -> np.ndarray:
 def narrow(
     form: FineForm, physics: Physics, dirichlet: np.ndarray, nodes: np.ndarray | None
 ) -> None:
-    """Keep the degrees of freedom that the terms read or that `dirichlet_inputs` names, with their
-    present values; and tell the coefficients from the loads. ``nodes`` are the solve's own."""
+    """Cut each input that is a field down to the degrees of freedom that matter, and read it.
+
+    Those are what the terms read, and what ``dirichlet`` (from `dirichlet_inputs`) takes. An input
+    that multiplies the unknown becomes a `COEFFICIENT`. ``nodes`` are the solve's own.
+    """
     read = [np.zeros(modes.space.dofs.size, dtype=bool) for modes in form.varying]
     for term in (term for term in [*form.terms, *form.updates] if term.integral.varying):
         for start in range(0, len(term.entities), _AT_ONCE):
@@ -77,12 +80,10 @@ def narrow(
 
 
 def _on_its_port(form: FineForm, own: InputSpace) -> np.ndarray:
-    """A Dirichlet Function's degrees of freedom there, with a corner that another one fixes."""
+    """A Dirichlet Function's degrees of freedom on its port, with a corner that another fixes."""
     unknown = form.unknown
     pairs = facet_pairs(unknown.mesh, form.space.facets[own.facts.name])
-    is_on_port = np.zeros(unknown.size, dtype=bool)
-    for space, *path in own.facts.targets:
-        is_on_port[unknown.facet_dofs(space, tuple(path), pairs)] = True
+    is_on_port = unknown.on_facets(own.facts.targets, pairs)
     return own.sources_of(unknown, own.facts.targets)[is_on_port & form.fixed]
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
@@ -30,10 +28,10 @@ def multipliers(physics: Physics, unknown: Unknown) -> list[list[int]]:
         for other, flux in enumerate(fields):
             if field.shape or field.element.is_real or other == index or flux.shape != vector:
                 continue
-            if not equation.differentiates(flux, False):
+            if not equation.differentiates(flux, test_too=False):
                 continue
-            if not equation.differentiates(field, True):
-                if vector or not equations[other].differentiates(flux, True):
+            if not equation.differentiates(field, test_too=True):
+                if vector or not equations[other].differentiates(flux, test_too=True):
                     found.append([index, other])
             elif vector and equation.is_a_divergence(flux):
                 found.append([index, other])
@@ -47,8 +45,11 @@ def stand_in(physics: Physics, field: Field) -> ufl.Coefficient:
 
 def substituted(
     physics: Physics, integrand: Expr, equation: Field, test: Expr, trials: list[tuple[Field, Expr]]
-) -> Any:
-    """An integrand of one field's equation, with others for its test function and some fields."""
+) -> Expr:
+    """An integrand with ``test`` as one field's test function, and zero as the other fields'.
+
+    ``trials`` has expressions to put in the place of some fields of the unknown.
+    """
     argument = physics.forms[equation.space].arguments()[0]
     mapping = {argument: _with(0 * argument, [(equation, test)])}
     for space, function in enumerate(physics.functions):
@@ -63,40 +64,39 @@ class _Equation:
         self._physics = physics
         self._field = field
         self._fields = fields
+        self._constant = ufl.Constant(physics.mesh.ufl_domain())
 
-    def differentiates(self, other: Field, smooth: bool) -> bool:
-        """Whether it reads another field's derivatives, where the test function is differentiated
-        (``smooth``) or not."""
-        test = self._stand_in(self._field)
-        trial = self._stand_in(other)
-        for integrand in self._integrands(test, {id(other): trial}, constant=not smooth):
+    def differentiates(self, other: Field, test_too: bool) -> bool:
+        """Whether an integrand reads another field's derivatives.
+
+        With ``test_too`` it must also read the test function's. Otherwise that is a constant.
+        """
+        physics = self._physics
+        test = stand_in(physics, self._field) if test_too else self._constant
+        trial = stand_in(physics, other)
+        for integrand in self._integrands(test, {id(other): trial}):
             read = {node.ufl_operands[0] for node in extract_type(integrand, ufl.classes.Grad)}
-            if trial in read and (not smooth or test in read):
+            if trial in read and (not test_too or test in read):
                 return True
         return False
 
     def is_a_divergence(self, flux: Field) -> bool:
         """Whether, tested with a constant, it is linear in ``flux`` and reads no other field."""
-        test = self._stand_in(self._field)
-        trial = self._stand_in(flux)
-        others = {id(field): self._stand_in(field) for field in self._fields if field is not flux}
-        for integrand in self._integrands(test, others | {id(flux): trial}, True):
+        physics = self._physics
+        trial = stand_in(physics, flux)
+        others = {id(f): stand_in(physics, f) for f in self._fields if f is not flux}
+        for integrand in self._integrands(self._constant, others | {id(flux): trial}):
             read = ufl.algorithms.extract_coefficients(integrand)
-            slope = ufl.derivative(integrand * ufl.dx(self._physics.mesh), trial)
-            if any(f in read for f in (*others.values(), *self._physics.previous)):
+            slope = ufl.derivative(integrand * ufl.dx(physics.mesh), trial)
+            if any(f in read for f in (*others.values(), *physics.previous)):
                 return False
             if trial in expand_derivatives(slope).coefficients():
                 return False
         return True
 
-    def _stand_in(self, field: Field) -> Expr:
-        return stand_in(self._physics, field)
-
-    def _integrands(self, test: Expr, trials: dict[int, Expr], constant: bool) -> list[Expr]:
-        """With stand-ins for the test function, which may be ``constant``, and for some fields."""
+    def _integrands(self, test: Expr, trials: dict[int, Expr]) -> list[Expr]:
+        """With stand-ins for the test function, and for some fields by their ``id``."""
         physics = self._physics
-        if constant:
-            test = ufl.Constant(physics.mesh.ufl_domain())
         own = [(field, trials[id(field)]) for field in self._fields if id(field) in trials]
         integrals = physics.forms[self._field.space].integrals_by_type("cell")
         return [substituted(physics, i.integrand(), self._field, test, own) for i in integrals]

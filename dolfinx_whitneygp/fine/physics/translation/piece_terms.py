@@ -61,7 +61,11 @@ class PieceTerms:
                 self._symbols[index] = self._displacement
 
     def __call__(self, piece: Piece) -> Term:
-        """Raises `Unsupported` if no program can hold it."""
+        """The term of a piece.
+
+        Raises:
+            Unsupported: If no program can hold it.
+        """
         text = str(piece.integrand)
         text = f"the term {text[:150]}{'...' * (len(text) > 150)}"
         if piece.kind not in SHAPES:
@@ -143,7 +147,7 @@ class PieceTerms:
         )
 
     def _data(self, piece: Piece, fixed: list[Fixed]) -> np.ndarray:
-        """``(columns, entities, points)``."""
+        """The fixed data at a piece's points, ``(columns, entities, points)``."""
         physics = self._physics
         data = np.zeros((len(fixed), len(piece.entities), len(piece.weights)))
         for side in sorted({column.side for column in fixed}):

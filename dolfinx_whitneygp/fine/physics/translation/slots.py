@@ -33,7 +33,10 @@ class _Sum(NamedTuple):
 
 
 def scheme_of(physics: Physics, unknown: Unknown, declared: Declared, rate: int) -> Scheme:
-    """``rate`` is the index of the input that is the step in ``declared``. Not collective."""
+    """The history's scheme. Not collective.
+
+    ``rate`` is the step's index in ``declared``. The scheme's factors read ``1 / step`` there.
+    """
     lowering = Lowering([*physics.functions, *physics.previous], declared, 0)
     graph = lowering.graph
     sums = [_as_sum(physics, unknown, lowering, index) for index in range(len(physics.previous))]
@@ -138,7 +141,7 @@ def _part_of(index: int, sums: list[_Sum | None]) -> Part | None:
 
 
 def _made_of(index: int, sums: list[_Sum | None]) -> set[Part]:
-    """Nothing, if what it reads is not all sums."""
+    """The parts of the unknown that enter a Function at any step; none unless all by sums."""
     read = [sums[other] for other in _read_by(index, sums)]
     return {part for own in filter(None, read) for part in own.parts} if all(read) else set()
 

@@ -11,8 +11,6 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -48,9 +46,9 @@ class StepNumbers:
         def numbers(roots: Iterable[int]) -> set[float]:
             leaves = [graph.nodes[node] for node in graph.below(roots)]
             found = {abs(leaf[1]) for leaf in leaves if leaf[0] == "number"}
-            return found | {
-                abs(inputs[leaf[1]]) for leaf in leaves if leaf[0] == "input" and inputs
-            }
+            if inputs:
+                found |= {abs(inputs[leaf[1]]) for leaf in leaves if leaf[0] == "input"}
+            return found
 
         if not of_value:
             self.in_flux |= numbers([factor])

@@ -18,7 +18,7 @@ _LEAST_RATE = 0.5  # over the step: the least factor of a difference quotient
 
 
 class _Equation(StepNumbers):
-    """That of one scalar.
+    """The numbers in one scalar's equation, and what it reads.
 
     Attributes:
         fluxes: The nodes of the factors of its test function's derivatives.
@@ -33,7 +33,10 @@ class _Equation(StepNumbers):
 
 
 def powers_of_number(form: FineForm, step: float) -> list[int]:
-    """For each scalar. It warns where other numbers hide that."""
+    """For each scalar, the power of the step that multiplies its equation.
+
+    Where other numbers hide that, it warns and gives 0.
+    """
     assert form.scheme is not None
     graph = Graph()
     equations = [_Equation() for _ in form.balance.scalars]

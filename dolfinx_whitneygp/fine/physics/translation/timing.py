@@ -24,6 +24,7 @@ from dolfinx_whitneygp.program.routine import pointwise
 
 #: Random points at which a split is checked. So many also take a branch behind three conditions.
 _DRAWS = 64
+_SAMPLED = 64  # of a rank's entities, from which theta is read: it is the same in all
 _ROUND_OFF = 1e-9  # of the two parts of a split: by how much their sum may miss the whole
 
 
@@ -72,7 +73,7 @@ def split_in_time(
 
 
 def by_rate(form: FineForm, term: Term, step: Entry, index: int) -> Term:
-    """A term that reads the step as one of the inputs, as one that reads the rate there."""
+    """The same term, but that its input ``index`` is the rate, and no longer the step."""
     graph = Graph()
     length = _length(graph, form, step, index)
     roots = graph.read(term.integral.program, {("input", index): length})
@@ -80,8 +81,11 @@ def by_rate(form: FineForm, term: Term, step: Entry, index: int) -> Term:
 
 
 def _length(graph: Graph, form: FineForm, step: Entry, index: int) -> int:
-    """The step, from the rate. A history at rest stays so in any step, but an endless one times a
-    velocity of zero is no number."""
+    """The node of the step, ``1 / rate``.
+
+    At the rate 0, ``dt * velocity`` would be ``inf * 0``. A history at rest stays so in a step of
+    any length, so a scheme with more history than the last u then takes the user's step.
+    """
     assert form.scheme is not None
     rate = graph.leaf("input", index)
     length = graph("div", graph.one, rate)
@@ -175,8 +179,11 @@ def _at_random(
 def _by_history(
     graph: Graph, form: FineForm, term: Term, scaled: list[int], step: Entry, index: int
 ) -> list[tuple[int, int]]:
-    """Each factor's two parts: of a test function's own value, what is lost when the slots are at
-    rest is stored."""
+    """Each factor f as ``(stored, rest)``, for any history.
+
+    The rest is f with the slots at rest, and ``stored / dt`` is what f has besides. Only the factor
+    of a test function's own value in a cell stores anything.
+    """
     assert form.scheme is not None
     integral = term.integral
     length = graph.number(step.fixed) if step.fixed else _length(graph, form, step, index)
@@ -227,7 +234,11 @@ def _summands(graph: Graph, root: int) -> list[int]:
 def _by_number(
     graph: Graph, term: Term, scaled: list[int], step: float, theta: float
 ) -> list[tuple[int, int]]:
-    """Each factor's two parts: the rest is what a theta scheme makes of the steady form."""
+    """Each factor f(u, u_old) as ``(stored, rest)``, in a theta scheme whose step is a number.
+
+    The rest is ``theta f(u, u) + (1 - theta) f(u_old, u_old)``, and ``stored / dt`` is what f has
+    besides. Only the factor of a test function's own value in a cell stores anything.
+    """
     features = term.integral.features
     program = term.integral.program
     count = term.spaces
@@ -250,31 +261,26 @@ def _by_number(
             )
             plain = len(features[k]) > 2 or term.integral.kind != CELL or whole == new
             own, rest = (graph.zero, whole) if plain else (graph.minus(whole, rest), rest)
-            factors = (1.0, 1 / step) if scaled[k] else (step, 1.0)
-            parts.append(
-                (
-                    graph("mul", graph.number(factors[0]), own),
-                    graph("mul", graph.number(factors[1]), rest),
-                )
-            )
+            of_own, of_rest = map(graph.number, (1.0, 1 / step) if scaled[k] else (step, 1.0))
+            parts.append((graph("mul", of_own, own), graph("mul", of_rest, rest)))
     return parts
 
 
 def implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
     """Theta: the share of the flux that is taken at the new state's gradient. One step only."""
     graph = Graph()
-    sums = np.zeros(2)
+    sums = np.zeros(2)  # of the slopes' sizes: by the new state's derivatives, and by the old one's
     for term in form.terms:
+        if term.integral.role != "form" or not len(term.entities):
+            continue
         features = term.integral.features
+        derivatives = [k for k, feature in enumerate(features) if len(feature) > 2]
         roots = graph.read(term.integral.program)
-        if term.integral.role == "form" and len(term.entities):
-            block = term.block(slice(64))
-            tested = [r for r, f in zip(roots, features) if len(f) > 2]
-            for k, feature in enumerate(features):
-                program = graph.program(partials(graph, tested, graph.leaf("state", k)))
-                slopes = block.evaluate(program, form.state(u), np.append(x, 0.0)[None]) * (
-                    len(feature) > 2
-                )
-                sums[int(feature[0] >= term.spaces)] += np.nansum(np.abs(slopes))
+        fluxes = [roots[k] for k in derivatives]
+        block = term.block(slice(_SAMPLED))
+        for k in derivatives:
+            program = graph.program(partials(graph, fluxes, graph.leaf("state", k)))
+            slopes = block.evaluate(program, form.state(u), np.append(x, 0.0)[None])
+            sums[int(features[k][0] >= term.spaces)] += np.nansum(np.abs(slopes))
     sums = total(form.space.comm, sums)
     return round(float(sums[0] / sums.sum()), 9) if sums.any() else 1.0

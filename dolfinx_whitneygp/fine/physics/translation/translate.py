@@ -16,7 +16,7 @@ from dolfinx_whitneygp.fine.physics.balance import EQUATION, Component, by_scala
 from dolfinx_whitneygp.fine.physics.declared.changes import Undeclared
 from dolfinx_whitneygp.fine.physics.declared.declaration import Entry, Physics
 from dolfinx_whitneygp.fine.physics.discrete.pieces import CELL, INNER, Observed, Piece
-from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown, has_piola_map
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.physics.form import FineForm, FormFacts
 from dolfinx_whitneygp.fine.physics.inputs.space import COEFFICIENT
 from dolfinx_whitneygp.fine.physics.null_space import null_vectors
@@ -45,33 +45,20 @@ from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import extent, total
 
 _NUDGE = 1e-3  # of a field or an input: takes it off any special value, and keeps the form finite
+_SHORT = 1e-9  # of the user's step: one in which the time term hides all others
+#: Between the ratios 1, 2 and 4, by which twice the step multiplies its powers 0, 1 and 2.
+_RATIOS = (1.5, 3.0)
 _AGREES = 1e-8  # of a residual: far above round-off, and below any quadrature's error
 
 
-def check_ports(space: FineSpace, physics: Physics) -> None:
-    """Raise unless the physics belongs to the space."""
-    if not isinstance(physics, Physics):
-        raise TypeError(f"physics must be a Physics, not {type(physics).__name__}.")
-    if physics.mesh._cpp_object is not space.mesh._cpp_object:
-        raise ValueError("The physics is on another mesh than the space. Build it on space.mesh.")
-    has_points = any(isinstance(output, list) for output in physics.outputs.values())
-    unknown = unknown_of(physics)
-    is_mapped = any(has_piola_map(scalar.field.element) for scalar in components(unknown, []))
-    if physics.moves and has_points and is_mapped:
-        raise ValueError(
-            "An H(curl) or H(div) field has no output at a point if the mesh's nodes are an input. "
-            "Declare its integral over some cells instead."
-        )
-
-
 def unknown_of(physics: Physics) -> Unknown:
-    """Its degrees of freedom. Collective."""
+    """The degrees of freedom of u and of the history. Collective."""
     groups = physics.functions, physics.previous
     return Unknown(*([function.function_space for function in group] for group in groups))
 
 
 def declared_of(physics: Physics, entries: list[Entry]) -> Declared:
-    """The index of each input. The source follows the entries, and then the step."""
+    """The index of each Constant in a row of inputs, which is ``[*entries, source, step]``."""
     declared = {(id(e.constant), e.component): i for i, e in [*enumerate(entries)][::-1]}
     return declared | {(id(physics.step.constant), 0): len(entries) + 1}
 
@@ -88,7 +75,14 @@ class Solved(NamedTuple):
 
 
 class Translation:
-    """Construction is collective.
+    """Lowers a `Physics` to a `FineForm`. Construction is collective, and has these stages:
+
+    1. In time, the history's `Scheme`.
+    2. The Dirichlet values of each input, and whether the solver integrates a and L apart.
+    3. The multipliers and the weights of their flows, which fix the rows of the `Balance`.
+    4. The integrals, split by port, each lowered to a `Term`.
+    5. In time, the power of the step in each equation, and the terms split into stored and rest.
+    6. The terms that read weighted flows, and the null vectors.
 
     Args:
         space: The fine space.
@@ -160,7 +154,7 @@ class Translation:
             self.pieces = list(by_port(space, physics.forms, outputs, form.balance, linear_in))
             terms = PieceTerms(physics, unknown, declared, varying)
             form.updates = [terms.update(index) for index in scheme.local] if scheme else []
-            self._lower(self.pieces, terms)
+            self._lower(terms)
             through_ports = list(self._flows(flows))
             self.pieces += through_ports
             form.terms += map(terms, through_ports if form.terms else ())
@@ -182,14 +176,14 @@ class Translation:
         )
         return {index: flow for index, flow in flows.items() if index in weighted}
 
-    def _lower(self, found: list[Piece], terms: PieceTerms) -> None:
+    def _lower(self, terms: PieceTerms) -> None:
         """Give the form its terms; in time, with what is stored apart."""
         form = self.form
         step = self.physics.step
+        found = list(self.pieces)
         blocks: list[int | None] = [None] * len(found)
         if form.scheme and form.scheme.is_one_step and step.fixed:
             # Only the whole integrand shows what such a scheme stores. It is split again after.
-            found = list(found)
             for index, piece in enumerate(found):
                 if piece.share is not None and piece.kind == CELL:
                     found[index] = piece._replace(integrand=piece.share.whole)
@@ -222,10 +216,10 @@ class Translation:
         """Warn unless the terms, as they were written, give the residual that DOLFINx does."""
         physics = self.physics
         unknown = self._unknown
-        u = self._nudged(self.assembler.state())
+        u = self.assembler.nudged(self.assembler.state(), _NUDGE)
         x = self.assembler.inputs()
         with self.assembler.at(u, x), placed(self._space.mesh, self._nodes):
-            theirs = unknown.update(self.assembler.residual(), add=True)
+            theirs = self.assembler.assembled()
         previous = Previous(values_in(physics.previous), 0.0) if unknown.timed else None
         ours = self.form.assembled(self.form.state(u, previous), np.append(x, physics.step.value))
         known = unknown.owned & np.isfinite(ours - theirs)
@@ -239,10 +233,10 @@ class Translation:
             )
 
     def _jacobian(self) -> scipy.sparse.csr_array:
-        """This rank's share, near the present solve. That may be special, as a zero input is."""
+        """This rank's share of the Jacobian near the solve: at it, a zero input may hide a term."""
         form = self.form
         unknown = self._unknown
-        u = self._nudged(self.assembler.state())
+        u = self.assembler.nudged(self.assembler.state(), _NUDGE)
         state = form.state(u, self._at_rest(u, 1.0) if unknown.timed else None)
         x = self.assembler.inputs()
         x = np.append(x + _NUDGE * np.where(x, x, 1.0), 1 / (self.physics.step.value or 1.0))
@@ -256,11 +250,6 @@ class Translation:
         for modes, vectors in zip(form.varying, present):
             modes.vectors = vectors
         return jacobian[: unknown.size, : unknown.size]
-
-    def _nudged(self, u: np.ndarray) -> np.ndarray:
-        """A state with a small, rough change in each field."""
-        rough = sum(self.assembler.rough(u, field.dofs) for field in self._unknown.fields)
-        return self._unknown.update(u + _NUDGE * rough)
 
     def _flows(self, flows: dict[int, Flow]) -> Iterator[Piece]:
         """The pieces that read the weighted flows."""
@@ -278,20 +267,20 @@ class Translation:
             yield from flow_pieces(self._space, physics, form.balance, row, divergence)
 
     def _power_of_step(self, scalar: Component, u: np.ndarray, x: np.ndarray) -> int:
-        """That by which a scalar's equation is multiplied, from how two steps change it."""
+        """The power of dt that multiplies a scalar's equation, from its residual at dt and 2 dt."""
         own = self.form.balance.mask(scalar) & self._unknown.owned
-        moved = self._nudged(u)
+        moved = self.assembler.nudged(u, _NUDGE)
         usual = self.physics.step.value or 1.0
         # At rest the time term vanishes. In a very short step it is all there is, over the step.
-        for start, step, of_time in ((moved, usual, 0), (u, 1e-9 * usual, 1)):
+        for start, step, of_time in ((moved, usual, 0), (u, _SHORT * usual, 1)):
             sizes = []
             for length in (step, 2 * step):
                 previous = self._at_rest(start, length)
                 with self.assembler.after(previous), self.assembler.at(moved, x):
-                    residual = self._unknown.update(self.assembler.residual(), add=True)
+                    residual = self.assembler.assembled()
                 sizes.append(total(self._space.comm, np.abs(np.nan_to_num(residual[own])).sum()))
             if sizes[0]:
-                return int(np.searchsorted([1.5, 3.0], 2**of_time * sizes[1] / sizes[0]))
+                return int(np.searchsorted(_RATIOS, 2**of_time * sizes[1] / sizes[0]))
         return 0
 
     def _at_rest(self, u: np.ndarray, step: float) -> Previous:
@@ -312,7 +301,7 @@ class Translation:
 
 
 def _check_local(form: FineForm, terms: list[Term]) -> None:
-    """A point keeps the history of one cell."""
+    """Raise `Unsupported` if an interior facet reads a local history: a point keeps one cell's."""
     for term in (term for term in terms if term.integral.kind == INNER):
         if form.local_features(term):
             raise Unsupported(
