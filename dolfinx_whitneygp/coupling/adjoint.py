@@ -1,10 +1,10 @@
-"""A result's derivative by the parts' readings, once the whole has followed.
+"""The total derivative of a result by the parts' readings y, from one adjoint solve.
 
-For ``J = objective . y + load . z`` and the Jacobian A of the coupled solve,
+For the unknowns z, ``J = objective . y + load . z`` and the Jacobian A of the coupled solve,
 
     A^T mu = dJ/dz,        w = objective + (mu at the part's ports).
 
-An error of y then changes J by ``w . error``, and a parameter by ``w . dy/dp``.
+An error of y then changes J by ``w . error``, and a parameter p by ``w . dy/dp``.
 """
 
 from __future__ import annotations
@@ -20,14 +20,19 @@ from dolfinx_whitneygp.parallel import total
 
 
 class Adjoint(NamedTuple):
-    """For one device: w for each group, and mu as its local vector."""
+    """The adjoint of one result, in one device.
+
+    Attributes:
+        weights: For each group, w of the shape ``(parts, y)``.
+        local: mu, as the network's local vector.
+    """
 
     weights: list[np.ndarray]
     local: np.ndarray
 
 
 def value_of(device: Device, objective: Objective, joints: np.ndarray) -> float:
-    """An objective, where the parts are now. Collective."""
+    """The value of an objective at the parts' present readings. Collective."""
     pairs = zip(device.groups, objective.readings)
     own = sum(np.vdot(weights, group.batch.readings) for group, weights in pairs)
     return float(total(device.comm, own + np.sum(objective.joints * joints)))
@@ -36,7 +41,7 @@ def value_of(device: Device, objective: Objective, joints: np.ndarray) -> float:
 def of_objective(
     system: System, devices: Sequence[Device], member: int, objective: Objective
 ) -> list[Adjoint]:
-    """For an objective of one of the system's devices, the adjoint in each. Collective."""
+    """The adjoint in each device, of an objective of ``devices[member]``. Collective."""
     device = devices[member]
     pairs = zip(device.groups, objective.readings)
     local = device.network.collected(group.by_coefficients(own) for group, own in pairs)
@@ -48,12 +53,13 @@ def of_objective(
 
 
 def of_load(system: System, devices: Sequence[Device], load: np.ndarray) -> list[Adjoint]:
-    """The same for ``load . z``. Collective."""
+    """The adjoint in each device, of the result ``load . z``. Collective."""
     solved = system.adjoint(load)
     found = []
     for member, device in enumerate(devices):
         local = system.local(member, solved)
-        found.append(Adjoint([g.on_readings(g.coefficients(local)) for g in device.groups], local))
+        weights = [group.on_readings(group.coefficients(local)) for group in device.groups]
+        found.append(Adjoint(weights, local))
     return found
 
 

@@ -15,7 +15,7 @@ from dolfinx_whitneygp.circuit.answers.simulation import Start
 from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.coupling.bands import DeviceErrors
 from dolfinx_whitneygp.coupling.catalogue import Begun, Catalogue
-from dolfinx_whitneygp.coupling.part_fields import Cells, Parts, Row, draw, unknown_of
+from dolfinx_whitneygp.coupling.part_fields import Cells, Parts, Row, Whole, draw, one_or_all
 from dolfinx_whitneygp.coupling.results import (
     AssemblyAnswer,
     Reading,
@@ -49,7 +49,7 @@ class PartPrediction(FieldPrediction):
 
 
 class PartSimulation(FieldSimulation):
-    """The same for a run."""
+    """One part's run. Its field's band has the largest errors of its ports' values too."""
 
     def __init__(self, times: np.ndarray, model: Surrogate, row: Row) -> None:
         x, self._of_ports, amount, *carried = row
@@ -63,15 +63,27 @@ class PartSimulation(FieldSimulation):
 def _widened(
     values: np.ndarray, std: np.ndarray, added: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Cell values, and their deviations with ``added``, one for each scalar, in quadrature."""
     return values, np.hypot(std.reshape(len(added), -1), added[:, None]).ravel()
 
 
 class AssemblyPrediction(AssemblyAnswer):
-    """A steady answer. Its fields and its derivatives are built on first use, which is collective.
+    """The steady state of an `Assembly`.
+
+    Its numbers are equal on all ranks. Vectors are in the world's axes, with their components on
+    the last axis. The fields and the derivatives are built on first use, which is collective.
 
     Attributes:
-        outside: Whether any part has left its training.
-        parts: Each part's prediction, with its fields on its model's own mesh and in its axes.
+        flux: The outward total of each of the assembly's ports, by name.
+        outputs: Each output that is an integral, summed over the parts. A port ``"tip"`` whose flux
+            is given also has its mean value here, as ``"tip.mean"``.
+        std: The standard deviation of each flux and each output, by name.
+        source: The integral of all sources and reactions, which the fluxes sum to.
+        outside: Whether any part is outside what its model was trained on.
+        outside_parts: The indices of those parts, as a list.
+        warnings: The reasons, in words, each with the parts that it holds for.
+        parts: A sequence of each part's own prediction, with its fields on its model's mesh and its
+            vectors in that mesh's axes. Taking an item is collective.
     """
 
     def __init__(
@@ -92,32 +104,50 @@ class AssemblyPrediction(AssemblyAnswer):
 
     @cached_property
     def jacobian(self) -> dict[str, dict[str, Value]]:
-        """``jacobian[port or output][name]``: by a port's uniform entry, or by a parameter.
+        """The derivatives, as ``jacobian[port or output][name]``.
 
-        That by a parameter has an entry for each part, after the result's components.
+        ``name`` is a port, for a uniform change of its entry, or a parameter. The derivative by a
+        parameter has an entry for each part, on the axis after the result's components.
         """
         return self._sensitivities().jacobian(self._catalogue, self._settled)
 
     @property
     def u(self) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
-        """The whole field as cell means, on a mesh of all parts; of several fields, a list."""
-        return unknown_of(self._whole)
+        """The field as cell means, in a Function on one mesh of all parts.
+
+        If the unknown has several fields, it is a list of Functions.
+        """
+        return one_or_all(self._whole.fields)
 
     @property
     def u_std(self) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
-        """Its standard deviation."""
-        return unknown_of(self._whole[1:])
+        """The standard deviation of ``u``, in the same form."""
+        return one_or_all(self._whole.deviations)
 
     def write(self, path: PathLike) -> None:
-        """Write those and each cell's ``part`` for ParaView, as ``.xdmf``, ``.pvd`` or ``.bp``."""
-        write_fields(self._comm, Path(path), lambda: self._whole)
+        """Write ``u``, ``u_std`` and each cell's ``part`` for ParaView. Collective.
+
+        Args:
+            path: A file whose name ends in ``.xdmf``, ``.pvd`` or ``.bp``.
+
+        Raises:
+            ValueError: If it has another suffix, or the parts have different types of cells.
+        """
+        write_fields(self._comm, Path(path), lambda: self._whole.functions)
 
     def plot(self, path: PathLike | None = None) -> Figure | None:
-        """Draw them, as `plot` does. A vector is drawn by its components."""
+        """Draw ``u`` and ``u_std``, with a panel for each component. Collective.
+
+        Args:
+            path: A file to save the picture to.
+
+        Returns:
+            The matplotlib Figure on rank 0, and None on the other ranks.
+        """
         return draw(self._whole, path)
 
     @cached_property
-    def _whole(self) -> list[dolfinx.fem.Function]:
+    def _whole(self) -> Whole:
         return self.parts.whole(lambda part: Cells(*part.on_cells(), part.nodes()))
 
 
@@ -127,6 +157,11 @@ class Steps:
     Attributes:
         start: Where the run began.
         end: Where it is now.
+        readings: The results of each step.
+        amounts: For each step, how much of each scalar all parts hold at its end.
+        outside: For each step, whether any part has left its training by then.
+        x: For each step and group, the parts' rows of inputs.
+        of_ports: For each group, the largest `DeviceErrors.of_fields` so far.
     """
 
     def __init__(self, catalogue: Catalogue, start: Begun) -> None:
@@ -141,18 +176,15 @@ class Steps:
     def add(
         self, length: float, reading: Reading, errors: DeviceErrors, joints: np.ndarray
     ) -> None:
-        """One more step."""
+        """Append the step that has just been solved."""
         device = self.catalogue.device
         settled = [group.settled for group in errors.groups]
         amounts = []
         for group, before, own in zip(device.groups, self.end.amounts, settled):
-            layout = group.component.engine.layout
-            fluxes = own.readings[:, layout.boundary].reshape(
-                len(group), len(group.component.ports), layout.components
-            )
-            amounts.append(
-                before + length * (own.readings[:, group.component.source] - fluxes.sum(1))
-            )
+            component = group.component
+            shape = len(group), len(component.ports), device.components
+            outflow = own.readings[:, component.engine.layout.boundary].reshape(shape).sum(1)
+            amounts.append(before + length * (own.readings[:, component.source] - outflow))
         carried = [own.carried for own in settled if own.carried is not None]
         reasons = merged(self.end.reasons, reasons_of(device, errors))
         self.end = Begun(carried, amounts, joints.copy(), reasons)
@@ -165,13 +197,24 @@ class Steps:
 
 
 class AssemblySimulation(AssemblyAnswer):
-    """The answers to a run. Each array has an entry for each step, as a `Simulation`'s has.
+    """A run of an `Assembly` in time.
+
+    Each array has an entry for each step, and is equal on all ranks. Vectors are in the world's
+    axes, with their components on the last axis.
 
     Attributes:
         times: The end of each step.
-        stored: How much all parts hold.
-        outside: Whether a part has left its training, at this step or before.
-        parts: Each part's run, with its fields on its model's own mesh and in its axes.
+        flux: The outward total of each of the assembly's ports, as a mean over the step.
+        outputs: Each output that is an integral, summed over the parts. A port ``"tip"`` whose flux
+            is given also has its mean value here, as ``"tip.mean"``.
+        std: The standard deviation of each flux and each output, by name.
+        source: The integral of all sources and reactions, as a mean over the step.
+        stored: How much all parts hold. It changes by the step times the source less the fluxes.
+        outside: Whether any part has left what was trained, at this step or before.
+        outside_parts: The indices of the parts that did so at any step, as a list.
+        warnings: The reasons, in words, each with the parts that it holds for.
+        parts: A sequence of each part's own run, with its fields on its model's mesh and its
+            vectors in that mesh's axes. Taking an item is collective.
     """
 
     def __init__(self, times: np.ndarray, steps: Steps) -> None:
@@ -192,29 +235,60 @@ class AssemblySimulation(AssemblyAnswer):
         self.parts = Parts(catalogue, tables, partial(PartSimulation, times))
 
     def field(self, step: int) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
-        """As `AssemblyPrediction.u`, at the end of a step. The last step is -1. Collective."""
-        return unknown_of(self._whole(step))
+        """The field at the end of a step. Collective.
+
+        Args:
+            step: The step, counted from 0. The last is -1.
+
+        Returns:
+            The cell means, in a Function on one mesh of all parts. If the unknown has several
+            fields, a list of Functions.
+
+        Raises:
+            IndexError: If the run has no such step.
+        """
+        return one_or_all(self._whole(step).fields)
 
     def write(self, path: PathLike, step: int = -1) -> None:
-        """As `AssemblyPrediction.write`, for one step."""
-        write_fields(self.catalogue.device.comm, Path(path), lambda: self._whole(step))
+        """Write one step's ``u``, ``u_std`` and each cell's ``part`` for ParaView. Collective.
+
+        Args:
+            path: A file whose name ends in ``.xdmf``, ``.pvd`` or ``.bp``.
+            step: The step, counted from 0. The default is the last.
+        """
+        write_fields(self.catalogue.device.comm, Path(path), lambda: self._whole(step).functions)
 
     def plot(self, path: PathLike | None = None, step: int = -1) -> Figure | None:
-        """As `AssemblyPrediction.plot`, for one step."""
+        """Draw one step's field and its standard deviation. Collective.
+
+        Args:
+            path: A file to save the picture to.
+            step: The step, counted from 0. The default is the last.
+
+        Returns:
+            The matplotlib Figure on rank 0, and None on the other ranks.
+        """
         return draw(self._whole(step), path)
 
-    def _whole(self, step: int) -> list[dolfinx.fem.Function]:
+    def _whole(self, step: int) -> Whole:
         if not -len(self.times) <= step < len(self.times):
             raise IndexError(f"There is no step {step}: the run has {len(self.times)}.")
         return self.parts.whole(lambda part: Cells(*part.on_cells(step), None))
 
 
 class AssemblyStep(AssemblyAnswer):
-    """The answer over the last step of a coupled problem. Its fluxes are means over the step.
+    """The answer of an `Assembly` or a `Part` over one step of a `CoupledProblem`.
 
     Attributes:
-        stored: How much all parts hold at its end.
-        outside: Whether a part has left its training, in this step or before.
+        flux: The outward total of each port, as a mean over the step.
+        outputs: Each output that is an integral, summed over the parts, and the mean value of each
+            port whose flux is given.
+        std: The standard deviation of each flux and each output, by name.
+        source: The integral of all sources and reactions, as a mean over the step.
+        stored: How much all parts hold at the step's end.
+        outside: Whether any part has left what was trained, in this step or before.
+        outside_parts: The indices of those parts, as a list.
+        warnings: The reasons, in words, each with the parts that it holds for.
     """
 
     def __init__(self, steps: Steps) -> None:
@@ -224,8 +298,7 @@ class AssemblyStep(AssemblyAnswer):
 
 
 def _stacked(readings: Sequence[Reading]) -> Reading:
-    values, std, sources = zip(*readings)
-    values, std = (
-        {k: np.array([row[k] for row in rows]) for k in rows[0]} for rows in (values, std)
-    )
-    return Reading(values, std, np.array(sources))
+    """One `Reading` whose arrays have the steps on their first axis."""
+    values = {k: np.array([step.values[k] for step in readings]) for k in readings[0].values}
+    std = {k: np.array([step.std[k] for step in readings]) for k in readings[0].std}
+    return Reading(values, std, np.array([step.source for step in readings]))

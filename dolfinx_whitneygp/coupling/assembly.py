@@ -18,7 +18,7 @@ from dolfinx_whitneygp.coupling.bands import DeviceErrors
 from dolfinx_whitneygp.coupling.catalogue import Catalogue, component_of, models_of
 from dolfinx_whitneygp.coupling.contacts import Outline
 from dolfinx_whitneygp.coupling.device import Device
-from dolfinx_whitneygp.coupling.own_ports import Value, read_ports
+from dolfinx_whitneygp.coupling.own_ports import PortEntry, read_ports
 from dolfinx_whitneygp.coupling.part import Part, Places
 from dolfinx_whitneygp.coupling.schedule import Schedule
 from dolfinx_whitneygp.coupling.solves import Adjoints, Solves
@@ -29,17 +29,22 @@ from dolfinx_whitneygp.parallel import collective
 
 
 class Assembly:
-    """Parts, joined where their ports touch. All calls are collective.
+    """A device of trained parts, joined where their ports touch. All calls are collective.
 
-    The ports in ``ports`` are the assembly's own, and the rest are closed. Each rank is given all
-    parts, and keeps its share of them.
+    The ports in ``ports`` are the assembly's own. Those that are neither joined nor named there are
+    closed: insulated, or free of traction. The meshes of two joined ports need not match. Each rank
+    is given all parts, and keeps its share of them. A ``with`` block calls ``destroy`` at its end,
+    and ``len`` gives the number of parts.
 
     Args:
-        parts: The `Part` objects. Results and messages count them from 0, in this order.
-        ports: For each name a ``where``: a function of points ``(3, n)`` that holds at all vertices
-            of a part's port; the name of the parts' port; a pair such as ``(7, "left")``; or a list
-            of these. As ``Port(where, kind="flux")`` its entry is the outward total.
-        comm: The ranks. By default those of the first part's mesh.
+        parts: The `Part` objects. Results and messages count them from 0, in this order. They may
+            come from different models with the same unknown.
+        ports: For each name, the parts' ports that it consists of. Give a function of points
+            ``(3, n)`` that holds at all their vertices; the name of that port of every part, where
+            it is not joined; a pair such as ``(7, "left")`` for that of one part; or a list of
+            these. With ``Port(where, kind="flux")`` the entry is the outward total.
+        comm: The communicator. The default is that of the first part's mesh. Each model must be on
+            this one or on ``MPI.COMM_SELF``.
         petsc_options: Options for the SNES, without prefix.
 
     Attributes:
@@ -47,7 +52,11 @@ class Assembly:
         joints: How many pairs of the parts' ports are joined.
 
     Raises:
-        ValueError: If parts overlap or differ in their fields, or ports overlap but do not fit.
+        ValueError: If parts overlap or differ in their fields, ports overlap but do not fit, or
+            one of ``ports`` selects nothing.
+
+    Warns:
+        UserWarning: If two ports face each other across a narrow gap, and so are not joined.
     """
 
     def __init__(
@@ -87,35 +96,41 @@ class Assembly:
 
     @property
     def snes(self) -> PETSc.SNES:
-        """The PETSc solver."""
+        """The PETSc SNES that solves for the values on the joints."""
         return self.solves.system.snes
 
     def predict(
         self,
         *,
         parameters: Mapping[str, ArrayLike] | None = None,
-        boundary: Mapping[str, Value] | None = None,
+        boundary: Mapping[str, PortEntry] | None = None,
     ) -> AssemblyPrediction:
-        """The steady state.
+        """Solve for the steady state.
 
         Args:
-            parameters: In place of the parts' own: one value for all, or an array of one for each.
-            boundary: For each port a number, a vector in the world's axes, or a function of points.
+            parameters: Values in place of the parts' own, by name: one for all parts, or an array
+                with one for each.
+            boundary: The entry of each of the assembly's ports: a number, a vector in the world's
+                axes, or a function of points ``(3, n)``.
+
+        Returns:
+            The fluxes and outputs with their bands, the derivatives, and the fields.
 
         Raises:
-            ValueError: If a group of parts has no support.
+            ValueError: If an input is missing, or no port holds some group of joined parts.
             ConvergenceError: If Newton's method finds no solution.
 
         Warns:
-            ExtrapolationWarning: If parts have left their training.
+            ExtrapolationWarning: If parts are outside what their models were trained on.
         """
         self._device.set_boundary({} if boundary is None else boundary)
         solves = self.solves
         solves.settle(solves.catalogue.queries(parameters))
         errors = DeviceErrors(self._device)
         reading = solves.reading(errors, solves.adjoints())
-        solution = self._device.network.given.copy(), solves.system.z.copy()
-        slopes = partial(solves.sensitivities, *solution, [own.settled for own in errors.groups])
+        given = self._device.network.given.copy()
+        settled = [group.settled for group in errors.groups]
+        slopes = partial(solves.sensitivities, given, solves.system.z.copy(), settled)
         return announce(AssemblyPrediction(solves.catalogue, reading, errors, slopes))
 
     def simulate(
@@ -124,16 +139,27 @@ class Assembly:
         *,
         initial: ArrayLike | AssemblySimulation = "steady",
         parameters: Mapping[str, ArrayLike] | None = None,
-        boundary: Mapping[str, Value] | None = None,
+        boundary: Mapping[str, PortEntry] | None = None,
     ) -> AssemblySimulation:
-        """Step from ``times[0]`` through the other times, as `Circuit.simulate` does.
+        """Step from ``times[0]`` through the other times. The models must be of runs in time.
 
         Args:
-            times: Any increasing times.
-            initial: A number, a vector, ``"steady"``, or an earlier result of this assembly.
-            parameters: As in `predict`. One that changes has the times or the steps on one more
-                axis in front of the parts', which may be of length 1.
-            boundary: As in `predict`, or arrays with an entry for each time or for each step.
+            times: Increasing times: the start, and then the end of each step.
+            initial: The start: a uniform number, a uniform vector in the world's axes, an earlier
+                run of this assembly, or ``"steady"`` for the steady state of the first inputs.
+            parameters: As in ``predict``. One that changes has the shape ``(times, parts)`` or
+                ``(times, 1)``, with a row for each time or for each step.
+            boundary: As in ``predict``, or an array with an entry for each time or for each step.
+
+        Returns:
+            The fluxes and outputs of each step with their bands, and the fields.
+
+        Raises:
+            ValueError: If a model is steady, or an input is missing or has the wrong shape.
+            ConvergenceError: If a step has no solution.
+
+        Warns:
+            ExtrapolationWarning: If parts leave what their models were trained on.
         """
         device = self._device
         solves = self.solves
@@ -162,5 +188,5 @@ class Assembly:
         return announce(AssemblySimulation(times, steps))
 
     def destroy(self) -> None:
-        """Free the PETSc objects now, and not once it is dropped. A later solve makes new ones."""
+        """Free the PETSc objects now. A later solve makes new ones."""
         self.solves.destroy()

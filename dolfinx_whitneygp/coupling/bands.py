@@ -1,13 +1,13 @@
-"""How wrong a result of joined parts may be.
+"""The standard deviation of a result of joined parts.
 
-With the adjoint, a result's error is ``sum over the parts of w . (the error of y)``. Parts of one
-model err alike, and so do the readings of one part: their deviations add up, and not their squares.
-A part conserves exactly, so what w has of a uniform level, or of a rigid turn, meets no error and
-is taken out.
+With the adjoint weights w, a result's error is ``sum over the parts of w . (the error of y)``.
+Parts of one model err alike, and so do the readings of one part: their deviations add up, and not
+their squares. A part conserves exactly, so the share of w that is a uniform level or a rigid
+rotation meets no error, and is projected out.
 
 The shapes that a joint lacks add ``sum_j conductance_j |c_j| |w_j|`` over those shapes. That is
-estimated from the last shapes that it has, and from how fast they fall. A port with only its mean
-has none: it takes the part's mean gradients, as if they ran along the port.
+extrapolated from the last shapes that it has. A port with only its mean has none, and takes the
+part's mean gradients as if they ran along the port.
 """
 
 from __future__ import annotations
@@ -33,15 +33,18 @@ _RIDGE = 1e-12  # keeps a balance that meets no error from a division by zero
 _KEPT = 1e-6  # of the currents: a sum that changes by less is a balance that the model keeps
 _WIDTHS = {2: np.sqrt(12), 3: np.sqrt(6)}  # of a straight edge and of a square, over their radius
 _CUBIC = 0.1  # of the linear shape's energy: a half wave across a port has 0.04 in the cubic one
+_FLAT = 1e-6  # of the spread of the ports' centres: a direction along which they give no gradient
+_TWO_PAIRS = 5  # the least degree with two pairs of degrees above the linear one, to compare
 _TINY = np.finfo(float).tiny
 
 
 class GroupErrors:
-    """Those of a group's parts at a solution. Not collective.
+    """The errors of a group's parts at a solution. Not collective.
 
     Args:
         group: The group.
-        is_free: The mask ``(parts, ports)`` of the ports whose shapes stand for any function.
+        is_free: The mask ``(parts, ports)`` of the ports whose true value may be any function, of
+            which the shapes hold only a part: joints, and terminals on a host.
     """
 
     def __init__(self, group: Group, is_free: np.ndarray) -> None:
@@ -53,7 +56,7 @@ class GroupErrors:
         self._conductances = group.conductances()
         self._turns = np.reshape([*_turns(group.component)], (-1, len(group.component.trial)))
         self._balances = _balances(group, self._turns)
-        cannot_turn = [not (port.refusal or 1 in port.degrees) for port in group.component.ports]
+        cannot_turn = [port.lacks_linear for port in group.component.ports]
         #: Mask of the parts that have a vector on a port which cannot turn.
         self.is_locked = (is_free & cannot_turn).any(1) & bool(len(self._turns))
 
@@ -62,7 +65,7 @@ class GroupErrors:
         return np.vecdot(np.abs(self.relative(weights)), self.settled.std)
 
     def of_shapes(self, weights: np.ndarray) -> np.ndarray:
-        """That which the shapes that its ports lack give, and the jumps at its seams."""
+        """For each part, the error of ``weights . y`` from missing shapes and from its seams."""
         component = self._component
         adjoint = self.relative(weights)[:, component.rows]
         products = self._unturned(self._coefficients) * self._unturned(adjoint)
@@ -70,7 +73,7 @@ class GroupErrors:
         errors = np.zeros(self._is_free.shape)
         for index, (port, own) in enumerate(zip(component.ports, component.slices)):
             errors[:, index] = _tail(energies[:, own], port.degrees)
-            if port.surface is not None and not (port.refusal or 1 in port.degrees):
+            if port.surface is not None and port.lacks_linear:
                 slopes = _gradients(component, self._coefficients) * _gradients(component, adjoint)
                 means = self._conductances[:, own][:, : len(port.scalars)]
                 errors[:, index] += _exposure(component, index) * np.vecdot(means, slopes)
@@ -82,7 +85,7 @@ class GroupErrors:
         return np.vecdot(errors, self._is_free) + np.vecdot(jumps, shares) + work * self.is_locked
 
     def relative(self, weights: np.ndarray) -> np.ndarray:
-        """The weights without what they have of the balances."""
+        """The weights less their projection on the `_balances`, in the norm of y's variances."""
         weighted = (weights * self.settled.std**2) @ self._balances.T
         amounts = np.linalg.solve(self._gram, weighted[..., None])[..., 0]
         return weights - amounts @ self._balances
@@ -98,16 +101,15 @@ class GroupErrors:
             for place, scalar in enumerate(port.scalars):
                 is_own = component.scalars[own] == scalar
                 lacking = _tail(self._coefficients[:, own][:, is_own] ** 2, port.degrees[is_own])
-                if 1 not in port.degrees:
+                if port.lacks_linear:
                     slopes = _gradients(component, self._coefficients)[:, place]
                     lacking = lacking + (port.surface.radius * slopes) ** 2
-                squares[:, scalar] = np.maximum(
-                    squares[:, scalar], lacking * self._is_free[:, index]
-                )
+                lacking = lacking * self._is_free[:, index]
+                squares[:, scalar] = np.maximum(squares[:, scalar], lacking)
         return np.sqrt(squares)
 
     def _unturned(self, coefficients: np.ndarray) -> np.ndarray:
-        """Without the rigid turn that fits the linear shapes best."""
+        """The coefficients less the rigid rotation that fits their linear shapes best."""
         linear = self._turns * (self._component.degrees == 1)
         return coefficients - coefficients @ np.linalg.pinv(linear) @ linear
 
@@ -119,20 +121,20 @@ class GroupErrors:
 
 
 class DeviceErrors:
-    """Those of a device at a solution. All calls are collective.
+    """The errors of a device at a solution. All calls are collective.
 
     Args:
         device: The device.
-        interface: Its ports that lie on a host.
+        interface: The names of its ports that lie on a host.
 
     Attributes:
-        groups: Those of each group.
+        groups: The errors of each group.
     """
 
     def __init__(self, device: Device, interface: Collection[str] = ()) -> None:
         self._device = device
         masks = [group.batch.is_unknown.copy() for group in device.groups]
-        for site in (site for name in interface for site in device.ports[name].sites):
+        for site in device.sites(interface):
             masks[site.number][site.rows, site.index] = True
         with collective(device.comm):
             self.groups = [GroupErrors(group, mask) for group, mask in zip(device.groups, masks)]
@@ -142,7 +144,7 @@ class DeviceErrors:
         pairs = list(zip(self.groups, weights))
         of_parts = sum(errors.of_parts(own).sum() for errors, own in pairs)
         of_shapes = sum(errors.of_shapes(own).sum() for errors, own in pairs)
-        for site, sizes, *_ in self._device.rests:
+        for site, sizes, *_ in self._device.remainders:
             # The adjoint's current in the shapes that are lacking is at most that in the last ones.
             currents = site.group.by_coefficients(weights[site.number])[site.rows]
             own = currents[:, site.group.component.slices[site.index]]
@@ -150,48 +152,50 @@ class DeviceErrors:
         return float(np.hypot(*total(self._device.comm, [of_parts, of_shapes])))
 
     def of_fields(self) -> list[np.ndarray]:
-        """For each part and scalar, the standard deviation of its ports' values.
+        """For each group ``(parts, scalars)``: the standard deviation of the ports' values.
 
-        Errors of the currents move them by about their share of the energy, times their range.
+        It is the relative error of the energy ``c . currents`` times the range of the field's
+        means, in quadrature with what the shapes leave `GroupErrors.unresolved`.
         """
         device = self._device
         weights = [group.on_readings(group.batch.coefficients) for group in device.groups]
         energy = 0.0
-        ends = np.full((2, device.components), np.inf) * [[1], [-1]]
+        lows = np.full((device.components, 1), np.inf)
+        highs = -lows
         for group, errors, own in zip(device.groups, self.groups, weights):
             component = group.component
             energy += np.abs(np.vecdot(errors.relative(own), errors.settled.readings)).sum()
             for scalar, field in enumerate(component.of_scalars):
-                is_mean = (component.degrees == 0) & np.isin(
-                    component.scalars, np.flatnonzero(component.of_scalars == field)
-                )
-                means = group.batch.coefficients[:, is_mean]
-                ends[0, scalar] = means.min(initial=ends[0, scalar])
-                ends[1, scalar] = means.max(initial=ends[1, scalar])
-        spans = np.maximum(
-            extent(device.comm, ends[1:].T)[1] - extent(device.comm, ends[:1].T)[0], 0
-        )
+                of_field = np.isin(component.scalars, np.flatnonzero(component.of_scalars == field))
+                means = group.batch.coefficients[:, of_field & (component.degrees == 0)]
+                lows[scalar] = means.min(initial=lows[scalar, 0])
+                highs[scalar] = means.max(initial=highs[scalar, 0])
+        spans = np.maximum(extent(device.comm, highs)[1] - extent(device.comm, lows)[0], 0)
         share = min(self.deviation(weights) / (total(device.comm, energy) or np.inf), 1.0)
         return [np.hypot(share * spans, errors.unresolved()) for errors in self.groups]
 
 
 def _last(degrees: np.ndarray, least: int) -> np.ndarray:
-    """Mask of the last two degrees, since symmetry may leave one empty. A linear shape counts
-    only if it is the last: a uniform gradient or a rigid turn says nothing of the others."""
+    """Mask of the shapes of the last two degrees, from the degree ``least`` on.
+
+    Two, since symmetry may leave one empty. A linear shape counts only if it is the last: a uniform
+    gradient or a rigid rotation says nothing of the others.
+    """
     highest = degrees.max(initial=0)
     return degrees >= max(highest - 1, min(highest, 2), least)
 
 
 def _tail(energies: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """From a positive amount for each shape of a port, the sum over those that it lacks.
+    """From positive ``energies`` of a port, ``(parts, shapes)``, the sum over the missing shapes.
 
-    At a corner the amounts fall as a power of the degree, and so more slowly than they have.
+    It is the sum over the last two degrees, times the root of its ratio to the two before. The root
+    is for corners, where the energies fall only as a power of the degree.
     """
     highest = degrees.max(initial=0)
     last = energies[:, _last(degrees, 1)].sum(1)
     if highest == 2:  # the linear shapes alone tell of the odd ones
         return last + _CUBIC * energies[:, degrees == 1].sum(1)
-    if highest - 3 < 2:
+    if highest < _TWO_PAIRS:
         return last
     before = energies[:, (degrees >= highest - 3) & (degrees < highest - 1)].sum(1)
     return last * np.sqrt(last / np.maximum(before, last + _TINY))
@@ -202,7 +206,7 @@ def _gradients(component: Component, coefficients: np.ndarray) -> np.ndarray:
     pairs = [(p, own) for p, own in zip(component.ports, component.slices) if not p.refusal]
     centres = np.array([port.geometry[0].centre for port, _ in pairs])
     means = np.stack([coefficients[:, own][:, : len(port.scalars)] for port, own in pairs], axis=1)
-    return np.linalg.norm(np.linalg.pinv(centres - centres.mean(0), 1e-6) @ means, axis=1)
+    return np.linalg.norm(np.linalg.pinv(centres - centres.mean(0), _FLAT) @ means, axis=1)
 
 
 def _exposure(component: Component, index: int) -> float:

@@ -33,11 +33,11 @@ _SAME_STEP = 0.1  # of a step's length: a change after which its tangent still s
 #: Of the change of c: a correction of the state whose square is far below the next Newton step.
 _MINOR = 0.1
 _FAR = 0.1  # of the state: a correction from which Newton's method needs its safeguards
-_CORRECTIONS = 4
+_CORRECTIONS = 4  # plain Newton steps on a state, after which it is searched for
 
 
-def pieces(count: int) -> Iterator[slice]:
-    """Slices of so many parts, for work on their matrices."""
+def chunks(count: int) -> Iterator[slice]:
+    """Slices that cover ``count`` parts, each few enough for their matrices to stay in cache."""
     return (slice(start, start + _AT_ONCE) for start in range(0, count, _AT_ONCE))
 
 
@@ -68,8 +68,7 @@ class Settled(NamedTuple):
         coefficients: Their c.
         states: Their states.
         readings: Their y.
-        std: The standard deviation of that, at these very inputs.
-        outside: Whether each has left its training.
+        std: The standard deviation of y, at these very inputs.
         reasons: The rows that each reason holds for.
         carried: After a step, what each carries to the next.
     """
@@ -79,26 +78,21 @@ class Settled(NamedTuple):
     states: np.ndarray
     readings: np.ndarray
     std: np.ndarray
-    outside: np.ndarray
     reasons: dict[str, np.ndarray]
     carried: Carried | None
 
 
 class Batch:
-    """Not collective.
-
-    Args:
-        component: The parts' model.
-        is_unknown: The mask ``(parts, ports)`` of the ports that are no terminals.
+    """The states, readings and tangents of some parts of one model. Not collective.
 
     Attributes:
-        component: Likewise.
-        is_unknown: Likewise.
-        coefficients: Their c.
-        readings: Their y there.
-        slopes: Its derivatives, ``(parts, c, y)``.
-        version: Counts the changes of those.
-        length: That of the step, or 0 at rest.
+        component: The parts' model.
+        is_unknown: The mask ``(parts, ports)`` of the ports that are joints, and not terminals.
+        coefficients: Their c, ``(parts, c)``.
+        readings: Their y there, ``(parts, y)``.
+        slopes: dy/dc, ``(parts, c, y)``.
+        version: Counts the changes of the slopes.
+        length: The length of the step in time, or 0 at rest.
     """
 
     def __init__(self, component: Component, is_unknown: np.ndarray) -> None:
@@ -107,18 +101,21 @@ class Batch:
         count = len(is_unknown)
         self._engine = engine = component.engine
         width = len(component.trial)
+        states = engine.layout.states
+        readings = component.source.stop
         self.coefficients = np.zeros((count, width))
-        self.readings = np.zeros((count, component.source.stop))
-        self.slopes = np.zeros((count, width, component.source.stop))
+        self.readings = np.zeros((count, readings))
+        self.slopes = np.zeros((count, width, readings))
         self.version = 0
         self.length = 0.0
+        # The module's c0, y0, v0 and moves, and the responses of `component.condensed`.
         self._origins = np.zeros((count, width))
-        self._at_origins = np.zeros(self.readings.shape)
-        self._states = np.zeros((count, engine.layout.states))
-        self._moves = np.zeros((count, width, engine.layout.states))
-        states = engine.layout.states
-        self._responses = np.zeros((count, states, states + component.source.stop))
-        #: For each part, the change of c at which it is evaluated again.
+        self._at_origins = np.zeros((count, readings))
+        self._states = np.zeros((count, states))
+        self._moves = np.zeros((count, width, states))
+        self._responses = np.zeros((count, states, states + readings))
+        #: For each part, the relative change of c beyond which it is evaluated again. It is
+        #: negative while the state has not converged.
         self._reach = np.full(count, -1.0)
         self._has_states = False
         self._has_tangents = False
@@ -132,7 +129,7 @@ class Batch:
         return bool((self._reach < 0).any())
 
     def pose(self, query: Query, carried: Carried | None = None, length: float = 0.0) -> None:
-        """Take the other inputs; for a step also its length, and a row for each part's start."""
+        """Set the inputs that c does not; for a step, also each part's start and the length."""
         self._engine.check(query.x, at_rest=carried is None)
         self._has_states = self._has_states and carried is not None
         self._has_tangents &= self._has_states and abs(length - self.length) < _SAME_STEP * length
@@ -153,19 +150,19 @@ class Batch:
         self._has_states = True
 
     def move(self, coefficients: np.ndarray, tangent: Tangent = Tangent.NEW) -> None:
-        """Go to other c.
+        """Set c, and update the states and the readings as ``tangent`` says.
 
         Raises:
             Unsolved: If a circuit has no solution there.
         """
         self.coefficients = coefficients
-        if not (self._has_states or not len(coefficients)):
+        if len(coefficients) and not self._has_states:
             self._start()
         changes = coefficients - self._origins
         sizes = np.abs(changes / self.component.spans).max(1, initial=0)
         rows = np.flatnonzero((sizes > self._reach) & (tangent != Tangent.FOLLOWED))
         keeps = tangent == Tangent.KEPT and self._has_tangents
-        for piece in pieces(len(rows)):
+        for piece in chunks(len(rows)):
             # A slice spares the copies of the parts' matrices.
             own = piece if len(rows) == len(coefficients) else rows[piece]
             states = self._states[own] + _along(changes[own], self._moves[own])
@@ -182,10 +179,9 @@ class Batch:
         x = component.inputs_at(self._query.x, self.coefficients)
         states = self._states + _along(self.coefficients - self._origins, self._moves)
         std = np.zeros(self.readings.shape)
-        outside = np.zeros(len(x), dtype=bool)
         reasons: dict[str, np.ndarray] = {}
         carried = None if self._carried is None else Carried(*map(np.empty_like, self._carried))
-        for piece in pieces(len(x)):
+        for piece in chunks(len(x)):
             query = Query(x, self._query.profiles).take(piece)
             answers: Answers
             if self._carried is None or carried is None:
@@ -198,12 +194,9 @@ class Batch:
                     whole[piece] = part
             own = answers.summary[:, engine.parts["std"]]
             std[piece, : component.source.start] = np.sqrt(own**2 @ component.reading.T**2)
-            outside[piece] = answers.summary[:, -1] > 0
             for reason, flags in answers.flags.items():
                 reasons.setdefault(reason, np.zeros(len(x), dtype=bool))[piece] = flags
-        return Settled(
-            x, self.coefficients, states, self.readings.copy(), std, outside, reasons, carried
-        )
+        return Settled(x, self.coefficients, states, self.readings.copy(), std, reasons, carried)
 
     def _given(self, rows: np.ndarray) -> Rows:
         given = some_rows(self._query.given | self._step, rows)
@@ -218,7 +211,11 @@ class Batch:
     def _correct(
         self, own: np.ndarray | slice, states: np.ndarray, allowed: np.ndarray, keeps: bool
     ) -> None:
-        """Correct some parts' states until a correction is within what is ``allowed``."""
+        """Take Newton steps on the states of the parts ``own``, until one is within ``allowed``.
+
+        With ``keeps`` the first step uses the old tangent. A part whose step is `_FAR` goes to the
+        circuit's own safeguarded search.
+        """
         equations = self._engine.equations
         rows = np.arange(len(self._states))[own]
         is_affine = self._engine.solver.is_linear(Kind(bool(self._step), self._profiles))
@@ -249,7 +246,7 @@ class Batch:
     def _evaluate(
         self, own: np.ndarray | slice, rows: np.ndarray, states: np.ndarray, keeps: bool
     ) -> np.ndarray:
-        """Take some parts' y after a Newton step on their states, and give that step."""
+        """Give a Newton step on some parts' states, and store their y after it."""
         component = self.component
         formula = component.uncondensed if keeps else component.condensed
         given = self._given(rows) | {"state": states}
@@ -275,14 +272,14 @@ class Batch:
         return tuple(self._query.profiles)
 
     def _searched(self, rows: np.ndarray) -> np.ndarray:
-        """The states that a query or a step of each would find."""
+        """The states of some parts, by the search that a lone query or step uses."""
         found = self._engine.solver.search(self._given(rows), self._profiles)
         if (is_lost := found["outcome"] >= Outcome.FAILED).any():
             self._lose(rows[is_lost])
         return found["state"].copy()
 
     def _lose(self, rows: np.ndarray) -> NoReturn:
-        """What the parts have now is of no use to the next move."""
+        """Raise `Unsolved`, and make the next move start afresh."""
         self._has_states = False
         self._has_tangents = False
         self._reach[:] = -1
@@ -291,4 +288,5 @@ class Batch:
 
 
 def _along(changes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """``changes @ slopes`` for each part."""
     return (changes[:, None] @ slopes)[:, 0]

@@ -1,4 +1,4 @@
-"""Methods as PETSc calls them."""
+"""Adapters through which PETSc calls our methods."""
 
 from __future__ import annotations
 

@@ -27,7 +27,7 @@ _STAYS = 1e-8  # of a mode of the nodes: a motion that is round-off
 
 
 def models_of(comm: MPI.Intracomm, parts: Sequence[Part]) -> list[Surrogate]:
-    """The distinct ones, checked to go together. Collective."""
+    """The parts' distinct models, checked to be fit for one assembly. Collective."""
     firsts: dict[int, int] = {}
     with collective(comm):
         for index, part in enumerate(parts):
@@ -48,6 +48,7 @@ def models_of(comm: MPI.Intracomm, parts: Sequence[Part]) -> list[Surrogate]:
 
 
 def _signature(model: Surrogate) -> str:
+    """A model's fields and dimension, in words. Models that can be joined have the same."""
     components = model.compile().engine.layout.components
     shapes = [shape for shape, _ in fields_of(model.trained.fields.form, components)]
     words = [f"a field of shape {shape}" if shape else "a scalar" for shape in shapes]
@@ -69,17 +70,20 @@ def _check(comm: MPI.Intracomm, model: Surrogate, index: int) -> None:
 
 
 def component_of(model: Surrogate, names: Sequence[str]) -> Component:
-    """With some of its ports, and their facets. Collective."""
+    """A model as a `Component` with the ports ``names``, and their facets. Collective."""
     engine = model.compile().engine
     fields = model.trained.fields
     scalars = joined_scalars(fields.form, engine.layout.components)
     ports = [meshed_port(model, name, scalars) for name in names]
-    for port in (port for port in ports if port.refusal and port.name in fields.varying):
-        raise ValueError(
-            f"Port {port.name!r} cannot be joined: {port.refusal}. To keep that Function as an "
-            "input, declare it in parameters."
-        )
-    for modes in (modes for modes in fields.varying.values() if modes.space.facts.kind == NODES):
+    for port in ports:
+        if port.refusal and port.name in fields.varying:
+            raise ValueError(
+                f"Port {port.name!r} cannot be joined: {port.refusal}. To keep that Function as an "
+                "input, declare it in parameters."
+            )
+    for modes in fields.varying.values():
+        if modes.space.facts.kind != NODES:
+            continue
         facets = np.concatenate([model.space.facets[name] for name in names])
         dofs = modes.space.dofs.facet_dofs(0, (), facet_pairs(model.space.mesh, facets))
         moves = np.abs(modes.space.gathered(modes.vectors, dofs)).ravel()
@@ -111,13 +115,14 @@ class Begun(NamedTuple):
 
 
 class Catalogue:
-    """All calls are collective.
+    """An assembly's device, with its models and its parts' inputs. All calls are collective.
 
     Attributes:
+        device: The device.
         models: The models, in the order of the device's groups.
         count: The number of all parts.
-        firsts: For each model, its first part.
-        outputs: The outputs that are integrals, and so add up.
+        parameters: For each model, the column or the columns of each parameter.
+        outputs: The names of the outputs that are integrals, and so add up.
     """
 
     def __init__(self, device: Device, models: list[Surrogate], parts: Sequence[Part]) -> None:
@@ -128,8 +133,7 @@ class Catalogue:
             pairs = zip(device.groups, models)
             self._inputs = [inputs_of(parts, group.places.indices, model) for group, model in pairs]
         own = [group.places.indices.min(initial=self.count) for group in device.groups]
-        self.firsts = np.min(device.comm.allgather(own), axis=0).tolist()
-        #: For each model, the column or the columns of each parameter.
+        self._first_parts = np.min(device.comm.allgather(own), axis=0).tolist()
         self.parameters = [grouped(model.compile().parameters) for model in models]
         declared = [(m.compile().outputs, m.trained.fields.form) for m in models]
         self.outputs = list(
@@ -142,7 +146,7 @@ class Catalogue:
         )
 
     def queries(self, parameters: Mapping[str, ArrayLike] | None) -> list[Query]:
-        """The parts' inputs, with those that a query gives for all, or for each."""
+        """For each group its parts' inputs, with a query's ``parameters`` in place of their own."""
         parameters = {} if parameters is None else parameters
         with collective(self.device.comm):
             known = dict.fromkeys(name for own in self.parameters for name in own)
@@ -151,7 +155,7 @@ class Catalogue:
 
     def require_storage(self) -> None:
         """Raise ValueError unless all parts step in time."""
-        for model, first in zip(self.models, self.firsts):
+        for model, first in zip(self.models, self._first_parts):
             if model.compile().engine.equations.storage is None:
                 raise ValueError(
                     f"A run needs models of runs in time, but that of part {first} is steady. Use "
@@ -159,7 +163,7 @@ class Catalogue:
                 )
 
     def uniform_start(self, initial: object, queries: Sequence[Query]) -> Begun:
-        """From the field that has one value in each component, in the world's axes."""
+        """The start from the field that has one value in each component, in the world's axes."""
         device = self.device
         count = device.components
         with collective(device.comm):
@@ -177,6 +181,7 @@ class Catalogue:
                 engine = group.component.engine
                 if level.any():
                     engine.require_start_from_field()
+                # The first row is spare, so that a group with no parts has one to solve.
                 own = np.vstack([level, level @ group.component.turns(group.places.rotations)])
                 distinct, kinds = np.unique(own, axis=0, return_inverse=True)
                 starts = Carried(*map(np.array, zip(*map(engine.uniform_start, distinct))))
@@ -185,7 +190,7 @@ class Catalogue:
         return self._begun(carried, [query.x for query in queries], joints, [{} for _ in carried])
 
     def steady_start(self, queries: Sequence[Query], joints: np.ndarray) -> Begun:
-        """From where the parts are now, which is a steady state."""
+        """The start from the steady state that has just been solved for."""
         groups = self.device.groups
         x = [g.component.inputs_at(q.x, g.batch.coefficients) for g, q in zip(groups, queries)]
         carried = []
@@ -193,6 +198,7 @@ class Catalogue:
         with collective(self.device.comm):
             for group, own in zip(groups, x):
                 engine = group.component.engine
+                # A group with no parts solves one spare row, for the shapes of its empty arrays.
                 start, flags = engine.steady_starts(own if len(own) else engine.inputs.low[None])
                 carried.append(start.row(slice(len(own))))
                 reasons.append({reason: mask[: len(own)] for reason, mask in flags.items()})
@@ -209,12 +215,12 @@ class Catalogue:
         with collective(self.device.comm):
             for number, group in enumerate(self.device.groups):
                 if len(group):
-                    amounts[number] = group.component.engine.amount(
-                        carried[number].history, x[number]
-                    )
+                    engine = group.component.engine
+                    amounts[number] = engine.amount(carried[number].history, x[number])
         return Begun(carried, amounts, joints, reasons)
 
     def _rows(self, number: int, parameters: Mapping[str, ArrayLike]) -> np.ndarray:
+        """The checked rows of inputs of one group's parts."""
         group = self.device.groups[number]
         indices = group.places.indices
         inputs = group.component.engine.inputs

@@ -24,7 +24,7 @@ Fields = tuple[tuple[tuple[int, ...], int], ...]
 
 
 def fields_of(form: FineForm | None, components: int) -> Fields:
-    """Without a form, several scalars count as one vector."""
+    """The fields of a model's unknown. Without a form, several scalars count as one vector."""
     if form is None:
         return (((components,) if components > 1 else (), components),)
     scalars = form.balance.scalars
@@ -32,32 +32,34 @@ def fields_of(form: FineForm | None, components: int) -> Fields:
 
 
 def joined_scalars(form: FineForm | None, components: int) -> list[int]:
-    """Those that have a value on a port: not a pressure, nor any other multiplier."""
+    """The scalars that have a value on a port: not a pressure, nor any other multiplier."""
     if form is None or not form.is_system:
         return list(range(components))
     return [i for i, s in enumerate(form.balance.scalars) if s.conserved and s.flux is None]
 
 
 class Component:
-    """Not collective.
+    """One model's map from c to y, shared by all its parts. Not collective.
 
     Attributes:
         engine: The circuit.
         ports: Those of its ports that coupling sets.
-        fields: Its fields.
+        fields: The fields of its unknown.
+        of_scalars: The index of each scalar's field.
         superposes: As in `Coverage`.
         slices: Where each port's coefficients are in c.
         columns: The inputs that c sets, as ``offset + c @ trial``.
+        shown: The indices of the circuit's values that are no moments. Those values lead y.
         reading: The matrix that gives y, but for the source, from the circuit's values.
         rows: For each coefficient, where its current is in y.
-        source: Where the source is.
-        degrees: That of each coefficient's shape.
-        spans: For each coefficient, how far it went in training.
+        source: Where the source is in y.
+        degrees: The degree of each coefficient's shape.
+        spans: For each coefficient, the size of its field's range in training.
         middle: The c at the middle of training's ranges.
         seams: Where its ports meet.
         uncondensed: The `Formula` of `uncondensed`.
-        condensed: The `Formula` of `condensed`, by c.
-        by_parameters: The same by the parameters.
+        condensed: The `Formula` of `condensed`, along c.
+        by_parameters: The `Formula` of `condensed`, along the parameters.
     """
 
     def __init__(
@@ -76,7 +78,6 @@ class Component:
         self.trial = scipy.linalg.block_diag(*(port.trial for port in ports))
 
         values = np.eye(len(engine.equations.labels))
-        #: The circuit's values that are no moments. They lead y.
         self.shown = np.delete(np.arange(len(values)), list(layout.moments.values()))
         self.reading = np.vstack([values[self.shown], *(port.test for port in ports)])
         self.source = slice(len(self.reading), len(self.reading) + layout.components)
@@ -89,7 +90,6 @@ class Component:
                 start += len(others)
 
         self.degrees = np.concatenate([port.degrees for port in ports])
-        #: The field of each scalar.
         self.of_scalars = np.repeat(np.arange(len(fields)), [count for _, count in fields])
         inverse = np.linalg.inv(self.trial)
         low, high = inputs.low[self.columns], inputs.high[self.columns]
@@ -153,7 +153,7 @@ class Component:
         return scalars
 
     def _by_field(self, spans: np.ndarray) -> np.ndarray:
-        """The largest of each field's. One that never varied has the size of a state."""
+        """Give each coefficient its field's largest span, or if that is 0 the size of a state."""
         for field in range(len(self.fields)):
             own = (self.scalars >= 0) & (self.of_scalars[self.scalars] == field)
             spans[own] = spans[own].max(initial=0)
@@ -170,10 +170,13 @@ def uncondensed(reading: np.ndarray, balance: Balance) -> dict[str, Array]:
 
 
 def condensed(reading: np.ndarray, directions: np.ndarray, balance: Balance) -> dict[str, Array]:
-    """The same with the tangent along some directions of x, once the state has followed.
+    """R and y, with the tangent along some ``directions`` of x in which R stays zero.
 
-    Its ``"moves"`` are ``-J^-1 R_x``, and its ``"slopes"`` the changes of y. The ``"responses"``
-    are the changes of the state and then of y, in a Newton step on a unit of each entry of R.
+    With the state v and ``J = R_v``, and with a row for each direction or entry of R:
+
+        moves = -J^-1 R_x,      slopes = y_x + y_v moves,      responses = [ -J^-1 | -y_v J^-1 ].
+
+    So ``R @ responses`` has the changes of v and of y in one Newton step.
     """
     at = balance.at
     found = uncondensed(reading, balance)

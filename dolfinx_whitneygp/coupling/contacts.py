@@ -50,7 +50,7 @@ class Outline:
 
     @staticmethod
     def of(model: Surrogate) -> Outline:
-        """Collective."""
+        """The outline of a model's mesh, on all its ranks. Collective."""
         space = model.space
         pairs = facet_pairs(space.mesh)
         with model.trained.fields.unmoved():
@@ -116,7 +116,9 @@ def contacts(
     outlines: Sequence[Outline],
     gaps: list[str],
 ) -> Iterator[Contact]:
-    """Those of the parts in a mask with any of the others. Narrow misses go to ``gaps``, in words.
+    """The contacts between the parts in the mask ``is_own`` and any others.
+
+    A message for each pair of ports that narrowly miss each other is appended to ``gaps``.
 
     Raises:
         ValueError: If parts overlap, or ports touch that cannot be joined.
@@ -175,10 +177,10 @@ def _poses(
 
 
 def labels_of(table: np.ndarray) -> np.ndarray:
-    """For each row of integers the number of its kind, from 0 on."""
+    """``np.unique(table, axis=0, return_inverse=True)[1]`` of integers, a column at a time."""
     labels = np.zeros(len(table), np.int64)
     for column in table.T:
-        if np.ptp(column) if len(column) else False:
+        if len(column) and np.ptp(column):
             values, own = np.unique(column, return_inverse=True)
             labels = np.unique(labels * len(values) + own, return_inverse=True)[1]
     return labels
@@ -192,14 +194,15 @@ def _fit(first: PortBasis, second: PortBasis, pose: _Pose, words: str, gaps: lis
     points = pose(b.flat)
     if (points.min(0) > a.flat.max(0) + room).any() or (points.max(0) < a.flat.min(0) - room).any():
         return False
-    shares = np.array([_shares(a, b, pose), _shares(b, a, pose.inverse)])
+    near_b, over_b = _shares(a, b, pose)
+    near_a, over_a = _shares(b, a, pose.inverse)
     shift = np.linalg.norm(pose(b.centre) - a.centre)
-    if shares[:, 0].min() >= _COVERED and shift <= _SHIFTED * a.radius + NEAR * size:
+    if min(near_a, near_b) >= _COVERED and shift <= _SHIFTED * a.radius + NEAR * size:
         return True
-    if shares[:, 1].any():
+    if over_a or over_b:
         raise ValueError(
-            f"{words} overlap but do not fit: they share {shares[1, 0]:.0%} and "
-            f"{shares[0, 0]:.0%} of their areas. Move one part, or train one with ports that fit."
+            f"{words} overlap but do not fit: they share {near_a:.0%} and "
+            f"{near_b:.0%} of their areas. Move one part, or train one with ports that fit."
         )
     if _shares(a, b, pose, _MISSED)[1] > 1 - _COVERED:
         gap = (pose(b.centre) - a.centre) @ (a.shares @ a.normals.reshape(a.flat.shape))
@@ -212,7 +215,7 @@ def _fit(first: PortBasis, second: PortBasis, pose: _Pose, words: str, gaps: lis
 def _shares(
     surface: Surface, other: Surface, pose: _Pose, near: float = NEAR
 ) -> tuple[float, float]:
-    """Of the other's area, that which faces the surface from nearby; and from right above it."""
+    """Of the other's area, the share that faces the surface from near, and that right over it."""
     found = surface.locate(pose(other.flat))
     normals = other.normals.reshape(other.flat.shape) @ pose.rotation.T
     faces = np.vecdot(normals, surface.normals[found.facets, 0]) < _OPPOSITE

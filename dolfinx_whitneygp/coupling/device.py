@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.coupling.batch import Tangent
 from dolfinx_whitneygp.coupling.network import Network
-from dolfinx_whitneygp.coupling.own_ports import OwnPort, Site, Value
+from dolfinx_whitneygp.coupling.own_ports import OwnPort, PortEntry, Site
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.parallel import collective, extent, total
 
@@ -32,8 +32,15 @@ class Objective(NamedTuple):
     joints: np.ndarray | float = 0.0
 
 
-class Rest(NamedTuple):
-    """The root mean square of what a site's shapes leave of an entry, and whether that is much."""
+class Remainder(NamedTuple):
+    """What a site's shapes leave out of an entry that is a function of points.
+
+    Attributes:
+        site: The site.
+        sizes: For each of its parts, the root mean square of what is left out.
+        is_large: Whether that is to be flagged.
+        port: The name of the device's port.
+    """
 
     site: Site
     sizes: np.ndarray
@@ -43,17 +50,17 @@ class Rest(NamedTuple):
 
 @dataclass
 class Device:
-    """All calls are collective.
+    """A network with named ports. All calls are collective.
 
     Attributes:
         network: Its parts and joints.
         ports: Its own ports.
-        rests: Those of the entries that are functions.
+        remainders: One for each site whose present entry is a function of points.
     """
 
     network: Network
     ports: dict[str, OwnPort]
-    rests: list[Rest] = field(default_factory=list)
+    remainders: list[Remainder] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.comm = self.network.comm
@@ -61,16 +68,22 @@ class Device:
         self.components = self.groups[0].component.engine.layout.components
 
     def entries(self, interface: Collection[str] = ()) -> list[str]:
-        """The ports that take one, but for those on a host."""
+        """The names of the ports that take an entry, but for those of ``interface``."""
         return [
             k for k, port in self.ports.items() if port.kind != "outflow" and k not in interface
         ]
 
-    def set_boundary(self, boundary: Mapping[str, Value], interface: Collection[str] = ()) -> None:
+    def sites(self, names: Iterable[str]) -> list[Site]:
+        """The sites of some of its ports."""
+        return [site for name in names for site in self.ports[name].sites]
+
+    def set_boundary(
+        self, boundary: Mapping[str, PortEntry], interface: Collection[str] = ()
+    ) -> None:
         """Give the terminals their values, and the joints their loads."""
         given = self.network.given
         given[:] = 0
-        self.rests = []
+        self.remainders = []
         with collective(self.comm):
             check_names("boundary", boundary, self.entries(interface))
         for name in self.entries(interface):
@@ -85,7 +98,7 @@ class Device:
                 low, high = extent(self.comm, values.reshape(port.count, -1))
                 span = max((high - low).max(), site.group.component.spans.min())
                 sizes = np.sqrt(squares)
-                self.rests.append(Rest(site, sizes, sizes > _RESOLVED * span, name))
+                self.remainders.append(Remainder(site, sizes, sizes > _RESOLVED * span, name))
 
     def pose(
         self,
@@ -93,7 +106,7 @@ class Device:
         carried: Sequence[Carried] | None = None,
         length: float = 0.0,
     ) -> None:
-        """As in `Batch`, for each group."""
+        """Call `Batch.pose` for each group."""
         with collective(self.comm):
             for index, (group, query) in enumerate(zip(self.groups, queries)):
                 group.batch.pose(query, None if carried is None else carried[index], length)
@@ -101,10 +114,9 @@ class Device:
     def level(self, local: np.ndarray) -> np.ndarray | None:
         """The mean of each scalar over the terminals that have values, in the world's axes."""
         sums = np.zeros((2, self.components))
-        for port in (port for port in self.ports.values() if port.kind == "value"):
-            for site in (site for site in port.sites if not site.port.refusal):
-                values = np.einsum("nk,nks->s", local[site.entries], site.uniform)
-                sums[:, site.port.scalars] += [values, np.full(site.count, len(site.rows))]
+        for site in self._valued_sites():
+            values = np.einsum("nk,nks->s", local[site.entries], site.uniform)
+            sums[:, site.port.scalars] += [values, np.full(site.count, len(site.rows))]
         values, counts = total(self.comm, sums)
         return values / np.maximum(counts, 1) if counts.any() else None
 
@@ -127,9 +139,8 @@ class Device:
         network = self.network
         uniform = self.uniform(level)
         local = network.spread(uniform[: network.size])
-        for port in (port for port in self.ports.values() if port.kind == "value"):
-            for entries in (site.entries for site in port.sites if not site.port.refusal):
-                local[entries] = uniform[entries] - network.given[entries]
+        for site in self._valued_sites():
+            local[site.entries] = uniform[site.entries] - network.given[site.entries]
         network.residual(local, Tangent.NEW)
         return uniform[: network.size]
 
@@ -160,9 +171,14 @@ class Device:
         return [objective]
 
     def of_world(self, amounts: Sequence[ArrayLike]) -> np.ndarray:
-        """The sum of some scalars of each group's parts, in the world's axes."""
+        """The sum over all parts of each group's ``(parts, scalars)``, in the world's axes."""
         turns = (group.component.turns(group.places.rotations) for group in self.groups)
         return total(self.comm, np.vstack([*map(np.matvec, turns, amounts)]).sum(0))
+
+    def _valued_sites(self) -> list[Site]:
+        """The terminals whose coefficients are values of the unknown."""
+        names = [name for name, port in self.ports.items() if port.kind == "value"]
+        return [site for site in self.sites(names) if not site.port.refusal]
 
     def _nothing(self) -> Objective:
         return Objective([np.zeros(group.batch.readings.shape) for group in self.groups])

@@ -19,11 +19,7 @@ from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.inputs.queries import Entry, Query, read_query
 from dolfinx_whitneygp.coupling.adjoint import Adjoint
-from dolfinx_whitneygp.coupling.answers import (
-    AssemblyPrediction,
-    AssemblyStep,
-    Steps,
-)
+from dolfinx_whitneygp.coupling.answers import AssemblyPrediction, AssemblyStep, Steps
 from dolfinx_whitneygp.coupling.assembly import Assembly
 from dolfinx_whitneygp.coupling.bands import LOCKED, DeviceErrors
 from dolfinx_whitneygp.coupling.batch import Batch
@@ -62,15 +58,18 @@ class Inputs(NamedTuple):
 
 
 class Guest(ABC):
-    """All calls are collective.
+    """A device that is coupled to a host. All calls are collective.
+
+    A solve calls `pose` and `guess`, and after the `System` has converged, `settle` and `answer`.
+    Before the first step in time it calls `begin`.
 
     Attributes:
         device: Its network and its ports.
-        interface: The host's measure of each of those that lie on it.
+        interface: For each port that lies on the host, the host's measure of it.
         scalars: The host's scalars that it is coupled to.
         mortar: The matrix that couples them.
         start: In time, where its next step starts.
-        errors: Those at the last solution.
+        errors: Its errors at the last solution.
     """
 
     start: Start | Begun | None = None
@@ -89,13 +88,14 @@ class Guest(ABC):
                     f"Interface port {port.name!r} is of kind {port.kind!r}, but the host gives "
                     "it values. Leave its kind out."
                 )
-        for site in (site for name in interface for site in device.ports[name].sites):
+        sites = device.sites(interface)
+        for site in sites:
             if site.port.refusal:
                 raise ValueError(
                     f"Interface port {site.port.name!r} cannot be joined: {site.port.refusal}. "
                     "Couple a Surrogate that has the unknown's value there as its entry."
                 )
-        first = device.ports[next(iter(interface))].sites[0]
+        first = sites[0]
         sizes = np.bincount(first.group.component.of_scalars[first.port.scalars])
         self.scalars = host.scalars_for(sizes[sizes > 0].tolist(), field)
         blocks = {}
@@ -107,7 +107,7 @@ class Guest(ABC):
 
     @property
     def member(self) -> Member:
-        """It as the coupled solve sees it."""
+        """Its network and its mortar, for the `System`."""
         return Member(self.device.network, self.mortar)
 
     @property
@@ -130,11 +130,11 @@ class Guest(ABC):
         return self.device.uniform(self.device.level(network.given + terminals))[: network.size]
 
     def settle(self) -> None:
-        """Take the `errors` where the parts are now."""
+        """Compute the `errors` at the solution."""
         self.errors = DeviceErrors(self.device, self.interface)
 
     def deviation(self, adjoint: Adjoint) -> float:
-        """What its errors give a result with this adjoint."""
+        """The standard deviation that its errors give a result with this adjoint."""
         return self.errors.deviation(adjoint.weights)
 
     def check_support(self) -> None:
@@ -142,7 +142,7 @@ class Guest(ABC):
         return None
 
     def entries(self, inputs: Inputs, means: Mapping[str, Value]) -> dict[str, Entry]:
-        """Those of all its ports at the last solution, from the host's ``means``."""
+        """The entries of all its ports at the last solution, given the host's ``means``."""
         return {**inputs.boundary, **means}
 
     def destroy(self) -> None:
@@ -165,11 +165,15 @@ class Guest(ABC):
     def answer(
         self, length: float | None, joints: np.ndarray, judge: Judge
     ) -> tuple[Answer, Start | Begun | None]:
-        """At the last solution; and after a step, the next start."""
+        """Its answer at the last solution, and after a step the start of the next."""
 
 
 class LoneModel(Guest):
-    """One circuit, on the first rank. A port that has only its means needs no place."""
+    """A `Circuit` or a `Surrogate`, as a device of one part on the first rank.
+
+    Only its interface ports are terminals; the other entries go into its query. A port that passes
+    only its means need not lie on the host.
+    """
 
     start: Start | None = None
 
@@ -193,10 +197,12 @@ class LoneModel(Guest):
         if shaped and isinstance(model, Surrogate):
             found = {port.name: port for port in component_of(model, shaped).ports}
             ports = [found.get(port.name, port) for port in ports]
-        if form is not None:
-            for port in (port for port in ports if port.name not in shaped and count > 1):
-                refuse_by_form(port, form)
-        self._component = Component(engine, ports, fields_of(form, count), True)
+        if form is not None and count > 1:
+            for port in ports:
+                if port.name not in shaped:
+                    refuse_by_form(port, form)
+        # Its answer has no field, so the fluxes alone say whether loads superpose.
+        self._component = Component(engine, ports, fields_of(form, count), superposes=True)
         device = _lone_device(host.unknown.comm, self._component, host.unknown.mesh.geometry.dim)
         super().__init__(device, host, interface, field)
 
@@ -245,10 +251,8 @@ class LoneModel(Guest):
         return float(np.sqrt(np.maximum(weights @ self._answer.covariance @ weights, 0)))
 
     def entries(self, inputs: Inputs, means: Mapping[str, Value]) -> dict[str, Entry]:
-        vectors = self._engine.inputs.vectors
-        shaped = {
-            k: self._solved.x[0, vectors[k]] for k in means if k in self._engine.inputs.fields
-        }
+        own = self._engine.inputs
+        shaped = {k: self._solved.x[0, own.vectors[k]] for k in means if k in own.fields}
         return {**inputs.boundary, **means, **shaped}
 
     def answer(
@@ -259,9 +263,12 @@ class LoneModel(Guest):
         values = answer.band.values.copy()
         values[:, component.shown] = self._readings[:, : len(component.shown)]
         widening = np.zeros(values.shape)
-        for place, column in enumerate(component.shown) if self._is_shaped else ():
-            weights = np.eye(component.source.stop)[[place]][: len(self.device.groups[0])]
-            widening[0, column] = judge(Objective([weights]))[1]
+        if self._is_shaped:
+            (group,) = self.device.groups
+            for place, column in enumerate(component.shown):
+                weights = np.zeros(group.batch.readings.shape)
+                weights[:, place] = 1
+                widening[0, column] = judge(Objective([weights]))[1]
         answer.correct(values, widening, self._readings[:, component.source])
         answer.warnings = [*answer.warnings, *self._uneven()]
         return answer, answer.end if isinstance(answer, Step) else None
@@ -292,13 +299,13 @@ class LoneModel(Guest):
                     break
 
     def _read(self, inputs: Inputs) -> Query:
-        """With the interface's entries in the middle of their ranges."""
+        """The checked query, with the interface's entries in the middle of their ranges."""
         engine = self._engine
         parameters, boundary, source = inputs
         if isinstance(self._model, Surrogate):
-            parameters, boundary = (
-                self._model.trained.fields.reduced(own) or {} for own in inputs[:2]
-            )
+            reduced = self._model.trained.fields.reduced
+            parameters = reduced(parameters) or {}
+            boundary = reduced(boundary) or {}
         middle = (engine.inputs.low + engine.inputs.high) / 2
         middle[engine.inputs.rests] = 0
         names = engine.inputs.names
@@ -318,17 +325,17 @@ def _lone_device(comm: MPI.Intracomm, component: Component, dim: int) -> Device:
     count = int(comm.rank == 0)
     rows = np.arange(count)
     width = len(component.trial)
-    places = Places(rows, 0 * rows, np.zeros((count, dim)), np.tile(np.eye(dim), (count, 1, 1)))
+    zeros = np.zeros(count, int)
+    places = Places(rows, zeros, np.zeros((count, dim)), np.tile(np.eye(dim), (count, 1, 1)))
     slots = np.tile(np.arange(width), (count, 1))
     batch = Batch(component, np.zeros((count, len(component.ports)), dtype=bool))
-    group = Group(batch, places, slots, 0 * rows, np.eye(width)[None])
+    group = Group(batch, places, slots, zeros, np.eye(width)[None])
     ports = {}
     for index, (port, own) in enumerate(zip(component.ports, component.slices)):
-        site = Site(group, 0, index, rows, own.start + rows)
-        ports[port.name] = OwnPort(
-            port.name, "value", [site], port.surface.area if port.surface else 1.0
-        )
-    network = Network(comm, [group], np.zeros(0, dtype=bool), rows[:0], count * width)
+        site = Site(group, 0, index, rows, np.full(count, own.start))
+        area = port.surface.area if port.surface else 1.0
+        ports[port.name] = OwnPort(port.name, "value", [site], area)
+    network = Network(comm, [group], np.zeros(0, dtype=bool), np.zeros(0, int), count * width)
     return Device(network, ports)
 
 

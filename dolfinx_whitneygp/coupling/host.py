@@ -24,16 +24,16 @@ from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 
 
 class Host:
-    """Its vectors have the degrees of freedom that this rank owns. All calls are collective.
+    """The user's problem. Its vectors have this rank's owned dofs. All calls are collective.
 
     Attributes:
         functions: The user's unknown.
-        forms: Their residuals.
+        forms: The residual of each Function.
         unknown: Their degrees of freedom.
-        scalars: Their scalars.
+        scalars: Their scalar components.
         size: The length of a vector.
-        block_size: That of its matrix.
-        version: Grows whenever its matrix may change.
+        block_size: The block size of the Jacobian.
+        version: Grows whenever the Jacobian may change.
     """
 
     def __init__(
@@ -70,7 +70,10 @@ class Host:
         return np.concatenate([function.x.array for function in self.functions])
 
     def scalars_for(self, sizes: list[int], field: int | None) -> list[Component]:
-        """Those of its fields that a model's, of so many scalars each, are coupled to."""
+        """The scalars that a model is coupled to, whose fields have ``sizes`` scalars each.
+
+        They are of consecutive fields, which start at ``field`` if that is given.
+        """
         fields = self.unknown.fields
         valued = [s for s in self.scalars if s.conserved and s.flux is None]
         able = [i for i, f in enumerate(fields) if any(s.field is f for s in valued)]
@@ -91,7 +94,7 @@ class Host:
         return [s for s in valued if any(s.field is fields[i] for i in choices[0])]
 
     def restore(self, values: np.ndarray) -> None:
-        """Give the unknown such values."""
+        """Give the unknown some earlier `values`."""
         for function, part in zip(self.functions, self.unknown.slices):
             function.x.array[:] = values[part]
 
@@ -116,7 +119,7 @@ class Host:
 
     def move(self, vector: np.ndarray) -> None:
         """Give the unknown the values of a vector."""
-        self.restore(self.whole(vector, False))
+        self.restore(self.whole(vector, is_change=False))
         self.version += 1
 
     def whole(self, vector: np.ndarray, is_change: bool) -> np.ndarray:
@@ -130,7 +133,10 @@ class Host:
         return (self.unknown.update(loads, add=True) * self._is_free)[self.unknown.owned]
 
     def residual(self) -> np.ndarray:
-        """Where it was last moved. The first guess meets the conditions, and so does each step."""
+        """The residual where it was last moved.
+
+        It is zero where the conditions hold, which the first guess and each Newton step meet.
+        """
         parts = [dolfinx.fem.assemble_vector(form).array for form in self._residuals]
         return self._signs * self.owned(np.concatenate(parts))
 
@@ -142,18 +148,19 @@ class Host:
         columns = columns + shifts[np.searchsorted(ranges, columns, "right") - 1]
         diagonal = first + np.arange(self.size)
         rows = np.repeat(diagonal, np.diff(starts))
-        rows, columns = (np.append(own, diagonal).astype(PETSc.IntType) for own in (rows, columns))
-        return rows, columns
+        rows = np.append(rows, diagonal)
+        columns = np.append(columns, diagonal)
+        return rows.astype(PETSc.IntType), columns.astype(PETSc.IntType)
 
     def entries(self, target: np.ndarray, diagonal: np.ndarray) -> None:
-        """Fill in those of its Jacobian, and then those of one more diagonal."""
+        """Fill ``target`` with the Jacobian's entries, and then a ``diagonal`` to add to it."""
         self._assemble()
         self._left.array_w[:] = self._signs
         self._matrix.diagonalScale(self._left)
         target[:] = np.append(self._matrix.getValuesCSR()[2], diagonal)
 
     def product(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
-        """That Jacobian, or its transpose, times a vector."""
+        """The Jacobian of the last `entries`, or its transpose, times a vector."""
         self._right.array_w[:] = vector
         (self._matrix.multTranspose if transposed else self._matrix.mult)(self._right, self._left)
         return self._left.array_r
@@ -172,6 +179,7 @@ class Host:
 def _blocks(
     F: ufl.Form | Sequence[ufl.Form], functions: list[dolfinx.fem.Function]
 ) -> list[ufl.Form]:
+    """One checked residual for each Function."""
     forms: list[ufl.Form] = list(F) if isinstance(F, list | tuple) else [F]
     is_good = all(isinstance(form, ufl.Form) for form in forms)
     if is_good and len(forms) < len(functions):
@@ -192,7 +200,7 @@ def _kind(member: ufl.Argument | dolfinx.fem.Function) -> tuple[object, object]:
 
 
 def _tested_in(form: ufl.Form, V: dolfinx.fem.FunctionSpace) -> ufl.Form:
-    """Its own test function may be of a copy of that space, which the conditions do not know."""
+    """The form tested in V itself: the Dirichlet conditions do not know a copy of V."""
     (test,) = form.arguments()
     if test.ufl_function_space() is V:
         return form

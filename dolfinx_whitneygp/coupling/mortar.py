@@ -48,7 +48,7 @@ class Block(NamedTuple):
 
 @dataclass
 class Mortar:
-    """All calls are collective.
+    """The matrix C of one guest. All calls are collective.
 
     Attributes:
         comm: The ranks.
@@ -67,7 +67,7 @@ class Mortar:
         self.entries = entries[self._is_own]
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        """Those of this rank's terminals, from the host's values with their ghosts."""
+        """``C u`` at this rank's terminals, from the host's values with their ghosts."""
         return total(self.comm, self._matrix @ values)[self._is_own]
 
     def loads(self, currents: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ class Mortar:
         return self._of_all(local[self.entries]) @ abs(self._matrix)
 
     def means(self, port: str) -> np.ndarray:
-        """Unassembled, what gives the host's mean of each scalar on an interface port."""
+        """Unassembled rows ``(scalars, dofs)`` that give the host's means on an interface port."""
         block = self.blocks[port]
         return block.means @ block.matrix
 
@@ -96,7 +96,7 @@ class Mortar:
 def on_measure(
     host: Host, scalars: Sequence[Component], port: OwnPort, measure: ufl.Measure
 ) -> Block:
-    """For a lone model's port that has only its means: they are taken over the whole measure."""
+    """The rows of a lone model's port that has only its means, over the whole measure."""
     unknown = host.unknown
     rows = np.zeros((len(scalars), unknown.size))
     for row, (field, component, *_) in zip(rows, scalars):
@@ -114,7 +114,7 @@ def on_measure(
 def on_facets(
     host: Host, scalars: Sequence[Component], port: OwnPort, measure: ufl.Measure
 ) -> Block:
-    """For ports that lie on the measure's facets. The integrals are over the ports' own."""
+    """The rows of ports that lie on the measure's facets, integrated over the ports' own."""
     comm = host.unknown.comm
     traces = _Traces(host, scalars, port.name, measure)
     matrices, entries, means = [], [], []
@@ -155,12 +155,10 @@ class _Traces:
         self._surface = own.gathered(comm)
         self._first = comm.exscan(len(pairs)) or 0
         self._dofs = [unknown.cell_dofs(scalar.field.space)[pairs[:, 0]] for scalar in scalars]
-        self._bases = [
-            basis_at(unknown.spaces[field.space], [[field.start + k]], own.reference)(pairs)[
-                :, :, 0
-            ]
-            for field, k, *_ in scalars
-        ]
+        self._bases: list[np.ndarray] = []
+        for field, component, *_ in scalars:
+            at = basis_at(unknown.spaces[field.space], [[field.start + component]], own.reference)
+            self._bases.append(at(pairs)[:, :, 0])
 
     def tested(self, site: Site, places: Places) -> scipy.sparse.csr_array:
         """The rows of C for one port of some parts. Not collective."""

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_whitneygp.coupling.batch import Batch, Tangent, Unsolved, pieces
+from dolfinx_whitneygp.coupling.batch import Batch, Tangent, Unsolved, chunks
 from dolfinx_whitneygp.coupling.part import Places, named
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.matrices import petsc_comm
@@ -31,7 +31,7 @@ class Group:
     Attributes:
         batch: Their circuits.
         places: Where they are.
-        slots: ``(parts, slots)``.
+        slots: Each one's indices into a local vector, ``(parts, slots)``; -1 is the last, a zero.
         kinds: For each part, which of the `mortars` it has.
         mortars: A part's coefficients by its slots, ``(kinds, c, slots)``.
     """
@@ -51,16 +51,16 @@ class Group:
         return len(self.kinds)
 
     def coefficients(self, local: np.ndarray) -> np.ndarray:
-        """Each part's, from a local vector."""
+        """Each part's c, from a local vector."""
         return self._mapped(local[self.slots], self.mortars.swapaxes(1, 2))
 
     def add_to(self, local: np.ndarray, currents: np.ndarray) -> None:
-        """The transpose of that."""
+        """Add the parts' currents ``(parts, c)`` to a local vector: `coefficients` transposed."""
         on_slots = self._mapped(currents, self.mortars)
         np.add.at(local, self.slots.ravel(), on_slots.ravel())
 
     def by_coefficients(self, weights: np.ndarray) -> np.ndarray:
-        """The derivative of each part's ``weights . y``."""
+        """The derivative of each part's ``weights . y`` by its c."""
         return np.matvec(self.batch.slopes, weights)
 
     def on_readings(self, weights: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ class Group:
 
     def matrices(self, target: np.ndarray) -> None:
         """Fill in each part's share of the residual's derivative, ``(parts, slots, slots)``."""
-        for piece in pieces(len(self)):
+        for piece in chunks(len(self)):
             mortars = self.mortars[self.kinds[piece]]
             slopes = self.batch.slopes[piece].take(self.component.rows, axis=2)
             np.matmul(mortars.swapaxes(1, 2), slopes.swapaxes(1, 2) @ -mortars, out=target[piece])
@@ -89,19 +89,19 @@ class Group:
 
 
 class Network:
-    """All calls are collective.
+    """The parts of all models, and their joints. All calls are collective.
 
     Args:
         comm: The ranks.
         groups: This rank's parts, by model.
         is_coarse: For each of its own joints' coefficients, whether a rigid motion has that shape.
-        ghosts: The global numbers of the other ranks' that it has.
+        ghosts: The global numbers of the other ranks' coefficients that its parts touch.
         terminals: The number of its terminals' coefficients.
 
     Attributes:
         size: The number of its own joints' coefficients.
         given: A local vector, with the terminals' values that are given and the joints' loads.
-        terminals: Where a local vector has those.
+        terminals: Where a local vector has the terminals.
     """
 
     def __init__(
@@ -142,7 +142,7 @@ class Network:
         return self.summed(local)
 
     def summed(self, local: np.ndarray) -> np.ndarray:
-        """A local vector, once its joints have what other ranks hold of them."""
+        """Add to a local vector's own joints what the other ranks hold of them, and give it."""
         with self._joints.localForm() as form:
             form.array_w[:] = local[: self.terminals.start]
         self._joints.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -150,7 +150,9 @@ class Network:
         return local
 
     def residual(self, local: np.ndarray, tangent: Tangent) -> np.ndarray:
-        """Move the parts to a local vector, to which the given terminals are added.
+        """Move the parts to a local vector, and give the residual as a local vector.
+
+        The given terminals are first added to ``local``, in place.
 
         Raises:
             ConvergenceError: If a part has no solution there.

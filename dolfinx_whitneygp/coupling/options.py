@@ -30,7 +30,7 @@ _NEWTON: Options = {
 
 
 def factorised(given: Mapping[str, object], has_host: bool) -> Options:
-    """With the factors of the whole sparse matrix."""
+    """The options for a factorisation of the whole sparse matrix, with the user's on top."""
     options = _NEWTON | dict(given)
     if not (has_host or {"pc_type", "ksp_type"} & set(given)):
         options["ksp_type"] = "preonly"
@@ -42,7 +42,7 @@ def factorised(given: Mapping[str, object], has_host: bool) -> Options:
 
 
 def two_levels() -> Options:
-    """For a preconditioner that has the splits ``higher`` and ``coarse``."""
+    """The options for a preconditioner that has the splits ``higher`` and ``coarse``."""
     own: Options = {
         "ksp_rtol": 1e-2,  # a step with older tangents gains no more
         "ksp_max_it": 30,  # with more, the whole's factors are cheaper
@@ -50,8 +50,9 @@ def two_levels() -> Options:
         "pc_fieldsplit_type": "multiplicative",
         "fieldsplit_higher_pc_type": "bjacobi",
         "fieldsplit_coarse_pc_type": "lu",
+        "ksp_pc_side": "right",
     }
-    return _NEWTON | _factors("fieldsplit_coarse_") | own | {"ksp_pc_side": "right"}
+    return _NEWTON | _factors("fieldsplit_coarse_") | own
 
 
 def _factors(prefix: str) -> Options:

@@ -23,7 +23,7 @@ from dolfinx_whitneygp.fine.ports import Port
 from dolfinx_whitneygp.parallel import total
 
 #: A number, one for each component, or a function of points ``(3, n)``.
-Value: TypeAlias = "ArrayLike | Callable[[np.ndarray], ArrayLike]"
+PortEntry: TypeAlias = "ArrayLike | Callable[[np.ndarray], ArrayLike]"
 
 
 @dataclass
@@ -32,9 +32,9 @@ class Site:
 
     Attributes:
         group: The group.
-        number: Its index in the network.
-        index: That of the port.
-        rows: The parts.
+        number: The group's index in the network.
+        index: The port's index in the group's component.
+        rows: The parts' rows in the group.
         starts: Where a local vector has each one's coefficients.
     """
 
@@ -51,7 +51,7 @@ class Site:
 
     @cached_property
     def places(self) -> Places:
-        """Those of the parts."""
+        """Where the parts are."""
         return self.group.places.take(self.rows)
 
     @cached_property
@@ -76,7 +76,7 @@ class Site:
 
     @cached_property
     def uniform(self) -> np.ndarray:
-        """The coefficients, by the components of a uniform entry in the world's axes."""
+        """``(parts, coefficients, count)``: c by the components of a uniform, world-axis entry."""
         matrices = np.zeros((len(self.rows), self.port.size, self.count))
         matrices[:, : self.count] = np.eye(self.count)
         if self.has_means:
@@ -86,17 +86,22 @@ class Site:
 
 
 class Projected(NamedTuple):
-    """Each part's coefficients of a function; the mean square of what they leave of it; and the
-    function's least and greatest value."""
+    """A function of points, projected on a site's shapes.
+
+    Attributes:
+        coefficients: ``(parts, coefficients)``.
+        squares: For each part, the mean square of what the shapes leave out.
+        values: The function's own, ``(components, parts, points)``.
+    """
 
     coefficients: np.ndarray
-    rests: np.ndarray
+    squares: np.ndarray
     values: np.ndarray
 
 
 @dataclass
 class OwnPort:
-    """No call is collective.
+    """One of a device's named ports. No call is collective.
 
     Attributes:
         name: Its name.
@@ -125,7 +130,7 @@ class OwnPort:
         return site.port.surface.area / self.area if site.port.surface else 1.0
 
     def by_entry(self, site: Site) -> np.ndarray:
-        """What a local vector is given, by the components of a uniform entry."""
+        """`Site.uniform`, but a given flux is shared among the parts by their areas."""
         return site.uniform * (self.share(site) if self.kind == "flux" else 1.0)
 
     def components(self, value: ArrayLike) -> np.ndarray:
@@ -179,7 +184,7 @@ def read_ports(ports: Mapping[str, Port | object] | None) -> dict[str, Port]:
 def chosen(
     ports: Mapping[str, Port], places: Places, is_open: np.ndarray, components: Sequence[Component]
 ) -> np.ndarray:
-    """For each of the ``(parts, ports)`` in a mask, the number of its own port; and else -1."""
+    """For the ``(parts, ports)`` in the mask ``is_open``, the index in ``ports``, or else -1."""
     found = np.full(is_open.shape, -1)
     names = list(ports)
     for model, component in enumerate(components):
@@ -242,6 +247,7 @@ def _check_named(
 
 
 def _named(where: object) -> Iterator[object]:
+    """The names and the pairs in a ``where``."""
     if isinstance(where, str):
         yield where
     elif isinstance(where, tuple | list):
@@ -263,7 +269,7 @@ def _as_columns(points: np.ndarray) -> np.ndarray:
 def own_ports(
     comm: MPI.Intracomm, ports: Mapping[str, Port], sites: Sequence[list[Site]]
 ) -> dict[str, OwnPort]:
-    """With the sites of each. Collective."""
+    """The assembly's ports, each from its ``sites``, checked. Collective."""
     _check_named(comm, ports, sites)
     found = {}
     for (name, port), own in zip(ports.items(), sites):
@@ -281,11 +287,14 @@ def own_ports(
                 "entries differ in kind or in size. Split it."
             )
         refused = [s.port for s, kind in zip(own, theirs) if s.port.refusal and kind == "value"]
-        if port.kind != "value" and (refused or port.kind not in {"flux", *theirs} & kinds):
+        (kind,) = kinds
+        # A port that was trained with values can also be given its flux, but no other kind.
+        is_possible = not refused and port.kind == kind and kind in ("flux", *theirs)
+        if port.kind != "value" and not is_possible:
             raise ValueError(
                 f"Port {name!r} cannot be of kind {port.kind!r}: the parts' port "
                 f"{own[0].port.name!r} was trained with another entry. Leave its kind out."
             )
         area = total(comm, sum(len(site.rows) * site.port.geometry[0].area for site in own))
-        found[name] = OwnPort(name, kinds.pop(), own, float(area))
+        found[name] = OwnPort(name, kind, own, float(area))
     return found

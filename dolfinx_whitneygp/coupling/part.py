@@ -20,16 +20,24 @@ _LISTED = 8  # parts that a message names
 
 
 class Part:
-    """A model, placed for an `Assembly`. Its mesh is turned about its origin, and then moved.
+    """A model at its place, for an `Assembly` or a `CoupledProblem`.
+
+    Its mesh is turned about the mesh's origin, and then moved.
 
     Args:
-        model: From `fit`, `adapt` or `load`. Many parts may share one.
-        offset: Where the origin of its mesh goes.
+        model: A `Surrogate` from `fit`, `adapt` or `load`. Many parts may share one.
+        offset: Where the origin of its mesh goes. By default it stays where it is.
         rotation: In 2D an angle in radians, counterclockwise. In 3D a rotation vector, or a
-            SciPy ``Rotation``. Or an orthogonal matrix, which may also mirror the part.
-        parameters: Its own. A vector is in the part's axes, and so turns with it. A Constant or a
-            Function is read now, which for a Function is collective.
-        source: Its uniform source, if the model is from data alone.
+            SciPy ``Rotation``. In either, an orthogonal matrix, which may also mirror the part.
+        parameters: Its own parameters, by name. Any that it lacks must come with each query. A
+            vector is in the part's axes, and so turns with it. A Constant or a Function is read
+            now, which for a Function is collective.
+        source: Its uniform source density, if the model is from data alone.
+
+    Raises:
+        TypeError: If ``model`` is no `Surrogate`. A `Circuit` does not know where its ports are.
+        ValueError: If ``offset`` or ``rotation`` does not suit the mesh's dimension, or the matrix
+            is not orthogonal.
     """
 
     __slots__ = ("model", "offset", "parameters", "rotation", "source")
@@ -98,7 +106,7 @@ def _matrix(rotation: ArrayLike | Rotation, dim: int) -> np.ndarray:
 
 
 def named(indices: Iterable[int] | np.ndarray) -> str:
-    """Some parts, for a message."""
+    """Some parts in words, as ``"parts 1, 2 and 5"``."""
     ordered = np.sort(np.fromiter(indices, int)).tolist()
     if len(ordered) == 1:
         return f"part {ordered[0]}"
@@ -124,7 +132,7 @@ class Places(NamedTuple):
 
     @staticmethod
     def of(parts: Sequence[Part], models: Sequence[Surrogate]) -> Places:
-        """Those of all parts."""
+        """The places of all parts, whose distinct models are ``models``."""
         numbers = {id(model): index for index, model in enumerate(models)}
         offsets = np.array([part.offset for part in parts])
         rotations = np.tile(np.eye(offsets.shape[1]), (len(parts), 1, 1))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Generic, NamedTuple, TypeVar, overload
+from typing import NamedTuple, TypeVar, overload
 
 from mpi4py import MPI
 
@@ -35,7 +36,26 @@ class Cells(NamedTuple):
     nodes: np.ndarray | None
 
 
-class Parts(Sequence[Answer], Generic[Answer]):
+class Whole(NamedTuple):
+    """Cell means in the world's axes, on a mesh that has a copy of its model's cells for each part.
+
+    Attributes:
+        fields: Each field of the unknown.
+        deviations: The standard deviation of each.
+        part: The index of each cell's part.
+    """
+
+    fields: list[dolfinx.fem.Function]
+    deviations: list[dolfinx.fem.Function]
+    part: dolfinx.fem.Function
+
+    @property
+    def functions(self) -> list[dolfinx.fem.Function]:
+        """Each field followed by its standard deviation, and last the parts."""
+        return [*itertools.chain(*zip(self.fields, self.deviations)), self.part]
+
+
+class Parts(Sequence[Answer]):
     """The answer of each part, in its model's own axes. Asking for one is collective.
 
     Args:
@@ -75,11 +95,8 @@ class Parts(Sequence[Answer], Generic[Answer]):
         ((number, row),) = sum(device.comm.allgather(own), [])
         return self._answer(self._catalogue.models[number], row)
 
-    def whole(self, cells: Callable[[Answer], Cells]) -> list[dolfinx.fem.Function]:
-        """Each field and its standard deviation, in the world's axes, and last each cell's part.
-
-        They are cell means, on a mesh that has a copy of its model's cells for each part.
-        """
+    def whole(self, cells: Callable[[Answer], Cells]) -> Whole:
+        """All parts' fields on one mesh, from the ``cells`` of each answer. Collective."""
         catalogue = self._catalogue
         if len(kinds := {model.space.mesh.basix_cell() for model in catalogue.models}) > 1:
             raise ValueError(
@@ -116,7 +133,7 @@ class Parts(Sequence[Answer], Generic[Answer]):
                 answer = self._answer(model, tuple(array[row] for array in table))
                 yield places.take(slice(row, row + 1)), answer
 
-    def _functions(self, pieces: list[tuple[np.ndarray, ...]]) -> list[dolfinx.fem.Function]:
+    def _functions(self, pieces: list[tuple[np.ndarray, ...]]) -> Whole:
         """From the points, the cells and the table of values of each of this rank's pieces."""
         device = self._catalogue.device
         comm = device.comm
@@ -139,38 +156,36 @@ class Parts(Sequence[Answer], Generic[Answer]):
         values, std, parts = np.split(np.hstack(tables)[:, order], [device.components, -1])
 
         component = device.groups[0].component
-        functions = []
+        fields = []
+        deviations = []
         for index, (shape, count) in enumerate(component.fields):
             name = f"u{index}" if len(component.fields) > 1 else "u"
             shape = shape if np.prod(shape) == count else (count,)
             V = dolfinx.fem.functionspace(mesh, ("DG", 0, shape))
             own = component.of_scalars == index
-            functions += [as_function(V, values[own].T.ravel(), name)]
-            functions += [as_function(V, std[own].T.ravel(), f"{name}_std")]
-        return [
-            *functions,
-            as_function(dolfinx.fem.functionspace(mesh, ("DG", 0)), parts[0], "part"),
-        ]
+            fields.append(as_function(V, values[own].T.ravel(), name))
+            deviations.append(as_function(V, std[own].T.ravel(), f"{name}_std"))
+        part = as_function(dolfinx.fem.functionspace(mesh, ("DG", 0)), parts[0], "part")
+        return Whole(fields, deviations, part)
 
 
 def _stay(comm: MPI.Intracomm, count: int) -> Callable[..., object]:
-    """The partitioner that leaves so many cells on this rank."""
+    """A partitioner that leaves this rank's ``count`` cells where they are."""
     ranks = dolfinx.graph.adjacencylist(np.full((count, 1), comm.rank, np.int32))
     return lambda *_: ranks._cpp_object
 
 
-def unknown_of(
-    whole: Sequence[dolfinx.fem.Function],
+def one_or_all(
+    fields: list[dolfinx.fem.Function],
 ) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
-    """Every second one of `Parts.whole`, but for the last: one field, or a list of several."""
-    fields = [function for function in whole[::2] if function.name != "part"]
-    return fields[0] if len(fields) == 1 else fields
+    """The only field, or a new list of several."""
+    return fields[0] if len(fields) == 1 else list(fields)
 
 
-def draw(whole: Sequence[dolfinx.fem.Function], path: PathLike | None) -> Figure | None:
-    """Each scalar of `Parts.whole`. Collective."""
+def draw(whole: Whole, path: PathLike | None) -> Figure | None:
+    """A panel for each scalar of each field, and of its standard deviation. Collective."""
     panels = {}
-    for function in whole[:-1]:
+    for function in whole.functions[:-1]:
         scalars = entries_of_tensor(function)
         for index, scalar in enumerate(scalars):
             panels[function.name + f"[{index}]" * (len(scalars) > 1)] = scalar

@@ -30,16 +30,16 @@ _HIGHEST = {1: 0, 2: 12, 3: 5}  # by dimension, the degree up to which shapes ar
 
 @dataclass
 class PortBasis:
-    """A port that cannot be joined has its entry's numbers as c, and no currents.
+    """One port's shapes. One that cannot be joined has its entry's numbers as c, and no currents.
 
     Attributes:
         name: The port's name.
         columns: The inputs that it sets.
-        offset: See the module.
-        trial: Likewise.
-        test: Likewise, for the shapes after the constants.
+        offset: Those inputs at ``c = 0``.
+        trial: Their derivative by c, ``(shapes, columns)``.
+        test: Gives the currents of the shapes after the constants, from the circuit's results.
         scalars: For each of the constants, the scalar of the unknown that it is of.
-        degrees: That of each shape.
+        degrees: The polynomial degree that each shape is nearest to.
         refusal: Why it cannot be joined, or nothing.
         is_load: Whether its entry is a flux, so that zero closes it.
         is_fixed: Whether its shapes are Dirichlet values, with no resistance before them.
@@ -64,6 +64,11 @@ class PortBasis:
     def size(self) -> int:
         """The number of its coefficients."""
         return len(self.trial)
+
+    @property
+    def lacks_linear(self) -> bool:
+        """Whether it can be joined but has no linear shape, so that it passes no gradient."""
+        return not self.refusal and 1 not in self.degrees
 
     @property
     def geometry(self) -> tuple[Surface, np.ndarray]:
@@ -104,7 +109,7 @@ def refuse_by_form(port: PortBasis, form: FineForm) -> bool:
 
 
 def meshed_port(model: Surrogate, name: str, scalars: list[int]) -> PortBasis:
-    """The same with its facets, and with any shapes that it was trained with. Collective."""
+    """A `plain_port` with its facets, and any shapes that it was trained with. Collective."""
     engine = model.compile().engine
     fields = model.trained.fields
     form = fields.form
@@ -136,7 +141,7 @@ def meshed_port(model: Surrogate, name: str, scalars: list[int]) -> PortBasis:
 
 
 def _traces(form: FineForm, vectors: np.ndarray, pairs: np.ndarray, own: Surface) -> np.ndarray:
-    """``(points, scalars, vectors)`` on this rank's facets. Collective."""
+    """The values of some dof vectors on this rank's facets, ``(points, scalars, vectors)``."""
     unknown = form.unknown
     traces = []
     for field, component, *_ in form.balance.scalars:
@@ -147,7 +152,11 @@ def _traces(form: FineForm, vectors: np.ndarray, pairs: np.ndarray, own: Surface
 
 
 def _with_shapes(port: PortBasis, traces: np.ndarray, moments: np.ndarray) -> PortBasis:
-    """``traces`` has the mean Function and its modes, and ``moments`` picks the modes' results."""
+    """Give a port orthonormal shapes by rising degree, in the span of its Function's modes.
+
+    ``traces`` has the mean Function and then the modes, and ``moments`` picks the modes' currents
+    from the circuit's results.
+    """
     surface, constants = port.geometry
     roots = np.sqrt(surface.shares)[:, None, None]
 

@@ -16,7 +16,7 @@ import ufl
 from dolfinx_whitneygp.circuit.answers.answer import Value, announce
 from dolfinx_whitneygp.circuit.answers.simulation import Start
 from dolfinx_whitneygp.circuit.compiled import Circuit
-from dolfinx_whitneygp.circuit.inputs.queries import Entry
+from dolfinx_whitneygp.circuit.inputs.queries import Entry, Named
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, of_load, of_objective
 from dolfinx_whitneygp.coupling.assembly import Assembly
 from dolfinx_whitneygp.coupling.catalogue import Begun
@@ -35,21 +35,21 @@ from dolfinx_whitneygp.parallel import collective, total
 
 Model: TypeAlias = Circuit | Surrogate | Part | Assembly
 Interface: TypeAlias = Mapping[str, ufl.Measure]
-Named: TypeAlias = Mapping[str, Entry] | None
 
 
 @dataclass
 class CoupledSolution:
-    """One model's interface after a coupled solve. Equal on all ranks.
+    """One model's interface after a solve of a `CoupledProblem`. It is equal on all ranks.
 
     Attributes:
-        boundary: The model's entries, as its ``predict`` takes them. On an interface port that is
-            the host's mean value, or the numbers of its Function.
-        std: The standard deviation of the host's means, from all models' uncertainty.
-        prediction: The model's answer there; after a step, with its ``stored``.
-            Its outward fluxes are what the host received.
-        iterations: Newton steps taken.
-        means: The host's mean value on each interface port.
+        boundary: The entries of the model's ports, as its ``predict`` takes them. On an interface
+            port that is the host's mean value, or the numbers of the port's Function.
+        std: The standard deviation of each of ``means``, from the uncertainty of all models. After
+            a step it counts that step's uncertainty alone.
+        prediction: The model's answer there. Its outward fluxes are what the host received. After a
+            step they are means over the step, and it also has ``stored``.
+        iterations: The number of Newton steps that were taken.
+        means: The host's mean value on each interface port, by name.
     """
 
     boundary: dict[str, Entry]
@@ -60,36 +60,44 @@ class CoupledSolution:
 
 
 class CoupledProblem:
-    """A host problem in which surrogates stand for subdomains. All calls are collective.
+    """Your own problem, in which surrogates stand for subdomains. All calls are collective.
 
     A port whose entry is a Function couples through all its shapes, where it lies on the host. One
     whose entry is a number takes the host's mean over its measure, and its flux enters evenly.
 
     For several models, ``model`` and ``interface`` are lists. Each of the models' other arguments
-    is then a list too, or is given to all; and a solve returns a list.
+    is then a list too, or is given to all, and a solve returns a list. A ``with`` block calls
+    ``destroy`` at its end.
 
     Args:
         F: The host's residual, such as ``dot(k * grad(u), grad(v)) * dx - f * v * dx``, with no
             term on the interface. Either sign will do: diffusion is taken to run downhill.
         u: The host's unknown: a Function, or a list with one for each form of a list ``F``. It is
             the first guess and gets the solution.
-        model: A `Surrogate`, a `Circuit`, a `Part` or an `Assembly`.
+        model: A `Surrogate`, a `Circuit`, a `Part` or an `Assembly`. The interface ports of a
+            `Circuit` must have numbers as their entries.
         interface: For each coupled port, the host's measure of it, such as ``ds(3)``.
         bcs: The host's Dirichlet conditions.
-        parameters: The model's parameters.
-        boundary: Entries of its ports that are not on the interface.
-        source: Its source.
-        initial: Where it starts at the first `step`, as in its ``simulate``. The steady state is
-            that of the host's values before the step.
-        field: The index of the host's field that it is coupled to, if several have its shape.
-        petsc_options: Options for the SNES, without prefix. The preconditioner is built from
-            the sparse matrices of the host and of any assembly.
+        parameters: The model's parameters, by name.
+        boundary: The entries of the model's ports that are not on the interface. A `Part` closes
+            those that are not given.
+        source: The source of a `Surrogate` or a `Circuit`. A `Part` has its own.
+        initial: Where the model starts at the first ``step``, as in its ``simulate``. The steady
+            state is that of the host's values before the step.
+        field: The index of the host's field that the model is coupled to, if several have its
+            shape.
+        petsc_options: Options for the SNES, without prefix. The default is GMRES with an LU
+            factorisation of the sparse matrices of the host and of any assembly.
 
     Attributes:
-        parameters: May be changed between solves.
-        boundary: Likewise.
-        source: Likewise.
-        snes: The PETSc solver.
+        parameters: The model's parameters. They may be changed between solves.
+        boundary: The entries of its other ports. They may be changed between solves.
+        source: Its source. It may be changed between solves.
+        snes: The PETSc SNES that solves the host and the models together.
+
+    Raises:
+        ValueError: If a measure is empty or is not where its port lies, a port cannot be coupled,
+            no single field of the host suits the model, or PETSc refuses the options.
     """
 
     def __init__(
@@ -119,9 +127,8 @@ class CoupledProblem:
             raise ValueError(
                 'Give a model, and at least one interface port, as in {"left": ds(1)}.'
             )
-        if len({id(own) for own in models if isinstance(own, Assembly)}) < sum(
-            isinstance(own, Assembly) for own in models
-        ):
+        assemblies = [id(own) for own in models if isinstance(own, Assembly)]
+        if len(set(assemblies)) < len(assemblies):
             raise ValueError("An assembly is in the list twice. Give it once, with all its ports.")
         for own, given in zip(interfaces, self._inputs()):
             if both := set(own) & set(given.boundary):
@@ -148,13 +155,18 @@ class CoupledProblem:
         self._before: tuple[np.ndarray, list[Start | Begun | None]] | None = None
 
     def solve(self) -> CoupledSolution | list[CoupledSolution]:
-        """Solve by Newton's method, from the current ``u``.
+        """Solve for the steady state by Newton's method, from the current ``u``.
+
+        Returns:
+            The model's `CoupledSolution`, or a list with one for each model. The host's solution
+            is in ``u``.
 
         Raises:
             ConvergenceError: If it does not converge.
 
         Warns:
-            ExtrapolationWarning: If the solution is outside what a model was trained on.
+            ExtrapolationWarning: If the solution is outside what a model was trained on, or the
+                host varies along a port that passes only its mean.
         """
         self._require_solver()
         solutions = self._solved(None)
@@ -165,11 +177,23 @@ class CoupledProblem:
     def step(self, dt: float) -> CoupledSolution | list[CoupledSolution]:
         """Solve one step in time, and move the models on to its end.
 
-        ``F`` has the host's own time term, and the host receives the step's mean fluxes. After
-        an error, ``u`` and the models are as they were.
+        ``F`` has the host's own time term, divided by the step, and the host receives the step's
+        mean fluxes. After an error, ``u`` and the models are as they were.
+
+        Args:
+            dt: The length of the step.
+
+        Returns:
+            The model's `CoupledSolution`, or a list with one for each model. The host's solution
+            is in ``u``.
 
         Raises:
+            ValueError: If ``dt`` is not positive, or a model is not of runs in time.
             ConvergenceError: If it does not converge.
+
+        Warns:
+            ExtrapolationWarning: As in ``solve``.
+            UserWarning: If ``F`` seems to be multiplied by the step.
         """
         self._require_solver()
         for guest in self._guests:
@@ -193,14 +217,18 @@ class CoupledProblem:
         return solutions if self._is_list else solutions[0]
 
     def reject(self) -> None:
-        """Take back the last `step`: ``u`` and the models are as they were before it."""
+        """Take back the last ``step``, so that ``u`` and the models are as they were before it.
+
+        Raises:
+            ValueError: If there was no step, or it has been taken back already.
+        """
         if self._before is None:
             raise ValueError("There is no step to take back. Only the last one can be rejected.")
         self._restore(*self._before)
         self._before = None
 
     def destroy(self) -> None:
-        """Free the PETSc objects."""
+        """Free the PETSc objects now. The problem cannot be solved afterwards."""
         self._system.destroy()
         self._host.destroy()
         for guest in self._guests:
@@ -239,8 +267,9 @@ class CoupledProblem:
         return copies if self._is_list else copies[0]
 
     def _inputs(self) -> list[Inputs]:
-        columns = (self._each(name, getattr(self, name)) for name in Inputs._fields)
-        return [Inputs(*row) for row in zip(*columns)]
+        parameters = self._each("parameters", self.parameters)
+        boundary = self._each("boundary", self.boundary)
+        return list(map(Inputs, parameters, boundary, self._each("source", self.source)))
 
     def _guest(
         self, model: Model, interface: Interface, inputs: Inputs, field: int | None
@@ -249,13 +278,11 @@ class CoupledProblem:
             return LoneModel(model, self._host, interface, field)
         if isinstance(model, Part):
             kinds = model.model.compile().ports
-            check_names(
-                "interface and boundary", {**interface, **inputs.boundary}, kinds, complete=False
-            )
-            own = [
-                k for k in kinds if k in interface or k in inputs.boundary or kinds[k] == "outflow"
-            ]
-            self._made.append(model := Assembly([model], dict(zip(own, own)), comm=self._comm))
+            given = {**interface, **inputs.boundary}
+            check_names("interface and boundary", given, kinds, complete=False)
+            ports = {k: k for k in kinds if k in given or kinds[k] == "outflow"}
+            model = Assembly([model], ports, comm=self._comm)
+            self._made.append(model)
         if not isinstance(model, Assembly):
             raise TypeError(
                 f"model must be a Surrogate, a Circuit, a Part or an Assembly, or a list of those; "
@@ -280,7 +307,7 @@ class CoupledProblem:
                 guest.begin(self._initials[member], inputs, self._terminals(member))
 
     def _solved(self, length: float | None) -> list[CoupledSolution]:
-        """At rest or after a step, from which the models then go on."""
+        """Solve at rest, or a step of some ``length``, whose end becomes the guests' start."""
         system = self._system
         inputs = self._inputs()
         system.z[system.of_host] = self._host.start()
@@ -302,18 +329,16 @@ class CoupledProblem:
             means, std = self._means(guest)
             joints = system.z[system.of_members[member]]
             answer, end = guest.answer(length, joints, partial(self._judged, member))
-            solutions.append(
-                CoupledSolution(
-                    guest.entries(inputs[member], means), std, answer, iterations, means
-                )
-            )
+            boundary = guest.entries(inputs[member], means)
+            solutions.append(CoupledSolution(boundary, std, answer, iterations, means))
             ends.append(end)
         if length is not None:
-            self._restore(self._host.values, ends)
+            for guest, end in zip(self._guests, ends):
+                guest.start = end
         return solutions
 
     def _means(self, guest: Guest) -> tuple[dict[str, Value], dict[str, Value]]:
-        """The host's on a guest's interface ports, and their standard deviations."""
+        """The host's means on a guest's interface ports, and their standard deviations."""
         means = {}
         std = {}
         for port in guest.interface:
@@ -332,5 +357,5 @@ class CoupledProblem:
         return adjoints[member], self._deviation(adjoints)
 
     def _deviation(self, adjoints: list[Adjoint]) -> float:
-        """Models may be copies of each other, and so err alike."""
+        """The guests' deviations add up: models may be copies of each other, and so err alike."""
         return sum(guest.deviation(own) for guest, own in zip(self._guests, adjoints))

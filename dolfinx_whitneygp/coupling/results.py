@@ -1,4 +1,4 @@
-"""The answers of an assembly: to a query, and to a run."""
+"""An assembly's results: their values, bands, flags and derivatives."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, by_entries, value_of
 from dolfinx_whitneygp.coupling.bands import LOCKED, DeviceErrors
-from dolfinx_whitneygp.coupling.batch import Settled, pieces
+from dolfinx_whitneygp.coupling.batch import Settled, chunks
 from dolfinx_whitneygp.coupling.catalogue import Catalogue
 from dolfinx_whitneygp.coupling.component import Component
 from dolfinx_whitneygp.coupling.device import Device, Objective
@@ -48,7 +48,7 @@ class Reading(NamedTuple):
         joints: np.ndarray,
         deviations: Mapping[str, Sequence[float]],
     ) -> Reading:
-        """Where the parts are now. Collective."""
+        """The objectives' values at the parts' present readings. Collective."""
         values = {
             name: np.array([value_of(device, objective, joints) for objective in own])
             for name, own in objectives.items()
@@ -61,7 +61,9 @@ class Reading(NamedTuple):
 def reasons_of(device: Device, errors: DeviceErrors) -> list[dict[str, np.ndarray]]:
     """The `Reasons` at a solution."""
     found = [group.settled.reasons | {LOCKED: group.is_locked} for group in errors.groups]
-    for site, _, is_large, port in (rest for rest in device.rests if rest.is_large.any()):
+    for site, _, is_large, port in device.remainders:
+        if not is_large.any():
+            continue
         reason = f"The entry of {port!r} varies along a port more than its shapes can follow."
         mask = found[site.number].setdefault(reason, np.zeros(len(site.group), bool))
         mask[site.rows] |= is_large
@@ -69,7 +71,7 @@ def reasons_of(device: Device, errors: DeviceErrors) -> list[dict[str, np.ndarra
 
 
 def merged(first: Reasons, second: Reasons) -> list[dict[str, np.ndarray]]:
-    """Those that hold in either."""
+    """The `Reasons` that hold in either."""
     found = [dict(own) for own in first]
     for own, more in zip(found, second):
         own |= {reason: mask | own.get(reason, mask) for reason, mask in more.items()}
@@ -77,20 +79,9 @@ def merged(first: Reasons, second: Reasons) -> list[dict[str, np.ndarray]]:
 
 
 class AssemblyAnswer:
-    """Equal on all ranks. Vectors are in the world's axes, and are arrays' last axis.
-
-    Attributes:
-        flux: The outward total of each of the assembly's ports.
-        outputs: The sum over the parts of each output that is an integral; and as ``"tip.mean"``
-            the mean value of each port whose flux is given.
-        std: The standard deviation of each of those.
-        source: The integral of all sources and reactions.
-        outside_parts: The indices of the parts that left their training.
-        warnings: The reasons, in words, with the parts that each holds for.
-    """
+    """What all answers of an assembly have; each describes it. Construction is collective."""
 
     def __init__(self, device: Device, reading: Reading, reasons: Reasons) -> None:
-        """Collective."""
         self.flux = {k: squeezed(v) for k, v in reading.values.items() if k in device.ports}
         self.outputs = {k: squeezed(v) for k, v in reading.values.items() if k not in device.ports}
         self.std = {name: squeezed(own) for name, own in reading.std.items()}
@@ -110,7 +101,15 @@ class AssemblyAnswer:
         return f"<{type(self).__name__} of {list(self.std)}; {self.warnings}>"
 
     def interval(self, port: str, level: float = USUAL_LEVEL) -> tuple[Value, Value]:
-        """``(low, high)`` for a flux or an output."""
+        """The band of a flux or an output.
+
+        Args:
+            port: The name of a port or of an output.
+            level: The probability that the band holds the true value.
+
+        Returns:
+            The band's ends, as ``(low, high)``.
+        """
         check_names("ports", {port: 0}, self.std, complete=False)
         value = (self.flux | self.outputs)[port]
         reach = quantile(level) * self.std[port]
@@ -124,7 +123,12 @@ def squeezed(values: np.ndarray) -> Value:
 
 
 class Sensitivities(NamedTuple):
-    """For each component of each result, its derivatives by the parts' y and by the entries."""
+    """For each result, a list over its components.
+
+    Attributes:
+        weights: The `Adjoint.weights`: its derivatives by each group's y.
+        by_entries: Its derivatives by the ports' uniform entries.
+    """
 
     weights: dict[str, list[list[np.ndarray]]]
     by_entries: dict[str, list[dict[str, np.ndarray]]]
@@ -133,7 +137,7 @@ class Sensitivities(NamedTuple):
     def of(
         device: Device, adjoints: Mapping[str, list[Adjoint]], interface: Collection[str] = ()
     ) -> Sensitivities:
-        """Where the parts are now. Collective."""
+        """From the results' adjoints, at the parts' present tangents. Collective."""
         names = device.entries(interface)
         return Sensitivities(
             {name: [a.weights for a in own] for name, own in adjoints.items()},
@@ -172,7 +176,7 @@ class Sensitivities(NamedTuple):
         """For each result, ``(components, parts, parameters)`` of one group."""
         shape = len(settled.x), len(component.engine.inputs.parameters)
         found = {name: np.zeros((len(own), *shape)) for name, own in self.weights.items()}
-        for piece in pieces(shape[0]) if shape[1] else ():
+        for piece in chunks(shape[0]) if shape[1] else ():
             given = {"x": settled.x[piece], "state": settled.states[piece]}
             slopes = component.engine.solver.evaluate(component.by_parameters, given)["slopes"]
             for name, own in self.weights.items():

@@ -27,12 +27,12 @@ _SAME = 1e-6  # of a facet's size: two vertices that are one
 
 
 class Seams(NamedTuple):
-    """Those of one model.
+    """The seams of one model, with a row for each shared vertex and scalar.
 
     Attributes:
         jumps: J, times the root of the stiffness, ``(seams, c)``.
-        ports: The two ports of each.
-        stiffness: That, over the part's own conductance.
+        ports: The indices of the two ports, ``(seams, 2)``.
+        stiffness: The springs' stiffness, over the part's own conductance.
     """
 
     jumps: np.ndarray
@@ -62,12 +62,15 @@ class Seams(NamedTuple):
         return Seams(np.vstack(jumps), np.reshape(pairs, (-1, 2)).astype(int), stiffness)
 
     def acting(self, is_unknown: np.ndarray) -> np.ndarray:
-        """From a mask ``(parts, ports)``, that of the seams: two given values may well differ."""
+        """From the joints' mask ``(parts, ports)``, that of the seams that have a spring.
+
+        There is none between two terminals, whose given values may well differ.
+        """
         return is_unknown[:, self.ports].any(2)
 
 
 def _shared(first: PortBasis, second: PortBasis) -> np.ndarray:
-    """The vertices of both."""
+    """The vertices that both ports have."""
     own, other = (
         np.unique(np.vstack(list(p.geometry[0].vertices)), axis=0) for p in (first, second)
     )

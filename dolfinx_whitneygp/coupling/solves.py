@@ -26,7 +26,7 @@ _IN_TIME = "Take shorter steps"
 
 
 class Solves:
-    """Each takes the terminals' values as they are. All calls are collective."""
+    """An assembly's solves, at the device's present entries. All calls are collective."""
 
     def __init__(self, catalogue: Catalogue, petsc_options: Mapping[str, object] | None) -> None:
         self.catalogue = catalogue
@@ -36,7 +36,7 @@ class Solves:
 
     @cached_property
     def system(self) -> System:
-        """Its ``z`` has this rank's joints."""
+        """The SNES, made on first use. Its ``z`` has this rank's joints."""
         return System(self._device.comm, [Member(self._device.network)], None, self._options)
 
     def settle(self, queries: Sequence[Query]) -> None:
@@ -74,7 +74,7 @@ class Solves:
         return catalogue.steady_start(queries, self.system.z)
 
     def step(self, queries: Sequence[Query], start: Begun, length: float) -> None:
-        """With the tangents of the step before, and if that fails by Newton's method."""
+        """Solve a step with the tangents of the one before, or failing that by Newton's method."""
 
         def solve(chord: bool) -> None:
             self._device.pose(queries, start.carried, length)
@@ -86,14 +86,14 @@ class Solves:
         return solve(chord=False)
 
     def adjoints(self) -> Adjoints:
-        """Those of all results, where the parts are now."""
+        """The adjoints of all results, at the parts' present tangents."""
         return {
             name: [of_objective(self.system, [self._device], 0, each)[0] for each in own]
             for name, own in self._objectives.items()
         }
 
     def lasting_adjoints(self, queries: Sequence[Query], start: Begun, time: float) -> Adjoints:
-        """Those of one step as long as the run so far, over which a part's errors have spread.
+        """The adjoints of one step as long as the ``time`` so far, over which errors have spread.
 
         There are none if the scheme cannot take such a step.
         """
@@ -111,7 +111,10 @@ class Solves:
     def sensitivities(
         self, given: np.ndarray, joints: np.ndarray, settled: Sequence[Settled]
     ) -> Sensitivities:
-        """At an earlier solution. The tangents that found it serve a band, but are not exact."""
+        """The derivatives at an earlier steady solution, to which the parts are moved back.
+
+        They are linearised anew: the chord method's tangents serve a band, but are not exact.
+        """
         device = self._device
         device.network.given[:] = given
         for group, own in zip(device.groups, settled):

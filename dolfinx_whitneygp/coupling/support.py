@@ -20,7 +20,11 @@ _FREE = 1e-14  # of the best held direction's square: the round-off of a Gram ma
 
 
 class Support:
-    """Construction and `check` are collective."""
+    """The connected groups of a device's parts. Construction and `check` are collective.
+
+    Each rank labels the components of its own graph of parts and joints. Labels that meet at a
+    joint between two ranks are then merged.
+    """
 
     def __init__(self, device: Device) -> None:
         self._device = device
@@ -50,7 +54,8 @@ class Support:
         for field in np.unique(of_scalars):
             own = np.flatnonzero(of_scalars == field)
             sizes = np.linalg.eigvalsh(holds[:, own[:, None], own])
-            for label in np.flatnonzero(sizes[:, 0] <= _FREE * sizes[:, -1])[:1]:
+            if len(floating := np.flatnonzero(sizes[:, 0] <= _FREE * sizes[:, -1])):
+                label = floating[0]
                 pairs = zip(device.groups, self._labels)
                 indices = [group.places.indices[labels == label] for group, labels in pairs]
                 parts = np.concatenate(device.comm.allgather(np.concatenate(indices)))

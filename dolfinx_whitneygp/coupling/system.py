@@ -32,12 +32,12 @@ from dolfinx_whitneygp.parallel import total
 _ADJOINT = 1e-8  # the relative residual of a solve for derivatives and bands
 #: Of the residual: while a step leaves less, new tangents and factors are not worth their cost.
 _CONTRACTS = 0.25
-_FIRST_GUESS = 1e-3  # that of a linear solve that only starts an iteration
-_CLOSING = 1e-8  # that of one which takes a converged residual down to round-off
+_FIRST_GUESS = 1e-3  # the tolerance of a linear solve that only starts an iteration
+_CLOSING = 1e-8  # the tolerance of one that takes a converged residual down to round-off
 _CLOSED = 1e-12  # of the currents: a residual that needs no such solve
 _BALANCED = 1e-6  # of the currents: a residual that the user's own options may leave
 _ROUND_OFF = 1e-12  # of the terms that a residual sums
-_OWN_STEPS = 3  # with old tangents, and then as many with new ones
+_OWN_STEPS = 3  # steps on the parts' states with old tangents, and then as many with new ones
 _serial = itertools.count()
 
 
@@ -49,10 +49,10 @@ class Member(NamedTuple):
 
 
 class _Imbalance(NamedTuple):
-    """The sum of a residual, and what it is judged by.
+    """The 1-norm of a residual, and what it is judged by.
 
     Attributes:
-        left: That sum.
+        left: That norm.
         flow: The size of the ports' currents.
         terms: The sum of the terms in it, which grows without bound if the parts float.
         usual: The size of the currents in training.
@@ -65,29 +65,33 @@ class _Imbalance(NamedTuple):
 
     @property
     def is_small(self) -> bool:
+        """Whether the user's own options may leave it."""
         return self.left <= _BALANCED * self.flow + _ROUND_OFF * self.terms
 
     @property
     def is_closed(self) -> bool:
+        """Whether one more linear solve would gain nothing."""
         return self.left <= _CLOSED * self.flow
 
     @property
     def is_negligible(self) -> bool:
+        """Whether it is small beside the currents, which it is not if parts float."""
         return self.left <= _BALANCED * max(self.flow, self.usual)
 
     @property
     def is_round_off(self) -> bool:
+        """Whether it is negligible, and no step can lower it."""
         return self.is_negligible and self.left <= _ROUND_OFF * self.terms
 
 
 class System:
-    """All calls are collective.
+    """The SNES of some networks and at most one host. All calls are collective.
 
     Attributes:
         snes: The PETSc solver.
         z: This rank's unknowns: the first guess, and then the solution.
-        of_host: Where it has the host's.
-        of_members: Where it has each network's joints.
+        of_host: Where z has the host's unknown.
+        of_members: Where z has each network's joints.
     """
 
     def __init__(
@@ -102,9 +106,8 @@ class System:
         self._groups = [group for member in members for group in member.network.groups]
         self._host = host
         sizes = [host.size if host else 0, *(member.network.size for member in members)]
-        self.of_host, *self.of_members = (
-            slice(end - size, end) for end, size in zip(np.cumsum(sizes).tolist(), sizes)
-        )
+        slices = [slice(end - size, end) for end, size in zip(np.cumsum(sizes).tolist(), sizes)]
+        self.of_host, *self.of_members = slices
         self.z = np.zeros(sum(sizes))
         self._is_empty = not comm.allreduce(len(self.z))
         self._versions: list[int] = []
@@ -135,15 +138,15 @@ class System:
         self.snes.setFunction(weak(self._residual), self._b)
         self.snes.setJacobian(weak(self._next_step), self._exact, self._sparse)
         self.snes.setOptionsPrefix(f"whitneygp_coupled{next(_serial)}_")
-        self.given = {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}
+        self._given = {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}
         self._database = PETSc.Options(self.snes.getOptionsPrefix())
-        self._options = options.factorised(self.given, bool(host))
-        self._has_levels = not (host or self.given) and self._split(first)
+        self._options = options.factorised(self._given, bool(host))
+        self._has_levels = not (host or self._given) and self._split(first)
         with self._with_options():
             self.snes.setFromOptions()
 
     def residual(self, z: np.ndarray, tangent: Tangent = Tangent.NEW) -> np.ndarray:
-        """Move the host and the parts to z.
+        """Move the host and the parts to z, and give the residual there.
 
         Raises:
             ConvergenceError: If a part has no solution there.
@@ -158,10 +161,10 @@ class System:
         return own
 
     def solve(self, remedy: str, chord: bool = False) -> int:
-        """From `z`. Gives the number of steps.
+        """Solve from `z`, which gets the solution, and give the number of Newton steps.
 
         Args:
-            remedy: For an error.
+            remedy: The advice in the message of an error.
             chord: Whether the parts keep their tangents for as long as the steps converge fast.
 
         Raises:
@@ -186,17 +189,17 @@ class System:
             if reason <= 0 and not (is_stalled and self._imbalance().is_round_off):
                 raise ConvergenceError(
                     f"The coupled solve did not converge (SNES reason {reason} after {steps} "
-                    f"steps). {remedy}, or change petsc_options={self.given}."
+                    f"steps). {remedy}, or change petsc_options={self._given}."
                 )
         self._settle_parts(remedy)
-        if self.given and not (found := self._imbalance()).is_small:
+        if self._given and not (found := self._imbalance()).is_small:
             raise ConvergenceError(
                 f"The coupled solve stopped with {found.left:.3g} out of balance, where the ports "
-                f"carry {found.flow:.3g}. Tighten or drop petsc_options={self.given}."
+                f"carry {found.flow:.3g}. Tighten or drop petsc_options={self._given}."
             )
         if chord and not self._imbalance().is_closed:
             self.follow_tangents(_CLOSING)
-        if not (self._host or (found := self._imbalance()).is_negligible):
+        if not self._host and not (found := self._imbalance()).is_negligible:
             raise ConvergenceError(
                 f"The joints stay {found.left:.3g} out of balance, where the ports carry "
                 f"{found.flow:.3g}. Check that the ports hold the parts against every rigid motion."
@@ -219,9 +222,12 @@ class System:
             self.residual(self.z, Tangent.FOLLOWED)
 
     def adjoint(self, load: np.ndarray) -> np.ndarray:
-        """The solution of the transposed Jacobian, where the residual was last evaluated.
+        """Solve ``A^T mu = load``, with the Jacobian A where the residual was last evaluated.
 
-        It is NaN if the default solver finds none.
+        The result is NaN if the default solver finds none.
+
+        Raises:
+            ConvergenceError: If the solver of the user's options finds none.
         """
         if self._is_empty:
             return load
@@ -236,16 +242,18 @@ class System:
         if had_levels and not is_solved:
             self._join_levels()
             return self.adjoint(load)
-        if self.given and not is_solved:
+        if self._given and not is_solved:
             raise ConvergenceError(
                 "The linear solves for the port values' deviations did not converge. Strengthen "
-                f"or drop petsc_options={self.given}."
+                f"or drop petsc_options={self._given}."
             )
         return self._x.array_r * (1.0 if is_solved else np.nan)
 
     def local(self, member: int, z: np.ndarray, is_change: bool = True) -> np.ndarray:
-        """One network's local vector of z, without its given terminals. A change of u is zero
-        where the host's conditions hold."""
+        """One network's local vector of z, without its given terminals.
+
+        If z ``is_change``, the host's part of it is zero where the Dirichlet conditions hold.
+        """
         network, mortar = self._members[member]
         local = network.spread(z[self.of_members[member]])
         if mortar and self._host:
@@ -255,7 +263,7 @@ class System:
         return local
 
     def gathered(self, member: int, local: np.ndarray) -> np.ndarray:
-        """The transpose of that, for a local vector that is `Network.collected`."""
+        """The transpose of `local`, for a local vector that is `Network.collected`."""
         network, mortar = self._members[member]
         z = np.zeros(len(self.z))
         z[self.of_members[member]] = local[: network.size]
@@ -272,6 +280,7 @@ class System:
     def _coupled(
         self, z: np.ndarray, is_change: bool, act: Callable[[Network, np.ndarray], np.ndarray]
     ) -> np.ndarray:
+        """The sum over the networks of `gathered` of ``act`` on their `local` vectors of z."""
         parts = (
             self.gathered(index, act(member.network, self.local(index, z, is_change)))
             for index, member in enumerate(self._members)
@@ -285,8 +294,10 @@ class System:
             b.set(np.inf)
 
     def _split(self, first: int) -> bool:
-        """Take two levels if they pay, and say so. Springs at seams tie the higher shapes together
-        too tightly for that."""
+        """Set up the two levels of `options` if they pay, and say whether they do.
+
+        They do not with seams, whose springs tie the higher shapes together too tightly.
+        """
         (member,) = self._members
         is_coarse = member.network.is_coarse
         coarse, count = total(self._comm, [is_coarse.sum(), len(is_coarse)])
@@ -308,19 +319,19 @@ class System:
         """Factorise the whole from now on."""
         if self._has_levels:
             self._has_levels = False
-            self._options = options.factorised(self.given, has_host=False)
+            self._options = options.factorised(self._given, has_host=False)
             with self._with_options():
                 self.snes.getKSP().setFromOptions()
 
     def _ksp(self) -> PETSc.KSP:
-        """That of the Jacobian where the parts are now."""
+        """The SNES's KSP, with the present Jacobian."""
         self._jacobian()
         ksp = self.snes.getKSP()
         ksp.setOperators(self._exact, self._sparse)
         return ksp
 
     def _transposed_ksp(self) -> PETSc.KSP:
-        """One for the transposed Jacobian, since many preconditioners have no transpose."""
+        """A KSP of the transposed Jacobian, since many preconditioners have no transpose."""
         if not self._transposed:
             sparse = self._sparse.transpose(PETSc.Mat())
             exact = self._shell(transposed=True) if self._host else sparse
@@ -341,6 +352,7 @@ class System:
         return matrix.setUp()
 
     def _next_step(self, _: object, x: PETSc.Vec, *__: object) -> None:
+        """The SNES's Jacobian callback. It also decides whether the parts keep their tangents."""
         self._return_to(x.array_r)
         self._jacobian()
         norm = self._b.norm()
@@ -349,13 +361,15 @@ class System:
         self._last_norm = norm
 
     def _jacobian(self) -> None:
+        """Assemble the sparse matrix, unless neither the host nor any part has changed."""
         versions = [member.network.version for member in self._members]
         versions.append(self._host.version if self._host else 0)
         if not self._comm.allreduce(versions != self._versions):
             return  # and PETSc keeps its factors
         self._versions = versions
         self._drop_transposed()
-        targets = np.split(entries := np.empty(self._ends[-1]), self._ends[:-1])
+        entries = np.empty(self._ends[-1])
+        targets = np.split(entries, self._ends[:-1])
         if self._host:
             # With each port's own conductance on its diagonal, the preconditioner is regular even
             # where a surrogate is the host's only link to a fixed value.
@@ -380,7 +394,7 @@ class System:
         return self._b.array_r.copy()
 
     def _return_to(self, z: np.ndarray) -> None:
-        """A line search may have left the host and the parts elsewhere."""
+        """Move to z, if a line search has left the host and the parts elsewhere."""
         if self._comm.allreduce(not np.array_equal(z, self._last[0])):
             self.residual(z, self._tangent)
 
@@ -393,7 +407,7 @@ class System:
         raise ConvergenceError(f"The parts' own states did not converge. {remedy}.")
 
     def _imbalance(self) -> _Imbalance:
-        """That of the last residual."""
+        """The imbalance of the last residual."""
         z, residual = self._last
         self._jacobian()
         currents = (group.batch.readings[:, group.component.rows] for group in self._groups)
@@ -410,7 +424,7 @@ class System:
         for key, value in entered.items():
             self._database[key] = value
         try:
-            with naming(self.given):
+            with naming(self._given):
                 yield
             ksp = self.snes.getKSP()
             if self._comm.allreduce(bool(ksp.getPC().getFailedReason())):

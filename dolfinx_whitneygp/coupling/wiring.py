@@ -29,13 +29,6 @@ class Wiring(NamedTuple):
     joints: int
 
 
-class _Share(NamedTuple):
-    """This rank's parts and those near them, with the rank of each."""
-
-    places: Places
-    ranks: np.ndarray
-
-
 def wire(
     comm: MPI.Intracomm,
     places: Places,
@@ -43,7 +36,11 @@ def wire(
     outlines: Sequence[Outline],
     ports: Mapping[str, Port],
 ) -> Wiring:
-    """``places`` has all parts. Collective."""
+    """Deal all parts' ``places`` to the ranks, join them, and number their ports. Collective.
+
+    The masks and tables here are ``(parts, ports)``, for this rank's parts and those near them. A
+    joint's unknowns belong to its master port, and to the rank of the master's part.
+    """
     places, ranks = _share(comm, places, outlines)
     is_own = ranks == comm.rank
     width = max(len(component.ports) for component in components)
@@ -72,9 +69,8 @@ def wire(
     is_ghost = np.zeros(sizes.shape, dtype=bool)
     for contact in found:
         is_ghost[contact.masters, contact.master_port] = ~is_own[contact.masters]
-    ghosts = _ghosts(
-        comm, _Share(places, ranks), is_ghost, starts + (comm.exscan(size) or 0), sizes
-    )
+    global_starts = starts + (comm.exscan(size) or 0)
+    ghosts = _ghosts(comm, places.indices, ranks, is_ghost, global_starts, sizes)
     for mask, first in ((is_ghost, size), (is_terminal, size + len(ghosts))):
         starts[mask] = first + np.cumsum(sizes[mask]) - sizes[mask]
 
@@ -85,10 +81,11 @@ def wire(
         rows = np.flatnonzero(is_own & (places.models == model))
         batch = Batch(component, (is_joined | is_joint)[rows, : len(component.ports)])
         groups.append(_group(batch, places, rows, starts, found))
-        turns = any(len(shape) == 1 for shape, _ in component.fields)
+        # Rigid motions are constant, and for a vector also linear.
+        rigid_degree = int(any(len(shape) == 1 for shape, _ in component.fields))
         for port, basis in enumerate(component.ports):
             firsts = starts[rows[is_joint[rows, port]], port]
-            is_coarse[firsts[:, None] + np.arange(basis.size)] = basis.degrees <= int(turns)
+            is_coarse[firsts[:, None] + np.arange(basis.size)] = basis.degrees <= rigid_degree
         for port, number in np.ndindex(len(component.ports), len(ports)):
             own = np.flatnonzero(numbers[rows, port] == number)
             if comm.allreduce(len(own)):
@@ -98,8 +95,10 @@ def wire(
     return Wiring(network, own_ports(comm, ports, sites), joints)
 
 
-def _share(comm: MPI.Intracomm, places: Places, outlines: Sequence[Outline]) -> _Share:
-    """By halving along the longest side, again and again."""
+def _share(
+    comm: MPI.Intracomm, places: Places, outlines: Sequence[Outline]
+) -> tuple[Places, np.ndarray]:
+    """This rank's parts and those near them, and the rank of each, by recursive bisection."""
     centres, halves = boxes(places, outlines)
     ranks = np.zeros(len(centres), int)
 
@@ -108,9 +107,8 @@ def _share(comm: MPI.Intracomm, places: Places, outlines: Sequence[Outline]) -> 
         if count > 1 and len(rows) > 1:
             along = centres[rows, np.argmax(np.ptp(centres[rows], axis=0))]
             fewer = count // 2
-            low, high = np.split(
-                rows[np.argsort(along, kind="stable")], [len(rows) * fewer // count]
-            )
+            ordered = rows[np.argsort(along, kind="stable")]
+            low, high = np.split(ordered, [len(rows) * fewer // count])
             deal(low, first, fewer)
             deal(high, first + fewer, count - fewer)
 
@@ -119,7 +117,7 @@ def _share(comm: MPI.Intracomm, places: Places, outlines: Sequence[Outline]) -> 
     low = (centres - halves)[is_own].min(0, initial=np.inf)
     high = (centres + halves)[is_own].max(0, initial=-np.inf)
     near = np.flatnonzero(((centres + halves > low) & (centres - halves < high)).all(1))
-    return _Share(places.take(near), ranks[near])
+    return places.take(near), ranks[near]
 
 
 def _roles(
@@ -151,12 +149,16 @@ def _roles(
 
 
 def _ghosts(
-    comm: MPI.Intracomm, share: _Share, is_ghost: np.ndarray, numbers: np.ndarray, sizes: np.ndarray
+    comm: MPI.Intracomm,
+    indices: np.ndarray,
+    ranks: np.ndarray,
+    is_ghost: np.ndarray,
+    numbers: np.ndarray,
+    sizes: np.ndarray,
 ) -> np.ndarray:
     """The global numbers of the coefficients of some ports, which their parts' ranks tell."""
     rows, ports = np.nonzero(is_ghost)
-    indices = share.places.indices
-    wanted = [share.ranks[rows] == rank for rank in range(comm.size)]
+    wanted = [ranks[rows] == rank for rank in range(comm.size)]
     asked = comm.alltoall([(indices[rows[mask]], ports[mask]) for mask in wanted])
     told = comm.alltoall([numbers[np.searchsorted(indices, parts), own] for parts, own in asked])
     firsts = np.zeros(len(rows), int)
@@ -169,7 +171,11 @@ def _ghosts(
 def _group(
     batch: Batch, places: Places, rows: np.ndarray, starts: np.ndarray, found: list[Contact]
 ) -> Group:
-    """A slave has the slots of its master. Spare slots are the local vector's last entry."""
+    """The `Group` of the parts ``rows``, whose ports have their ``starts`` in the local vector.
+
+    A slave port has the slots of its master, and the contact's projection as its mortar. Spare
+    slots are -1.
+    """
     component = batch.component
     is_member = np.isin(np.arange(len(starts)), rows)
     slots = []
