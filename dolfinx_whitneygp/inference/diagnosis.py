@@ -12,7 +12,7 @@ from dolfinx_whitneygp.inference.estimate import Estimate
 from dolfinx_whitneygp.inference.experiments import Experiments, Run
 
 _FALSE_ALARM = 1e-4  # how often good measurements are said to be unexplained
-_BINS = 10
+_BINS = 10  # of an unknown's range, for the entropy of its samples
 #: The information, in nats, below which the data say nothing: as if a tenth of the range were cut.
 _LEAST_INFORMATION = 0.1
 #: The share of the samples that may be outside training, or near an edge. A normal posterior has it
@@ -25,7 +25,7 @@ _SHORT_STEP = 0.01  # likewise: such steps are most likely in another unit
 
 
 def diagnosed(experiments: Experiments, found: Estimate) -> Iterator[Warning]:
-    """Each with its remedy."""
+    """The warnings that a posterior calls for, each with its remedy."""
     chains = found.chains
     if not chains.have_mixed:
         yield UserWarning(
@@ -60,9 +60,8 @@ def diagnosed(experiments: Experiments, found: Estimate) -> Iterator[Warning]:
 def _worst(experiments: Experiments, found: Estimate) -> str:
     """The measurement that the best fit misses most, in words."""
     measured = found.measured
-    misses = np.abs(found.readings.values[0] - measured.values) / np.hypot(
-        measured.noise, found.std
-    )
+    best = found.readings.values[0]
+    misses = np.abs(best - measured.values) / np.hypot(measured.noise, found.std)
     row, sensor = np.unravel_index(np.nanargmax(misses), misses.shape)
     where = f"in experiment {row}"
     if isinstance(experiments, Run):
@@ -71,6 +70,7 @@ def _worst(experiments: Experiments, found: Estimate) -> str:
 
 
 def _of_steps(run: Run) -> Iterator[Warning]:
+    """Warnings of steps whose length is unlike training's."""
     storage = run.engine.require_storage()
     usual = storage.usual_step
     longest = np.diff(run.times).max()
@@ -88,6 +88,7 @@ def _of_steps(run: Run) -> Iterator[Warning]:
 
 
 def _of_each_unknown(experiments: Experiments, found: Estimate) -> Iterator[Warning]:
+    """Warnings of each unknown that the data do not determine, or that leans on an edge."""
     prior = experiments.prior
     inputs = experiments.engine.inputs
     points = found.chains.points
@@ -110,9 +111,11 @@ def _of_each_unknown(experiments: Experiments, found: Estimate) -> Iterator[Warn
             f"The posterior of {name!r} leans on the edge of training, which had {trained[0]:.6g} "
             f"to {trained[1]:.6g}. The true value may lie beyond. Add solves there."
         )
+        # The range of an angle that covers its period has no edge.
+        wraps = 0 < inputs.periods[column] <= (ends[1] - ends[0]) * (1 + _SAME_EDGE)
         if np.mean(beyond[:, column] > 0) > _LEANING:
             yield of_training
-        elif not 0 < inputs.periods[column] <= (ends[1] - ends[0]) * (1 + _SAME_EDGE):
+        elif not wraps:
             for side in (0, 1):
                 if np.mean(np.abs(own - side) < _NEAR * own.std()) <= _LEANING:
                     continue

@@ -36,10 +36,10 @@ class Estimate(NamedTuple):
     Attributes:
         measured: The measurements.
         chains: The samples.
-        readings: The sensors' at some of them.
+        readings: The sensors' readings at the best point, and then at some samples.
         std: The model's standard deviation, for each measurement.
-        added: What the likelihood adds to each one's noise for that.
-        misfit: The least chi squared, if the model is as wrong as it may be.
+        added: ``std / sqrt(w)``, which the likelihood adds to each one's noise in quadrature.
+        misfit: The least chi squared, with `_SURE` times std added to the noise.
         unanswered: The share of the prior in which the circuit has no solution.
     """
 
@@ -53,7 +53,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(experiments: Experiments, seed: int, steps: int, progress: bool) -> Estimate:
-    """Sample for at most so many steps."""
+    """Find the fit with the noise alone, then sample with the band for at most ``steps``."""
     measured = experiments.measured
     taken = measured.taken
     dimension = len(experiments.prior.names)

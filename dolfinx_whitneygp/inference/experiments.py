@@ -50,19 +50,19 @@ class Experiments(ABC):
 
     @abstractmethod
     def readings(self, points: np.ndarray) -> Readings:
-        """At some points of the prior."""
+        """The sensors' readings at points of the prior, ``(points, unknowns)``."""
 
     def _sensors(self, answers: Answers) -> np.ndarray:
         """``(3, rows, sensors)``: the values, their standard deviations, and their row's flag."""
         parts = self.engine.parts
         columns = np.array(self.measured.columns)
-        starts = parts["values"].start, parts["std"].start
-        places = [*(start + columns for start in starts), parts["outside"].start + 0 * columns]
+        flags = np.full_like(columns, parts["outside"].start)
+        places = [parts["values"].start + columns, parts["std"].start + columns, flags]
         return answers.summary[:, places].swapaxes(0, 1)
 
 
 class SteadyStates(Experiments):
-    """One for each row of the query. All are solved in one batch."""
+    """Steady experiments. Their distinct rows of inputs at all points are solved in one batch."""
 
     def __init__(self, engine: Engine, prior: Prior, measured: Measurements, query: Query) -> None:
         x = np.broadcast_to(query.x, (len(measured.values), query.x.shape[1]))

@@ -36,7 +36,7 @@ class Measurements(NamedTuple):
         return ~np.isnan(self.values)
 
     def misfit(self, predicted: np.ndarray, std: np.ndarray | float) -> np.ndarray:
-        """Chi squared of each of some tables, if they may be wrong by ``std`` beside the noise."""
+        """``sum((predicted - values)^2 / (noise^2 + std^2))`` of each of some tables."""
         taken = self.taken
         residuals = (predicted - self.values)[:, taken] / np.hypot(self.noise, std)[taken]
         return np.vecdot(residuals, residuals)
@@ -45,7 +45,7 @@ class Measurements(NamedTuple):
 def read_measurements(
     equations: Equations, observations: Observations, steps: int | None
 ) -> Measurements:
-    """For a run of so many steps, or else for steady experiments."""
+    """The checked table of a run of so many ``steps``, or with None of steady experiments."""
     labels = equations.labels
     places = equations.columns | {label: i for i, label in enumerate(labels) if label}
     check_names("observations", observations, places, complete=False)
@@ -99,7 +99,9 @@ def _series(
             f"The standard deviation of {name!r} has the shape {noise.shape}, and its values "
             f"{values.shape}. Give one number, or one for each value."
         ) from None
-    table = table.reshape(2, -1, *components or [1])[:, -steps if steps else 0 :]
+    table = table.reshape(2, -1, *components or [1])
+    if steps is not None:
+        table = table[:, -steps:]  # a value at the start is not used
     taken = table[:, ~np.isnan(table[0])]
     if not (np.isfinite(taken).all() and np.all(taken[1] > 0)):
         raise ValueError(

@@ -25,7 +25,7 @@ def drawn(
     found: Estimate,
     times: np.ndarray | None,
 ) -> Figure:
-    """``times`` are the ends of the steps, if the measurements are of a run."""
+    """The figure. ``times`` are the ends of the steps, if the measurements are of a run."""
     sensors = len(found.measured.names)
     columns = math.ceil(sensors / _SENSORS_A_COLUMN)
     rows = math.ceil(sensors / columns)

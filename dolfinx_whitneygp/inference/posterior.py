@@ -35,12 +35,13 @@ _MOST_STEPS = 100_000  # the chains are kept in memory
 
 
 class Posterior:
-    """What measurements say of the unknown inputs.
+    """What measurements say of the unknown inputs, as `infer` returns it.
 
     Attributes:
-        samples: By name, an array of samples. The same index in each is one sample.
-        best: By name, the most likely value.
-        warnings: The reasons not to trust it, in words.
+        samples: An array of samples for each unknown input, by name. The entries at one index are
+            one joint sample, so the arrays can go into a batch of queries.
+        best: The value of each unknown input at the posterior's peak, by name.
+        warnings: The reasons to doubt the posterior, in words. It is empty if there are none.
     """
 
     def __init__(
@@ -59,15 +60,34 @@ class Posterior:
         return f"<Posterior {', '.join(rows)}{''.join('; ' + w for w in self.warnings)}>"
 
     def interval(self, name: str, level: float = USUAL_LEVEL) -> tuple[float, float]:
-        """``(low, high)`` that holds an input with this probability, and leaves equal tails."""
+        """A central credible interval, which leaves equal tails on both sides.
+
+        Args:
+            name: An unknown input.
+            level: The probability that the interval holds it.
+
+        Returns:
+            The interval's ends, as ``(low, high)``.
+
+        Raises:
+            ValueError: If ``name`` was not unknown, or ``level`` is not between 0 and 1.
+        """
         check_names("the unknown inputs", {name: 0}, self.samples, complete=False)
-        quantile(level)
+        quantile(level)  # for its check
         low, high = np.quantile(self.samples[name], [(1 - level) / 2, (1 + level) / 2]).tolist()
         return low, high
 
     def plot(self, path: PathLike | None = None) -> Figure | None:
-        """Draw the corner plot and the fit. From a `Surrogate` it is collective, and only rank 0
-        gets the Figure."""
+        """Draw the corner plot, beside the fit to each sensor.
+
+        If the model was a `Surrogate`, the call is collective.
+
+        Args:
+            path: A file to save the picture to.
+
+        Returns:
+            The matplotlib Figure. If the call is collective, the ranks other than 0 get None.
+        """
         figure = None
         with collecting(self._comm), collective(self._comm):
             if self._comm.rank == 0:
@@ -92,29 +112,42 @@ def infer(
     steps: int = 2000,
     progress: bool = True,
 ) -> Posterior:
-    """The posterior of unknown inputs, given measured fluxes or outputs.
+    """Find the posterior of unknown inputs, given measured fluxes or outputs.
 
-    The likelihood has the sensors' noise and the model's own band. With a `Surrogate` the call is
-    collective, and rank 0 samples for all.
+    The inputs that are given as ranges are unknown, with a flat prior. The likelihood has the
+    sensors' noise and the model's own band. With a `Surrogate` the call is collective, and rank 0
+    samples for all.
 
     Args:
-        model: A surrogate or its circuit.
-        observations: By port or output, ``(value, standard deviation)``. A value may be an array,
-            for several steady experiments or a series in time, with NaN in its gaps.
-        parameters: Each is a range ``(low, high)``, which is unknown with a flat prior, or is known
-            and given as in `Circuit.predict` or `Circuit.simulate`.
-        boundary: Likewise, the ports' entries.
-        source: Likewise, the source's mean density.
-        times: Those of a run. A series has an entry for each step; or for each time, and then its
-            first is not used.
+        model: A `Surrogate` or a `Circuit`.
+        observations: For a port's outward flux or for an output, by name, the pair
+            ``(value, standard deviation)``. Either may be an array, for several steady experiments
+            or a series in time. NaN marks a value that was not measured.
+        parameters: The parameters, by name. Each is a range ``(low, high)``, or is known and given
+            as in `Circuit.predict` or `Circuit.simulate`. A vector takes a list with a range or a
+            number for each component.
+        boundary: The ports' entries, by name, each a range or known.
+        source: The source's mean density, as a range or known.
+        times: The times of a run: the start, and then the end of each step. A series of
+            measurements has an entry for each step; or for each time, and then its first is not
+            used. Unknown inputs are constant along the run. Without times, the experiments are
+            steady.
         initial: The run's start, as in ``simulate``.
         seed: Seeds the walkers.
         steps: The most steps that the walkers take. They stop when their chains have mixed.
         progress: Whether to show a progress bar.
 
+    Returns:
+        The `Posterior`, with its samples, its peak and its warnings.
+
+    Raises:
+        ValueError: If no input is a range, nothing was measured, or names or shapes do not fit.
+        ConvergenceError: If the model has a solution in hardly any part of the ranges.
+
     Warns:
-        UserWarning: If the chains have not mixed, the data say nothing of an input, or no input
-            explains them.
+        UserWarning: If the chains have not mixed, the data say nothing of an input, no input
+            explains them, the posterior leans on the end of a range, the model has no solution
+            in part of the ranges, or a run's steps are unlike training's.
         ExtrapolationWarning: If the posterior leans on the edge of training.
     """
     check_count("seed", seed, 0, 2**63 - 1)

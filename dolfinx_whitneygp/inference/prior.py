@@ -40,7 +40,7 @@ class Prior(NamedTuple):
 
 
 class Arguments(NamedTuple):
-    """Those of a query."""
+    """The inputs as `infer` takes them, of which some may be ranges."""
 
     parameters: Named
     boundary: Named
@@ -91,7 +91,7 @@ def read_prior(inputs: Inputs, given: Arguments, rows: int) -> tuple[Prior, Argu
 
 
 def _by_component(inputs: Inputs, entries: Mapping[str, Entry]) -> dict[str, Entry]:
-    """With a vector that has a range in it under the names of its components."""
+    """The entries, with each vector that has a range split into ``k[0]``, ``k[1]`` and so on."""
     result: dict[str, Entry] = {}
     for name, value in entries.items():
         parts = value if isinstance(value, list | tuple) else ()

@@ -18,7 +18,7 @@ import scipy.stats
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.progress import Bar
 
-#: Of rows of points. It is NaN where there is none.
+#: From points ``(n, dimension)`` to ``(n,)``, with NaN where the circuit has no solution.
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
 
 #: Each half of the walkers must give the other a covariance, and a share of each mode.
@@ -40,7 +40,7 @@ class Chains(NamedTuple):
     Attributes:
         points: The samples.
         best: The point of greatest likelihood.
-        correlation_time: The longest, in steps.
+        correlation_time: The longest autocorrelation time, in steps.
         length: The steps that were kept.
     """
 
@@ -56,8 +56,10 @@ class Chains(NamedTuple):
 
 
 class _FittedMove(emcee.moves.RedBlueMove):
-    """Draws from a Student distribution like the other walkers. Near a normal posterior, one step
-    makes a walker forget its past."""
+    """An independence proposal: a Student distribution fitted to the other half of the walkers.
+
+    Near a normal posterior, one step makes a walker forget its past.
+    """
 
     def get_proposal(
         self, own: np.ndarray, others: list[np.ndarray], random: np.random.RandomState
@@ -168,8 +170,10 @@ class Ensemble:
 
 
 def _axes(points: np.ndarray) -> np.ndarray:
-    """The factor R of their covariance ``R^T R``. QR keeps the digits of a thin posterior, which
-    the covariance itself would square away."""
+    """The factor R of the points' covariance ``R^T R``.
+
+    QR keeps the digits of a thin posterior, which the covariance itself would square away.
+    """
     return np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points)), mode="r")
 
 
@@ -192,15 +196,16 @@ def _next_rise(logarithms: np.ndarray, most: float) -> float:
 
 
 def _resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Indices, each within one of as often as its weight asks."""
+    """Systematic resampling: each index within one of ``count`` times its weight."""
     places = (rng.random() + np.arange(count)) / count
     return np.minimum(np.searchsorted(np.cumsum(weights), places), len(weights) - 1)
 
 
 def _correlation_time(chains: np.ndarray) -> float:
-    """The longest, from the scatter of the walkers' means in ``(steps, walkers, quantities)``.
+    """The longest autocorrelation time of ``(steps, walkers, quantities)``.
 
-    Unlike the autocorrelation within each chain, that shows walkers which stay in separate modes.
+    It is ``steps * var(the walkers' means) / var(all)``. Unlike the autocorrelation within each
+    chain, that shows walkers which stay in separate modes.
     """
     variances = chains.var((0, 1))
     scatter = chains.mean(0).var(0) / np.where(variances > 0, variances, np.inf)

@@ -29,7 +29,7 @@ class Measured(NamedTuple):
     times: np.ndarray | None
 
     def with_steps(self, longest: float) -> Measured:
-        """With each longer step in equal parts, which hold its inputs and measure nothing."""
+        """Split each step that is longer into equal ones, with gaps for their measurements."""
         if self.times is None or not 0 < longest < np.inf:
             raise ValueError(f"--step {longest} must be a positive length, and is for a run.")
         lengths = np.diff(self.times)
@@ -74,7 +74,10 @@ def read_measured(
     decimal: str | None,
     time_unit: str | None,
 ) -> Measured:
-    """The file gives all inputs but these. A sensor's noise is in its own column, or is given."""
+    """Read a CSV file of measurements, and of all inputs that are not in ``inputs``.
+
+    A sensor's standard deviation is in ``noise``, or else in its own column.
+    """
     headings = columns.result_headings(circuit, [])
     aliases = {name: own[0] for name, own in headings.items() if name not in circuit.ranges}
     check_names("--unknown and --known", inputs, circuit.ranges, complete=False)
@@ -122,8 +125,11 @@ def read_measured(
 def _pooled(
     values: np.ndarray, std: np.ndarray, firsts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One measurement for the rows from each of ``firsts`` on, as a logger may write several rows
-    at one time. It is their weighted mean, and NaN if all are gaps."""
+    """Pool the rows from each of ``firsts`` up to the next: a logger may write several at one time.
+
+    Gives their means, weighted by ``1 / std^2``, and the standard deviations of those. Both are NaN
+    where all rows are gaps.
+    """
     is_taken = ~np.isnan(values)
     weights = np.where(is_taken, 1 / np.where(is_taken, std, 1.0) ** 2, 0.0)
     precision = np.add.reduceat(weights, firsts)
