@@ -82,6 +82,7 @@ class Calibration:
         """A floor ``(n, outputs)`` under the standard deviation outside the training range.
 
         Beyond an edge that was easy to learn, the error is not taken to be below the typical one.
+        The floor is in full force one spacing of the solves outside, or a tenth of the range.
         """
         # A held-out solve is one spacing from the others, and on a grid `width` is four of those.
         beyond = excess.max(1)

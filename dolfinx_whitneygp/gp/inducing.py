@@ -8,6 +8,8 @@ observations.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
@@ -15,27 +17,44 @@ from dolfinx_whitneygp.gp.kernels import Covariance, Kernel
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.posterior import Posterior, Regression
 
-_CANDIDATES = 4000
-_BLOCK = 2000
+_CANDIDATES = 4000  # evenly spaced observations, among which the inducing points are chosen
+_BLOCK = 2000  # observations that are factorised at once
 _EXPLAINED = 1e-12  # share of the prior variance below which a point adds nothing
 
 
-def choose_inducing(kernel: Kernel, points: Points, most: int) -> tuple[Points, np.ndarray]:
+def pivoted_cholesky(
+    diagonal: np.ndarray, row: Callable[[int], np.ndarray], most: int, floor: float = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """``K ~ F^T F``, from the diagonal and some rows of K, with the largest pivot first.
+
+    Returns:
+        Up to ``most`` pivots, each above ``floor``; F, ``(pivots, n)``; and the diagonal of
+        ``K - F^T F``.
+    """
+    rest = diagonal.copy()
+    factor = np.zeros((most, len(rest)))
+    pivots = list[int]()
+    while len(pivots) < most and rest[pivot := int(rest.argmax())] > floor:
+        k = len(pivots)
+        factor[k] = (row(pivot) - factor[:k, pivot] @ factor[:k]) / np.sqrt(rest[pivot])
+        rest -= factor[k] ** 2
+        rest[pivot] = 0.0
+        pivots.append(pivot)
+    return np.array(pivots, dtype=int), factor[: len(pivots)], rest
+
+
+def _choose_inducing(kernel: Kernel, points: Points, most: int) -> tuple[Points, np.ndarray]:
     """The pivots of a partial Cholesky factorisation, and the lower factor among them."""
     count = len(points.features)
     points = points.take(np.unique(np.linspace(0, count - 1, _CANDIDATES).astype(int)))
     covariance = Covariance(kernel, points)
-    rest = covariance.variance(points)
-    factor = np.zeros((most, len(rest)))
-    pivots = list[int]()
-    floor = _EXPLAINED * rest.max()
-    while len(pivots) < most and rest[pivot := int(rest.argmax())] > floor:
-        k = len(pivots)
-        column = covariance(points.take(slice(pivot, pivot + 1)))[0]
-        factor[k] = (column - factor[:k, pivot] @ factor[:k]) / np.sqrt(rest[pivot])
-        rest = rest - factor[k] ** 2
-        pivots.append(pivot)
-    return points.take(np.array(pivots)), np.tril(factor[: len(pivots), pivots].T)
+    prior = covariance.variance(points)
+
+    def row(index: int) -> np.ndarray:
+        return covariance(points.take(slice(index, index + 1)))[0]
+
+    pivots, factor, _ = pivoted_cholesky(prior, row, most, _EXPLAINED * prior.max())
+    return points.take(pivots), np.tril(factor[:, pivots].T)
 
 
 def condition_inducing(
@@ -58,9 +77,9 @@ def condition_inducing(
         ridge: Combinations of the features with a smaller root mean square get no trend.
         minus: If given, each observation is the value at ``points`` less that here.
     """
-    inducing, lower = choose_inducing(kernel, points, most)
+    inducing, lower = _choose_inducing(kernel, points, most)
     covariance = Covariance(kernel, inducing)
-    (count, outputs) = targets.shape
+    count, outputs = targets.shape
     p = points.features.shape[1]
     m = len(lower)
 
@@ -68,6 +87,7 @@ def condition_inducing(
         white = scipy.linalg.solve_triangular(lower, covariance(some).T, lower=True)
         return np.hstack([some.features, white.T])
 
+    # R of the QR factorisation of [h, L^-1 c, y], whose blocks have p, m and `outputs` columns.
     upper = np.zeros((p + m + outputs,) * 2)
     upper[:p, :p] = ridge * np.sqrt(count) * np.eye(p)
     for start in range(0, count, _BLOCK):
@@ -78,6 +98,7 @@ def condition_inducing(
     seen = left.T @ upper[p : p + m, p + m :]
     rest = upper[p + m :, p + m :]
 
+    # The restricted likelihood on a grid of noise variances, four to a decade.
     prior = covariance.variance(inducing).mean()
     free = max(count - p, 1)
     noises = prior * np.logspace(-15, 2, 69)[:, None]

@@ -23,6 +23,7 @@ KINDS = {
     "warp": (0.0, 0.5, -2.5, 2.5),
     "noise": (-16.0, 30.0, -31.0, 5.0),
 }
+_JITTER = -23  # the logarithm of a relative noise of 1e-10, which only keeps a matrix definite
 
 
 def _for_constants(name: str, xp: ModuleType) -> Callable[..., np.ndarray]:
@@ -35,7 +36,10 @@ def _for_constants(name: str, xp: ModuleType) -> Callable[..., np.ndarray]:
 
 
 def stationary(family: str, squared: np.ndarray, xp: ModuleType = np) -> np.ndarray:
-    """Correlation at a squared scaled distance."""
+    """Correlation at a squared scaled distance. The family that no branch names is Matern 5/2.
+
+    The tiny term under each root keeps torch's gradient finite at a distance of zero.
+    """
     if family == "rbf":
         return xp.exp(-0.5 * squared)
     if family == "rational":
@@ -58,7 +62,7 @@ class Hyperparameters:
     @property
     def noisy(self) -> bool:
         """Whether the noise is the data's, and not just what keeps the matrix definite."""
-        return bool(self.theta[-1] > -23)
+        return bool(self.theta[-1] > _JITTER)
 
     def _lay_out(self, blocks: dict[str, tuple[str, int]]) -> None:
         blocks = blocks | {"noise": ("noise", 1)}

@@ -21,6 +21,9 @@ from dolfinx_whitneygp.gp.schur import Contrasts, SchurSolver
 Matrix = Callable[[Any, ModuleType], Any]
 SomeKernel = TypeVar("SomeKernel", bound=Kernel | EdgeKernel)
 
+_ROUND_OFF = 1e-11  # of the targets: what trends that explain them exactly may leave
+_NOT_DEFINITE = 1e10  # the loss where the matrix has no factor: finite, so a line search backs off
+
 
 def condition(
     solver: SchurSolver, kernel: SomeKernel, matrix: Matrix, trends: np.ndarray, targets: np.ndarray
@@ -58,7 +61,7 @@ class Likelihood(Generic[SomeKernel]):
     @property
     def trivial(self) -> bool:
         """Whether the trends explain the targets to round-off."""
-        return self.share < 1e-11
+        return self.share < _ROUND_OFF
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss and its gradient."""
@@ -67,7 +70,7 @@ class Likelihood(Generic[SomeKernel]):
         noise = variables[-1].exp() * matrix.diagonal().mean()
         solved = self._solve(matrix.detach().numpy(), noise.item())
         if solved is None:
-            return 1e10, np.zeros_like(theta)
+            return _NOT_DEFINITE, np.zeros_like(theta)
         loss, inverse, alpha, quadratic = solved
         slope = torch.from_numpy(inverse - len(self._targets) / quadratic * alpha @ alpha.T) / 2
         ((slope * matrix).sum() + noise * slope.trace()).backward()
@@ -125,6 +128,10 @@ class Likelihood(Generic[SomeKernel]):
     def _solve(
         self, matrix: np.ndarray, noise: float
     ) -> tuple[float, np.ndarray, np.ndarray, float] | None:
+        """The loss, ``P = Q (Q^T S Q)^-1 Q^T``, ``P y`` and ``y^T P y``, with the contrasts Q.
+
+        None if ``S = matrix + noise I`` is not positive definite on them.
+        """
         contrasts = self._contrasts
         size = len(self._targets)
         schur = contrasts.restrict(contrasts.restrict(matrix).T) + noise * np.eye(size)

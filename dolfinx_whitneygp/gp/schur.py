@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.gp.inducing import pivoted_cholesky
 from dolfinx_whitneygp.gp.posterior import Posterior
 
 DIRECT_ROWS = 4000  # larger systems are solved by conjugate gradients
@@ -52,19 +53,12 @@ class Contrasts:
 
 
 class _LowRank:
-    """The preconditioner ``(L L^T + diag)^-1`` from a pivoted partial Cholesky factor L."""
+    """The preconditioner ``(L L^T + shift I)^-1`` from a pivoted partial Cholesky factor L."""
 
     def __init__(self, matrix: np.ndarray, rank: int) -> None:
-        rest = matrix.diagonal().copy()
-        factor = np.zeros((rank, len(matrix)))
-        self.pivots = np.zeros(rank, dtype=int)
-        for k in range(rank):
-            pivot = self.pivots[k] = np.argmax(rest)
-            if rest[pivot] <= 0:
-                raise np.linalg.LinAlgError("not positive definite")
-            factor[k] = (matrix[pivot] - factor[:k, pivot] @ factor[:k]) / np.sqrt(rest[pivot])
-            rest -= factor[k] ** 2
-            rest[pivot] = -np.inf
+        self.pivots, factor, rest = pivoted_cholesky(matrix.diagonal(), lambda i: matrix[i], rank)
+        if len(self.pivots) < rank:
+            raise np.linalg.LinAlgError("not positive definite")
         self._shift = max(np.maximum(rest, 0).mean(), 1e-13 * matrix.diagonal().max())
         _, values, self._basis = np.linalg.svd(factor, full_matrices=False)
         self._gain = 1 / (values**2 + self._shift) - 1 / self._shift
