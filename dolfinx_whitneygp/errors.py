@@ -26,7 +26,7 @@ class ConvergenceError(RuntimeError):
 
 
 class FileFormatError(ValueError):
-    """A file is damaged, of another kind, or written by a newer release."""
+    """A file is damaged, of another kind, or written by a newer release. It is a ValueError."""
 
 
 class DamagedFileError(FileFormatError):
@@ -34,11 +34,11 @@ class DamagedFileError(FileFormatError):
 
 
 class ImbalanceWarning(UserWarning):
-    """A sample's port fluxes do not sum to its source."""
+    """A solve's port fluxes do not sum to its source, or flux crosses walls that are in no port."""
 
 
 class ExtrapolationWarning(UserWarning):
-    """A query is outside what was trained."""
+    """A query is outside what was trained. The answer's ``warnings`` say why."""
 
 
 def check_names(
@@ -60,9 +60,9 @@ def check_names(
 def by_component(given: object, expected: Collection[str], fields: Collection[str] = ()) -> Any:
     """``given`` with each vector ``k`` as ``k[0]``, ``k[1]`` and so on, where those are expected.
 
-    An array has the components on its last axis, and one number stands for all of them. A
-    tuple may mix numbers, None for zero, and arrays. Those of ``fields`` are a Function's amounts,
-    which no one number stands for.
+    An array has the components on its last axis, and one number stands for all of them. A list or
+    tuple with at least one number, or None for zero, has one item for each component. A name in
+    ``fields`` takes the coefficients of a Function, and never one number for all of them.
     """
     if not isinstance(given, Mapping) or all(name in expected for name in given):
         return given

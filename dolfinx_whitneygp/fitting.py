@@ -1,4 +1,4 @@
-"""Training, stage by stage."""
+"""`fit`: it checks the options, prepares the solves, trains, and warns of what it found."""
 
 from __future__ import annotations
 
@@ -44,20 +44,21 @@ def fit(
     progress: bool = True,
     start: Surrogate | None = None,
 ) -> Surrogate:
-    """Train a surrogate. Collective.
+    """Train a surrogate on a dataset. Collective.
 
     Args:
-        data: The solves.
-        method: Sets ``basis``, ``kernel``, ``optimizer``, ``bilevel_steps`` and ``dropout``, where
-            they are not given. ``"auto"``: to ``"auto"``, ``"linear"``, ``"soap"``, 0 and 0.05.
-            ``"paper"``: to ``"network"``, ``"independent"``, ``"shampoo"``, 200 and 0.1, which is
-            the method of Zhang et al. That is slower, and on smooth problems less accurate.
+        data: The solves or runs.
+        method: Sets the defaults of ``basis``, ``kernel``, ``optimizer``, ``bilevel_steps`` and
+            ``dropout``. With ``"auto"`` they are ``"auto"``, ``"linear"``, ``"soap"``, 0 and 0.05.
+            With ``"paper"`` they are ``"network"``, ``"independent"``, ``"shampoo"``, 200 and 0.1,
+            which is the method of Zhang et al. That is slower, and on smooth problems less
+            accurate.
         seed: Seeds the validation folds and the network.
         tolerance: A relative error that will do. The model is then the fastest whose held-out
-            errors, in the field, the fluxes and the outputs, are all within it. If
-            none is, it is the most accurate, as it is by default.
-        partitions: Size of the partition of unity, 2 to 32, or with a form at most so many
-            states, up to 256. By default the data decide.
+            errors, in the field, the fluxes and the outputs, are all within it. If none is, it is
+            the most accurate, as it is by default.
+        partitions: The number of partitions, from 2 to 32. With a form it is the most states, up
+            to 256. By default the data decide.
         basis: ``"regression"``: partitions from regressed responses. ``"hybrid"``: those,
             corrected by the transformer. ``"network"``: the transformer alone. ``"form"``: the
             dataset's physics, on the solves' modes. ``"auto"``: the best on held-out solves.
@@ -67,19 +68,26 @@ def fit(
         inputs: What an edge's current depends on besides the parameters: the ``"boundary"``
             values, its ``"endpoint"`` states, or their difference (``"gradient"``). The default
             is the first for the linear kernel and the second for the others.
-        flux_scale: ``"linear"``, ``"log"``, or ``"auto"`` to choose by validation.
-        optimizer: ``"soap"`` or ``"shampoo"``, for the transformer.
-        steps: Steps of the transformer's warm-up.
-        bilevel_steps: Steps of the bilevel stage, which follows the warm-up.
+        flux_scale: The scale on which the fluxes are learnt: ``"linear"``, ``"log"``, or ``"auto"``
+            to choose by validation.
+        optimizer: The transformer's optimizer, ``"soap"`` or ``"shampoo"``.
+        steps: The number of steps of the transformer's warm-up.
+        bilevel_steps: The number of steps of the bilevel stage, which follows the warm-up.
         dropout: The transformer's dropout rate over the first 30% of its steps.
-        device: ``"cpu"`` or ``"cuda"``, for the transformer.
+        device: Where the transformer is trained, ``"cpu"`` or ``"cuda"``.
         petsc_options: Options, without prefix, for the KSP of the law's Schur complement.
         checkpoint: A file for progress. A fit of the same data and options resumes from it.
         progress: Whether rank 0 shows a progress bar.
         start: An earlier model of this problem, whose kernels are refined instead of searched for.
 
     Returns:
-        The trained model.
+        The trained `Surrogate`.
+
+    Raises:
+        TypeError: If ``data`` is not a `Dataset`, or ``start`` is not a `Surrogate`.
+        ValueError: If an option is not valid or does not suit the data, or if there are too few
+            distinct solves.
+        ConvergenceError: If a solve that training needs does not converge.
 
     Warns:
         ImbalanceWarning: If solves do not balance.

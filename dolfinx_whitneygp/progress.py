@@ -8,7 +8,10 @@ from tqdm import tqdm
 
 
 class Bar(tqdm):
-    """A bar without tqdm's lasting thread and its lock, which fixes multiprocessing's method."""
+    """A bar that leaves the user's process as it was.
+
+    tqdm's own starts a thread that lasts, and its lock fixes multiprocessing's start method.
+    """
 
     monitor_interval = 0
 

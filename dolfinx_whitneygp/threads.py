@@ -14,14 +14,14 @@ _RANKS_ON_NODE = "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORL
 
 
 def own_cores() -> set[int]:
-    """The cores that it may run on."""
+    """The cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
 
 
 def allowed_threads(rivals: int | None = None) -> int:
-    """Its share of those cores among so many processes. ``OMP_NUM_THREADS`` is an upper limit.
+    """This process's cores over the ``rivals`` that share them, and at most ``OMP_NUM_THREADS``.
 
     By default the rivals are the launcher's ranks on this node, unless each is bound to its cores.
     """

@@ -175,10 +175,11 @@ class Basis:
         """The field's standard deviation in each cell, at one point."""
         network = self.parts.network
         regression = self.parts.responses.regression
+        calibration = self.parts.calibration
+        of_regression, constant = self.deviations
         if network is not None and network.band is not None:
-            given = self.queries.T, self.states(point), self.deviations[1]
-            return network.deviation(point, excess, *given)
+            return network.deviation(point, excess, self.queries.T, self.states(point), constant)
         variance = regression.variance(point) + regression.noise(point)
-        following = self.parts.calibration(point.coordinates, excess)[0] * np.sqrt(variance)
-        fixed = self.parts.calibration.gain * (1 + excess @ self.parts.calibration.growth)
-        return np.hypot(following * self.deviations[0], fixed * self.deviations[1])
+        following = calibration(point.coordinates, excess)[0] * np.sqrt(variance)
+        fixed = calibration.gain * (1 + excess @ calibration.growth)
+        return np.hypot(following * of_regression, fixed * constant)

@@ -20,7 +20,7 @@ _ROUND_OFF = 1e-6  # of a Function: the precision to which `record` checks an up
 
 
 class LocalModes(NamedTuple):
-    """All calls are collective.
+    """The leading modes of each local Function of a history. All calls are collective.
 
     Attributes:
         vectors: Orthonormal histories, each zero but for one local Function.
@@ -52,7 +52,7 @@ class LocalModes(NamedTuple):
         return LocalModes(np.vstack(vectors), comm.bcast(np.reshape(limits, (-1, 2))))
 
     def hold(self, scheme: Scheme, history: np.ndarray) -> bool:
-        """Whether they leave no Function of a history more than its limit."""
+        """Whether what the modes leave of each local Function of a history is within its limit."""
         comm = scheme.dofs.comm
         rest = history - total(comm, self.vectors @ (history * scheme.dofs.owned)) @ self.vectors
         squares = [np.square([rest[mask], history[mask]]).sum(1) for mask in _masks(scheme)]
@@ -62,7 +62,7 @@ class LocalModes(NamedTuple):
 
 
 def _masks(scheme: Scheme) -> Iterator[np.ndarray]:
-    """Of each local Function's owned degrees of freedom."""
+    """A mask of each local Function's owned degrees of freedom."""
     for index in scheme.local:
         mask = np.zeros(scheme.dofs.size, bool)
         mask[scheme.dofs.slices[index]] = True

@@ -14,11 +14,14 @@ from dolfinx_whitneygp.gp.points import Points
 
 _CELLS = 4096  # that the network takes at once, so that its layers stay in cache
 _DIRECTIONS = 4  # of z, along which the field's slope is taken
-_STEP = 1e-5
+_STEP = 1e-5  # in z, of the finite differences for that slope
 
 
 def load_sizes(points: Points, linear: bool) -> np.ndarray:
-    """What a field's error grows with. If it is linear, the loads: of size 1 in training."""
+    """What a field's error grows with, ``(n,)``: 1, or if it is linear the size of the loads.
+
+    That is ``sqrt(mean(features^2) + 0.1)``, which is about 1 in training.
+    """
     if not linear:
         return np.ones(len(points.features))
     return np.sqrt(np.mean(points.features**2, axis=1) + 0.1)
@@ -109,7 +112,7 @@ class Network:
         """The field's standard deviation at a point, in cells with held-out errors ``errors``."""
         assert self.band is not None
         band = self.band
-        values = errors * load_sizes(point, self.band.linear)
+        values = errors * load_sizes(point, band.linear)
         if band.displacement:
             slope = self.slope(point.coordinates[0, : band.seen], features, state[0])
             values = np.hypot(values, band.displacement * slope)

@@ -11,6 +11,8 @@ from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions, weights
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import total
 
+_MARGIN = 2.0  # times the largest remainder in training, which a query may have at no cost
+
 
 def encode(
     space: FineSpace, shapes: dict[str, np.ndarray], given: Conditions
@@ -19,17 +21,16 @@ def encode(
     row = [given.numbers]
     rest = {}
     for location in [*space.ports, SOURCE]:
-        modes = shapes.get(location, np.zeros((0, len(weights(space, location)))))
+        w = weights(space, location)
+        modes = shapes.get(location, np.zeros((0, len(w))))
         if location not in given.profiles:
             row.append(np.zeros(len(modes)))
             continue
         values = given.profiles[location]
-        w = weights(space, location)
         sums = total(space.comm, [*modes @ (values * w), w.sum()])
         row.append(sums[:-1] / sums[-1])
-        rest[location] = float(
-            np.sqrt(total(space.comm, (values - row[-1] @ modes) ** 2 @ w) / sums[-1])
-        )
+        squares = total(space.comm, (values - row[-1] @ modes) ** 2 @ w)
+        rest[location] = float(np.sqrt(squares / sums[-1]))
     return np.concatenate(row), rest
 
 
@@ -61,6 +62,7 @@ class Profiles:
         for location, values in given.profiles.items():
             target = load if location == SOURCE else current
             target += total(space.comm, self.effects[location] @ values)
-            unseen += self.unit_flux[location] * max(rest[location] - 2 * self.usual[location], 0)
+            beyond = rest[location] - _MARGIN * self.usual[location]
+            unseen += self.unit_flux[location] * max(beyond, 0)
         profiles = {"load": load[None], "current": current[None], "unseen": np.array([unseen])}
         return Query(row[None], profiles)

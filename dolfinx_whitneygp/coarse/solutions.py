@@ -14,7 +14,7 @@ from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.parallel import extent
 
-_SWEEPS = 12
+_SWEEPS = 12  # of Jacobi's method, which moves a regressed solution towards the circuit's means
 
 
 @record("SolutionParts")
@@ -23,9 +23,9 @@ class SolutionParts:
     """The part of a `SolutionBasis` that every rank has whole.
 
     Attributes:
-        regression: Regresses the combination, if the circuit is not the form's.
-        calibration: Otherwise, the factor on the state's standard deviation.
-        limits: In time, those of its `LocalModes`.
+        regression: Regresses the vectors' coefficients, if the circuit is from the data alone.
+        calibration: If it is the form's, the factor on the state's standard deviation.
+        limits: In time, `LocalModes.limits`.
     """
 
     regression: Regression | None
@@ -41,7 +41,7 @@ class SolutionBasis:
         form: The problem on the mesh.
         parts: The small parts.
         vectors: The modes and, in the form's circuit, then the lifts.
-        profile: There, the field's error in each cell for a unit error of the state.
+        profile: In that circuit, the field's error in each cell for a unit error of the state.
         places: In time, the global number in the history of each value that the rules keep.
         histories: In time, the vectors of its `LocalModes`.
     """
@@ -61,19 +61,18 @@ class SolutionBasis:
         """The regressed values, moved towards the circuit's ``means`` in the cells. Collective."""
         assert self.parts.regression is not None
         form = self.form
-        volumes = self.form.space.volumes
+        volumes = form.space.volumes
         values = self.parts.regression.mean(points)[0] @ self.vectors
         values = np.where(form.fixed, form.amounts(x)[0] @ form.lifts, values)
         averages = form.averages
-        weights = np.abs(form.averages)
+        weights = np.abs(averages)
         # Jacobi's method for the least squares, with the row sums that make it converge.
         sums = form.unknown.update((weights.sum(1) * volumes) @ weights, add=True)
         mass = form.unknown.update(volumes @ (weights != 0), add=True)
         rates = ~form.fixed / np.where(sums > 1e-9 * mass, sums, np.inf)
         for _ in range(_SWEEPS):
-            values += rates * form.unknown.update(
-                ((means - averages @ values) * volumes) @ averages, add=True
-            )
+            misfit = (means - averages @ values) * volumes
+            values += rates * form.unknown.update(misfit @ averages, add=True)
         return values
 
     def partitions(self) -> np.ndarray:

@@ -15,21 +15,25 @@ from dolfinx_whitneygp.parallel import total
 
 
 class CoarseOperators:
-    """The operators at one input. Every rank has its own copy, on ``COMM_SELF``.
+    """The coarse operators at one input, from `Surrogate.operators`.
 
-    Use it as a context manager, or call `destroy`.
+    The matrices are sparse PETSc matrices. Every rank has its own copy, on ``COMM_SELF``. Use the
+    object as a context manager, or call `destroy`.
 
     Attributes:
-        M0: Mass matrix of the partitions.
-        M1: Mass matrix of the edges' Whitney forms.
-        D: Their divergence, tested with the partitions.
-        R: Their outward totals, a row for each port.
-        edges: ``(partition, partition)`` or ``(partition, port)`` for each column of D.
-        dirichlet: The Dirichlet values tested with each edge's normal trace.
-        source: The source tested with each partition.
-        measures: Integral of each partition.
-        moments: Integral of each edge's form.
-        rank: Rank of D. If it equals the number of partitions, every source can be balanced.
+        M0: The mass matrix of the partitions.
+        M1: The mass matrix of the edges' Whitney forms.
+        D: The divergence of those forms, tested with the partitions. It has a row for each
+            partition and a column for each edge.
+        R: The outward totals of those forms, with a row for each port.
+        edges: For each edge that was not dropped, ``(partition, partition)`` or
+            ``(partition, port)``. A partition is its index, and a port is its name.
+        dirichlet: The Dirichlet values, tested with each edge's normal trace.
+        source: The source, tested with each partition.
+        measures: The integral of each partition.
+        moments: The integral of each edge's form, with the shape ``(edges, gdim)``.
+        rank: The rank of ``D``. If it equals the number of partitions, every source can be
+            balanced.
     """
 
     def __init__(self, space: FineSpace, W: np.ndarray, given: Conditions, drop: float) -> None:
@@ -37,6 +41,7 @@ class CoarseOperators:
         count = len(W)
         operators = whitney.assemble(space, weights)
         forms = whitney.one_forms(space, weights)[0].numpy()
+        # A row of inputs ends with the ports' entries and the source.
         entries = dict(zip([SOURCE, *entry_ports(space)[::-1]], given.numbers[::-1]))
         dirichlet = np.zeros(len(forms))
         for (name, port), dofs in zip(space.ports.items(), space.complex.port_dofs):
@@ -47,10 +52,11 @@ class CoarseOperators:
         edges: list[tuple[int, int | str]] = [
             (i, j) for i in range(count) for j in range(i + 1, count)
         ]
+        # The interior edges, and those of each port, are each measured against their own largest.
         families = np.cumsum([len(edges), *[count] * (len(space.ports) - 1)])
         edges += [(i, name) for name in space.ports for i in range(count)]
-        overlap = operators.M1.diagonal().clamp_min(0).sqrt().numpy()
-        keep = np.concatenate([part >= drop * part.max() for part in np.split(overlap, families)])
+        norms = operators.M1.diagonal().clamp_min(0).sqrt().numpy()
+        keep = np.concatenate([part >= drop * part.max() for part in np.split(norms, families)])
 
         self.edges = [edge for edge, kept in zip(edges, keep) if kept]
         self.M0 = _matrix(operators.M0)
@@ -70,7 +76,7 @@ class CoarseOperators:
         self.destroy()
 
     def destroy(self) -> None:
-        """Free the matrices."""
+        """Free the PETSc matrices. They cannot be used afterwards."""
         for matrix in (self.M0, self.M1, self.D, self.R):
             matrix.destroy()
 

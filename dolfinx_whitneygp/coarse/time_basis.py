@@ -29,7 +29,7 @@ class TimeBasis:
         vectors: The vectors.
         profile: The field's error in each cell for a unit of `Steps.field_deviation`.
         places: As in `SolutionBasis`.
-        local: Those of any local Functions of the history.
+        local: The modes of the history's local Functions, if it has any.
     """
 
     space: FineSpace
@@ -41,7 +41,7 @@ class TimeBasis:
 
     @classmethod
     def of(cls, solutions: SolutionBasis) -> TimeBasis:
-        """That of the form's circuit: its steady vectors, and 1 in each scalar."""
+        """The basis of the form's circuit: its modes and lifts, and a constant in each scalar."""
         form = solutions.form
         vectors = np.vstack([solutions.vectors, form.balance.ones])
         limits = solutions.parts.limits
@@ -49,7 +49,7 @@ class TimeBasis:
         return cls(form.space, form, vectors, solutions.profile, solutions.places, local)
 
     def cells(self, values: np.ndarray) -> np.ndarray:
-        """The cell values of mixed vectors."""
+        """The cell values of combinations of the vectors."""
         return values if self.form is None else values @ self.form.averages.T
 
     def project(
@@ -59,10 +59,10 @@ class TimeBasis:
         mask: np.ndarray | bool = True,
         omitted: Sequence[int] = (),
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients that come nearest to a field; and the sizes of what they miss and of it.
+        """The least-squares coefficients of a field, and ``[|field - fit|, |field|]``. Collective.
 
-        Collective. ``values`` are cell values if ``on_cells``, and otherwise like the vectors. Only
-        those in the mask count. The ``omitted`` vectors get no share.
+        ``values`` are cell values if ``on_cells``, and otherwise like the vectors; then only those
+        in the mask count. The ``omitted`` vectors get no share.
         """
         comm = self.space.comm
         vectors = self.vectors
@@ -78,15 +78,14 @@ class TimeBasis:
         )
         coefficients = np.zeros(len(vectors))
         for _ in range(3):  # iterative refinement
-            coefficients += inverse @ total(
-                comm, vectors @ (weights * (values - coefficients @ vectors))
-            )
+            rest = values - coefficients @ vectors
+            coefficients += inverse @ total(comm, vectors @ (weights * rest))
         squares = total(comm, np.array([values - coefficients @ vectors, values]) ** 2 @ weights)
         return comm.bcast(coefficients), np.sqrt(squares)
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        """Collective. Each field is measured against its own size."""
+        """The weight of each value, which measures each field against its own size. Collective."""
         if self.form is None:
             return self.space.volumes
         unknown = self.form.unknown

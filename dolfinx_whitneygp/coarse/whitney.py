@@ -18,6 +18,8 @@ from dolfinx_whitneygp.coarse.products import product, reduce
 from dolfinx_whitneygp.fine.space import FineSpace
 
 _RIDGE = 1e-9  # on M1 scaled to a unit diagonal; M1 is singular in practice
+#: Of the mean diagonal: a leak between all terminals, so that equal partitions can be solved for.
+_LEAK = 1e-7
 
 
 class Operators(NamedTuple):
@@ -115,9 +117,8 @@ def diffusion(
     response = conductivity * torch.linalg.solve(scaled, (A * scale).mT).mT * scale
     laplacian = response @ A.mT
     laplacian = (laplacian + laplacian.mT) / 2
-    # A weak leak between all terminals keeps the circuit solvable if partitions coincide.
     centred = _identity(laplacian) - 1 / A.shape[-2]
-    return laplacian + 1e-7 * _mean_diagonal(laplacian) * centred, response
+    return laplacian + _LEAK * _mean_diagonal(laplacian) * centred, response
 
 
 def normal_equations(

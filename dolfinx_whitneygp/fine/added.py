@@ -18,11 +18,18 @@ from dolfinx_whitneygp.parallel import collective
 
 
 def read_added(binding: Binding, added: Added, previous: Previous | None) -> Reading:
-    """With the user's own totals and source, if they gave those. Collective."""
+    """What the form says of a solve, but with any totals and source of the user's. Collective."""
     space = binding.space
     parameters, boundary, varying = _apart(binding, added.parameters, added.boundary)
-    given = parameters, boundary, added.source, added.cell_order, binding.entries
-    conditions = read_conditions(space, binding.parameters, *given)
+    conditions = read_conditions(
+        space,
+        binding.parameters,
+        parameters,
+        boundary,
+        added.source,
+        added.cell_order,
+        binding.entries,
+    )
     has_source = added.source is not None
     is_field = not isinstance(added.flux, Mapping | None)
     if conditions.profiles.keys() - {SOURCE}:
@@ -55,7 +62,7 @@ def read_added(binding: Binding, added: Added, previous: Previous | None) -> Rea
 def _apart(
     binding: Binding, parameters: Given, boundary: Given
 ) -> tuple[Given, Given, dict[str, Varying]]:
-    """Those without the inputs that are fields, and those inputs. Collective."""
+    """The parameters and the entries that are numbers, and then all that are fields. Collective."""
     if not binding.varying:
         return parameters, boundary, {}
     with collective(binding.space.comm):

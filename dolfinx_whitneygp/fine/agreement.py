@@ -39,7 +39,10 @@ class Solves(Protocol):
 
 
 def difference(data: Solves, other: Solves) -> str:
-    """In words, or nothing. Reading has checked the mesh and the ports. Collective."""
+    """How ``other`` differs from ``data``, in words; empty if it does not. Collective.
+
+    The mesh and the ports were checked when it was read.
+    """
     for what, ours, theirs in (
         ("parameters", data.parameters, other.parameters),
         ("ports' entries", data.entries, other.entries),
@@ -59,7 +62,7 @@ def difference(data: Solves, other: Solves) -> str:
 
 
 def names_of(data: Solves) -> list[str]:
-    """Those of a row's entries."""
+    """The names of the columns in a dataset's rows of inputs."""
     return input_names(data.parameters, data.entries)
 
 
@@ -72,7 +75,7 @@ def _kind(form: FineForm | None) -> str:
 
 
 def _form_difference(data: Solves, other: Solves) -> str:
-    """Of two datasets of one kind."""
+    """What the forms of two datasets of one `_kind` differ in, or an empty string."""
     ours = data.form
     theirs = other.form
     if ours is None or theirs is None or ours is theirs:
@@ -99,8 +102,10 @@ def _form_difference(data: Solves, other: Solves) -> str:
 
 
 def _extremes(data: Solves) -> list[Solve]:
-    """The solves or steps with the least and the greatest value, and the widest range. A law's
-    branch that any solve takes is most likely taken by one of those."""
+    """The solves or steps with the least value, the greatest value and the widest range.
+
+    If any solve takes some branch of a law, one of these most likely does.
+    """
     names = names_of(data)
     solves: list[Callable[[], np.ndarray]] = [sample.values.copy for sample in data.samples]
     inputs = [sample.conditions.numbers for sample in data.samples]

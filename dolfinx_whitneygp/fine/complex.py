@@ -14,9 +14,13 @@ from dolfinx_whitneygp.fine.laplacian import Laplacian
 from dolfinx_whitneygp.fine.matrices import FineMatrices
 from dolfinx_whitneygp.parallel import extent, total
 
+#: A facet is known by the point this far from its midpoint towards its cell's. So the two faces of
+#: a slit differ. Files hold these points.
+INWARD = 0.25
+
 
 class Complex:
-    """Construction is collective.
+    """The matrices of a `FineSpace`, and its ports as their rows. Construction is collective.
 
     Args:
         Q: The DG0 space.
@@ -63,11 +67,11 @@ class Complex:
 
     @cached_property
     def facet_points(self) -> np.ndarray:
-        """A point that identifies each owned facet, even on the two faces of a slit. Collective."""
+        """The point that identifies each owned facet: see `INWARD`. Collective."""
         tdim = self._mesh.topology.dim
         facets = np.argsort(self._dof)[: len(self.matrices.scale)].astype(np.int32)
         middle = dolfinx.mesh.compute_midpoints(self._mesh, tdim - 1, facets)[:, :tdim]
-        return 0.75 * middle + 0.25 * self.matrices.left(self._centroids.T).T
+        return (1 - INWARD) * middle + INWARD * self.matrices.left(self._centroids.T).T
 
     def totals(self, fluxes: np.ndarray) -> np.ndarray:
         """Port totals ``(..., ports)`` of facet fluxes ``(..., facets)``. Collective."""

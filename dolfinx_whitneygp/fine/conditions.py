@@ -82,13 +82,13 @@ def read_conditions(
         numbers = {name: fields.number(f"parameters[{name!r}]", parameters[name]) for name in names}
         for location, value in entries.items():
             what = "source" if location == SOURCE else f"boundary[{location!r}]"
-            whole = fields.is_number(value) or location not in (*space.ports, SOURCE)
-            numbers[location] = fields.number(what, value) if whole else np.nan
-    varying = [location for location in entries if math.isnan(numbers[location])]
-    if any(theirs != varying for theirs in space.comm.allgather(varying)):
+            is_uniform = fields.is_number(value) or location not in (*space.ports, SOURCE)
+            numbers[location] = fields.number(what, value) if is_uniform else np.nan
+    in_space = [location for location in entries if math.isnan(numbers[location])]
+    if any(theirs != in_space for theirs in space.comm.allgather(in_space)):
         raise ValueError("An input is a number on some ranks only. Pass the same kind on all.")
     profiles = {}
-    for location in varying:
+    for location in in_space:
         numbers[location], rest = profile(space, location, entries[location], order)
         if rest is not None:
             profiles[location] = rest

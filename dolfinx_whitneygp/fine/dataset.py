@@ -13,12 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_whitneygp.errors import (
-    MAX_SAMPLES,
-    ImbalanceWarning,
-    check_choice,
-    check_names,
-)
+from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_choice, check_names
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.added import read_added
@@ -55,19 +50,27 @@ class _First(NamedTuple):
 
 
 class Dataset:
-    """Solves of one problem on one space. Each rank keeps its own cells.
+    """The solves and runs of one problem, to train a model on. Its calls are collective.
+
+    Each rank keeps its own cells. ``len(data)`` counts the steady solves and the steps of all runs.
 
     Args:
-        space: The fine space. Physics needs none: its mesh and its entries' facets then make one.
-        periodic: The period of each periodic parameter.
-        physics: The problem's form, which `record` then reads the solves from.
+        space: The mesh with its ports. With ``physics`` it may be left out: the ports are then the
+            facets of the entries in its ``boundary``.
+        periodic: The period of each periodic parameter, by its name.
+        physics: The problem's form and inputs, which `record` reads the solves from.
 
     Attributes:
-        space: The fine space.
-        periodic: The periods.
-        parameters: The names of the parameters that are numbers. The physics or the first sample
+        space: The `FineSpace`.
+        periodic: The period of each periodic parameter.
+        parameters: The names of the parameters that are numbers. The physics or the first solve
             sets them.
-        outputs: The outputs' names, likewise.
+        outputs: The names of the outputs: those that the physics declares, and your own of the
+            first solve.
+
+    Raises:
+        TypeError: If there is neither a space nor physics.
+        ValueError: If a period is not positive, or the physics does not fit the space.
     """
 
     def __init__(
@@ -99,13 +102,13 @@ class Dataset:
         self.binding = None
         if physics is not None:
             self.binding = Binding(space, physics, None, [], warns_of_walls)
-        #: The names of the ports' entries.
+        # The names of the ports' entries.
         self.entries = entry_ports(space) if self.binding is None else self.binding.entries
-        #: The problem on the mesh, from the first solve with physics or of a system on.
+        # The problem on the mesh, from the first solve with physics or of a system on.
         self.form: FineForm | None = None
-        #: The fields that each input had, of those that are no numbers.
+        # The fields that each input had, of those that are no numbers.
         self.snapshots: list[Snapshots] = []
-        #: Once training has made numbers of them: by name, how well their modes hold new ones.
+        # Once training has made numbers of them: by name, how well their modes hold new ones.
         self.held_out: dict[str, HeldOut] = {}
         if self.binding is not None:
             of_fields = [name for name, of_port in self.binding.varying.items() if not of_port]
@@ -130,9 +133,17 @@ class Dataset:
 
         Args:
             t: The time at its start.
-            u: The field then, given as in `add`, or a number. With physics it is read by default.
-            parameters: Those that stay the same along the run.
-            cell_order: As in `add`.
+            u: The field at that time, as in `add`, or a number for a uniform field. With physics
+                it may be left out, and is then read from the physics' Functions.
+            parameters: The values of the parameters that stay the same along the run.
+            cell_order: The order of an array ``u``, as in `add`.
+
+        Returns:
+            The run. Add each step with its ``record`` or its ``add``.
+
+        Raises:
+            TypeError: If ``u`` is left out without physics.
+            ValueError: If the solves have meshes of their own.
         """
         if self.shaped:
             raise refusal("runs in time")
@@ -141,7 +152,7 @@ class Dataset:
         return Trajectory(self.space, self.runs, t, starts, parameters, calls, self.binding)
 
     def _start(self, u: Solution | None, cell_order: str) -> RunStart:
-        """Without physics."""
+        """What a run without physics starts from."""
         if u is None:
             raise TypeError("Without physics, trajectory needs the field u at the start.")
         if fields.is_number(u):
@@ -154,7 +165,7 @@ class Dataset:
 
     @property
     def shaped(self) -> bool:
-        """Whether the solves brought meshes of their own."""
+        """Whether the solves have meshes of their own, from the ``space`` of `add`."""
         return bool(self.samples) and self.samples[0].shape is not None
 
     def record(self, *, outputs: Mapping[str, float] | None = None) -> None:
@@ -163,10 +174,11 @@ class Dataset:
         After an error the dataset is unchanged.
 
         Args:
-            outputs: Numbers of your own, besides the outputs that the physics declares.
+            outputs: Numbers of your own to predict, besides the outputs that the physics declares.
 
         Raises:
-            ValueError: If the unknown does not solve the form, or something undeclared changed.
+            ValueError: If the dataset has no physics, the unknown does not solve the form, or
+                something in the form changed that is not declared as an input.
         """
         self._append(self._record(outputs))
 
@@ -198,25 +210,33 @@ class Dataset:
         """Add a copy of one solve. After an error the dataset is unchanged. Collective.
 
         Args:
-            u: Any scalar Function on the mesh, or an array of cell values. With physics, a
-                Function like its unknown; the solve may then be of a truer model than the form.
-                A vector or mixed Function, or a list of Functions, is a system.
-            flux: An H(div) Function, or the outward total of each port. In a system each port has
-                one for each component.
+            u: The solution: any scalar Function on the mesh, or an array of cell values. A vector
+                or mixed Function, or a list of Functions, is a system. With physics it is a
+                Function like the unknown, and the solve may be of a truer model than the form.
+            flux: An H(div) Function, or a dict of each port's outward total. In a system each port
+                has a total for each component.
             parameters: The value of each parameter.
-            boundary: The entry of each port (see `Port`). A value that varies along a port is a
-                scalar Function, or a function of points of shape ``(3, n)``.
+            boundary: The entry of each port that takes one (see `Port`). A value that varies along
+                a port is a scalar Function, or a function of points of shape ``(3, n)``.
             source: The source density: a number, a Function, a function of points, or an array
                 of cell values.
             outputs: Numbers of your own to predict, besides those that the physics declares.
-            cell_order: The order of arrays. ``"local"``: this rank's cells, as in
-                ``space.centroids``. ``"original"``: all cells, as in the mesh file.
-            space: The solve's own space, if the parameters change the domain's shape. It needs the
-                dataset's ports and dimension. The dataset keeps a copy of its mesh.
+                Every solve needs the same names.
+            cell_order: The order of arrays. With ``"local"`` they have this rank's cells, as in
+                ``space.centroids``. With ``"original"`` they have all cells, as in the mesh file.
+            space: The solve's own `FineSpace`, if the parameters change the domain's shape. It
+                needs the dataset's ports and dimension. The dataset keeps a copy of its mesh.
+
+        Raises:
+            TypeError: If an argument is not of one of these kinds.
+            ValueError: If a name is unknown or missing, a value is not finite, a Function is on
+                another mesh, the ranks are given different numbers, or the flux of a port is not
+                the one prescribed for it.
 
         Warns:
-            ImbalanceWarning: If the port totals do not sum to the source. After one, only an
-                imbalance twice as large warns again; `imbalance` has them all.
+            ImbalanceWarning: If flux crosses walls that are in no port, or the port totals do not
+                sum to the source. After that, only an imbalance twice as large warns again;
+                `imbalance` has them all.
         """
         other = "physics" if self.binding else "runs in time" if self.runs.steps else None
         with as_built(self):
@@ -227,6 +247,7 @@ class Dataset:
     def _read(
         self, added: Added, previous: Previous | None = None, space: FineSpace | None = None
     ) -> Sample:
+        """A solve, or a step after ``previous``, checked and copied but not yet in the dataset."""
         space = space or self.space
         if previous is not None and self.shaped:
             raise refusal("runs in time")
@@ -244,8 +265,9 @@ class Dataset:
         names, entries, form = (
             (self.parameters, self.entries, self.form) if len(self) else self._first
         )
-        given = added.parameters, added.boundary, added.source, added.cell_order
-        conditions = read_conditions(space, names, *given, entries)
+        conditions = read_conditions(
+            space, names, added.parameters, added.boundary, added.source, added.cell_order, entries
+        )
         if form is not None:
             if space is not self.space:
                 raise refusal("a system")
@@ -254,19 +276,22 @@ class Dataset:
         values = fields.cell_values(space, "u", added.u, added.cell_order)
         sample = Sample(conditions, values, *fields.fluxes(space, added.flux), own)
         self._shapes.place(space, sample, self.samples)
+        self._check_prescribed(sample, conditions.numbers[len(names) :])
+        return sample
 
-        numbers = dict(zip(entry_ports(space), conditions.numbers[len(names) :]))
+    def _check_prescribed(self, sample: Sample, entries: np.ndarray) -> None:
+        """Raise ValueError if a flux port's total is far from its entry. Collective."""
+        numbers = dict(zip(entry_ports(self.space), entries))
         size = self._imbalances.size(sample)
-        for (name, port), flux in zip(space.ports.items(), sample.totals):
+        for (name, port), flux in zip(self.space.ports.items(), sample.totals):
             if port.kind == "flux" and abs(flux - numbers[name]) > _PRESCRIBED * size:
                 raise ValueError(
                     f"Port {name!r} has the prescribed flux {numbers[name]:g} in boundary, but "
                     f"{flux:g} in flux. Both are outward totals: check sign and area."
                 )
-        return sample
 
     def _first_of(self, space: FineSpace, added: Added) -> _First:
-        """Without physics. Collective."""
+        """What a first solve without physics would set. Collective."""
         parameters = added.parameters or {}
         with collective(space.comm):
             check_names("parameters", parameters, parameters)
@@ -279,7 +304,10 @@ class Dataset:
         return _First(names, entries, form)
 
     def _admit(self, sample: Sample) -> FineForm | None:
-        """Let the first sample set the names, and take each one's fields."""
+        """Store an accepted sample's inputs that are fields, and give the form.
+
+        The first sample also sets the names, and a system's form.
+        """
         if not len(self):
             if self.binding is None:
                 self.parameters, self.entries, self.form = self._first
@@ -332,9 +360,10 @@ class Dataset:
 
     @property
     def imbalance(self) -> np.ndarray:
-        """For each sample, port totals minus source, relative to their size. Collective.
+        """For each steady solve, its port totals minus its source, over their size. Collective.
 
-        It is zero at equilibrium, where both are round-off.
+        It is zero at equilibrium, where both are round-off. In a system it is that of the field
+        which balances worst.
         """
         return self._imbalances.shares()
 
@@ -343,7 +372,11 @@ class Dataset:
         return Imbalances(self.space, self.form, self.samples)
 
     def save(self, path: container.PathLike) -> None:
-        """Write the samples with the mesh and the ports, atomically. Collective."""
+        """Write the solves and runs to one file, with the mesh, ports and form. Collective.
+
+        Args:
+            path: The file. It is replaced atomically, so a job that is killed keeps the old one.
+        """
         with as_built(self):
             write_dataset(self, path)
 
@@ -361,16 +394,23 @@ class Dataset:
         Args:
             path: The file, or a list of files of one problem. Their solves and runs are joined in
                 that order, and one that stands twice counts once.
-            comm: The ranks to spread the stored mesh over.
-            space: Your own space on the same mesh, to add Functions that live on it. By
-                default the space is built from the file.
-            physics: Your own physics on that mesh, to `record` more solves.
+            comm: The ranks to spread the stored mesh over. A `FineSpace` here stands for ``space``.
+            space: Your own space on the same mesh, so that you can add Functions that live on it.
+                By default the space is built from the file.
+            physics: Your own physics on that mesh, so that you can `record` more solves.
+
+        Returns:
+            The dataset, with the mesh, ports and form that it was saved with.
 
         Raises:
-            ValueError: If a file of a list has another mesh, other ports or another form.
+            FileNotFoundError: If a file is missing.
+            FileFormatError: If the file is damaged, of another kind, or from a newer release.
+            ValueError: If the space or the physics is not the file's, or a file of a list has
+                another mesh, other ports or another form.
 
         Warns:
-            UserWarning: If a file of a list is damaged. It is left out.
+            UserWarning: If a file of a list is damaged; it is left out. Also if two files have
+                solves with the same inputs and other solutions; all are kept.
         """
         if isinstance(comm, FineSpace):
             space = comm
@@ -399,5 +439,5 @@ class Dataset:
 
 
 def as_built(data: Dataset) -> AbstractContextManager[None]:
-    """The mesh as the space was built on it, for a moment, if its nodes are an input."""
+    """Within the block, a mesh whose nodes are an input is as the space was built on it."""
     return unmoved(data.space, data.binding is not None and data.binding.moves)

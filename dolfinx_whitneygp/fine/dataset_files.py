@@ -9,9 +9,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.errors import (
-    MAX_SAMPLES,
-)
+from dolfinx_whitneygp.errors import MAX_SAMPLES
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import sharding
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
@@ -36,7 +34,7 @@ _SAME_MEANS = 1e-4  # relative; a mesh counts as the file's if it is within 1e-6
 
 
 def write_dataset(data: Any, path: container.PathLike) -> None:
-    """Collective."""
+    """Write a `Dataset` with its mesh, its ports and its form. Collective."""
     samples = data.samples
     facets = {i: s.facets for i, s in enumerate(samples) if s.facets is not None}
     about, arrays = sharding.describe(data.space, facets=bool(facets))
@@ -178,7 +176,10 @@ def _restore_snapshots(data: Any, tree: dict[str, Any], modes: list[np.ndarray])
 
 
 def _check_means(file: container.Reader, form: FineForm, sample: Sample) -> None:
-    """Raise unless a solve has its stored cell means. Only these tell a discontinuous order."""
+    """Raise unless a solve's degrees of freedom give its stored cell means.
+
+    Nothing else shows that those of a discontinuous element were read in the wrong order.
+    """
     difference = form.averages @ sample.values - sample.u
     error, size = total(form.space.comm, [np.abs(difference).sum(), np.abs(sample.u).sum()])
     if error > _SAME_MEANS * size:

@@ -12,6 +12,9 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.parallel import total
 
+_ROUND_OFF = 1e-13  # of the size of the diffusion's terms, ``|K| |u| / h^2`` summed over the cells
+_ONE_SIGN = 0.99  # the least ``|sum K| / sum |K|`` of a K that counts as having one sign
+
 
 class Diffusivity:
     """The trace of K in the term ``K grad(du) . grad(v)`` of a residual's derivative.
@@ -25,9 +28,8 @@ class Diffusivity:
         mesh = test.ufl_function_space().mesh
         self._comm = mesh.comm
         cell = ufl.TestFunction(dolfinx.fem.functionspace(mesh, ("DG", 0)))
-        self._stiffness = assemble_owned(dolfinx.fem.form(cell * ufl.dx)) ** (
-            -2 / mesh.topology.dim
-        )
+        volumes = assemble_owned(dolfinx.fem.form(cell * ufl.dx))
+        self._stiffness = volumes ** (-2 / mesh.topology.dim)  # 1 / h^2
         cells = expand_derivatives(ufl.Form(residual.integrals_by_type("cell")))
         gradients = extract_type(cells, ufl.classes.Grad)
         sloped = {c for grad in gradients for c in extract_coefficients(grad)}
@@ -57,7 +59,7 @@ class Diffusivity:
             trace = np.nan_to_num(assemble_owned(form), nan=0.0, posinf=0.0, neginf=0.0)
             terms = abs(trace) @ self._stiffness * abs(u.x.array).max(initial=0)
             net, size, terms = total(self._comm, [trace.sum(), abs(trace).sum(), terms])
-            round_off += 1e-13 * terms
-            if abs(net) > 0.99 * size:
+            round_off += _ROUND_OFF * terms
+            if abs(net) > _ONE_SIGN * size:
                 signs.add(int(np.sign(net)))
         return sum(signs), round_off

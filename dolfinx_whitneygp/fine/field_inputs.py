@@ -55,7 +55,8 @@ def bound_form(data: Dataset, modes: Sequence[InputModes]) -> FineForm:
     form = data.form
     assert form is not None
     before = [*data.parameters, *data.entries]
-    names = [*data.parameters, *_names(modes, False), *data.entries, *_names(modes, True)]
+    entries = [*data.entries, *_names(modes, True)]
+    names = [*data.parameters, *_names(modes, False), *entries]
     places = [*map(names.index, before), len(names), len(names) + 1]  # and the source and the rate
     amounts = [[*map(names.index, own.names[:-1])] for own in modes]
 
@@ -73,7 +74,6 @@ def bound_form(data: Dataset, modes: Sequence[InputModes]) -> FineForm:
             lifts.append(values[1:])
             lifted += columns
     bound.lifts = np.vstack([*lifts, fixed])
-    entries = [*data.entries, *_names(modes, True)]
     bound.facts = dataclasses.replace(form.facts, lifted=lifted, entries=entries)
     if form.facts.scheme is not None:
         graph = Graph()
@@ -96,7 +96,11 @@ def _names(modes: Sequence[InputModes], of_entries: bool) -> list[str]:
 def _bound_term(
     term: Term, modes: Sequence[InputModes], places: list[int], amounts: list[list[int]]
 ) -> Term:
-    """``places`` has the new column of each old input, and ``amounts`` those of each field's c."""
+    """A term that reads the new rows of inputs.
+
+    ``places`` has the new column of each old input, and ``amounts`` the columns of the
+    coefficients of each field's modes.
+    """
     graph = Graph()
     integral = term.integral
     bound = term.with_modes(modes)

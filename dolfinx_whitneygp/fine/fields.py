@@ -1,6 +1,7 @@
 """From what users pass (numbers, Functions, callables, arrays) to cell and facet values.
 
-Every function here is collective, and raises its errors on all ranks.
+The functions that take a space are collective and raise their errors on all ranks, unless they say
+otherwise.
 """
 
 from __future__ import annotations
@@ -31,9 +32,11 @@ FieldLike: TypeAlias = (
     | dolfinx.fem.Function
     | Callable[[np.ndarray], ArrayLike]
 )
-#: Those by name; a solution, which may have several blocks; and its flux, or the ports' totals.
+#: The parameters, or the ports' entries, by name.
 Given: TypeAlias = "Mapping[str, FieldLike] | None"
+#: A solution, which may have several blocks.
 Solution: TypeAlias = "FieldLike | Sequence[dolfinx.fem.Function]"
+#: Its flux, or the ports' totals.
 Flux: TypeAlias = "dolfinx.fem.Function | Mapping[str, ArrayLike] | None"
 
 _SCALARS = (
@@ -41,6 +44,7 @@ _SCALARS = (
     "for an input, one number (batches are for model.compile())"
 )
 _DEGREE = 4  # of the interpolant of a callable
+_LEAK = 0.01  # the share of the boundary's flux that may cross walls without a warning
 
 
 def is_number(value: object) -> bool:
@@ -109,7 +113,7 @@ def fluxes(space: FineSpace, flux: Flux) -> tuple[np.ndarray, np.ndarray | None]
 
 
 def _crosses_walls(space: FineSpace, facets: np.ndarray) -> bool:
-    """Whether over 1% of the boundary's flux is through walls, and not by discretisation error.
+    """Whether over `_LEAK` of the boundary's flux is through walls, beyond discretisation error.
 
     The gradient of a Lagrange solve crosses insulated walls too, but by no more than it fails to
     balance in the cells near them.
@@ -119,7 +123,7 @@ def _crosses_walls(space: FineSpace, facets: np.ndarray) -> bool:
     sizes = np.abs(facets)
     walls[np.concatenate(space.complex.port_dofs)] = False
     leak, boundary = total(space.comm, [sizes @ walls, sizes @ ~matrices.interior])
-    if leak <= 0.01 * boundary:
+    if leak <= _LEAK * boundary:
         return False
     near = matrices.left(walls, transpose=True)
     for _ in range(2):

@@ -13,6 +13,8 @@ from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import extent, total
 
 _TINY = np.finfo(float).tiny
+_ROUND_OFF = 1e-13  # of the largest solve's fluxes: an excess that means nothing
+_UNIFORM = 1e-10  # of a field's size: the range that a solver leaves in a uniform one
 
 
 class Imbalances:
@@ -33,27 +35,22 @@ class Imbalances:
         return np.array([0.0 if share and self.at_rest(s) else share for share, s in pairs])
 
     def excess(self, sample: Sample) -> float:
-        """The port totals minus the source."""
-        if self._form is not None and self._form.is_system:  # the worst field's share
-            table = np.vstack(
-                [sample.totals.reshape(-1, np.size(sample.source)), -np.ravel(sample.source)]
-            )
-            sizes = np.abs(table).sum(0)
-            excess = np.abs(table[:-1].sum(0) + table[-1])
+        """The port totals minus the source; in a system, the worst field's share of its size."""
+        if self._form is not None and self._form.is_system:
+            totals = sample.totals.reshape(-1, np.size(sample.source))
+            source = np.ravel(sample.source)
+            sizes = np.abs(totals).sum(0) + np.abs(source)
+            excess = np.abs(totals.sum(0) - source)
             groups = self._form.balance.groups(1)
             return max(float(excess[g].max() / (sizes[g].sum() or 1.0)) for g in groups)
-        return float(
-            sample.totals.sum()
-            - sample.source
-            - sample.conditions.numbers[-1] * (sample.shape or self._space.complex).volume
-        )
+        volume = (sample.shape or self._space.complex).volume
+        return float(sample.totals.sum() - sample.source - sample.conditions.numbers[-1] * volume)
 
     def at_rest(self, sample: Sample) -> bool:
-        """Whether the field is uniform and undriven, or the excess is nothing beside the
-        largest flux. Collective."""
+        """Whether the excess is round-off, as that of a uniform, undriven field is. Collective."""
         if np.ndim(sample.source):
             return False
-        if abs(self.excess(sample)) < 1e-13 * self._largest:
+        if abs(self.excess(sample)) < _ROUND_OFF * self._largest:
             return True
         if self._form is not None and not self._form.has_partitions:  # its entries tell nothing
             return False
@@ -64,7 +61,7 @@ class Imbalances:
         if len(values) > 1 or any(loads):
             return False
         low, high = extent(self._space.comm, sample.u)
-        return bool(high - low <= 1e-10 * abs(high))
+        return bool(high - low <= _UNIFORM * abs(high))
 
     def size(self, sample: Sample) -> float:
         """The sum of the magnitudes of the port totals and of the source. Collective."""

@@ -28,7 +28,6 @@ from dolfinx_whitneygp.parallel import collective, total
 
 _MOST_NAMED = 10  # files in one message
 
-
 SomeSolves = TypeVar("SomeSolves", bound=Solves)
 
 
@@ -147,7 +146,7 @@ class _Union(Generic[SomeSolves]):
             )
 
     def _add_solve(self, sample: Sample, path: PathLike) -> PathLike | None:
-        """Gives any other file that has its inputs with another solution."""
+        """Take a solve if it is new. Give any other file with its inputs and another solution."""
         data = self.data
         solution = sample.u if sample.values is None else sample.values
         if (shape := sample.shape) is not None:  # whose cells are in the order of their writer
@@ -169,7 +168,10 @@ class _Union(Generic[SomeSolves]):
         return next((self._files[index] for index in alike if self._files[index] != path), None)
 
     def _add_run(self, file: _Reordered, run: RunData) -> None:
-        """A job that was killed and started again may have left a run's first steps alone."""
+        """Take a run, or the steps by which it is longer than a known one.
+
+        A job that was killed and started again may have left just the first steps of a run.
+        """
         data = self.data
         lengths = np.diff(run.times)
         start = file.start(run)

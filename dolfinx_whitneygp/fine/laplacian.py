@@ -68,7 +68,7 @@ class Laplacian:
         self.harmonic = np.array([self._solve(self._divergence(self._pull(v))) for v in unit])
         flows = [self.flux(u, v) for u, v in zip(self.harmonic, unit)]
         self._inverse = np.linalg.pinv(np.array([self._totals(f) for f in flows]).T, rcond=1e-9)
-        if len(port_dofs) == 1:
+        if len(port_dofs) == 1:  # its value drives no flux: the matrix above is round-off
             self._inverse[:] = 0
 
     def flux(self, u: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -90,6 +90,7 @@ class Laplacian:
             item.destroy()
 
     def _pull(self, values: np.ndarray) -> np.ndarray:
+        """On each facet of a port its conductance times the port's value, and zero elsewhere."""
         pull = np.zeros_like(self._conductance)
         for dofs, value in zip(self._ports, values):
             pull[dofs] = value * self._conductance[dofs]

@@ -47,13 +47,16 @@ def petsc_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     return shared
 
 
-def assemble_on(comm: MPI.Intracomm, form: dolfinx.fem.Form) -> PETSc.Mat:
+def _assemble_on(comm: MPI.Intracomm, form: dolfinx.fem.Form) -> PETSc.Mat:
     """A bilinear form's matrix on ``comm``, where DOLFINx would make a communicator. Collective."""
     return copied_to(comm, dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(form)))
 
 
 def copied_to(comm: MPI.Intracomm, own: PETSc.Mat) -> PETSc.Mat:
-    """A matrix of DOLFINx on ``comm``, to assemble into again. It destroys that. Collective."""
+    """A copy on ``comm`` of DOLFINx's matrix ``own``, which is destroyed. Collective.
+
+    The copy keeps the local-to-global maps, so DOLFINx can assemble into it again.
+    """
     own.assemble()
     matrix = PETSc.Mat().createAIJ(
         own.getSizes(), own.getBlockSizes(), csr=own.getValuesCSR(), comm=comm
@@ -117,7 +120,7 @@ class FineMatrices:
         gdim = mesh.geometry.dim
         u = ufl.TrialFunction(V)
         v = ufl.TestFunction(V)
-        transposed = assemble_on(comm, ufl.TrialFunction(Q) * divergence(v) * ufl.dx)
+        transposed = _assemble_on(comm, ufl.TrialFunction(Q) * divergence(v) * ufl.dx)
         start, cells, entries = transposed.getValuesCSR()
         sizes = transposed.getSizes()
         transposed.destroy()
@@ -150,15 +153,16 @@ class FineMatrices:
         self.divergence = Operator(signed.transpose(PETSc.Mat()))
         signed.destroy()
 
-        self.mass = Operator(assemble_on(comm, ufl.inner(u, v) * ufl.dx))
+        self.mass = Operator(_assemble_on(comm, ufl.inner(u, v) * ufl.dx))
         work = self.mass.matrix.createVecLeft()
         work.array_w[:] = 1 / self.scale
         self.mass.matrix.diagonalScale(work, work)
         self.mass.matrix.getDiagonal(work)
+        # On a box, lumping turns a cell's mass h/3 of a facet function into h/2.
         self.conductance = 1 / (1.5 * work.array_r)
 
         n = ufl.FacetNormal(mesh)
-        trace = assemble_on(comm, component(u, n) * component(v, n) * ufl.ds)
+        trace = _assemble_on(comm, component(u, n) * component(v, n) * ufl.ds)
         trace.getDiagonal(work)
         self.areas = np.zeros_like(self.scale)
         np.divide(self.scale**2, work.array_r, out=self.areas, where=~self.interior)

@@ -84,11 +84,13 @@ class Product:
         self._matrix = matrix
 
     def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """``a M b^T``, with the shape ``(len(a), len(b))``."""
         if len(a) < len(b):  # the matrix is symmetric, and the fewer rows are the less work
             return total(self._comm, (self._matrix @ a.T).T @ b.T)
         return total(self._comm, a @ (self._matrix @ b.T))
 
     def norms(self, a: np.ndarray) -> np.ndarray:
+        """The norm of each row."""
         return np.sqrt(np.abs(total(self._comm, [v @ (self._matrix @ v) for v in a])))
 
     def extend(
@@ -96,7 +98,7 @@ class Product:
     ) -> np.ndarray:
         """An orthonormal ``basis``, with up to ``most`` rows added to span ``vectors``."""
         end = len(basis) + most
-        for _ in range(3):
+        for _ in range(3):  # each pass resolves six more digits
             vectors = vectors - self(vectors, basis) @ basis
             sizes, left = _of_gram(self._comm.bcast(self(vectors, vectors)), _RESOLVED, tolerance)
             new = (left / sizes).T[: end - len(basis)] @ vectors

@@ -1,4 +1,4 @@
-"""A mesh's nodes in other places, for a moment."""
+"""Context managers that move a mesh's nodes, and put them back afterwards."""
 
 from __future__ import annotations
 

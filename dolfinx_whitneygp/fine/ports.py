@@ -19,15 +19,21 @@ Where = int | str | Sequence[int | str] | np.ndarray | Callable[[np.ndarray], np
 
 @dataclass(frozen=True)
 class Port:
-    """A port with its boundary condition.
+    """A part of the boundary through which flux passes, with its kind of boundary condition.
 
     Attributes:
-        where: A marker, a group's name, a list of these, or a function that takes points of
-            shape ``(3, n)`` and returns a mask.
-        kind: What the port's entry in ``boundary`` means. ``"value"``: the Dirichlet value.
-            ``"flux"``: the prescribed outward total. ``"outflow"``: the port has no entry.
-        resistance: Surface resistance of a value port. The outward flux density is
+        where: The port's facets: a marker, a group's name, a list of these, or a function that
+            takes points of shape ``(3, n)`` and returns a mask. The function selects the boundary
+            facets whose nodes all pass it.
+        kind: What the port's entry in ``boundary`` means. For ``"value"`` it is the Dirichlet
+            value, and for ``"flux"`` the prescribed outward total. An ``"outflow"`` port has no
+            entry.
+        resistance: The surface resistance of a value port. The outward flux density is
             ``(u - value) / resistance``, so the entry in ``boundary`` is the ambient value.
+
+    Raises:
+        ValueError: If the kind is unknown, or the resistance is negative, not finite, or given to
+            a port of another kind than ``"value"``.
     """
 
     where: Where

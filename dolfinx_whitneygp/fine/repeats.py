@@ -34,16 +34,18 @@ class Signer:
         fields: Sequence[np.ndarray] = (),
         means: Sequence[int] = (),
     ) -> np.ndarray:
-        """``fields`` are inputs. ``means`` has the places of the first ones' means in numbers."""
+        """The projections of the solution, those of the input ``fields``, and the ``numbers``.
+
+        ``means[i]`` is the place in ``numbers`` of the mean that was taken out of ``fields[i]``.
+        """
         vectors = [solution, *fields]
         sums = total(self._comm, [[*self._projected(v), v @ v, v.sum(), len(v)] for v in vectors])
         squares, plain, counts = sums[:, _PROJECTIONS:].T
         slack = _STORED * np.sqrt(squares)
         slack[0] += _SOLVED * np.sqrt(max(squares[0] - plain[0] ** 2 / counts[0], 0))
         of_numbers = _SAME_NUMBER * np.abs(numbers)
-        of_numbers[list(means)] += (
-            _STORED * np.sqrt(squares / np.maximum(counts, 1))[1:][: len(means)]
-        )
+        sizes = np.sqrt(squares / np.maximum(counts, 1))[1:]  # each field's root mean square
+        of_numbers[list(means)] += _STORED * sizes[: len(means)]
         values = np.append(sums[:, :_PROJECTIONS], numbers)
         return np.array([values, np.append(np.repeat(slack, _PROJECTIONS), of_numbers)])
 
@@ -55,7 +57,7 @@ class Signer:
 
 
 def are_same(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Of two signatures, or two arrays of them."""
+    """Whether two signatures, or two arrays of them, agree within the slack of the first."""
     return bool(np.all(np.abs(ours - theirs)[..., 0, :] <= ours[..., 1, :]))
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401
 
@@ -40,7 +41,7 @@ _FROM_SCHEMES: weakref.WeakKeyDictionary[
 
 
 def port_fluxes(space: FineSpace, residual: ufl.Form) -> dict[str, float]:
-    """Outward total of each port, from the residual ``F(u; v)`` at the solution. Collective.
+    """Compute each port's outward total from the residual ``F(u; v)`` of a solve. Collective.
 
     Integrating ``-k grad u . n`` over a port neither balances nor converges fast. These totals sum
     to the source as closely as the solver has converged. A port's total is the form's boundary
@@ -53,12 +54,16 @@ def port_fluxes(space: FineSpace, residual: ufl.Form) -> dict[str, float]:
         residual: The UFL form that the solver drives to zero, without boundary conditions, in a
             scalar Lagrange space of any degree; for a linear problem, ``ufl.action(a, u) - L``.
             Either sign will do: diffusion is taken to run downhill. Advection must be integrated
-            by parts to count in the totals, and a time term divided by its step.
-            The form is compiled on the first call, so keep it
-            and pass it again.
+            by parts to count in the totals, and a time term divided by its step. The form is
+            compiled on the first call, so keep it and pass it again.
 
     Returns:
-        ``{port: outward total}``, equal on every rank.
+        A dict of each port's outward total, which is the same on every rank.
+
+    Raises:
+        TypeError: If the residual is not a UFL form.
+        ValueError: If it is not linear in one test function of a scalar, continuous Lagrange space
+            on the space's mesh, or if the space has no ports.
 
     Warns:
         ImbalanceWarning: If flux crosses walls that are in no port.
@@ -68,8 +73,8 @@ def port_fluxes(space: FineSpace, residual: ufl.Form) -> dict[str, float]:
     # UFL's slot for other libraries' data about a form
     compiled = residual._cache.setdefault(__name__, weakref.WeakKeyDictionary())
     if space not in compiled:
-        step = UndeclaredStep(residual)
-        compiled[space] = _Readings(space, residual), Diffusivity(residual), step
+        scheme = UndeclaredStep(residual)
+        compiled[space] = _Readings(space, residual), Diffusivity(residual), scheme
     readings, diffusivity, scheme = compiled[space]
     totals, leak = readings.totals(space, residual)
     sign, round_off = diffusivity.measure()
@@ -108,6 +113,8 @@ def _check(space: FineSpace, residual: ufl.Form) -> None:
     hint = "For a linear problem, pass ufl.action(a, u) - L."
     if not isinstance(residual, ufl.Form):
         raise TypeError(f"The residual must be a UFL form, not {type(residual).__name__}. {hint}")
+    if not space.ports:
+        raise ValueError("port_fluxes needs ports. Give the FineSpace some.")
     if (rank := len(residual.arguments())) != 1:
         raise ValueError(
             f"The residual must have rank 1, with a test function only, not rank {rank}. {hint}"
@@ -157,7 +164,10 @@ class _Totals(NamedTuple):
 
 
 class _PortForms:
-    """The compiled pieces of a residual, read as `ruled_integrals` does. Calls are collective."""
+    """The compiled pieces of a residual. Calls are collective.
+
+    They have the quadrature rules of a solver that takes it as linear in ``linear_in``.
+    """
 
     def __init__(
         self, space: FineSpace, residual: ufl.Form, linear_in: list[dolfinx.fem.Function]
@@ -200,14 +210,15 @@ class _PortForms:
         if any(c.ufl_element().is_quadrature for c in residual.coefficients()):
             cells = ()
         self._residual = dolfinx.fem.form(explicit if linear_in else by_markers(residual))
-        self._boundary = [_on_port(space, name, walls, lambda term: term) for name in space.ports]
-        self._wall_terms = _on_facets(space, closed, walls, lambda term: term)
+        self._boundary = [_on_facets(space, space.facets[name], walls) for name in space.ports]
+        self._wall_terms = _on_facets(space, closed, walls)
+        normal_flux = partial(_normal_flux, test=test)
         self._pointwise = [
-            _on_port(space, name, cells if meets else (), lambda term: _normal_flux(term, test))
+            _on_facets(space, space.facets[name], cells if meets else (), normal_flux)
             for name, meets in zip(space.ports, meeting)
         ]
 
-    def _assemble(self, forms: list[dolfinx.fem.Form]) -> np.ndarray:
+    def _assemble(self, forms: list[dolfinx.fem.Form | None]) -> np.ndarray:
         """``(forms, owned dofs)``, with zeros for None. Each row sums to its form's value at 1."""
         rows = [np.zeros_like(self._one) if f is None else assemble_owned(f) for f in forms]
         return np.array(rows) * self._one
@@ -253,22 +264,16 @@ def _normal_flux(integrand: Expr, test: Expr) -> Expr:
     return ufl.dot(ufl.as_vector(flux), normal) * test
 
 
-def _on_port(
-    space: FineSpace, port: str, integrals: Iterable[ufl.Integral], term: Callable[[Expr], Expr]
-) -> Any:
-    """Compile ``term(integrand)`` of each integral, over the port's facets within its subdomain.
-
-    The result is None if no integral reaches the port. Collective.
-    """
-    return _on_facets(space, space.facets[port], integrals, term)
-
-
 def _on_facets(
     space: FineSpace,
     facets: np.ndarray,
     integrals: Iterable[ufl.Integral],
-    term: Callable[[Expr], Expr],
-) -> Any:
+    term: Callable[[Expr], Expr] = lambda integrand: integrand,
+) -> dolfinx.fem.Form | None:
+    """Compile ``term(integrand)`` of each integral, over those facets within its subdomain.
+
+    The result is None if no integral reaches them. Collective.
+    """
     pairs = dolfinx.fem.compute_integration_domains(
         dolfinx.fem.IntegralType.exterior_facet, space.mesh.topology, facets
     ).reshape(-1, 2)

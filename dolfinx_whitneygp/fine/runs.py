@@ -25,6 +25,8 @@ from dolfinx_whitneygp.fine.sample import Added, Sample
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, total
 
+_SAME_SHAPE = 1e-6  # the mean gap between two sources of mean 1 that have one shape
+
 
 @dataclass
 class RunData:
@@ -137,7 +139,7 @@ class Runs:
         if self.source_shape is None:
             self.source_shape = shape
         gap = total(space.comm, np.abs(shape - self.source_shape) @ space.volumes)
-        return bool(gap <= 1e-6 * space.complex.volume)
+        return bool(gap <= _SAME_SHAPE * space.complex.volume)
 
     def describe(self) -> tuple[Any, np.ndarray, np.ndarray]:
         """Their branch of a file's tree, the modes of their fields, and those of the histories."""
@@ -177,8 +179,9 @@ def _store_on_cells(space: FineSpace) -> Compressed:
 
 
 class Trajectory:
-    """One run, from `Dataset.trajectory`. Its calls are collective.
+    """One run in time, from `Dataset.trajectory`. Its calls are collective.
 
+    Each step goes into the dataset as it is added, and ``len(run)`` is the number of steps so far.
     After an error the run is as it was, and can go on.
     """
 
@@ -192,17 +195,14 @@ class Trajectory:
         calls: tuple[Callable[..., Sample], Callable[..., Sample], Callable[..., FineForm | None]],
         binding: Binding | None,
     ) -> None:
-        """``starts`` are what it may start from: the first step shows which it was.
-
-        A field without an axis is the value of a uniform one.
-        """
         self._space = space
         self._runs = runs
+        # What the next step may start from; the first step shows which it was. A field without
+        # an axis is the value of a uniform one.
         self._last = starts
         self._binding = binding
         self._read, self._record, self._admit = calls
         self._data = RunData([self._time(time)])
-        self._parameters = {}
         with collective(space.comm):  # Constants may change before the next step
             self._parameters = {
                 k: v if is_varying(v) else np.array(getattr(v, "value", v))
@@ -213,13 +213,18 @@ class Trajectory:
         return len(self._data.x)
 
     def record(self, t: float, *, outputs: Mapping[str, float] | None = None) -> None:
-        """Add the step to the time ``t`` that the physics' unknown and Constants now hold.
+        """Add the step to the time ``t`` that the physics' unknown and inputs now hold.
 
         It makes no difference whether the history has been updated yet.
 
+        Args:
+            t: The time at the end of the step.
+            outputs: Numbers of your own to predict, besides the outputs that the physics declares.
+
         Raises:
-            ValueError: If the unknown does not solve the form from the last step's history, or the
-                Functions of that did not take their declared next values.
+            ValueError: If the dataset has no physics, or the time does not increase. Also if the
+                unknown does not solve the form from the last step's history, or the Functions of
+                that history did not take their declared next values.
         """
         t = self._next(t)
         step = t - self._data.times[-1]
@@ -249,10 +254,27 @@ class Trajectory:
         outputs: Mapping[str, float] | None = None,
         cell_order: str = "local",
     ) -> None:
-        """Add the step that ends at the time ``t``. The arguments are those of `Dataset.add`.
+        """Add a copy of the step that ends at the time ``t``.
 
-        ``flux`` is the mean over the step; with physics it is by default the form's own. The form's
-        history moves on as it is declared to. ``parameters`` overrides those of the run's start.
+        With physics, the form's history moves on as it is declared to.
+
+        Args:
+            t: The time at the end of the step.
+            u: The field at that time, as in `Dataset.add`.
+            flux: The mean flux over the step, as in `Dataset.add`. With physics it may be left
+                out, and is then the form's own.
+            parameters: The values of parameters in this step. They override those that the run
+                was started with.
+            boundary: The entry of each port, which in a run cannot vary along the port.
+            source: The source density, as in `Dataset.add`. In all runs it keeps one shape, whose
+                mean is not zero, and only its size changes.
+            outputs: Numbers of your own to predict, besides the outputs that the physics declares.
+            cell_order: The order of arrays, as in `Dataset.add`.
+
+        Raises:
+            ValueError: If the time does not increase, the source changes its shape, or an
+                argument is one that `Dataset.add` refuses.
+            TypeError: If an entry varies along its port, or ``flux`` is missing without physics.
         """
         t = self._next(t)
         step = t - self._data.times[-1]

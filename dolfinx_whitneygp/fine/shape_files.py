@@ -14,11 +14,14 @@ from dolfinx_whitneygp.files.container import Columns, Reader
 from dolfinx_whitneygp.fine.ports import Port
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.shapes import Shape, layout, with_layout
+from dolfinx_whitneygp.fine.sharding import read_share
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.parallel import collective, total
 
 
-def describe_shapes(space: FineSpace, samples: Sequence[Sample]) -> tuple[Any, dict[str, Columns]]:
+def describe_shapes(
+    space: FineSpace, samples: Sequence[Sample]
+) -> tuple[dict[str, Any], dict[str, Columns]]:
     """The tree and the arrays of the samples' meshes and fields."""
     fields: dict[Shape, list[np.ndarray]] = {}
     shapes = [sample.shape for sample in samples if sample.shape is not None]
@@ -72,8 +75,9 @@ class ShapeShards:
         return self._fields if name == "u" else []
 
     def _mesh(self, i: int, element: list[str | int], gdim: int) -> tuple[Shape, list[np.ndarray]]:
-        parts = "nodes", "cells", "values", "facets"
-        nodes, cells, values, facets = (self._share(f"mesh.{i}.{part}") for part in parts)
+        """This rank's rows of mesh i, and of the fields of the solves on it."""
+        names = [f"mesh.{i}.{part}" for part in ("nodes", "cells", "values", "facets")]
+        nodes, cells, values, facets = (read_share(self._file, name, self._comm) for name in names)
         count = self._file.shape(f"mesh.{i}.nodes")[0]
         if not np.all((cells >= 0) & (cells < count)) or nodes.shape[1] != gdim:
             raise ValueError("its cells name nodes that it lacks")
@@ -81,19 +85,12 @@ class ShapeShards:
             element,
             nodes,
             cells.astype(np.int64),
-            values[:, 1 : 1 + gdim],
-            values[:, 0],
-            facets[:, 0].astype(int),
-            facets[:, 1],
-            facets[:, 2 : 2 + gdim],
-            facets[:, 2 + gdim :],
+            volumes=values[:, 0],
+            centroids=values[:, 1 : 1 + gdim],
+            locations=facets[:, 0].astype(int),
+            areas=facets[:, 1],
+            middles=facets[:, 2 : 2 + gdim],
+            points=facets[:, 2 + gdim :],
             volume=0.0,
         )
         return shape, list(values.T[1 + gdim :])
-
-    def _share(self, name: str) -> np.ndarray:
-        (rows, columns) = self._file.shape(name)
-        comm = self._comm
-        start, stop = (rows * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        chunks = (chunk for _, chunk in self._file.chunks(name, start, stop))
-        return np.vstack([np.empty((0, columns)), *chunks])

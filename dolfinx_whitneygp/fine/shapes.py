@@ -19,9 +19,10 @@ import numpy as np
 import ufl
 from scipy.spatial import KDTree
 
+from dolfinx_whitneygp.fine.complex import INWARD
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.ports import Port
-from dolfinx_whitneygp.fine.sharding import describe_mesh
+from dolfinx_whitneygp.fine.sharding import boundary_points, describe_mesh, port_table
 from dolfinx_whitneygp.fine.space import FineSpace, with_ports
 from dolfinx_whitneygp.parallel import collective, total
 
@@ -61,7 +62,7 @@ class Shape:
         """A copy of the space's mesh and ports. Collective."""
         _check_unmoved(space)
         fine = space.complex.matrices
-        (element, mesh) = describe_mesh(space.mesh)
+        element, mesh = describe_mesh(space.mesh)
         locations = np.full(len(fine.interior), WALL)
         outer = ~fine.interior
         for index, dofs in enumerate(space.complex.port_dofs):
@@ -75,32 +76,24 @@ class Shape:
             space.volumes.copy(),
             locations[outer],
             fine.areas[outer],
-            (points - 0.25 * fine.left(space.centroids.T).T[outer]) / 0.75,
+            (points - INWARD * fine.left(space.centroids.T).T[outer]) / (1 - INWARD),
             points,
             space.complex.volume,
         )
 
     def space(self, comm: MPI.Intracomm, ports: dict[str, Port]) -> FineSpace:
         """A new space on this mesh, with its own order of cells. Collective."""
-        (cell, degree, variant) = self.element
+        cell, degree, variant = self.element
         tdim = self.nodes.shape[1]
         element = basix.ufl.element(
             "Lagrange", cell, degree, basix.LagrangeVariant(variant), shape=(tdim,)
         )
         cells, nodes = map(np.ascontiguousarray, (self.cells, self.nodes))
         mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), nodes)
-        mesh.topology.create_connectivity(tdim - 1, tdim)
-        mesh.topology.create_connectivity(tdim, tdim)
-        outer = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-        links = mesh.topology.connectivity(tdim - 1, tdim)
-        points = 0.75 * dolfinx.mesh.compute_midpoints(mesh, tdim - 1, outer)
-        points += 0.25 * dolfinx.mesh.compute_midpoints(
-            mesh, tdim, links.array[links.offsets[outer]]
-        )
-        stored, locations = (
-            np.concatenate(comm.allgather(a)) for a in (self.points, self.locations)
-        )
-        markers = locations[KDTree(stored).query(points[:, :tdim])[1]].astype(np.int32)
+        outer, points = boundary_points(mesh)
+        stored = np.concatenate(comm.allgather(self.points))
+        locations = np.concatenate(comm.allgather(self.locations))
+        markers = locations[KDTree(stored).query(points)[1]].astype(np.int32)
         marked = {
             name: Port(index, kind=port.kind, resistance=port.resistance)
             for index, (name, port) in enumerate(ports.items())
@@ -211,8 +204,7 @@ def conform(space: FineSpace, like: FineSpace, owner: str) -> FineSpace:
 
 def layout(space: FineSpace) -> dict[str, Any]:
     """What all shapes of one problem share: the dimension, and the ports' kinds and resistances."""
-    ports = {name: [port.kind, float(port.resistance)] for name, port in space.ports.items()}
-    return {"ports": ports, "dimension": space.mesh.geometry.dim}
+    return {"ports": port_table(space), "dimension": space.mesh.geometry.dim}
 
 
 def with_layout(space: FineSpace, wanted: dict[str, Any], owner: str) -> FineSpace:
@@ -241,11 +233,10 @@ def is_same(space: FineSpace, other: FineSpace) -> bool:
 def check_uniform(given: Conditions) -> None:
     """Raise ValueError if an input varies in space: its modes would belong to one mesh."""
     for location in given.profiles:
+        what = f"boundary[{location!r}]" if location else "The source"
         raise ValueError(
-            f"{f'boundary[{location!r}]' if location else 'The source'} varies in space, "
-            "but with several "
-            "meshes the source and each port's entry must be one number. Split the port, or keep "
-            "to one mesh."
+            f"{what} varies in space, but with several meshes the source and each port's entry "
+            "must be one number. Split the port, or keep to one mesh."
         )
 
 

@@ -14,6 +14,7 @@ import ufl
 from scipy.spatial import KDTree
 
 from dolfinx_whitneygp.files.container import Columns, Reader
+from dolfinx_whitneygp.fine.complex import INWARD
 from dolfinx_whitneygp.fine.conditions import SOURCE
 from dolfinx_whitneygp.fine.ports import Port
 from dolfinx_whitneygp.fine.space import FineSpace, with_ports
@@ -23,10 +24,14 @@ from dolfinx_whitneygp.parallel import collective, extent
 _SAME_MESH = "Use the mesh and ports that it was made with, before any node is moved."
 
 
+def port_table(space: FineSpace) -> dict[str, list[str | float]]:
+    """The kind and the resistance of each port, as a file has them."""
+    return {name: [port.kind, float(port.resistance)] for name, port in space.ports.items()}
+
+
 def describe(space: FineSpace, facets: bool) -> tuple[dict[str, Any], dict[str, Columns]]:
     """What ties a file to a space: a small tree, and the points of its rows. Collective."""
-    ports = {name: [port.kind, float(port.resistance)] for name, port in space.ports.items()}
-    tree = {"ports": ports, "cell": space.mesh.topology.cell_name()}
+    tree = {"ports": port_table(space), "cell": space.mesh.topology.cell_name()}
     arrays: dict[str, Columns] = {"cells": space.centroids.T}
     for index, dofs in enumerate(space.complex.port_dofs):
         arrays[f"port.{index}"] = space.complex.facet_points[dofs].T
@@ -67,19 +72,21 @@ def describe_mesh(mesh: dolfinx.mesh.Mesh) -> tuple[list[int], dict[str, Columns
     return [geometry.cmaps[0].degree, int(geometry.cmaps[0].variant)], arrays
 
 
+def read_share(file: Reader, name: str, comm: MPI.Intracomm) -> np.ndarray:
+    """This rank's even share of an array's rows, ``(rows, columns)``. Not collective."""
+    rows, columns = file.shape(name)
+    start, stop = (rows * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    chunks = (chunk for _, chunk in file.chunks(name, start, stop))
+    return np.vstack([np.empty((0, columns)), *chunks])
+
+
 def restore_space(file: Reader, comm: MPI.Intracomm, ghosts: bool = False) -> FineSpace:
     """The space of a file that holds its mesh. Each rank reads a share. Collective."""
-
-    def share(name: str) -> np.ndarray:
-        rows, columns = file.shape(name)
-        start, stop = (rows * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        return np.vstack([np.empty((0, columns)), *(c for _, c in file.chunks(name, start, stop))])
-
     with collective(comm), file.parsing():
         about = file.tree(key="space")
-        (degree, variant) = file.tree(key="element")
-        nodes = share("mesh.nodes")
-        cells = share("mesh.cells")
+        degree, variant = file.tree(key="element")
+        nodes = read_share(file, "mesh.nodes", comm)
+        cells = read_share(file, "mesh.cells", comm)
         if not (np.all((cells >= 0) & (cells < file.shape("mesh.nodes")[0])) and nodes.shape[1]):
             raise ValueError("its cells name nodes that it lacks")
         element = basix.ufl.element(
@@ -95,23 +102,27 @@ def restore_space(file: Reader, comm: MPI.Intracomm, ghosts: bool = False) -> Fi
     return space_on(file, mesh)
 
 
-def space_on(file: Reader, mesh: dolfinx.mesh.Mesh) -> FineSpace:
-    """The space with a file's ports, on a mesh that should be the file's. Collective."""
+def boundary_points(mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The owned boundary facets of a mesh without a space, and their `Complex.facet_points`."""
     tdim = mesh.topology.dim
     mesh.topology.create_connectivity(tdim - 1, tdim)
     mesh.topology.create_connectivity(tdim, tdim)
-    boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     links = mesh.topology.connectivity(tdim - 1, tdim)
-    points = 0.75 * dolfinx.mesh.compute_midpoints(mesh, tdim - 1, boundary)
-    points += 0.25 * dolfinx.mesh.compute_midpoints(
-        mesh, tdim, links.array[links.offsets[boundary]]
-    )
+    middles = dolfinx.mesh.compute_midpoints(mesh, tdim - 1, facets)
+    centroids = dolfinx.mesh.compute_midpoints(mesh, tdim, links.array[links.offsets[facets]])
+    return facets, ((1 - INWARD) * middles + INWARD * centroids)[:, :tdim]
+
+
+def space_on(file: Reader, mesh: dolfinx.mesh.Mesh) -> FineSpace:
+    """The space with a file's ports, on a mesh that should be the file's. Collective."""
+    boundary, points = boundary_points(mesh)
     markers = np.full(len(boundary), -1, dtype=np.int32)
     tolerance = tolerance_of(mesh)
     with collective(mesh.comm), file.parsing():
         about = file.tree(key="space")
         for index in range(len(about["ports"])):
-            markers[match(file, f"port.{index}", points[:, :tdim], 1e-5 * tolerance) >= 0] = index
+            markers[match(file, f"port.{index}", points, 1e-5 * tolerance) >= 0] = index
         ports = {
             name: Port(index, kind=kind, resistance=resistance)
             for index, (name, (kind, resistance)) in enumerate(about["ports"].items())
@@ -122,7 +133,8 @@ def space_on(file: Reader, mesh: dolfinx.mesh.Mesh) -> FineSpace:
                 f"{file.path} belongs to another mesh: this one has no facets where the port "
                 f"{name!r} was. {_SAME_MESH}"
             )
-    return FineSpace(mesh, dolfinx.mesh.meshtags(mesh, tdim - 1, boundary, markers), ports)
+    tags = dolfinx.mesh.meshtags(mesh, mesh.topology.dim - 1, boundary, markers)
+    return FineSpace(mesh, tags, ports)
 
 
 def _stored_order(file: Reader, mesh: dolfinx.mesh.Mesh) -> np.ndarray | None:
@@ -169,7 +181,7 @@ class Shards:
         self._file = file
         with collective(space.comm), file.parsing():
             theirs = dict(file.tree(key="space")["ports"])
-        mine = describe(space, facets=False)[0]["ports"]
+        mine = port_table(space)
         if theirs != mine:
             raise ValueError(
                 f"{file.path} was made with the ports (kind, resistance) {theirs}, but this "

@@ -25,7 +25,7 @@ _EXACT = 1e-12  # of a vector's size: what round-off leaves of the last sum
 
 
 class Sketch:
-    """All calls are collective.
+    """Finds the c in ``vector = mean + c @ modes`` from a few sums. All calls are collective.
 
     Args:
         comm: The ranks.
@@ -49,7 +49,7 @@ class Sketch:
         self._fit = comm.bcast(np.linalg.pinv(sums[1:, :-1]))
 
     def amounts(self, vector: np.ndarray, logarithmic: bool) -> np.ndarray | None:
-        """Those in the vector or in its logarithm; or None if the mean and they do not make it."""
+        """The c of the vector or of its logarithm; or None if no c gives that exactly."""
         with np.errstate(all="ignore"):  # a product that overflows gives None
             joined = self._joined(np.multiply if logarithmic else np.add, vector)
             sums = self._sums(np.log(joined) if logarithmic else joined) - self._of_mean

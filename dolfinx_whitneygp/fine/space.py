@@ -15,33 +15,35 @@ from dolfinx_whitneygp.fine.complex import Complex
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.fine.ports import Port, Where, as_ports, locate
 
-_FAMILIES = {
-    "interval": "Lagrange",
-    "triangle": "RT",
-    "tetrahedron": "RT",
-    "quadrilateral": "RT",
-    "hexahedron": "RT",
-}
+_CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
 
 class FineSpace:
-    """The spaces that snapshots and predictions live in. Construction is collective.
+    """A mesh with its ports, and the RT0 and DG0 spaces on it. Construction is collective.
+
+    Solves and predictions live in these spaces: a field has a value in each cell, and a flux has
+    a total through each facet.
 
     Args:
-        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of any order.
-        facet_tags: Markers of the boundary facets. Not needed for ports given by location.
-        ports: For each port's name a `Port`, or just its ``where``. A list of group names will
-            also do. Boundary facets in no port are insulated.
+        mesh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of any order.
+        facet_tags: The markers of the boundary facets. Ports given by location need none.
+        ports: For each port's name a `Port`, or just its ``where``. A list of the names of facet
+            groups will also do. Boundary facets that are in no port are insulated.
 
     Attributes:
         mesh: The mesh.
-        nodes: Its ``geometry.x``, as that was when the space was built.
         Q: The DG0 space.
-        V: The RT0 space; P1 on intervals.
+        V: The RT0 space, which on intervals is P1.
         ports: The `Port` of each name.
-        facets: Local indices of each port's owned facets.
-        volumes: Measure of each owned cell.
-        centroids: Midpoint of each owned cell, ``(cells, gdim)``.
+        facets: For each port's name, the local indices of its facets that this rank owns.
+        volumes: The measure of each cell that this rank owns.
+        centroids: The midpoint of each of those cells, with the shape ``(cells, gdim)``.
+
+    Raises:
+        TypeError: If ``mesh`` is not a DOLFINx mesh.
+        ValueError: If a port is empty, has interior facets or overlaps another, or if all ports
+            have prescribed fluxes. Also if the mesh has another type of cell, cells without
+            volume or single-precision coordinates, or is a manifold.
     """
 
     def __init__(
@@ -52,7 +54,7 @@ class FineSpace:
     ) -> None:
         _check_mesh(mesh)
         self.mesh = mesh
-        self.nodes = mesh.geometry.x.copy()
+        self.nodes = mesh.geometry.x.copy()  # as built: the user may move the mesh's own
         self.comm = mesh.comm
         tdim = mesh.topology.dim
         mesh.topology.create_entities(tdim - 1)
@@ -61,7 +63,7 @@ class FineSpace:
         self.ports = as_ports(ports)
         self.facets = locate(mesh, facet_tags, self.ports)
         self.Q = dolfinx.fem.functionspace(mesh, ("DG", 0))
-        self.V = dolfinx.fem.functionspace(mesh, (_FAMILIES[mesh.topology.cell_name()], 1))
+        self.V = dolfinx.fem.functionspace(mesh, ("Lagrange" if tdim == 1 else "RT", 1))
         self.volumes = assemble_owned(dolfinx.fem.form(ufl.TestFunction(self.Q) * ufl.dx))
         if flat := self.comm.allreduce(int(np.sum(~(self.volumes > 0)))):
             raise ValueError(f"The mesh has {flat} cells without volume. Repair or remesh it.")
@@ -90,12 +92,25 @@ class FineSpace:
         return other
 
     def ds(self, port: str) -> ufl.Measure:
-        """The UFL measure of a port."""
+        """Return the UFL measure of a port, for use in your own forms.
+
+        Args:
+            port: The port's name.
+
+        Returns:
+            The measure ``ds`` on that port's facets.
+
+        Raises:
+            ValueError: If there is no such port.
+        """
         check_names("ports", {port: 0}, self.ports, complete=False)
         return self._ds(self._markers[port])
 
     def destroy(self) -> None:
-        """Free the PETSc objects now, not once it is dropped. It is then unusable. Collective."""
+        """Free the space's PETSc objects now, and not only once it is dropped. Collective.
+
+        The space cannot be used afterwards.
+        """
         self.complex.destroy()
 
 
@@ -119,10 +134,10 @@ def _check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
             f"FineSpace needs a dolfinx Mesh, not {type(mesh).__name__}. "
             "From read_mesh, pass md.mesh and md.facet_tags."
         )
-    if mesh.topology.cell_name() not in _FAMILIES:
+    if mesh.topology.cell_name() not in _CELLS:
         raise ValueError(
             f"There is no RT0 element on {mesh.topology.cell_name()} cells. "
-            f"Remesh with one of {list(_FAMILIES)}."
+            f"Remesh with one of {list(_CELLS)}."
         )
     if mesh.geometry.dim != mesh.topology.dim:
         raise ValueError(
