@@ -1,4 +1,4 @@
-"""Regress the outputs that no form gives."""
+"""Regress the outputs that no form gives: each is a Gaussian process of the inputs."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from dolfinx_whitneygp.training.solves.samples import Samples
 from dolfinx_whitneygp.training.validation import Best
 
 _WIDE = 10.0  # ratio of the largest value to the smallest, above which logarithms are tried
-_ROUND_OFF = 1e-10
+_ROUND_OFF = 1e-10  # of an output: the least standard deviation that its band has
+_LARGEST_LOG = 50  # of an error in a logarithm, so that its exponential stays finite
 
 
 def with_outputs(run: Run, samples: Samples, model: Trained) -> Trained:
@@ -39,19 +40,34 @@ def _fit_output(run: Run, samples: Samples, name: str) -> tuple[Output, float]:
     values = samples.outputs[name][:, None]
     sizes = np.abs(values)
     output, errors = _fit(run, samples, name, 0.0)
-    if abs(np.sign(values).mean()) == 1 and sizes.max() > _WIDE * sizes.min():
-        best = Best((output, errors), np.mean(np.abs(errors) / sizes))
+    has_one_sign = abs(np.sign(values).mean()) == 1
+    if has_one_sign and sizes.max() > _WIDE * sizes.min():
+        best = Best((output, errors), _relative(errors / sizes))
         output, errors = _fit(run, samples, name, float(np.sign(values[0, 0])))
-        best.offer((output, errors), np.mean(np.abs(errors) / sizes), 1.0)
+        best.offer((output, errors), _relative(errors / sizes), margin=1.0)
         output, errors = best.choice
-    return output, float(np.abs(errors).mean() / (sizes.mean() or 1.0))
+    return output, _relative(errors, sizes)
+
+
+def _relative(errors: np.ndarray, sizes: np.ndarray | None = None) -> float:
+    """``mean |errors| / mean sizes`` over the solves that have a held-out answer; 1 if none has."""
+    answered = ~np.isnan(errors)
+    if not answered.any():
+        return 1.0
+    size = 1.0 if sizes is None else sizes[answered].mean() or 1.0
+    return float(np.abs(errors[answered]).mean() / size)
 
 
 def _fit(run: Run, samples: Samples, name: str, sign: float) -> tuple[Output, np.ndarray]:
+    """The regression of the values or, given a sign, of ``log(sign * values)``. Collective.
+
+    It comes with the held-out errors of the values, ``(solves, 1)``. Those are NaN for a solve
+    whose trend the other solves do not determine.
+    """
     values = samples.outputs[name][:, None]
     points = constant_trend(samples.points) if sign else samples.points
     targets = np.log(sign * values) if sign else values
-    stage = f"{'log ' * bool(sign)}output {name}"
+    stage = f"log output {name}" if sign else f"output {name}"
     structures = ["nonlinear"] if sign else regress.STRUCTURES
     kernel = regress.search(run, stage, samples.inputs, points, targets, structures)
 
@@ -64,5 +80,6 @@ def _fit(run: Run, samples: Samples, name: str, sign: float) -> tuple[Output, np
     size = float(np.sqrt(np.mean(values**2)))
     calibration.round_off = _ROUND_OFF * (1.0 if sign else size)
     regression = regress.regress(run.solver, kernel, points, targets)
-    errors = np.nan_to_num(values * np.expm1(np.minimum(errors, 50)) if sign else errors)
+    if sign:
+        errors = values * np.expm1(np.minimum(errors, _LARGEST_LOG))
     return run.comm.bcast(Output(name, regression, sign, calibration, size)), errors
