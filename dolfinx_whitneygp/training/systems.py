@@ -34,7 +34,7 @@ _BALANCED = 1e-8  # of the fluxes: a source below this is the tolerance of the u
 
 
 def prepare_system(data: Dataset, seed: int) -> Samples:
-    """As `prepare`, with each field measured against its own variation. Collective."""
+    """As `samples.prepare`, with each field measured against its own variation. Collective."""
     space = data.space
     form = data.form
     solves = data.samples
@@ -59,29 +59,27 @@ def prepare_system(data: Dataset, seed: int) -> Samples:
     averages = total(space.comm, [s.u.reshape(len(units), -1) @ weights for s in solves]) / units
     group, fold = on_root(space.comm, lambda: group_and_fold(inputs, x, averages, near, seed))
     outputs = {name: np.array([solve.outputs[name] for solve in solves]) for name in data.outputs}
-    moments = np.tile(sizes[keep], 2)
-    imbalance = float(np.abs(data.imbalance).max())
     return Samples(
-        data,
-        space,
-        solves,
-        {},
-        inputs,
-        x,
-        inputs.points(x),
-        flux,
-        moments,
-        1.0,
-        fold,
-        imbalance,
-        group,
-        outputs,
-        form,
+        data=data,
+        space=space,
+        solves=solves,
+        shapes={},
+        inputs=inputs,
+        x=x,
+        points=inputs.points(x),
+        flux=flux,
+        moments=np.tile(sizes[keep], 2),
+        unit=1.0,
+        fold=fold,
+        imbalance=float(np.abs(data.imbalance).max()),
+        group=group,
+        outputs=outputs,
+        form=form,
     )
 
 
 def fit_components(run: Run, samples: Samples, form: FineForm) -> Trained:
-    """Collective."""
+    """The model of a system from data alone. Only the form's unknown is used. Collective."""
     model = SteadyFormFit(run, samples, _without_form(run, samples, form)).fit_law()
     model.results.info["basis"] = "regression"
     return model
@@ -93,8 +91,9 @@ def _without_form(run: Run, samples: Samples, form: FineForm) -> Reduced:
     matrix = norm_matrix(form)
     with Solver(form.unknown, matrix, ~form.fixed) as solve:
         trial = form.gauge.lifted(form.lifts - solve(form.lifts @ matrix.T))
-    counts = form.balance.balanced, len(form.balance.moments)
-    lifts = Lifts(matrix, trial, *(np.zeros((count, form.unknown.size)) for count in counts))
+    adjoints = np.zeros((form.balance.balanced, form.unknown.size))
+    of_moments = np.zeros((len(form.balance.moments), form.unknown.size))
+    lifts = Lifts(matrix, trial, adjoints, of_moments)
     snapshots = [solve.values for solve in samples.solves]
     limits = [MAX_MODES] * len(form.unknown.fields)
     span = build_span(form, lifts, snapshots, form.amounts(samples.x), limits)

@@ -13,7 +13,7 @@ from dolfinx_whitneygp.fine.physics.terms import Term
 from dolfinx_whitneygp.parallel import extent
 from dolfinx_whitneygp.program.graph import STATE, Graph
 
-_POINTS = 64
+_POINTS = 64  # at which a condition is watched, at most: one for each solve that came nearest
 
 
 def untaken_branches(
@@ -21,16 +21,19 @@ def untaken_branches(
 ) -> list[Branch]:
     """The branches to watch in the form's circuit. Collective.
 
+    A condition is the sign of a quantity g(u). If g never changed sign in training, it is kept at
+    the quadrature points where it came nearest to zero, in units of its range, and negative.
+
     Args:
-        basis: Its vectors.
-        columns: Gives those of training solves, with any slots at rest.
-        x: Their inputs.
+        basis: The circuit's modes and lifts on the mesh.
+        columns: Gives some training solves as `FineForm.state` does, with any history at rest.
+        x: Their inputs, ``(solves, inputs)``.
     """
     form = basis.form
     found = []
     states = None
     comm = form.space.comm
-    x = np.pad(x, ((0, 0), (0, 1)))
+    x = np.pad(x, ((0, 0), (0, 1)))  # with the rate 1 / dt of rest
     for term, graph, gap in _conditions(form.terms):
         program = graph.program([gap])
         states = columns() if states is None else states
@@ -44,9 +47,9 @@ def untaken_branches(
                 new = np.column_stack([signed.max(0), entity + start, point])
                 kept[:] = np.where(new[:, :1] > kept[:, :1], new, kept)
         tops = extent(comm, best[..., :1])[1].reshape(2, -1)
-        side = int(tops[0].max() > 0)
+        side = int(tops[0].max() > 0)  # 0 if g was never positive, and else 1: then -g is watched
         span = tops[0].max() + tops[1].max()
-        if tops[side].max() > 0 or not span > 0:
+        if tops[side].max() > 0 or not span > 0:  # both branches were taken, or g never varied
             continue
         nearest = np.argsort(-tops[side], kind="stable")[:_POINTS]
         mine = nearest[best[side, nearest, 0] == tops[side, nearest]]

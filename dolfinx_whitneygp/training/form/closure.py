@@ -21,23 +21,26 @@ from dolfinx_whitneygp.training.form.galerkin.reduce import Reduced, effects_of
 from dolfinx_whitneygp.training.form.library import Library
 from dolfinx_whitneygp.training.processes.regress import subsample
 
-#: Of what was learnt. Outside training a band is no narrower, and at a range's width away it has
-#: grown beyond all of it: terms that fit the solves need not be the true ones.
+#: The share of the plain form's errors that counts as typical outside training, once they have been
+#: learnt. At a range's width away the band has then grown beyond all that was learnt: terms that
+#: fit the solves need not be the true ones.
 OF_LEARNT = 0.1
-_SOLVES = 24
-_STEPS = 64  # of runs, which are more alike than solves are
+_SOLVES = 24  # that the terms are fitted to
+_STEPS = 64  # the same for runs, whose steps are more alike than solves are
 _MOST_TERMS = 10
 _LEADING = 48  # best single terms, one of which each pair has: a large system has too many pairs
-_GAIN = 0.7  # to which each further term must bring the misfit down
+_GAIN = 0.7  # the share of the misfit that each further pair of terms may leave
+_SPARED = 1.05  # a term is dropped again if the misfit grows by less than this factor
+_ROUND_OFF = 1e-9  # of the first misfit: a smaller change of it counts as none
 
 
 class Misfit:
     """The relative errors that a form's residual causes at some of the true fields. Collective.
 
     Attributes:
-        errors: For each of those fields, the errors in the state and in the results, in a row.
-        size: The root mean square of their norms.
-        columns: The fields.
+        errors: The errors in the state and in the results, for one field after another, flat.
+        size: The root mean square, over the fields, of their norms.
+        columns: The fields, as `FineForm.state` gives them.
     """
 
     def __init__(self, reduced: Reduced) -> None:
@@ -50,10 +53,11 @@ class Misfit:
         self._projector = Projector(form, reduced.lifts, reduced.span.vectors)
         local = reduced.history.local(rows) if reduced.history else None
         with collective(form.space.comm):
-            given = states, self._x, reduced.norms[rows], local
-            effects = effects_of(reduced, reduced.known, *given)
+            effects = effects_of(
+                reduced, reduced.known, states, self._x, reduced.norms[rows], local
+            )
         self._effects = np.nan_to_num(effects)
-        if reduced.history is not None:  # the steps' sources are the form's own word
+        if reduced.history is not None:  # the steps' sources came from the form, so tell nothing
             self._effects = self._effects[:, : -reduced.scalars]
         read = total(form.space.comm, self._projector.read(self.columns)).T
         wanted = np.hstack([0 * states, -reduced.readings[rows] - read])
@@ -62,11 +66,12 @@ class Misfit:
         self.size = form.space.comm.bcast(float(np.linalg.norm(self.errors) / np.sqrt(len(rows))))
 
     def of_programs(self, programs: list[tuple[Term, Program]]) -> np.ndarray:
-        """For each of some integrands, what it would take from `errors`."""
+        """By how much each integrand, added to the form, would lower `errors`: a row for each."""
         currents = self._projector.tested(programs, self.columns, self._x)
         return np.array([self._caused(each) for each in currents])
 
     def _caused(self, currents: np.ndarray) -> np.ndarray:
+        """The flat errors that currents ``(fields, terminals)`` cause."""
         return np.nan_to_num(self._effects @ currents[..., None]).ravel()
 
 
@@ -92,7 +97,9 @@ def close(reduced: Reduced, least: float) -> FineForm | None:
 
     sums: dict[Term, list[int]] = {}
     for candidate, weight in zip(candidates, weights):
-        for term, factors in candidate if weight else ():
+        if not weight:
+            continue
+        for term, factors in candidate:
             before = sums.get(term, [graph.zero] * len(factors))
             sums[term] = [
                 graph("add", b, graph("mul", graph.number(weight), f))
@@ -107,7 +114,10 @@ def close(reduced: Reduced, least: float) -> FineForm | None:
 
 
 def _select(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Few non-zero weights of the columns, by forward selection two at a time, then pruning."""
+    """Sparse weights with ``weights @ columns`` near the target.
+
+    Terms are chosen two at a time, by least squares. Those that can be spared are then dropped.
+    """
     norms = np.linalg.norm(columns, axis=1)
     columns = columns / np.where(norms > 0, norms, np.inf)[:, None]
     triangle = np.linalg.qr(np.vstack([columns, target]).T, mode="r")
@@ -117,7 +127,7 @@ def _select(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
         return float(np.linalg.norm(triangle[:, chosen] @ weights - triangle[:, -1])), weights
 
     chosen: list[int] = []
-    floor = 1e-9 * np.linalg.norm(target)
+    floor = _ROUND_OFF * np.linalg.norm(target)
     while len(chosen) < _MOST_TERMS:
         rest = [i for i in range(len(columns)) if i not in chosen]
         leading = sorted(rest, key=lambda i: fitted([*chosen, i])[0])[:_LEADING]
@@ -128,7 +138,8 @@ def _select(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
         chosen = best
     for index in chosen[::-1]:
         fewer = [i for i in chosen if i != index]
-        chosen = fewer if fitted(fewer)[0] < 1.05 * fitted(chosen)[0] + floor else chosen
+        if fitted(fewer)[0] < _SPARED * fitted(chosen)[0] + floor:
+            chosen = fewer
     weights = np.zeros(len(columns))
     weights[chosen] = fitted(chosen)[1] / norms[chosen]
     return weights

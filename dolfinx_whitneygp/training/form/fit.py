@@ -45,7 +45,7 @@ class FormFit(ABC, Generic[Choice]):
     @property
     @abstractmethod
     def least_outside(self) -> np.ndarray:
-        """For a circuit that learns what this form misses, each result's least error outside."""
+        """Each result's least typical error outside training, once this form's lack is learnt."""
 
     @cached_property
     def meets_tolerance(self) -> bool:
@@ -54,7 +54,7 @@ class FormFit(ABC, Generic[Choice]):
 
     @property
     def fewest_modes(self) -> int:
-        """If it is, the fewest modes a field with which it stays so."""
+        """The fewest modes a field with which a form that `meets_tolerance` still does."""
         return self._smallest_that_meets(self._alone).modes
 
     @cached_property
@@ -64,7 +64,10 @@ class FormFit(ABC, Generic[Choice]):
 
     @abstractmethod
     def fit(self, least: np.ndarray | float = 0.0) -> Trained:
-        """The best model of the form. Outside training its typical errors count as ``least``.
+        """The best model of the form.
+
+        Args:
+            least: A floor on each result's typical error, from which bands grow outside training.
 
         Raises:
             ConvergenceError: If too much of what is held out has no answer.
@@ -81,13 +84,14 @@ class FormFit(ABC, Generic[Choice]):
 
     @abstractmethod
     def _fewer(self, choice: Choice) -> Choice | None:
-        """The next smaller basis."""
+        """The choice with the next smaller basis, if there is one to try."""
 
     @abstractmethod
     def _errors(self, choice: Choice) -> Info | None:
         """The held-out errors that its model would report, unless a held-out answer failed."""
 
     def _meets(self, choice: Choice) -> bool:
+        """Whether there is a tolerance, and all of a choice's held-out errors are within it."""
         if self._run.options.tolerance is None or (errors := self._errors(choice)) is None:
             return False
         return self._run.options.tolerates(worst_error(errors))

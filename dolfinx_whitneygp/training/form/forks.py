@@ -28,7 +28,7 @@ from dolfinx_whitneygp.training.processes.classify import classify
 _NEIGHBOURS = 8  # of a solve: enough that every stretch of a border has a pair across it
 _SCREENED = 192  # pairs that are compared halfway
 _SUSPECTS = 8  # pairs that are followed all the way, even if none differs halfway
-_STAGES = 8
+_STAGES = 8  # into which the whole way between two solves is cut
 _DISTINCT = 1e-3  # of a state's size. Newton's method leaves 1e-7, and more beside a fold
 _SHORT = 1e3  # times shorter than training's steps: faster than any mode that they resolve
 _LABELLED = 128  # solves that a border is learnt from: a query costs their square
@@ -41,7 +41,7 @@ class _Split(NamedTuple):
     Attributes:
         pair: The solves.
         states: The solution that each leads to.
-        gap: By how much those differ, in sizes of the answers.
+        gap: By how much those differ in the state or in a result, relative to its size.
     """
 
     pair: np.ndarray
@@ -97,7 +97,10 @@ def _settled(solver: Solver, starts: Starts, step: float | None) -> Starts | Non
 
 
 def _find_splits(comm: MPI.Intracomm, solver: Solver, starts: Starts) -> list[_Split]:
-    """Most forms have one solution, so only a few pairs are followed until one is split."""
+    """The pairs of solves that are on different branches. Collective.
+
+    Most forms have one solution, so all pairs are followed only if one of a few suspects is split.
+    """
 
     def compare(pairs: np.ndarray, shares: np.ndarray) -> list[_Split | None]:
         batches = [pairs[i : i + _BATCH] for i in range(0, len(pairs), _BATCH)]
@@ -166,7 +169,11 @@ def _compare(
 
 
 def _forks(starts: Starts, splits: list[_Split]) -> Iterator[Fork]:
-    """The widest split gives a plane. Those that it parts are one fork, and the rest are others."""
+    """Group the splits into forks.
+
+    The plane midway between the widest split's two states makes one fork, with all splits whose
+    states it parts too. The same is then done with the remaining ones.
+    """
     t = starts.coordinates
     spacing = np.median(np.sort(cdist(t, t), axis=1)[:, min(2, len(t) - 1)]) or 1.0
     splits = sorted(splits, key=lambda split: -split.gap)

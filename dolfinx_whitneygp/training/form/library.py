@@ -27,7 +27,7 @@ from dolfinx_whitneygp.parallel import extent
 from dolfinx_whitneygp.program.graph import Graph
 
 _POWERS = 4  # up to a cubic, and on a surface a quartic, as radiation is
-_MOST_SURFACES = 4
+_MOST_SURFACES = 4  # ports that are tried for a surface law
 _ON_A_SIDE = 1e-6  # of the box: the round-off of a mesh file
 
 #: One term: on the entities of some integrals, the factor of each test feature.
@@ -73,6 +73,7 @@ class Library:
                     yield [self._tested(term, [(place, self._power(term, scalar, exponent))])]
 
     def _in_cells(self) -> Iterator[Integrand]:
+        """For each scalar u, terms ``k grad(u) . grad(v)`` and ``s v`` with simple k and s."""
         graph = self._graph
         mesh = self._form.unknown.mesh
         gradients = [[[*place, i] for i in range(mesh.geometry.dim)] for place in self._places]
@@ -112,8 +113,11 @@ class Library:
                 yield integrand
 
     def _surfaces(self) -> list[tuple[int, np.ndarray]]:
-        """The facets of each port that has no Dirichlet value. Under -1 follow those of no port:
-        all of them, and those on each side of the domain's box."""
+        """The surfaces on which a flux may be missing, each as a port's index and its facets.
+
+        They are the ports that have no Dirichlet value; then, with the index -1, all facets of no
+        port, and those of them on each side of the domain's box.
+        """
         form = self._form
         space = form.space
         walls = all_entities(space.mesh, FACET)
@@ -153,12 +157,14 @@ class Library:
         return Term(integral, unknown, entities, np.zeros((0, len(entities), len(weights))))
 
     def _with_old(self, features: list[list[int]]) -> list[list[int]]:
+        """Features of the new field, and of the old one too if the scheme weights them."""
         return features if self._theta == 1 else [*features, *map(self._old, features)]
 
     def _old(self, feature: list[int]) -> list[int]:
         return [feature[0] + len(self._form.unknown.spaces), *feature[1:]]
 
     def _value(self, term: Term, feature: list[int]) -> int:
+        """The node of ``theta new + (1 - theta) old`` of a feature."""
         graph = self._graph
         features = term.integral.features
         new = graph.leaf("state", features.index(feature))
@@ -168,6 +174,7 @@ class Library:
         return graph.minus(new, graph("mul", graph.number(1 - self._theta), change))
 
     def _power(self, term: Term, scalar: int, exponent: int) -> int:
+        """The node of a power of a scalar, scaled to [-1, 1]."""
         graph = self._graph
         low, high = map(float, self._ranges[scalar])
         centred = graph.minus(

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import math
-from typing import Any
 
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.training.form.closure import close
-from dolfinx_whitneygp.training.form.fit import FormFit
 from dolfinx_whitneygp.training.form.galerkin.reduce import reduce_form
 from dolfinx_whitneygp.training.form.steady.select import SteadyFormFit
 from dolfinx_whitneygp.training.form.time.reduce import reduce_runs
@@ -22,7 +20,10 @@ from dolfinx_whitneygp.training.validation import SHRINK, Best
 
 
 def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
-    """Collective.
+    """The model of a form. Collective.
+
+    The form is reduced up to three times: as it is; with the terms that `close` finds, if the
+    solves show that it lacks some; and on fewer modes, if a tolerance allows that.
 
     Raises:
         ConvergenceError: With the reason, if the form has no circuit.
@@ -53,8 +54,8 @@ def fit_form(run: Run, training: Samples | Steps, form: FineForm) -> Trained:
 
 def _reduce(
     run: Run, training: Samples | Steps, form: FineForm, modes: int | None = None
-) -> FormFit[Any]:
-    """``modes`` is as in `Reduced`."""
+) -> SteadyFormFit | TimeFormFit:
+    """The reduced form, ready to be validated. ``modes`` is as in `Reduced`."""
     if isinstance(training, Steps):
         return TimeFormFit(run, training, reduce_runs(run, training, form, modes))
     return SteadyFormFit(run, training, reduce_form(run, training, form, modes))

@@ -1,8 +1,15 @@
-"""Choose a few quadrature points, with non-negative weights, that integrate what the mesh does."""
+"""Choose a few quadrature points, with non-negative weights, that integrate what the mesh does.
+
+`candidates` draws some thousand of the mesh's points. With the currents c_p(w) of each, `thin` then
+finds few factors a_p > 0 that, at some states w_i, make small
+
+    sum_i | effects_i (sum_p a_p c_p(w_i) - exact_i) |^2.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +26,11 @@ from dolfinx_whitneygp.training.form.galerkin.project import Parts, Projector
 from dolfinx_whitneygp.training.form.galerkin.sparse_fit import sparse_fit
 from dolfinx_whitneygp.training.validation import CLEARLY
 
-_CANDIDATES = 6000
+_CANDIDATES = 6000  # points that are drawn of a single term, on average
+_ON_FACETS = 4  # times fewer of a boundary term, which has one dimension less
+_BY_SIZE = 0.8  # share of the draws that follow the integrand's size,
+_BY_WEIGHT = 0.2  # and that follow the weights alone, for states that were not looked at
+_AT_ONCE = 512  # entities whose features are in memory
 _SKETCH = 4  # combinations of the test functions that stand for all of them
 
 
@@ -31,7 +42,7 @@ class Selection(NamedTuple):
     misfit: float
 
     def fits(self, rows: np.ndarray, target: np.ndarray) -> bool:
-        """Whether it still leaves that, as it does unless other ranks drew other candidates."""
+        """Whether it leaves about its misfit on these rows, as it does on the same candidates."""
         if self.points.max(initial=0) >= len(rows):
             return False
         misfit = np.linalg.norm(self.weights @ rows[self.points] - target)
@@ -45,7 +56,7 @@ class Thinned(NamedTuple):
         rules: The rules.
         errors: The root mean square error in each row of the effects.
         selection: Their points among the candidates.
-        unseen: That error at any held-out states, of a rule that is fitted to the others.
+        unseen: If states are held out, that error at them, of a rule fitted to the others.
     """
 
     rules: list[Cubature]
@@ -57,18 +68,18 @@ class Thinned(NamedTuple):
 def candidates(
     form: FineForm, parts: Parts, projector: Projector, states: np.ndarray, x: np.ndarray
 ) -> list[Cubature]:
-    """A Monte Carlo rule that favours the points where some columns matter. Collective.
+    """For each rest, a Monte Carlo rule by importance sampling. Collective.
 
-    A hash of its position decides on each point, so any ranks draw the same ones.
+    A point's chance follows the size of its currents at a few fields: the columns ``states``, with
+    the rows of inputs ``x``. A hash of its position decides on it, so any ranks draw the same ones.
     """
     comm = form.space.comm
     found = []
     for rest in parts.nonlinear:
         term = rest.term
-        test = projector.test(rest.term)
-        norms = np.sqrt(
-            total(comm, np.sum(test[: form.unknown.size][form.unknown.owned] ** 2, axis=0))
-        ) + np.abs(test[form.unknown.size])
+        test = projector.test(term)
+        owned = test[: form.unknown.size][form.unknown.owned]
+        norms = np.sqrt(total(comm, np.sum(owned**2, axis=0))) + np.abs(test[form.unknown.size])
         combinations = np.random.default_rng(0).standard_normal((len(norms), _SKETCH))
         sketch = test @ (combinations / np.where(norms > 0, norms, 1)[:, None])
         scores = np.zeros((len(term.entities), len(term.integral.weights), len(x) + 1), np.float32)
@@ -81,10 +92,11 @@ def candidates(
             scores[block.part, :, -1] = 1
             scores[block.part] *= np.abs(block.weights)[..., None]
         sums = total(comm, scores.sum((0, 1), dtype=float))
-        shares = np.append(np.full(len(x), 0.8 / len(x)), 0.2) / np.where(sums > 0, sums, np.inf)
-        budget = (
-            _CANDIDATES / np.sqrt(len(parts.nonlinear)) / (1 + 3 * (term.integral.kind == FACET))
-        )
+        shares = np.append(np.full(len(x), _BY_SIZE / len(x)), _BY_WEIGHT)
+        shares /= np.where(sums > 0, sums, np.inf)
+        budget = _CANDIDATES / np.sqrt(len(parts.nonlinear))
+        if term.integral.kind == FACET:
+            budget /= _ON_FACETS
         chance = np.minimum(budget * (scores @ shares), 1)
         if comm.allreduce(chance.size) <= budget:
             chance[:] = 1
@@ -92,7 +104,7 @@ def candidates(
         chosen = draws < chance
         arrays = []
         if len(entities := np.flatnonzero(chosen.any(1))):
-            for some in np.array_split(entities, -(-len(entities) // 512)):
+            for some in np.array_split(entities, math.ceil(len(entities) / _AT_ONCE)):
                 data, trial, tested = rest.at(term.block(some), chosen[some], projector.trial, test)
                 tested /= chance[some][chosen[some], None, None]
                 arrays.append([draws[some][chosen[some]], data, trial, tested])
@@ -117,10 +129,11 @@ def thin(
 
     Args:
         rules: The candidates.
-        w: The states.
+        w: The states, as rows of all the coefficients that a rule reads.
         x: Their inputs.
-        effects: For each state, the relative errors that an error in each current causes.
-        exact: The currents over the whole mesh.
+        effects: The relative errors that a unit error in each current causes, as from
+            `effects_of`: ``(states, errors, terminals)``.
+        exact: The currents over the whole mesh, ``(states, terminals)``.
         tolerance: For the root mean square of those errors.
         earlier: A selection from a checkpoint. It is taken if it fits as well as it did.
         local: In time, for each rule the values that it keeps, ``(states, values, points)``.
@@ -162,7 +175,7 @@ def thin(
 def _unseen(
     columns: np.ndarray, target: np.ndarray, held: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    """From each candidate's effects ``(candidates, states, rows)``, and the mesh's."""
+    """`Thinned.unseen`, from the candidates' effects ``(points, states, rows)`` and the mesh's."""
     rows = columns[:, ~held].reshape(len(columns), -1)
     points, weights = sparse_fit(rows, target[~held].ravel(), tolerance * np.sqrt(np.sum(~held)))
     errors = np.tensordot(weights, columns[points][:, held], 1) - target[held]
@@ -172,11 +185,10 @@ def _unseen(
 def factors(
     rule: Cubature, w: np.ndarray, x: np.ndarray, local: np.ndarray | None = None
 ) -> np.ndarray:
-    """Those of the test function's features, ``(points, rows of w, features)``."""
-    field = [
-        *(rule.trial @ w.T).swapaxes(0, 1),
-        *(() if local is None else local.transpose(1, 2, 0)),
-    ]
+    """A rule's integrand: the factor of each test feature, ``(points, rows of w, features)``."""
+    field = list((rule.trial @ w.T).swapaxes(0, 1))
+    if local is not None:
+        field.extend(local.transpose(1, 2, 0))
     found = pointwise(rule.program, input=x.T, data=rule.data[..., None], state=field)
     return np.stack([np.broadcast_to(factor, (len(rule.test), len(w))) for factor in found], -1)
 

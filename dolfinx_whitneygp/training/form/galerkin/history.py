@@ -8,13 +8,13 @@ import numpy as np
 
 
 class History(NamedTuple):
-    """All ranks have it whole.
+    """The history before each step, in the order of `PreviousField`. All ranks have it whole.
 
     Attributes:
         states: Each slot in the span's coordinates, ``(steps, slots, vectors)``.
         lifts: The rest of each slot: the amount of each lift, and of each uniform field.
-        amounts: With ``values``, all that follows the slots, as ``amounts @ values``.
-        values: Those of each mode of the history on the mesh.
+        amounts: How much each step has of the history's modes on the mesh, ``(steps, modes)``.
+        values: For each of those modes, the entries that follow the slots, ``(modes, entries)``.
         memory: The time over which errors add up.
     """
 
@@ -24,15 +24,11 @@ class History(NamedTuple):
     values: np.ndarray
     memory: float
 
-    def slots(self, rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        """Those of some steps, side by side, for a circuit in a basis."""
-        slots = np.concatenate([self.states[rows] @ basis, self.lifts[rows]], axis=2)
-        return slots.reshape(len(slots), -1)
-
     def local(self, rows: np.ndarray) -> np.ndarray:
-        """What follows the slots."""
+        """The entries that follow the slots, ``(rows, entries)``."""
         return self.amounts[rows] @ self.values
 
     def of(self, rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        """The whole history."""
-        return np.hstack([self.slots(rows, basis), self.local(rows)])
+        """The whole history of some steps, as rows, for a circuit in a basis."""
+        slots = np.concatenate([self.states[rows] @ basis, self.lifts[rows]], axis=2)
+        return np.hstack([slots.reshape(len(slots), -1), self.local(rows)])

@@ -32,7 +32,16 @@ class Lifts:
 
 
 def lift(form: FineForm, states: np.ndarray, x: np.ndarray) -> Lifts:
-    """From some solves' columns and inputs; in time, those end in a rate. Collective."""
+    """The lifts for the Jacobian J that is the mean over a few solves. Collective.
+
+    On the free degrees of freedom, a Dirichlet lift solves ``J g = 0``, and the adjoint of a row l
+    of the balance solves ``J^T z = dl/du``.
+
+    Args:
+        form: The problem.
+        states: The solves, as columns from `FineForm.state`.
+        x: Their rows of inputs. In time each ends in its rate ``1 / dt``.
+    """
     balance = form.balance
     size = form.unknown.size
     whole = scipy.sparse.csr_array((len(states), len(states)))
@@ -40,10 +49,11 @@ def lift(form: FineForm, states: np.ndarray, x: np.ndarray) -> Lifts:
     for term in form.terms:
         if term.integral.role != "output":
             matrix = term.jacobian(states, x)
-            if term.integral.role == "stored":
+            if term.integral.role == "stored":  # only its slopes by the new field count
                 matrix = matrix @ scipy.sparse.diags_array(1.0 * (np.arange(len(states)) < size))
             slopes = slopes + balance.tests(term.integral.role, term.integral.number) @ matrix
-            whole = whole + matrix if term.integral.role in EQUATION else whole
+            if term.integral.role in EQUATION:
+                whole = whole + matrix
     whole = whole[:size]
     slopes = slopes[np.append(np.arange(balance.balanced), balance.moments)]
     if scheme := form.scheme:  # the slots move with the field, but for what they store

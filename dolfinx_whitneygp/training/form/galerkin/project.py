@@ -1,4 +1,9 @@
-"""Test the form with the span: its polynomial part once, and the rest at any states."""
+"""Test the form with the span: its polynomial part once, and the rest at any states.
+
+    integrand = sum factor(inputs) coefficient(position) (one or two features of the field) + rest
+
+The sum becomes `Matrices` and `Tensors`, exactly. The rest is left to `cubature`.
+"""
 
 from __future__ import annotations
 
@@ -74,7 +79,8 @@ class Parts:
     Args:
         form: The problem.
         quadratic: The terms whose polynomial is of the second degree. Others' is of the first.
-        whole: Those whose polynomial has only their loads. So has any that reads a local history.
+        whole: The terms of which only the loads are split off. All that depends on the field is
+            then their rest, as it is in any term that reads a local history.
 
     Attributes:
         linear: The summands up to the first degree. Their first factor is 1.
@@ -111,7 +117,10 @@ class Parts:
 def _summands(
     form: FineForm, graph: Graph, term: Term, parts: list[Split]
 ) -> Iterator[tuple[Pairing | None, _Summand]]:
-    """A load counts as of the first degree, in the constant feature."""
+    """A term's summands, each with its `Pairing`, or with None if it is of the first degree.
+
+    A load counts as of the first degree, in the constant feature.
+    """
     features = term.integral.features
 
     def part_of(feature: int) -> int:
@@ -127,7 +136,7 @@ def _summands(
 
 
 def _polynomial(graph: Graph, summands: list[_Summand], factors: dict[int, int]) -> Polynomial:
-    """``factors`` has the index of any that come first."""
+    """Group summands by term. ``factors`` numbers their factors' nodes, and may start filled."""
     terms = []
     for term, group in itertools.groupby(summands, lambda summand: summand.term):
         own = list(group)
@@ -150,26 +159,27 @@ class Projector:
         self._count = len(vectors)
         balance = form.balance
         self.trial = Trial(form, np.vstack([vectors, lifts.trial]))
+        dofs = slice(form.unknown.size)
+        ports = slice(balance.balanced - len(balance.scalars))
+        interior = slice(ports.stop, balance.balanced)
         self._signs = -form.signs
-        self._signs[len(lifts.adjoints) - len(balance.scalars) : len(lifts.adjoints)] *= -1
+        self._signs[interior] *= -1
+        #: The test functions of the form's equation, ``(dofs + 1 + history, terminals)``.
         self._common = np.zeros((form.unknown.length, self._count + balance.count))
-        self._common[: form.unknown.size, : self._count] = compatible(
-            form.unknown, form.null, vectors
-        ).T
+        self._common[dofs, : self._count] = compatible(form.unknown, form.null, vectors).T
         rows = self._common[:, self._count :]
-        ports = balance.balanced - len(balance.scalars)
-        rows[: form.unknown.size, :ports] = -lifts.adjoints[:ports].T
-        rows[: form.unknown.size, balance.moments] = -lifts.of_moments.T
+        rows[dofs, ports] = -lifts.adjoints[ports].T
+        rows[dofs, balance.moments] = -lifts.of_moments.T
         if form.unknown.timed and balance.constraints:  # any other basis has the source's adjoint
-            for sources in (slice(ports, balance.balanced), slice(-len(balance.scalars), None)):
-                rows[: form.unknown.size, sources] = -lifts.adjoints[ports:].T
+            for sources in (interior, slice(-len(balance.scalars), None)):
+                rows[dofs, sources] = -lifts.adjoints[interior].T
         rows += balance.common.T.toarray()
         rows *= self._signs
         #: This rank's share of what the balance's rows read from the vectors themselves.
         self.readings = self._signs[:, None] * self.trial.applied(balance.readings)
 
     def read(self, columns: np.ndarray) -> np.ndarray:
-        """That for any fields, ``(rows, fields)``."""
+        """As `readings`, for any fields as columns: ``(rows, fields)``."""
         return self._signs[:, None] * (self._form.balance.readings @ columns)
 
     def test(self, term: Term) -> np.ndarray:
@@ -200,7 +210,7 @@ class Projector:
         return Matrices(parts.linear.factors, matrices, form.facts.lifted, self._count)
 
     def tensors(self, pairing: Pairing, quadratic: Polynomial) -> Tensors:
-        """Some of the quadratic part. Collective."""
+        """The tensors of one entry of `Parts.quadratic`. Collective."""
         parts = [self.trial.parts[index] for index in pairing[1:]]
         widths = [part.stop - part.start for part in parts]
         terminals = slice(self._count * pairing.is_output, self._common.shape[1])
@@ -223,16 +233,18 @@ class Projector:
         starts = [part.start for part in parts]
         return Tensors(quadratic.factors, tensors, self._form.facts.lifted, starts)
 
-    def currents(
-        self, programs: list[tuple[Term, Program]], w: np.ndarray, x: np.ndarray
-    ) -> np.ndarray:
-        """``(n, terminals)`` of some programs, each over the whole of its term. Collective."""
-        return self.tested(programs, self.trial.columns(w), x).sum(0)
+    def rest_currents(self, parts: Parts, columns: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The currents ``(fields, terminals)`` of all rests over the whole mesh. Collective."""
+        programs = [(rest.term, rest.program) for rest in parts.nonlinear]
+        return self.tested(programs, columns, x).sum(0)
 
     def tested(
         self, programs: list[tuple[Term, Program]], columns: np.ndarray, x: np.ndarray
     ) -> np.ndarray:
-        """The same for each program by itself, at fields that are given on the mesh."""
+        """The currents ``(programs, fields, terminals)`` of integrands on their terms. Collective.
+
+        The fields are columns as from `FineForm.state`, and ``x`` has a row of inputs for each.
+        """
         currents = np.zeros((len(programs), len(x), self._common.shape[1]))
         for term in dict.fromkeys(term for term, _ in programs):
             test = self.test(term)

@@ -42,7 +42,7 @@ class Projection:
 
     @property
     def terms(self) -> list[Term]:
-        """Those of a circuit."""
+        """The terms of its circuit. Rules that keep a history go inside `previous`."""
         terms = [self.linear, *self.tensors, *(rule for rule in self.rules if not rule.update)]
         if self.previous is None:
             return terms
@@ -51,7 +51,7 @@ class Projection:
 
     @property
     def places(self) -> np.ndarray:
-        """Those of all rules, in the order of the history."""
+        """The `places` of all rules, in the order of the history."""
         return np.concatenate([np.zeros(0, int), *(places(rule).ravel() for rule in self.rules)])
 
     @property
@@ -60,11 +60,10 @@ class Projection:
         return bool(self.rules) or any(t.tensors.shape[1] == self.terminals for t in self.tensors)
 
     def restricted(self, trial: np.ndarray, test: np.ndarray) -> Projection:
-        """In another basis."""
+        """In a smaller basis, from ``trial (states, fewer)`` and ``test (fewer, states)``."""
         n = self.states
         field_size = n + len(self.linear.lifted) + 1
-
-        starts = [0]
+        starts = [0]  # in w, of the new field and of each slot: each begins with n states
         if self.previous:
             starts += range(field_size, field_size + self.previous.shared, self.previous.width)
 
@@ -97,7 +96,7 @@ class Projection:
         return Projection(linear, rules, previous, tensors)
 
     def without(self, vanishing: list[int]) -> Projection:
-        """Knowing that some states are always zero. Only its constraint then reads them."""
+        """With no tensor and no slot reading some states, which a constraint keeps at zero."""
         assert self.previous is not None
         tensors = [dataclasses.replace(term, tensors=term.tensors.copy()) for term in self.tensors]
         for term in tensors:
@@ -113,7 +112,7 @@ class Projection:
         return dataclasses.replace(self, linear=linear, previous=previous, tensors=tensors)
 
     def with_outputs(self, place: int, rows: np.ndarray) -> Projection:
-        """With more results at some place, which read ``rows @ w`` of this field."""
+        """With the outputs ``rows @ w`` of the new field inserted before the result ``place``."""
         first = self.states + place
         where = np.full(len(rows), first)
         matrices = np.insert(self.linear.matrices, where, 0.0, axis=1)

@@ -1,4 +1,8 @@
-"""From the form and the solves to the known term in the span's coordinates."""
+"""From the form and the solves to the known terms in the span's coordinates.
+
+The mesh is visited for one `Span`. The circuit of any fold and of any size is then a restriction of
+the resulting `Reduced` to some columns of those coordinates, which needs no mesh.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,6 @@ import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from operator import itemgetter
 
 import numpy as np
 import scipy.linalg
@@ -29,21 +32,28 @@ from dolfinx_whitneygp.training.form.galerkin.history import History
 from dolfinx_whitneygp.training.form.galerkin.lifts import Lifts, lift
 from dolfinx_whitneygp.training.form.galerkin.project import Parts, Projector
 from dolfinx_whitneygp.training.form.galerkin.projection import Projection
-from dolfinx_whitneygp.training.form.galerkin.span import Span, build_span
+from dolfinx_whitneygp.training.form.galerkin.span import Modes, Span, build_span
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.samples import Samples, TrainingSet, port_sizes
 
-_PROBES = 8  # solves that the mean Jacobian and the candidates' importance come from
-_NONLINEAR_MODES = 96
+PROBES = 8  # solves or steps that the mean Jacobian and the candidates' importance come from
+FEWEST_STATES = 48  # that a rule is fitted at, however many terminals each has
+#: In tolerances of the rule: the steps off the solutions that make it hold the Jacobian too.
+JITTER = 30
+FLUX_WEIGHT = 3.0  # of a result's relative error beside the state's, in the fit of a rule
+_NONLINEAR_MODES = 96  # a field, at most, unless the user asks for more: each costs points
 _EQUATIONS = 4000  # that the quadrature's weights are fitted to
 _SHARE = 0.1  # of the basis' error, which the quadrature may add
 _COARSEST = 1e-3  # with a larger error, a rule has too few points to hold the Jacobian
+_ROUGH = 10  # tolerances that the first rule may err by: it only finds states for the last
+_FINEST_ROUGH = 1e-6  # nor need it be finer than this
+_LEFT_OUT = 16  # solves that the basis' error is estimated from
 _ROUND_OFF = 1e-11  # of the solves
 _CANCELLED = 1e-7  # of the currents inside: fluxes below this are the solver's round-off
+_LEAST_FLUX = 1e-3  # of a field's typical flux: the least that an error is taken relative to
 _PLAUSIBLE = 10.0  # times the largest solve: an answer beyond this is on another branch
 _SOLENOIDAL = 1e-6  # of a supremizer's divergence: what a solver leaves of a minor mode's
-FLUX_WEIGHT = 3.0
 
 
 @dataclass
@@ -60,7 +70,6 @@ class Reduced:
         readings: What each solve has at the terminals after the state's: fluxes and outputs.
         history: In time, what the steps start from.
         modes: If set, the quadrature is for so many modes a field, and for the user's tolerance.
-        most: The most modes a field that a steady basis may have.
         quadrature_error: In time, the share of each reading by which the quadrature errs unseen.
     """
 
@@ -73,7 +82,6 @@ class Reduced:
     readings: np.ndarray
     history: History | None = None
     modes: int | None = None
-    most: int = MAX_MODES
     quadrature_error: np.ndarray | float = 0.0
 
     def __post_init__(self) -> None:
@@ -81,16 +89,19 @@ class Reduced:
         form = self.form
         ports = {name: port.kind for name, port in form.space.ports.items()} | {INTERIOR: "outflow"}
         self.inputs = dataclasses.replace(samples.inputs, ports=ports)
-        self.outputs = list(form.facts.outputs)
         self.scalars = len(form.balance.scalars)
-        self.outputs += [INTERIOR] * self.scalars * form.unknown.timed
+        #: The names of the readings after the fluxes. In time the last are the scalars' sources.
+        self.outputs = [*form.facts.outputs, *[INTERIOR] * self.scalars * form.unknown.timed]
+        #: The number of readings that are fluxes, with those of the interior port.
         self.width = len(ports) * self.scalars
         fluxes, outputs = np.hsplit(self.readings, [self.width])
         outputs = np.sqrt(np.mean(outputs**2, axis=0))
         sizes = np.zeros(self.width)
         #: The columns of each field's fluxes, which share their units.
         self.groups = form.balance.groups(len(ports))
-        #: For each of those columns, the largest size in its field.
+        #: The same without the interior port, for the fields that have any other.
+        self.port_groups = [g for g in form.balance.groups(len(form.space.ports)) if len(g)]
+        #: For each column of fluxes, the largest size in its field.
         self.units = np.ones(self.width)
         inner = np.zeros(1) if form.has_partitions else self._inner_currents()
         for columns, current in zip(self.groups, inner):
@@ -102,19 +113,23 @@ class Reduced:
         self.sizes = np.append(sizes, np.where(outputs > 0, outputs, 1.0))
         if len(moments := form.balance.moments):  # that of a minor mode matters as little
             self.sizes[moments] = np.maximum(self.sizes[moments], self.units.min())
-        if form.unknown.timed:
-            own = self.sizes[-self.scalars :] * (outputs[-self.scalars :] > 0)
-            self.sizes[-self.scalars :] = np.maximum(own, sizes.reshape(-1, self.scalars).max(0))
+        if form.unknown.timed:  # a source counts as no smaller than its scalar's fluxes
+            sources = slice(-self.scalars, None)
+            self.sizes[sources] = np.maximum(
+                outputs[sources], sizes.reshape(-1, self.scalars).max(0)
+            )
         #: The size of each solve's field.
         self.norms = np.linalg.norm(self.span.sizes, axis=1)
 
     def flux_error(self, errors: np.ndarray, fluxes: np.ndarray) -> float:
-        """The worst field's summed error over its summed size, from tables that start with the
-        ports' columns."""
-        form = self.form
+        """The worst field's mean summed error in the ports' fluxes, over their mean summed size.
+
+        Both tables have a row for each solve, and start with the ports' columns.
+        """
         worst = 0.0
-        for columns in filter(len, form.balance.groups(len(form.space.ports))):
-            size = max(np.abs(fluxes[:, columns]).sum(1).mean(), 1e-3 * self.units[columns[0]])
+        for columns in self.port_groups:
+            least = _LEAST_FLUX * self.units[columns[0]]
+            size = max(np.abs(fluxes[:, columns]).sum(1).mean(), least)
             worst = max(worst, float(np.abs(errors[:, columns]).sum(1).mean() / size))
         return worst
 
@@ -125,9 +140,10 @@ class Reduced:
         """
         span = self.span
         currents = []
-        states = span.snapshots[subsample(len(span.snapshots), _PROBES)]
-        fields = zip(self.form.unknown.fields, span.fields)
-        for part in (p for f, p in fields if any(s.field is f for s in self.form.balance.scalars)):
+        states = span.snapshots[subsample(len(span.snapshots), PROBES)]
+        for field, part in zip(self.form.unknown.fields, span.fields):
+            if not any(scalar.field is field for scalar in self.form.balance.scalars):
+                continue
             own = states[:, part]
             energy = np.abs(np.vecdot(own @ self.jacobian[part, part], own)).max()
             values = np.abs(own @ span.vectors[part]).ravel()
@@ -140,16 +156,28 @@ class Reduced:
         return np.linalg.norm(states, axis=1) < _PLAUSIBLE * self.norms.max() + largest
 
     @cached_property
+    def all_modes(self) -> Modes:
+        """The modes of all solves."""
+        return self.span.modes(np.arange(len(self.norms)))
+
+    @property
+    def most_modes(self) -> int:
+        """The most modes a field that a basis may have, and at least 1."""
+        count = min(self.all_modes.most, max(self.span.limits))
+        return max(min(count, self.modes or count), 1)
+
+    @cached_property
     def served(self) -> np.ndarray:
         """Orthonormal columns that span the bases which the quadrature must serve."""
         if self.modes is None:
             return np.eye(len(self.span.vectors))
-        return self.span.modes(np.arange(len(self.norms))).basis(self.modes)[0]
+        return self.all_modes.basis(self.modes)
 
     def quadrature_tolerance(self, run: Run, projection_error: float, finest: float) -> float:
         """The relative error that a rule is fitted to.
 
-        It may be the user's whole tolerance: it is in H1, and has the fluxes `FLUX_WEIGHT` times.
+        It is a share of the basis' error. With `modes` set it may be the user's whole tolerance,
+        since a rule's error is measured in H1, and counts the fluxes `FLUX_WEIGHT` times.
         """
         allowed = 0.0 if self.modes is None else run.options.tolerance or 0.0
         wanted = max(_SHARE * projection_error, allowed)
@@ -224,7 +252,9 @@ class Reduced:
 
 
 def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = None) -> Reduced:
-    """Collective. ``modes`` is as in `Reduced`.
+    """Project a steady form onto the span of its solves. Collective.
+
+    ``modes`` is as in `Reduced`.
 
     Raises:
         ConvergenceError: If the form's mean Jacobian is singular.
@@ -232,12 +262,11 @@ def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = 
     run.stage("lifts")
     x = samples.x
     parts = Parts(form)
-    probes = subsample(len(samples.x), _PROBES)
+    probes = subsample(len(x), PROBES)
     snapshots = [solve.values for solve in samples.solves]
     lifts = lift(form, samples.columns(probes), x[probes])
     run.stage("modes")
-    most = run.options.partitions or 0
-    most = max(most, _NONLINEAR_MODES) if parts.nonlinear else MAX_MODES
+    most = max(run.options.partitions or 0, _NONLINEAR_MODES) if parts.nonlinear else MAX_MODES
     span = build_span(form, lifts, snapshots, form.amounts(x), [most] * len(form.unknown.fields))
     run.stage("projection")
     vectors = span.vectors
@@ -246,7 +275,6 @@ def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = 
     jacobian = total(run.comm, vectors @ (lifts.jacobian @ vectors.T))
     readings = readings_of(samples, form)
     reduced = Reduced(samples, form, span, lifts, known, jacobian, readings, modes=modes)
-    reduced.most = most
     if parts.nonlinear:
         run.stage("quadrature")
         _add_quadrature(run, samples, reduced, parts, projector)
@@ -265,22 +293,24 @@ def readings_of(samples: Samples, form: FineForm) -> np.ndarray:
     totals = np.array([solve.totals for solve in samples.solves])
     interior = -totals.reshape(len(totals), -1, len(form.balance.scalars)).sum(1)
     outputs = [samples.outputs[name] for name in form.facts.outputs]
-    return np.column_stack(
-        [totals, interior, *outputs, -interior[:, : interior.shape[1] * form.unknown.timed]]
-    )
+    sources = [-interior] if form.unknown.timed else []
+    return np.column_stack([totals, interior, *outputs, *sources])
 
 
 def _add_quadrature(
     run: Run, samples: Samples, reduced: Reduced, parts: Parts, projector: Projector
 ) -> None:
-    """A first rule is fitted at the solves. The last is fitted at the first's answers to new
-    inputs, so that the solves can tell its error."""
+    """Give ``reduced.known`` its rules. Collective.
+
+    A rough rule is fitted at the solves, and the final one at the rough one's answers to new
+    inputs. So the solves are new to the final rule, and can tell its error.
+    """
     form = reduced.form
     span = reduced.span
     linear = reduced.known
     basis = reduced.served
     everything = np.arange(len(samples.x))
-    count = max(_EQUATIONS // linear.terminals, 48)
+    count = max(_EQUATIONS // linear.terminals, FEWEST_STATES)
     tolerance = reduced.quadrature_tolerance(run, _projection_error(reduced), _ROUND_OFF)
     rng = np.random.default_rng(run.options.seed)
 
@@ -291,11 +321,10 @@ def _add_quadrature(
         states: np.ndarray, x: np.ndarray, rough: Projection, tolerance: float
     ) -> Projection:
         norms = np.hypot(np.linalg.norm(states, axis=1), reduced.norms.min())
-        # Small steps off the solutions make the rule hold the Jacobian too.
         noise = rng.standard_normal((len(states), basis.shape[1])) / np.sqrt(basis.shape[1])
-        states = (states @ basis + 30 * tolerance * norms[:, None] * noise) @ basis.T
+        states = (states @ basis + JITTER * tolerance * norms[:, None] * noise) @ basis.T
         w = np.hstack([states, form.amounts(x)])
-        exact = projector.currents([(rest.term, rest.program) for rest in parts.nonlinear], w, x)
+        exact = projector.rest_currents(parts, projector.trial.columns(w), x)
 
         def choose() -> list[Cubature]:
             effects = effects_of(reduced, rough, states, x, norms)
@@ -303,20 +332,19 @@ def _add_quadrature(
 
         return with_rule(on_root(run.comm, choose))
 
-    rows = subsample(len(everything), _PROBES)
+    rows = subsample(len(everything), PROBES)
     w = np.hstack([span.snapshots[rows], form.amounts(samples.x[rows])])
     pool = cubature.candidates(form, parts, projector, projector.trial.columns(w), samples.x[rows])
     rows = subsample(len(everything), count // 3)
-    first = fitted(
-        span.snapshots[rows], samples.x[rows], with_rule(pool), max(10 * tolerance, 1e-6)
-    )
+    loose = max(_ROUGH * tolerance, _FINEST_ROUGH)
+    first = fitted(span.snapshots[rows], samples.x[rows], with_rule(pool), loose)
     reduced.known = first
     solver = Solver(reduced.circuit(reduced.projected(basis), reduced.starts(basis, everything)))
 
     x = new_inputs(samples, min(count, 4 * len(everything) + 32), rng)
-    states, outcomes = on_root(run.comm, lambda: itemgetter("state", "outcome")(solver.roots(x)))
-    states = states @ basis.T
-    solved = (outcomes != Outcome.FAILED) & reduced.is_plausible(states)
+    found = on_root(run.comm, lambda: dict(solver.roots(x)))
+    states = found["state"] @ basis.T
+    solved = (found["outcome"] != Outcome.FAILED) & reduced.is_plausible(states)
     x = x[solved]
     states = states[solved]
     if solved.mean() < 0.5:  # the form will hardly be kept, but it gets its chance
@@ -328,7 +356,7 @@ def _add_quadrature(
 def _projection_error(reduced: Reduced) -> float:
     """The typical share of a solve that no combination of the others has."""
     solves = np.arange(len(reduced.norms))
-    some = subsample(len(solves), 16)
+    some = subsample(len(solves), _LEFT_OUT)
     errors = [reduced.span.lacking(np.delete(solves, held), solves[[held]])[0] for held in some]
     return float(np.median(errors / reduced.norms[some]))
 
@@ -341,10 +369,9 @@ def new_inputs(samples: Samples, count: int, rng: np.random.Generator) -> np.nda
         t = samples.points.coordinates
         second = np.argsort(cdist(t[first], t), axis=1)[np.arange(count), rng.integers(1, 3, count)]
         return x[first] + rng.random((count, 1)) * (x[second] - x[first])
+    # A Latin hypercube of each input's quantiles, denser near the ends, where errors are largest.
     quantiles = (np.argsort(rng.random((x.shape[1], count))) + 0.5) / count
-    quantiles = (
-        1 - np.cos(np.pi * quantiles)
-    ) / 4 + quantiles / 2  # more near the ends, where errors are
+    quantiles = (1 - np.cos(np.pi * quantiles)) / 4 + quantiles / 2
     new = np.column_stack([np.quantile(column, at) for column, at in zip(x.T, quantiles)])
     # A logarithm's amounts give a valid field whatever they are. Others might give a negative
     # coefficient or an inverted cell, so they are drawn between those of two solves.
@@ -371,10 +398,23 @@ def effects_of(
     norms: np.ndarray,
     local: np.ndarray | None = None,
 ) -> np.ndarray:
-    """For each state, its relative errors and the readings', by those in the span's currents.
+    """The relative errors that a unit error in each of the span's currents causes.
 
-    In time the rows ``x`` end in their rates, and ``local`` has their `History.local`. An error in
-    a current then adds up over many steps, as it would in one long step.
+    With the circuit's slopes J at the states' terminals and S at the results', errors (e, f) in the
+    currents there move the state by ``J^-1 e`` and the results by ``f - S J^-1 e``. The first is
+    taken over the field's size, and the second over the results', times `FLUX_WEIGHT`. In time an
+    error adds up over many steps, so J is that of one step as long as `History.memory`, or longer.
+
+    Args:
+        reduced: The form on its span.
+        known: The terms that are linearised.
+        states: Where, as rows of the span's coordinates.
+        x: Their inputs. In time each row ends in its rate ``1 / dt``.
+        norms: The size of each one's field.
+        local: In time, their `History.local`.
+
+    Returns:
+        An array ``(rows, served states + results, span's vectors + results)``.
     """
     basis = reduced.served
     known = known.restricted(basis, basis.T)
@@ -395,7 +435,7 @@ def effects_of(
         for columns in reduced.groups:
             typical = reduced.sizes[columns].max()
             if reduced.history is None:
-                typical *= min(norm, 1.0) * 1e-3
+                typical *= min(norm, 1.0) * _LEAST_FLUX
             sizes[columns] = max(np.abs(currents[n + columns]).max(), typical)
         readings = (identity[n:] - slopes[n:] @ change) / sizes[:, None]
         effects.append(np.vstack([change / norm, FLUX_WEIGHT * readings]))

@@ -23,7 +23,7 @@ from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.galerkin.trial import Trial
 
 
-class _Site(NamedTuple):
+class _Location(NamedTuple):
     """Where a program is evaluated: at one of its term's points, or with None at the rule's."""
 
     term: Term
@@ -31,26 +31,27 @@ class _Site(NamedTuple):
 
 
 class Rest:
-    """Nothing here is collective.
+    """A term's integrand less its polynomial, with what a rule needs of it. Not collective.
 
     Attributes:
         term: The term.
         program: Gives the factor of each test feature.
-        features: How many of the field's it reads, and of the test function's.
+        features: The number of features of the field and of the test function, which a point of
+            its rule costs.
     """
 
     def __init__(self, form: FineForm, term: Term, program: Program) -> None:
         self.term = term
         self.program = program
         self._form = form
-        self._sites = [_Site(term)]
+        self._locations = [_Location(term)]
         #: For each local Function, by the index of its space, where a point has its values.
         self._spans: dict[int, range] = {}
         count = 0
         for update in _updates_needed(form, term, program):
             V = form.unknown.all_spaces[term.spaces + update.integral.number]
             nodes = [None] if V.ufl_element().is_quadrature else range(len(update.integral.weights))
-            self._sites += [_Site(update, node) for node in nodes]
+            self._locations += [_Location(update, node) for node in nodes]
             own = range(count, count + len(nodes) * V.dofmap.bs)
             self._spans[term.spaces + update.integral.number] = own
             count = own.stop
@@ -84,12 +85,14 @@ class Rest:
         entities, points = np.nonzero(mask)
         cells = cells_of(self.term.entities[block.part])
         dofs = {space: self._dofs(space, cells[entities], points) for space in self._spans}
-        blocks = {term: term.block(cells) for term in {site.term for site in self._sites[1:]}}
+        blocks = {
+            term: term.block(cells) for term in {location.term for location in self._locations[1:]}
+        }
         blocks[self.term] = block
         features = {term: trial.features(own) for term, own in blocks.items()}
         data = []
         tables = []
-        for term, node in self._sites:
+        for term, node in self._locations:
             own = blocks[term]
             where = entities, (points if node is None else np.full(len(points), node))
             data += list(own.data[:, *where])
@@ -104,7 +107,7 @@ class Rest:
             columns += [
                 number for own in dofs.values() for number in history.numbers[own - start].T
             ]
-        read = [sum(tables[site][k] for site, k in own) for own in self._sources]
+        read = [sum(tables[location][k] for location, k in own) for own in self._sources]
         tests = block.features(test)[:, mask] * block.weights[mask, None]
         tested = [tests[own].sum(0) for own in self._tested]
         return [
@@ -114,7 +117,7 @@ class Rest:
         ]
 
     def rule(self, data: np.ndarray, trial: np.ndarray, test: np.ndarray) -> Cubature:
-        """From the arrays of `at`."""
+        """The rule of the points whose arrays `at` gave."""
         data, trial, test = map(np.ascontiguousarray, (data.T, trial, test))
         rule = Cubature(self._reduced, data, trial, test, self._form.facts.lifted, self._update)
         return _simplified(rule)
@@ -122,7 +125,7 @@ class Rest:
     def _read(
         self, graph: Graph, values: list[int]
     ) -> tuple[list[int], list[int], dict[int, tuple[int, int]]]:
-        """The nodes of the factors and of the next values, and the site and feature of each leaf.
+        """The nodes of the factors and of the next values, and each leaf's location and feature.
 
         A local Function's feature is a sum of the point's values, whose weights follow the data.
         """
@@ -130,7 +133,7 @@ class Rest:
         sources: dict[int, tuple[int, int]] = {}
         results = []
         column = 0
-        for index, (term, node) in enumerate(self._sites):
+        for index, (term, node) in enumerate(self._locations):
             replaced = {("data", c): graph.leaf("data", column + c) for c in range(term.columns)}
             column += term.columns
             local = self._form.local_features(term)
@@ -148,7 +151,7 @@ class Rest:
         return results[0], [node for own in results[1:] for node in own], sources
 
     def _dofs(self, space: int, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Those of a local Function that each point keeps."""
+        """The degrees of freedom of a local Function that each point keeps."""
         unknown = self._form.unknown
         dofs = unknown.cell_dofs(space)[cells]
         if not unknown.all_spaces[space].ufl_element().is_quadrature:
@@ -157,28 +160,31 @@ class Rest:
 
     @staticmethod
     def _of(dofs: dict[int, np.ndarray], term: Term, feature: int) -> np.ndarray:
-        """Those of a feature's Function. There are none if no program reads it."""
+        """The `_dofs` of a feature's Function. There are none if no program reads it."""
         return dofs.get(term.integral.features[feature][0], np.zeros((1, 0)))
 
 
 def places(rule: Cubature) -> np.ndarray:
-    """In training: the global number, in the history on the mesh, of each value that it keeps."""
+    """The global number, in the history on the mesh, of each value that a rule keeps.
+
+    During training these are the last rows of its data, ``(values, points)``.
+    """
     return rule.data[len(rule.data) - rule.remembered :].astype(np.int64)
 
 
 def without_places(rule: Cubature) -> Cubature:
-    """As a circuit has it."""
+    """The rule without those rows, as a circuit has it."""
     return dataclasses.replace(rule, data=rule.data[: len(rule.data) - rule.remembered])
 
 
 def local_spaces(form: FineForm, term: Term, program: Program) -> Iterator[int]:
-    """Those of the local Functions that a program of a term reads."""
+    """The indices of the spaces of the local Functions that a program of a term reads."""
     local = form.local_features(term)
     return (term.integral.features[k][0] for k in program.reads("state") if k in local)
 
 
 def _updates_needed(form: FineForm, term: Term, program: Program) -> list[Term]:
-    """Those of the local Functions that a program reads, and of all that those read."""
+    """The updates of the local Functions that a program reads, and of all that those read."""
     by_space = {term.spaces + update.integral.number: update for update in form.updates}
     spaces = list(dict.fromkeys(local_spaces(form, term, program)))
     for update in map(by_space.__getitem__, spaces):
@@ -200,7 +206,10 @@ def _summed(graph: Graph, roots: list[int], features: Container[int]) -> dict[in
 
 
 def _simplified(rule: Cubature) -> Cubature:
-    """With a number for each column that all points share. Most weights of values are 0 or 1."""
+    """The rule with each column of data that all points share as a number in its programs.
+
+    Most weights of a local Function's values are 0 or 1, so the programs get much shorter.
+    """
     if rule.update is None:
         return rule
     graph = Graph()

@@ -7,7 +7,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
@@ -16,16 +16,22 @@ import scipy.sparse
 import ufl
 
 from dolfinx_whitneygp.fine.modes import Product, principal
+from dolfinx_whitneygp.fine.physics.discrete.unknown import Field
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.solver import Solver
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.form.galerkin.lifts import Lifts
 
-_NEGLIGIBLE = 1e-11  # of a solve's own size
+_NEGLIGIBLE = 1e-11  # of a solve's own size: a smaller mode is round-off
+_AT_REST = 1e-9  # of a field's typical size: a smaller solve is round-off, and is not scaled up
+_INDEPENDENT = 1e-8  # of a unit vector: with less that is new, it adds no state to a basis
+#: What the span may lack of a unit vector that a basis will have. Both are far below that.
+_OF_ADJOINTS = 1e-13
+_OF_SUPREMIZERS = 1e-10
 #: A span that is cut off is this much larger than a basis. Else every fold's basis would be all of
 #: it, and would know the solves that are held out.
 SPARE = 1.25
-_MOST_WEAK = 8
+_MOST_WEAK = 8  # ports without a Dirichlet value whose adjoints every basis has
 _TRAILING = 0.25  # share of the modes whose size tells the basis' error
 
 
@@ -48,7 +54,7 @@ class Modes(NamedTuple):
     def within(self, states: int) -> int:
         """The most modes a field whose basis has at most so many states, and at least 1."""
         counts = range(1, self.most + 1)
-        return max(bisect_right(counts, states, key=lambda count: self.basis(count)[0].shape[1]), 1)
+        return max(bisect_right(counts, states, key=lambda count: self.basis(count).shape[1]), 1)
 
     def limits_within(self, states: int, shares: Sequence[float]) -> list[int]:
         """`Span.limits` in some proportion, with which a basis has at most so many states."""
@@ -58,29 +64,38 @@ class Modes(NamedTuple):
 
         def size(count: int) -> int:
             span = dataclasses.replace(self.span, limits=limits(count))
-            return self._replace(span=span).basis(count)[0].shape[1]
+            return self._replace(span=span).basis(count).shape[1]
 
         counts = range(1, min(self.most, max(self.span.limits)) + 1)
-        if self.basis(len(counts))[0].shape[1] <= states:
+        if self.basis(len(counts)).shape[1] <= states:
             return self.span.limits
         return limits(max(bisect_right(counts, states, key=size), 1))
 
-    def basis(self, count: int) -> tuple[np.ndarray, list[int]]:
-        """Orthonormal columns for so many modes a field, and which are the last modes'."""
-        rows = [self.span.always]
-        trailing = list[int]()
-        for modes, limit in zip(self.by_field, self.span.limits):
-            rows.append(modes[: min(count, limit)])
-            end = sum(map(len, rows))
-            last = max(round(_TRAILING * len(rows[-1])), 2)
-            trailing += range(end - min(last, len(rows[-1])), end)
-        basis = np.vstack(rows)
+    def basis(self, count: int) -> np.ndarray:
+        """Orthonormal columns ``(vectors, states)`` for so many modes a field.
+
+        They are `Span.always`, each field's modes, and the supremizers that those need.
+        """
+        basis = np.vstack([self.span.always, *self._first(count)])
         more = basis @ self.span.supremizers
         more = more[more.any(1)] / np.linalg.norm(more[more.any(1)], axis=1, keepdims=True)
-        for _ in range(2):
+        for _ in range(2):  # Gram-Schmidt twice, against round-off
             more = more - more @ basis.T @ basis
-        basis = np.vstack([basis, _leading(more, 1e-8)])
-        return (basis if len(basis) else np.eye(1, basis.shape[1])).T, trailing
+        basis = np.vstack([basis, _leading(more, _INDEPENDENT)])
+        return (basis if len(basis) else np.eye(1, basis.shape[1])).T
+
+    def trailing(self, count: int) -> list[int]:
+        """The states of that basis which are the last modes of a field."""
+        states = list[int]()
+        end = len(self.span.always)
+        for modes in self._first(count):
+            end += len(modes)
+            last = min(max(round(_TRAILING * len(modes)), 2), len(modes))
+            states += range(end - last, end)
+        return states
+
+    def _first(self, count: int) -> list[np.ndarray]:
+        return [modes[: min(count, limit)] for modes, limit in zip(self.by_field, self.span.limits)]
 
 
 @dataclass
@@ -125,13 +140,14 @@ class Span:
         return Modes(self, found)
 
     def lacking(self, kept: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """The size of what no combination of some solves has of each of some others."""
+        """The distance of each ``held`` solve from the span of the ``kept`` ones."""
         modes = np.vstack([self.always, *self.modes(kept).by_field])
         rest = self.snapshots[held] - self.snapshots[held] @ modes.T @ modes
         return np.hypot(np.linalg.norm(rest, axis=1), self.beyond[held])
 
 
 def _leading(rows: np.ndarray, tolerance: float) -> np.ndarray:
+    """The modes of some rows whose sizes are above a tolerance."""
     sizes, directions = principal(rows)
     return directions[sizes > tolerance]
 
@@ -139,7 +155,7 @@ def _leading(rows: np.ndarray, tolerance: float) -> np.ndarray:
 def norm_matrix(form: FineForm) -> scipy.sparse.csr_array:
     """This rank's share of the fields' inner product: H1 where they have it, and else L2."""
     unknown = form.unknown
-    (low, high) = form.space.complex.box
+    low, high = form.space.complex.box
     blocks = []
     area = dolfinx.fem.Constant(unknown.mesh, float(np.sum((high - low) ** 2)))
     for index, (V, part) in enumerate(zip(unknown.spaces, unknown.slices)):
@@ -164,113 +180,160 @@ def build_span(
     limits: list[int],
     coefficients: np.ndarray | None = None,
 ) -> Span:
-    """Collective.
+    """The span of the solves less their lifts, of some adjoints, and of supremizers. Collective.
 
     Args:
         form: The problem.
         lifts: The lifts.
-        vectors: The solves, or the modes of runs.
+        vectors: The solves, or the modes of runs, as rows of degrees of freedom.
         amounts: How much of each lift they have.
-        limits: As in `Span`. It has `SPARE` times as many.
+        limits: As in `Span`. The span has `SPARE` times as many modes.
         coefficients: For runs, the fields as rows of coefficients of the vectors.
     """
     unknown = form.unknown
-    balance = form.balance
-    comm = form.unknown.comm
     matrix = norm_matrix(form)
-    free = ~form.fixed
-    products, rests, sizes, bases, always, units = (list[Any]() for _ in range(6))
-    # Every basis has the source's adjoint, and those of the ports that have no lift.
-    weak = np.flatnonzero(total(comm, balance.members.any(1)) == 0)[:_MOST_WEAK]
-    needed = np.arange(len(lifts.adjoints)).reshape(-1, len(balance.scalars))[[*weak, -1]].ravel()
-    for field, limit in zip(unknown.fields, limits):
-        dofs = np.flatnonzero(field.dofs)
-        own = matrix[dofs][:, dofs]
-        values = np.array([u[dofs] for u in vectors])
-        norms = _norms(
-            Product(comm, own),
-            values,
-            coefficients if coefficients is None else coefficients - coefficients.mean(0),
-        )
-        unit = np.sqrt(np.mean(norms**2)) or 1.0
-        units.append(float(unit))
-        product = Product(comm, own / unit**2)
-        # A solve at rest has no size of its own: its values are round-off.
-        sizes.append(np.where((norms > 1e-9 * unit) & (coefficients is None), norms / unit, 1.0))
-        values -= amounts @ lifts.trial[:, dofs]
-        values *= free[dofs]
-        values = form.gauge.fixed(values, dofs)
-        spanning = (
-            values / sizes[-1][:, None]
-            if coefficients is None
-            else np.linalg.qr(coefficients, mode="r") @ values / np.sqrt(len(coefficients))
-        )
-        basis = product.extend(values[:0], spanning, _NEGLIGIBLE, int(SPARE * limit))
-        del spanning
-        adjoints = lifts.adjoints[:, dofs]
-        norms = product.norms(adjoints).reshape(-1, len(balance.scalars))
-        scale = np.maximum(norms.max(0), product.norms(balance.ones[:, dofs]))
-        sources = (adjoints / np.tile(np.where(scale > 0, scale, 1), len(norms))[:, None])[needed]
-        if coefficients is not None:  # a run may start from any uniform field
-            ones = (balance.ones * free)[:, dofs]
-            sources = np.vstack([sources, ones / np.maximum(product.norms(ones), 1e-300)[:, None]])
-            # A flow's own modes have no divergence. These have, and would make convection unstable.
-            if any(field is each for pair in balance.constraints for each in pair):
-                sources = sources[:0]
-        sources = form.gauge.fixed(sources, dofs)
-        always.append(product.extend(values[:0], sources, 1e-8, len(sources)))
-        basis = product.extend(basis, always[-1], 1e-13, len(sources))
-        if not len(basis) and (size := product.norms(free[None, dofs] * 1.0)[0]):
-            basis = free[None, dofs] / size
-        products.append(product)
-        rests.append(values)
-        bases.append(basis)
-
-    def whole(parts: list[np.ndarray]) -> np.ndarray:
-        vectors = np.zeros((sum(map(len, parts)), unknown.size))
-        start = 0
-        for field, part in zip(unknown.fields, parts):
-            vectors[start : (start := start + len(part)), field.dofs] = part
-        return vectors
-
-    stabilisers = _supremizers(form, lifts, bases, matrix)
+    parts = [
+        _field_span(form, lifts, matrix, field, vectors, amounts, limit, coefficients)
+        for field, limit in zip(unknown.fields, limits)
+    ]
+    stabilisers = _supremizers(form, lifts, [part.basis for part in parts], matrix)
     for index, by_multiplier in stabilisers.items():
-        more = np.vstack(list(by_multiplier.values()))
-        more = more / np.maximum(products[index].norms(more), 1e-300)[:, None]
-        bases[index] = products[index].extend(bases[index], more, 1e-10, len(more))
-    ends = np.cumsum([len(basis) for basis in bases])
-    fields = [slice(end - len(basis), end) for end, basis in zip(ends, bases)]
+        part = parts[index]
+        more = _normalised(part.product, np.vstack(list(by_multiplier.values())))
+        part.basis = part.product.extend(part.basis, more, _OF_SUPREMIZERS, len(more))
+
+    ends = np.cumsum([len(part.basis) for part in parts])
+    fields = [slice(end - len(part.basis), end) for end, part in zip(ends, parts)]
+    whole = np.zeros((ends[-1], unknown.size))
+    for field, own, part in zip(unknown.fields, fields, parts):
+        whole[own, field.dofs] = part.basis
     supremizers = np.zeros((ends[-1], ends[-1]))
     for index, by_multiplier in stabilisers.items():
-        for multiplier, vectors in by_multiplier.items():
-            rows = fields[multiplier].start + np.arange(len(vectors))
-            supremizers[rows, fields[index]] = products[index](vectors, bases[index])
-    found = [product(rest, basis) for product, rest, basis in zip(products, rests, bases)]
+        for multiplier, driven in by_multiplier.items():
+            rows = fields[multiplier].start + np.arange(len(driven))
+            supremizers[rows, fields[index]] = parts[index].coordinates(driven)
+
+    found = [part.coordinates(part.rests) for part in parts]
     beyond = [
-        _norms(p, r - c @ b, coefficients) for p, r, c, b in zip(products, rests, found, bases)
+        _norms(part.product, part.rests - own @ part.basis, coefficients)
+        for part, own in zip(parts, found)
     ]
-    fixed = scipy.linalg.block_diag(*(p(a, b) for p, a, b in zip(products, always, bases)))
+    always = scipy.linalg.block_diag(*(part.coordinates(part.always) for part in parts))
     return Span(
-        whole(bases),
-        fields,
-        np.hstack(found) if coefficients is None else coefficients @ np.hstack(found),
-        np.linalg.norm(beyond, axis=0),
-        np.transpose(sizes),
-        fixed.reshape(-1, ends[-1]),
-        units,
-        supremizers,
-        limits,
+        vectors=whole,
+        fields=fields,
+        snapshots=np.hstack(found) if coefficients is None else coefficients @ np.hstack(found),
+        beyond=np.linalg.norm(beyond, axis=0),
+        sizes=np.transpose([part.sizes for part in parts]),
+        always=always.reshape(-1, ends[-1]),
+        units=[part.unit for part in parts],
+        supremizers=supremizers,
+        limits=limits,
     )
 
 
+@dataclass
+class _FieldSpan:
+    """One field's part of a `Span`. Its rows have that field's degrees of freedom alone.
+
+    Attributes:
+        unit: The field's typical size.
+        product: Its inner product, over the square of that.
+        sizes: The size of each solve in it. For runs these are all 1.
+        rests: The solves, or the modes of runs, less their lifts.
+        always: Orthonormal rows that every basis has.
+        basis: Orthonormal rows that span those and the leading modes of the rests.
+    """
+
+    unit: float
+    product: Product
+    sizes: np.ndarray
+    rests: np.ndarray
+    always: np.ndarray
+    basis: np.ndarray
+
+    def coordinates(self, rows: np.ndarray) -> np.ndarray:
+        return self.product(rows, self.basis)
+
+
+def _field_span(
+    form: FineForm,
+    lifts: Lifts,
+    matrix: scipy.sparse.csr_array,
+    field: Field,
+    vectors: Sequence[np.ndarray] | np.ndarray,
+    amounts: np.ndarray,
+    limit: int,
+    coefficients: np.ndarray | None,
+) -> _FieldSpan:
+    """From the `norm_matrix`, and the arguments of `build_span`. Collective."""
+    comm = form.unknown.comm
+    dofs = np.flatnonzero(field.dofs)
+    free = ~form.fixed[dofs]
+    own = matrix[dofs][:, dofs]
+    rests = np.array([u[dofs] for u in vectors])
+    centred = None if coefficients is None else coefficients - coefficients.mean(0)
+    norms = _norms(Product(comm, own), rests, centred)
+    unit = np.sqrt(np.mean(norms**2)) or 1.0
+    product = Product(comm, own / unit**2)
+
+    rests -= amounts @ lifts.trial[:, dofs]
+    rests *= free
+    rests = form.gauge.fixed(rests, dofs)
+    if coefficients is None:
+        sizes = np.where(norms > _AT_REST * unit, norms / unit, 1.0)
+        spanning = rests / sizes[:, None]
+    else:
+        sizes = np.ones(len(norms))
+        spanning = np.linalg.qr(coefficients, mode="r") @ rests / np.sqrt(len(coefficients))
+    basis = product.extend(rests[:0], spanning, _NEGLIGIBLE, int(SPARE * limit))
+
+    needed = _needed(form, lifts, field, product, in_time=coefficients is not None)
+    always = product.extend(rests[:0], needed, _INDEPENDENT, len(needed))
+    basis = product.extend(basis, always, _OF_ADJOINTS, len(needed))
+    if not len(basis) and (size := product.norms(free[None] * 1.0)[0]):
+        basis = free[None] / size
+    return _FieldSpan(float(unit), product, sizes, rests, always, basis)
+
+
+def _needed(
+    form: FineForm, lifts: Lifts, field: Field, product: Product, in_time: bool
+) -> np.ndarray:
+    """The rows that every basis of a field must span, of about unit size. Collective.
+
+    They are the adjoints of the ports that have no Dirichlet value, and that of the source. In time
+    the uniform fields follow, since a run may start from any of them.
+    """
+    balance = form.balance
+    dofs = np.flatnonzero(field.dofs)
+    scalars = len(balance.scalars)
+    adjoints = lifts.adjoints[:, dofs]
+    norms = product.norms(adjoints).reshape(-1, scalars)
+    scale = np.maximum(norms.max(0), product.norms(balance.ones[:, dofs]))
+    adjoints = adjoints / np.tile(np.where(scale > 0, scale, 1), len(norms))[:, None]
+    weak = np.flatnonzero(total(form.unknown.comm, balance.members.any(1)) == 0)[:_MOST_WEAK]
+    rows = adjoints[np.arange(len(adjoints)).reshape(-1, scalars)[[*weak, -1]].ravel()]
+    if in_time:
+        rows = np.vstack([rows, _normalised(product, (balance.ones * ~form.fixed)[:, dofs])])
+        # A flow's own modes have no divergence. These have, and would make convection unstable.
+        if any(field is each for pair in balance.constraints for each in pair):
+            rows = rows[:0]
+    return form.gauge.fixed(rows, dofs)
+
+
+def _normalised(product: Product, rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(product.norms(rows), 1e-300)[:, None]
+
+
 def coordinates(form: FineForm, span: Span, vectors: np.ndarray) -> np.ndarray:
-    """Those of the nearest fields to some more that are free of lifts. Collective."""
+    """The span's coordinates of the projections of some rows, less their lifts. Collective."""
     fields = zip(form.unknown.fields, span.units)
     scaled = vectors * ~form.fixed * sum(field.dofs / unit**2 for field, unit in fields)
     return Product(form.space.comm, norm_matrix(form))(scaled, span.vectors)
 
 
 def _norms(product: Product, vectors: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
+    """The norm of each vector or, given coefficients, of each row of ``coefficients @ vectors``."""
     if coefficients is None:
         return product.norms(vectors)
     return np.sqrt(np.abs(np.vecdot(coefficients @ product(vectors, vectors), coefficients)))
@@ -279,11 +342,13 @@ def _norms(product: Product, vectors: np.ndarray, coefficients: np.ndarray | Non
 def _supremizers(
     form: FineForm, lifts: Lifts, bases: list[np.ndarray], norm: scipy.sparse.csr_array
 ) -> dict[int, dict[int, np.ndarray]]:
-    """By flux and by its scalar: the flux that each of the scalar's vectors drives.
+    """The vectors that keep a saddle point stable, as ``found[field][multiplier]``. Collective.
 
-    Tested with these, the reduced problem is the fine one with its flux eliminated. Any other
-    field that its own equation lacks, as a Real multiplier does, drives those that it constrains
-    through the ``norm``. So does a flow's pressure in time: its modes are then orthogonal to these.
+    For each vector q of a multiplier's basis, the row s solves ``A^T s = B^T q``, where B is the
+    block of the mean Jacobian that constrains the field. In a steady mixed form A is the flux's own
+    block: tested with these, the reduced problem is then the fine one with its flux eliminated.
+    A is the ``norm`` for any other field that its own equation lacks, as a Real multiplier does,
+    and for a flow's pressure in time: the flow's modes are then orthogonal to these.
     """
     unknown = form.unknown
     found = dict[int, dict[int, np.ndarray]]()

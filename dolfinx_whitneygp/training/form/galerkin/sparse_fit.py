@@ -10,7 +10,7 @@ import scipy.optimize
 
 from dolfinx_whitneygp.training.validation import CLEARLY
 
-_MOST_POINTS = 1500
+_MOST_POINTS = 1500  # of a rule: a query's time grows with them
 _BLOCK = 32  # columns of a QR factorisation at a time
 _FEWEST_NEW = 32  # rows that a round offers
 _PROGRESS = 0.9  # a round that leaves more of the misfit has stalled
@@ -55,9 +55,8 @@ def sparse_fit(
             break
         # Neighbouring points are nearly alike: take those of the best that differ most.
         unit = rows[best] * inverse[best, None]
-        order, rank = scipy.linalg.lapack.dpstrf(
-            unit @ unit.T * np.outer(gains[best], gains[best])
-        )[1:3]
+        gram = unit @ unit.T * np.outer(gains[best], gains[best])
+        _, order, rank, _ = scipy.linalg.lapack.dpstrf(gram)  # pivoted Cholesky, counted from 1
         pool = np.append(chosen, best[order[: min(count, max(rank, 1))] - 1])
         triangle = _triangle(rows[pool] * inverse[pool, None], target)[: len(pool)]
         solution = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=30 * len(pool))[0]

@@ -41,7 +41,7 @@ class Trial:
             self.parts += [slice(start, start + width) for start in starts.tolist()]
 
     def columns(self, w: np.ndarray, histories: np.ndarray | None = None) -> np.ndarray:
-        """Those of some rows w, with the local Functions of a history for each."""
+        """``trial @ w.T``, with any local Functions taken from a history for each row of w."""
         columns = np.zeros((len(self._rows), len(w)))
         if histories is not None:
             columns[len(self._table) - 1 :] = histories.T

@@ -40,6 +40,8 @@ _LEAST_UNIT = 1e-6  # of a field: a state below this is round-off beside the lif
 _SECOND_ORDER = 0.6
 _UNSOLVED = 1.5  # a cubature's errors at new inputs, over those at solves that the basis holds
 _POOLED = 2.0  # the most that other ports change a factor by: a weak port's errors are its own
+_NEAR_REST = 0.3  # of the fields' usual size: the least that a field's error is relative to
+_EVEN = 0.1  # share of the field's variance that is spread evenly, for errors in other places
 
 
 class Bands(NamedTuple):
@@ -56,11 +58,17 @@ class Bands(NamedTuple):
 def process_bands(
     samples: Samples, kernel: Kernel, rows: np.ndarray, held: HeldOut, untuned: HeldOut
 ) -> Bands:
-    """For a circuit whose process tells its error. ``held`` has the answers to these rows."""
+    """The bands of a circuit whose process tells its error.
+
+    ``held`` has the answers to these rows with the kernel tuned on each fold, and ``untuned`` those
+    with the kernel of all solves.
+    """
     results, state = np.hsplit(held.learnt, [-1])
     results_before, state_before = np.hsplit(untuned.learnt, [-1])
-    given = samples.inputs, samples.points.coordinates[rows], [kernel]
-    calibration = calibrate(*given, held.errors, results, results_before, pooled=False)
+    coordinates = samples.points.coordinates[rows]
+    calibration = calibrate(
+        samples.inputs, coordinates, [kernel], held.errors, results, results_before, pooled=False
+    )
     calibration.precision = np.full(len(calibration.typical), _PRECISION)
     return Bands(ErrorModel(calibration), state, state_before)
 
@@ -75,7 +83,7 @@ def residual_bands(
     held: HeldOut,
     own: HeldOut,
 ) -> Bands:
-    """For the circuit of a form alone, in a basis. Collective.
+    """The bands of a form's circuit with no process: the factors of a `Residual`. Collective.
 
     ``held`` has the answers to these rows, and ``own`` the circuit's own answers to all solves.
     """
@@ -145,13 +153,14 @@ def _pooled(reduced: Reduced, factors: np.ndarray) -> np.ndarray:
     Held-out errors often lie in one or two directions. How those fall on each port is chance.
     """
     pooled = factors.copy()
-    for group in filter(len, reduced.form.balance.groups(len(reduced.form.space.ports))):
+    for group in reduced.port_groups:
         own = factors[group]
         pooled[group] = np.clip(np.median(own), own / _POOLED, own * _POOLED)
     return pooled
 
 
 def _scatter(ratios: np.ndarray) -> np.ndarray:
+    """Each column's coefficient of variation."""
     return ratios.std(0) / (ratios.mean(0) + 1e-300)
 
 
@@ -166,25 +175,33 @@ def field_basis(
 ) -> SolutionBasis:
     """The basis on the mesh, with the field's bands. Collective."""
     norms, profile = _on_cells(samples, reduced, held.states, rows)
+    # An error's root mean square in the cells, for a unit of its norm in the span.
     ratio = norms.sum() / (held.misses.sum() or 1.0) or samples.unit
-    given = samples.inputs, samples.points.coordinates[rows], [kernel]
+    coordinates = samples.points.coordinates[rows]
     errors = MEAN_SIZE * norms[:, None] / ratio
-    parts = SolutionParts(None, calibrate(*given, errors, bands.deviations, bands.untuned))
-    parts = samples.space.comm.bcast(parts)
+    calibration = calibrate(
+        samples.inputs, coordinates, [kernel], errors, bands.deviations, bands.untuned
+    )
+    parts = samples.space.comm.bcast(SolutionParts(None, calibration))
     return SolutionBasis(reduced.form, parts, reduced.vectors(basis), ratio * profile)
 
 
 def field_error(samples: Samples, reduced: Reduced, rows: np.ndarray, held: HeldOut) -> float:
     """The mean relative error of the held-out answers to these rows. Collective."""
     scale = samples.moments[rows, 0]
-    scale = np.maximum(scale, 0.3 * np.sqrt(np.mean(scale**2)) or samples.unit)
+    scale = np.maximum(scale, _NEAR_REST * np.sqrt(np.mean(scale**2)) or samples.unit)
     return float(np.mean(_on_cells(samples, reduced, held.states, rows)[0] / scale))
 
 
 def _on_cells(
     samples: Samples, reduced: Reduced, states: np.ndarray, solves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The held-out errors' root mean squares, and where in the domain they lie."""
+    """The errors of some solves' held-out states in the cells' means. Collective.
+
+    Returns:
+        Each error's root mean square, ``(solves,)``; and the usual size in each cell of an error
+        whose root mean square is 1, ``(scalars * cells,)``.
+    """
     form = reduced.form
     comm = samples.space.comm
     means = np.vstack([reduced.span.vectors, reduced.lifts.trial]) @ form.averages.T
@@ -204,4 +221,4 @@ def _on_cells(
         profile[cells] = 1 / (squares + 1e-300) @ (w @ means[:, cells] - block) ** 2 / len(w)
     table = profile.reshape(count, len(volumes))
     mean = np.maximum(total(comm, table @ volumes), 1e-6 * units**2)
-    return np.sqrt(squares), np.sqrt(0.9 * table + 0.1 * mean[:, None]).ravel()
+    return np.sqrt(squares), np.sqrt((1 - _EVEN) * table + _EVEN * mean[:, None]).ravel()

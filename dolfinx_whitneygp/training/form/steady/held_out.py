@@ -31,12 +31,13 @@ class HeldOut(NamedTuple):
     """Each solve, as a circuit without it answers. A failure is infinite.
 
     Attributes:
-        states: The state, in the span's coordinates.
-        errors: The errors in the results.
-        misses: The size of the error in the field.
-        learnt: The standard deviations that the process gives the results, and last the field.
+        states: The state in the span's coordinates, ``(solves, vectors)``.
+        errors: The errors in the results, ``(solves, results)``.
+        misses: The norm of the error in the field, ``(solves,)``.
+        learnt: The standard deviations that the process gives the results, and last the field,
+            ``(solves, results + 1)``.
         growth: The `growth` of those.
-        fluxes: The `flux_share`.
+        fluxes: The `flux_share`, ``(solves,)``.
     """
 
     states: np.ndarray
@@ -88,10 +89,10 @@ class FormCircuits:
     def validate(
         self, folds: list[Fold], modes: int, kernel: Kernel | None = None, steps: int = 0
     ) -> HeldOut:
-        """With so many modes a field."""
+        """Each fold's held-out solves, by the circuit of its other ones. See `build`."""
 
         def answer(fold: Fold) -> HeldOut:
-            basis = self._reduced.span.modes(fold.kept).basis(modes)[0]
+            basis = self._reduced.span.modes(fold.kept).basis(modes)
             solver = Solver(self.build(basis, fold.kept, kernel, steps))
             table = stacked([self._answer(solver, basis, row) for row in fold.held])
             if kernel is None:
@@ -101,6 +102,7 @@ class FormCircuits:
         return by_solve(self._run.comm, folds, answer)
 
     def _scaled(self, currents: np.ndarray) -> np.ndarray:
+        """Currents with each result over its size. Those of the states have no unit."""
         sizes = self._reduced.sizes
         return currents / np.append(np.ones(currents.shape[1] - len(sizes)), sizes)
 

@@ -38,7 +38,7 @@ _TESTS = 16  # with up to ten inputs they held over 95% of the squared error
 _SPANNING = 32  # answers whose errors the modes come from
 _REGRESSED = 160  # answers that a nonlinear rest is regressed on
 _AT_ONCE = 16  # residuals in memory
-_FAINT = 1e-2  # of an error: a mode below this adds nothing to its size
+_MINOR = 1e-2  # of an error: a mode below this adds nothing to its size
 _MOST_OPTIMISM = 3.0  # errors that share even less are round-off, and the floor stands for them
 _RIDGES = np.logspace(-13, -2, 12)  # relative to the largest singular value
 
@@ -83,7 +83,7 @@ class MeshResiduals:
         return self.solve(np.nan_to_num(residuals.T, posinf=0, neginf=0))
 
     def norms(self, states: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The size of each of those rows."""
+        """The norm of each of the `errors`."""
         pieces = (slice(start, start + _AT_ONCE) for start in range(0, len(x), _AT_ONCE))
         return np.concatenate([self.product.norms(self.errors(states[p], x[p])) for p in pieces])
 
@@ -112,7 +112,7 @@ def residual_tests(
     errors = residuals.errors(states[:_SPANNING] @ basis.T, x[:_SPANNING])
     norms = residuals.product.norms(errors)
     errors /= np.where(norms > 0, norms, 1)[:, None]
-    modes = residuals.product.extend(errors[:0], errors, _FAINT, _TESTS)
+    modes = residuals.product.extend(errors[:0], errors, _MINOR, _TESTS)
     loads = (modes if len(modes) else errors[:1]) @ residuals.metric
     tests = residuals.solve(loads, transposed=True)
 
@@ -123,7 +123,7 @@ def residual_tests(
     factors = [np.broadcast_to(f, len(x)) for f in pointwise(linear.factors, input=x.T)]
     tested = np.einsum("qn,qtw,nw->nt", factors, linear.matrices, w, optimize=True)
     if rules:
-        rest = projector.currents([(part.term, part.program) for part in parts.nonlinear], w, x)
+        rest = projector.rest_currents(parts, projector.trial.columns(w), x)
         rules, predicted = on_root(run.comm, lambda: _regressed(rules, w, x, rest))
         tested += predicted
 
@@ -137,20 +137,21 @@ def residual_tests(
 
 
 def _optimism(gram: np.ndarray, count: int) -> float:
-    """How many times more so many modes hold of the errors that they come from, than of a new one.
+    """How many times more of an error ``count`` modes hold if it is one of those that made them.
 
-    That is near 1 unless there are many inputs. ``gram`` is that of those errors.
+    That is found by leaving each out in turn, from the errors' Gram matrix. It is near 1 unless
+    there are many inputs.
     """
 
     def held(kept: np.ndarray, row: int) -> float:
         squares, vectors = np.linalg.eigh(gram[np.ix_(kept, kept)])
-        leading = np.flatnonzero(squares > _FAINT**2)[::-1][:count]
+        leading = np.flatnonzero(squares > _MINOR**2)[::-1][:count]
         return float(np.sum((gram[row, kept] @ vectors[:, leading]) ** 2 / squares[leading]))
 
     rows = np.arange(len(gram))
     own = np.median([held(rows, row) for row in rows.tolist()])
     new = np.median([held(np.delete(rows, row), row) for row in rows.tolist()])
-    return float(np.sqrt(np.clip(own / max(new, _FAINT), 1, _MOST_OPTIMISM**2)))
+    return float(np.sqrt(np.clip(own / max(new, _MINOR), 1, _MOST_OPTIMISM**2)))
 
 
 def _answers(
@@ -177,7 +178,14 @@ def _answers(
 def _regressed(
     rules: list[Cubature], w: np.ndarray, x: np.ndarray, targets: np.ndarray
 ) -> tuple[list[Cubature], np.ndarray]:
-    """The rules with weights that give the targets; and each row, as the others predict it."""
+    """Ridge regression of the targets ``(rows, tests)`` on the integrands at the rules' points.
+
+    The ridge is the one with the least median leave-one-out error.
+
+    Returns:
+        The rules with the regression's weights as their ``test``, and each row of targets as the
+        other rows predict it.
+    """
     tables = [cubature.factors(rule, w, x).swapaxes(0, 1).reshape(len(x), -1) for rule in rules]
     features = np.nan_to_num(np.hstack(tables), posinf=0, neginf=0)
     targets = np.nan_to_num(targets, posinf=0, neginf=0)
@@ -189,6 +197,7 @@ def _regressed(
     slack = 1 - (left**2).sum(1, keepdims=True) if len(values) < len(x) else 0.0
 
     def left_out(ridge: float) -> np.ndarray:
+        """Each row's residual over one less its leverage."""
         dropped = (ridge**2 / (values**2 + ridge**2))[:, None]
         return (unseen + left @ (dropped * seen)) / (slack + left**2 @ dropped)
 

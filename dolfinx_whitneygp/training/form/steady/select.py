@@ -34,11 +34,11 @@ from dolfinx_whitneygp.training.solves.samples import Samples, floored
 from dolfinx_whitneygp.training.validation import SHRINK, Best, Fold, folds_of, is_as_good
 
 _SOLVED = 1e-11  # a relative error that is round-off
-_IDLE = 0.02  # of the held-out error: modes that hold less of the solves are dropped
-_HARMFUL = 0.3  # the margin by which fewer modes must win, if the others are not idle
+_IDLE = 0.02  # of the held-out error: modes that hold less of the solves are idle, and are dropped
+_HARMFUL = 0.3  # the margin by which fewer modes must win, if the dropped ones are not idle
 _WORSE = 1.5  # times the least error, from which no smaller basis is tried
-_SOUND = 1e-2  # an error below which no mode is harmful, unless it is also idle
-_SIZES = 8
+_SOUND = 1e-2  # an error below which only idle modes are tried for dropping
+_SIZES = 8  # of the basis that are tried, at most
 _ONE_BY_ONE = 96  # up to so many solves, each is held out alone
 _UNEXPLAINED = 0.2  # of the held-out error: a form that errs so at its own solves lacks something
 _TOLERANCE = 1e-8  # of the user's solver: errors below this are no missing term
@@ -55,14 +55,14 @@ class _Choice(NamedTuple):
 
 
 class SteadyFormFit(FormFit[_Choice]):
-    """On held-out solves."""
+    """Chooses the circuit of a steady form, on held-out solves."""
 
     def __init__(self, run: Run, samples: Samples, reduced: Reduced) -> None:
         super().__init__(run, reduced)
         self._samples = samples
         self._circuits = FormCircuits(run, samples, reduced)
         self._all = np.arange(len(samples.x))
-        self._modes = reduced.span.modes(self._all)
+        self._modes = reduced.all_modes
         self._choices: dict[tuple[int, int], _Choice] = {}
         self._retunings: dict[tuple[int, int], HeldOut] = {}
 
@@ -110,25 +110,26 @@ class SteadyFormFit(FormFit[_Choice]):
 
     @cached_property
     def _counts(self) -> list[int]:
-        """The numbers of modes a field to try."""
-        most = max(self._modes.most, 1)
-        most = min(most, self.reduced.most, self.reduced.modes or most)
+        """The numbers of modes a field to try, rising."""
         asked = self._run.options.partitions
         if asked is not None:
             return [self._modes.within(asked)]
+        most = self.reduced.most_modes
         return sorted({int(np.ceil(most * SHRINK**k)) for k in range(_SIZES)})
 
     @cached_property
     def _plain(self) -> Best[_Choice]:
+        """The best size for the form alone."""
         self._run.stage("basis")
         return self._sized(self._counts, None)
 
     def _with_process(self, name: str) -> Best[_Choice]:
+        """The best of every other size, with a process whose kernel is searched under a name."""
         run = self._run
         samples = self._samples
         run.stage("process")
         with collective(run.comm):
-            targets = self._circuits.targets(self._modes.basis(self._counts[-1])[0])
+            targets = self._circuits.targets(self._modes.basis(self._counts[-1]))
         kernel = regress.search(run, name, samples.inputs, samples.points, targets)
         return self._sized(self._counts[::-2][::-1], kernel)
 
@@ -205,12 +206,13 @@ class SteadyFormFit(FormFit[_Choice]):
         """Whether so many modes leave out little of the solves, beside held-out errors."""
         snapshots = self.reduced.span.snapshots
         norms = self.reduced.norms
-        basis = self._modes.basis(modes)[0]
+        basis = self._modes.basis(modes)
         dropped = np.linalg.norm(snapshots - snapshots @ basis @ basis.T, axis=1) / norms
         missed = np.nanmean(np.minimum(misses / norms, 1))
         return self._run.comm.bcast(bool(dropped.mean() < _IDLE * missed + _SOLVED))
 
     def _at_own_solves(self, modes: int) -> HeldOut:
+        """The answers of the form's circuit to the solves that its basis is made of."""
         return self._circuits.validate([Fold(self._all, self._all)], modes)
 
     def _error(self, held: HeldOut) -> float:
@@ -232,6 +234,7 @@ class SteadyFormFit(FormFit[_Choice]):
         return float(np.sqrt(np.prod(np.add(means, _SOLVED))))
 
     def _calibrated(self, choice: _Choice) -> tuple[Equations, ErrorModel, SolutionBasis, Info]:
+        """The parts of a choice's model, from all solves, on as few modes as a tolerance allows."""
         run = self._run
         samples = self._samples
         reduced = self.reduced
@@ -243,7 +246,7 @@ class SteadyFormFit(FormFit[_Choice]):
         if np.mean(np.isinf(held.errors).any(1)) > _MOST_FAILURES or len(rows) < 2:
             raise ConvergenceError("its circuit has no solution for many held-out solves")
         held = held.take(rows)
-        basis = self._modes.basis(choice.modes)[0]
+        basis = self._modes.basis(choice.modes)
         # Ranks on unlike nodes could differ in the last digit; all must give one answer.
         equations = on_root(run.comm, lambda: self._circuits.build(basis, self._all, kernel))
 

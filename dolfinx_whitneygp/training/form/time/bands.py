@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from dolfinx_whitneygp.circuit.bands.estimators import TruncationInTime
@@ -32,20 +34,25 @@ _STRAINED = 10.0
 #: stretches lie on. Their errors are then mostly 2 to 10 times as large, for the same indicator.
 _OTHER_WAVEFORMS = 8.0
 _WATCHED = 96  # extreme steps, which show the branches of the form that the runs took
+_ON_MESH = 64  # held-out steps whose errors are worked out in the cells
+_AT_REST = 2  # times a run's factors, for steady answers: none of those is ever held out
+#: A cell's variance is these times its own held-out mean square, and times the domain's mean of it.
+#: The second is for runs whose errors lie elsewhere.
+_OF_CELL = 2
+_OF_DOMAIN = 0.7
 
 
 def calibrated(
     runs: FormRuns, choice: Choice, marched: Marched, least: np.ndarray | float
 ) -> Trained:
-    """The model of a choice. Outside training its typical errors count as ``least``."""
+    """The model of a choice, from its held-out steps. ``least`` is as in `FormFit.fit`."""
     reduced = runs.reduced
     steps = runs.steps
     form = reduced.form
     comm = runs.comm
-    basis, trailing = runs.modes.basis(choice.modes)
+    basis = reduced.all_modes.basis(choice.modes)
     equations = on_root(comm, lambda: runs.build(choice, basis, runs.everything))
-    layout = equations.layout
-    estimator, indicators = _estimator(runs, choice, trailing, marched)
+    estimator, indicators = _estimator(runs, choice, marched)
     typical = np.maximum(np.sqrt(np.mean(marched.errors**2, axis=0)), least)
 
     profile = _profile(runs, marched, indicators)
@@ -55,11 +62,12 @@ def calibrated(
         held = [fold.held for fold in steps.folds]
         local = LocalModes.of(form.scheme, steps.history_amounts, steps.history_modes, held)
         solutions.histories, parts.limits = local
-    info = reduced.info(layout) | {"law": choice.law} | held_out_errors(runs, marched)
+    info = reduced.info(equations.layout) | {"law": choice.law} | held_out_errors(runs, marched)
 
     rows = diverse(reduced.span.snapshots, steps.points.coordinates, _WATCHED)
-    branches = untaken_branches(solutions, lambda: steps.columns(rows, True), steps.x[rows])
-    first = [run[0] for run in steps.runs]
+    columns = partial(steps.columns, rows, at_rest=True)
+    branches = untaken_branches(solutions, columns, steps.x[rows])
+    first = np.array([run[0] for run in steps.runs])
     states = runs.history.states[first, 0] @ basis
     lifted = runs.history.lifts[first, 0, : len(form.facts.lifted)]
     equations = on_root(comm, lambda: with_rest(equations, steps, states, lifted))
@@ -67,13 +75,9 @@ def calibrated(
     equations, estimator = with_uniform_starts(equations, estimator, steps, form, solutions.vectors)
     calibration = plain_calibration(steps.inputs, typical)
     errors = ErrorModel(calibration, estimator, branches, runs.history.memory)
-    misses = runs.misses(marched)
-    scale = np.sqrt(np.mean((misses / indicators) ** 2)) or 1.0  # as the profile has it
-    # The states' norm is H1. A miss counts as the share of the field that it gives in the cells.
-    share = info["held_out_field_error"]
-    variation = misses[_sampled(marched)].mean() / share if share else runs.variation
-    field = FieldErrors(misses / scale, indicators, float(variation / scale) or 1.0)
-    starts = runs.history.of(np.array(first), basis)
+
+    field = _field_errors(runs, marched, indicators, info["held_out_field_error"])
+    starts = runs.history.of(first, basis)
     engine = Engine(equations, errors)
     errors.drift = on_root(
         comm, lambda: drift_of(steps, engine, marched, field, starts, np.zeros(1))
@@ -84,7 +88,7 @@ def calibrated(
 
 
 def held_out_errors(runs: FormRuns, marched: Marched) -> Info:
-    """As `Surrogate.info` has them."""
+    """The held-out errors of the field, the fluxes and the outputs, for `Surrogate.info`."""
     reduced = runs.reduced
     _, errors, true = _cell_errors(runs, marched)
     field = reduced.form.relative_errors(errors, true - true.mean(0))
@@ -97,17 +101,18 @@ def held_out_errors(runs: FormRuns, marched: Marched) -> Info:
 
 
 def _estimator(
-    runs: FormRuns, choice: Choice, trailing: list[int], marched: Marched
+    runs: FormRuns, choice: Choice, marched: Marched
 ) -> tuple[TruncationInTime, np.ndarray]:
     """The estimator whose bands hold the held-out errors, and its indicator at those steps."""
     indicators = marched.indicators[:, -1]
     floor = law_error = 0.0
     if choice.ridge:  # the law's errors outweigh the basis', and it knows the last modes too
-        trailing = []
+        trailing = list[int]()
         law_error = float(np.median(runs.misses(marched) / indicators)) + 1e-300
         indicators = law_error * indicators
         limit = _UNFAMILIAR * float(np.quantile(indicators, 0.99))
     else:  # the quadrature errs even where the last modes are at rest
+        trailing = runs.reduced.all_modes.trailing(choice.modes)
         whole = np.linalg.norm(runs.truth.states[marched.rows] + marched.misses, axis=1)
         floor = max(float(np.median(indicators / (whole + 1e-300))), 1e-9)
         indicators = np.maximum(indicators + floor * whole, 1e-300)
@@ -116,18 +121,35 @@ def _estimator(
     factors = np.append(quantile_factors(ratios), 1.0)
     if runs.steps.few_runs and runs.steps.held_inputs.all() and runs.reduced.known.is_nonlinear:
         factors *= _OTHER_WAVEFORMS
-    estimator = TruncationInTime(trailing, floor, 2 * factors, factors, limit)
     shares = np.zeros(len(runs.reduced.sizes)) + runs.reduced.quadrature_error
-    estimator.quadrature_error = np.insert(
-        shares, [-runs.reduced.scalars] * len(runs.own_outputs), 0
+    # The user's own outputs, which come before the sources, are not integrated.
+    shares = np.insert(shares, [-runs.reduced.scalars] * len(runs.own_outputs), 0)
+    estimator = TruncationInTime(
+        trailing,
+        floor,
+        _AT_REST * factors,
+        factors,
+        limit,
+        quadrature_error=shares,
+        law_error=law_error,
     )
-    estimator.law_error = law_error
     return estimator, indicators
+
+
+def _field_errors(
+    runs: FormRuns, marched: Marched, indicators: np.ndarray, relative: float
+) -> FieldErrors:
+    """The field's held-out errors in the indicator's units. ``relative`` is their reported mean."""
+    misses = runs.misses(marched)
+    scale = np.sqrt(np.mean((misses / indicators) ** 2)) or 1.0  # as the profile has it
+    # The states' norm is H1. A miss counts as the share of the field that it gives in the cells.
+    variation = misses[_sampled(marched)].mean() / relative if relative else runs.variation
+    return FieldErrors(misses / scale, indicators, float(variation / scale) or 1.0)
 
 
 def _sampled(marched: Marched) -> np.ndarray:
     """The held-out steps whose fields are worked out on the mesh."""
-    return subsample(len(marched.rows), 64)
+    return subsample(len(marched.rows), _ON_MESH)
 
 
 def _cell_errors(runs: FormRuns, marched: Marched) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -144,11 +166,11 @@ def _cell_errors(runs: FormRuns, marched: Marched) -> tuple[np.ndarray, np.ndarr
 
 
 def _profile(runs: FormRuns, marched: Marched, indicators: np.ndarray) -> np.ndarray:
-    """Each cell's error for a unit indicator."""
+    """The field's standard deviation for a unit indicator, ``(scalars * cells,)``."""
     reduced = runs.reduced
     form = reduced.form
     some, errors, _ = _cell_errors(runs, marched)
     squares = np.mean((errors / indicators[some, None]) ** 2, axis=0)
     squares = squares.reshape(reduced.scalars, -1)
     means = total(runs.comm, squares @ form.space.volumes) / form.space.complex.volume
-    return GAIN * np.sqrt(2 * squares + 0.7 * means[:, None]).ravel()
+    return GAIN * np.sqrt(_OF_CELL * squares + _OF_DOMAIN * means[:, None]).ravel()

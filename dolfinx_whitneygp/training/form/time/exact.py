@@ -24,13 +24,20 @@ _POINTS_A_MODE = 10  # about what a quadrature of a quadratic form needs
 #: A symmetric product has half the pairs, and only the first is redone for each residual.
 _PASSES_OF_A_TENSOR = (_RESIDUALS / 2, 1, 1 / 2)
 _MOST_ENTRIES = 2**23  # of the tensors, 64 MB: every rank has them, and every fold its own
-_MOST_OF_CONVECTION = 2**26  # which has no safe rule
+_MOST_OF_CONVECTION = 2**26  # the same for convection, which no few points keep stable
 _CANCELS = 0.5  # of a polynomial's slope: a rule that doubled such a rest would leave none
 _SYMMETRIC = 1e-9  # of a tangent: an asymmetry that is round-off
 
 
 def exact_parts(form: FineForm, vectors: int, columns: np.ndarray, x: np.ndarray) -> Parts:
-    """For a span of so many vectors, from the columns and the rows of a few steps. Collective."""
+    """The form's `Parts`, with tensors where they are cheaper or safer than points. Collective.
+
+    Args:
+        form: The problem.
+        vectors: The size of the span.
+        columns: A few steps, as from `FineForm.state`, at which a rest's safety is checked.
+        x: Their inputs, each row with its rate ``1 / dt``.
+    """
     linear = Parts(form)
     if not linear.nonlinear:
         return linear
@@ -74,12 +81,11 @@ def _is_unsafe(form: FineForm, rest: Rest, columns: np.ndarray, x: np.ndarray) -
     if term.integral.role not in EQUATION or len(fields) != 1:
         return False
     graph = Graph()
-    slopes = []
+    slopes = list[int]()  # the tangent of the whole integrand, and then that of the rest
     for program in (term.integral.program, rest.program):
         roots = graph.read(program)
-        slopes += [
-            s for k in new for s in partials(graph, [roots[i] for i in new], graph.leaf("state", k))
-        ]
+        for k in new:
+            slopes += partials(graph, [roots[i] for i in new], graph.leaf("state", k))
     if slopes[: len(new) ** 2] == slopes[len(new) ** 2 :]:
         return False
     matters = [len(features[k]) > 2 or term.integral.role == "stored" for k in new]
@@ -89,9 +95,8 @@ def _is_unsafe(form: FineForm, rest: Rest, columns: np.ndarray, x: np.ndarray) -
         tables = np.nan_to_num(block.evaluate(program, columns, x), posinf=0, neginf=0)
         whole, own = tables.reshape(2, len(new), len(new), -1)
         polynomial, left = (table.diagonal()[:, matters] for table in (whole - own, own))
-        sums[0] += np.sum((polynomial * left < -_CANCELS * polynomial**2) & (polynomial != 0))
-        sums[1:] += [
-            np.abs(t).sum() for t in (whole, *(t - t.swapaxes(0, 1) for t in (whole, own)))
-        ]
+        cancels = (polynomial * left < -_CANCELS * polynomial**2) & (polynomial != 0)
+        asymmetries = (np.abs(table - table.swapaxes(0, 1)).sum() for table in (whole, own))
+        sums += [cancels.sum(), np.abs(whole).sum(), *asymmetries]
     cancelled, size, of_whole, of_rest = total(form.space.comm, sums)
     return bool(cancelled or of_whole <= _SYMMETRIC * size < of_rest)

@@ -29,16 +29,20 @@ from dolfinx_whitneygp.training.time.trials import (
     law_name,
     search_kernel,
 )
-from dolfinx_whitneygp.training.validation import (
-    Fold,
-    held_out,
-)
+from dolfinx_whitneygp.training.validation import Fold, held_out
 
 _PROBES = 16  # steps at which a learnt law's stability is checked
 
 
 class Choice(NamedTuple):
-    """Words for the form's terms; the modes a field; and any learnt law's ridge and kernel."""
+    """A way to build the circuit.
+
+    Attributes:
+        form: Words that tell this reduced form from the fit's others, in a checkpoint.
+        modes: The number of modes a field.
+        ridge: That of a learnt law, as in `Scales`; zero for the form alone.
+        kernel: That of the law's process, if it has one.
+    """
 
     form: str
     modes: int
@@ -64,11 +68,11 @@ class FormRuns:
         steps: The training set.
         reduced: The form on its span.
         history: What its steps start from.
-        own_outputs: Those that the user gave as numbers. Their columns come before the sources'.
-        truth: What the steps have.
-        variation: How much their states vary.
+        own_outputs: The names of the outputs that the user gave as numbers. Among the results they
+            come after the form's outputs, and before the sources.
+        truth: The steps' true results and states.
+        variation: The root of the total variance of those states.
         everything: The index of each step.
-        modes: Those of all steps.
     """
 
     def __init__(self, run: Run, steps: Steps, reduced: Reduced) -> None:
@@ -84,7 +88,6 @@ class FormRuns:
         self.truth = Truth(steps, results, reduced.span.snapshots)
         self.variation = float(np.sqrt(self.truth.states.var(0).sum())) or 1.0
         self.everything = np.arange(len(steps.x))
-        self.modes = reduced.span.modes(self.everything)
         self._run = run
         self._by_fold: dict[int, Modes] = {}
 
@@ -104,11 +107,13 @@ class FormRuns:
         def answer(fold: Fold) -> Marched:
             if (key := int(fold.held[0])) not in self._by_fold:
                 self._by_fold[key] = self.reduced.span.modes(fold.kept)
-            basis, trailing = self._by_fold[key].basis(choice.modes)
+            modes = self._by_fold[key]
+            basis = modes.basis(choice.modes)
             equations = self.build(choice, basis, fold.kept)
             if choice.ridge and not self._is_stable(equations, basis, fold.kept):
                 return self.truth.failure(fold.held[:1])
-            engine = self._uncalibrated(equations, [] if choice.ridge else trailing)
+            trailing = [] if choice.ridge else modes.trailing(choice.modes)
+            engine = self._uncalibrated(equations, trailing)
             start = partial(self.history.of, basis=basis)
             marched = self.truth.compare(engine, basis, fold, start, np.zeros(1))
             # The steps' own source is only an estimate.
@@ -118,8 +123,8 @@ class FormRuns:
         return held_out(self.comm, self.steps.folds, answer)
 
     def kernel(self, choice: Choice, structure: str) -> Kernel:
-        """That of a process for what the form misses, beside a choice's linear law."""
-        basis = self.modes.basis(choice.modes)[0]
+        """The kernel of a process for what the form misses, beside a choice's linear law."""
+        basis = self.reduced.all_modes.basis(choice.modes)
 
         def pairs() -> maps.Pairs:
             return self._missed(self._form_alone(basis, self.everything), basis, self.everything)
@@ -189,7 +194,7 @@ class FormRuns:
         )
 
     def _uncalibrated(self, equations: Equations, trailing: list[int]) -> Engine:
-        """With bands whose factors are 1."""
+        """The circuit with bands whose factors are 1, so that they give the bare indicator."""
         ones = np.ones(len(equations.layout.sizes) + 1)
         estimator = TruncationInTime(trailing, 1e-9, ones, ones, np.inf, law_error=1.0)
         calibration = plain_calibration(equations.inputs, ones[:-1])

@@ -16,7 +16,10 @@ from dolfinx_whitneygp.training.form.galerkin.lifts import Lifts, lift
 from dolfinx_whitneygp.training.form.galerkin.project import Parts, Projector
 from dolfinx_whitneygp.training.form.galerkin.projection import Projection
 from dolfinx_whitneygp.training.form.galerkin.reduce import (
+    FEWEST_STATES,
     FLUX_WEIGHT,
+    JITTER,
+    PROBES,
     Reduced,
     effects_of,
 )
@@ -29,18 +32,20 @@ from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.steps import STATES, Steps
 from dolfinx_whitneygp.training.time.trials import GAIN
 
-NONLINEAR_MODES = 64
 ENOUGH = 2e-6  # relative error at which the basis stops growing
+_FINEST = 0.05 * ENOUGH  # relative error below which no rule is fitted
+_NONLINEAR_MODES = 64  # a field, at most, unless the user asks for more: each costs points
 _EQUATIONS = 7000  # that the quadrature's weights are fitted to
 _UNFITTED = 5.0  # a quadrature's error at new states, over that at those it was fitted to
-_PROBES = 8  # steps that the mean Jacobian and the candidates' importance come from
 _RANGING = 2000  # steps that the range of a local history comes from
 _TIED = 1e-3  # of the lifts' amounts: a combination that varies less tells nothing of them
 _REMEMBERED = 20  # usual steps in the band's memory
 
 
 def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None) -> Reduced:
-    """Collective. ``modes`` is as in `Reduced`.
+    """Project a form in time onto the span of its runs. Collective.
+
+    ``modes`` is as in `Reduced`.
 
     Raises:
         ConvergenceError: If the form's mean Jacobian is singular.
@@ -49,7 +54,7 @@ def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None
     assert scheme is not None
     scalars = len(form.balance.scalars)
     run.stage("lifts")
-    rows = subsample(len(steps.x), _PROBES)
+    rows = subsample(len(steps.x), PROBES)
     # The Jacobian is that of a step as long as the runs, so the lifts suit slow changes.
     slow = np.column_stack([steps.x[rows], np.full(len(rows), 1 / steps.duration)])
     lifts = lift(form, steps.columns(rows, at_rest=True), slow)
@@ -66,16 +71,13 @@ def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None
         sizes=whole.sizes[steps.after],
     )
     last = whole.snapshots[steps.before], steps.coefficients[steps.before] @ amounts
-    slots = [
-        last,
-        *(
-            _slot(steps, form, lifts, span, slot, last)
-            for slot in range(1, scheme.recurrence.slots)
-        ),
-    ]
+    slots = [last]
+    for slot in range(1, scheme.recurrence.slots):
+        slots.append(_slot(steps, form, lifts, span, slot, last))
     states, lifted = (np.stack(parts, axis=1) for parts in zip(*slots))
-    lifted = np.pad(lifted, ((0, 0), (0, 0), (0, scalars)))
+    lifted = np.pad(lifted, ((0, 0), (0, 0), (0, scalars)))  # with nothing of the uniform fields
     ages = scheme.recurrence.ages or [1]
+    # A multistep scheme that ran only on even steps keeps the last step's length. Zero is any.
     even = max(ages) > 1 and scheme.recurrence.has_rate and steps.are_even
     values = np.zeros((len(steps.history_modes), int(even)))
     history = History(states, lifted, steps.history_amounts, values, _REMEMBERED * steps.usual_step)
@@ -102,7 +104,7 @@ def reduce_runs(run: Run, steps: Steps, form: FineForm, modes: int | None = None
 
 
 def _lift_amounts(form: FineForm, vectors: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """Those that give some of the Dirichlet values of each vector."""
+    """The amounts of the lifts that give each vector's values on the mask ``fixed``."""
     own = fixed & form.unknown.owned
     return nearest_combination(form.space.comm, form.lifts[:, own], vectors[:, own])
 
@@ -123,13 +125,17 @@ def _regressed(steps: Steps, form: FineForm, lifts: Lifts, amounts: np.ndarray) 
 
 
 def _span(run: Run, steps: Steps, form: FineForm, lifts: Lifts, amounts: np.ndarray) -> Span:
-    """That of all fields of the runs. A nonlinear form's cost grows fast with its size."""
+    """The span of all fields of the runs, with limits that keep a basis within its most states.
+
+    A nonlinear form's cost grows fast with the span's size, so that of a nonlinear system is built
+    again, with only as many modes as each field may use.
+    """
     states = run.options.partitions or STATES
     fields = form.unknown.fields
     is_nonlinear = bool(Parts(form).nonlinear)
     most = states
     if is_nonlinear and not run.options.partitions:
-        most = min(most, NONLINEAR_MODES * len(fields))
+        most = min(most, _NONLINEAR_MODES * len(fields))
     span = build_span(form, lifts, steps.modes, amounts, [most] * len(fields), steps.coefficients)
     # Of a flow only the velocity moves the run on. A mode of its pressure takes two states.
     shares = [1 / 2 if form.balance.is_multiplier(field) else 1 for field in fields]
@@ -149,7 +155,8 @@ def _slot(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One slot before each step, in the span's coordinates and as amounts of the lifts.
 
-    ``last`` has the first slot so.
+    ``last`` is the same for the first slot, which is the field before the step. A steady solve
+    starts from rest, where every slot is a multiple of that.
     """
     assert form.scheme is not None
     mask = form.scheme.mask(slot)
@@ -164,21 +171,21 @@ def _slot(
 def _add_quadrature(
     run: Run, steps: Steps, reduced: Reduced, parts: Parts, projector: Projector
 ) -> None:
+    """Give ``reduced`` its rules, and its history their points' values. Collective."""
     form = reduced.form
     linear = reduced.known
     span = reduced.span
     before = reduced.history
     assert before is not None and form.scheme is not None
-    tolerance = reduced.quadrature_tolerance(run, _projection_error(steps, span), 0.05 * ENOUGH)
+    tolerance = reduced.quadrature_tolerance(run, _projection_error(steps, span), _FINEST)
     rows = diverse(
         np.hstack([span.snapshots, steps.points.coordinates]),
         span.snapshots - before.states[:, 0],
-        max(_EQUATIONS // linear.terminals, 48),
+        max(_EQUATIONS // linear.terminals, FEWEST_STATES),
     )
-    # Small steps off the solutions make the rule hold the Jacobian too.
     basis = reduced.served
     noise = np.random.default_rng(run.options.seed).standard_normal((len(rows), basis.shape[1]))
-    noise *= 30 * tolerance / np.sqrt(basis.shape[1])
+    noise *= JITTER * tolerance / np.sqrt(basis.shape[1])
     states = (span.snapshots[rows] @ basis + noise) @ basis.T
     levels = np.array(form.scheme.recurrence.levels)[:, None]
     earlier_states = (before.states[rows] @ basis + levels * noise[:, None]) @ basis.T
@@ -187,9 +194,8 @@ def _add_quadrature(
     w = np.hstack([states, form.amounts(x), slots])
     histories = steps.histories(rows)
     columns = projector.trial.columns(w, histories)
-    pool = cubature.candidates(form, parts, projector, columns[:, :_PROBES], x[:_PROBES])
-    programs = [(rest.term, rest.program) for rest in parts.nonlinear]
-    exact = projector.tested(programs, columns, x).sum(0)
+    pool = cubature.candidates(form, parts, projector, columns[:, :PROBES], x[:PROBES])
+    exact = projector.rest_currents(parts, columns, x)
     local = [form.scheme.dofs.at_numbers(histories, places(rule)) for rule in pool]
     name = f"quadrature of {len(form.terms)} terms" + " for the tolerance" * bool(reduced.modes)
     stored = run.checkpoint.stages.get(name)
@@ -211,11 +217,12 @@ def _add_quadrature(
     assert reduced.known.previous is not None
     reduced.known.previous.ranges = _ranges(thinned.rules, before.amounts, values)
     # Stretches of few runs lie on the ways that the rule was fitted to, and hide its error.
+    results = slice(basis.shape[1], None)
     if steps.few_runs:
-        error = float(thinned.errors[basis.shape[1] :].max()) / FLUX_WEIGHT
+        error = float(thinned.errors[results].max()) / FLUX_WEIGHT
         reduced.quadrature_error = _UNFITTED * error
     if thinned.unseen is not None:
-        unseen = GAIN * thinned.unseen[basis.shape[1] :] / FLUX_WEIGHT
+        unseen = GAIN * thinned.unseen[results] / FLUX_WEIGHT
         reduced.quadrature_error = np.maximum(reduced.quadrature_error, unseen)
 
 
@@ -232,18 +239,18 @@ def _projection_error(steps: Steps, span: Span) -> float:
     errors = []
     for fold in steps.folds:
         modes = span.modes(fold.kept)
-        basis = modes.basis(int(modes.most / SPARE) + 1)[0]
+        basis = modes.basis(int(modes.most / SPARE) + 1)
         states = span.snapshots[fold.held]
         errors.append(np.linalg.norm(states - states @ basis @ basis.T, axis=1).mean())
     return float(np.mean(errors))
 
 
-def diverse(points: np.ndarray, changes: np.ndarray, count: int) -> np.ndarray:
-    """Steps that are far from each other, or that change the state much, by farthest points."""
-    points = np.hstack([p / (np.linalg.norm(p - p.mean(0)) or 1) for p in (points, changes)])
+def diverse(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    """Rows that are far from each other, by farthest points in two tables of equal weight."""
+    points = np.hstack([p / (np.linalg.norm(p - p.mean(0)) or 1) for p in (first, second)])
     chosen = []
     distances = np.linalg.norm(points - points.mean(0), axis=1)
     for _ in range(min(count, len(points))):
-        chosen.append(int(np.argmax(np.round(distances, 9))))
+        chosen.append(int(np.argmax(np.round(distances, 9))))  # so that round-off breaks no tie
         distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
     return np.array(chosen)

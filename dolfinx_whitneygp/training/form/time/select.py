@@ -16,21 +16,12 @@ from dolfinx_whitneygp.training.form.time.held_out import Choice, FormRuns
 from dolfinx_whitneygp.training.form.time.reduce import ENOUGH
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.solves.steps import Steps
-from dolfinx_whitneygp.training.time.trials import (
-    Marched,
-    Trials,
-    structures,
-)
-from dolfinx_whitneygp.training.validation import (
-    CLEARLY,
-    SHRINK,
-    Best,
-    is_as_good,
-)
+from dolfinx_whitneygp.training.time.trials import Marched, Trials, structures
+from dolfinx_whitneygp.training.validation import CLEARLY, SHRINK, Best, is_as_good
 
 _FEWEST = 4  # modes a field
-#: Of the held-out error. A residual's effect is measured over the band's memory, and in a slow
-#: problem it adds up for far longer.
+#: Of the held-out error: a form that errs so at the true steps lacks something. It is small, since
+#: that is measured over the band's memory, and in a slow problem it adds up for far longer.
 _UNEXPLAINED = 0.01
 _TOLERANCE = 1e-6  # of the user's solver: errors below this are no missing term
 #: Of the states' size: the modes that a learnt law takes no slopes along, loosest first. Beside a
@@ -40,12 +31,13 @@ _POOR = 1e-2  # an error that shows in a plot
 #: A step at points costs this power of the modes: a residual the first, and a matrix the second.
 _COST = 1.5
 _TRADED = 3.0  # times the least error: the most that speed is worth, unless a tolerance says more
-_FAILED = 1e10  # one of a circuit that had no solution
+_FAILED = 1e10  # an error above this is that of a circuit with no solution
+_L2_OF_H1 = 0.1  # about the field's relative error in L2, for a unit of the state's in H1
 _LINEAR = 1e-4  # an error that no process is asked to better
 
 
 class TimeFormFit(FormFit[Choice]):
-    """On held-out runs, or with few runs on held-out stretches of them."""
+    """Chooses the circuit of a form in time, on held-out runs or stretches of them."""
 
     def __init__(self, run: Run, steps: Steps, reduced: Reduced) -> None:
         super().__init__(run, reduced)
@@ -84,7 +76,10 @@ class TimeFormFit(FormFit[Choice]):
         return calibrated(self._runs, choice, marched, least)
 
     def _smallest_as_good(self, choice: Choice) -> Choice:
-        """A poor circuit has no accuracy to spare, so a smaller one must then be better."""
+        """Shrink the basis while that costs little accuracy, or less than it gains in speed.
+
+        A poor circuit has no accuracy to spare, so a smaller one must then be clearly better.
+        """
         best = choice
         while fewer := self._fewer(choice):
             error = self._error(fewer)
@@ -109,13 +104,13 @@ class TimeFormFit(FormFit[Choice]):
     def _alone(self) -> Choice:
         words = f"{len(self.reduced.form.terms)} terms"
         words += " at few points" * bool(self.reduced.modes)
-        return Choice(words, self._most_modes())
+        return Choice(words, self.reduced.most_modes)
 
     def _lacks_a_term(self) -> bool:
         return self.error > ENOUGH and Misfit(self.reduced).size > self.negligible
 
     def _fewer(self, choice: Choice) -> Choice | None:
-        """A kernel suits one size: it has a weight for each feature."""
+        # A kernel suits one size: it has a weight for each feature.
         if choice.modes <= _FEWEST or choice.kernel or self._run.options.partitions:
             return None
         return choice._replace(modes=int(SHRINK * choice.modes))
@@ -126,10 +121,6 @@ class TimeFormFit(FormFit[Choice]):
             errors = held_out_errors(self._runs, marched) if marched.solved else None
             self._reported[choice.label] = errors
         return self._reported[choice.label]
-
-    def _most_modes(self) -> int:
-        count = min(self._runs.modes.most, max(self.reduced.span.limits))
-        return max(min(count, self.reduced.modes or count), 1)
 
     def _offer_laws(self, best: Best[Choice]) -> None:
         """A linear law of the state for what the form misses, and then a process beside it."""
@@ -152,9 +143,8 @@ class TimeFormFit(FormFit[Choice]):
         """The larger of the fluxes' and the state's mean relative errors; then each result's.
 
         A flux is measured against its field's largest, since symmetry may leave a component none.
-        The state's is in H1, which is about ten times the field's in L2.
         """
         ports = slice(self._runs.steps.flux.shape[1])
         fluxes = marched.mean_errors[ports] / self.reduced.units[ports]
-        worst = max(fluxes.max(initial=0), 0.1 * self._runs.misses(marched).mean())
+        worst = max(fluxes.max(initial=0), _L2_OF_H1 * self._runs.misses(marched).mean())
         return [marched.penalty * worst, *marched.mean_errors]

@@ -38,7 +38,8 @@ def with_uniform_starts(
 ) -> tuple[Equations, TruncationInTime]:
     """The circuit and its estimator, with what they know of uniform starts. Collective.
 
-    ``vectors`` are its modes and then its lifts.
+    That is `PreviousField.uniform_states`, and the estimator's ``start_range`` and ``missed``.
+    ``vectors`` are the circuit's modes on the mesh, and then its lifts.
     """
     comm = form.space.comm
     lifted = form.facts.lifted
