@@ -1,1 +1,1 @@
-"""Training: the basis, the bilevel stage, the flux law and its calibration."""
+"""From a training set to a model. `pipeline.train` is the way in."""

@@ -15,6 +15,7 @@ from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.parallel import collective, on_root
 
 INTERVAL = 10.0  # seconds between saves within a stage
+_SAME = 1e-7  # of a column of the summary: what another number of ranks may change it by
 
 
 class Checkpoint:
@@ -40,7 +41,7 @@ class Checkpoint:
             with file.parsing():
                 tree = file.tree()
                 same = tree["options"] == options and tree["summary"].shape == summary.shape
-                tolerance = 1e-7 * np.abs(summary).max(0)
+                tolerance = _SAME * np.abs(summary).max(0)
                 same = same and np.all(np.abs(tree["summary"] - summary) <= tolerance)
                 self.stages.update(tree["stages"])
             if not same:
@@ -62,7 +63,7 @@ class Checkpoint:
         return self.stages[name]
 
     def forget(self, prefix: str) -> None:
-        """Drop the stages whose names start so."""
+        """Drop the stages whose names start with a prefix."""
         for name in [name for name in self.stages if name.startswith(prefix)]:
             del self.stages[name]
 

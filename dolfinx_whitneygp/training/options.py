@@ -100,7 +100,7 @@ class Options:
 
     @property
     def recorded(self) -> dict[str, object]:
-        """As a checkpoint has them. One of a fit with no tolerance does not name it."""
+        """The options that a checkpoint stores and compares. A tolerance of None is left out."""
         options = dataclasses.asdict(self)
         if self.tolerance is None:
             del options["tolerance"]
@@ -122,7 +122,7 @@ class Options:
             check_count("partitions", self.partitions, 2, most)
 
     def check_modes(self, what: str) -> None:
-        """Refuse, for ``what`` has modes as its basis, the options of a partition of unity."""
+        """Refuse the options of a partition of unity, for ``what``, whose basis is modes."""
         network = self.bilevel_steps or self.basis in ("network", "hybrid")
         if network or self.by_edge or self.flux_scale == "log":
             raise ValueError(
@@ -131,12 +131,12 @@ class Options:
 
     @property
     def tries_form(self) -> bool:
-        """Whether nothing asks for a part of the circuit that only data make."""
+        """Whether a form's circuit may be used: no option asks for what only partitions have."""
         plain = not self.by_edge and not self.bilevel_steps and self.flux_scale != "log"
         return plain and self.basis in ("auto", "form")
 
     def without_form(self) -> Options:
-        """The options of the fit from data alone, beside a form's."""
+        """The options for a fit from data alone: ``partitions`` is dropped if above its limit."""
         partitions = self.partitions if (self.partitions or 0) <= MAX_PARTITIONS else None
         return dataclasses.replace(self, partitions=partitions)
 
@@ -168,7 +168,7 @@ class Run:
         history: The losses of each stage.
         start: Kernels of an earlier fit, by stage, which replace a search.
         kernels: This fit's kernels, by stage.
-        info: What stages add to the model's.
+        info: Entries that stages add to `Surrogate.info`.
     """
 
     comm: MPI.Intracomm
@@ -219,6 +219,7 @@ def running(
 
 
 def _device(comm: MPI.Intracomm, name: str) -> torch.device:
+    """This rank's device. Without an index, the ranks take the GPUs in turn. Collective."""
     with collective(comm):
         kind, _, index = str(name).partition(":")
         check_choice("device", kind, ("cpu", "cuda"))

@@ -32,7 +32,13 @@ _QUICK = 100_000  # operations: a circuit of fewer takes less time than Python's
 
 
 def train(run: Run, training: Samples | Steps) -> Trained:
-    """Collective. ``info["fallback"]`` says why, if a form could not be used."""
+    """The best model of a training set. Collective.
+
+    If a form could not be used, the model's ``info["fallback"]`` says why.
+
+    Raises:
+        ValueError: If the form cannot be used, and the data alone must not or cannot stand for it.
+    """
     info = Info()
     models: dict[str, Trained] = {}
     form = training.form
@@ -69,6 +75,7 @@ def _errors(model: Trained) -> list[float]:
 
 
 def _score(model: Trained) -> float:
+    """The geometric mean of the held-out errors in the field and in the fluxes."""
     return float(np.sqrt(np.prod(np.maximum(_errors(model), _EXACT))))
 
 
@@ -81,13 +88,14 @@ def _operations(model: Trained) -> int:
 
 
 def _may_be_beaten(run: Run, form: Trained) -> bool:
-    """In its errors; or in its speed, if it meets the tolerance."""
+    """Whether the data alone might be more accurate or, within the tolerance, faster."""
     if _meets(run, form):
         return _operations(form) > _QUICK
     return max(_errors(form)) > _UNRIVALLED
 
 
 def _from_data(run: Run, training: Samples | Steps, rival: Trained | None) -> Trained:
+    """The circuit from data alone. ``rival`` is the form's, which it would have to beat."""
     if isinstance(training, Steps):
         return fit_runs(run, training)
     if training.form is not None and not training.form.has_partitions:
@@ -101,7 +109,7 @@ def _from_data(run: Run, training: Samples | Steps, rival: Trained | None) -> Tr
 
 
 def _completed(run: Run, training: Samples | Steps, model: Trained, info: Info) -> Trained:
-    """The model with what only the winner needs, and with all that its ``info`` says."""
+    """The chosen model with its regressed outputs and fields, and with its whole ``info``."""
     if isinstance(training, Samples):
         model = with_outputs(run, training, with_regressed_fields(run, training, model))
     engine = model.circuit.engine

@@ -87,5 +87,5 @@ def worst_error(info: Info) -> float:
 
 
 def is_as_good(error: float, least: float, enough: float) -> bool:
-    """Whether a smaller basis will do: the least error is not clearly below its own."""
+    """Whether a smaller basis will do: ``least`` does not clearly beat it, or it is ``enough``."""
     return CLEARLY * error <= least or error <= enough

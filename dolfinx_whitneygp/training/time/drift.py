@@ -42,9 +42,10 @@ def drift_of(
     starts: np.ndarray,
     memory: np.ndarray,
 ) -> Drift | None:
-    """There is one if a disturbance lasts, and either swings or has let held-out errors grow.
+    """The circuit's `Drift`, or None if its errors do not add up.
 
-    All of the error in a run's later half is then taken to have added up.
+    They do if a disturbance of a run's start lasts, and either swings or has let held-out errors
+    grow. All of the error in a run's later half is then taken to have added up.
 
     Args:
         steps: The training set.
@@ -52,15 +53,14 @@ def drift_of(
         marched: Its held-out steps.
         field: Their field's errors.
         starts: The history at the start of each run.
-        memory: That of the band there.
+        memory: The band's running means there.
     """
     longest = int(np.argmax([steps.lengths[run].sum() for run in steps.runs]))
     run = there_and_back(steps.runs[longest])
     changes = _disturbed(engine, starts[longest], memory, steps.x[run], steps.lengths[run])
-    _, early, _, late = (
-        np.linalg.norm(part, axis=1).max(initial=0) for part in np.array_split(changes, 4)
-    )
-    if not late > _FORGOTTEN * np.linalg.norm(changes, axis=1).max():
+    sizes = np.linalg.norm(changes, axis=1)
+    _, early, _, late = (quarter.max(initial=0) for quarter in np.array_split(sizes, 4))
+    if not late > _FORGOTTEN * sizes.max():
         return None
     fading = np.log(max(early / late, 1)) / (steps.lengths[run].sum() / 2)
     lasting = 1 / max(fading, 1 / (_LASTING * steps.duration))
@@ -69,6 +69,7 @@ def drift_of(
     errors = np.column_stack([np.abs(marched.errors), field.errors])[order]
     deviations = field.deviations[order]
     kept = np.exp(-steps.usual_step / lasting)
+    # The integral of the deviation along each run, as it fades.
     added = (deviations[own] * steps.lengths[own] for own in steps.runs)
     sums = np.concatenate([scipy.signal.lfilter([1], [1, -kept], each) for each in added])
     is_late = _is_late(steps)
@@ -77,13 +78,12 @@ def drift_of(
     swings = np.min(changes[len(changes) // 4 :] @ changes[-1]) < 0
     if not (grows or swings):
         return None
-    return Drift(
-        quantile_factors(errors[is_late] / sums[is_late, None]), float(lasting), field.unit
-    )
+    factors = quantile_factors(errors[is_late] / sums[is_late, None])
+    return Drift(factors, float(lasting), field.unit)
 
 
 def verdict(steps: Steps, marched: Marched, field: FieldErrors) -> Info:
-    """As `Surrogate.info` has it: in words, how held-out runs go wrong, if they do."""
+    """The entry "drift" of `Surrogate.info`: in words, how held-out runs go wrong, if they do."""
     if not marched.bounded.all():
         return {"drift": "Beyond the end of a held-out run, the circuit blows up"}
     worst = float(np.quantile(field.errors[_is_late(steps)[marched.rows]], 0.95)) / field.unit

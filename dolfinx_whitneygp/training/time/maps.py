@@ -1,9 +1,13 @@
-"""Fit the `StateMap`s of the data's circuit: the resolvent, the capacity and the outputs."""
+"""Fit `StateMap`s to steps: a linear part by ridge regression, and a process on what it leaves.
+
+From runs alone those are the `Resolvent`, the capacity and the outputs. With a form, `linear_map`
+and `with_process` give the law of what it misses.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
@@ -32,13 +36,16 @@ _LEADING = 6  # modes that are coordinates of a kernel
 #: Of the fields' size: how far a process follows the other modes, at least. A short step after an
 #: edge takes G far beyond their trained range, and Newton's method cycles over a clip there.
 _MINOR = 0.2
-_INDUCING = 600
+_LEAST_RANGE = 1e-4  # the same for the leading modes, so that none is divided by zero
+_INDUCING = 600  # points of a process
 _OBSERVED = 20000  # steps that a process is conditioned on, at most
 _TUNING = 360  # steps that the hyperparameters are found on, beyond one for each trend
 _SEARCH = 30  # steps of L-BFGS
 _REFINE = 10  # the same from an earlier model's hyperparameters
 _PINNED = 60  # ridges, of a port's range, within which the field shows its value
-_PROBES = 24
+_PROBES = 24  # steps at which a nonlinear law's slopes are checked for stability
+_REFERENCE = 0.3  # the quantile of the steps' lengths that G is the resolvent of
+_LINEAR = 1e-4  # of what is supplied: an imbalance that no process is asked to better
 #: Of training's step: the least that a process is solved for. The argument of G leaves the trained
 #: states as steps shorten, and this much lag is a few 0.1% of a swing on a fast waveform. At 0.05
 #: a fast edge could bring SPICE to a singular matrix, where it has no continuation to fall back on.
@@ -119,7 +126,7 @@ def linear_map(scales: Scales, pairs: Pairs) -> StateMap:
     high = u.max(0)
     leading = min(n, _LEADING)
     half = (high - low) / 2
-    half[:leading] = np.maximum(half[:leading], 1e-4 * scales.unit)
+    half[:leading] = np.maximum(half[:leading], _LEAST_RANGE * scales.unit)
     half[leading:n] = np.maximum(half[leading:n], _MINOR * scales.unit)
     scale = np.append(np.full(n, 1 / scales.unit), np.zeros(len(inputs.low)))
     plain = inputs.varying[inputs.periods[inputs.varying] == 0]
@@ -147,10 +154,9 @@ def find_kernel(
     base = blank_kernel(scales.inputs, structure, "rbf", len(linear.linear))
     more = len(set(base.groups)) + np.arange(points.coordinates.shape[1] - len(base.groups))
     kernel = dataclasses.replace(base, groups=[*base.groups, *more.tolist()], theta=np.zeros(0))
-    warm = False
     if earlier is not None and is_same_form(kernel, earlier):
         kernel = earlier
-        warm = True
+    warm = kernel is earlier
     targets = _rest(linear, pairs)[0][rows]
     problem = Likelihood(kernel, kernel_matrix(kernel, points), points.features, targets)
     return problem.minimise(_REFINE if warm else _SEARCH, afresh=not warm), problem.losses
@@ -161,7 +167,7 @@ def with_process(scales: Scales, linear: StateMap, pairs: Pairs, kernel: Kernel 
     if kernel is None:
         return linear
     rows = subsample(len(pairs.u), _OBSERVED)
-    (targets, sizes) = _rest(linear, pairs)
+    targets, sizes = _rest(linear, pairs)
     points = linear.points(pairs.u[rows], pairs.t[rows])
     process = condition_inducing(kernel, points, targets[rows], _INDUCING, scales.ridge)
     posterior = process.posterior
@@ -175,11 +181,11 @@ def as_pairs(scales: Scales, table: Table, scheme: Scheme) -> tuple[Resolvent, P
     """A resolvent with its linear part, and the pairs ``w -> G(w)`` that the steps are."""
     inputs = scales.inputs
     n = table.old.shape[1]
-    (theta, pinned, lengths) = scheme
+    theta, pinned, lengths = scheme
     readout = _readout(scales, table) * pinned if pinned.any() else np.zeros((n, len(pinned)))
-    reference = theta * float(np.quantile(lengths, 0.3, method="lower"))
-    nothing: Any = None
-    resolvent = Resolvent(nothing, reference, theta, lengths.min(), lengths.max(), 1.0, readout)
+    reference = theta * float(np.quantile(lengths, _REFERENCE, method="lower"))
+    no_law = cast(StateMap, None)  # the pairs need only the scheme, and the law needs the pairs
+    resolvent = Resolvent(no_law, reference, theta, lengths.min(), lengths.max(), 1.0, readout)
 
     change = table.new - table.old
     weights = resolvent.weight(table.lengths)
@@ -205,18 +211,21 @@ def find_scheme(scales: Scales, table: Table) -> Scheme:
     ]
     gaps = np.abs(table.new @ _readout(scales, table) - table.x).max(0)
     pinned = valued & (gaps < _PINNED * scales.ridge * (inputs.high - inputs.low))
-    schemes = [Scheme(0.5, pinned, lengths), Scheme(1.0, pinned & False, lengths)]
+    crank_nicolson = Scheme(0.5, pinned, lengths)
+    euler = Scheme(1.0, np.zeros_like(pinned), lengths)
     misses = []
-    for scheme in schemes:
+    for scheme in (crank_nicolson, euler):
         resolvent, pairs = as_pairs(scales, table, scheme)
         rest = (pairs.values - resolvent.law(pairs.u, pairs.t))[:, : pairs.states]
         misses.append(float(np.linalg.norm(rest) / np.sqrt(len(rest))) / scheme.theta)
-    # What the fit misses gives the modes that are smaller than that any slopes at all.
-    ridge = max(scales.ridge, 3 * misses[1] / scales.unit)
+    of_crank_nicolson, of_euler = misses
+    # Modes that are smaller than the misfit could get any slopes at all, so the ridge hides them.
+    ridge = max(scales.ridge, 3 * of_euler / scales.unit)
     n = pairs.states
     slopes = linear_map(scales._replace(ridge=ridge), pairs).slopes[:n, :n]
     flips = np.linalg.eigvals(slopes).real.min() < _FLIP
-    return schemes[0] if misses[0] < misses[1] * (2 if flips else 0.5) else schemes[1]
+    # The signs decide, unless the other scheme fits twice as well.
+    return crank_nicolson if of_crank_nicolson < of_euler * (2 if flips else 0.5) else euler
 
 
 def memory(resolvent: Resolvent, duration: float) -> float:
@@ -231,8 +240,8 @@ def fit_resolvent(
     scales: Scales, table: Table, scheme: Scheme, kernel: Kernel | None, blank: Polynomial | None
 ) -> Resolvent:
     """G, whose linear part is stable, with the least step at which its slopes are so too."""
-    (resolvent, pairs) = as_pairs(scales, table, scheme)
-    (theta, _, lengths) = scheme
+    resolvent, pairs = as_pairs(scales, table, scheme)
+    theta, _, lengths = scheme
     law = resolvent.law
     n = resolvent.states
     joint = PolynomialFit(law, blank, pairs.u, pairs.values, n, scales.ridge) if blank else None
@@ -244,15 +253,15 @@ def fit_resolvent(
     linear = law.linear.copy()
     mean = (pairs.u - law.centre)[:, :n].mean(0)
     linear[:n, :n] += change * scales.unit
-    linear[-1, :n] -= mean @ change
+    linear[-1, :n] -= mean @ change  # the mean state keeps its image
     law = with_process(scales, dataclasses.replace(law, linear=linear), pairs, kernel)
     resolvent = dataclasses.replace(
         resolvent, law=law, polynomial=joint.beside(law) if joint else None
     )
 
     rows = subsample(len(pairs.u), 1 if resolvent.is_linear else _PROBES)
-    given = {"u": pairs.u[rows], "t": pairs.t[rows], "end": pairs.values[rows, :n]}
-    matrices = [law.slopes[:n, :n], *_slopes(resolvent, given)]
+    probes = {"u": pairs.u[rows], "t": pairs.t[rows], "end": pairs.values[rows, :n]}
+    matrices = [law.slopes[:n, :n], *_slopes(resolvent, probes)]
     g = np.linalg.eigvals(np.array(matrices)).ravel()
     g = g[np.abs(g) < 1 - 1e-9]
     # A step r multiplies such a mode by m = g / (r + (1 - r) g), and |m| <= 1 from this r on.
@@ -288,12 +297,13 @@ def fit_capacity(
     def size(rates: np.ndarray) -> float:
         return float(np.linalg.norm(rates / units))
 
-    if kernel is not None and size(rest) > 1e-4 * size(supplied):
+    if kernel is not None and size(rest) > _LINEAR * size(supplied):
         after = frame.points(new, t)
         before = frame.points(old, t)
         ridge *= resolvent.reference
         process = condition_inducing(kernel, after, rest * steps, _INDUCING // 3, ridge, before)
         left = rest - (process.mean(after) - process.mean(before)) / steps
+        # The share of the misfit that is left if the process only follows noise.
         free = 1 - (process.posterior.norm + table.old.shape[1]) / len(x)
         if size(left) < free * size(rest) / 2:
             capacity = dataclasses.replace(capacity, process=process)
@@ -330,7 +340,8 @@ def _rest(linear: StateMap, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
     n = pairs.states
     sizes = np.linalg.norm(rest, axis=0)
     if n:
-        sizes[:n], sizes[n:] = np.linalg.norm(sizes[:n]), np.linalg.norm(sizes[n:])
+        sizes[:n] = np.linalg.norm(sizes[:n])
+        sizes[n:] = np.linalg.norm(sizes[n:])
     else:  # an output that is linear has only noise left, which must not count as much
         sizes = np.linalg.norm(pairs.values - pairs.values.mean(0), axis=0)
     return rest / (sizes + 1e-300), sizes

@@ -19,7 +19,10 @@ _SUMS = 24  # random sums of the whitened features: the root of their leverage i
 
 
 def blank_polynomial(inputs: Inputs, states: int) -> Polynomial | None:
-    """One with no weights, and as many modes as it can have. None if there are too many inputs."""
+    """A polynomial with no weights yet, in as many modes as its features allow.
+
+    It is None if so many parameters vary that too few modes would be left.
+    """
     varied = [int(column) for column in inputs.varying if column < len(inputs.parameters)]
     left = _FEATURES - len(varied) * (states + len(inputs.low) + 1)
     counts = np.arange(states + 1)
@@ -74,7 +77,7 @@ class PolynomialFit:
         return dataclasses.replace(self._law, linear=linear, whitener=whitener)
 
     def beside(self, law: StateMap) -> Polynomial:
-        """The polynomial for what that leaves, which may since have been made stable."""
+        """The polynomial fitted to what a law leaves: `linear_part`, perhaps made stable since."""
         weights = self._solved(self._values - self._linear @ law.linear, self._own)
         return dataclasses.replace(self._blank, weights=weights, whitener=self._whitener[self._own])
 

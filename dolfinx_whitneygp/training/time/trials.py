@@ -33,11 +33,11 @@ class Marched(NamedTuple):
     """Held-out steps.
 
     Attributes:
-        rows: Which.
+        rows: Their indices among the `Steps`.
         first: The first step of the stretch that each is in.
         errors: The errors in the results. They are infinite if the stretch has no solution.
         misses: The errors in the state, in all of the runs' modes.
-        indicators: The estimator's word on the results and last on the field, with factors of 1.
+        indicators: The estimated errors of the results, and last of the field, with factors of 1.
         bounded: Whether the state stayed so, where the circuit went on beyond the run's end.
     """
 
@@ -50,7 +50,7 @@ class Marched(NamedTuple):
 
     @property
     def solved(self) -> bool:
-        """Whether every stretch was."""
+        """Whether every stretch has a solution."""
         return bool(np.isfinite(self.errors).all())
 
     @property
@@ -86,7 +86,7 @@ class Truth(NamedTuple):
             basis: Its columns.
             fold: The steps.
             start: Gives the histories that some steps start from.
-            memory: That of the band at a run's start.
+            memory: The band's running means at a run's start.
         """
         tables: list[Marched] = []
         for run in self.steps.runs:
@@ -102,7 +102,7 @@ class Truth(NamedTuple):
             first = np.maximum.accumulate(np.where(np.diff(own, prepend=-2) > 1, own, 0))
             misses = trial.history[held, : basis.shape[1]] @ basis.T - self.states[own]
             bounded = True
-            if len(rows) == len(run) and not tables:
+            if len(rows) == len(run) and not tables:  # one run of a fold is enough
                 bounded = self._stays_bounded(engine, basis, trial.history[-1], memory, run)
             errors = trial.results[held] - self.results[own]
             tables.append(
@@ -130,16 +130,14 @@ class Truth(NamedTuple):
         memory: np.ndarray,
         run: np.ndarray,
     ) -> bool:
-        """From the history at a run's end."""
+        """Whether the state stays plausible if a run goes on from the history at its end."""
         try:
             later = self._trial(engine, history, memory, there_and_back(run)[len(run) :]).history
         except ConvergenceError:
             return False
         reach = np.linalg.norm(later[:, : basis.shape[1]] - history[: basis.shape[1]], axis=1).max()
-        return bool(
-            reach
-            < _PLAUSIBLE * (np.linalg.norm(np.ptp(self.states, axis=0)) + engine.equations.unit)
-        )
+        trained = np.linalg.norm(np.ptp(self.states, axis=0)) + engine.equations.unit
+        return bool(reach < _PLAUSIBLE * trained)
 
 
 def there_and_back(run: np.ndarray) -> np.ndarray:
@@ -216,7 +214,7 @@ class Trials(Generic[SomeChoice]):
         return self._latest[choice.label]
 
     def errors(self, choice: SomeChoice) -> list[float]:
-        """Its errors."""
+        """What ``measure`` gives of a choice's held-out steps, or what the checkpoint has."""
 
         def measure() -> np.ndarray:
             return self._run.comm.bcast(np.array(self._measure(self.marched(choice))))
