@@ -12,6 +12,7 @@ from dolfinx_whitneygp.circuit.inputs.ties import monomials
 
 _CLOSE = 0.01  # typical distance of a held-out point from the curve, in the square [-1, 1]^2
 _APART = 0.03  # nearer points count as one
+_ROUNDING = 1e-6  # misses that differ by less are equal
 _SPARE = 6  # points, beyond those that any curve of the degree passes through
 _GRID = np.array(list(itertools.product(np.linspace(-1, 1, 9), repeat=2)))
 
@@ -34,7 +35,8 @@ def find_curve(t: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
             break
         table = monomials(points, powers)
         misses = [row @ _fit(np.delete(points, i, 0), powers) for i, row in enumerate(table)]
-        if (size := _size(np.array(misses))) + 1e-6 < limit:
+        size = _size(np.array(misses))
+        if size + _ROUNDING < limit:  # a higher degree must halve the misses
             weights = _fit(points, powers)
             gain = _gain(points, monomials(_GRID, powers) @ weights)
             best = (powers, gain * weights, gain * float(np.abs(misses).max()))
@@ -62,6 +64,7 @@ def _gain(points: np.ndarray, on_grid: np.ndarray) -> float:
 
 
 def _size(values: np.ndarray) -> float:
+    """The root mean square."""
     return float(np.sqrt(np.mean(values**2)))
 
 
@@ -82,10 +85,12 @@ def _is_regular(points: np.ndarray, degree: int) -> bool:
         if on_lines or np.unique(column.round(9), return_counts=True)[1].max() > len(points) / 4:
             return True
     steps = [np.diff(np.unique(column.round(9))) for column in points.T]
-    if all(
+    is_lattice = all(
         s.min() > 0.5 / len(points) and np.allclose(s, s.min() * np.round(s / s.min()))
         for s in steps
-    ):
+    )
+    if is_lattice:
         return True
+    # Points that fill the square leave no gap much wider than their spacing.
     tree = KDTree(points)
     return bool(tree.query(_GRID)[0].max() < 3 * np.median(tree.query(points, 2)[0][:, 1]))

@@ -26,12 +26,12 @@ def grid_levels(inputs: Inputs, x: np.ndarray, readings: np.ndarray) -> np.ndarr
     """
     parameters = x[:, : len(inputs.parameters)]
     loads = inputs.points(x).features[:, : inputs.differences]
+    affine = np.column_stack([x, np.ones(len(x))])
     found = []
     for shared in _subsets(parameters.shape[1]):
         labels = np.unique(parameters[:, shared], axis=0, return_inverse=True)[1].ravel()
         if not 0 < labels.max() < (1 - _REDUNDANT) * len(x):
             continue
-        affine = np.column_stack([x, np.ones(len(x))])
         proportional = np.column_stack([loads, np.delete(parameters, shared, axis=1)])
         if any(_is_linear(labels, columns, readings) for columns in (affine, proportional)):
             found.append(labels)

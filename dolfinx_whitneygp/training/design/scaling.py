@@ -10,7 +10,9 @@ import numpy as np
 from dolfinx_whitneygp.circuit.inputs.scaled import AsinhScale, Inputs
 from dolfinx_whitneygp.fine.physics.snapshots import HeldOut
 
-_ROUND_OFF = 1e-11
+_ROUND_OFF = 1e-11  # of an input's size: a smaller range does not count as varying
+_INDEPENDENT = 1e-6  # the share of a feature that the earlier ones must leave, for it to be new
+_SPARE = 2  # solves beyond the features: one to hold out, and one for the others' noise
 _WIDE = 30.0  # ratio of sizes from which a load, or an input of either sign, may span decades
 _PER_DOUBLING = 0.4  # standard deviations of margin, each time that a field's modes double
 #: A minor mode is a high power of what shapes the field, and so has long tails. It gets so many
@@ -61,16 +63,15 @@ def describe_inputs(
     steadiest = min(
         valued, key=lambda i: (varies[count + i] * np.ptp(loads[:, i]), loads[0, i]), default=-1
     )
-    asinh_scales = []
+    asinh_scales: list[AsinhScale] = []
     for i in np.flatnonzero((varies & ~logarithmic & (periods == 0))[: count + len(kinds) + 1]):
         # A port's value may span decades above a fixed level, such as the room's temperature.
         above = i - count in valued and not varies[count + steadiest]
         for zero in [loads[0, steadiest], 0.0] if above else [0.0]:
             if least := least_of_decades(x[:, i] - zero):
                 one_sign = np.all(x[:, i] - zero >= least) or np.all(zero - x[:, i] >= least)
-                asinh_scales.append(
-                    AsinhScale(int(i), float(zero), least * (1e-4 if one_sign else 0.5))
-                )
+                linear_below = least * (1e-4 if one_sign else 0.5)
+                asinh_scales.append(AsinhScale(int(i), float(zero), linear_below))
                 break
     centred = all(scale.column != count + steadiest for scale in asinh_scales)
     affine, differences = _features(loads, valued, steadiest, len(kinds) + 1, centred)
@@ -98,7 +99,7 @@ def describe_inputs(
 
 
 def with_fields(inputs: Inputs, x: np.ndarray, held_out: Mapping[str, HeldOut]) -> Inputs:
-    """The same with the ranges of the inputs that are fields, which the rows ``x`` have.
+    """The inputs, with the ranges of those that are fields, which the rows ``x`` have.
 
     A new field has more of a minor mode than the solves that the mode was made of, by up to what
     the held-out ones reach. And the more modes there are, the likelier one passes its range.
@@ -112,9 +113,9 @@ def with_fields(inputs: Inputs, x: np.ndarray, held_out: Mapping[str, HeldOut]) 
     for name, held in held_out.items():
         *columns, rest = inputs.vectors[name].tolist()
         amounts = x[:, columns]
-        spreads = amounts.std(0)
-        margins = _PER_DOUBLING * np.log2(max(len(columns), 1)) * spreads + held.reach
-        margins += np.minimum(_TAILS * spreads, _MINOR * spreads.max(initial=0))
+        deviations = amounts.std(0)
+        margins = _PER_DOUBLING * np.log2(max(len(columns), 1)) * deviations + held.reach
+        margins += np.minimum(_TAILS * deviations, _MINOR * deviations.max(initial=0))
         low[columns] = amounts.min(0) - margins
         high[columns] = amounts.max(0) + margins
         high[rest] = usual[name] = _UNUSUAL * float(held.numbers[:, -1].max(initial=0))
@@ -169,6 +170,17 @@ def _features(
 
     One that the training set cannot tell from earlier ones is left out. A port held at a constant
     value thus takes the place of the 1, and a linear problem scales exactly with it.
+
+    Args:
+        loads: The rows of the ports' entries, the source and the profiles' amounts.
+        valued: The columns that are Dirichlet values.
+        reference: The one of those that is the offset.
+        essential: How many leading columns must not be left out for lack of solves.
+        centred: Whether the offset is measured from its mean.
+
+    Returns:
+        The weights ``(loads + 1, features)`` on ``[loads, 1]``, which give features of unit root
+        mean square, and how many of the features are differences.
     """
     samples, size = loads.shape
     unit = np.eye(size + 1)
@@ -191,14 +203,15 @@ def _features(
         rest = values / norm
         for _ in range(2):
             rest = rest - basis @ (basis.T @ rest)
-        if np.linalg.norm(rest) < 1e-6:
+        if np.linalg.norm(rest) < _INDEPENDENT:
             continue
-        if len(chosen) + 3 > samples:
+        needed = len(chosen) + 1 + _SPARE
+        if needed > samples:
             if index < essential or not chosen:
                 raise ValueError(
                     f"Too few samples: {samples} distinct ones cannot both fit and check the "
                     f"response to {len(chosen) + 1} or more independent boundary values and "
-                    f"sources. Add solves with other inputs, to at least {len(chosen) + 3}."
+                    f"sources. Add solves with other inputs, to at least {needed}."
                 )
             break
         basis = np.column_stack([basis, rest / np.linalg.norm(rest)])

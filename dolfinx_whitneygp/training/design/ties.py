@@ -20,9 +20,9 @@ _CURVE = 0.1  # leave-one-out misfit of a relation of two inputs, relative to th
 _SURFACE = 0.03  # the same for more inputs or few solves, where Sobol sequences come closer
 _CHANCE = 1e-6  # that independent inputs fit one polynomial as well, at most
 _SWEPT = 1e-3  # that some of the inputs never move in the same solve, at most
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # of a range: the inputs may have been written with few digits
 _FEW = 10  # inputs, up to which conics and surfaces over pairs are tried
-_MOST_TERMS = 120
+_MOST_TERMS = 120  # of one polynomial
 _ROWS = 512  # that a search looks at
 
 
@@ -47,7 +47,8 @@ def _sweeps(values: np.ndarray, columns: np.ndarray) -> list[Sweeps]:
         rounded = np.round((values[:, i] - values[:, i].min()) / (width[i] or 1), 7)
         _, first, counts = np.unique(rounded, return_index=True, return_counts=True)
         if 1 < counts.max() < rows:
-            found.append((i, usual := first[counts.argmax()], rounded != rounded[usual]))
+            usual = first[counts.argmax()]
+            found.append((i, usual, rounded != rounded[usual]))
     taken = np.zeros(rows, dtype=bool)
     nominal = {}
     chance = 1.0
@@ -83,7 +84,9 @@ def _search(values: np.ndarray, columns: np.ndarray, warped: bool) -> list[Tie]:
             Tie(np.array(group), warped, low[group], high[group], best[1], weights, tolerance)
         )
         free.remove(group[0])
-    for pair in itertools.combinations(free[:] if warped and len(free) <= _FEW else [], 2):
+    if not warped or len(free) > _FEW:
+        return ties
+    for pair in itertools.combinations(tuple(free), 2):
         group = list(pair)
         if set(group) <= set(free) and (curve := find_curve(t[:_ROWS, group])):
             powers, weights, miss = curve
@@ -117,9 +120,10 @@ def _forms(free: list[int], t: np.ndarray, curved: bool) -> Iterator[tuple[list[
 def _best(t: np.ndarray, degrees: range) -> tuple[float, np.ndarray] | None:
     """Misfit and monomials of the best polynomial, if one fits closely and not by chance."""
     best = None
-    (rows, count) = t.shape
+    rows, count = t.shape
     for degree in degrees if count > 1 else []:
-        if (math.comb(count - 1 + degree, degree) if degree else 5) > min(rows - 1, _MOST_TERMS):
+        terms = math.comb(count - 1 + degree, degree) if degree else 5  # a conic has five
+        if terms > min(rows - 1, _MOST_TERMS):
             break
         powers = _powers(count, degree)
         table = monomials(t, powers)
@@ -132,6 +136,7 @@ def _best(t: np.ndarray, degrees: range) -> tuple[float, np.ndarray] | None:
         usual = max(min(deviation, np.ptp(np.quantile(table[:, 0], [0.2, 0.8]))), _ROUNDING)
         misfit = np.sqrt(np.mean(misses**2)) / usual
         left = (table @ weights).var() / deviation**2
+        # The F-test's probability that a regression on unrelated inputs leaves so little.
         chance = betainc((rows - len(powers) + 1) / 2, (len(powers) - 2) / 2, min(left, 1))
         close = misfit < (_CURVE if count == 2 and rows > 16 else _SURFACE) and chance < _CHANCE
         if close and (best is None or misfit + _ROUNDING < 0.5 * best[0]):

@@ -25,8 +25,10 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.processes.regress import blank_kernel, regress, subsample
 from dolfinx_whitneygp.training.solves.samples import Samples
 
-_OPERATOR_SAMPLES = 64
+_OPERATOR_SAMPLES = 64  # solves at which the operators are assembled, at most
 _OPERATOR_FORMS = 2000  # Whitney forms assembled in all
+_PROBES = 32  # solves that the conductivity is estimated from
+_SMOOTH_NOISE = 1e-3  # the relative noise variance of the operators' regression
 _ANCHOR_RIDGE = 1e-6  # keeps the anchors where they were, if partitions coincide
 
 
@@ -58,15 +60,16 @@ class Coarse:
 def estimate_conductivity(samples: Samples) -> float:
     """The median ratio of the ports' fluxes to those of two-point diffusion. Collective."""
     space = samples.space
-    fine = samples.space.complex.matrices
-    ports = [i for i, port in enumerate(space.ports.values()) if port.kind == "value"]
+    fine = space.complex.matrices
+    named = list(space.ports.items())
+    ports = [i for i, (_, port) in enumerate(named) if port.kind == "value"]
     ratios = []
-    for row in subsample(len(samples.x), 32):
+    for row in subsample(len(samples.x), _PROBES):
         solve = samples.solves[row]
         inside = fine.left(solve.u)
         drops = []
         for i in ports:
-            (name, port) = list(space.ports.items())[i]
+            name, port = named[i]
             dofs = space.complex.port_dofs[i]
             value = solve.conditions.numbers[samples.inputs.names.index(name)]
             value += port.resistance * solve.totals[i] / space.complex.areas[i]
@@ -90,6 +93,14 @@ def embed(space: FineSpace, operators: whitney.Operators) -> np.ndarray:
     return np.concatenate([measures[..., ends] / space.complex.volume, moments], -1)
 
 
+def load_shares(space: FineSpace, operators: whitney.Operators) -> np.ndarray:
+    """`Loads.shares`: how each prescribed flux, and last the source, divide among partitions."""
+    is_open = whitney.open_edges(space, operators.M0.shape[-1])[1]
+    measures = operators.measures.numpy() / space.complex.volume
+    shares = np.vstack([operators.traces.numpy()[~is_open], measures])
+    return shares / shares.sum(1, keepdims=True)
+
+
 def best_anchored(
     amplitudes: torch.Tensor, anchored: torch.Tensor, mass: torch.Tensor, misfit: torch.Tensor
 ) -> torch.Tensor:
@@ -102,7 +113,7 @@ def best_anchored(
         amplitudes: ``(solves, fields)``, from `Responses.amplitudes`.
         anchored: Such states to start from, ``(solves, partitions)``.
         mass: Each solve's, from `whitney.normal_equations` at those states.
-        misfit: Likewise.
+        misfit: The right-hand sides of those equations.
     """
     amplitudes = amplitudes / amplitudes.square().mean(0).sqrt().clamp_min(1e-300)
     weighted = amplitudes / (amplitudes.square().mean(1, keepdim=True) + 0.1)  # errors are relative
@@ -112,11 +123,14 @@ def best_anchored(
 
 
 def coarsen(run: Run, samples: Samples, basis: Basis) -> Coarse:
-    """Collective."""
+    """Assemble ``Lambda = eps A M1^-1 A^T`` at some solves, and find all states. Collective.
+
+    Lambda's square root is regressed on the inputs, which keeps it positive semidefinite.
+    """
     space = samples.space
     points = samples.points
     count = basis.count
-    edges, is_open = whitney.open_edges(space, count)
+    edges = whitney.open_edges(space, count)[0]
     most = int(np.clip(_OPERATOR_FORMS // len(edges), 3, _OPERATOR_SAMPLES))
     rows = subsample(len(samples.x), most if basis.parts.responses.seen else 1)
     conductivity = estimate_conductivity(samples)
@@ -133,49 +147,54 @@ def coarsen(run: Run, samples: Samples, basis: Basis) -> Coarse:
         run.bar.update()
 
     reference = whitney.assemble(space, torch.from_numpy(mean))
-    states = [basis.states(points)]
-    metric = reference.M0.numpy() / space.complex.volume
-    if basis.parts.network is not None:  # regressed partitions hold the snapshots exactly
-        equations = []
-        for row, (solve, offset) in enumerate(
-            zip(samples.solves, samples.inputs.offset(samples.x))
-        ):
-            arrays = basis(points.take(slice(row, row + 1))), solve.u - offset, states[0][row]
-            equations.append(whitney.normal_equations(space, *map(torch.from_numpy, arrays)))
-        mass, misfit = map(torch.stack, zip(*equations))
-        anchored = torch.from_numpy(states[0])
-        metric = mass.mean(0).numpy()
-        if run.options.bilevel_steps:  # they train W for these states
-            amplitudes = torch.from_numpy(basis.parts.responses.amplitudes(points))
-            change = best_anchored(amplitudes, anchored, mass, misfit) - anchored
-            anchored = anchored + change
-            misfit = misfit - (mass @ change[..., None])[..., 0]
-        projected = anchored + whitney.ridge_solve(mass, misfit)
-        states = [anchored.numpy(), projected.numpy()]
+    if basis.parts.network is None:  # regressed partitions hold the snapshots exactly
+        states = [basis.states(points)]
+        metric = reference.M0.numpy() / space.complex.volume
+    else:
+        states, metric = _network_states(run, samples, basis)
 
     def smooth(table: np.ndarray) -> Regression:
         """Smooth on purpose: the law learns what this misses, and could not learn noise."""
         structure = "linear" if basis.parts.responses.used else "nonlinear"
         kernel = blank_kernel(samples.inputs, structure, "rbf", 1)
         kernel.theta[(kernel.table == KINDS["length"]).all(1)] = 0.5 * np.log(2 + kernel.seen)
-        kernel.theta[-1] = np.log(1e-3)
+        kernel.theta[-1] = np.log(_SMOOTH_NOISE)
         return regress(run.solver, kernel, constant_trend(points.take(rows)), table)
 
     values, vectors = np.linalg.eigh(laplacians)
     values[:, 0] = 0  # the constant
     roots = (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
-    shares = np.vstack(
-        [reference.traces.numpy()[~is_open], reference.measures / space.complex.volume]
-    )
     root = smooth(roots.reshape(len(rows), -1)) if len(rows) > 1 else None
     diffusion = Diffusion(np.mean(laplacians, axis=0), root)
-    loads = Loads(shares / shares.sum(1, keepdims=True), space.complex.volume)
+    loads = Loads(load_shares(space, reference), space.complex.volume)
     embedding = smooth(np.array(embeddings)) if run.options.kernel == "shared" else None
     profiles = _profiles(samples, mean, reference, conductivity)
     queries = [profiles.query(space, s.conditions, len(diffusion.mean)) for s in samples.solves]
     return Coarse(
         _joined(queries), states, metric, diffusion, loads, embedding, profiles, conductivity
     )
+
+
+def _network_states(
+    run: Run, samples: Samples, basis: Basis
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The anchored and the projected states of a network's partitions, and their mean metric."""
+    points = samples.points
+    states = basis.states(points)
+    offsets = samples.inputs.offset(samples.x)
+    equations = []
+    for row, solve in enumerate(samples.solves):
+        arrays = basis(points.take(slice(row, row + 1))), solve.u - offsets[row], states[row]
+        equations.append(whitney.normal_equations(samples.space, *map(torch.from_numpy, arrays)))
+    mass, misfit = map(torch.stack, zip(*equations))
+    anchored = torch.from_numpy(states)
+    if run.options.bilevel_steps:  # they train W for these states
+        amplitudes = torch.from_numpy(basis.parts.responses.amplitudes(points))
+        change = best_anchored(amplitudes, anchored, mass, misfit) - anchored
+        anchored = anchored + change
+        misfit = misfit - (mass @ change[..., None])[..., 0]
+    projected = anchored + whitney.ridge_solve(mass, misfit)
+    return [anchored.numpy(), projected.numpy()], mass.mean(0).numpy()
 
 
 def _joined(queries: list[Query]) -> Query:
@@ -199,6 +218,7 @@ def scaled(diffusion: Diffusion, factor: float, varying: bool) -> Diffusion:
 def _profiles(
     samples: Samples, W: np.ndarray, operators: whitney.Operators, conductivity: float
 ) -> Profiles:
+    """The currents that a profile causes, of the source or along a port, at the partitions W."""
     space = samples.space
     forms = whitney.one_forms(space, torch.from_numpy(W))[0].numpy()
     edges = whitney.open_edges(space, len(W))[0]

@@ -12,6 +12,8 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.processes.regress import regress, search
 from dolfinx_whitneygp.training.solves.samples import Samples
 
+_TOLERANCE = 1e-6  # of the largest mode: the flux is only a start, which is then equilibrated
+
 
 def fit_flux_fields(run: Run, samples: Samples, logarithm: Regression | None) -> FluxModes | None:
     """A regression of the facet fluxes over the factor s, and its modes. Collective.
@@ -26,7 +28,7 @@ def fit_flux_fields(run: Run, samples: Samples, logarithm: Regression | None) ->
     points = samples.points.take(np.array(list(given)))
     scale = scale_at(logarithm, points)
     coefficients, modes = decompose(
-        run.comm, list(given.values()), weights, lambda block: block / scale, 1e-6
+        run.comm, list(given.values()), weights, lambda block: block / scale, _TOLERANCE
     )
     structure = run.kernels["field"].structure if logarithm is None else "nonlinear"
     kernel = search(run, "flux field", samples.inputs, points, coefficients, [structure])

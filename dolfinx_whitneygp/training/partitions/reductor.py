@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.model.maps.partitions import MeshPartitions
 from dolfinx_whitneygp.model.maps.shapes import ShapePartitions
 from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
@@ -29,7 +30,7 @@ def fit_partitions(
     wins: Callable[[Trained], bool] | None = None,
     ceiling: float | None = None,
 ) -> Trained:
-    """Collective.
+    """The model from data alone: regressed partitions, any network, and the law. Collective.
 
     Args:
         run: The fit.
@@ -39,7 +40,7 @@ def fit_partitions(
         ceiling: A held-out field error above which the model is of no use.
 
     Raises:
-        ConvergenceError: If the regressed field's is.
+        ConvergenceError: If the regressed field's error is above the ceiling, or no law solves.
     """
     if samples.solves[0].shape is not None:
         return _on_shapes(run, samples)
@@ -75,8 +76,12 @@ def _on_one_mesh(run: Run, samples: Samples, regressed: Regressed, rival: float)
     basis = with_network(run, samples, regressed, rival) or regressed.basis
     coarse = coarsen(run, samples, basis)
     network = basis.parts.network
-    name = "regression" if network is None else "hybrid" if network.corrects else "network"
-    error = run.history["held-out"][0] if network else regressed.errors.mean()
+    if network is None:
+        name = "regression"
+        error = float(regressed.errors.mean())
+    else:
+        name = "hybrid" if network.corrects else "network"
+        error = run.history["held-out"][0]
     law, info = _with_law(run, samples, coarse, name, error)
     basis.deviations[1] = np.hypot(basis.deviations[1], law.state_error)
     profiles = coarse.profiles
@@ -106,12 +111,13 @@ def _with_law(
     field = run.kernels["field"]
     law = LawFit(run, samples, coarse, field.structure == "linear").fit()
     candidate = law.candidate
-    flavour = run.options.inputs if run.options.by_edge else candidate.kernels[0].family
+    kernel = candidate.kernels[0]
+    flavour = kernel.family if isinstance(kernel, Kernel) else run.options.inputs
     return law, {
         "partitions": len(coarse.metric),
         "basis": basis,
         "field_kernel": f"{field.structure} {field.family}",
-        "law_kernel": f"{candidate.kernels[0].structure} {flavour}",
+        "law_kernel": f"{kernel.structure} {flavour}",
         "flux_scale": "linear" if candidate.logs is None else "log",
         "diffusion": coarse.conductivity * candidate.diffusion,
         "operators": "varying" if candidate.varying else "mean",

@@ -25,18 +25,27 @@ from dolfinx_whitneygp.training.processes.regress import (
     RETUNE,
     STRUCTURES,
     estimable,
-    likelihood,
+    refit,
     regress,
     search,
     subsample,
 )
-from dolfinx_whitneygp.training.solves.samples import Samples
+from dolfinx_whitneygp.training.solves.samples import Samples, field_sizes
 from dolfinx_whitneygp.training.validation import Best, Fold, by_solve
 
 MOST_RESPONSES = 15  # by default; beyond that the partitions follow the field's level sets
-_CONTOURS = 4
+_CONTOURS = 4  # partitions that follow the level sets, by default
 _BENDS = (1.5, -0.6)  # a concave link and its mirror image
 _ROUND_OFF = 3e-8  # of the modes, which come from a Gram matrix
+_RESOLVED = 1e-8  # of the largest singular value, in a span of such modes' coefficients
+_RESPONDS = 1e-9  # of the largest response: a smaller one gets no partition
+_ENCLOSED = 64  # solves at which the partitions are made positive
+_MARGIN = 0.02  # of a response's range, on either side of it
+#: A stray solve's held-out error passes this share of the fields' size, and so many times the
+#: median error. Over its standard deviation, it passes so many times the median of that ratio.
+_STRAY_SHARE = 0.05
+_STRAY_ERROR = 6
+_STRAY_SCORE = 20
 
 
 @dataclass
@@ -65,6 +74,12 @@ class Regressed:
         return float(np.linalg.norm(self.novel, axis=1).mean())
 
 
+def unspanned(known: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The part of each of some rows that is orthogonal to the ``known`` ones."""
+    combination = np.linalg.lstsq(known.T, rows.T, rcond=_RESOLVED)[0]
+    return rows - combination.T @ known
+
+
 class _Answers(NamedTuple):
     values: np.ndarray
 
@@ -91,10 +106,14 @@ class _Candidate:
         self.kernel = search(run, name, samples.inputs, samples.points, self.snapshots, structures)
 
     def validate(self, steps: int) -> float:
-        """Refit without each fold, after ``steps`` of tuning, for the errors' geometric mean."""
+        """Refit without each fold, after ``steps`` of tuning; give the errors' geometric mean.
+
+        For each solve it sets ``norms``, the root mean square of its field's error; ``deviations``,
+        what the regression expected of that; and ``usable``, whether it is `estimable`.
+        """
         run = self._run
         samples = self._samples
-        points = self._samples.points
+        points = samples.points
         self._steps = steps
         self._models = {}
 
@@ -125,8 +144,7 @@ class _Candidate:
         """A fold's regression. It stays on its rank: together they can pass MPI's 2 GB."""
         if (key := int(fold.held[0])) not in self._models:
             kept = self._samples.points.take(fold.kept), self.snapshots[fold.kept]
-            kernel = likelihood(self.kernel, *kept).minimise(self._steps)
-            self._models[key] = regress(self._run.solver, kernel, *kept)
+            self._models[key] = refit(self._run.solver, self.kernel, *kept, self._steps)
         return self._models[key]
 
     def profile(self) -> np.ndarray:
@@ -148,8 +166,7 @@ def _regress(run: Run, samples: Samples) -> _Candidate:
     plain = _Candidate(run, samples, Link(0.0, 0.0, 1.0), "field", STRUCTURES)
     best = Best(plain, plain.validate(0))
     if (structure := plain.kernel.structure) != "linear":
-        ends = np.array([extent(run.comm, solve.u) for solve in samples.solves])
-        ends -= samples.inputs.offset(samples.x)[:, None]
+        ends = samples.extremes()
         for bend in _BENDS:
             link = Link(bend, ends.min(), float(np.ptp(ends)))
             candidate = _Candidate(run, samples, link, f"field bent by {bend}", [structure])
@@ -158,7 +175,11 @@ def _regress(run: Run, samples: Samples) -> _Candidate:
 
 
 def fit_responses(run: Run, samples: Samples) -> Regressed:
-    """Collective."""
+    """Regress the fields, and build partitions whose span holds the regressed field. Collective.
+
+    If the field is linear in the loads, ``u = offset + sum_k x_k r_k(z)``, the partitions are its
+    responses ``r_k``, shifted to be positive. Otherwise they follow its level sets.
+    """
     run.stage("fields")
     space = samples.space
     points = samples.points
@@ -184,29 +205,26 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     )
 
     def build(used: list[int]) -> Basis:
-        count = run.options.partitions or min(
-            max(len(used) + 1, 3) if used else _CONTOURS, max(cells, 2)
-        )
-        responses = Responses(
-            regression, best.link, used, Partitioning(count, np.zeros(0), np.zeros(0))
-        )
+        default = max(len(used) + 1, 3) if used else _CONTOURS
+        count = run.options.partitions or min(default, max(cells, 2))
+        blank = Partitioning(count, np.zeros(0), np.zeros(0))
+        responses = Responses(regression, best.link, used, blank)
         responses.partitioning = _enclose(run, samples, responses, modes)
         parts = BasisParts(responses, None, responses.partitioning.states, calibration)
         return Basis(space, parts, modes, np.zeros((0, modes.shape[1])), by_cell)
 
-    basis = build(used := _responding(run, samples, regression))
+    used = _responding(run, samples, regression)
+    basis = build(used)
     if used:
         operators = whitney.assemble(space, torch.from_numpy(basis(points.take(slice(1)))))
         if whitney.rank(operators.D) < basis.count:  # the responses are not independent
             basis = build([])
     responses = basis.parts.responses
     unseen = best.held_out(lambda model, held: responses.coefficients(held, model))
-    sizes = np.linalg.norm(snapshots, axis=1)
-    sizes = np.maximum(sizes, 0.3 * np.sqrt(np.mean(sizes**2)) or samples.unit)
+    sizes = field_sizes(np.linalg.norm(snapshots, axis=1), samples.unit)
     novel = np.zeros_like(snapshots)
     for kept, held in samples.folds:
-        combination = np.linalg.lstsq(snapshots[kept].T, snapshots[held].T, rcond=1e-8)[0]
-        novel[held] = snapshots[held] - combination.T @ snapshots[kept]
+        novel[held] = unspanned(snapshots[kept], snapshots[held])
     relative = best.norms * best.usable / sizes
     return Regressed(basis, snapshots, unseen, sizes, relative, novel / sizes[:, None])
 
@@ -215,16 +233,14 @@ def _point_out_a_stray(samples: Samples, best: _Candidate) -> None:
     """Warn of one solve that the others contradict, by far more than they do each other."""
     errors = best.norms * best.usable
     worst = int(np.argmax(errors))
-    typical = np.median(errors)
     scores = errors / best.deviations
-    if errors[worst] > max(0.05 * samples.unit, 6 * typical) and scores[worst] > 20 * np.median(
-        scores
-    ):
+    is_large = errors[worst] > max(_STRAY_SHARE * samples.unit, _STRAY_ERROR * np.median(errors))
+    if is_large and scores[worst] > _STRAY_SCORE * np.median(scores):
         given = dict(zip(samples.inputs.names, samples.x[worst].tolist()))
         warnings.warn(
             f"The solve at {given} is far from what the others predict. If it did not converge, "
             "or was added with the wrong inputs, leave it out: it spoils the whole model.",
-            stacklevel=5,
+            stacklevel=7,  # the caller of `fit`
         )
 
 
@@ -234,19 +250,20 @@ def _responding(run: Run, samples: Samples, regression: Regression) -> list[int]
     if regression.kernel.structure != "linear":
         return []
     sizes = np.linalg.norm(unit_responses(regression, samples.points, features), axis=(0, 2))
-    used = [k for k in features if sizes[k] > 1e-9 * sizes.max()]
+    used = [k for k in features if sizes[k] > _RESPONDS * sizes.max()]
     return used if len(used) < (run.options.partitions or MOST_RESPONSES + 1) else []
 
 
 def _enclose(run: Run, samples: Samples, responses: Responses, modes: np.ndarray) -> Partitioning:
     """Shift and scale the fields so that their partitions are positive at the training inputs."""
-    coefficients = responses.coefficients(samples.points.take(subsample(len(samples.x), 64)))
+    points = samples.points.take(subsample(len(samples.x), _ENCLOSED))
+    coefficients = responses.coefficients(points)
     ends = np.array([extent(run.comm, responses.link.inverse(c @ modes)) for c in coefficients])
     low = ends[:, 0].min(0)
     high = ends[:, 1].max(0)
     width = np.maximum(high - low, 1e-9 * np.maximum(np.abs(high), samples.unit))
-    low = low - 0.02 * width
-    span = 1.04 * width
+    low = low - _MARGIN * width
+    span = (1 + 2 * _MARGIN) * width
     if len(span) > 1:  # and their sum below 1
         sums = [extent(run.comm, (c.T @ (1 / width)) @ modes)[1] for c in coefficients]
         span *= max(max(sums) - np.sum(low / width), 1.0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -22,14 +21,19 @@ from dolfinx_whitneygp.gp.points import constant_trend
 from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.parallel import extent, on_root, total
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.partitions.coarsen import Coarse, embed, estimate_conductivity
+from dolfinx_whitneygp.training.partitions.coarsen import (
+    Coarse,
+    embed,
+    estimate_conductivity,
+    load_shares,
+)
 from dolfinx_whitneygp.training.partitions.network.shapes import ShapeFit
 from dolfinx_whitneygp.training.partitions.network.warm_up import warm_up
 from dolfinx_whitneygp.training.processes import regress
 from dolfinx_whitneygp.training.processes.calibrate import calibrate
 from dolfinx_whitneygp.training.solves.samples import Samples, port_sizes
 
-_OPERATOR_SHAPES = 4
+_OPERATOR_SHAPES = 4  # meshes that the operators are assembled on
 _LEAD = 2.0  # by which nonlinear fields must beat linear ones: remeshing's noise blurs the two
 #: By how much another mesh of one shape may change a measure, and a centroid over the box's size.
 _MESHING = 0.02, 0.003
@@ -86,13 +90,13 @@ def _on_parameters(
     """A regression on the parameters alone, and its held-out errors."""
     points = constant_trend(samples.points)
     kernel = regress.search(run, name, samples.inputs, points, targets, ["linear"])
-
     held = regress.validate(run, samples.folds, kernel, points, targets, 0)
     regression = on_root(run.comm, lambda: regress.regress(run.solver, kernel, points, targets))
     return regression, held
 
 
 def _fit_outline(run: Run, samples: Samples, shapes: list[Shape], box: np.ndarray) -> Outline:
+    """Regress the meshes' outlines on the parameters, and warn if those do not explain them."""
     table = np.array([outline(run.comm, shape, len(samples.space.ports)) for shape in shapes])
     is_measure = np.arange(table.shape[1]) % (1 + box.shape[1]) == 0
     means = table.mean(0)
@@ -106,7 +110,7 @@ def _fit_outline(run: Run, samples: Samples, shapes: list[Shape], box: np.ndarra
             "The meshes differ in ways that the parameters do not explain, so the model takes "
             "that for noise. Give every number that changes the shape as a parameter, or add "
             "solves.",
-            stacklevel=6,
+            stacklevel=8,  # the caller of `fit`
         )
     tolerance = 4 * missed + 0.05 * np.ptp(table, axis=0) + meshing
     sizes = [cell_size(run.comm, shape) for shape in shapes]
@@ -123,55 +127,54 @@ def _coarsen(
     """The operators are the means of those on a few of the meshes, built one at a time."""
     rows = regress.subsample(len(shapes), _OPERATOR_SHAPES)
     run.stage("operators", len(rows))
-    found: list[Any] = []
+    laplacians = []
+    shares = []
+    metrics = []
+    conductivities = []
+    embeddings = []
     for row in rows:
         space = shapes[row].space(run.comm, samples.space.ports)
-        W = ShapeBasis(run.comm, parts, len(space.ports), Shape.of(space))(
-            samples.points.take(slice(row, row + 1))
-        )
+        basis = ShapeBasis(run.comm, parts, len(space.ports), Shape.of(space))
+        W = basis(samples.points.take(slice(row, row + 1)))
         u = samples.inputs.offset(samples.x)[row] + states[row] @ W
         solves = [dataclasses.replace(samples.solves[row], u=u)]
         alone = dataclasses.replace(samples, space=space, solves=solves, x=samples.x[[row]])
         conductivity = estimate_conductivity(alone)
         operators = whitney.assemble(space, torch.from_numpy(W))
-        is_open = whitney.open_edges(space, len(W))[1]
-        laplacian = whitney.diffusion(space, operators, conductivity)[0].numpy()
-        shares = np.vstack([operators.traces.numpy()[~is_open], operators.measures.numpy()])
-        shares /= shares.sum(1, keepdims=True)
-        metric = operators.M0.numpy() / space.complex.volume
-        found.append((laplacian, shares, metric, conductivity, embed(space, operators).ravel()))
+        laplacians.append(whitney.diffusion(space, operators, conductivity)[0].numpy())
+        shares.append(load_shares(space, operators))
+        metrics.append(operators.M0.numpy() / space.complex.volume)
+        conductivities.append(conductivity)
+        embeddings.append(embed(space, operators).ravel())
         space.destroy()
         run.bar.update()
 
-    *means, embeddings = map(np.array, zip(*found))
-    laplacian, shares, metric = (each.mean(0) for each in means[:3])
     embedding = None
     if run.options.kernel == "shared":
         kernel = regress.blank_kernel(samples.inputs, "linear", "rbf", 1)
         kernel.theta[-1] = 0.0  # so few meshes give little more than the mean
         at = constant_trend(samples.points.take(rows))
-        embedding = regress.regress(run.solver, kernel, at, embeddings)
+        embedding = regress.regress(run.solver, kernel, at, np.array(embeddings))
     volume = float(np.mean([shape.volume for shape in shapes]))
     return Coarse(
-        Query(samples.x),
-        [states],
-        metric,
-        Diffusion(laplacian),
-        Loads(shares, volume),
-        embedding,
-        Profiles({}, {}, {}, {}),
-        float(means[3].mean()),
+        query=Query(samples.x),
+        states=[states],
+        metric=np.mean(metrics, axis=0),
+        diffusion=Diffusion(np.mean(laplacians, axis=0)),
+        loads=Loads(np.mean(shares, axis=0), volume),
+        embedding=embedding,
+        profiles=Profiles({}, {}, {}, {}),
+        conductivity=float(np.mean(conductivities)),
     )
 
 
 def at_mean_volume(samples: Samples, volume: float) -> tuple[Samples, np.ndarray]:
     """The solves less the source that each has beyond ``volume``, and `Loads.outlets`."""
-    outlets = port_sizes(samples.flux) ** 2 * [
-        kind != "flux" for kind in samples.inputs.ports.values()
-    ]
+    is_open = [kind != "flux" for kind in samples.inputs.ports.values()]
+    outlets = port_sizes(samples.flux) ** 2 * is_open
     outlets /= outlets.sum()
     beyond = np.array([solve.shape.volume - volume for solve in samples.solves if solve.shape])
-    surplus = samples.x[:, len(samples.inputs.names) - 1] * beyond
+    surplus = samples.x[:, samples.inputs.source] * beyond
     return dataclasses.replace(samples, flux=samples.flux - np.outer(surplus, outlets)), outlets
 
 
@@ -179,8 +182,7 @@ def with_measure(run: Run, samples: Samples, circuit: Circuit, outlets: np.ndarr
     """The circuit of `at_mean_volume`, with the volume as a function of the parameters."""
     volumes = np.array([[solve.shape.volume] for solve in samples.solves if solve.shape])
     regression, held = _on_parameters(run, samples, "volume", np.log(volumes))
-    given = samples.inputs, samples.points.coordinates, [regression.kernel]
-    calibration = calibrate(*given, *held)
+    calibration = calibrate(samples.inputs, samples.points.coordinates, [regression.kernel], *held)
     measure = Output("volume", regression, 1.0, calibration, float(volumes.mean()))
     equations = circuit.engine.equations
     terms = [

@@ -14,7 +14,7 @@ from dolfinx_whitneygp.training.solves.samples import Samples
 
 
 def regress_solutions(run: Run, samples: Samples, form: FineForm) -> SolutionBasis:
-    """Collective."""
+    """The solves' modes, each field at unit size, with regressed coefficients. Collective."""
     run.stage("solutions")
     snapshots = [solve.values for solve in samples.solves]
     weights = np.zeros(form.unknown.size)
@@ -22,8 +22,6 @@ def regress_solutions(run: Run, samples: Samples, form: FineForm) -> SolutionBas
         own = field.dofs & form.unknown.owned
         weights[own] = 1 / (total(run.comm, sum(u[own] @ u[own] for u in snapshots)) or 1.0)
     coefficients, modes = decompose(run.comm, snapshots, weights)
-    problem = regress.likelihood(run.kernels["field"], samples.points, coefficients)
-    regression = regress.regress(
-        run.solver, problem.minimise(regress.RETUNE), samples.points, coefficients
-    )
+    kernel = run.kernels["field"]
+    regression = regress.refit(run.solver, kernel, samples.points, coefficients, regress.RETUNE)
     return SolutionBasis(form, SolutionParts(run.comm.bcast(regression), None), modes, np.zeros(0))

@@ -14,11 +14,15 @@ from dolfinx_whitneygp.gp.kernels import Hyperparameters
 
 #: The mean size of a standard normal number.
 MEAN_SIZE = np.sqrt(2 / np.pi)
-_NEIGHBOURS = 4
-_GAIN = 1.5
-_OVERFIT_POWER = 1.5
+_NEIGHBOURS = 4  # solves within the radius over which a calibration averages
+_GAIN = 1.5  # the margin on held-out errors
+_OVERFIT_POWER = 1.5  # bands widen by this power of the factor by which retuning widened them
+_OVERFIT_LIMITS = -0.5, 1.0  # on the logarithm of that factor
+#: A band's growth for each range's width that an input is outside: one that the kernel sees, and
+#: one that only the linear trend does.
 GROWTH = 16.0
 _LINEAR_GROWTH = 0.25
+_GREATEST_RATIO = 1e6  # of an error to its deviation, which may be zero
 #: So many standard deviations above their mean hold 95% of the sizes of normal errors.
 _SCATTER = 2.0
 _TINY = 1e-300
@@ -34,6 +38,9 @@ def calibrate(
     pooled: bool = True,
 ) -> Calibration:
     """The calibration for a model with these kernels.
+
+    A solve's score is ``|error| / deviation``, scaled so that normal errors have the mean 1. A
+    query's deviation is multiplied by the mean score of the solves near it, and by a margin.
 
     Args:
         inputs: The scaling of the inputs.
@@ -57,11 +64,12 @@ def calibrate(
         scores = np.ones((2, errors.shape[1]))
     else:
         # Held-out errors are heavy-tailed: their mean size scatters less than their mean square.
-        scores = np.minimum(np.abs(errors) / deviations, 1e6) / MEAN_SIZE
+        scores = np.minimum(np.abs(errors) / deviations, _GREATEST_RATIO) / MEAN_SIZE
         # Where forgetting a solve widens the band, the hyperparameters are too sure of themselves.
         widening = np.log(deviations) - np.log(untuned)
         free = untuned > _TINY  # a prescribed flux has no band
-        scores *= np.exp(_OVERFIT_POWER * np.clip(widening[free].mean(), -0.5, 1.0))
+        if free.any():  # nor has an output that is always zero
+            scores *= np.exp(_OVERFIT_POWER * np.clip(widening[free].mean(), *_OVERFIT_LIMITS))
     # No port's band rests on its own few, perhaps lucky, errors alone.
     others = np.mean(scores**2, 1 if pooled else 0, keepdims=True)
     scores = np.sqrt(np.maximum(0.8 * scores**2 + 0.2 * others, 1e-8))
@@ -112,6 +120,11 @@ def measure_imbalance(balanced: np.ndarray, shifts: np.ndarray) -> Imbalance:
     return Imbalance(_few(len(sizes)) * shares, float(floor))
 
 
+def student_factor(count: int) -> float:
+    """How much wider a 95% band is if its deviation is estimated from so many errors."""
+    return float(stats.t.ppf(0.975, count) / stats.norm.ppf(0.975))
+
+
 def _few(count: int) -> float:
-    """Few errors are a poor estimate, and are not independent: more than Student's factor."""
-    return float(stats.t.ppf(0.975, count) / stats.norm.ppf(0.975)) ** 3
+    """More than `student_factor`, since the errors of folds that share solves are dependent."""
+    return student_factor(count) ** 3

@@ -14,7 +14,7 @@ _NOISES = (0.003, 0.3, 10.0)  # from a sharp border to sides that were taken at 
 #: The share of a coin's loss that a border must save. Real ones save over half, and the best of
 #: those tried on random sides saves up to a quarter.
 _EXPLAINED = 1 / 3
-_SWEEPS = 60
+_SWEEPS = 60  # of expectation propagation over all sites
 _DAMPING = 0.4  # all sites are updated at once, which overshoots
 
 

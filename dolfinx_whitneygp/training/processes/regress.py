@@ -14,7 +14,7 @@ from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.circuit.readouts import predictive_deviation
 from dolfinx_whitneygp.gp.kernels import Covariance, Kernel
 from dolfinx_whitneygp.gp.likelihood import Likelihood, Matrix, condition
-from dolfinx_whitneygp.gp.points import Points
+from dolfinx_whitneygp.gp.points import Points, constant_trend
 from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.parallel import shared_map
@@ -27,7 +27,9 @@ FAMILIES = ("rbf", "rational", "matern92", "matern52")
 LEAD = 1.3  # by which a nonlinear kernel must beat the linear one
 STEPS = 100  # of L-BFGS in a search
 RETUNE = 20  # of L-BFGS on a fold, so that the hyperparameters forget its held-out solves
-_TUNING_SAMPLES = 256
+_TUNING_SAMPLES = 256  # that a likelihood looks at: each of its steps costs their cube
+_BLOCK = 256  # rows of a kernel's matrix that are evaluated at once
+_EXACT = 1e-7  # a leave-one-out error of the linear kernel that no other is asked to better
 
 
 def blank_kernel(inputs: Inputs, structure: str, family: str, features: int) -> Kernel:
@@ -51,9 +53,9 @@ def kernel_matrix(kernel: Kernel, points: Points) -> Matrix:
     def matrix(theta: np.ndarray, xp: ModuleType) -> np.ndarray:
         if xp is torch:
             return Covariance(kernel, tensors, theta, xp)(tensors, xp)
-        rows = range(0, len(points.features), 256)
+        rows = range(0, len(points.features), _BLOCK)
         covariance = Covariance(kernel, points, theta)
-        return np.vstack([covariance(points.take(slice(i, i + 256))) for i in rows])
+        return np.vstack([covariance(points.take(slice(i, i + _BLOCK))) for i in rows])
 
     return matrix
 
@@ -76,6 +78,28 @@ def regress(solver: SchurSolver, kernel: Kernel, points: Points, targets: np.nda
     points, targets = _relative(kernel, points, targets)
     posterior = condition(solver, kernel, kernel_matrix(kernel, points), points.features, targets)
     return Regression(kernel, *points, posterior)
+
+
+def refit(
+    solver: SchurSolver, kernel: Kernel, points: Points, targets: np.ndarray, steps: int
+) -> Regression:
+    """`regress`, after some steps of tuning the kernel on these targets."""
+    return regress(solver, likelihood(kernel, points, targets).minimise(steps), points, targets)
+
+
+def known_logarithms(points: Points, logs: np.ndarray) -> tuple[Points, np.ndarray]:
+    """The points and targets ``(n, 1)`` of a regression of ``logs``, where those are finite."""
+    known = np.isfinite(logs)
+    return constant_trend(points.take(known)), logs[known, None]
+
+
+class _Tuned(NamedTuple):
+    """A kernel after tuning, the losses on the way, its last one, and its leave-one-out error."""
+
+    kernel: Kernel
+    losses: list[float]
+    loss: float
+    error: float
 
 
 def search(
@@ -104,36 +128,39 @@ def search(
         earlier = run.start.get(name)
         warm = [earlier] if earlier and any(is_same_form(k, earlier) for k in candidates) else []
 
-        def tune(kernel: Kernel) -> tuple[Kernel, list[float], float, float]:
+        def tune(kernel: Kernel) -> _Tuned:
             problem = likelihood(kernel, points, targets)
             kernel = problem.minimise(STEPS, afresh=not warm)
             if problem.trivial:
-                return kernel, [], 0.0, 0.0
-            return kernel, problem.losses, *problem.scores(kernel.theta)
+                return _Tuned(kernel, [], 0.0, 0.0)
+            return _Tuned(kernel, problem.losses, *problem.scores(kernel.theta))
 
-        tuned = shared_map(run.comm, tune, warm or candidates)
-
-        def best(results: list[Any]) -> Any:
-            return min(results, key=lambda r: _demerit(len(targets), *r), default=None)
-
-        finalists = {s: best([r for r in tuned if r[0].structure == s]) for s in STRUCTURES}
-        winner = best(tuned)
-        linear = finalists.pop("linear")
-        # The additive kernel holds the linear one, and its many hyperparameters flatter its error.
-        leads = {"nonlinear": lead, "additive": lead * LEAD}
-        if linear:
-            beaten = any(r and linear[3] >= leads[s] * r[3] for s, r in finalists.items())
-            winner = winner if beaten and linear[3] >= 1e-7 else linear
-        return list(winner[:2])
+        winner = _winner(shared_map(run.comm, tune, warm or candidates), len(targets), lead)
+        return [winner.kernel, winner.losses]
 
     run.kernels[name], run.history[name] = run.checkpoint.remembered(name, find)
     return run.kernels[name]
 
 
-def _demerit(samples: int, kernel: Kernel, _: object, loss: float, error: float) -> float:
-    """The likelihood alone favours too smooth a kernel; the leave-one-out error alone is noisy."""
+def _winner(tuned: list[_Tuned], samples: int, lead: float) -> _Tuned:
+    """The best linear kernel, unless the best of another structure has the lead on it."""
     weight = min(samples, _TUNING_SAMPLES)
-    return loss + 0.5 * len(kernel.theta) + weight * np.log(error + 1e-300)
+
+    def demerit(found: _Tuned) -> float:
+        """The likelihood alone favours too smooth a kernel, and the error alone is noisy."""
+        return found.loss + 0.5 * len(found.kernel.theta) + weight * np.log(found.error + 1e-300)
+
+    ranked = sorted(tuned, key=demerit)
+    finalists: dict[str, _Tuned] = {}
+    for found in ranked:
+        finalists.setdefault(found.kernel.structure, found)
+    linear = finalists.pop("linear", None)
+    if linear is None:
+        return ranked[0]
+    # The additive kernel holds the linear one, and its many hyperparameters flatter its error.
+    leads = {"nonlinear": lead, "additive": lead * LEAD}
+    beaten = any(linear.error >= leads[s] * found.error for s, found in finalists.items())
+    return ranked[0] if beaten and linear.error >= _EXACT else linear
 
 
 def is_same_form(a: Kernel, b: Kernel) -> bool:
@@ -143,7 +170,10 @@ def is_same_form(a: Kernel, b: Kernel) -> bool:
 
 
 def estimable(training: np.ndarray, held_out: np.ndarray) -> np.ndarray:
-    """Mask of the held-out features whose trend the training features determine, with a check."""
+    """Mask of the held-out features that are in the span of the training features.
+
+    Only there do the training rows determine the linear trend.
+    """
     rest = held_out - held_out @ np.linalg.pinv(training, 1e-10) @ training
     return np.linalg.norm(rest, axis=1) < 1e-6
 
@@ -178,7 +208,7 @@ def validate(
         at = points.take(fold.held)
         untuned = tuned = regress(run.solver, kernel, *kept)
         if steps:
-            tuned = regress(run.solver, likelihood(kernel, *kept).minimise(steps), *kept)
+            tuned = refit(run.solver, kernel, *kept, steps)
         deviations = (predictive_deviation(model, at) for model in (tuned, untuned))
         table = Errors(tuned.mean(at) - targets[fold.held], *deviations)
         return where_estimable(table, points.features, fold)

@@ -28,6 +28,11 @@ from dolfinx_whitneygp.training.time import maps
 from dolfinx_whitneygp.training.time.trials import law_name
 
 _ROUND_OFF = 1e-9  # of a field's largest flux
+_RESOLVED = 1e-7  # the share of the fields that the modes leave out, for the scheme and the sources
+_RIDGE = 0.3  # a law's ridge over the share that its modes leave out, within these limits
+_RIDGE_LIMITS = 1e-9, 1e-3
+#: A basis has at most one state for so many steps.
+STEPS_PER_STATE = 4
 
 
 class MapChoice(NamedTuple):
@@ -46,7 +51,7 @@ class MapChoice(NamedTuple):
 
     @property
     def label(self) -> str:
-        """As in `Labelled`."""
+        """Words that tell it from the other choices, and name its stage in a checkpoint."""
         return f"{self.kind} law on {self.states} states, {law_name(self.outputs)} outputs"
 
 
@@ -60,7 +65,7 @@ class LearntCircuits:
         groups: Those of each field, which share their units.
         results: Each step's fluxes, the interior port's, and outputs.
         sizes: The size of each of those.
-        shares: As in `LearntMap`.
+        shares: Each flux's share of its component's imbalance. Zero if the inputs set it.
         table: The steps in all the modes.
         scheme: How they were stepped.
     """
@@ -72,7 +77,7 @@ class LearntCircuits:
             steps.inputs, ports=steps.inputs.ports | {INTERIOR: "outflow"}
         )
         form = steps.form
-        count = min(states.enough(1e-7), STATES, len(steps.x) // 4)
+        count = min(states.enough(_RESOLVED), STATES, len(steps.x) // STEPS_PER_STATE)
         count = max(count, states.components)
         sources = steps.sources
         if form is not None and not form.is_declared:
@@ -112,7 +117,7 @@ class LearntCircuits:
 
     def scales(self, count: int, least: float = 0.0) -> maps.Scales:
         """For so many states, with a ridge that hides what those leave out."""
-        ridge = max(float(np.clip(0.3 * self.states.tail(count), 1e-9, 1e-3)), least)
+        ridge = max(float(np.clip(_RIDGE * self.states.tail(count), *_RIDGE_LIMITS)), least)
         return maps.Scales(self.inputs, self.states.unit, ridge)
 
     def build(self, choice: MapChoice, rows: np.ndarray) -> tuple[Engine, np.ndarray]:
@@ -133,20 +138,20 @@ class LearntCircuits:
         # The steps that are nearest to rest are the first guesses of a steady state.
         speeds = np.linalg.norm(table.new - table.old, axis=1) / table.lengths
         calm = np.argsort(speeds, kind="stable")[: len(speeds) // 2 + 1]
-        x, v = (a[calm[subsample(len(calm), STARTS)]] for a in (table.x, table.new))
+        calm = calm[subsample(len(calm), STARTS)]
+        x = table.x[calm]
+        v = table.new[calm]
         t = self.inputs.points(x).coordinates
         starts = Starts(x, t, v, np.linalg.lstsq(t - t.mean(0), v - v.mean(0), rcond=1e-3)[0])
         ones = np.ones(len(self.sizes) + 1)
-        localised = capacity.process is not None
         term = LearntMap(
             resolvent,
             capacity,
             outputs,
             self._prescribed,
             self.shares,
-            False,
-            localised,
-            self.states.units.tolist(),
+            localised=capacity.process is not None,
+            constants=self.states.units.tolist(),
         )
         layout = Layout(
             self.inputs,
@@ -163,7 +168,10 @@ class LearntCircuits:
         return Engine(Equations(layout, [term], scales.unit, starts), errors), rest
 
     def _prescribed_fluxes(self) -> np.ndarray:
-        """As `LearntMap.prescribed`. In a form or a system, an entry is just a load."""
+        """The matrix ``(inputs, fluxes)`` that gives the fluxes which the inputs set.
+
+        In a form or a system, a port's entry is just a load.
+        """
         steps = self._steps
         inputs = steps.inputs
         prescribed = np.zeros((steps.x.shape[1], self.fluxes.stop))

@@ -11,8 +11,8 @@ from dolfinx_whitneygp.training.solves.steps import Steps
 
 #: The running means of a `MapError` amid a run like those of training.
 USUAL_MEMORY = np.array([1.0, 0.0])
-_RUNS = 4
-_JUMPS = 8  # probing runs, and the levels that each jumps between
+_RUNS = 4  # that probe the circuit
+_JUMPS = 8  # levels that each jumps between
 _LONGEST = 40  # steps that a level is held for, at most
 _UNKNOWN = 1 / 3  # share of the jumps: rich runs leave a few percent unknown, one waveform most
 

@@ -25,7 +25,7 @@ from dolfinx_whitneygp.training.form.galerkin.reduce import reported_errors
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.processes.calibrate import plain_calibration
 from dolfinx_whitneygp.training.processes.regress import subsample
-from dolfinx_whitneygp.training.runs.circuits import LearntCircuits, MapChoice
+from dolfinx_whitneygp.training.runs.circuits import STEPS_PER_STATE, LearntCircuits, MapChoice
 from dolfinx_whitneygp.training.runs.excitation import USUAL_MEMORY, lacking
 from dolfinx_whitneygp.training.solves.steps import STATES, Steps
 from dolfinx_whitneygp.training.time import maps
@@ -46,24 +46,34 @@ from dolfinx_whitneygp.training.validation import Best, Fold, held_out, is_as_go
 _LINEAR_TAILS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 #: The kernels that are tried, with what their bases leave out and their greatest size.
 _PROCESSES = (("linear", 1e-5, 64), ("nonlinear", 1e-4, 32), ("nonlinear", 1e-3, 32))
-_POLYNOMIAL = (1e-5, 40)  # the same for a polynomial,
-_OF_TAIL = 0.05  # its ridge, over what its basis leaves out,
-_LEAST_RIDGE = 1e-7  # and at least, where its normal equations still have digits
+_POLYNOMIAL = (1e-5, 40)  # what a polynomial's basis leaves out, and its greatest size
+_OF_TAIL = 0.05  # a polynomial's ridge, over what its basis leaves out
+_LEAST_RIDGE = 1e-7  # below it, a polynomial's normal equations have no digits left
 _LINEAR = 1e-4  # an error that no process is asked to better
 _QUADRATIC = 5e-4  # likewise for a polynomial, which holds further than a process does
 _SCALABLE = 1e-3  # an error below which a linear law is trusted at any size
 _GOOD = 3e-3  # an error at which no smaller basis is tried
 _RIDGE = 0.05  # of the fields' size: the most that a process's linear part leaves alone
+_OF_LINEAR = 0.3  # that ridge, over the linear law's error in the field
 _RICHER = 2 / 3  # the margin of a richer law, which is slower and holds less far outside
 _PROBES = 12  # inputs at which the folds' steady answers are compared
 _EXACT = 1e-7  # an error at which the basis stops growing
 _WORTH_A_FLAG = 2e-3  # an error of the field; the fluxes' is about ten times that
 _NOISE = 1e-3  # an imbalance that the learnt capacity's own error may explain
+_KNOWN = 3  # times the held-out steps' indicator, up to which a state counts as known
+#: The quantiles of the indicator that are tried as a floor under it.
+_FLOORS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 
 
 class _Errors(NamedTuple):
-    """The field's mean error over its variation; the ports' over their size; the outputs'; and
-    the `Marched.penalty`."""
+    """Mean errors on held-out steps.
+
+    Attributes:
+        field: The field's, over its variation.
+        flux: The ports', over their size. Of a system, the worst field's.
+        outputs: The sum of the outputs', each over its standard deviation.
+        penalty: The factor on the errors in a choice, if the circuit blows up after a run's end.
+    """
 
     field: float
     flux: float
@@ -90,6 +100,8 @@ def fit_runs(run: Run, steps: Steps) -> Trained:
 
 
 class _DataFit:
+    """Tries a linear law, a quadratic one, and processes, for as long as the errors leave room."""
+
     def __init__(self, run: Run, steps: Steps) -> None:
         self._run = run
         self._steps = steps
@@ -113,6 +125,7 @@ class _DataFit:
         return model if model and best.choice.polynomial else self._model(best.choice)
 
     def _model(self, choice: MapChoice) -> Trained:
+        """The model of a choice, with its outputs' law and its bands."""
         run = self._run
         states = self._states
         if self._steps.outputs and self._trials.marched(choice).solved:
@@ -140,12 +153,13 @@ class _DataFit:
         """The number of states that the user asked for, or that leaves out this share."""
         asked = self._run.options.partitions
         states = self._states
-        count = min(most, max(len(self._all) // 4, 2), states.enough(tail))
+        count = min(most, max(len(self._all) // STEPS_PER_STATE, 2), states.enough(tail))
         if asked:
             count = min(asked, states.enough(_LINEAR_TAILS[-1] / 10))
         return max(count, states.components)
 
     def _linear(self) -> Best[MapChoice]:
+        """The linear law on the fewest states that meet the tolerance, or are as good as any."""
         self._run.stage("linear law")
         counts = sorted({self._count(tail, STATES) for tail in _LINEAR_TAILS})
         tried = [Best(choice, self._errors(choice).mean) for choice in map(MapChoice, counts)]
@@ -173,13 +187,14 @@ class _DataFit:
         self._run.stage("nonlinear law")
         circuits = self._circuits
         # What a linear law misses would set its slopes along the modes that are smaller.
-        ridge = min(0.3 * self._errors(linear).field, _RIDGE)
+        ridge = min(_OF_LINEAR * self._errors(linear).field, _RIDGE)
         ridge = float(f"{ridge:.2g}")  # so that no simulation's round-off reaches the law
-        for structure, count in dict.fromkeys(
+        candidates = [
             (structure, self._count(tail, most))
             for structure, tail, most in _PROCESSES
             if structure in structures(circuits.inputs)
-        ):
+        ]
+        for structure, count in dict.fromkeys(candidates):
             scales = circuits.scales(count, ridge)
             pairs = partial(self._law_pairs, scales, count)
             kernel = search_kernel(self._run, f"{structure} law {count}", scales, pairs, structure)
@@ -212,6 +227,7 @@ class _DataFit:
         return best.choice
 
     def _march(self, choice: MapChoice) -> Marched:
+        """Each fold's held-out steps, as the circuit of its other steps simulates them."""
         table = self._circuits.table
         basis = np.eye(table.new.shape[1], choice.states)
 
@@ -263,9 +279,8 @@ class _DataFit:
         calibration = plain_calibration(circuits.inputs, typical)
         model = ErrorModel(calibration, estimator, [], engine.errors.memory)
 
-        deviations = estimator.step_factors[-1] * np.hypot(
-            marched.indicators[:, -1], estimator.floor
-        )
+        indicator = np.hypot(marched.indicators[:, -1], estimator.floor)
+        deviations = estimator.step_factors[-1] * indicator
         misses = FieldErrors(np.linalg.norm(marched.misses, axis=1), deviations, equations.unit)
         starts = circuits.table.old[[run[0] for run in self._steps.runs], : term.size]
         model.drift = drift_of(self._steps, engine, marched, misses, starts, USUAL_MEMORY)
@@ -324,8 +339,8 @@ class _DataFit:
         # One stretch may be unlike all others, as the start of a periodic run is. That it had to
         # be extrapolated to does not make such states known, so the usual stretch counts too.
         peak = np.median([sizes[own, -1].max() for own in stretches])
-        peak = max(peak, _WORTH_A_FLAG / estimator.error_rate(equations) / 3)
-        estimator.limit = 3 * float(min(np.quantile(sizes[:, -1], 0.99), peak))
+        peak = max(peak, _WORTH_A_FLAG / estimator.error_rate(equations) / _KNOWN)
+        estimator.limit = _KNOWN * float(min(np.quantile(sizes[:, -1], 0.99), peak))
         return estimator
 
     def _at_rest(self, engine: Engine) -> _AtRest:
@@ -333,7 +348,8 @@ class _DataFit:
         x = self._steps.x[subsample(len(self._all), _PROBES)]
         layout = engine.layout
         answers = _AtRest(
-            *(np.full((len(x), n), np.nan) for n in (len(layout.sizes), layout.states))
+            results=np.full((len(x), len(layout.sizes)), np.nan),
+            states=np.full((len(x), layout.states), np.nan),
         )
         for index, row in enumerate(x):
             with contextlib.suppress(ConvergenceError):
@@ -363,7 +379,7 @@ def _narrowest(errors: np.ndarray, sizes: np.ndarray) -> tuple[float, np.ndarray
     a fold's, so its sizes may be smaller still, and nothing shows that its errors are.
     """
     found = []
-    for floor in np.quantile(sizes[:, -1], [0.2, 0.35, 0.5, 0.65, 0.8, 0.95]):
+    for floor in np.quantile(sizes[:, -1], _FLOORS):
         floored = np.hypot(sizes, floor)
         factors = quantile_factors(errors / floored)
         found.append((np.log(floored.mean(0) * factors).mean(), float(floor), factors))

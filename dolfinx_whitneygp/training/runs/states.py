@@ -19,8 +19,9 @@ class States:
 
     Attributes:
         components: How many scalars the field has.
-        units: The size of each. In a system each is measured against its field's own variation.
-        values: Each field in all the modes, whose mean squares are 1 in those units.
+        units: What each is measured against: 1, or in a system its field's own variation.
+        values: The fields' coefficients, ``(fields, modes)``. The constants come first, and each
+            mode's mean square is 1 in those units.
         sizes: The root mean square of each mode over the fields, but for the constants.
         unit: How much the fields vary.
     """

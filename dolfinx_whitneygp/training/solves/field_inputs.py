@@ -45,7 +45,8 @@ def numbered(data: Dataset) -> Dataset:
 def with_rest_bands(data: Dataset, model: Trained) -> Trained:
     """The steady model of `numbered` data, with the effect of each input's usual rest.
 
-    That is how far its answer moves if a solve's Function is taken in the modes of the others.
+    An input's rest is the size of what its modes leave out. The effect is how far the answer
+    moves if a solve's Function is taken in the modes of the others.
     """
     engine = model.circuit.engine
     if not data.held_out or engine.equations.storage is not None:
@@ -71,7 +72,7 @@ class _Effect:
     Attributes:
         values: Its results and outputs.
         changes: Their changes, in size.
-        field: The field's, over its variation.
+        field: The field's change, over its variation.
         ratios: The changes and the field's over the rest, as `usual_rests` takes them.
     """
 
@@ -112,9 +113,9 @@ def _add_to_errors(model: Trained, effects: list[_Effect]) -> None:
     changes = np.mean([effect.changes for effect in effects], axis=0)
     sizes = np.mean([np.abs(effect.values) for effect in effects], axis=0)
     sizes = np.where(sizes > 0, sizes, np.inf)
-    least = model.circuit.engine.layout.sizes
+    trained = model.circuit.engine.layout.sizes
     groups = form.balance.groups(len(form.space.ports))
-    flux = max(changes[g].sum() / (least[g].sum() or 1.0) for g in groups)
+    flux = max(changes[g].sum() / (trained[g].sum() or 1.0) for g in groups)
     field = np.mean([effect.field for effect in effects])
     for key, error in (("held_out_field_error", field), ("held_out_flux_error", flux)):
         info[key] = float(np.hypot(info[key], error))

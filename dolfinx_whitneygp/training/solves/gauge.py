@@ -48,14 +48,14 @@ def with_gauge(data: Dataset) -> Dataset:
             "The form leaves a constant or a rigid motion free, and in the solves it follows no "
             "rule. The model's has the mean zero. To keep your own, give the solver the null "
             "space, or subtract the mean before record.",
-            stacklevel=4,
+            stacklevel=3,  # the caller of `fit`
         )
         view.samples = [_shifted(form, sample) for sample in data.samples]
     return view
 
 
 def _some_fields(data: Dataset) -> np.ndarray:
-    """Those of solves, and of steps' ends."""
+    """The degrees of freedom of some solves, and of some steps' ends, as rows."""
     solves = [data.samples[i].values for i in subsample(len(data.samples), _SOLVES)]
     if not data.runs.runs:
         return np.array(solves)
@@ -73,7 +73,11 @@ def _of_means(form: FineForm) -> Gauge:
 
 
 def _learnt(gauge: Gauge, fields: np.ndarray) -> tuple[Gauge, bool]:
-    """From a first guess; and whether some constant follows no rule."""
+    """The fields' own gauge, from a first guess; and whether some constant follows no rule.
+
+    Each constant ``c`` that the guess leaves is regressed on its field's other part ``w``, as
+    ``c = mean(c) + slopes . (w - mean(w))``. The gauge takes that rule in if it explains ``c``.
+    """
     unknown = gauge.unknown
     functionals = gauge.functionals.copy()
     values = gauge.values.copy()

@@ -1,4 +1,8 @@
-"""The inputs before a run began. A step response is a jump from those, so it covers both."""
+"""The inputs that held each run's first field at rest, before the run began.
+
+A step response jumps from those inputs to its own, so the trained ranges should have both. They
+are the first field's Dirichlet values, and the loads that cancel its steady currents.
+"""
 
 from __future__ import annotations
 
@@ -53,8 +57,9 @@ def with_rest(
     if len(rows):
         inputs = describe_by_span(steps.data, everything, steps.flux)
         inputs = dataclasses.replace(inputs, ports=equations.inputs.ports)
-        both = np.vstack([starts.x, x[rows]]), np.vstack([starts.states, states[rows]])
-        starts = Starts.fitted(both[0], inputs.points(both[0]), both[1])
+        known = np.vstack([starts.x, x[rows]])
+        known_states = np.vstack([starts.states, states[rows]])
+        starts = Starts.fitted(known, inputs.points(known), known_states)
     loads = {*_loads(solver, first[0], states[0], inputs.varying)[0], *columns}
     ties = _linear_ties(inputs, everything, np.intersect1d([*loads], inputs.varying).astype(int))
     inputs = dataclasses.replace(inputs, ties=ties)
@@ -92,8 +97,8 @@ def _loads(
     effects = {}
     for column in columns:
         change = np.eye(len(x))[column] * (x[column] or 1.0)
-        (once, moved) = linearise(x + change)
-        (twice, _) = linearise(x + 2 * change)
+        once, moved = linearise(x + change)
+        twice, _ = linearise(x + 2 * change)
         bend = np.linalg.norm(twice - 2 * once + currents)
         straight = bend < _SAME * np.linalg.norm(once - currents)
         if straight and np.linalg.norm(moved - slopes) < _SAME * np.linalg.norm(slopes):

@@ -21,7 +21,7 @@ from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.fine.space import FineSpace, with_ports
 from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.model.storage import Info
-from dolfinx_whitneygp.parallel import on_root, total
+from dolfinx_whitneygp.parallel import extent, on_root, total
 from dolfinx_whitneygp.training.design.grids import grid_levels
 from dolfinx_whitneygp.training.design.scaling import describe_inputs, with_fields
 from dolfinx_whitneygp.training.design.ties import find_ties
@@ -30,6 +30,13 @@ from dolfinx_whitneygp.training.validation import Fold, folds_of
 
 _MODES = 24  # of one profile, at most
 _NEAR_REST = 0.15  # share of the solves, the smallest, that count as being as large as the next
+_SMALL_FIELD = 0.3  # of the fields' root mean square: the least norm that an error is relative to
+_REPEAT = 1e-6  # the distance of coordinates within which two solves are one
+_NEAR_REPEAT = 2e-3  # and within which they would predict each other, so share a fold
+_MANY = 256  # solves, above which fewer folds must do
+_FOLDS = 16
+_FEWER_FOLDS = 5
+_ROUND_OFF = 1e-9  # of a solve's fluxes
 
 
 class TrainingSet(Protocol):
@@ -113,6 +120,11 @@ class Samples:
         assert self.form is not None
         return np.hstack([self.form.state(self.solves[row].values) for row in rows])
 
+    def extremes(self) -> np.ndarray:
+        """Each field's least and greatest value less its offset, ``(solves, 2)``. Collective."""
+        ends = np.array([extent(self.space.comm, solve.u) for solve in self.solves])
+        return ends - self.inputs.offset(self.x)[:, None]
+
 
 def comparable(inputs: Inputs, x: np.ndarray) -> np.ndarray:
     """Rows of inputs with no column that is round-off alone, as a field's last numbers may be."""
@@ -134,8 +146,15 @@ def floored(sizes: np.ndarray) -> np.ndarray:
     return np.maximum(sizes, np.quantile(sizes, _NEAR_REST) or sizes.max() or 1.0)
 
 
+def field_sizes(norms: np.ndarray, unit: float) -> np.ndarray:
+    """The fields' norms, with a floor so that their errors can be relative to them."""
+    return np.maximum(norms, _SMALL_FIELD * np.sqrt(np.mean(norms**2)) or unit)
+
+
 def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
-    """Collective. ``rounding`` is for a network that starts from a regression of the fields.
+    """The training set of a steady scalar. Collective.
+
+    ``rounding`` is for a network that starts from a regression of the fields.
 
     Raises:
         ValueError: If there are too few distinct samples.
@@ -166,14 +185,11 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
     unit = float(np.sqrt(np.mean(variations**2 + contrast**2)))
     unit = unit if unit > 1e-13 * np.abs(means).max() else float(np.abs(means).max() or 1.0)
     conductance = (np.median(np.abs(flux).max(1)) or np.abs(flux).max()) / unit
-    locations = [
-        *entry_ports(space),
-        SOURCE,
-        *(location for location, modes in shapes.items() for _ in modes),
-    ]
-    per_kind = {"value": conductance, "flux": 1.0, None: space.complex.volume}
+    locations = [*entry_ports(space), SOURCE]
+    locations += [location for location, modes in shapes.items() for _ in modes]
+    per_kind = {"value": conductance, "flux": 1.0}
     unit_flux = np.array(
-        [per_kind[None if location == SOURCE else kinds[location]] for location in locations]
+        [space.complex.volume if at == SOURCE else per_kind[kinds[at]] for at in locations]
     )
 
     def describe(rows: np.ndarray) -> Inputs:
@@ -186,27 +202,26 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
     inputs = describe(keep)
     x = x[keep]
     inputs.ties = on_root(space.comm, lambda: find_ties(inputs, x))
-    departures = (means[keep] - inputs.offset(x)) / unit
-    readings = np.column_stack([flux[keep] / np.abs(flux).max(), departures])
+    departures = means[keep] - inputs.offset(x)
+    readings = np.column_stack([flux[keep] / np.abs(flux).max(), departures / unit])
     group, fold = on_root(space.comm, lambda: group_and_fold(inputs, x, readings, near, seed))
+    solves = [solves[i] for i in keep]
     return Samples(
-        data,
-        space,
-        [solves[i] for i in keep],
-        shapes,
-        inputs,
-        x,
-        inputs.points(x),
-        flux[keep],
-        np.column_stack(
-            [np.hypot(means[keep] - inputs.offset(x), variations[keep]), variations[keep]]
-        ),
-        unit,
-        fold,
-        float(np.abs(data.imbalance).max()),
-        group,
-        {name: np.array([solves[i].outputs[name] for i in keep]) for name in data.outputs},
-        data.form,
+        data=data,
+        space=space,
+        solves=solves,
+        shapes=shapes,
+        inputs=inputs,
+        x=x,
+        points=inputs.points(x),
+        flux=flux[keep],
+        moments=np.column_stack([np.hypot(departures, variations[keep]), variations[keep]]),
+        unit=unit,
+        fold=fold,
+        imbalance=float(np.abs(data.imbalance).max()),
+        group=group,
+        outputs={name: np.array([s.outputs[name] for s in solves]) for name in data.outputs},
+        form=data.form,
     )
 
 
@@ -215,9 +230,9 @@ def distinct(coordinates: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, 
 
     A repeat tells a likelihood that there is no noise, and nothing else.
     """
-    repeats = _clusters(np.hstack([coordinates, 0.01 * outputs]), 1e-6)
+    repeats = _clusters(np.hstack([coordinates, 0.01 * outputs]), _REPEAT)
     keep = np.sort(np.unique(repeats, return_index=True)[1])
-    near = _clusters(coordinates[keep], 2e-3)
+    near = _clusters(coordinates[keep], _NEAR_REPEAT)
     if near.max() < 2:  # replicates of one or two noisy experiments
         near = np.arange(len(keep))
     return keep, near
@@ -229,7 +244,7 @@ def group_and_fold(
     """Each solve's group and fold, from its ``near`` repeats and as in `grid_levels`."""
     levels = grid_levels(inputs, x, readings)
     group = near if levels is None else levels
-    count = 16 if len(x) <= 256 else 5
+    count = _FOLDS if len(x) <= _MANY else _FEWER_FOLDS
     return group, np.random.default_rng(seed).permutation(group.max() + 1)[group] % count
 
 
@@ -247,8 +262,10 @@ def describe_by_span(data: Dataset, x: np.ndarray, flux: np.ndarray) -> Inputs:
     unit_flux = np.append(size / np.where(spans > 0, spans, other), data.space.complex.volume)
     for name in data.held_out.keys() & grouped(data.entries).keys():
         unit_flux[vectors[name] - len(data.parameters)] = 0
-    given = data.parameters, data.periodic, kinds, unit_flux, 0.0, data.entries
-    return with_fields(describe_inputs(numbers, *given), x, data.held_out)
+    inputs = describe_inputs(
+        numbers, data.parameters, data.periodic, kinds, unit_flux, 0.0, data.entries
+    )
+    return with_fields(inputs, x, data.held_out)
 
 
 def _without_form(
@@ -262,15 +279,16 @@ def _without_form(
     sizes = np.abs(flux).sum(1)
     for name, entry in zip(entry_ports(space), entries.T):
         gaps = np.abs(flux[:, list(ports).index(name)] - entry)
-        if ports[name].kind == "flux" and np.any(gaps > 1e-9 * sizes):
+        if ports[name].kind == "flux" and np.any(gaps > _ROUND_OFF * sizes):
             ports[name] = Port(ports[name].where)
-    if np.any(np.abs(flux.sum(1)) > 1e-9 * np.maximum(sizes, 1e-3 * sizes.max())):
+    if np.any(np.abs(flux.sum(1)) > _ROUND_OFF * np.maximum(sizes, 1e-3 * sizes.max())):
         ports[INTERIOR] = Port([], kind="outflow")
         flux = np.column_stack([flux, -flux.sum(1)])
     return with_ports(space, ports), flux
 
 
 def _clusters(points: np.ndarray, radius: float) -> np.ndarray:
+    """A label for each point, shared by those that a chain of steps within the radius joins."""
     tree = KDTree(np.column_stack([points, np.zeros(len(points))]))
     links = tree.sparse_distance_matrix(tree, radius, output_type="coo_matrix")
     links.data[:] = 1

@@ -24,14 +24,16 @@ from dolfinx_whitneygp.training.validation import Fold
 
 _LEAST_STEPS = 12
 _FOLDS = 4
+_TIE_ROWS = 256  # distinct rows of inputs that ties are looked for in
 STATES = 100  # of a circuit in time: by default, at most
 STARTS = 64  # of its steps, as first guesses of a steady state
 
 
 @dataclass
 class Steps:
-    """The training set in time. A steady solve is a step of infinite length. Only ``modes`` is
-    sharded.
+    """The training set in time. A steady solve is a step of infinite length.
+
+    Only ``modes`` and ``history_modes`` are sharded.
 
     Attributes:
         data: The dataset.
@@ -52,7 +54,7 @@ class Steps:
         duration: The length of the longest run.
         history_amounts: If the history is more than the last field, each step starts from its row
             of these times ``history_modes``. That of a steady solve is zero.
-        history_modes: They are sharded too.
+        history_modes: The vectors of those histories.
     """
 
     data: Dataset
@@ -136,7 +138,10 @@ class Steps:
         return {"samples": len(self.x) - count, "runs": len(self.runs), "steps": count}
 
     def columns(self, rows: np.ndarray, at_rest: bool = False) -> np.ndarray:
-        """Some of the steps, as the columns that the form's terms read; or with resting slots."""
+        """Some of the steps, as the columns that the form's terms read.
+
+        With ``at_rest``, each step's history is that of its own end at rest.
+        """
         assert self.form is not None and self.form.scheme is not None
         new = self.coefficients[self.after[rows]] @ self.modes
         old = self.histories(rows)
@@ -149,9 +154,8 @@ class Steps:
         """What some of the steps start from."""
         assert self.form is not None and self.form.scheme is not None
         scheme = self.form.scheme
-        at_rest = np.array(
-            [*map(scheme.at_rest, self.coefficients[self.before[rows]] @ self.modes)]
-        )
+        old = self.coefficients[self.before[rows]] @ self.modes
+        at_rest = np.array([scheme.at_rest(field) for field in old])
         if scheme.is_last_state:
             return at_rest
         own = self.history_amounts[rows] @ self.history_modes
@@ -159,7 +163,7 @@ class Steps:
 
 
 def prepare_steps(data: Dataset) -> Steps:
-    """Collective.
+    """The training set of a dataset with runs. Collective.
 
     Raises:
         ValueError: If there are too few steps, or steady solves that no run could be.
@@ -200,32 +204,28 @@ def prepare_steps(data: Dataset) -> Steps:
         amounts = np.pad(amounts, ((0, len(solves)), (0, 0)))
 
     inputs = describe_by_span(data, x, flux)
-    distinct = np.unique(x, axis=0)
-    if not (form is not None and form.terms):  # a form tells the effect of each input apart
-        inputs.ties = on_root(
-            space.comm,
-            lambda: find_ties(
-                inputs,
-                distinct[subsample(len(distinct), 256)],
-            ),
-        )
+    if form is None or not form.terms:  # a form tells the effect of each input apart
+        distinct = np.unique(x, axis=0)
+        some = distinct[subsample(len(distinct), _TIE_ROWS)]
+        inputs.ties = on_root(space.comm, lambda: find_ties(inputs, some))
+    lengths = [np.diff(run.times) for run in runs]
     return Steps(
-        data,
-        space,
-        form,
-        inputs,
-        x,
-        inputs.points(x),
-        np.concatenate([*(np.diff(run.times) for run in runs), np.full(len(solves), np.inf)]),
-        flux,
-        sources.reshape(len(x), -1),
-        dict(zip(data.outputs, outputs.T)),
-        np.concatenate([*(run.states[:-1] for run in runs), steady]),
-        np.concatenate([*(run.states[1:] for run in runs), steady]),
-        coefficients,
-        modes,
-        np.split(np.arange(ends[-1]), ends[:-1]),
-        max(float(run.times[-1] - run.times[0]) for run in runs),
-        amounts,
-        of_histories,
+        data=data,
+        space=space,
+        form=form,
+        inputs=inputs,
+        x=x,
+        points=inputs.points(x),
+        lengths=np.concatenate([*lengths, np.full(len(solves), np.inf)]),
+        flux=flux,
+        sources=sources.reshape(len(x), -1),
+        outputs=dict(zip(data.outputs, outputs.T)),
+        before=np.concatenate([*(run.states[:-1] for run in runs), steady]),
+        after=np.concatenate([*(run.states[1:] for run in runs), steady]),
+        coefficients=coefficients,
+        modes=modes,
+        runs=np.split(np.arange(ends[-1]), ends[:-1]),
+        duration=max(float(run.times[-1] - run.times[0]) for run in runs),
+        history_amounts=amounts,
+        history_modes=of_histories,
     )

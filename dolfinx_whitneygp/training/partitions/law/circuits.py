@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from dolfinx_whitneygp.circuit.layout import Layout
 from dolfinx_whitneygp.circuit.readouts import scale_at
 from dolfinx_whitneygp.circuit.terms.diffusion import port_values, whitney_layout
 from dolfinx_whitneygp.circuit.terms.laws import EdgeLaw, InputLaw
-from dolfinx_whitneygp.gp.kernels import Kernel
+from dolfinx_whitneygp.gp.kernels import EdgeKernel, Kernel
 from dolfinx_whitneygp.gp.points import constant_trend
 from dolfinx_whitneygp.parallel import collective
 from dolfinx_whitneygp.training.options import Run
@@ -27,10 +26,12 @@ from dolfinx_whitneygp.training.partitions.law.minor_ports import MinorFit
 from dolfinx_whitneygp.training.processes import regress
 from dolfinx_whitneygp.training.solves.samples import Samples, port_sizes
 
-MANY_DECADES = np.log(1e3)
 #: Fields say more about linearity than a few totals do. Where they are linear, a nonlinear kernel
 #: must be this many times better.
 _LINEAR_LEAD = 5.0
+
+#: The kernels of a law's parts.
+Kernels = tuple[Kernel | EdgeKernel, ...]
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,10 @@ class Candidate:
         varying: Whether the coarse operators follow the inputs, or are their mean.
         states: Which of `Coarse.states` the law is fitted to.
         minor: The ports with a logarithmic scale of their own.
-        stretch: Of a kernel by edge along the states.
+        stretch: The factor by which a kernel by edge is lengthened along the states.
     """
 
-    kernels: tuple[Any, ...] = ()
+    kernels: Kernels = ()
     weak: tuple[int, ...] = ()
     logs: np.ndarray | None = None
     log_kernel: Kernel | None = None
@@ -60,14 +61,18 @@ class Candidate:
     stretch: float = 1.0
 
     @property
-    def all_kernels(self) -> list[Any]:
+    def all_kernels(self) -> list[Kernel | EdgeKernel]:
         """The kernels of the law, of ``log s`` and of the minor ports."""
-        kernels = *self.kernels, self.log_kernel, *(fit.kernel for fit in self.minor)
-        return [kernel for kernel in kernels if kernel is not None]
+        of_logarithm = [] if self.log_kernel is None else [self.log_kernel]
+        return [*self.kernels, *of_logarithm, *(fit.kernel for fit in self.minor)]
 
 
 def carried(layout: Layout, coarse: Coarse, query: Query, flux: np.ndarray) -> np.ndarray:
-    """The currents that the data, projected onto balance, have at the free terminals."""
+    """The currents ``(solves, free terminals)`` that the circuit must carry.
+
+    They are the loads at the partitions, and minus the fluxes at the ports. A solve's imbalance is
+    first taken off its ports, in proportion to the squares of their fluxes.
+    """
     loads = coarse.loads.on_states(layout, query.x) + query.profiles.get("load", 0.0)
     measured = flux[:, layout.free]
     excess = measured.sum(1, keepdims=True) - loads.sum(1, keepdims=True)
@@ -76,7 +81,7 @@ def carried(layout: Layout, coarse: Coarse, query: Query, flux: np.ndarray) -> n
     return np.hstack([loads, -balanced])
 
 
-def _tune(parts: list[Inner], kernels: tuple[Any, ...], steps: int) -> tuple[Any, ...]:
+def _tune(parts: list[Inner], kernels: Kernels, steps: int) -> Kernels:
     return tuple(part.likelihood(kernel).minimise(steps) for part, kernel in zip(parts, kernels))
 
 
@@ -156,10 +161,8 @@ class LawCircuits:
         points = samples.points.take(rows)
         query = self.query(candidate).take(rows)
         if candidate.logs is not None and candidate.log_kernel is not None:
-            known = rows[np.isfinite(candidate.logs[rows])]
-            data = constant_trend(samples.points.take(known)), candidate.logs[known, None]
-            kernel = regress.likelihood(candidate.log_kernel, *data).minimise(steps)
-            logarithm = regress.regress(self._run.solver, kernel, *data)
+            data = regress.known_logarithms(points, candidate.logs[rows])
+            logarithm = regress.refit(self._run.solver, candidate.log_kernel, *data, steps)
         s = scale_at(logarithm, points)
         diffusion = scaled(coarse.diffusion, candidate.diffusion, candidate.varying)
         layout = whitney_layout(
@@ -173,7 +176,8 @@ class LawCircuits:
         targets = currents / s - diffusive - query.profiles.get("current", 0.0)
         sizes = np.append(np.full(layout.states, layout.size), layout.sizes[layout.free])
         embedding = coarse.embedding.mean(constant_trend(points)) if coarse.embedding else None
-        shape = layout.states, len(sizes)
-        edges = edge_inputs(self._run.options, samples, *shape, self._linear, candidate.stretch)
+        edges = edge_inputs(
+            self._run.options, samples, layout.states, len(sizes), self._linear, candidate.stretch
+        )
         known = Equations(layout, [diffusion, coarse.loads], samples.unit, logarithm=logarithm)
         return Inner(edges, points, potentials, targets, sizes, embedding), known

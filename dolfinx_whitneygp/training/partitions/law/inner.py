@@ -17,8 +17,9 @@ from dolfinx_whitneygp.training.options import Options
 from dolfinx_whitneygp.training.processes import regress
 from dolfinx_whitneygp.training.solves.samples import Samples
 
-_TUNING_ROWS = 640
-_TUNING_ENTRIES = 2**20
+_TUNING_ROWS = 640  # of the Schur complement whose likelihood is maximised, at most
+_TUNING_ENTRIES = 2**20  # of the kernel's matrices behind it, at most
+_BLOCK_ENTRIES = 2**23  # of the kernel's matrices that are evaluated at once
 #: What the states are divided by, in turn, until the law leaves a circuit that can be solved.
 STRETCHES = (1.0, 1e3, 1e8)
 
@@ -50,15 +51,20 @@ def edge_inputs(
     return EdgeInputs(options.inputs, partitions, terminals, unit, conditioning, embedded)
 
 
-def schur_matrix(
+def _edge_pairs(kernel: EdgeKernel) -> int:
+    """The kernel's entries for one pair of solves. Only a shared one couples different edges."""
+    return kernel.edges**2 if kernel.structure == "shared" else kernel.edges
+
+
+def _schur_matrix(
     kernel: EdgeKernel,
     inputs: np.ndarray,
     rows: np.ndarray,
-    theta: np.ndarray | None = None,
-    xp: ModuleType = np,
+    theta: np.ndarray | None,
+    xp: ModuleType,
 ) -> np.ndarray:
     """``A K A^T`` over all samples, sample by sample, for the constraint ``rows`` A."""
-    step = max(1, 2**23 // (len(inputs) * kernel.edges ** (1 + (kernel.structure == "shared"))))
+    step = max(1, _BLOCK_ENTRIES // (len(inputs) * _edge_pairs(kernel)))
     blocks = [
         kernel.project(kernel(inputs[i : i + step, None], inputs[None], theta, xp), rows, xp)
         for i in range(0, len(inputs), step)
@@ -121,7 +127,7 @@ class Inner:
             return cast(
                 "Likelihood[SomeKernel]", regress.likelihood(kernel, self.points, self.weighted)
             )
-        pairs = kernel.edges ** (1 + (kernel.structure == "shared"))
+        pairs = _edge_pairs(kernel)
         most = min(_TUNING_ROWS // self._values.shape[1], int(np.sqrt(_TUNING_ENTRIES / pairs)))
         rows = regress.subsample(len(self._x), max(most, 4))
         values = self._values[rows].reshape(-1, 1)
@@ -167,6 +173,6 @@ class Inner:
 
         def matrix(theta: np.ndarray | None, xp: ModuleType) -> np.ndarray:
             inputs, rows = map(xp.asarray, arrays)
-            return schur_matrix(kernel, inputs, rows, theta, xp)
+            return _schur_matrix(kernel, inputs, rows, theta, xp)
 
         return matrix

@@ -8,18 +8,26 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.readouts import MinorPort, scale_at
 from dolfinx_whitneygp.gp.kernels import Kernel
-from dolfinx_whitneygp.gp.points import Points, constant_trend
+from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.training.design.scaling import least_of_decades
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.processes.regress import likelihood, regress, search
+from dolfinx_whitneygp.training.processes.regress import known_logarithms, refit, regress, search
 from dolfinx_whitneygp.training.solves.samples import Samples
 
-_MOST = 6
+_MOST = 6  # ports, since each costs two processes
 _POOR = 1e-3  # relative held-out error, in the worst fifth of the solves, that is worth a try
 
 
 class MinorFit(NamedTuple):
-    """What builds a `MinorPort`: its index, each solve's flux and l, and the two kernels."""
+    """What builds a `MinorPort`, whose flux is ``exp(l) g``.
+
+    Attributes:
+        port: Its index.
+        flux: Its flux in each solve.
+        logs: The target of l in each: ``log(|flux| / |loads|)``, which may not be finite.
+        log_kernel: The kernel of l.
+        kernel: The kernel of g.
+    """
 
     port: int
     flux: np.ndarray
@@ -29,11 +37,11 @@ class MinorFit(NamedTuple):
 
     def build(self, run: Run, points: Points, rows: np.ndarray, steps: int) -> MinorPort:
         """From some of the solves, after ``steps`` of tuning on them alone."""
-        known = rows[np.isfinite(self.logs[rows])]
-        data = constant_trend(points.take(known)), self.logs[known, None]
-        logarithm = regress(run.solver, likelihood(self.log_kernel, *data).minimise(steps), *data)
-        data = points.take(rows), self.flux[rows, None] / scale_at(logarithm, points.take(rows))
-        law = regress(run.solver, likelihood(self.kernel, *data).minimise(steps), *data)
+        points = points.take(rows)
+        data = known_logarithms(points, self.logs[rows])
+        logarithm = refit(run.solver, self.log_kernel, *data, steps)
+        targets = self.flux[rows, None] / scale_at(logarithm, points)
+        law = refit(run.solver, self.kernel, points, targets, steps)
         return MinorPort(self.port, logarithm, law)
 
 
@@ -62,11 +70,10 @@ def fit_minor(
     for port in [i for i in minor_ports(samples) if errors[i] > _POOR][:_MOST]:
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(np.abs(flux[:, port]) / load)
-        known = np.isfinite(logs)
         name = f"faint port {port}"  # checkpoints and models store this key
-        if known.sum() < max(4, len(logs) / 2):
+        if np.isfinite(logs).sum() < max(4, len(logs) / 2):
             continue
-        data = constant_trend(points.take(known)), logs[known, None]
+        data = known_logarithms(points, logs)
         structures = ["linear" if linear else "nonlinear"]
         log_kernel = search(run, f"log of {name}", inputs, *data, structures)
         targets = flux[:, [port]] / scale_at(regress(run.solver, log_kernel, *data), points)

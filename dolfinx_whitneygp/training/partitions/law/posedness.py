@@ -31,7 +31,7 @@ def matrices(balance: Balance) -> dict[str, Array]:
 
 
 def is_healthy(found: Found) -> np.ndarray:
-    """For each row of those, whether the law leaves enough of the diffusion."""
+    """For each row of `matrices`, whether ``diffusion^-1 matrix`` has no small eigenvalue."""
     ratio = np.linalg.solve(found["diffusion"], found["matrix"])
     return np.linalg.eigvals(ratio).real.min(-1) >= _HEALTHY
 

@@ -16,19 +16,13 @@ from dolfinx_whitneygp.circuit.solve.solver import Solver
 from dolfinx_whitneygp.circuit.terms.diffusion import whitney_layout
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.dataset import BALANCED
-from dolfinx_whitneygp.gp.points import constant_trend
 from dolfinx_whitneygp.parallel import collective, shared_map
 from dolfinx_whitneygp.program.tracing import Array
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.partitions.coarsen import Coarse
-from dolfinx_whitneygp.training.partitions.law.circuits import (
-    MANY_DECADES,
-    Candidate,
-    LawCircuits,
-    carried,
-)
+from dolfinx_whitneygp.training.partitions.law.circuits import Candidate, LawCircuits, carried
 from dolfinx_whitneygp.training.partitions.law.inner import STRETCHES
-from dolfinx_whitneygp.training.partitions.law.logarithm import log_factors
+from dolfinx_whitneygp.training.partitions.law.logarithm import is_wide, log_factors
 from dolfinx_whitneygp.training.partitions.law.minor_ports import (
     fit_minor,
     minor_ports,
@@ -43,7 +37,7 @@ from dolfinx_whitneygp.training.validation import CLEARLY, Best, Fold, by_solve
 _SOLVED = 1e-7  # held-out error below which nothing more is tried
 _POOR = 1e-3  # held-out error above which a linear problem is doubted
 _WEAK = 0.1  # of the largest port's flux
-_MOST_WEAK = 6
+_MOST_WEAK = 6  # ports, since each costs a process
 #: Over many decades only a logarithmic scale has honest bands at both ends, so it may err more.
 _OVER_DECADES = 10.0
 _POWER_LAW = 0.1  # the margin of a law that is nonlinear although its field is linear
@@ -137,6 +131,7 @@ class LawFit:
         return variants
 
     def _choose_scale(self) -> Best[Candidate]:
+        """The best law on a linear scale, or on one of the logarithmic ones of `log_factors`."""
         scale = self._run.options.flux_scale
         best = self._solvable("law", Candidate())
         if scale == "linear" or (scale == "auto" and best.error < _SOLVED):
@@ -144,7 +139,7 @@ class LawFit:
         linear = self._linear and best.choice.kernels[0].structure == "linear"
         for name, logs in log_factors(self._samples, scale == "log").items():
             other = self._on_log_scale(name, logs, "linear" if linear else "nonlinear")
-            wide = np.nanmax(logs) - np.nanmin(logs) > MANY_DECADES
+            wide = is_wide(logs)
             if linear and wide and other.error > _POOR:
                 power = self._on_log_scale(f"power {name}", logs, "nonlinear")
                 other.offer(power.choice, power.error, _POWER_LAW)
@@ -158,8 +153,7 @@ class LawFit:
 
     def _on_log_scale(self, name: str, logs: np.ndarray, structure: str) -> Best[Candidate]:
         samples = self._samples
-        known = np.isfinite(logs)
-        data = constant_trend(samples.points.take(known)), logs[known, None]
+        data = regress.known_logarithms(samples.points, logs)
         kernel = regress.search(self._run, f"log {name}", samples.inputs, *data, [structure])
         return self._solvable(f"law on log {name}", Candidate(logs=logs, log_kernel=kernel))
 

@@ -21,16 +21,18 @@ from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.gp.schur import DIRECT_ROWS
 from dolfinx_whitneygp.parallel import collective
 from dolfinx_whitneygp.training.partitions.coarsen import Coarse, best_anchored, embed
-from dolfinx_whitneygp.training.partitions.law.circuits import MANY_DECADES, carried
+from dolfinx_whitneygp.training.partitions.law.circuits import carried
 from dolfinx_whitneygp.training.partitions.law.inner import Inner, edge_inputs
-from dolfinx_whitneygp.training.partitions.law.logarithm import log_factors
+from dolfinx_whitneygp.training.partitions.law.logarithm import is_wide, log_factors
+from dolfinx_whitneygp.training.partitions.network.descent import fine_rate
 from dolfinx_whitneygp.training.partitions.network.warm_up import NetworkFit
 from dolfinx_whitneygp.training.processes.regress import blank_kernel
 from dolfinx_whitneygp.training.solves.samples import Samples, port_sizes
 
 _SOLVES = 64  # in a step
 _PAIRS = 2**17  # of a solve and a cell, whose activations are held at once
-_RATE = 0.15  # of the optimiser's full rate
+_FIRST_STEPS = 20  # of L-BFGS on the kernel, before Adam takes over
+_KERNEL_RATE = 0.02  # Adam's, on the hyperparameters
 
 
 class Bilevel:
@@ -58,12 +60,11 @@ class Bilevel:
     def loss(self, step: int) -> torch.Tensor:
         """Solve the inner problem, step its hyperparameters, and give this rank's outer loss."""
         network = self._network
-        space = self._network.samples.space
+        space = network.samples.space
         rows = np.sort(network.draw(step, self._rows, self._solves))
         W, anchors, fields = self._evaluate(rows)
-        amplitudes = network.regressed.basis.parts.responses.amplitudes(
-            network.samples.points.take(rows)
-        )
+        points = network.samples.points.take(rows)
+        amplitudes = network.regressed.basis.parts.responses.amplitudes(points)
         equations = whitney.normal_equations(space, W, fields, anchors)
         states = best_anchored(torch.from_numpy(amplitudes), anchors, *equations)
         operators = whitney.assemble(space, W)
@@ -71,7 +72,6 @@ class Bilevel:
         laplacian = whitney.diffusion(space, operators, self._coarse.conductivity)[0].mean(0)
         potentials = torch.cat([states, torch.from_numpy(self._values[rows])], dim=1)
         targets = torch.from_numpy(self._currents[rows]) - potentials @ laplacian
-        points = network.samples.points.take(rows)
         embedding = embed(space, operators)
         with collective(space.comm):
             residual = targets - self.inner(points, potentials.detach().numpy(), embedding, targets)
@@ -99,8 +99,9 @@ class Bilevel:
             self._kernel: Kernel | EdgeKernel = (
                 inner.blank(run.options.kernel) if self._edges else shared
             )
-            self._theta = torch.tensor(inner.likelihood(self._kernel).minimise(20, True).theta)
-            self._adam = torch.optim.Adam([self._theta], lr=0.02)
+            first = inner.likelihood(self._kernel).minimise(_FIRST_STEPS, afresh=True)
+            self._theta = torch.tensor(first.theta)
+            self._adam = torch.optim.Adam([self._theta], lr=_KERNEL_RATE)
         problem = inner.likelihood(self._kernel)
         if not problem.trivial:
             self._theta.grad = torch.from_numpy(problem(self._theta.numpy())[1])
@@ -128,18 +129,15 @@ class Bilevel:
 
 def _factors(samples: Samples, scale: str) -> np.ndarray:
     """The factor s, ``(solves, 1)``; NaN where a solve says nothing of it."""
-    for logs in log_factors(samples, scale == "log").values() if scale != "linear" else ():
-        if scale == "log" or np.nanmax(logs) - np.nanmin(logs) > MANY_DECADES:
-            return np.exp(logs)[:, None]
+    if scale != "linear":
+        for logs in log_factors(samples, scale == "log").values():
+            if scale == "log" or is_wide(logs):
+                return np.exp(logs)[:, None]
     return np.ones((len(samples.x), 1))
 
 
 def train_bilevel(network: NetworkFit, coarse: Coarse) -> None:
-    """Collective."""
-
-    def rate(done: float) -> float:
-        return _RATE * min(0.1 + done / 0.1, 1 - done)
-
+    """Run or resume the stage, after the warm-up. Collective."""
     options = network.run.options
     loss = Bilevel(network, coarse).loss
-    network.train("bilevel", options.bilevel_steps, loss, rate, options.steps)
+    network.train("bilevel", options.bilevel_steps, loss, fine_rate, options.steps)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import stats
 from scipy.spatial import KDTree
 
 from dolfinx_whitneygp.coarse.network import Network, NetworkBand, load_sizes
@@ -16,7 +15,7 @@ from dolfinx_whitneygp.coarse.transformer import WIDTH, Transformer, initial_wei
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.partitions.network.optimisers import Optimiser
-from dolfinx_whitneygp.training.processes.calibrate import GROWTH
+from dolfinx_whitneygp.training.processes.calibrate import GROWTH, student_factor
 from dolfinx_whitneygp.training.solves.rounding import rounded
 from dolfinx_whitneygp.training.solves.samples import Samples
 
@@ -24,14 +23,22 @@ _SOLVES = 32  # in a step
 _DROPOUT_UNTIL = 0.3  # of all steps, of the warm-up and the bilevel stage together
 _PRECISION = torch.float32  # twice as fast as double, and far below the network's errors
 _PROBES = 16  # batches of cells behind an estimate
-_GAIN = 1.3
-_LOAD_GROWTH = 0.25  # beyond that of the loads' size
+_GAIN = 1.3  # the margin on the held-out errors
+_LOAD_GROWTH = 0.25  # of the band for each range's width outside, beyond that of the loads' size
+_HELD_FOLDS = 5  # one in so many folds is held out
+_MOST_HELD = 64  # solves, since validation visits all their cells
+_FINE_RATE = 0.15  # of the optimiser's full rate, after the warm-up
 
 
 def split(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """The solves that a network first trains on, and those that it is then validated on."""
-    held = np.flatnonzero(samples.fold % 5 == 0)[:64]
+    held = np.flatnonzero(samples.fold % _HELD_FOLDS == 0)[:_MOST_HELD]
     return np.setdiff1d(np.arange(len(samples.x)), held), held
+
+
+def fine_rate(done: float) -> float:
+    """The rate of a stage after the warm-up, by its share that is done: a ramp up, then down."""
+    return _FINE_RATE * min(0.1 + done / 0.1, 1 - done)
 
 
 class Batch(NamedTuple):
@@ -144,11 +151,20 @@ class Descent(ABC):
         loss: Callable[[int], torch.Tensor],
         rate: Callable[[float], float],
         before: int,
-        stop: Callable[[int], bool] = lambda done: False,
+        stop: Callable[[int], bool] = lambda step: False,
     ) -> bool:
-        """Run or resume a stage that has ``before`` steps before it. False if ``stop`` ended it."""
+        """Run or resume a stage. False if ``stop`` ended it.
+
+        Args:
+            name: The stage's name.
+            steps: Its length.
+            loss: Gives this rank's loss at a step.
+            rate: Gives the share of the optimiser's full rate, from the share that is done.
+            before: The steps of earlier stages.
+            stop: Says before a step whether to give up.
+        """
         run = self.run
-        options = self.run.options
+        options = run.options
         losses = []
         dropping = _DROPOUT_UNTIL * (options.steps + options.bilevel_steps) - before
         key = f"transformer {name}"  # version 1 has another network's state under the bare name
@@ -174,7 +190,10 @@ class Descent(ABC):
         return True
 
     def measure_displacement(self) -> None:
-        """Regress the held-out errors' squares on those of the field's slope by z."""
+        """Fit d in ``error^2 = d^2 |du/dz|^2`` to the held-out errors.
+
+        A front that is a little out of place has its errors where the field moves fastest with z.
+        """
         if self.corrects:  # the regressed partitions carry most of the slope
             return
         network = Network(self.transformer.arrays(), False)
@@ -204,7 +223,7 @@ class Descent(ABC):
         places = np.pad(z, ((0, 0), (0, 1)))
         spacing = 1.5 * np.mean(KDTree(places[self.kept]).query(places[self.held])[0])
         spacing = max(spacing, 1 / len(z))
-        gain = _GAIN * stats.t.ppf(0.975, len(self.held)) / stats.norm.ppf(0.975)
+        gain = _GAIN * student_factor(len(self.held))
         growth = np.full(len(samples.inputs.low), _LOAD_GROWTH)
         growth[samples.inputs.sources[: z.shape[1]]] = GROWTH
         band = NetworkBand(z, float(spacing), self._displacement, float(gain), growth, self._linear)

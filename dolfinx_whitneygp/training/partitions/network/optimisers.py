@@ -93,7 +93,10 @@ def _tensors(item: Any) -> Iterator[tuple[Any, Any]]:
     """Holder and key of every tensor inside lists, dicts and the optimiser's own objects."""
     if type(item).__module__.startswith("pytorch_optimizer") and not isinstance(item, int):
         item = vars(item)
-    for key in (
-        item if isinstance(item, dict) else range(len(item)) if isinstance(item, list) else ()
-    ):
-        yield from [(item, key)] if torch.is_tensor(item[key]) else _tensors(item[key])
+    if not isinstance(item, dict | list):
+        return
+    for key in item if isinstance(item, dict) else range(len(item)):
+        if torch.is_tensor(item[key]):
+            yield item, key
+        else:
+            yield from _tensors(item[key])

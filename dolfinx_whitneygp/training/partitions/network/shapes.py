@@ -9,19 +9,22 @@ from scipy.spatial import KDTree
 from dolfinx_whitneygp.coarse.shapes import position_features
 from dolfinx_whitneygp.fine.features import cell_batches
 from dolfinx_whitneygp.fine.shapes import Shape
-from dolfinx_whitneygp.parallel import extent, total
+from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.partitions.network.descent import Batch, Descent
 from dolfinx_whitneygp.training.partitions.responses import MOST_RESPONSES
-from dolfinx_whitneygp.training.solves.samples import Samples
+from dolfinx_whitneygp.training.solves.samples import Samples, field_sizes
 
 _CELLS = 128  # of each solve in a step
 _CENTRES = 256  # regions of the features that each have their own error
+_PARTITIONS = 4  # by default, at least
 _CHUNK = 4096  # cells in one pass
 
 
 class ShapeFit(Descent):
-    """If the problem is ``linear`` the network sees the parameters alone. Collective.
+    """The transformer in training on many meshes. Construction is collective.
+
+    If the problem is ``linear`` the network sees the parameters alone.
 
     Attributes:
         centres: The features of the places that `validate` gives errors for.
@@ -43,15 +46,15 @@ class ShapeFit(Descent):
             places = (shape.centroids - box[0]) / (box[1] - box[0])
             self._batches[shape] = cell_batches(comm, places, _CELLS)
 
-        norms = samples.moments[:, 0]
-        sizes = np.maximum(norms, 0.3 * np.sqrt(np.mean(norms**2)) or samples.unit)
+        sizes = field_sizes(samples.moments[:, 0], samples.unit)
         width = self._features[shapes[0]].shape[1]
         anchors = _first_anchors(run, samples, linear)
         super().__init__(
             run, samples, width, int(seen), amplitudes if linear else None, anchors, sizes
         )
 
-        drawn = [self._features[s][self._batches[s][0]] for s in (shapes[i] for i in self.held)]
+        held = [shapes[row] for row in self.held]
+        drawn = [self._features[shape][self._batches[shape][0]] for shape in held]
         centres = np.unique(np.vstack(comm.allgather(np.vstack(drawn))).round(9), axis=0)
         self.centres = centres[:: max(len(centres) // _CENTRES, 1)]
 
@@ -78,7 +81,7 @@ class ShapeFit(Descent):
                 sums[0] += np.bincount(nearest, weights * (misses / self.scales[row]) ** 2, count)
                 sums[1] += np.bincount(nearest, weights, count)
         norms = np.sqrt(total(self.run.comm, squares))
-        (errors, weights) = total(self.run.comm, sums)
+        errors, weights = total(self.run.comm, sums)
         by_centre = 0.8 * errors / np.maximum(weights, 1e-300) + 0.2 * errors.sum() / weights.sum()
         return float(np.mean(norms / self.sizes[self.held])), by_centre
 
@@ -97,16 +100,14 @@ class ShapeFit(Descent):
 
 def _first_anchors(run: Run, samples: Samples, linear: bool) -> np.ndarray:
     """States of unit loads, so far apart that their combinations reach every field's values."""
-    ends = np.array([extent(run.comm, solve.u) for solve in samples.solves])
-    ends -= samples.inputs.offset(samples.x)[:, None]
+    ends = samples.extremes()
     if not linear:
         margin = 0.1 * (np.ptp(ends) or samples.unit)
-        return np.linspace(ends.min() - margin, ends.max() + margin, run.options.partitions or 4)[
-            None
-        ]
+        count = run.options.partitions or _PARTITIONS
+        return np.linspace(ends.min() - margin, ends.max() + margin, count)[None]
     amplitudes = samples.points.features
     loads = amplitudes.shape[1]
-    count = run.options.partitions or max(loads + 2, 4)
+    count = run.options.partitions or max(loads + 2, _PARTITIONS)
     lengths = np.maximum(np.linalg.norm(amplitudes, axis=1), 0.3)
     reach = np.max(np.abs(ends).max(1) / lengths) or samples.unit
     return 1.5 * loads * reach * (np.eye(loads, count) - np.eye(count)[-1])

@@ -10,19 +10,18 @@ from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.partitions.coarsen import coarsen
 from dolfinx_whitneygp.training.partitions.network.bilevel import train_bilevel
 from dolfinx_whitneygp.training.partitions.network.warm_up import FLOOR, NetworkFit, warm_up
-from dolfinx_whitneygp.training.partitions.responses import Regressed
+from dolfinx_whitneygp.training.partitions.responses import Regressed, unspanned
 from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.samples import Samples
 
 _FEWEST = 10  # solves
 _SPANNED = 3e-4  # projection error at twice the solves, extrapolated from that at half of them
 _SMOOTH = 0.8  # correlation of neighbouring cells, which noise on cells or on nodes stays under
+_PROBES = 8  # solves that are tested for noise
 _FILLED = 0.1  # share of the domain that noise fills, at least; Gaussian noise has 1/3
 
 
-def with_network(
-    run: Run, samples: Samples, regressed: Regressed, rival: float = np.inf
-) -> Basis | None:
+def with_network(run: Run, samples: Samples, regressed: Regressed, rival: float) -> Basis | None:
     """The basis with a trained network, unless none is wanted or it does no better. Collective.
 
     ``rival`` is the held-out field error of a basis besides the regressed one.
@@ -49,16 +48,12 @@ def is_promising(samples: Samples, regressed: Regressed, rival: float = np.inf) 
     If twice as many solves would span a new one, the problem is smooth and wants those instead.
     """
     error = float(regressed.errors.mean())
-    if (
-        len(samples.x) < _FEWEST
-        or regressed.projection_error < FLOOR
-        or min(error, rival) < 2 * FLOOR
-    ):
+    has_room = regressed.projection_error >= FLOOR and min(error, rival) >= 2 * FLOOR
+    if len(samples.x) < _FEWEST or not has_room:
         return False
     snapshots = regressed.snapshots
     half = subsample(len(samples.x), len(samples.x) // 2)
-    combination = np.linalg.lstsq(snapshots[half].T, snapshots.T, rcond=1e-8)[0]
-    novel = np.linalg.norm(snapshots - combination.T @ snapshots[half], axis=1) / regressed.sizes
+    novel = np.linalg.norm(unspanned(snapshots[half], snapshots), axis=1) / regressed.sizes
     if regressed.projection_error**2 < _SPANNED * np.delete(novel, half).mean():
         return False
     return error > 2 * regressed.projection_error or not _is_noise(samples, regressed)
@@ -67,11 +62,11 @@ def is_promising(samples: Samples, regressed: Regressed, rival: float = np.inf) 
 def _is_noise(samples: Samples, regressed: Regressed) -> bool:
     """Whether what is new in each solve is rough and lies everywhere, as a front does not."""
     space = samples.space
-    fine = samples.space.complex.matrices
+    fine = space.complex.matrices
     sums = []
     shares = space.volumes / space.complex.volume
     weights = fine.left(shares) * fine.interior
-    for row in subsample(len(samples.x), 8):
+    for row in subsample(len(samples.x), _PROBES):
         rest = regressed.novel[row] @ regressed.basis.modes
         left = fine.left(rest)
         right = fine.right(rest)

@@ -13,18 +13,20 @@ from dolfinx_whitneygp.fine.features import cell_batches, cell_features, unit_co
 from dolfinx_whitneygp.fine.modes import principal
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.partitions.network.descent import Batch, Descent, split
+from dolfinx_whitneygp.training.partitions.network.descent import Batch, Descent, fine_rate, split
 from dolfinx_whitneygp.training.partitions.responses import Regressed
 from dolfinx_whitneygp.training.solves.rounding import rounded
 from dolfinx_whitneygp.training.solves.samples import Samples
 
 _CELLS = 160  # in a step
-_VALIDATE_AT = 0.8
+_VALIDATE_AT = 0.8  # of the steps: the rest train on all solves
 _MODES = 12  # among the cell features, at most
+_LEADING = 1e-4  # of the largest mode: a smaller one is no feature
 #: The least error that a network reaches. Solves that span a new one this well are smooth.
 FLOOR = 1e-3
 #: At these shares of the warm-up, a network with so many times its rival's error is given up.
 _HURDLES = {0.125: 8.0, 0.25: 5.0, 0.5: 2.5}
+#: It is also given up if ``sqrt(held^2 - kept^2)`` of its errors is so many times its rival's.
 _GAP = 1.5
 
 
@@ -43,8 +45,10 @@ class NetworkFit(Descent):
         features = cell_features(space, _modes(samples, regressed))
         responses = parts.responses
         amplitudes = responses.amplitudes(samples.points) if responses.used else None
-        sizes = features.shape[1], responses.seen
-        super().__init__(run, samples, *sizes, amplitudes, parts.anchors, regressed.sizes)
+        width = features.shape[1]
+        super().__init__(
+            run, samples, width, responses.seen, amplitudes, parts.anchors, regressed.sizes
+        )
         self._features = self._tensor(rounded(features, 18, 1.0))
         self._batches = cell_batches(space.comm, unit_coordinates(space), _CELLS)
 
@@ -66,17 +70,13 @@ class NetworkFit(Descent):
         weights = self._tensor(space.volumes[cells] / space.complex.volume)
         return errors**2 @ weights / self._tensor(self.sizes[rows] ** 2)
 
-    def errors(self, rows: np.ndarray, cells: slice | np.ndarray) -> torch.Tensor:
-        """The fields' errors, ``(rows, cells)``."""
-        return self.misses(rows, self._on(rows, cells))
-
     def validate(self) -> tuple[float, np.ndarray]:
         """Mean relative error on the held-out solves, and its mean square by cell. Collective."""
         squares = np.zeros(len(self.held))
         by_cell = np.zeros(len(self.samples.space.volumes))
         with torch.no_grad():
             for cells in self._batches:
-                errors = self.errors(self.held, cells)
+                errors = self.misses(self.held, self._on(self.held, cells))
                 squares += self.misfit(self.held, cells, errors).cpu().numpy()
                 by_cell[cells] = np.mean((errors.cpu().numpy().T / self.scales[self.held]) ** 2, 1)
         return float(np.sqrt(total(self.run.comm, squares)).mean()), by_cell
@@ -109,10 +109,8 @@ def _modes(samples: Samples, regressed: Regressed) -> np.ndarray:
     where it has been, and a network would learn those by heart.
     """
     sizes, directions = principal(regressed.snapshots[split(samples)[0]])
-    directions = directions[sizes > 1e-4 * sizes[0]][
-        : _MODES * (regressed.projection_error < FLOOR)
-    ]
-    modes = directions @ regressed.basis.modes
+    count = _MODES if regressed.projection_error < FLOOR else 0
+    modes = directions[sizes > _LEADING * sizes[0]][:count] @ regressed.basis.modes
     space = samples.space  # their signs are arbitrary, so fix them by a generic weight
     signs = np.sign(total(space.comm, modes @ (space.volumes * np.exp(sweep(space)))))
     return rounded(signs[:, None] * modes, 10, 1.0)
@@ -143,9 +141,10 @@ def warm_up(network: Descent, rival: float | None = None) -> np.ndarray | None:
         # More steps bring down the error on the kept solves, but hardly what the others add to it.
         return held > hurdles[step] * rival or held**2 - kept**2 > (_GAP * rival) ** 2
 
-    if not network.train(
-        "warm-up", first, lambda s: network.loss(s, network.kept), rate, 0, behind
-    ):
+    def loss(step: int) -> torch.Tensor:
+        return network.loss(step, network.kept)
+
+    if not network.train("warm-up", first, loss, rate, before=0, stop=behind):
         return None
     error, by_place = network.validate()
     run.history["held-out"] = [error] if rival is None else [error, rival]
@@ -157,7 +156,7 @@ def warm_up(network: Descent, rival: float | None = None) -> np.ndarray | None:
         "refine",
         run.options.steps - first,
         lambda step: network.loss(first + step, rows),
-        lambda done: 0.15 * min(0.1 + done / 0.1, 1 - done),
+        fine_rate,
         before=first,
     )
     return by_place
