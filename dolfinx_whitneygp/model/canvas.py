@@ -20,7 +20,10 @@ from dolfinx_whitneygp.files.pictures import save
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.parallel import collecting, collective, extent, total
 
-_COLUMNS = 4
+_COLUMNS = 4  # of panels in a figure, at most
+#: Pixels along each axis, by dimension. In 3D the few along y are averaged.
+_PIXELS = {1: [360], 2: [360, 360], 3: [120, 8, 120]}
+_SIGNED = 0.1  # a field that reaches this share of its size in both signs gets diverging colours
 _SLENDER = 8  # a domain whose sides differ by more is stretched, or it would be a line in its panel
 
 #: What one panel shows: a scalar Function or UFL expression, or a list of them.
@@ -33,40 +36,19 @@ class Canvas:
     Construction and `paint` are collective.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, pixels: int = 360) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
         gdim = mesh.geometry.dim
-        topology = mesh.topology
         low, high = extent(mesh.comm, mesh.geometry.x[:, :gdim].T)
         self._comm = mesh.comm
         self.gdim = gdim
         self.axes = [0, gdim - 1]
-        counts = {1: [pixels], 2: [pixels, pixels], 3: [pixels // 3, 8, pixels // 3]}[gdim]
+        self._counts = counts = _PIXELS[gdim]
         ticks = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts)]
         grid = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, gdim)
-        points = np.pad(grid, ((0, 0), (0, 3 - gdim)))
-        for pair in ((gdim, gdim - 1), (gdim - 1, gdim), (gdim, gdim)):
-            topology.create_connectivity(*pair)
-        owned = np.arange(topology.index_map(gdim).size_local, dtype=np.int32)
-        tree = dolfinx.geometry.bb_tree(mesh, gdim, entities=owned)
-        near = dolfinx.geometry.compute_collisions_points(tree, points)
-        # DOLFINx's own test of a point in a cell assumes a mesh of unit size; this one does not.
-        pixel = np.repeat(np.arange(len(points)), np.diff(near.offsets))
-        links = topology.connectivity(gdim, gdim - 1)
-        corners = dolfinx.mesh.entities_to_geometry(mesh, gdim - 1, links.array)[:, :gdim]
-        middle = dolfinx.mesh.compute_midpoints(mesh, gdim, owned)[near.array, :gdim]
-        inside = np.ones(len(pixel), dtype=bool)
-        if len(owned):
-            faces = mesh.geometry.x[corners, :gdim].reshape(links.num_nodes, -1, gdim, gdim)
-            for side in range(faces.shape[1]):
-                face = faces[near.array, side]
-                signs = [np.sign(np.linalg.det(face - x[:, None])) for x in (grid[pixel], middle)]
-                inside &= signs[0] * signs[1] >= 0
-        self._pixel = pixel[inside]
-        self._cell = near.array[inside]
-        self._counts = counts
+        self._pixel, self._cell = _locate(mesh, grid)
         self.x = ticks[0]
         self.extent = (low[0], high[0], *((low[-1], high[-1]) if gdim > 1 else (0, 1)))
-        self._hits = self._sum(np.ones(len(owned)))
+        self._hits = self._sum(np.ones(mesh.topology.index_map(gdim).size_local))
 
     def paint(self, values: np.ndarray) -> np.ndarray:
         """An image of cell values, with NaN outside the mesh."""
@@ -86,18 +68,50 @@ class Canvas:
         return total(self._comm, image.sum(1).T)
 
 
+def _locate(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of each point and owned cell such that the cell holds the point. Collective.
+
+    A point is inside if it is on the midpoint's side of every facet. DOLFINx's own test assumes a
+    mesh of unit size.
+    """
+    gdim = mesh.geometry.dim
+    topology = mesh.topology
+    for pair in ((gdim, gdim - 1), (gdim - 1, gdim), (gdim, gdim)):
+        topology.create_connectivity(*pair)
+    owned = np.arange(topology.index_map(gdim).size_local, dtype=np.int32)
+    tree = dolfinx.geometry.bb_tree(mesh, gdim, entities=owned)
+    near = dolfinx.geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - gdim))))
+    index = np.repeat(np.arange(len(points)), np.diff(near.offsets))
+    links = topology.connectivity(gdim, gdim - 1)
+    corners = dolfinx.mesh.entities_to_geometry(mesh, gdim - 1, links.array)[:, :gdim]
+    middle = dolfinx.mesh.compute_midpoints(mesh, gdim, owned)[near.array, :gdim]
+    inside = np.ones(len(index), dtype=bool)
+    if len(owned):
+        faces = mesh.geometry.x[corners, :gdim].reshape(links.num_nodes, -1, gdim, gdim)
+        for side in range(faces.shape[1]):
+            face = faces[near.array, side]
+            signs = [np.sign(np.linalg.det(face - x[:, None])) for x in (points[index], middle)]
+            inside &= signs[0] * signs[1] >= 0
+    return index[inside], near.array[inside]
+
+
 def plot(fields: Mapping[str, Drawn], path: PathLike | None = None) -> Figure | None:
     """Draw scalar fields side by side, by their cell averages. Collective.
 
-    A field on intervals is a curve, and one in 3D is averaged along y.
+    A field on intervals is a curve, and one in 3D is averaged along y. No rank gathers the mesh.
 
     Args:
         fields: For each panel's title a scalar Function or UFL expression, or a list of them. A
             list shares one panel and one scale, and may lie on several meshes.
-        path: An image file to write.
+        path: An image file to write, if any.
 
     Returns:
         A matplotlib Figure on rank 0, and None elsewhere.
+
+    Raises:
+        TypeError: If ``fields`` is not a dict of Functions or UFL expressions.
+        ValueError: If a panel is empty or mixes dimensions, or a field is not scalar or does not
+            lie on exactly one mesh.
     """
     if not isinstance(fields, Mapping):
         raise TypeError(f'plot needs a dict such as {{"title": u}}, not {type(fields).__name__}.')
@@ -159,7 +173,8 @@ def _draw(axes: Axes, layers: list[tuple[Canvas, np.ndarray]]) -> None:
     values = np.concatenate([image[np.isfinite(image)] for _, image in layers])
     low, high = (values.min(), values.max()) if len(values) else (0, 1)
     style = {"vmin": low, "vmax": high}
-    if min(-low, high) > 0.1 * (limit := max(-low, high)):  # both signs matter, as in an error
+    limit = max(-low, high)
+    if min(-low, high) > _SIGNED * limit:
         style = {"vmin": -limit, "vmax": limit, "cmap": "RdBu_r"}
     shown = [canvas.show(axes, image, **style) for canvas, image in layers]
     x0, x1, y0, y1 = np.transpose([canvas.extent for canvas, _ in layers])

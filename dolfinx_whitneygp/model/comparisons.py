@@ -22,6 +22,9 @@ from dolfinx_whitneygp.model.runs import FieldSimulation, start_from
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective
 
+#: The half-width of a 95% band, in standard deviations.
+HALF_WIDTH = 1.96
+
 
 class Rows(NamedTuple):
     """Some solves, or the steps of a run.
@@ -43,10 +46,11 @@ class Rows(NamedTuple):
 
 
 class Comparison:
-    """Works out the rows. All calls are collective.
+    """Answers a dataset's inputs with a model, as `Rows`. All calls are collective.
 
     Attributes:
         outputs: The outputs that both have, a point's by component.
+        output_sizes: The typical size of each of those in training.
         data: The dataset, with the model's numbers for its inputs that are fields.
     """
 
@@ -66,12 +70,14 @@ class Comparison:
             )
         theirs = [*data.parameters, *data.entries]
         self._inputs = [*(theirs.index(name) for name in equations.inputs.names[:-1]), -1]
-        order = np.array(
-            [list(data.space.ports).index(name) for name in model.fields.space.ports], int
-        )
+        ports = list(data.space.ports)
+        order = np.array([ports.index(name) for name in model.fields.space.ports], int)
         self._ports = (count * order[:, None] + np.arange(count)).ravel()
         self.outputs = [name for name in equations.labels if name in data.outputs]
-        self._columns = [*range(len(self._ports)), *map(equations.labels.index, self.outputs)]
+        outputs = [equations.labels.index(name) for name in self.outputs]
+        self._columns = [*range(len(self._ports)), *outputs]
+        sizes = np.append(equations.layout.sizes, [output.size for output in equations.outputs])
+        self.output_sizes = sizes[outputs]
 
     def given(self, conditions: Conditions) -> Conditions:
         """A solve's inputs as the model takes them."""
@@ -104,11 +110,8 @@ class Comparison:
         on_cells = data.form is None or model.fields.history.form is None
         histories = None
         if model.circuit.engine.equations.term(PreviousField) and data.runs.histories:
-            if not (
-                data.form
-                and data.form.scheme
-                and data.form.scheme.is_like(HistoryMap(model).scheme)
-            ):
+            scheme = data.form.scheme if data.form else None
+            if not (scheme and scheme.is_like(HistoryMap(model).scheme)):
                 raise ValueError("The dataset has another history than the model. Use its physics.")
             histories = data.runs.histories.factors()
         for run in data.runs.runs:
@@ -150,5 +153,5 @@ class Comparison:
         self, volumes: np.ndarray, true: np.ndarray, values: np.ndarray, deviations: np.ndarray
     ) -> np.ndarray:
         miss = np.abs(values - true)
-        parts = np.array([miss**2, true**2, miss <= 1.96 * deviations, np.ones(len(miss))])
+        parts = np.array([miss**2, true**2, miss <= HALF_WIDTH * deviations, np.ones(len(miss))])
         return parts.reshape(4, self._count, len(volumes)) @ volumes

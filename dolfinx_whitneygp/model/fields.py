@@ -25,7 +25,10 @@ from dolfinx_whitneygp.parallel import collective, on_root, total
 
 
 class FieldPrediction(Prediction):
-    """A `Prediction` with fields. Each is built on first use, which is collective."""
+    """The result of `Surrogate.predict`: a circuit's prediction, with fields on the mesh.
+
+    Each field is built on first use, which is collective: all ranks must ask for it.
+    """
 
     def __init__(self, engine: Engine, fields: FieldMap, query: Query, given: Conditions) -> None:
         super().__init__(engine, query, (), fields.superposes)
@@ -35,31 +38,39 @@ class FieldPrediction(Prediction):
 
     @cached_property
     def u(self) -> dolfinx.fem.Function:
-        """The field, a Function on ``space.Q``."""
+        """The field's cell means, as a Function on ``space.Q``. Those of a system are a vector."""
         return self._fields.field(self.cell_values)
 
     @cached_property
     def solution(self) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
-        """With physics, or of a system: the solution on its own space; for blocks, a list."""
+        """The solution on the unknown's own space, or a list if the unknown was one.
+
+        Only a model with physics, or of a system, has it. Others raise ``ValueError``.
+        """
         functions = self._functions()
         return functions[0] if len(functions) == 1 else functions
 
     @cached_property
     def u_std(self) -> dolfinx.fem.Function:
-        """The field's standard deviation in each cell, a Function on ``space.Q``."""
+        """The calibrated standard deviation of ``u`` in each cell, as a Function like ``u``."""
         return self._fields.function(self.on_cells()[1], "u_std")
 
     def on_cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """The field and its standard deviation, as this rank's cell values."""
+        """The field and its standard deviation, as this rank's cell values.
+
+        :meta private:
+        """
         return self.cell_values, self._fields.deviation(self._solved, self.cell_values)
 
     @cached_property
     def flux_field(self) -> dolfinx.fem.Function:
-        """A flux on ``space.V`` that balances the source in every cell and has the port totals."""
-        space = self._space
+        """A flux on ``space.V`` that balances the source in every cell and has the port totals.
+
+        A system, a model without ports, and one of runs from data alone raise ``ValueError``.
+        """
         if self._fields.components > 1:
             raise ValueError("A system has no flux_field. Evaluate its law on solution.")
-        if not space.ports:
+        if not self._space.ports:
             raise ValueError("flux_field needs ports. Declare them in the physics' boundary.")
         with self._fields.unmoved():  # a facet's total is the same on the moved mesh
             return self._flux_field()
@@ -76,16 +87,24 @@ class FieldPrediction(Prediction):
     def write(self, path: PathLike) -> None:
         """Write ``u``, ``u_std`` and ``flux_field`` for ParaView. Collective.
 
-        Of a system, each field of the solution is written with its standard deviation.
+        The flux is left out if the model has none. Of a system, each field of the solution is
+        written with its standard deviation.
 
         Args:
-            path: Ends in ``.pvd``, ``.xdmf`` (the flux at cell midpoints) or ``.bp``.
+            path: The file. It ends in ``.pvd``, ``.bp`` or ``.xdmf``, which holds the values at
+                the cells' midpoints.
+
+        Raises:
+            ValueError: If the path has another suffix.
         """
         with placed(self._space.mesh, self.nodes()):
             write_fields(self._space.comm, Path(path), self._written)
 
     def nodes(self) -> np.ndarray | None:
-        """The query's own, if they are an input."""
+        """The coordinates of the mesh's nodes in this query, if they are an input.
+
+        :meta private:
+        """
         for name, modes in self._fields.varying.items():
             if modes.space.facts.kind == NODES:
                 amounts = self._solved.x[0, self.engine.inputs.amounts[name]]
@@ -96,7 +115,8 @@ class FieldPrediction(Prediction):
         form = self._fields.form
         if form is None or not form.is_system:
             yield from (self.u, self.u_std)
-            yield from [self.flux_field] if self._fields.has_flux else []
+            if self._fields.has_flux:
+                yield self.flux_field
             return
         cells = len(self._space.volumes)
         functions = self._functions()
@@ -115,7 +135,10 @@ class FieldPrediction(Prediction):
 
     @cached_property
     def cell_values(self) -> np.ndarray:
-        """The field, as this rank's cell values."""
+        """The field, as this rank's cell values.
+
+        :meta private:
+        """
         return self._fields.values(self._solved)
 
 
@@ -133,15 +156,16 @@ def write_fields(
 
     on_root(comm, check_folder)
 
-    def copy(function: dolfinx.fem.Function, degree: int) -> dolfinx.fem.Function:
-        V = dolfinx.fem.functionspace(
-            function.function_space.mesh, ("DG", degree, function.ufl_shape)
-        )
+    degree = 0 if path.suffix == ".xdmf" else 1  # XDMF takes no discontinuous linear Functions
+
+    def discontinuous(function: dolfinx.fem.Function) -> dolfinx.fem.Function:
+        element = "DG", degree, function.ufl_shape
+        V = dolfinx.fem.functionspace(function.function_space.mesh, element)
         result = dolfinx.fem.Function(V, name=function.name)
         result.interpolate(function)
         return result
 
-    fields = [copy(f, int(path.suffix != ".xdmf")) for f in functions()]
+    fields = [discontinuous(function) for function in functions()]
     mesh = fields[0].function_space.mesh
     if path.suffix == ".xdmf":
         with dolfinx.io.XDMFFile(mesh.comm, path, "w") as file:

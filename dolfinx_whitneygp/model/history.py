@@ -19,7 +19,7 @@ from dolfinx_whitneygp.program.routine import Rows
 
 
 class HistoryMap:
-    """That of one model.
+    """Projects a history on the mesh onto one model's basis, and expands it again.
 
     Raises:
         ValueError: If its circuit is not the form's.
@@ -45,7 +45,7 @@ class HistoryMap:
 
         Args:
             field: The field, as `TimeBasis.project` takes it.
-            on_cells: Likewise.
+            on_cells: Whether it is given by cell values.
             history: That on the mesh. With None the copies are the field, and all else is zero.
             x: A row of inputs.
         """
@@ -62,16 +62,18 @@ class HistoryMap:
         # A velocity or an acceleration counts as the change of the field that would give it.
         gains = np.abs(recurrence.matrix(np.append(x, 1 / storage.step))[:, 0])
         for slot in range(1, recurrence.slots):
-            given = self.scheme.in_slot(slot, history), False, self.scheme.mask(slot)
-            slots[slot], own = self._basis.project(*given, storage.vanishing)
-            sizes = np.hypot(sizes, own / max(gains[slot], 1))
+            values = self.scheme.in_slot(slot, history)
+            slots[slot], slot_sizes = self._basis.project(
+                values, False, self.scheme.mask(slot), storage.vanishing
+            )
+            sizes = np.hypot(sizes, slot_sizes / max(gains[slot], 1))
         reduced[storage.local] = self.scheme.dofs.at_numbers(history[None], self._basis.places)[0]
         local = self._basis.local
         is_known = local is None or local.hold(self.scheme, history)
         return reduced, missed_share(sizes) if is_known else 1.0
 
     def expanded(self, reduced: np.ndarray, local: np.ndarray | float) -> np.ndarray:
-        """The history on the mesh, with the local Functions of another."""
+        """The circuit's history on the mesh. Its local Functions are taken from ``local``."""
         slots = reduced[: self._storage.shared].reshape(-1, self._storage.width)
         values = (slots @ self._basis.vectors)[self.scheme.slots, self.scheme.sources]
         return np.where(self.scheme.slots < 0, local, values)
@@ -79,7 +81,11 @@ class HistoryMap:
     def stepped(
         self, before: np.ndarray, after: np.ndarray, x: np.ndarray, step: float, local: np.ndarray
     ) -> np.ndarray:
-        """That after a step between two of the circuit's histories, from the local one before."""
+        """The history on the mesh after one step of the user's update.
+
+        ``before`` and ``after`` are the circuit's histories, and ``local`` has the local Functions
+        before the step.
+        """
         u = after[: self._storage.width] @ self._basis.vectors
         return self._form.after(u, x, Previous(self.expanded(before, local), step))
 
@@ -131,13 +137,13 @@ class Replay:
             )
         for later, earlier in reversed(list(itertools.pairwise(chain))):
             later.origin = earlier.after(own)
-        return (
-            self.origin if isinstance(self.origin, np.ndarray) else np.zeros(own.scheme.dofs.size)
-        )
+        if isinstance(self.origin, np.ndarray):
+            return self.origin
+        return np.zeros(own.scheme.dofs.size)
 
 
 def missed_share(sizes: np.ndarray) -> float:
-    """From the sizes that `TimeBasis.project` gives."""
+    """``|missed| / |field|``, from the two norms that `TimeBasis.project` gives."""
     return float(sizes[0] / sizes[1]) if sizes[1] else 0.0
 
 

@@ -19,6 +19,7 @@ from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.files.pictures import save
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.model.canvas import Canvas
+from dolfinx_whitneygp.model.comparisons import HALF_WIDTH
 from dolfinx_whitneygp.model.fields import predict_fields
 from dolfinx_whitneygp.model.maps.field_map import FieldMap
 from dolfinx_whitneygp.model.maps.partitions import PartitionMap
@@ -72,11 +73,9 @@ def plot_report(
 def _places(engine: Engine, model: FieldMap, given: Conditions, canvas: Canvas) -> np.ndarray:
     """Where the partitions and then the ports are drawn."""
     space = model.space
-    W = (
-        model.partitions(engine, given)
-        if isinstance(model, PartitionMap)
-        else np.ones((1, len(space.volumes)))
-    )
+    W = np.ones((1, len(space.volumes)))
+    if isinstance(model, PartitionMap):
+        W = model.partitions(engine, given)
     # A partition is drawn where it most exceeds its own mean, and a port at its centre.
     means = total(space.comm, W @ space.volumes) / space.complex.volume
     mass = np.maximum(W - means[:, None], 1e-9) ** 4 * space.volumes
@@ -87,18 +86,16 @@ def _places(engine: Engine, model: FieldMap, given: Conditions, canvas: Canvas) 
     ]
     moments = total(space.comm, [[*weights @ points, weights.sum()] for weights, points in spots])
     places = moments[:, :-1] / moments[:, -1:]
-    for i, dofs in enumerate(
-        space.complex.port_dofs, len(W)
-    ):  # the port's own point nearest its centre
+    # A curved port's centre is not on it, so it moves to the nearest of the port's facets.
+    for i, dofs in enumerate(space.complex.port_dofs, len(W)):
         points = space.complex.facet_points[dofs]
         distances = np.linalg.norm(points - places[i], axis=1)
         nearest = [(distances.min(), tuple(points[distances.argmin()]))] if len(dofs) else []
         places[i] = min(sum(space.comm.allgather(nearest), []))[1]
     places = places[:, canvas.axes]
     if space.mesh.geometry.dim == 1:
-        places[:, 1] = np.append(
-            0.3 + 0.4 * (np.arange(len(W)) % 2), np.full(len(space.ports), 0.5)
-        )
+        places[: len(W), 1] = 0.3 + 0.4 * (np.arange(len(W)) % 2)  # in two rows, to show the edges
+        places[len(W) :, 1] = 0.5
     return places
 
 
@@ -122,7 +119,7 @@ def _draw_fluxes(report: Figures, errors: Axes, bands: Axes) -> None:
     for i, port in enumerate(report.flux_error):
         if (shown := (miss[:, i] > 0) & (half[:, i] > 0)).any():
             errors.loglog(half[:, i][shown], miss[:, i][shown], ".", label=port)
-            needed = 2 * ndtr(1.96 * miss[:, i][shown] / half[:, i][shown]) - 1
+            needed = 2 * ndtr(HALF_WIDTH * miss[:, i][shown] / half[:, i][shown]) - 1
             bands.plot(probabilities, (needed[:, None] <= probabilities).mean(0), label=port)
     ends = errors.get_xlim()
     errors.plot(ends, ends, "k", lw=0.8, label="edge of the band")

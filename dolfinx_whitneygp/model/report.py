@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,49 +15,64 @@ from dolfinx_whitneygp.parallel import total
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: Where a system's loads cancel, its ports' forces are round-off. So their errors are relative to
+#: no less than this share of the largest force in training.
+_CANCELLED = 1e-6
+_LEAST_ERROR = 1e-4  # of that floor: the least error that a band's width is compared with
+_ROUND_OFF = 1e-12  # of a sample's fluxes: a prescribed flux has a band of no width
+
 
 class Report:
-    """From `Surrogate.validate`. Print it, or `plot` it. Figures are equal on all ranks.
+    """A model's errors and bands on a dataset, from `Surrogate.validate`. Print it, or `plot` it.
 
-    Each step of a run counts as a sample. Of a system, errors and widths are the worst field's.
+    All ranks have the same figures. Each step of a run counts as a sample. Of a system, errors and
+    widths are the worst field's. Where a true value is zero in all samples, its error is relative
+    to the size of such values in training.
 
     Attributes:
-        field_error: Mean relative L2 error of the field.
-        field_coverage: Share of the domain where the field is within 1.96 ``u_std``, on average.
+        field_error: The mean relative L2 error of the field.
+        field_coverage: The share of the domain where the field is within 1.96 times ``u_std``, as
+            a mean over the samples.
         flux_error: By port, the mean absolute error over the mean absolute flux.
-        output_error: The same by output.
-        coverage: By port and output, the share of values within their 95% interval.
-        width: Likewise, that interval's median half-width over the mean absolute error. On a
-            logarithmic scale, both are first divided by the size of their sample's fluxes.
+        output_error: By output, the mean absolute error over the mean absolute value.
+        coverage: By port and output, the share of the true values within their 95% interval.
+        width: By port and output, that interval's median half-width over the mean absolute error.
+            On a logarithmic scale, both are first divided by the size of their sample's fluxes.
         imbalance: The largest excess of predicted fluxes over the source, relative to their size.
-        data_imbalance: The same for the solves: the largest of `Dataset.imbalance`.
-        outside: How many samples are outside what was trained.
-        field_errors: The field error of each sample.
-        true: The fluxes of the solves, ``(samples, ports)``, and in a system the components.
-        predicted: The model's.
-        intervals: Their 95% intervals, on one more axis.
+        data_imbalance: The same for the solves, which is the largest of `Dataset.imbalance`.
+        outside: The number of samples that are outside what was trained.
+        field_errors: The field error of each sample, with shape ``(samples,)``.
+        true: The fluxes of the solves, with shape ``(samples, ports)``. A system's have one more
+            axis for the components.
+        predicted: The model's fluxes, shaped like ``true``.
+        intervals: Their 95% intervals, with the lower and the upper end on one more axis.
     """
 
     def __init__(self, model: Trained, data: Dataset) -> None:
-        space = model.fields.space
-        self._model = model
-        self._data = data
         if not isinstance(data, Dataset) or len(data) == 0:
             raise ValueError("validate needs a Dataset with at least one solve.")
         model.fields.check_meshes(data)
+        self._model = model
+        self._data = data
+        space = model.fields.space
+        form = model.fields.form
+        equations = model.circuit.engine.equations
+        layout = equations.layout
+        count = layout.components
+        # The components of each field.
+        groups = [np.arange(1)] if form is None else form.balance.groups(1)
         comparison = Comparison(model, data)
-        count = model.circuit.engine.layout.components
         rows = Rows(*map(np.concatenate, zip(*comparison.solves(), *comparison.runs())))
         self._given = [comparison.given(sample.conditions) for sample in comparison.data.samples]
-        form = model.fields.form
-        groups = [np.arange(1)] if form is None else form.balance.groups(1)
         self.outside = int(rows.outside.sum())
 
         squared, norms, covered, volumes = total(space.comm, rows.integrals).swapaxes(0, 1)
         squared, norms = (
             np.column_stack([a[:, g].sum(1) for g in groups]) for a in (squared, norms)
         )
-        errors = np.sqrt(_ratio(squared, np.where(norms > 0, norms, norms.mean(0))))
+        norms = np.where(norms > 0, norms, norms.mean(0))
+        norms = np.where(norms > 0, norms, equations.unit**2 * volumes[:, :1])
+        errors = np.sqrt(_ratio(squared, norms))
         self.field_errors = errors.max(1)
         self.field_error = float(errors.mean(0).max())
         self.field_coverage = float(np.mean(covered / volumes))
@@ -69,27 +84,28 @@ class Report:
         self.predicted = table[..., 1]
         self.intervals = table[..., 2:]
         logarithmic = model.results.info["flux_scale"] == "log"
-        # Where a system's loads cancel, its ports' forces are round-off.
-        layout = model.circuit.engine.layout
-        least = 1e-6 * (count > 1) * layout.sizes[layout.ports].reshape(-1, count).max(0)
-        figures = np.array([_figures(fluxes[:, :, g], logarithmic, least[g].max()) for g in groups])
-        worst = figures[:, 0].max(0), figures[:, 1].min(0), figures[:, 2].max(0)
-        self.flux_error, self.coverage, self.width = (
-            dict(zip(space.ports, w.tolist())) for w in worst
-        )
+        trained = layout.sizes[layout.ports].reshape(-1, count).max(0)
+        least = _CANCELLED * trained if count > 1 else np.zeros(1)
+        by_field = [
+            _figures(fluxes[:, :, g], trained[g].max(), logarithmic, least[g].max()) for g in groups
+        ]
+        flux_errors, coverages, widths = np.array(by_field).swapaxes(0, 1)
+        self.flux_error: dict[str, float] = dict(zip(space.ports, flux_errors.max(0).tolist()))
+        self.coverage: dict[str, float] = dict(zip(space.ports, coverages.min(0).tolist()))
+        self.width: dict[str, float] = dict(zip(space.ports, widths.max(0).tolist()))
         self.output_error: dict[str, float] = {}
         for index, name in enumerate(comparison.outputs):
-            own = _figures(outputs[:, [index], None], False)[:, 0].tolist()
-            self.output_error[name], self.coverage[name], self.width[name] = own
+            own = _figures(outputs[:, [index], None], comparison.output_sizes[index])
+            self.output_error[name] = own.error.item()
+            self.coverage[name] = own.coverage.item()
+            self.width[name] = own.width.item()
+
         sizes = np.maximum(rows.sizes, least)
         shares = (_ratio(np.abs(rows.excess[:, g]).max(1), sizes[:, g].sum(1)) for g in groups)
         self.imbalance = float(max(share.max() for share in shares))
         self.data_imbalance = float(np.abs(data.imbalance).max(initial=0))
-        self._counted = " and ".join(
-            f"{count} {what}"
-            for count, what in ((len(data.samples), "solves"), (data.runs.steps, "steps"))
-            if count
-        )
+        counts = {"solves": len(data.samples), "steps": data.runs.steps}
+        self._counted = " and ".join(f"{n} {what}" for what, n in counts.items() if n)
 
     def __str__(self) -> str:
         column = max([4, *map(len, self.coverage)])
@@ -125,7 +141,7 @@ class Report:
         Of runs, the last panel has the fluxes step by step.
 
         Args:
-            path: An image file to write.
+            path: An image file to write, if any.
 
         Returns:
             A matplotlib Figure on rank 0, and None elsewhere.
@@ -140,23 +156,33 @@ class Report:
             return plot_report(self, engine, fields, self._given[worst], path)
 
 
-def _figures(table: np.ndarray, logarithmic: bool, least: float = 0.0) -> np.ndarray:
-    """The error, coverage and width of each port, from ``(samples, ports, components, 4)``."""
+class _Figures(NamedTuple):
+    """Those of `Report`, for each of some ports or outputs."""
+
+    error: np.ndarray
+    coverage: np.ndarray
+    width: np.ndarray
+
+
+def _figures(
+    table: np.ndarray, trained: float, logarithmic: bool = False, least: float = 0.0
+) -> _Figures:
+    """From `Rows.values` as ``(samples, ports, components, 4)``.
+
+    Errors are relative to the mean true size, but to ``least`` at least. If that is zero, they are
+    relative to the size that was ``trained``.
+    """
     true, predicted, low, high = np.moveaxis(table, -1, 0)
     errors = np.abs(predicted - true).sum(2)
     size = np.abs(predicted).sum((1, 2))[:, None]
-    slack = 1e-12 * size[..., None]  # a prescribed flux has a band of no width
+    slack = _ROUND_OFF * size[..., None]
     scale = np.where((size > 0) & logarithmic, size, 1.0)
     means = np.maximum(np.abs(true).sum(2).mean(0), least)
-    return np.array(
-        [
-            _ratio(errors.mean(0), means),
-            ((low - slack <= true) & (true <= high + slack)).mean((0, 2)),
-            _ratio(
-                np.median((high - low).sum(2) / scale, 0) / 2,
-                np.maximum(errors / scale, 1e-4 * least).mean(0),
-            ),
-        ]
+    half_widths = np.median((high - low).sum(2) / scale, 0) / 2
+    return _Figures(
+        error=_ratio(errors.mean(0), np.where(means > 0, means, trained)),
+        coverage=((low - slack <= true) & (true <= high + slack)).mean((0, 2)),
+        width=_ratio(half_widths, np.maximum(errors / scale, _LEAST_ERROR * least).mean(0)),
     )
 
 

@@ -45,22 +45,21 @@ def read_initial(model: Trained, initial: Initial | None, x: np.ndarray) -> Star
                 "initial takes the unknown. Give the Functions of previous as history=."
             )
     element = getattr(initial, "ufl_element", lambda: None)()
-    on_cells = (
-        not hasattr(initial, "function_space")
-        and not isinstance(initial, list | tuple)
-        or element == space.Q.ufl_element()
-    )
-    if basis.form is None or (on_cells and scalars == 1):
-        values, on_cells = fields.cell_values(space, "initial", initial), True
+    has_dofs = hasattr(initial, "function_space") or isinstance(initial, list | tuple)
+    is_by_cell = not has_dofs or element == space.Q.ufl_element()
+    if basis.form is None or (is_by_cell and scalars == 1):
+        values = fields.cell_values(space, "initial", initial)
+        on_cells = True
     else:
-        values, on_cells = values_of(basis.form, initial, None), False
+        values = values_of(basis.form, initial, None)
+        on_cells = False
     if total(space.comm, np.count_nonzero(values)):
         engine.require_start_from_field()
     return start_from(model, values, on_cells, x)
 
 
 def with_history(model: Trained, initial: Initial, history: np.ndarray, x: np.ndarray) -> Start:
-    """The same with a history on the mesh. Its copies of u come before ``initial``. Collective."""
+    """The start from a history on the mesh, whose copies of u override ``initial``. Collective."""
     basis = model.fields.history
     assert basis is not None and basis.form is not None and basis.form.scheme is not None
     if isinstance(initial, Simulation):
@@ -96,10 +95,11 @@ def start_from(
 
 
 class FieldSimulation(Simulation):
-    """A `Simulation` with fields. Each is built when it is asked for, which is collective.
+    """The result of `Surrogate.simulate`: a circuit's run, with fields on the mesh.
 
-    Attributes:
-        replay: Gives the whole of a history that the circuit keeps only at its points.
+    A field is built each time that it is asked for, which is collective. Steps are counted from 0,
+    so step ``k`` ends at the result's ``times[k]``, and the last one is also -1. A step that the
+    run does not have raises ``IndexError``.
     """
 
     def __init__(
@@ -116,21 +116,39 @@ class FieldSimulation(Simulation):
         self._fields = model.fields
         self._basis = model.fields.history
         self._model = model
+        # It gives the whole of a history that the circuit keeps only at its quadrature points.
         self.replay: Replay | None = None
         if self._basis.form is not None and self._basis.form.updates:
             earlier = origin.replay if isinstance(origin, FieldSimulation) else origin
             self.replay = Replay(earlier, self.answers.solved, self.steps.carried.history)
 
     def field(self, step: int) -> dolfinx.fem.Function:
-        """The field at the end of a step, a Function on ``space.Q``. The last step is -1."""
+        """Give the field at the end of a step. Collective.
+
+        Args:
+            step: The step's index.
+
+        Returns:
+            Its cell means, as a Function on ``space.Q``. Those of a system are a vector.
+        """
         return self._fields.field(self._basis.cells(self._values(step)))
 
     def field_std(self, step: int) -> dolfinx.fem.Function:
-        """Its standard deviation in each cell."""
+        """Give the calibrated standard deviation of `field`. Collective.
+
+        Args:
+            step: The step's index.
+
+        Returns:
+            Its value in each cell, as a Function like the field.
+        """
         return self._fields.function(self.on_cells(step)[1], "u_std")
 
     def on_cells(self, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those two as this rank's cell values."""
+        """The field and its standard deviation, as this rank's cell values.
+
+        :meta private:
+        """
         values = self._basis.cells(self._values(step))
         layout = self.engine.layout
         own = self.steps.field_deviation[step] * self._basis.profile
@@ -140,27 +158,47 @@ class FieldSimulation(Simulation):
         return values, np.hypot(own, share * self._fields.spans(values))
 
     def solution(self, step: int) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
-        """With physics, or of a system: the solution on its own space."""
+        """Give the solution at the end of a step. Collective.
+
+        Args:
+            step: The step's index.
+
+        Returns:
+            A Function on the unknown's own space, or a list if the unknown was one.
+
+        Raises:
+            ValueError: If the model neither has physics nor is of a system.
+        """
         if self._basis.form is None:
             raise ValueError("solution needs a model with physics, or of a system. Use field.")
         functions = self._basis.form.unknown.functions(self._values(step))
         return functions[0] if len(functions) == 1 else functions
 
     def history(self, step: int) -> list[dolfinx.fem.Function]:
-        """With physics: each Function of ``previous``, as the update after a step leaves it.
+        """Give the history as the update after a step leaves it. Collective.
 
-        The circuit keeps a material's history only at its points. The whole is worked out step by
+        The circuit keeps a material's history only at a few points. The whole is worked out step by
         step from the solutions, so ask for steps in their order.
+
+        Args:
+            step: The step's index.
+
+        Returns:
+            A Function for each of the physics' ``previous``, in their order.
+
+        Raises:
+            ValueError: If the model is from the data alone, or a material's history is not known
+                on the mesh because the run went on from that of a `Circuit`.
         """
         own = HistoryMap(self._model)
-        index = self._index(step) % len(self.times)
+        index = self._index(step)
         local = self.replay.after(own, index + 1) if self.replay else 0.0
         return own.functions(own.expanded(self.steps.carried.history[index], local))
 
     def _index(self, step: int) -> int:
         if not -len(self.times) <= operator.index(step) < len(self.times):
             raise IndexError(f"There is no step {step}: the run has {len(self.times)}.")
-        return step
+        return step % len(self.times)
 
     def _values(self, step: int) -> np.ndarray:
         vectors = self._basis.vectors

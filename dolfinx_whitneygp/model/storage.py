@@ -60,7 +60,7 @@ class Trained(NamedTuple):
 
 
 def write_model(path: container.PathLike, model: Trained) -> None:
-    """Atomically. Collective."""
+    """Write a model's file, atomically. Collective."""
     space = model.fields.space
     own = model.fields.stored()
     about, mesh = sharding.describe(space, facets="flux" in own.tree)
@@ -72,7 +72,7 @@ def write_model(path: container.PathLike, model: Trained) -> None:
 
 
 def read_model(path: container.PathLike, space: FineSpace | dolfinx.mesh.Mesh) -> Trained:
-    """On any number of ranks. Collective."""
+    """Read a model's file, on any number of ranks. Collective."""
     with collecting(space.comm), collective(space.comm):
         file = container.Reader(path, ["model"])
     with collective(space.comm), file.parsing():
@@ -104,8 +104,8 @@ def _read_fields(
     form, vectors, _, histories, places = read_form(file, space, len(circuit.ranges))
     with collective(space.comm), file.parsing():
         inputs = equations.inputs
-        stored = {own.space.facts.name: len(own.vectors) for own in form.varying} if form else {}
-        if stored != {name: len(inputs.vectors[name]) for name in inputs.fields}:
+        counts = {own.space.facts.name: len(own.vectors) for own in form.varying} if form else {}
+        if counts != {name: len(inputs.vectors[name]) for name in inputs.fields}:
             raise ValueError("the modes of its inputs do not fit its circuit")
         modes, queries, deviations = (
             shards.read(k, "cells") for k in ("modes", "queries", "deviations")
@@ -131,14 +131,11 @@ def _read_fields(
             solutions = SolutionBasis(form, parts, vectors, deviations.ravel(), places, histories)
         if file.has("basis"):
             basis = Basis(space, file.tree("basis"), modes, queries, deviations)
-            flux = (
-                FluxModes(file.tree("flux"), shards.read("flux", "facets"))
-                if file.has("flux")
-                else None
-            )
-            return MeshPartitions(
-                space, basis, conductivity, _read_profiles(file, shards), flux, solutions
-            )
+            flux = None
+            if file.has("flux"):
+                flux = FluxModes(file.tree("flux"), shards.read("flux", "facets"))
+            profiles = _read_profiles(file, shards)
+            return MeshPartitions(space, basis, conductivity, profiles, flux, solutions)
         if solutions is None:
             raise ValueError("it lacks the form of its solutions")
         return FormModes(solutions, equations.storage is not None)

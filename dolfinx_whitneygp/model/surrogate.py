@@ -33,12 +33,16 @@ from dolfinx_whitneygp.parallel import collective
 
 
 class Surrogate:
-    """A trained model, from `fit` or `load`.
+    """A trained model on its mesh. It comes from `fit`, `adapt` or `load`.
+
+    The constructor is not public. Calls are collective, and raise their errors on all ranks. A
+    surrogate cannot be pickled or copied: use `save`, or `compile` for a `Circuit`, which can.
 
     Attributes:
-        space: The fine space.
-        info: What training chose, and its errors on held-out solves.
-        history: The losses of each stage of training, by name.
+        space: The `FineSpace` that the model was trained on or loaded with.
+        info: A dict of what training chose, and of its errors on held-out solves. Its keys are for
+            reading, and may change between releases.
+        history: A dict of the losses of each stage of training. Its keys may change too.
     """
 
     def __init__(self, trained: Trained) -> None:
@@ -66,11 +70,25 @@ class Surrogate:
         source: FieldLike | None = None,
         space: FineSpace | None = None,
     ) -> FieldPrediction:
-        """Fluxes, bands and fields for one set of inputs, given as in `Dataset.add`. Collective.
+        """Predict the steady fluxes, outputs and fields for one set of inputs. Collective.
 
-        A model of several shapes gives fields only on the ``space`` of the query's own shape.
+        For arrays of inputs, use the `Circuit` that `compile` gives.
+
+        Args:
+            parameters: The value of each parameter, by name. With physics, an input that was a
+                Function or the geometry takes one again, or what `reduce` makes of it.
+            boundary: The entry of each port, by name, as in `Dataset.add`.
+            source: The source density, as in `Dataset.add`. Without it there is no source,
+                whatever the training samples had. A model with physics, or of a system, takes none.
+            space: For a model of several shapes, a `FineSpace` on the query's own mesh. Without it
+                such a model gives fluxes, outputs and bands, but no fields.
+
+        Returns:
+            The prediction. Its fields are built when they are first used.
 
         Raises:
+            ValueError: If an input is missing, unknown or not finite, or ``space`` does not fit
+                the model.
             ConvergenceError: If the circuit has no solution that Newton's method finds.
 
         Warns:
@@ -90,10 +108,32 @@ class Surrogate:
         source: ArrayLike | None = None,
         history: Iterable[dolfinx.fem.Function] | None = None,
     ) -> FieldSimulation:
-        """As `Circuit.simulate`, with fields. ``initial`` may also be one. Collective.
+        """Step from ``times[0]`` through the other times, with fields. Collective.
 
-        With physics, ``history`` has the Functions of ``previous`` at the start, in their order.
-        Without it the copies of u are ``initial``, and the others zero.
+        Each input is a number, or an array with an entry for each time or for each step. A step
+        takes the entry at its end. An input that is a Function is held as it is now. If it changes
+        along the run, give a list with what `reduce` makes of it at each step.
+
+        Args:
+            times: Two or more increasing times: the start, and then the end of each step.
+            initial: A number, a field, ``"steady"`` for the steady state of the first inputs, or
+                an earlier result to go on from. A system also takes a number for each component.
+            parameters: The parameters, by name.
+            boundary: The ports' entries, by name.
+            source: The source's mean density. Without it there is no source.
+            history: With physics, the Functions of ``previous`` at the start, in their order. They
+                take precedence over ``initial``. Without them, a number or a field in ``initial``
+                sets the unknown and its copies, and all other history is zero.
+
+        Returns:
+            The run, with an entry for each of ``times[1:]``. Its fields are built when asked for.
+
+        Raises:
+            ValueError: If the model is not one in time, or an input or the start does not fit it.
+            ConvergenceError: If a step has no solution that Newton's method finds.
+
+        Warns:
+            ExtrapolationWarning: If the run leaves what was trained.
         """
         parameters = self._fields.reduced(parameters)
         boundary = self._fields.reduced(boundary)
@@ -112,20 +152,37 @@ class Surrogate:
         return announce(result)
 
     def compile(self) -> Circuit:
-        """The circuit alone, which gives the same fluxes and bands without the mesh."""
+        """Give the model without its mesh.
+
+        Returns:
+            The `Circuit`, which has the same fluxes, outputs and bands, but no fields. It needs
+            no DOLFINx, and its calls are not collective.
+        """
         return self.trained.circuit
 
     def reduce(
         self, function: FieldLike | Varying, *, port: str | None = None, name: str | None = None
     ) -> Profile | np.ndarray:
-        """A field in the form that a `Circuit` takes. Collective.
+        """Reduce an input that varies in space to the form that a `Circuit` takes. Collective.
 
-        It is a source, or the value along ``port``. With ``name`` it is the Function or the
-        geometry of that input of the physics, and the result is its numbers: the amount of each
-        mode, and last the size of what those leave out.
+        Args:
+            function: A source density, a value along a port, or with physics the Function or the
+                geometry of an input.
+            port: The port along which ``function`` is the value.
+            name: The input of the physics that ``function`` is. With neither ``port`` nor
+                ``name``, it is the source.
+
+        Returns:
+            What to give for that input to the circuit of this model, and of no other. For an input
+            of the physics it is an array: the amount of each mode, and last the size of what those
+            leave out.
+
+        Raises:
+            ValueError: If the model has no such port or input.
         """
         varying = self._fields.varying
-        if name is not None or port in varying or (varying and port is None):
+        is_of_physics = name is not None or port in varying or (varying and port is None)
+        if is_of_physics:
             check_names("the inputs that are Functions", {name or port: 0}, varying, complete=False)
             return varying[name or port or ""].numbers(function)
         if port is not None:
@@ -146,7 +203,20 @@ class Surrogate:
         source: FieldLike | None = None,
         space: FineSpace | None = None,
     ) -> list[dolfinx.fem.Function]:
-        """The partition of unity at these inputs, as Functions on ``space.Q``. Collective."""
+        """Give the partition of unity at some inputs. Collective.
+
+        Args:
+            parameters: The parameters, as in `predict`.
+            boundary: The ports' entries, as in `predict`.
+            source: The source density, as in `predict`.
+            space: For a model of several shapes, the query's own space, as in `predict`.
+
+        Returns:
+            A Function on ``space.Q`` for each partition. They are not negative, and sum to 1.
+
+        Raises:
+            ValueError: If the model is of runs from data alone, which has no partitions.
+        """
         fields = self._fields.on(space)
         given = read_inputs(self._engine, fields, parameters, boundary, source)
         W = fields.partitions(self._engine, given)
@@ -162,22 +232,54 @@ class Surrogate:
         drop: float = 1e-6,
         space: FineSpace | None = None,
     ) -> CoarseOperators:
-        """The coarse operators at these inputs, as sparse PETSc matrices. Collective.
+        """Assemble the coarse operators of the partitions at some inputs. Collective.
 
-        An edge is dropped if the norm of its form is below ``drop`` times the largest among the
-        interior edges, or among those of its port.
+        Args:
+            parameters: The parameters, as in `predict`.
+            boundary: The ports' entries, as in `predict`.
+            source: The source density, as in `predict`.
+            drop: An edge is left out if the norm of its Whitney form is below this share of the
+                largest among the interior edges, or among those of its port.
+            space: For a model of several shapes, the query's own space, as in `predict`.
+
+        Returns:
+            The sparse PETSc matrices ``M0``, ``M1``, ``D`` and ``R``, with ``edges``,
+            ``dirichlet``, ``source``, ``measures``, ``moments`` and ``rank``. Every rank has its
+            own copy. Free it with ``destroy()``, or use it as a context manager.
+
+        Raises:
+            ValueError: If the model is of runs from data alone, which has no partitions.
         """
         fields = self._fields.on(space)
         given = read_inputs(self._engine, fields, parameters, boundary, source)
         return CoarseOperators(fields.space, fields.partitions(self._engine, given), given, drop)
 
     def validate(self, data: Dataset) -> Report:
-        """Compare with solves that training did not see. Collective."""
+        """Compare the model with solves and runs that training did not see. Collective.
+
+        Each run is simulated from its own first field.
+
+        Args:
+            data: A dataset with the model's ports and inputs. It must be on the model's mesh,
+                unless the model is one of several shapes.
+
+        Returns:
+            A report of the errors and the bands. Print it, or call its ``plot``.
+
+        Raises:
+            ValueError: If the dataset is empty, or is not of the model's problem.
+            ConvergenceError: If the circuit finds no solution for one of its samples.
+        """
         with plain_torch():
             return Report(self.trained, data)
 
     def save(self, path: container.PathLike) -> None:
-        """Write the model to one file, atomically. Collective."""
+        """Write the model to one file, atomically. Collective.
+
+        Args:
+            path: The file. `load` reads it on any number of ranks, and `Circuit.load` reads its
+                circuit without DOLFINx.
+        """
         with self._fields.unmoved():
             write_model(path, self.trained)
 
@@ -187,9 +289,16 @@ def load(path: container.PathLike, space: FineSpace | dolfinx.mesh.Mesh) -> Surr
     """Read a model, on any number of ranks. Collective.
 
     Args:
-        path: The file.
+        path: A file from `Surrogate.save`.
         space: A space with the mesh and the ports that the model was trained on, or just that
             mesh. For a model of several shapes, a space with those ports on any mesh.
+
+    Returns:
+        The model.
+
+    Raises:
+        FileFormatError: If the file is damaged, of another kind, or written by a newer release.
+        ValueError: If the mesh or the ports are not the model's.
     """
     if not isinstance(space, FineSpace | dolfinx.mesh.Mesh):
         raise TypeError(f"load needs the model's FineSpace or mesh, not {type(space).__name__}.")

@@ -58,17 +58,17 @@ class Solved:
 
     @property
     def band(self) -> Band:
-        """The answer."""
+        """The results and their band."""
         return self._answers.band
 
     @cached_property
     def excess(self) -> np.ndarray:
-        """That of `Inputs.excess`."""
+        """How far each input is outside its training range, in widths of that range."""
         return self.engine.inputs.excess(self.x)
 
     @property
     def state_deviation(self) -> float:
-        """That of `ErrorModel.state_deviation`."""
+        """The standard deviation of the state, as one number, before the field's calibration."""
         found = self.engine.solver.evaluate(self.engine.state_deviation, self._answers.solved)
         return float(found["deviation"][0])
 
@@ -79,9 +79,8 @@ class Solved:
         share = float(self.band.untrained[0] / engine.layout.size)
         if not engine.errors.rests:
             return share
-        return float(
-            np.hypot(share, usual_rests(engine.inputs, engine.errors.rests, self.x[0])[-1])
-        )
+        of_rests = usual_rests(engine.inputs, engine.errors.rests, self.x[0])[-1]
+        return float(np.hypot(share, of_rests))
 
 
 class Stored(NamedTuple):
@@ -172,7 +171,7 @@ class FieldMap(ABC):
         return numbers
 
     def unmoved(self) -> AbstractContextManager[None]:
-        """As in `FineForm`."""
+        """A block in which the mesh's nodes are as they were built, if they are an input."""
         return self.form.unmoved() if self.form else nullcontext()
 
     def on(self, space: FineSpace | None) -> FieldMap:
@@ -213,7 +212,7 @@ class FieldMap(ABC):
         return as_function(V, values.reshape(count, -1).T.ravel(), name)
 
     def field(self, values: np.ndarray) -> dolfinx.fem.Function:
-        """That of the field's own cell values, which are means on the unmoved mesh."""
+        """The `function` of the field's own cell values, which are means on the unmoved mesh."""
         scalars = self.form.balance.scalars if self.form and self.form.facts.moves else []
         if any(has_piola_map(scalar.field.element) for scalar in scalars):
             raise ValueError("With moved nodes, an H(curl) or H(div) field has no u. Use solution.")

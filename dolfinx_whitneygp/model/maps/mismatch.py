@@ -24,6 +24,7 @@ _FOREIGN = 0.1  # standard deviation for each tolerance by which a mesh is off, 
 _GROWTH = 16.0  # of an outline's tolerance, for each range's width outside
 _REFINEMENT = 1.3  # ratio of cells' widths to those in training, from which a mesh is flagged
 _SHIFT = 0.25  # of a range's width: the size of a shift of parameters that needs no evidence
+_UNEXPLAINED = 0.05  # of the largest gap: the noise that a fit of that shift allows in every entry
 _PROBE = 1e-3  # of a range's width: the step of a finite difference
 
 
@@ -47,7 +48,7 @@ def misshapen(engine: Engine, expected: Outline, x: np.ndarray, measured: np.nda
     steps = _probes(engine, x)
     slopes = (regression.mean(constant_trend(inputs.points(x + steps))) - mean) / _PROBE
     # A parameter that has no part in the shape must not be made to explain it.
-    noise = np.hypot(scatter, 0.05 * np.abs(gaps).max())
+    noise = np.hypot(scatter, _UNEXPLAINED * np.abs(gaps).max())
     weighted = slopes / noise
     normal = weighted @ weighted.T + np.eye(len(steps)) / _SHIFT**2
     shift = np.linalg.solve(normal, weighted @ (gaps / noise))
@@ -57,7 +58,10 @@ def misshapen(engine: Engine, expected: Outline, x: np.ndarray, measured: np.nda
 
 
 def refined(expected: Outline, size: float) -> float:
-    """The same for a mesh's `cell_size`. A singular flux grows with refinement."""
+    """The standard deviation, as a share of the fluxes, for a `cell_size` unlike training's.
+
+    A flux at a singularity grows with refinement.
+    """
     least, greatest = expected.cell_sizes
     ratios = np.log(max(least / size, size / greatest, 1)) / np.log(_REFINEMENT)
     return float(MISSHAPEN * ratios * min(ratios, 1))

@@ -75,9 +75,8 @@ class PartitionMap(FieldMap):
         """The two-point flux. A port without a Dirichlet value has the mean of its cells."""
         fine = self.space.complex
         weighted = fine.matrices.left(values) * fine.matrices.areas
-        traces = (
-            total(self.space.comm, [weighted[dofs].sum() for dofs in fine.port_dofs]) / fine.areas
-        )
+        integrals = total(self.space.comm, [weighted[dofs].sum() for dofs in fine.port_dofs])
+        traces = integrals / fine.areas
         for i, (name, port) in enumerate(self.space.ports.items()):
             if port.kind == "value" and not port.resistance:
                 traces[i] = solved.given.numbers[solved.engine.inputs.names.index(name)]
