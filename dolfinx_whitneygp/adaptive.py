@@ -19,7 +19,7 @@ from scipy.stats import qmc
 
 from dolfinx_whitneygp.circuit.answers.prediction import Prediction
 from dolfinx_whitneygp.circuit.inputs.queries import read_query
-from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_count
+from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_count, warn
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.fields import FieldLike
@@ -178,17 +178,16 @@ def adapt(
                 )
                 raise
             where = ranges(point[: ranges.dimension])
-            warnings.warn(f"The solve at {where} failed and is skipped: {error!r}", stacklevel=2)
+            warn(f"The solve at {where} failed and is skipped: {error!r}")
             continue
         in_a_row = 0
         if path is not None:
             data.save(path)
 
     if not _has_band(data):
-        warnings.warn(
+        warn(
             "With neither ports nor outputs there is no band to choose solves by or to stop at, "
-            "so the whole budget was spread evenly. Declare an output that matters to you.",
-            stacklevel=2,
+            "so the whole budget was spread evenly. Declare an output that matters to you."
         )
     with warnings.catch_warnings():
         if is_part and tolerance:
@@ -224,7 +223,7 @@ class _QuickFits:
 
     def __init__(self, data: Dataset, seed: int, options: dict[str, Any]) -> None:
         self._data = data
-        self._options = options | {"seed": seed, "bilevel_steps": 0, "progress": False}
+        self._options = dict(options, seed=seed, bilevel_steps=0, progress=False)
         self._asked = options.get("basis", "auto")
         self._model: Surrogate | None = None
         self._searched = 0  # the number of solves at the last search

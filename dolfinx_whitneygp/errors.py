@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import itertools
 import numbers
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +21,8 @@ MAX_SAMPLES = 10_000
 MAX_STEPS = 100_000
 MAX_SCHUR_ROWS = 20_000
 MAX_HEADER_BYTES = 16 * 2**20
+#: The modules whose frames stand between a user's line and a warning.
+_BETWEEN = ("dolfinx_whitneygp.", "contextlib", "functools")
 
 
 class ConvergenceError(RuntimeError):
@@ -39,6 +43,16 @@ class ImbalanceWarning(UserWarning):
 
 class ExtrapolationWarning(UserWarning):
     """A query is outside what was trained. The answer's ``warnings`` say why."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning at the user's own line, however deep in the package it arises."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_BETWEEN):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_names(

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 
-from dolfinx_whitneygp.errors import ImbalanceWarning
+from dolfinx_whitneygp.errors import ImbalanceWarning, warn
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import BALANCED, Dataset, as_built
 from dolfinx_whitneygp.fine.imbalance import runs_uphill
@@ -148,44 +147,37 @@ def _training_set(data: Dataset, options: Options) -> Samples | Steps:
 
 def _warn(data: Dataset, model: Surrogate, options: Options) -> None:
     if options.tolerance is not None and not options.tolerates(error := worst_error(model.info)):
-        warnings.warn(
+        warn(
             f"No circuit meets tolerance={options.tolerance:g}. The best one's held-out errors "
-            f"reach {error:.2g}. Add solves, or give a larger tolerance.",
-            stacklevel=3,
+            f"reach {error:.2g}. Add solves, or give a larger tolerance."
         )
     if reason := model.info.get("fallback"):
-        warnings.warn(
-            f"The model is from the data alone. The form cannot be used: {reason}.", stacklevel=3
-        )
+        warn(f"The model is from the data alone. The form cannot be used: {reason}.")
     if (imbalance := model.info.get("imbalance", 0.0)) > BALANCED:
         remedy = "The model's fluxes do balance, and its bands are widened by the difference"
         if data.form is not None and model.info["basis"] != "modes":
             remedy = "The model learns the difference as a source"
-        warnings.warn(
+        warn(
             f"The solves do not balance: port fluxes minus source reach {imbalance:.3g} of "
             f"their size. {remedy}. If this is not noise, look for a port or a source that is "
             "left out.",
             ImbalanceWarning,
-            stacklevel=3,
         )
     if data.form is None and runs_uphill(data.space, data.samples):
-        warnings.warn(
+        warn(
             "In every solve the flux runs from the low port values to the high ones. Unless a flow "
-            "carries it there, the totals are inward: they must be outward.",
-            stacklevel=3,
+            "carries it there, the totals are inward: they must be outward."
         )
     if drift := model.info.get("drift"):
-        warnings.warn(
+        warn(
             f"The model may not follow long runs. {drift}. Add runs, with inputs nearer to each "
-            "other, or give more partitions.",
-            stacklevel=3,
+            "other, or give more partitions."
         )
     if lack := model.info.get("excitation"):
-        warnings.warn(f"The runs excite too little. {lack}.", stacklevel=3)
+        warn(f"The runs excite too little. {lack}.")
     if tied := model.info["tied"]:
-        warnings.warn(
+        warn(
             f"Tied inputs: {' and '.join(map(str, tied))} move together, or only one at a time, "
             "in all solves. Any other query is outside what was trained. To ask those, vary the "
-            "inputs independently and all at once, as a Sobol design does.",
-            stacklevel=3,
+            "inputs independently and all at once, as a Sobol design does."
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -13,7 +12,7 @@ from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.inputs.queries import check_rows
 from dolfinx_whitneygp.circuit.solve.solver import StepError
-from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.errors import ConvergenceError, warn
 from dolfinx_whitneygp.files import tables, times
 
 #: A table: its columns by heading.
@@ -89,16 +88,14 @@ def steps_of(path: str, table: tables.Table, unit: str | None) -> tuple[np.ndarr
 
 def _warn_of_ambiguous_unit(path: str, column: times.Times, time_unit: str | None) -> None:
     if column.seconds not in (None, 1) and time_unit is None:
-        warnings.warn(
+        warn(
             f"{path}: the times are converted from {column.unit} to seconds. Pass --time-unit to "
-            "say which unit the model's time has.",
-            stacklevel=2,
+            "say which unit the model's time has."
         )
     if column.seconds is None and column.values[0] > _NOT_UNIX_SECONDS:
-        warnings.warn(
+        warn(
             f"{path}: the time {column.shown[0]} is taken to be in the model's unit, but looks "
-            "like a Unix time in ms, us or ns. If so, name the column like 'time [ms]'.",
-            stacklevel=2,
+            "like a Unix time in ms, us or ns. If so, name the column like 'time [ms]'."
         )
 
 
@@ -108,11 +105,10 @@ def _warn_of_coarse_clock(path: str, table: tables.Table, kept: np.ndarray) -> N
     last = kept[1:] - 1
     lost = (x[last] != x[kept[:-1]]).any(1) & (x[last] != x[kept[1:]]).any(1)
     if 2 * lost.sum() > len(lost):
-        warnings.warn(
+        warn(
             f"{path}, line {table.lines[last[lost.argmax()]]}: most times repeat with other "
             "values, and only the first row at each is used. If these are samples and not "
-            "events, write the times with more digits.",
-            stacklevel=2,
+            "events, write the times with more digits."
         )
 
 
@@ -178,10 +174,9 @@ def read_inputs(
     )
     given = table.columns
     if source in names and source not in given and any(ranges[source]):
-        warnings.warn(
+        warn(
             f"{path} has no column {source!r}, so the source is zero. Training had a source: add "
-            "the column to give it.",
-            stacklevel=2,
+            "the column to give it."
         )
     count = len(table.lines)
     given = {name: given[name] if name in given else np.full(count, fixed[name]) for name in names}

@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit import columns
 from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
+from dolfinx_whitneygp.circuit.inputs.queries import Entry
 from dolfinx_whitneygp.cli.facts import facts_of, listing
 from dolfinx_whitneygp.files import container, pictures, tables
 from dolfinx_whitneygp.inference.table import read_measured, settings
@@ -154,7 +155,7 @@ def infer(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
         if both := [name for name in unknown if name in known]:
             raise ValueError(f"{both} are both --unknown and --known. Drop one of the flags.")
         is_run = bool(circuit.engine.equations.storage) and not args.steady
-        flagged = {**unknown, **known}
+        flagged: dict[str, Entry] = {**unknown, **known}
         table = read_measured(
             circuit, args.measurements, flagged, noise, is_run, args.decimal, args.time_unit
         )

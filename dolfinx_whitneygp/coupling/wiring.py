@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from dolfinx_whitneygp.coupling.contacts import Contact, Outline, boxes, contact
 from dolfinx_whitneygp.coupling.network import Group, Network
 from dolfinx_whitneygp.coupling.own_ports import OwnPort, Site, chosen, own_ports
 from dolfinx_whitneygp.coupling.part import Places, named
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.fine.ports import Port
 from dolfinx_whitneygp.parallel import collective
 
@@ -48,7 +48,7 @@ def wire(
     with collective(comm):
         found = list(contacts(places, is_own, components, outlines, gaps))
     for gap in dict.fromkeys(gap for own in comm.allgather(gaps) for gap in own):
-        warnings.warn(gap, stacklevel=3)
+        warn(gap)
     with collective(comm):
         is_joined = np.zeros((len(ranks), width), dtype=bool)
         for contact in found:

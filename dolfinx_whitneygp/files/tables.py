@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.files import times
 from dolfinx_whitneygp.files.headers import Header, Label, Names, as_text, check_spelling, locate
 from dolfinx_whitneygp.files.numerals import numerals, readings
@@ -108,7 +108,7 @@ def read(
         if cell and i not in used and not (label.names and label.names[0] in ignored)
     ]
     if skipped:
-        warnings.warn(f"{path}: skipped the columns {skipped}, which are not inputs.", stacklevel=2)
+        warn(f"{path}: skipped the columns {skipped}, which are not inputs.")
     _warn_of_units(path, places, remarks, time, table.times)
     return table
 
@@ -122,18 +122,16 @@ def _warn_of_units(
 ) -> None:
     """Name each unit that the file gives and that is not converted."""
     if units := {name: place.unit for name, place in places.items() if place.unit and name != time}:
-        warnings.warn(
+        warn(
             f"{path}: the units {units} are not converted, since a model does not store its own. "
-            "Check that training used the same.",
-            stacklevel=3,
+            "Check that training used the same."
         )
     if found is not None and found.seconds is None:
         for line, cells in remarks:
             if unit := times.unit_in_remark(" ".join(cells)):
-                warnings.warn(
+                warn(
                     f"{path}, line {line}: the unit {unit!r} is only in a remark, and is not "
-                    f"converted. To convert it, name the column '{time} [{unit}]'.",
-                    stacklevel=3,
+                    f"converted. To convert it, name the column '{time} [{unit}]'."
                 )
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_choice, check_names
+from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_choice, check_names, warn
 from dolfinx_whitneygp.files import container
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.added import read_added
@@ -326,13 +325,12 @@ class Dataset:
         size = balance.size(sample)
         if abs(excess) > self._reported * size and not balance.at_rest(sample):
             self._reported = 2 * abs(excess) / size  # noisy data would warn at every sample
-            warnings.warn(
+            warn(
                 f"Sample {len(self)} does not balance: its port fluxes minus its source are "
                 f"{excess:.3g}, an imbalance of {abs(excess) / size:.3g} of their size. Training "
                 "projects it onto balance. If this is not noise, check that the totals are "
                 "outward, that no port or source is left out, and see port_fluxes.",
                 ImbalanceWarning,
-                stacklevel=3,
             )
         self._admit(sample)
         if sample.shape is not None and not self.shaped:

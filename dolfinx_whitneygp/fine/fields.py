@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias, cast
 
@@ -17,7 +16,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
+from dolfinx_whitneygp.errors import ImbalanceWarning, check_names, warn
 from dolfinx_whitneygp.fine.matrices import assemble_owned, component
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.meshes.order import file_order
@@ -103,11 +102,10 @@ def fluxes(space: FineSpace, flux: Flux) -> tuple[np.ndarray, np.ndarray | None]
         return same_everywhere(space, "flux", totals), None
     facets = facet_fluxes(space, flux)
     if _crosses_walls(space, facets):
-        warnings.warn(
+        warn(
             "The flux crosses walls that are in no port. The model takes them as insulated and "
             "drops that part. Put those facets in a port.",
             ImbalanceWarning,
-            stacklevel=3,
         )
     return space.complex.totals(facets), facets
 

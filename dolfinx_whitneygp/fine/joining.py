@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Generic, TypeVar
@@ -14,7 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_whitneygp.errors import MAX_SAMPLES, MAX_STEPS, DamagedFileError, FileFormatError
+from dolfinx_whitneygp.errors import MAX_SAMPLES, MAX_STEPS, DamagedFileError, FileFormatError, warn
 from dolfinx_whitneygp.files.container import PathLike, Reader
 from dolfinx_whitneygp.fine.agreement import Solves, difference, names_of
 from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
@@ -60,7 +59,7 @@ def joined(
                 if is_shaped and not data.shaped and len(data):
                     _give_shapes(data, union.data if union else data)
         except DamagedFileError as error:
-            warnings.warn(f"Left out: {error}", stacklevel=3)
+            warn(f"Left out: {error}")
             continue
         if len(data):
             union = union or _Union(data, path)
@@ -132,10 +131,9 @@ class _Union(Generic[SomeSolves]):
         file = _Reordered(other, data)
         rivals = [self._add_solve(sample, path) for sample in file.samples()]
         if rival := next(filter(None, rivals), None):
-            warnings.warn(
+            warn(
                 f"{path} and {rival} have solves with the same inputs and other solutions. All are "
-                "kept. If that is not noise, one job ran another script: leave its file out.",
-                stacklevel=4,
+                "kept. If that is not noise, one job ran another script: leave its file out."
             )
         for run in other.runs.runs:
             self._add_run(file, run)

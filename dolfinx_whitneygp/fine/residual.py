@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -15,7 +14,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_whitneygp.errors import MAX_STEPS, ImbalanceWarning
+from dolfinx_whitneygp.errors import MAX_STEPS, ImbalanceWarning, warn
 from dolfinx_whitneygp.fine.diffusivity import Diffusivity
 from dolfinx_whitneygp.fine.matrices import assemble_owned
 from dolfinx_whitneygp.fine.physics.discrete.integrals import (
@@ -79,17 +78,15 @@ def port_fluxes(space: FineSpace, residual: ufl.Form) -> dict[str, float]:
     totals, leak = readings.totals(space, residual)
     sign, round_off = diffusivity.measure()
     if leak > round_off:
-        warnings.warn(
+        warn(
             "Flux crosses walls that are in no port, by a boundary term, a Dirichlet condition or "
             "a periodic constraint there. The totals leave it out. Put those facets in a port.",
             ImbalanceWarning,
-            stacklevel=2,
         )
     if not sign and abs(totals).sum() > round_off:
-        warnings.warn(
+        warn(
             "The residual's sign cannot be told from its diffusion. The totals are outward if it "
-            "is written as -dot(flux, grad(v)) * dx - f * v * dx, and inward for its negative.",
-            stacklevel=2,
+            "is written as -dot(flux, grad(v)) * dx - f * v * dx, and inward for its negative."
         )
     fluxes = dict(zip(space.ports, ((sign or 1) * totals).tolist()))
     if totals.any() and (numbers := scheme.numbers()):

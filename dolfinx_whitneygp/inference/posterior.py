@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -13,7 +12,7 @@ from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL
 from dolfinx_whitneygp.circuit.inputs.queries import Entry, Named, read_query
-from dolfinx_whitneygp.errors import check_count, check_names
+from dolfinx_whitneygp.errors import check_count, check_names, warn
 from dolfinx_whitneygp.files import pictures
 from dolfinx_whitneygp.files.container import Alone, PathLike
 from dolfinx_whitneygp.inference.diagnosis import diagnosed
@@ -179,7 +178,7 @@ def infer(
     with collecting(comm):
         found, reasons = on_root(comm, sampled)
     for reason in reasons:
-        warnings.warn(reason, stacklevel=2)
+        warn(reason)
     return Posterior(experiments, found, list(map(str, reasons)), comm)
 
 

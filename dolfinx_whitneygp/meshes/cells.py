@@ -72,7 +72,7 @@ def lagrange_points(shape: str, count: int) -> tuple[int, np.ndarray] | None:
 def select_cells(path: Path, raw: RawMesh) -> Cells:
     """The elements of the highest dimension, each once, as Lagrange cells."""
     block = _single_block(path, raw)
-    count = block.nodes.shape[1]
+    count: int = block.nodes.shape[1]
     if block.nodes.min() < 0 or not np.isfinite(raw.points[np.unique(block.nodes)]).all():
         raise ValueError(
             f"{path} has cells whose nodes are missing or not finite. Export the mesh again."

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from weakref import WeakKeyDictionary
 
 import basix
 import dolfinx
 import numpy as np
+
+from dolfinx_whitneygp.errors import warn
 
 # DOLFINx numbers the cells of any mesh as they were handed to it. Of the meshes that this package
 # builds, more is known: their cells' places, or (None) that these are lost.
@@ -60,11 +61,10 @@ def file_order(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
             'cell_order="original" follows the mesh\'s file, but a submesh has none. Pick its '
             f"cells' values with the map from create_submesh, and {_INSTEAD}."
         )
-    warnings.warn(
+    warn(
         'cell_order="original" takes the cells as DOLFINx was given them. This mesh seems to come '
         "from dolfinx.io.gmsh, or a refinement, and then they are sorted by physical group and "
         "entity: with several of those, that need not be the file's order, and the field would be "
-        f"scrambled. Read the file with read_mesh, or {_INSTEAD}.",
-        stacklevel=6,
+        f"scrambled. Read the file with read_mesh, or {_INSTEAD}."
     )
     return order

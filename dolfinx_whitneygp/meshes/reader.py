@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,6 +12,7 @@ import dolfinx
 import ufl
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.meshes.cells import select_cells
 from dolfinx_whitneygp.meshes.groups import GroupTags, distribute_groups, find_groups
 from dolfinx_whitneygp.meshes.msh import read_msh
@@ -100,7 +100,7 @@ def read_mesh(
         found.name = key
         physical_groups.update({name: PhysicalGroup(dim, m) for name, m in found.names.items()})
     for note in dict.fromkeys(notes):
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     return MeshData(mesh, physical_groups=physical_groups, **tags)
 
 

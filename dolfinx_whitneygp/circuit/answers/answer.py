@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit.bands.model import Band, quantile
 from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL, Answers, Engine
 from dolfinx_whitneygp.circuit.equations import Columns
-from dolfinx_whitneygp.errors import ExtrapolationWarning, check_names
+from dolfinx_whitneygp.errors import ExtrapolationWarning, check_names, warn
 from dolfinx_whitneygp.program.operations import Shape
 
 #: A float for a query of numbers, and otherwise an array. Which one is known only when it runs.
@@ -151,5 +150,5 @@ class Answer:
 def announce(answer: SomeAnswer) -> SomeAnswer:
     """Pass an answer on, with a warning for each way in which it is outside training."""
     for reason in answer.warnings:
-        warnings.warn(reason, ExtrapolationWarning, stacklevel=3)
+        warn(reason, ExtrapolationWarning)
     return answer

@@ -7,11 +7,10 @@ import platform
 import re
 import struct
 import sys
-import warnings
 from collections.abc import Iterable
 
 from dolfinx_whitneygp.circuit.solve.native.library import Unavailable, compiled, find_compiler
-from dolfinx_whitneygp.errors import check_choice
+from dolfinx_whitneygp.errors import check_choice, warn
 
 #: Each system's name in FMI 2.0 and in a platform tuple, and its libraries' suffix.
 _SYSTEMS = {
@@ -67,10 +66,9 @@ def for_this_machine(sources: dict[str, str], name: str) -> dict[str, bytes]:
             raise Unavailable(f"FMI has no name for the system {sys.platform!r}")
         compiler = find_compiler()
     except Unavailable as reason:
-        warnings.warn(
+        warn(
             f"The FMU has sources but no binary: {reason}. Install a compiler or set CC, give "
-            "platforms, or let the importing tool compile it.",
-            stacklevel=5,
+            "platforms, or let the importing tool compile it."
         )
         return {}
     try:

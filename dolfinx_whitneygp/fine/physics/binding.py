@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.circuit.inputs.scaled import input_names
-from dolfinx_whitneygp.errors import ImbalanceWarning, check_names
+from dolfinx_whitneygp.errors import ImbalanceWarning, check_names, warn
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.conditions import entry_ports
 from dolfinx_whitneygp.fine.fields import Flux, Solution
@@ -306,11 +305,10 @@ def _after(
 
 def _warn_of_walls(form: FineForm) -> None:
     if strays := int(total(form.space.comm, np.sum(form.balance.strays & form.unknown.owned))):
-        warnings.warn(
+        warn(
             f"bcs fix {strays} degrees of freedom that lie on no port. What flows out there "
             "counts as a sink. Add a port, or widen one, to have it as a flux.",
             ImbalanceWarning,
-            stacklevel=4,
         )
 
 
@@ -360,7 +358,7 @@ def values_of(form: FineForm, u: Solution, flux: Flux) -> np.ndarray:
         targets = [part for f in targets for part in _parts(f)]
         given = [part for f in given for part in _parts(f)]
         shapes = [f.ufl_shape for f in targets]
-        if [f.ufl_shape for f in given] != shapes:
+        if [getattr(f, "ufl_shape", None) for f in given] != shapes:
             raise TypeError(f"u must be on a space whose fields have the shapes {shapes}.")
     for target, function in zip(targets, given):
         target.interpolate(function)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +12,7 @@ import torch
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.coarse.basis import Basis, BasisParts, Link, Responses, unit_responses
 from dolfinx_whitneygp.coarse.partitions import Partitioning
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.fine.modes import blocks, decompose
 from dolfinx_whitneygp.gp.kernels import graded_sizes
 from dolfinx_whitneygp.gp.points import Points
@@ -237,10 +237,9 @@ def _point_out_a_stray(samples: Samples, best: _Candidate) -> None:
     is_large = errors[worst] > max(_STRAY_SHARE * samples.unit, _STRAY_ERROR * np.median(errors))
     if is_large and scores[worst] > _STRAY_SCORE * np.median(scores):
         given = dict(zip(samples.inputs.names, samples.x[worst].tolist()))
-        warnings.warn(
+        warn(
             f"The solve at {given} is far from what the others predict. If it did not converge, "
-            "or was added with the wrong inputs, leave it out: it spoils the whole model.",
-            stacklevel=7,  # the caller of `fit`
+            "or was added with the wrong inputs, leave it out: it spoils the whole model."
         )
 
 

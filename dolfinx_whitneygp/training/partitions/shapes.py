@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion, Loads
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.coarse.profiles import Profiles
 from dolfinx_whitneygp.coarse.shapes import Outline, ShapeBasis, ShapeParts, cell_size, outline
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.fine.shapes import Shape
 from dolfinx_whitneygp.gp.points import constant_trend
 from dolfinx_whitneygp.gp.posterior import Regression
@@ -106,11 +106,10 @@ def _fit_outline(run: Run, samples: Samples, shapes: list[Shape], box: np.ndarra
     missed = np.sqrt(np.mean(held.errors**2, axis=0))
     meshing = np.where(is_measure, *_MESHING)
     if np.any(missed > np.maximum(0.5 * table.std(0), meshing)):
-        warnings.warn(
+        warn(
             "The meshes differ in ways that the parameters do not explain, so the model takes "
             "that for noise. Give every number that changes the shape as a parameter, or add "
-            "solves.",
-            stacklevel=8,  # the caller of `fit`
+            "solves."
         )
     tolerance = 4 * missed + 0.05 * np.ptp(table, axis=0) + meshing
     sizes = [cell_size(run.comm, shape) for shape in shapes]

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import warnings
 
 import numpy as np
 
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.modes import decompose
 from dolfinx_whitneygp.fine.physics.form import FineForm
@@ -44,11 +44,10 @@ def with_gauge(data: Dataset) -> Dataset:
     nearer = common[form.space.comm.bcast(int(scatters[1] < _EXPLAINED * scatters[0]))]
     form.gauge, is_arbitrary = _learnt(nearer, fields)
     if is_arbitrary:
-        warnings.warn(
+        warn(
             "The form leaves a constant or a rigid motion free, and in the solves it follows no "
             "rule. The model's has the mean zero. To keep your own, give the solver the null "
-            "space, or subtract the mean before record.",
-            stacklevel=3,  # the caller of `fit`
+            "space, or subtract the mean before record."
         )
         view.samples = [_shifted(form, sample) for sample in data.samples]
     return view

@@ -18,13 +18,12 @@ import shutil
 import subprocess
 import tempfile
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from dolfinx_whitneygp.circuit.solve.native.source import library_source
-from dolfinx_whitneygp.errors import check_choice
+from dolfinx_whitneygp.errors import check_choice, warn
 from dolfinx_whitneygp.files.container import atomic
 
 if TYPE_CHECKING:
@@ -65,10 +64,9 @@ def library() -> Library | None:
                 _loaded.append(_load())
             except Unavailable as reason:
                 _loaded.append(None)
-                warnings.warn(
+                warn(
                     f"Circuits run on NumPy, which is 5 to 30 times slower: {reason}. Set "
-                    "WHITNEYGP_BACKEND=numpy to accept that without this warning.",
-                    stacklevel=2,
+                    "WHITNEYGP_BACKEND=numpy to accept that without this warning."
                 )
     return _loaded[0]
 

@@ -11,7 +11,6 @@ scales the equation, and leaves the flow plain.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 from ufl.core.expr import Expr
 
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.fine import matrices
 from dolfinx_whitneygp.fine.physics.balance import Balance
 from dolfinx_whitneygp.fine.physics.declared.declaration import Physics, compiled
@@ -108,11 +108,10 @@ def weighted_flows(physics: Physics, unknown: Unknown, pairs: list[list[int]]) -
         force = _coupling(physics, flux, multiplier, multiplier)
         found = next(filter(_is_conserved, filter(_has_weight, [constraint, force])), None)
         if found is None and _varies(constraint):
-            warnings.warn(
+            warn(
                 "The divergence in the form has a weight that varies, but is not that of a flux, "
                 "as div(r u) is in cylindrical coordinates. Its flux at a port is the plain "
-                "integral of the normal component. For another flow, declare an output.",
-                stacklevel=6,
+                "integral of the normal component. For another flow, declare an output."
             )
         if found is None:
             continue

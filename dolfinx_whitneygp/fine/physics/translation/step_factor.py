@@ -7,7 +7,6 @@ What is read off the second residual is a flux times the step.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -15,6 +14,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.fine.physics.translation.lowering import Unsupported, lower_with_constants
 from dolfinx_whitneygp.program.derivative import partials
 from dolfinx_whitneygp.program.graph import Graph
@@ -120,7 +120,4 @@ class UndeclaredStep:
             finding = (
                 f"Other numbers in the form hide the step {step:g}. If it multiplies the form,"
             )
-        warnings.warn(
-            f"{finding} {effect}. Write the time term as (u - u_old) / dt, with dt a Constant.",
-            stacklevel=4,
-        )
+        warn(f"{finding} {effect}. Write the time term as (u - u_old) / dt, with dt a Constant.")

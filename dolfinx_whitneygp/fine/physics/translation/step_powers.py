@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.translation.step_factor import StepNumbers
 from dolfinx_whitneygp.program.graph import Graph
@@ -56,11 +56,10 @@ def powers_of_number(form: FineForm, step: float) -> list[int]:
     elif form.terms:
         found = [_with_history(graph, own, step) for own in equations]
     if None in found and step != 1:
-        warnings.warn(
+        warn(
             f"The step {step:g} is merged with other numbers in the form. It is taken to "
             "divide the time term; if it multiplies the others instead, every flux is off by "
-            "that factor. Make the step a Constant to be sure.",
-            stacklevel=2,
+            "that factor. Make the step a Constant to be sure."
         )
     return [int(power or 0) for power in found]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.fine.nodes import placed, unmoved
 from dolfinx_whitneygp.fine.physics.assembler import Assembler, values_in
 from dolfinx_whitneygp.fine.physics.balance import EQUATION, Component, by_scalar, components
@@ -169,10 +169,9 @@ class Translation:
         flows = weighted_flows(self.physics, self._unknown, pairs) if self._space.ports else {}
         if weighted is None or weighted == list(flows):
             return flows
-        warnings.warn(
+        warn(
             "The stored solves have their flow without the weight of the form's divergence, "
-            "and so will these. For the weighted flow, record them all in a new dataset.",
-            stacklevel=6,
+            "and so will these. For the weighted flow, record them all in a new dataset."
         )
         return {index: flow for index, flow in flows.items() if index in weighted}
 
@@ -225,11 +224,10 @@ class Translation:
         known = unknown.owned & np.isfinite(ours - theirs)
         gap, size = total(unknown.comm, np.abs([ours - theirs, theirs])[:, known].sum(1))
         if gap > _AGREES * size:
-            warnings.warn(
+            warn(
                 f"DOLFINx assembles a residual that is {gap / size:.2g} off the sum of the form's "
                 "integrals, so the model will be less accurate. FFCx can miscompile a Function "
-                "that is read in a one-point rule and in another: give both integrals one degree.",
-                stacklevel=7,
+                "that is read in a one-point rule and in another: give both integrals one degree."
             )
 
     def _jacobian(self) -> scipy.sparse.csr_array:

@@ -62,7 +62,8 @@ def calibrated(
         held = [fold.held for fold in steps.folds]
         local = LocalModes.of(form.scheme, steps.history_amounts, steps.history_modes, held)
         solutions.histories, parts.limits = local
-    info = reduced.info(equations.layout) | {"law": choice.law} | held_out_errors(runs, marched)
+    held_out = held_out_errors(runs, marched)
+    info = reduced.info(equations.layout) | {"law": choice.law} | held_out
 
     rows = diverse(reduced.span.snapshots, steps.points.coordinates, _WATCHED)
     columns = partial(steps.columns, rows, at_rest=True)
@@ -76,7 +77,7 @@ def calibrated(
     calibration = plain_calibration(steps.inputs, typical)
     errors = ErrorModel(calibration, estimator, branches, runs.history.memory)
 
-    field = _field_errors(runs, marched, indicators, info["held_out_field_error"])
+    field = _field_errors(runs, marched, indicators, held_out["held_out_field_error"])
     starts = runs.history.of(first, basis)
     engine = Engine(equations, errors)
     errors.drift = on_root(
