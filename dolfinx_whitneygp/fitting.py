@@ -16,9 +16,8 @@ from dolfinx_whitneygp.training.pipeline import train
 from dolfinx_whitneygp.training.solves.field_inputs import numbered, with_rest_bands
 from dolfinx_whitneygp.training.solves.gauge import with_gauge
 from dolfinx_whitneygp.training.solves.moments import with_port_moments
-from dolfinx_whitneygp.training.solves.samples import Samples, prepare
+from dolfinx_whitneygp.training.solves.samples import Samples, prepare, prepare_system
 from dolfinx_whitneygp.training.solves.steps import Steps, prepare_steps
-from dolfinx_whitneygp.training.systems import prepare_system
 from dolfinx_whitneygp.training.validation import worst_error
 
 

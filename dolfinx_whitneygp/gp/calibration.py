@@ -8,6 +8,8 @@ import numpy as np
 
 from dolfinx_whitneygp.files.schema import record
 
+#: The half-width of a 95% band, in standard deviations.
+HALF_WIDTH = 1.96
 _PRIOR = 0.3  # weight of the overall mean, in neighbours
 
 

@@ -16,14 +16,12 @@ from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.fine.conditions import Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.field_inputs import with_numbers
+from dolfinx_whitneygp.gp.calibration import HALF_WIDTH
 from dolfinx_whitneygp.model.fields import predict_fields
 from dolfinx_whitneygp.model.history import HistoryMap
 from dolfinx_whitneygp.model.runs import FieldSimulation, start_from
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.parallel import collective
-
-#: The half-width of a 95% band, in standard deviations.
-HALF_WIDTH = 1.96
 
 
 class Rows(NamedTuple):

@@ -18,8 +18,8 @@ from dolfinx_whitneygp.circuit.terms.laws import edge_ends
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.files.pictures import save
 from dolfinx_whitneygp.fine.conditions import Conditions
+from dolfinx_whitneygp.gp.calibration import HALF_WIDTH
 from dolfinx_whitneygp.model.canvas import Canvas
-from dolfinx_whitneygp.model.comparisons import HALF_WIDTH
 from dolfinx_whitneygp.model.fields import predict_fields
 from dolfinx_whitneygp.model.maps.field_map import FieldMap
 from dolfinx_whitneygp.model.maps.partitions import PartitionMap

@@ -11,7 +11,13 @@ from typing import TypeAlias
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.circuit.answers.simulation import Simulation, Start, read_start, start_at
+from dolfinx_whitneygp.circuit.answers.simulation import (
+    Simulation,
+    Start,
+    is_steady,
+    read_start,
+    start_at,
+)
 from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.fields import FieldLike
@@ -64,8 +70,7 @@ def with_history(model: Trained, initial: Initial, history: np.ndarray, x: np.nd
     assert basis is not None and basis.form is not None and basis.form.scheme is not None
     if isinstance(initial, Simulation):
         raise ValueError("An earlier result has its own history. Give it as initial, or history.")
-    is_default = isinstance(initial, str) and initial == "steady"
-    is_read = model.circuit.engine.require_storage().starts_from_field and not is_default
+    is_read = model.circuit.engine.require_storage().starts_from_field and not is_steady(initial)
     given = read_initial(model, initial if is_read else 0.0, x).carried.history
     values = given[: len(basis.vectors)] @ basis.vectors
     if isinstance(initial, dolfinx.fem.Function | list):

@@ -24,7 +24,6 @@ from dolfinx_whitneygp.errors import (
 )
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.gp.schur import SchurSolver
-from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import collective, thread_share
 from dolfinx_whitneygp.progress import Bar
 from dolfinx_whitneygp.training.checkpoint import Checkpoint
@@ -168,7 +167,6 @@ class Run:
         history: The losses of each stage.
         start: Kernels of an earlier fit, by stage, which replace a search.
         kernels: This fit's kernels, by stage.
-        info: Entries that stages add to `Surrogate.info`.
     """
 
     comm: MPI.Intracomm
@@ -180,7 +178,6 @@ class Run:
     history: dict[str, list[float]] = field(default_factory=dict)
     start: Mapping[str, Kernel] = field(default_factory=dict)
     kernels: dict[str, Kernel] = field(default_factory=dict)
-    info: Info = field(default_factory=dict)
 
     def stage(self, name: str, steps: int = 1, done: int = 0) -> None:
         """Show the start of a stage."""

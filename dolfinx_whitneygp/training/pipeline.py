@@ -115,5 +115,5 @@ def _completed(run: Run, training: Samples | Steps, model: Trained, info: Info) 
     engine = model.circuit.engine
     facts = {"size": engine.size, "tied": engine.coverage.tied}
     history = {name: np.array(losses) for name, losses in run.history.items()}
-    info = training.info | model.results.info | facts | info | run.info
+    info = training.info | model.results.info | facts | info
     return model._replace(results=FitResults(info, history, run.kernels))

@@ -8,7 +8,7 @@ Candidates are offered from the simplest up, and one replaces the best so far if
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.layout import MOMENT
 from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import shared_map
 
@@ -23,6 +24,8 @@ from dolfinx_whitneygp.parallel import shared_map
 CLEARLY = 0.8
 #: From one size of a basis to the next that is tried.
 SHRINK = 0.8
+#: Of a field's typical flux: the least that an error is taken relative to.
+LEAST_FLUX = 1e-3
 
 Choice = TypeVar("Choice")
 #: A named tuple of arrays.
@@ -42,6 +45,11 @@ def folds_of(labels: np.ndarray) -> list[Fold]:
         Fold(np.flatnonzero(labels != label), np.flatnonzero(labels == label))
         for label in np.unique(labels)
     ]
+
+
+def subsample(count: int, most: int) -> np.ndarray:
+    """At most ``most`` of ``count`` rows, in no pattern that a design could share."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
 def held_out(comm: MPI.Intracomm, folds: Sequence[Fold], answer: Callable[[Fold], Table]) -> Table:
@@ -78,6 +86,27 @@ class Best(Generic[Choice]):
             self.choice = choice
             self.error = error
         return wins
+
+
+def flux_error(
+    errors: np.ndarray, fluxes: np.ndarray, fields: Iterable[tuple[np.ndarray, float]]
+) -> float:
+    """The worst field's mean summed error in the ports' fluxes, over their mean summed size.
+
+    Both tables have a row for each solve. A field is its ports' columns, and its typical flux.
+    """
+    worst = 0.0
+    for columns, typical in fields:
+        size = max(np.abs(fluxes[:, columns]).sum(1).mean(), LEAST_FLUX * typical)
+        worst = max(worst, float(np.abs(errors[:, columns]).sum(1).mean() / size))
+    return worst
+
+
+def reported_errors(field: float, flux: float, outputs: Iterable[tuple[str, float]]) -> Info:
+    """Held-out errors, as `Surrogate.info` has them: without those of sources and moments."""
+    named = {name: float(error) for name, error in outputs if name and not name.startswith(MOMENT)}
+    errors: Info = {"held_out_field_error": field, "held_out_flux_error": flux}
+    return errors | ({"held_out_output_error": named} if named else {})
 
 
 def worst_error(info: Info) -> float:

@@ -11,10 +11,10 @@ from physics.random_scripts import RandomScript
 
 import dolfinx_whitneygp as wgp
 from dolfinx_whitneygp.fine.dataset import as_built
-from dolfinx_whitneygp.fine.physics.translation.splitting import split
 from dolfinx_whitneygp.program.graph import DATA, INPUT, Graph
 from dolfinx_whitneygp.program.operations import ENTRYWISE
 from dolfinx_whitneygp.program.routine import pointwise
+from dolfinx_whitneygp.training.form.galerkin.splitting import split
 from dolfinx_whitneygp.training.solves.field_inputs import numbered
 from helpers import COMM
 

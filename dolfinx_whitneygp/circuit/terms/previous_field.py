@@ -25,6 +25,11 @@ _MARGIN = 0.25  # of the width of a history's range, by which a start may pass i
 _ROUND_OFF = 1e-8  # of the largest value of the history
 
 
+def points_by_kind(rules: Sequence[Cubature]) -> list[int]:
+    """For each kind of value that the rules remember, the number of points that have it."""
+    return [rule.points for rule in rules for _ in range(rule.remembered)]
+
+
 @record("PreviousField")
 @dataclass
 class PreviousField(Storage):
@@ -152,8 +157,7 @@ class PreviousField(Storage):
     def unfamiliarity(self, history: np.ndarray | None) -> float:
         if not self.rules or self.ranges is None:
             return 0.0
-        counts = [rule.points for rule in self.rules for _ in range(rule.remembered)]
-        low, high = np.repeat(self.ranges, counts, axis=0).T
+        low, high = np.repeat(self.ranges, points_by_kind(self.rules), axis=0).T
         values = 0.0 if history is None else history[self.local]
         beyond = np.maximum(low - values, values - high)
         least_width = _ROUND_OFF * np.abs(self.ranges).max() + np.finfo(float).tiny

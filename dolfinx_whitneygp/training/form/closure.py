@@ -19,7 +19,7 @@ from dolfinx_whitneygp.program.program import Program
 from dolfinx_whitneygp.training.form.galerkin.project import Projector
 from dolfinx_whitneygp.training.form.galerkin.reduce import Reduced, effects_of
 from dolfinx_whitneygp.training.form.library import Library
-from dolfinx_whitneygp.training.processes.regress import subsample
+from dolfinx_whitneygp.training.validation import subsample
 
 #: The share of the plain form's errors that counts as typical outside training, once they have been
 #: learnt. At a range's width away the band has then grown beyond all that was learnt: terms that

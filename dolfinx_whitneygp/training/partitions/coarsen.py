@@ -22,8 +22,9 @@ from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.program.routine import joined
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.processes.regress import blank_kernel, regress, subsample
+from dolfinx_whitneygp.training.processes.regress import blank_kernel, regress
 from dolfinx_whitneygp.training.solves.samples import Samples
+from dolfinx_whitneygp.training.validation import subsample
 
 _OPERATOR_SAMPLES = 64  # solves at which the operators are assembled, at most
 _OPERATOR_FORMS = 2000  # Whitney forms assembled in all

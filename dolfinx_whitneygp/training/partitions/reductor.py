@@ -44,7 +44,7 @@ def fit_partitions(
     """
     if samples.solves[0].shape is not None:
         return _on_shapes(run, samples)
-    run.options = run.options.without_form()
+    run = dataclasses.replace(run, options=run.options.without_form())
     regressed = fit_responses(run, samples)
     if ceiling is not None and regressed.errors.mean() > ceiling:
         raise ConvergenceError("The field that the data give is not within the tolerance.")
@@ -113,7 +113,7 @@ def _with_law(
     candidate = law.candidate
     kernel = candidate.kernels[0]
     flavour = kernel.family if isinstance(kernel, Kernel) else run.options.inputs
-    return law, {
+    info: Info = {
         "partitions": len(coarse.metric),
         "basis": basis,
         "field_kernel": f"{field.structure} {field.family}",
@@ -124,3 +124,6 @@ def _with_law(
         "held_out_field_error": float(field_error),
         "held_out_flux_error": law.flux_error,
     }
+    if run.options.inputs != "boundary":
+        info["state_stretch"] = candidate.stretch
+    return law, info

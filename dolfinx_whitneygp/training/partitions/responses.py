@@ -28,10 +28,9 @@ from dolfinx_whitneygp.training.processes.regress import (
     refit,
     regress,
     search,
-    subsample,
 )
 from dolfinx_whitneygp.training.solves.samples import Samples, field_sizes
-from dolfinx_whitneygp.training.validation import Best, Fold, by_solve
+from dolfinx_whitneygp.training.validation import Best, Fold, by_solve, subsample
 
 MOST_RESPONSES = 15  # by default; beyond that the partitions follow the field's level sets
 _CONTOURS = 4  # partitions that follow the level sets, by default

@@ -32,6 +32,7 @@ from dolfinx_whitneygp.training.partitions.network.warm_up import warm_up
 from dolfinx_whitneygp.training.processes import regress
 from dolfinx_whitneygp.training.processes.calibrate import calibrate
 from dolfinx_whitneygp.training.solves.samples import Samples, port_sizes
+from dolfinx_whitneygp.training.validation import subsample
 
 _OPERATOR_SHAPES = 4  # meshes that the operators are assembled on
 _LEAD = 2.0  # by which nonlinear fields must beat linear ones: remeshing's noise blurs the two
@@ -124,7 +125,7 @@ def _coarsen(
     states: np.ndarray,
 ) -> Coarse:
     """The operators are the means of those on a few of the meshes, built one at a time."""
-    rows = regress.subsample(len(shapes), _OPERATOR_SHAPES)
+    rows = subsample(len(shapes), _OPERATOR_SHAPES)
     run.stage("operators", len(rows))
     laplacians = []
     shares = []

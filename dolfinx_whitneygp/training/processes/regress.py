@@ -20,7 +20,7 @@ from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.parallel import shared_map
 from dolfinx_whitneygp.training.design.scaling import grading
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.validation import Fold, Table, by_solve
+from dolfinx_whitneygp.training.validation import Fold, Table, by_solve, subsample
 
 STRUCTURES = ("linear", "nonlinear", "additive")
 FAMILIES = ("rbf", "rational", "matern92", "matern52")
@@ -39,11 +39,6 @@ def blank_kernel(inputs: Inputs, structure: str, family: str, features: int) -> 
     angles = int(np.sum(inputs.periods[inputs.sources] > 0))
     parameters = int(np.sum(inputs.sources < len(inputs.parameters)))
     return Kernel(structure, family, groups, angles, parameters, features, np.zeros(0))
-
-
-def subsample(count: int, most: int) -> np.ndarray:
-    """At most ``most`` of ``count`` rows, in no pattern that a design could share."""
-    return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
 def kernel_matrix(kernel: Kernel, points: Points) -> Matrix:

@@ -20,12 +20,12 @@ from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.parallel import on_root
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.processes.calibrate import plain_calibration
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.runs.sources import infer_sources
 from dolfinx_whitneygp.training.runs.states import States
 from dolfinx_whitneygp.training.solves.steps import STARTS, STATES, Steps
 from dolfinx_whitneygp.training.time import maps
 from dolfinx_whitneygp.training.time.trials import law_name
+from dolfinx_whitneygp.training.validation import subsample
 
 _ROUND_OFF = 1e-9  # of a field's largest flux
 _RESOLVED = 1e-7  # the share of the fields that the modes leave out, for the scheme and the sources

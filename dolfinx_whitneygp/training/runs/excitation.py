@@ -6,8 +6,8 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.errors import ConvergenceError
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.steps import Steps
+from dolfinx_whitneygp.training.validation import subsample
 
 #: The running means of a `MapError` amid a run like those of training.
 USUAL_MEMORY = np.array([1.0, 0.0])

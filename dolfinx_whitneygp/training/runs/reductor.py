@@ -21,10 +21,8 @@ from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.model.maps.modes import RunModes
 from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
 from dolfinx_whitneygp.parallel import on_root
-from dolfinx_whitneygp.training.form.galerkin.reduce import reported_errors
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.processes.calibrate import plain_calibration
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.runs.circuits import STEPS_PER_STATE, LearntCircuits, MapChoice
 from dolfinx_whitneygp.training.runs.excitation import USUAL_MEMORY, lacking
 from dolfinx_whitneygp.training.solves.steps import STATES, Steps
@@ -33,6 +31,7 @@ from dolfinx_whitneygp.training.time.drift import FieldErrors, drift_of, verdict
 from dolfinx_whitneygp.training.time.polynomial import blank_polynomial
 from dolfinx_whitneygp.training.time.trials import (
     GAIN,
+    LINEAR,
     Marched,
     Trials,
     Truth,
@@ -40,7 +39,15 @@ from dolfinx_whitneygp.training.time.trials import (
     search_kernel,
     structures,
 )
-from dolfinx_whitneygp.training.validation import Best, Fold, held_out, is_as_good
+from dolfinx_whitneygp.training.validation import (
+    Best,
+    Fold,
+    flux_error,
+    held_out,
+    is_as_good,
+    reported_errors,
+    subsample,
+)
 
 #: What the bases of the linear laws that are tried leave out.
 _LINEAR_TAILS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
@@ -49,7 +56,6 @@ _PROCESSES = (("linear", 1e-5, 64), ("nonlinear", 1e-4, 32), ("nonlinear", 1e-3,
 _POLYNOMIAL = (1e-5, 40)  # what a polynomial's basis leaves out, and its greatest size
 _OF_TAIL = 0.05  # a polynomial's ridge, over what its basis leaves out
 _LEAST_RIDGE = 1e-7  # below it, a polynomial's normal equations have no digits left
-_LINEAR = 1e-4  # an error that no process is asked to better
 _QUADRATIC = 5e-4  # likewise for a polynomial, which holds further than a process does
 _SCALABLE = 1e-3  # an error below which a linear law is trusted at any size
 _GOOD = 3e-3  # an error at which no smaller basis is tried
@@ -169,7 +175,7 @@ class _DataFit:
         return next(each for each in tried if is_as_good(each.error, least, _EXACT))
 
     def _may_be_bettered(self, best: Best[MapChoice]) -> bool:
-        has_room = best.error >= _LINEAR or bool(self._run.options.tolerance)
+        has_room = best.error >= LINEAR or bool(self._run.options.tolerance)
         return has_room and not self._meets(best.choice)
 
     def _offer_polynomial(self, best: Best[MapChoice]) -> None:
@@ -203,7 +209,7 @@ class _DataFit:
             margin = _RICHER if is_richer else 1.0
             meets = self._meets(choice)
             best.offer(choice, self._errors(choice).mean, np.inf if meets else margin)
-            if meets or best.error < (_LINEAR if structure == "linear" else _GOOD):
+            if meets or best.error < (LINEAR if structure == "linear" else _GOOD):
                 break
 
     def _law_pairs(self, scales: maps.Scales, count: int) -> maps.Pairs:
@@ -215,7 +221,7 @@ class _DataFit:
         scales = self._circuits.scales(choice.states)
         pairs = maps.output_pairs(scales, self._circuits.table.take(self._all, choice.states))
         rest = pairs.values - maps.linear_map(scales, pairs)(pairs.u, pairs.t)
-        if not self._run.comm.bcast(np.any(rest.std(0) > _LINEAR * pairs.values.std(0))):
+        if not self._run.comm.bcast(np.any(rest.std(0) > LINEAR * pairs.values.std(0))):
             return choice
         self._run.stage("outputs")
         kernel = search_kernel(
@@ -252,15 +258,13 @@ class _DataFit:
         errors = marched.mean_errors
         field = np.linalg.norm(marched.misses, axis=1).mean() / self._states.unit
         sizes = np.abs(circuits.results).mean(0)
-        flux = 0.0
-        for group in circuits.groups:
-            ports = group[group < self._steps.flux.shape[1]]
-            size = max(sizes[ports].sum(), 1e-3 * circuits.sizes[group].max())
-            flux = max(flux, errors[ports].sum() / size)
+        ports = self._steps.flux.shape[1]
+        fields = [(group[group < ports], circuits.sizes[group].max()) for group in circuits.groups]
+        flux = flux_error(errors[None], sizes[None], fields)
         outputs = errors[circuits.fluxes.stop :] / (circuits.table.outputs.std(0) + 1e-100)
         return _Errors(
             float(field) if marched.solved else 1e100,
-            float(flux),
+            flux,
             float(outputs.sum()),
             marched.penalty,
         )

@@ -7,8 +7,8 @@ import scipy.sparse
 
 from dolfinx_whitneygp.fine.modes import Product, principal
 from dolfinx_whitneygp.parallel import total
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.steps import Steps
+from dolfinx_whitneygp.training.validation import subsample
 
 _TOLERANCE = 1e-10  # of the fields' size
 _PROBES = 64  # fields that a system's units come from

@@ -18,7 +18,7 @@ from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.null_space import Gauge
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.parallel import total
-from dolfinx_whitneygp.training.processes.regress import subsample
+from dolfinx_whitneygp.training.validation import subsample
 
 _SOLVES = 128  # that the regression looks at
 _RIDGES = np.logspace(-8, -1, 8)  # relative to the largest mode

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +14,7 @@ from dolfinx_whitneygp.coarse.profiles import encode
 from dolfinx_whitneygp.errors import grouped
 from dolfinx_whitneygp.fine.conditions import SOURCE, entry_ports, weights
 from dolfinx_whitneygp.fine.dataset import Dataset
+from dolfinx_whitneygp.fine.features import scatter
 from dolfinx_whitneygp.fine.modes import decompose
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.ports import Port
@@ -160,9 +161,7 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
         ValueError: If there are too few distinct samples.
     """
     space = data.space
-    solves = list(data.samples)
-    if len(solves) < 3:
-        raise ValueError(f"Too few samples: {len(solves)}. Add solves; fitting needs at least 3.")
+    solves = _solves(data)
     if rounding:
         solves = [without_round_off(space.comm, solve) for solve in solves]
     shapes = _shapes(space, solves)
@@ -198,26 +197,77 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
 
     coordinates = describe(np.arange(len(x))).points(x).coordinates
     outputs = np.column_stack([flux / unit / conductance, means / unit, variations / unit])
-    keep, near = distinct(coordinates, outputs)
+    keep, near = _distinct(coordinates, outputs)
     inputs = describe(keep)
     x = x[keep]
-    inputs.ties = on_root(space.comm, lambda: find_ties(inputs, x))
     departures = means[keep] - inputs.offset(x)
     readings = np.column_stack([flux[keep] / np.abs(flux).max(), departures / unit])
-    group, fold = on_root(space.comm, lambda: group_and_fold(inputs, x, readings, near, seed))
+    moments = np.column_stack([np.hypot(departures, variations[keep]), variations[keep]])
     solves = [solves[i] for i in keep]
+    samples = _in_folds(data, solves, inputs, x, flux[keep], moments, readings, near, seed)
+    return replace(samples, space=space, shapes=shapes, unit=unit)
+
+
+def prepare_system(data: Dataset, seed: int) -> Samples:
+    """As `prepare`, with each field measured against its own variation. Collective."""
+    space = data.space
+    solves = _solves(data)
+    assert data.form is not None
+    x = np.array([solve.conditions.numbers for solve in solves])
+    flux = np.array([solve.totals for solve in solves])
+    means, units = data.form.scales([solve.u for solve in solves])
+    tables = (solve.u.reshape(len(units), -1) - means[:, None] for solve in solves)
+    squares = total(space.comm, [units**-2 @ table**2 @ space.volumes for table in tables])
+    sizes = np.sqrt(squares / space.complex.volume)[:, None]
+    keep, near = _distinct(describe_by_span(data, x, flux).points(x).coordinates, sizes)
+    x = x[keep]
+    flux = flux[keep]
+    solves = [solves[i] for i in keep]
+    inputs = describe_by_span(data, x, flux)
+    # A mean may vanish by symmetry, so these have weights that no symmetry shares.
+    weights = scatter(space, space.centroids) * space.volumes / space.complex.volume
+    averages = total(space.comm, [s.u.reshape(len(units), -1) @ weights for s in solves]) / units
+    return _in_folds(data, solves, inputs, x, flux, np.tile(sizes[keep], 2), averages, near, seed)
+
+
+def _solves(data: Dataset) -> list[Sample]:
+    if (count := len(data.samples)) < 3:
+        raise ValueError(f"Too few samples: {count}. Add solves; fitting needs at least 3.")
+    return list(data.samples)
+
+
+def _in_folds(
+    data: Dataset,
+    solves: list[Sample],
+    inputs: Inputs,
+    x: np.ndarray,
+    flux: np.ndarray,
+    moments: np.ndarray,
+    readings: np.ndarray,
+    near: np.ndarray,
+    seed: int,
+) -> Samples:
+    """The set of distinct solves, with their inputs' ties. Collective.
+
+    They are grouped as `grid_levels` finds from the ``readings``, or else by ``near`` repeats.
+    """
+    comm = data.space.comm
+    inputs.ties = on_root(comm, lambda: find_ties(inputs, x))
+    levels = on_root(comm, lambda: grid_levels(inputs, x, readings))
+    group = comm.bcast(near) if levels is None else levels
+    count = _FOLDS if len(x) <= _MANY else _FEWER_FOLDS
     return Samples(
         data=data,
-        space=space,
+        space=data.space,
         solves=solves,
-        shapes=shapes,
+        shapes={},
         inputs=inputs,
         x=x,
         points=inputs.points(x),
-        flux=flux[keep],
-        moments=np.column_stack([np.hypot(departures, variations[keep]), variations[keep]]),
-        unit=unit,
-        fold=fold,
+        flux=flux,
+        moments=moments,
+        unit=1.0,
+        fold=np.random.default_rng(seed).permutation(group.max() + 1)[group] % count,
         imbalance=float(np.abs(data.imbalance).max()),
         group=group,
         outputs={name: np.array([s.outputs[name] for s in solves]) for name in data.outputs},
@@ -225,7 +275,7 @@ def prepare(data: Dataset, seed: int, rounding: bool = False) -> Samples:
     )
 
 
-def distinct(coordinates: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distinct(coordinates: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows without their repeats, and for each its group of near repeats.
 
     A repeat tells a likelihood that there is no noise, and nothing else.
@@ -236,16 +286,6 @@ def distinct(coordinates: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, 
     if near.max() < 2:  # replicates of one or two noisy experiments
         near = np.arange(len(keep))
     return keep, near
-
-
-def group_and_fold(
-    inputs: Inputs, x: np.ndarray, readings: np.ndarray, near: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each solve's group and fold, from its ``near`` repeats and as in `grid_levels`."""
-    levels = grid_levels(inputs, x, readings)
-    group = near if levels is None else levels
-    count = _FOLDS if len(x) <= _MANY else _FEWER_FOLDS
-    return group, np.random.default_rng(seed).permutation(group.max() + 1)[group] % count
 
 
 def describe_by_span(data: Dataset, x: np.ndarray, flux: np.ndarray) -> Inputs:

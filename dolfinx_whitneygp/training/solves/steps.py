@@ -18,9 +18,8 @@ from dolfinx_whitneygp.gp.points import Points
 from dolfinx_whitneygp.model.storage import Info
 from dolfinx_whitneygp.parallel import on_root
 from dolfinx_whitneygp.training.design.ties import find_ties
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.samples import comparable, describe_by_span
-from dolfinx_whitneygp.training.validation import Fold
+from dolfinx_whitneygp.training.validation import Fold, subsample
 
 _LEAST_STEPS = 12
 _FOLDS = 4

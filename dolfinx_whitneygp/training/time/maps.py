@@ -28,9 +28,9 @@ from dolfinx_whitneygp.training.processes.regress import (
     blank_kernel,
     is_same_form,
     kernel_matrix,
-    subsample,
 )
 from dolfinx_whitneygp.training.time.polynomial import PolynomialFit
+from dolfinx_whitneygp.training.validation import subsample
 
 _LEADING = 6  # modes that are coordinates of a kernel
 #: Of the fields' size: how far a process follows the other modes, at least. A short step after an

@@ -10,7 +10,7 @@ import scipy.linalg
 from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.circuit.terms.polynomial import Polynomial
 from dolfinx_whitneygp.circuit.terms.state_map import StateMap
-from dolfinx_whitneygp.training.processes.regress import subsample
+from dolfinx_whitneygp.training.validation import subsample
 
 _FEATURES = 1800  # at most: the regression takes their cube, for each fold
 _STEPS = 4000  # that it is fitted to, at most

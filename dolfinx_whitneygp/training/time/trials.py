@@ -13,6 +13,7 @@ from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs.scaled import Inputs
 from dolfinx_whitneygp.circuit.solve.solver import Solver, linearisation
 from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.gp.calibration import HALF_WIDTH
 from dolfinx_whitneygp.gp.kernels import Kernel
 from dolfinx_whitneygp.parallel import on_root
 from dolfinx_whitneygp.program.routine import Rows
@@ -23,6 +24,7 @@ from dolfinx_whitneygp.training.validation import Fold, stacked
 
 _ALGEBRAIC = 1e8  # times the rate of a step: a faster mode is a constraint's, with round-off
 GAIN = 2.0  # on the held-out errors: a user's waveforms are less like the runs than those are
+LINEAR = 1e-4  # an error that no process is asked to better
 _UNBOUNDED = 10.0  # times its errors, that a circuit which blows up later counts as having
 _PLAUSIBLE = 10.0  # times the states' range: a run three times as long gets no further at its pace
 _BEYOND = 4000  # steps, at most, that a circuit goes on for after a run's end
@@ -167,7 +169,7 @@ def growth_rates(equations: Equations, given: Rows) -> np.ndarray:
 
 def quantile_factors(ratios: np.ndarray) -> np.ndarray:
     """From held-out errors over their indicators: the factors of bands that hold 95% of them."""
-    return GAIN / 1.96 * np.quantile(ratios, 0.95, axis=0)
+    return GAIN / HALF_WIDTH * np.quantile(ratios, 0.95, axis=0)
 
 
 class Labelled(Protocol):

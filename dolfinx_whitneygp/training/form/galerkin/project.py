@@ -19,13 +19,13 @@ from dolfinx_whitneygp.fine.physics.balance import EQUATION
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.null_space import compatible
 from dolfinx_whitneygp.fine.physics.terms import Block, Term
-from dolfinx_whitneygp.fine.physics.translation.splitting import Split, split
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.program.graph import STATE, Graph
 from dolfinx_whitneygp.program.program import Program
 from dolfinx_whitneygp.program.routine import pointwise
 from dolfinx_whitneygp.training.form.galerkin.lifts import Lifts
 from dolfinx_whitneygp.training.form.galerkin.rest import Rest, local_spaces
+from dolfinx_whitneygp.training.form.galerkin.splitting import Split, split
 from dolfinx_whitneygp.training.form.galerkin.trial import Trial
 
 _PAIRS_A_VECTOR = 32  # a block has several arrays of a vector's every feature, but one of pairs

@@ -7,7 +7,6 @@ the resulting `Reduced` to some columns of those coordinates, which needs no mes
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 from dolfinx_whitneygp.circuit.equations import Equations
 from dolfinx_whitneygp.circuit.inputs.scaled import INTERIOR
-from dolfinx_whitneygp.circuit.layout import MOMENT, Layout
+from dolfinx_whitneygp.circuit.layout import Layout
 from dolfinx_whitneygp.circuit.solve.solver import Solver, all_currents, linearisation
 from dolfinx_whitneygp.circuit.solve.task import Outcome
 from dolfinx_whitneygp.circuit.starts import Starts
@@ -34,8 +33,8 @@ from dolfinx_whitneygp.training.form.galerkin.project import Parts, Projector
 from dolfinx_whitneygp.training.form.galerkin.projection import Projection
 from dolfinx_whitneygp.training.form.galerkin.span import Modes, Span, build_span
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.samples import Samples, TrainingSet, port_sizes
+from dolfinx_whitneygp.training.validation import LEAST_FLUX, flux_error, subsample
 
 PROBES = 8  # solves or steps that the mean Jacobian and the candidates' importance come from
 FEWEST_STATES = 48  # that a rule is fitted at, however many terminals each has
@@ -51,7 +50,6 @@ _FINEST_ROUGH = 1e-6  # nor need it be finer than this
 _LEFT_OUT = 16  # solves that the basis' error is estimated from
 _ROUND_OFF = 1e-11  # of the solves
 _CANCELLED = 1e-7  # of the currents inside: fluxes below this are the solver's round-off
-_LEAST_FLUX = 1e-3  # of a field's typical flux: the least that an error is taken relative to
 _PLAUSIBLE = 10.0  # times the largest solve: an answer beyond this is on another branch
 _SOLENOIDAL = 1e-6  # of a supremizer's divergence: what a solver leaves of a minor mode's
 
@@ -122,16 +120,8 @@ class Reduced:
         self.norms = np.linalg.norm(self.span.sizes, axis=1)
 
     def flux_error(self, errors: np.ndarray, fluxes: np.ndarray) -> float:
-        """The worst field's mean summed error in the ports' fluxes, over their mean summed size.
-
-        Both tables have a row for each solve, and start with the ports' columns.
-        """
-        worst = 0.0
-        for columns in self.port_groups:
-            least = _LEAST_FLUX * self.units[columns[0]]
-            size = max(np.abs(fluxes[:, columns]).sum(1).mean(), least)
-            worst = max(worst, float(np.abs(errors[:, columns]).sum(1).mean() / size))
-        return worst
+        """`validation.flux_error`, of tables that start with the ports' columns."""
+        return flux_error(errors, fluxes, [(own, self.units[own[0]]) for own in self.port_groups])
 
     def _inner_currents(self) -> np.ndarray:
         """For each field, its energy over its amplitude: the size of the currents inside.
@@ -281,13 +271,6 @@ def reduce_form(run: Run, samples: Samples, form: FineForm, modes: int | None = 
     return reduced
 
 
-def reported_errors(field: float, flux: float, outputs: Iterable[tuple[str, float]]) -> Info:
-    """Held-out errors, as `Surrogate.info` has them: without those of sources and moments."""
-    named = {name: float(error) for name, error in outputs if name and not name.startswith(MOMENT)}
-    errors: Info = {"held_out_field_error": field, "held_out_flux_error": flux}
-    return errors | ({"held_out_output_error": named} if named else {})
-
-
 def readings_of(samples: Samples, form: FineForm) -> np.ndarray:
     """Each solve's fluxes, that of the interior port, and outputs."""
     totals = np.array([solve.totals for solve in samples.solves])
@@ -435,7 +418,7 @@ def effects_of(
         for columns in reduced.groups:
             typical = reduced.sizes[columns].max()
             if reduced.history is None:
-                typical *= min(norm, 1.0) * _LEAST_FLUX
+                typical *= min(norm, 1.0) * LEAST_FLUX
             sizes[columns] = max(np.abs(currents[n + columns]).max(), typical)
         readings = (identity[n:] - slopes[n:] @ change) / sizes[:, None]
         effects.append(np.vstack([change / norm, FLUX_WEIGHT * readings]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -53,8 +53,7 @@ class Modes(NamedTuple):
 
     def within(self, states: int) -> int:
         """The most modes a field whose basis has at most so many states, and at least 1."""
-        counts = range(1, self.most + 1)
-        return max(bisect_right(counts, states, key=lambda count: self.basis(count).shape[1]), 1)
+        return _most_within(states, self.most, self.basis)
 
     def limits_within(self, states: int, shares: Sequence[float]) -> list[int]:
         """`Span.limits` in some proportion, with which a basis has at most so many states."""
@@ -62,14 +61,14 @@ class Modes(NamedTuple):
         def limits(count: int) -> list[int]:
             return [math.ceil(share * count) for share in shares]
 
-        def size(count: int) -> int:
+        def basis(count: int) -> np.ndarray:
             span = dataclasses.replace(self.span, limits=limits(count))
-            return self._replace(span=span).basis(count).shape[1]
+            return self._replace(span=span).basis(count)
 
-        counts = range(1, min(self.most, max(self.span.limits)) + 1)
-        if self.basis(len(counts)).shape[1] <= states:
+        most = min(self.most, max(self.span.limits))
+        if self.basis(most).shape[1] <= states:
             return self.span.limits
-        return limits(max(bisect_right(counts, states, key=size), 1))
+        return limits(_most_within(states, most, basis))
 
     def basis(self, count: int) -> np.ndarray:
         """Orthonormal columns ``(vectors, states)`` for so many modes a field.
@@ -144,6 +143,11 @@ class Span:
         modes = np.vstack([self.always, *self.modes(kept).by_field])
         rest = self.snapshots[held] - self.snapshots[held] @ modes.T @ modes
         return np.hypot(np.linalg.norm(rest, axis=1), self.beyond[held])
+
+
+def _most_within(states: int, most: int, basis: Callable[[int], np.ndarray]) -> int:
+    """The largest count up to ``most`` whose basis has at most so many states, and at least 1."""
+    return max(bisect_right(range(1, most + 1), states, key=lambda n: basis(n).shape[1]), 1)
 
 
 def _leading(rows: np.ndarray, tolerance: float) -> np.ndarray:

@@ -24,8 +24,8 @@ from dolfinx_whitneygp.training.processes.calibrate import (
     neighbourhood,
     plain_calibration,
 )
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.samples import Samples
+from dolfinx_whitneygp.training.validation import subsample
 
 _PRECISION = 1e-12  # of a result: the round-off of the user's solves
 _FLOOR = 0.3  # of the usual residual: about what the test functions leave of one

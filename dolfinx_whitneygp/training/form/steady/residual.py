@@ -31,8 +31,8 @@ from dolfinx_whitneygp.training.form.galerkin.project import Parts, ResidualProj
 from dolfinx_whitneygp.training.form.galerkin.reduce import Reduced, new_inputs
 from dolfinx_whitneygp.training.form.galerkin.span import norm_matrix
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.samples import Samples
+from dolfinx_whitneygp.training.validation import subsample
 
 _TESTS = 16  # with up to ten inputs they held over 95% of the squared error
 _SPANNING = 32  # answers whose errors the modes come from

@@ -20,7 +20,7 @@ from dolfinx_whitneygp.training.form.branches import untaken_branches
 from dolfinx_whitneygp.training.form.closure import OF_LEARNT
 from dolfinx_whitneygp.training.form.fit import FormFit
 from dolfinx_whitneygp.training.form.forks import with_forks
-from dolfinx_whitneygp.training.form.galerkin.reduce import Reduced, reported_errors
+from dolfinx_whitneygp.training.form.galerkin.reduce import Reduced
 from dolfinx_whitneygp.training.form.steady.bands import (
     field_basis,
     field_error,
@@ -31,7 +31,14 @@ from dolfinx_whitneygp.training.form.steady.held_out import FormCircuits, HeldOu
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.processes import regress
 from dolfinx_whitneygp.training.solves.samples import Samples, floored
-from dolfinx_whitneygp.training.validation import SHRINK, Best, Fold, folds_of, is_as_good
+from dolfinx_whitneygp.training.validation import (
+    SHRINK,
+    Best,
+    Fold,
+    folds_of,
+    is_as_good,
+    reported_errors,
+)
 
 _SOLVED = 1e-11  # a relative error that is round-off
 _IDLE = 0.02  # of the held-out error: modes that hold less of the solves are idle, and are dropped

@@ -17,15 +17,14 @@ from dolfinx_whitneygp.model.storage import FitResults, Info, Trained
 from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.training.form.branches import untaken_branches
 from dolfinx_whitneygp.training.form.forks import with_forks
-from dolfinx_whitneygp.training.form.galerkin.reduce import reported_errors
 from dolfinx_whitneygp.training.form.time.held_out import Choice, FormRuns
 from dolfinx_whitneygp.training.form.time.reduce import diverse
 from dolfinx_whitneygp.training.form.time.uniform import with_uniform_starts
 from dolfinx_whitneygp.training.processes.calibrate import plain_calibration
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.rest import with_rest
 from dolfinx_whitneygp.training.time.drift import FieldErrors, drift_of, verdict
 from dolfinx_whitneygp.training.time.trials import GAIN, Marched, quantile_factors
+from dolfinx_whitneygp.training.validation import reported_errors, subsample
 
 #: Times the held-out indicators, from which a run is flagged: the law's, and the last modes'.
 _UNFAMILIAR = 3.0

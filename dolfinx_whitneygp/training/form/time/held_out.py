@@ -19,7 +19,6 @@ from dolfinx_whitneygp.training.form.galerkin.reduce import Reduced, missed_curr
 from dolfinx_whitneygp.training.form.galerkin.span import Modes
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.processes.calibrate import plain_calibration
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.steps import STARTS, Steps
 from dolfinx_whitneygp.training.time import maps
 from dolfinx_whitneygp.training.time.trials import (
@@ -29,7 +28,7 @@ from dolfinx_whitneygp.training.time.trials import (
     law_name,
     search_kernel,
 )
-from dolfinx_whitneygp.training.validation import Fold, held_out
+from dolfinx_whitneygp.training.validation import Fold, held_out, subsample
 
 _PROBES = 16  # steps at which a learnt law's stability is checked
 

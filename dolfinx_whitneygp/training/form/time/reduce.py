@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from dolfinx_whitneygp.circuit.terms.form import Cubature
-from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
+from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField, points_by_kind
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.training.form.galerkin import cubature
@@ -28,9 +28,9 @@ from dolfinx_whitneygp.training.form.galerkin.span import SPARE, Span, build_spa
 from dolfinx_whitneygp.training.form.time.exact import exact_parts
 from dolfinx_whitneygp.training.form.time.uniform import nearest_combination
 from dolfinx_whitneygp.training.options import Run
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.steps import STATES, Steps
 from dolfinx_whitneygp.training.time.trials import GAIN
+from dolfinx_whitneygp.training.validation import subsample
 
 ENOUGH = 2e-6  # relative error at which the basis stops growing
 _FINEST = 0.05 * ENOUGH  # relative error below which no rule is fitted
@@ -229,8 +229,7 @@ def _add_quadrature(
 def _ranges(rules: list[Cubature], amounts: np.ndarray, values: np.ndarray) -> np.ndarray:
     """`PreviousField.ranges`, from the values at the rules' points of each mode of the history."""
     some = amounts[subsample(len(amounts), _RANGING)] @ values
-    counts = [rule.points for rule in rules for _ in range(rule.remembered)]
-    kinds = np.split(some, np.cumsum(counts), axis=1)[:-1]
+    kinds = np.split(some, np.cumsum(points_by_kind(rules)), axis=1)[:-1]
     return np.reshape([(kind.min(), kind.max()) for kind in kinds], (-1, 2))
 
 

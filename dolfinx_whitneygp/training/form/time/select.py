@@ -16,7 +16,7 @@ from dolfinx_whitneygp.training.form.time.held_out import Choice, FormRuns
 from dolfinx_whitneygp.training.form.time.reduce import ENOUGH
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.solves.steps import Steps
-from dolfinx_whitneygp.training.time.trials import Marched, Trials, structures
+from dolfinx_whitneygp.training.time.trials import LINEAR, Marched, Trials, structures
 from dolfinx_whitneygp.training.validation import CLEARLY, SHRINK, Best, is_as_good
 
 _FEWEST = 4  # modes a field
@@ -33,7 +33,6 @@ _COST = 1.5
 _TRADED = 3.0  # times the least error: the most that speed is worth, unless a tolerance says more
 _FAILED = 1e10  # an error above this is that of a circuit with no solution
 _L2_OF_H1 = 0.1  # about the field's relative error in L2, for a unit of the state's in H1
-_LINEAR = 1e-4  # an error that no process is asked to better
 
 
 class TimeFormFit(FormFit[Choice]):
@@ -130,7 +129,7 @@ class TimeFormFit(FormFit[Choice]):
             best.offer(choice, self._error(choice))
         choice = self._alone._replace(ridge=_RIDGES[0])
         for structure in structures(self.reduced.inputs):
-            if best.error > _LINEAR:
+            if best.error > LINEAR:
                 kernel = self._runs.kernel(choice, structure)
                 for ridge in _RIDGES[::2]:
                     other = choice._replace(ridge=ridge, kernel=kernel)

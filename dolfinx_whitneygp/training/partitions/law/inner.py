@@ -16,6 +16,7 @@ from dolfinx_whitneygp.gp.schur import SchurSolver
 from dolfinx_whitneygp.training.options import Options
 from dolfinx_whitneygp.training.processes import regress
 from dolfinx_whitneygp.training.solves.samples import Samples
+from dolfinx_whitneygp.training.validation import subsample
 
 _TUNING_ROWS = 640  # of the Schur complement whose likelihood is maximised, at most
 _TUNING_ENTRIES = 2**20  # of the kernel's matrices behind it, at most
@@ -129,7 +130,7 @@ class Inner:
             )
         pairs = _edge_pairs(kernel)
         most = min(_TUNING_ROWS // self._values.shape[1], int(np.sqrt(_TUNING_ENTRIES / pairs)))
-        rows = regress.subsample(len(self._x), max(most, 4))
+        rows = subsample(len(self._x), max(most, 4))
         values = self._values[rows].reshape(-1, 1)
         return Likelihood(kernel, self._matrix(kernel, self._x[rows]), values[:, :0], values)
 

@@ -16,7 +16,7 @@ from dolfinx_whitneygp.program.derivative import jacobian
 from dolfinx_whitneygp.program.operations import solve
 from dolfinx_whitneygp.program.routine import Found
 from dolfinx_whitneygp.program.tracing import Array
-from dolfinx_whitneygp.training.processes.regress import subsample
+from dolfinx_whitneygp.training.validation import subsample
 
 _HEALTHY = 0.05  # least eigenvalue of the Newton matrix relative to diffusion
 _PROBES = 8  # solves on which a law is tried

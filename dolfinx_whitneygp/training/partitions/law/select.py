@@ -32,7 +32,7 @@ from dolfinx_whitneygp.training.partitions.law.posedness import is_healthy, is_w
 from dolfinx_whitneygp.training.processes import regress
 from dolfinx_whitneygp.training.processes.calibrate import calibrate, measure_imbalance
 from dolfinx_whitneygp.training.solves.samples import Samples, floored, port_sizes
-from dolfinx_whitneygp.training.validation import CLEARLY, Best, Fold, by_solve
+from dolfinx_whitneygp.training.validation import CLEARLY, Best, Fold, by_solve, subsample
 
 _SOLVED = 1e-7  # held-out error below which nothing more is tried
 _POOR = 1e-3  # held-out error above which a linear problem is doubted
@@ -116,8 +116,6 @@ class LawFit:
         candidate = best.choice
         if run.options.flux_scale != "linear" and minor_ports(self._samples):
             candidate = self._with_minor_ports(candidate)
-        if self._uses_states:
-            run.info["state_stretch"] = candidate.stretch
         return self._calibrated(candidate)
 
     def _variants(self, candidate: Candidate) -> list[Candidate]:
@@ -227,7 +225,7 @@ class LawFit:
 
         Each fit has its own round-off, a nearly constant offset, so the folds cannot tell it.
         """
-        rows = regress.subsample(len(self._all), _PROBES)
+        rows = subsample(len(self._all), _PROBES)
         layout = equations.layout
         try:
             found = Solver(equations).solve(self._circuits.query(candidate).take(rows))

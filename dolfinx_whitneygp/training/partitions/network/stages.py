@@ -11,8 +11,8 @@ from dolfinx_whitneygp.training.partitions.coarsen import coarsen
 from dolfinx_whitneygp.training.partitions.network.bilevel import train_bilevel
 from dolfinx_whitneygp.training.partitions.network.warm_up import FLOOR, NetworkFit, warm_up
 from dolfinx_whitneygp.training.partitions.responses import Regressed, unspanned
-from dolfinx_whitneygp.training.processes.regress import subsample
 from dolfinx_whitneygp.training.solves.samples import Samples
+from dolfinx_whitneygp.training.validation import subsample
 
 _FEWEST = 10  # solves
 _SPANNED = 3e-4  # projection error at twice the solves, extrapolated from that at half of them
