@@ -184,6 +184,7 @@ def test_info(model, call):
         ("predict model data", "not text"),
         ("validate circuit test", "holds a circuit"),
         ("validate model test --plot test", "also the dataset"),
+        ("validate model test --plot report.foo", "suffix"),
         ("info in.csv", "not a whitneygp file"),
     ],
 )

@@ -11,6 +11,7 @@ import dolfinx_whitneygp as wgp
 from benchmarks.problems import assembly
 from benchmarks.problems.grid import box
 from cases import ENDS, Lagrange, fit, integral, unit_mesh
+from dolfinx_whitneygp.coupling import system
 from helpers import COMM
 
 
@@ -119,3 +120,24 @@ def test_preconditioners_that_have_no_transpose(resistor, kind):
             results.append(problem.solve())
     assert results[1].boundary["left"] == pytest.approx(3.5, rel=1e-7)
     assert results[1].std["left"] == pytest.approx(results[0].std["left"], rel=1e-4)
+
+
+@pytest.mark.ranks
+def test_a_host_keeps_its_solution_if_the_solve_for_its_bands_fails(resistor, monkeypatch):
+    monkeypatch.setattr(system, "refine", lambda *_, **__: False)
+    residual, u, ds = heated_square()
+    with wgp.CoupledProblem(residual, u, resistor, {"left": ds}, boundary={"right": 0}) as problem:
+        with pytest.warns(UserWarning, match="those are NaN"):
+            result = problem.solve()
+    assert result.boundary["left"] == pytest.approx(3.0) and np.isnan(result.std["left"])
+
+
+@pytest.mark.ranks
+def test_a_coupled_problem_that_was_freed_says_so(resistor):
+    residual, u, ds = heated_square()
+    with wgp.CoupledProblem(residual, u, resistor, {"left": ds}, boundary={"right": 0}) as problem:
+        problem.solve()
+    solved = u.x.array.copy()
+    with pytest.raises(ValueError, match="has been destroyed"):
+        problem.solve()
+    assert np.array_equal(u.x.array, solved)

@@ -364,3 +364,19 @@ def test_the_kept_runs_with_a_history_still_train():
     model = fit(wgp.Dataset.load(KEPT / expected["dataset"]))
     found = model.simulate(**expected["inputs"]).flux["left"]
     assert found == pytest.approx(np.array(expected["flux"]["left"]), abs=1e-5)
+
+
+@pytest.mark.ranks
+def test_a_file_that_could_not_be_read_does_not_replace_one_that_can(folder, monkeypatch):
+    monkeypatch.setattr(container, "MAX_HEADER_BYTES", 1000)
+    container.write(folder / "file", "circuit", {"circuit": "short"}, comm=COMM)
+    with pytest.raises(ValueError, match="header would have"):
+        container.write(folder / "file", "circuit", {"circuit": "long" * 250}, comm=COMM)
+    assert container.Reader(folder / "file").tree("circuit") == "short"
+
+
+@pytest.mark.ranks
+def test_a_tree_that_rank_0_cannot_save_fails_on_all_ranks(folder):
+    tree = {"circuit": None if COMM.rank else object()}
+    with pytest.raises(TypeError, match="cannot be saved"):
+        container.write(folder / "file", "circuit", tree, comm=COMM)

@@ -16,12 +16,12 @@ from dolfinx_whitneygp.errors import ConvergenceError, warn
 from dolfinx_whitneygp.files import tables, times
 
 #: A table: its columns by heading.
-Columns = dict[str, np.ndarray]
+ByHeading = dict[str, np.ndarray]
 #: As a Unix time this is in the year 5138 if it counts seconds, and in 1973 if milliseconds.
 _NOT_UNIX_SECONDS = 1e11
 
 
-def predicted(circuit: Circuit, path: str, level: float, decimal: str | None) -> Columns:
+def predicted(circuit: Circuit, path: str, level: float, decimal: str | None) -> ByHeading:
     """The inputs in a file, with the steady answer to each row."""
     names = _result_names(circuit, ["outside"], [])
     given = read_inputs(circuit, path, None, names, decimal).columns
@@ -36,7 +36,7 @@ def simulated(
     decimal: str | None,
     initial: float | str | list[float],
     time_unit: str | None = None,
-) -> Columns:
+) -> ByHeading:
     """The row of a file that ends each step, with the answer there. The first row is the start.
 
     ``time_unit`` is that of the model's time; seconds by default.

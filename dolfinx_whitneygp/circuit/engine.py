@@ -22,6 +22,7 @@ from dolfinx_whitneygp.circuit.solve.solver import REST, STEP, Solver
 from dolfinx_whitneygp.circuit.solve.task import NEXT, Formula, Outcome
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Storage
+from dolfinx_whitneygp.errors import warn
 from dolfinx_whitneygp.program.operations import side_by_side
 from dolfinx_whitneygp.program.routine import Found, Rows
 from dolfinx_whitneygp.program.tracing import Array, is_zero, like
@@ -223,7 +224,7 @@ class Engine:
         """
         self.check(x)
         steps = self.taken(steps)
-        found = self.solver.run(self._step, _one_row(start), x, steps)
+        found = self.solver.run(self._step, start.as_row()._asdict(), x, steps)
         return Steps(Answers(found, Query(x), steps), _carried(found, NEXT), found["field"])
 
     def steps_at(self, starts: Carried, x: np.ndarray, step: Array, states: np.ndarray) -> Steps:
@@ -239,7 +240,7 @@ class Engine:
         self, history: np.ndarray, memory: np.ndarray, x: np.ndarray, steps: np.ndarray
     ) -> Trial:
         """As `run`, from a history and the estimator's memory, with its errors alone."""
-        start = _one_row(self._fresh(history, memory))
+        start = self._fresh(history, memory).as_row()._asdict()
         found = self.solver.run(self._trial, start, x, self.taken(steps))
         return Trial(found["results"], found[NEXT + "history"], found["errors"], found["lost"] > 0)
 
@@ -282,8 +283,15 @@ class Engine:
 
         ``history`` is one history, or has a row for each row of ``x``.
         """
-        found = self.solver.evaluate(_amount, {"x": x, "history": np.atleast_2d(history)})
-        return np.nan_to_num(found["amount"], posinf=0, neginf=0).reshape(*history.shape[:-1], -1)
+        rows = np.atleast_2d(history)
+        amount = self.solver.evaluate(_amount, {"x": x, "history": rows})["amount"]
+        is_known = np.isfinite(amount)
+        if rows[~is_known.all(1)].any():  # a history of zeros holds nothing under any law
+            warn(
+                "The model's law has no finite value at the field zero, so stored counts from the "
+                "start of the run. Add the amount that the start holds, if you need the total."
+            )
+        return np.where(is_known, amount, 0.0).reshape(*history.shape[:-1], -1)
 
     def covariance(self, balance: Balance) -> dict[str, ArrayLike]:
         """The `Formula` of `ErrorModel.covariance`."""
@@ -295,7 +303,7 @@ class Engine:
 
     def start_of_run(self, balance: Balance) -> dict[str, ArrayLike]:
         """The `Formula` of `ErrorModel.steady_start`."""
-        carried, cautions = self.errors.steady_start(balance)
+        carried, cautions = self.errors.steady_start(balance, self.coverage)
         return carried_on(carried) | _flags(cautions)
 
     def _lone_start(self, balance: Balance) -> dict[str, ArrayLike]:
@@ -391,10 +399,6 @@ def _flags(cautions: Iterable[Caution]) -> dict[str, ArrayLike]:
 def carried_on(carried: Carried) -> dict[str, ArrayLike]:
     """As the results that the next step is given."""
     return {NEXT + name: part for name, part in carried._asdict().items()}
-
-
-def _one_row(carried: Carried) -> Rows:
-    return {name: np.asarray(part, float)[None] for name, part in carried._asdict().items()}
 
 
 def _carried(found: Found, prefix: str) -> Carried:

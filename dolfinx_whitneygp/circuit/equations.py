@@ -39,7 +39,7 @@ from dolfinx_whitneygp.program.tracing import (
 
 SomeTerm = TypeVar("SomeTerm", bound=Term)
 #: The column of each of some results, or its columns if it is a vector.
-Columns = dict[str, int | list[int]]
+ColumnsByName = dict[str, int | list[int]]
 
 
 @record("Circuit")
@@ -109,9 +109,9 @@ class Equations:
         return ["" if index in hidden else name for index, name in enumerate(names)]
 
     @cached_property
-    def columns(self) -> Columns:
+    def columns(self) -> ColumnsByName:
         """The index in `labels` of each port and output, or its indices if it is a vector."""
-        columns: Columns = {name: i for i, name in enumerate(self.labels)}
+        columns: ColumnsByName = {name: i for i, name in enumerate(self.labels)}
         if self.layout.components > 1:
             columns = dict(grouped(self.labels))
         return {name: column for name, column in columns.items() if name}

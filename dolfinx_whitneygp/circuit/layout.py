@@ -108,6 +108,14 @@ class Layout:
         sizes = np.abs(results[: len(self.units)] / self.units)
         return sizes[self.ports].max() if self.boundary.stop else np.maximum(sizes.max(), self.size)
 
+    def gains(
+        self, step: np.ndarray | float, results: np.ndarray, source: np.ndarray
+    ) -> np.ndarray:
+        """What rows of steps add to each component's amount: ``step * (source - fluxes)``."""
+        shape = len(results), self.boundary.stop // self.components, self.components
+        outflow = results[:, self.boundary].reshape(shape).sum(1)
+        return np.reshape(step, (-1, 1)) * (source - outflow)
+
     def balanced(self, fluxes: Array, total: Array | float, held: list[int]) -> Array:
         """The nearest fluxes whose sum over the ports is a total, for each component.
 

@@ -157,7 +157,13 @@ def infer(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
         is_run = bool(circuit.engine.equations.storage) and not args.steady
         flagged: dict[str, Entry] = {**unknown, **known}
         table = read_measured(
-            circuit, args.measurements, flagged, noise, is_run, args.decimal, args.time_unit
+            circuit,
+            args.measurements,
+            flagged,
+            noise,
+            is_run=is_run,
+            decimal=args.decimal,
+            time_unit=args.time_unit,
         )
         if args.step is not None:
             table = table.with_steps(args.step)
@@ -188,7 +194,7 @@ def infer(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
 def _tabulate(
     args: argparse.Namespace,
     comm: MPI.Intracomm,
-    answers: Callable[..., columns.Columns],
+    answers: Callable[..., columns.ByHeading],
     *more: object,
 ) -> None:
     """Write the table of ``answers(circuit, inputs, level, decimal, *more)``, on rank 0."""
@@ -202,7 +208,7 @@ def _tabulate(
     on_root(comm, job)
 
 
-def _write_table(path: str | None, table: columns.Columns) -> None:
+def _write_table(path: str | None, table: columns.ByHeading) -> None:
     """Write CSV to a file, atomically, or without a path to standard output."""
     lines = tables.format_table(table)
     if path is None:

@@ -26,6 +26,7 @@ from dolfinx_whitneygp.coupling.results import (
 )
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.conditions import Conditions
+from dolfinx_whitneygp.fine.physics.inputs.space import NODES
 from dolfinx_whitneygp.model.fields import FieldPrediction, write_fields
 from dolfinx_whitneygp.model.runs import FieldSimulation
 from dolfinx_whitneygp.model.surrogate import Surrogate
@@ -58,6 +59,17 @@ class PartSimulation(FieldSimulation):
 
     def on_cells(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         return _widened(*super().on_cells(step), self._of_ports)
+
+    def nodes(self, step: int) -> np.ndarray | None:
+        """The coordinates of the mesh's nodes in a step, if they are an input.
+
+        :meta private:
+        """
+        for name, modes in self._fields.varying.items():
+            if modes.space.facts.kind == NODES:
+                amounts = self.answers.solved["x"][step, self.engine.inputs.amounts[name]]
+                return modes.space.nodes_at(modes.values(amounts))
+        return None
 
 
 def _widened(
@@ -181,10 +193,9 @@ class Steps:
         settled = [group.settled for group in errors.groups]
         amounts = []
         for group, before, own in zip(device.groups, self.end.amounts, settled):
-            component = group.component
-            shape = len(group), len(component.ports), device.components
-            outflow = own.readings[:, component.engine.layout.boundary].reshape(shape).sum(1)
-            amounts.append(before + length * (own.readings[:, component.source] - outflow))
+            source = own.readings[:, group.component.source]
+            gains = group.component.engine.layout.gains(length, own.readings, source)
+            amounts.append(before + gains)
         carried = [own.carried for own in settled if own.carried is not None]
         reasons = merged(self.end.reasons, reasons_of(device, errors))
         self.end = Begun(carried, amounts, joints.copy(), reasons)
@@ -273,7 +284,7 @@ class AssemblySimulation(AssemblyAnswer):
     def _whole(self, step: int) -> Whole:
         if not -len(self.times) <= step < len(self.times):
             raise IndexError(f"There is no step {step}: the run has {len(self.times)}.")
-        return self.parts.whole(lambda part: Cells(*part.on_cells(step), None))
+        return self.parts.whole(lambda part: Cells(*part.on_cells(step), part.nodes(step)))
 
 
 class AssemblyStep(AssemblyAnswer):

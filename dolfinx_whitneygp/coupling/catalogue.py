@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dolfinx_whitneygp.circuit.answers.simulation import read_level
 from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.circuit.inputs.queries import Query, check_rows
 from dolfinx_whitneygp.coupling.component import Component, fields_of, joined_scalars
@@ -23,6 +24,8 @@ from dolfinx_whitneygp.model.maps.shapes import ShapePartitions
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collective, extent
 
+#: Ends the name of the output that is the mean value of a port whose flux is given.
+MEAN = ".mean"
 _STAYS = 1e-8  # of a mode of the nodes: a motion that is round-off
 
 
@@ -67,6 +70,17 @@ def _check(comm: MPI.Intracomm, model: Surrogate, index: int) -> None:
             f"The model of part {index} has no ports, or a mesh for each solve. Train it on one "
             "mesh, with ports."
         )
+
+
+def _integrals(models: Sequence[Surrogate]) -> list[str]:
+    """The outputs that add up over parts: those that each model with them declares as integrals."""
+    adds: dict[str, bool] = {}
+    for model in models:
+        form = model.trained.fields.form
+        for name in model.compile().outputs:
+            is_integral = form is not None and form.facts.outputs.get(name, []) is None
+            adds[name] = is_integral and adds.get(name, True)
+    return [name for name in adds if adds[name]]
 
 
 def component_of(model: Surrogate, names: Sequence[str]) -> Component:
@@ -122,7 +136,7 @@ class Catalogue:
         models: The models, in the order of the device's groups.
         count: The number of all parts.
         parameters: For each model, the column or the columns of each parameter.
-        outputs: The names of the outputs that are integrals, and so add up.
+        outputs: The names of the outputs that are integrals in all models that have them.
     """
 
     def __init__(self, device: Device, models: list[Surrogate], parts: Sequence[Part]) -> None:
@@ -135,15 +149,8 @@ class Catalogue:
         own = [group.places.indices.min(initial=self.count) for group in device.groups]
         self._first_parts = np.min(device.comm.allgather(own), axis=0).tolist()
         self.parameters = [grouped(model.compile().parameters) for model in models]
-        declared = [(m.compile().outputs, m.trained.fields.form) for m in models]
-        self.outputs = list(
-            dict.fromkeys(
-                name
-                for names, form in declared
-                for name in names
-                if form and form.facts.outputs.get(name, []) is None
-            )
-        )
+        self.outputs = _integrals(models)
+        self._check_port_names()
 
     def queries(self, parameters: Mapping[str, ArrayLike] | None) -> list[Query]:
         """For each group its parts' inputs, with a query's ``parameters`` in place of their own."""
@@ -165,17 +172,8 @@ class Catalogue:
     def uniform_start(self, initial: object, queries: Sequence[Query]) -> Begun:
         """The start from the field that has one value in each component, in the world's axes."""
         device = self.device
-        count = device.components
         with collective(device.comm):
-            level = np.asarray(initial)
-            if level.dtype.kind not in "fiu" or level.shape not in ((), (count,)):
-                raise TypeError(
-                    f"initial must be a number{f' or {count} of them' * (count > 1)}, "
-                    f'"steady" or an earlier run of this assembly, not {initial!r}.'
-                )
-            if not np.isfinite(level).all():
-                raise ValueError(f"initial={initial!r} must be finite.")
-            level = np.broadcast_to(level.astype(float), count)
+            level = read_level(initial, device.components)
             carried = []
             for group in device.groups:
                 engine = group.component.engine
@@ -203,6 +201,17 @@ class Catalogue:
                 carried.append(start.row(slice(len(own))))
                 reasons.append({reason: mask[: len(own)] for reason, mask in flags.items()})
         return self._begun(carried, x, joints.copy(), reasons)
+
+    def _check_port_names(self) -> None:
+        """Raise ValueError if a port's name would mean two things in ``std`` or ``jacobian``."""
+        ports = self.device.ports
+        means = {name + MEAN for name, port in ports.items() if port.has_value}
+        taken = means.union(self.outputs, *self.parameters)
+        if clashes := sorted(taken.intersection(ports) | means.intersection(self.outputs)):
+            raise ValueError(
+                f"{clashes} would name both a port of the assembly, or its mean, and a parameter "
+                "or an output. Give that port another name."
+            )
 
     def _begun(
         self,

@@ -15,7 +15,6 @@ from dolfinx_whitneygp.circuit.answers.answer import Value
 from dolfinx_whitneygp.circuit.answers.prediction import Prediction
 from dolfinx_whitneygp.circuit.answers.simulation import Start, read_start
 from dolfinx_whitneygp.circuit.answers.step import Step
-from dolfinx_whitneygp.circuit.bands.model import Carried
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.inputs.queries import Entry, Query, read_query
 from dolfinx_whitneygp.coupling.adjoint import Adjoint
@@ -215,7 +214,7 @@ class LoneModel(Guest):
         query = Query(self._query.x[: len(group)], self._query.profiles)
         if length is None or self.start is None:
             return self.device.pose([query])
-        carried = Carried(*(np.asarray(part, float)[None] for part in self.start.carried))
+        carried = self.start.carried.as_row()
         return self.device.pose([query], [carried.row(slice(len(group)))], length)
 
     def begin(self, initial: Initial, inputs: Inputs, terminals: np.ndarray) -> None:

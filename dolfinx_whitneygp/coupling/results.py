@@ -13,15 +13,13 @@ from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, by_entries, value_of
 from dolfinx_whitneygp.coupling.bands import LOCKED, DeviceErrors
 from dolfinx_whitneygp.coupling.batch import Settled, chunks
-from dolfinx_whitneygp.coupling.catalogue import Catalogue
+from dolfinx_whitneygp.coupling.catalogue import MEAN, Catalogue
 from dolfinx_whitneygp.coupling.component import Component
 from dolfinx_whitneygp.coupling.device import Device, Objective
 from dolfinx_whitneygp.coupling.part import named
 from dolfinx_whitneygp.errors import check_names
 from dolfinx_whitneygp.parallel import collective, total
 
-#: Ends the name of the output that is the mean value of a port whose flux is given.
-MEAN = ".mean"
 #: For each group, the mask of the parts that each reason holds for.
 Reasons = Sequence[Mapping[str, np.ndarray]]
 
@@ -31,7 +29,7 @@ def objectives_of(catalogue: Catalogue) -> dict[str, list[Objective]]:
     device = catalogue.device
     found = {name: device.flux(name) for name in device.ports}
     found |= {name + MEAN: device.value(name) for name, p in device.ports.items() if p.has_value}
-    return found | {name: device.output(name) for name in catalogue.outputs if name not in found}
+    return found | {name: device.output(name) for name in catalogue.outputs}
 
 
 class Reading(NamedTuple):

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dolfinx_whitneygp.circuit.answers.simulation import at_times
 from dolfinx_whitneygp.coupling.catalogue import Catalogue
 from dolfinx_whitneygp.coupling.own_ports import PortEntry
 from dolfinx_whitneygp.errors import check_names
@@ -39,11 +40,11 @@ class Schedule:
                     "alone, give it the shape (times, 1)."
                 )
             if axes > 1:
-                table = _by_time(name, np.asarray(value), count)
+                table = at_times(count, name, np.asarray(value), 2 + np.ndim(columns[name]))
                 self._of_parameters[name] = table[:, 0] if table.shape[1] == 1 else table
         for name, entry in self._boundary.items():
             if not callable(entry) and np.shape(entry) not in ((), (ports[name].count,)):
-                self._of_boundary[name] = _by_time(name, np.asarray(entry), count)
+                self._of_boundary[name] = at_times(count, name, np.asarray(entry), most_axes=2)
 
     def parameters(self, index: int) -> dict[str, ArrayLike]:
         """The parameters at one of the times."""
@@ -52,13 +53,3 @@ class Schedule:
     def boundary(self, index: int) -> dict[str, PortEntry]:
         """The ports' entries at one of the times."""
         return self._boundary | {name: own[index] for name, own in self._of_boundary.items()}
-
-
-def _by_time(name: str, table: np.ndarray, count: int) -> np.ndarray:
-    """A row for each time. If the table has one for each step, the start takes the first."""
-    if len(table) not in (count, count - 1):
-        raise ValueError(
-            f"{name!r} has the shape {table.shape}. If it changes, its first axis must be as long "
-            f"as times ({count}) or as its steps ({count - 1})."
-        )
-    return table if len(table) == count else np.concatenate([table[:1], table])

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_whitneygp.circuit.answers.simulation import is_steady
 from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.coupling.adjoint import Adjoint, of_objective
 from dolfinx_whitneygp.coupling.answers import AssemblySimulation
@@ -64,7 +65,7 @@ class Solves:
             if initial.catalogue is not catalogue:
                 raise ValueError("initial is the result of another assembly. Give a number.")
             return initial.end
-        if not (isinstance(initial, str) and initial == "steady"):
+        if not is_steady(initial):
             return catalogue.uniform_start(initial, queries)
         try:
             self.settle(queries)

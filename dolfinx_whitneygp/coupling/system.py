@@ -24,7 +24,7 @@ from dolfinx_whitneygp.coupling.callbacks import Shell, weak
 from dolfinx_whitneygp.coupling.host import Host
 from dolfinx_whitneygp.coupling.mortar import Mortar
 from dolfinx_whitneygp.coupling.network import Network
-from dolfinx_whitneygp.errors import ConvergenceError
+from dolfinx_whitneygp.errors import ConvergenceError, warn
 from dolfinx_whitneygp.fine.krylov import naming, refine
 from dolfinx_whitneygp.fine.matrices import petsc_comm
 from dolfinx_whitneygp.parallel import total
@@ -224,10 +224,11 @@ class System:
     def adjoint(self, load: np.ndarray) -> np.ndarray:
         """Solve ``A^T mu = load``, with the Jacobian A where the residual was last evaluated.
 
-        The result is NaN if the default solver finds none.
+        If the default solver finds none beside a host, whose solution stands without it, there is a
+        warning and the result is NaN.
 
         Raises:
-            ConvergenceError: If the solver of the user's options finds none.
+            ConvergenceError: If none is found in any other case.
         """
         if self._is_empty:
             return load
@@ -239,15 +240,19 @@ class System:
             is_factor = had_levels or self._options["pc_type"] in ("lu", "cholesky")
             ksp = self._ksp() if is_factor else self._transposed_ksp()
             is_solved = refine(ksp, self._b, self._x, diagonal, _ADJOINT, transposed=is_factor)
-        if had_levels and not is_solved:
+        if is_solved:
+            return self._x.array_r.copy()
+        if had_levels:
             self._join_levels()
             return self.adjoint(load)
-        if self._given and not is_solved:
-            raise ConvergenceError(
-                "The linear solves for the port values' deviations did not converge. Strengthen "
-                f"or drop petsc_options={self._given}."
-            )
-        return self._x.array_r * (1.0 if is_solved else np.nan)
+        failure = "The linear solves for the deviations and the derivatives did not converge"
+        if self._given:
+            raise ConvergenceError(f"{failure}. Strengthen or drop petsc_options={self._given}.")
+        remedy = "The Jacobian is singular, or nearly so: check that each unknown is held."
+        if not self._host:
+            raise ConvergenceError(f"{failure}. {remedy}")
+        warn(f"{failure}, so those are NaN. {remedy}")
+        return np.full(len(load), np.nan)
 
     def local(self, member: int, z: np.ndarray, is_change: bool = True) -> np.ndarray:
         """One network's local vector of z, without its given terminals.

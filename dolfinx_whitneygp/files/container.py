@@ -119,19 +119,18 @@ def write(
     ranks = Alone() if comm is None else comm
     sharded = {name: columns for name, columns in (sharded or {}).items() if len(columns)}
     rows = {name: ranks.allgather(len(columns[0])) for name, columns in sharded.items()}
-    small: dict[str, np.ndarray] = {}
-    about = {"kind": kind, "version": VERSIONS[kind], "tree": _encode(tree, small)}
-    layout: _Layout = {name: ("F64", (sum(rows[name]), len(c)), 8) for name, c in sharded.items()}
-    layout |= {name: (_DTYPES[a.dtype.name], a.shape, a.itemsize) for name, a in small.items()}
-    if kind == "dataset":
-        layout[_CHECKSUM] = "I64", (), 8
-
     chunks = (
         (name, chunk) for name in sharded for chunk in _gather(sharded[name], rows[name], ranks)
     )
     error = None
     if ranks.rank == 0:
         try:
+            small: dict[str, np.ndarray] = {}
+            about = {"kind": kind, "version": VERSIONS[kind], "tree": _encode(tree, small)}
+            layout: _Layout = {k: ("F64", (sum(rows[k]), len(c)), 8) for k, c in sharded.items()}
+            layout |= {k: (_DTYPES[a.dtype.name], a.shape, a.itemsize) for k, a in small.items()}
+            if kind == "dataset":
+                layout[_CHECKSUM] = "I64", (), 8
             header = _header(about, layout)
             if len(header) > MAX_HEADER_BYTES:
                 raise ValueError(

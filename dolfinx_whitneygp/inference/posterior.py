@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_whitneygp.circuit.answers.simulation import read_run, read_start, read_times
+from dolfinx_whitneygp.circuit.answers.simulation import is_steady, read_run, read_start, read_times
 from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.compiled import Circuit
 from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL
@@ -165,7 +165,7 @@ def infer(
     experiments: Experiments
     if times is None:
         with collective(comm):
-            if not _is_steady(initial):
+            if not is_steady(initial):
                 raise ValueError("initial is the start of a run. Give its times too.")
             experiments = _steady_states(model, observations, given)
     else:
@@ -187,7 +187,7 @@ def _steady_states(circuit: Circuit, observations: Observations, given: Argument
     engine.require_rest("infer without times", "Give the times of a run.")
     measured = read_measurements(engine.equations, observations, None)
     count = len(measured.values)
-    prior, known = read_prior(engine.inputs, given, count)
+    prior, known = read_prior(engine.inputs, given, [count])
     query, shape = read_query(engine.inputs, *known)
     if shape not in ((), (1,), (count,)):
         raise ValueError(
@@ -211,9 +211,9 @@ def _run(
         engine.require_storage("infer with times")
         count = len(read_times(times)) - 1
         measured = read_measurements(engine.equations, observations, count)
-        prior, known = read_prior(engine.inputs, given, count)
+        prior, known = read_prior(engine.inputs, given, [count, count + 1])
         times, x = read_run(engine, times, *known)
-    if _is_steady(initial):
+    if is_steady(initial):
         start = None
     elif surrogate is None:
         start = read_start(engine, initial, x[:1])
@@ -222,7 +222,3 @@ def _run(
 
         start = read_initial(surrogate.trained, initial, x[:1])
     return Run(engine, prior, measured, x, times, start)
-
-
-def _is_steady(initial: Initial) -> bool:
-    return isinstance(initial, str) and initial == "steady"

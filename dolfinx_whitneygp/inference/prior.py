@@ -47,17 +47,17 @@ class Arguments(NamedTuple):
     source: Entry | None
 
 
-def read_prior(inputs: Inputs, given: Arguments, rows: int) -> tuple[Prior, Arguments]:
+def read_prior(inputs: Inputs, given: Arguments, lengths: Sequence[int]) -> tuple[Prior, Arguments]:
     """The ranges among the user's inputs, and those inputs with a number for each range.
 
-    ``rows`` is the number of experiments or of steps.
+    A known input's array has one of the ``lengths``: that of the experiments, steps or times.
     """
     ranges: dict[str, tuple[float, float]] = {}
 
     def known(name: str, value: Entry) -> Entry:
         if name not in inputs.names or not _is_pair(value):
             return value
-        if isinstance(value, list) and rows == 2:
+        if isinstance(value, list) and 2 in lengths:
             raise ValueError(
                 f"{name!r} is {value}, which could be a range or two values. Give a tuple for a "
                 "range, or an array for the values."

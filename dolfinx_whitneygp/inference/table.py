@@ -70,9 +70,10 @@ def read_measured(
     path: str,
     inputs: Mapping[str, Entry],
     noise: Mapping[str, float],
+    *,
     is_run: bool,
-    decimal: str | None,
-    time_unit: str | None,
+    decimal: str | None = None,
+    time_unit: str | None = None,
 ) -> Measured:
     """Read a CSV file of measurements, and of all inputs that are not in ``inputs``.
 

@@ -3,6 +3,7 @@
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,10 +19,11 @@ from dolfinx_whitneygp.circuit.terms.form import Matrices
 from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
 from dolfinx_whitneygp.circuit.terms.term import Term
 from dolfinx_whitneygp.program.graph import Graph
+from dolfinx_whitneygp.program.tracing import array_of, node_of
 from dolfinx_whitneygp.training.design.scaling import describe_inputs
 from dolfinx_whitneygp.training.processes.calibrate import plain_calibration
 from export.simulators import Program, Subcircuit, Unit, differences, python, rows
-from helpers import serial, slow
+from helpers import ROOT, serial, slow
 
 
 @dataclass
@@ -80,6 +82,41 @@ def test_it_is_solved_and_differentiated():
     slope = 2 + 4 * AREA * 1.3 * v**3
     assert p.jacobian["right"]["left"] == pytest.approx(1 / slope, rel=1e-12)
     assert p.jacobian["left"]["emissivity"] == pytest.approx(-AREA * v**4 / slope, rel=1e-12)
+
+
+def test_a_steady_start_outside_training_is_flagged_and_widened_as_its_prediction_is():
+    model = wgp.Circuit.load(ROOT / "tests" / "data" / "model-6.wgp")
+    low, high = model.ranges["left"]
+    times = model.engine.equations.storage.usual_step * np.arange(4)
+
+    def given(left):
+        return {"parameters": {"k": 1.0}, "boundary": {"left": left, "right": 0.2}}
+
+    far = high + 3 * (high - low)
+    with pytest.warns(wgp.ExtrapolationWarning, match="'left' is outside"):
+        p = model.predict(**given(far))
+    with pytest.warns(wgp.ExtrapolationWarning, match="'left' is outside"):
+        run = model.simulate(times, **given([far, 1, 1, 1]))
+    assert run.outside.all() and run.warnings == p.warnings
+    assert run.std["left"] == pytest.approx(p.std["left"], rel=0.01)
+    for end in (low, high):
+        assert not model.simulate(times, **given([end, 1, 1, 1])).outside.any()
+
+
+class LogarithmicCapacity(Term):
+    """The first state also holds ``log v``, which has no value at the field zero."""
+
+    def currents(self, at):
+        before = at.history[0] + at.history[-1]  # a uniform start has an entry of its own
+        gain = at.rate * np.log(at.state[0] / before)
+        return Currents(states=gain * np.eye(len(at.state))[0], storage=gain)
+
+
+def test_an_amount_that_cannot_count_from_zero_says_so():
+    with pytest.warns(UserWarning, match="stored counts from the start"):
+        run = chain(1, LogarithmicCapacity()).simulate([0, 0.1], initial=0.7, **query(1, 1.8, 0.6))
+    v = run.flux["left"] + 1.8
+    assert run.stored == pytest.approx(CAPACITY * (v - 0.7) + np.log(v / 0.7))
 
 
 def test_it_is_stepped():
@@ -217,3 +254,24 @@ def test_saving_it_is_refused_by_name_and_leaves_no_file(tmp_path):
     with pytest.raises(TypeError, match="Radiation"):
         chain(1, Radiation(AREA)).save(tmp_path / "circuit.wgp")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("load", "expected"),
+    [
+        (lambda q, a: 3 * q + 1, True),
+        (lambda q, a: q * np.maximum(a, 0), True),
+        (lambda q, a: q * q, False),
+        (lambda q, a: np.maximum(q, 0), False),
+        (lambda q, a: np.minimum(q, 0), False),
+        (lambda q, a: np.abs(q), False),
+        (lambda q, a: np.where(q < 100, q, 0.0), False),
+    ],
+)
+def test_a_load_with_a_kink_beyond_its_range_is_not_linear(load, expected):
+    graph = Graph()
+    q, a = (array_of(graph, graph.leaf("input", index)) for index in range(2))
+    factors = graph.program([graph.one, node_of(graph, load(q, a))])
+    term = Matrices(factors, np.array([[[1.0, 0.0]], [[0.0, -1.0]]]), [], 1)  # v = load
+    inputs = SimpleNamespace(low=np.ones(2), high=np.full(2, 2.0))
+    assert term.is_linear_in(inputs, [0]) is expected

@@ -108,6 +108,16 @@ def test_a_form_in_time_with_steady_solves_alone_falls_back(species):
     assert steady.error(model, steady.cases(5, 1))[0] < 1e-3
 
 
+def test_a_steady_start_at_the_inputs_that_a_step_response_jumped_from_is_inside():
+    bar = Bar(1, True)
+    case = {"times": STEP * np.arange(21), "parameters": {"k": 1.0}}
+    held = {"boundary": {"left": np.ones(20), "right": 0.0}}
+    model = fit(bar.dataset([case | held], physics=True))
+    run = model.simulate(**case, boundary={"left": np.append(0, np.ones(20)), "right": 0.0})
+    assert not run.outside.any()
+    assert bar.table(run.flux) == pytest.approx(bar.fluxes(case | held), abs=1e-5)
+
+
 def test_the_growth_rate_is_that_of_the_slowest_mode():
     bar = Bar(1, True)
     engine = fit(bar.dataset(bar.cases(4, 0), physics=True)).compile().engine

@@ -65,6 +65,16 @@ def test_runs(name, tool, file, tmp_path):
         assert differences(model, exported(x[:4]), python(model, x[:4]))[0] < CLOSE
 
 
+def test_a_steady_start_outside_training(tmp_path):
+    model = circuit("model-6.wgp")
+    x = rows(model, 4)
+    x[0, 1] = 4.0
+    times = model.engine.equations.storage.usual_step * np.arange(4)
+    found = Program(model, tmp_path / "model.c")(x, times, "steady")
+    values, bands = differences(model, found, python(model, x, times, "steady"))
+    assert found[:, -1].all() and values < 1e-7 and bands < 1e-3
+
+
 @pytest.mark.slow
 @COMPILED
 def test_a_system_in_time_with_no_steady_state(tool, file, tmp_path):

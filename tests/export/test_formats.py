@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dolfinx_whitneygp.circuit.export.dialect import formula
+from dolfinx_whitneygp.circuit.export.scalars import Scalar
 from export.circuits import AWKWARD, STEP, circuit
 from export.simulators import (
     SANITISERS,
@@ -175,6 +177,17 @@ def test_newton_comes_home_from_far_outside(name, pins, tmp_path):
 
 
 @pytest.mark.slow
+def test_atan2_in_spice_on_the_axes_and_in_each_quadrant(tmp_path):
+    y, x = np.reshape(np.meshgrid([-2, -1e-9, 0, 1e-9, 2], [-3, 0, 3]), (2, -1))
+    angle = Scalar("atan2", (Scalar("leaf", (), y, False),) * 2, y, False)
+    lines = []
+    for i in range(len(x)):
+        text = formula(angle, [f"v(y{i})", f"v(x{i})"])
+        lines += [f"Vy{i} y{i} 0 {y[i]}", f"Vx{i} x{i} 0 {x[i]}", f"B{i} a{i} 0 V={{{text}}}"]
+    found = ngspice(tmp_path, lines, "op", [f"v(a{i})" for i in range(len(x))])
+    assert found[0, 1:] == pytest.approx(np.arctan2(y, x), abs=1e-12)
+
+
 def test_a_device_that_was_trained_on_ground_floats_and_is_flagged(tmp_path):
     model = circuit("logarithm")
     model.export(tmp_path / "m.cir")

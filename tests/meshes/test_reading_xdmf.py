@@ -12,8 +12,9 @@ import pytest
 import ufl
 from meshes.mesh_files import cell_count, save, sizes
 
+import dolfinx_whitneygp as wgp
 from dolfinx_whitneygp.meshes.reader import read_mesh
-from dolfinx_whitneygp.parallel import on_root
+from dolfinx_whitneygp.parallel import on_root, total
 from helpers import serial
 
 COMM = MPI.COMM_WORLD
@@ -220,3 +221,17 @@ def test_markers_of_any_size(folder):
     with pytest.warns(UserWarning, match=rf"markers \[{2**33}\] do not fit"):
         data = read_mesh(save(folder / "m.xdmf", POINTS, lines, name_to_read=tags))
     assert sizes(data.facet_tags) == {-4: 1, 2**31 - 1: 1}
+
+
+def test_a_mixed_topologys_offset_counts_for_its_nodes_and_not_its_type_codes(folder):
+    text = """<Xdmf><Domain><Grid>
+    <Topology TopologyType="Mixed" BaseOffset="1"><DataItem>5 1 2 3 4 2 2 1 2</DataItem></Topology>
+    <Geometry GeometryType="XY"><DataItem>0 0 2 0 2 1 0 1</DataItem></Geometry>
+    <Attribute Name="tags" Center="Cell"><DataItem>1 7</DataItem></Attribute>
+    </Grid></Domain></Xdmf>"""
+    on_root(COMM, lambda: (folder / "mesh.xdmf").write_text(text))
+    data = read_mesh(folder / "mesh.xdmf", COMM)
+    space = wgp.FineSpace(data.mesh, data.facet_tags, ports={"bottom": 7})
+    assert data.mesh.topology.cell_name() == "quadrilateral"
+    np.testing.assert_allclose(total(COMM, space.volumes.sum()), 2)
+    assert total(COMM, len(space.facets["bottom"])) == 1

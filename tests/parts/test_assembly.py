@@ -1,10 +1,13 @@
 """Assemblies against the DOLFINx solve of the whole, and against what is known exactly."""
 
+from mpi4py import MPI  # noqa: F401
+from petsc4py import PETSc
+
 import h5py
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from parts.kit import BAR, CROSS, LINEAR, STEP, conductor, elastic, in_time, nonlinear, rng
 from scipy.spatial.transform import Rotation
 
@@ -17,6 +20,7 @@ from benchmarks.problems.parts import (
     Cell,
     Placed,
     Shape,
+    Solver,
     Whole,
     cross,
     tile,
@@ -257,6 +261,73 @@ def test_starts_of_a_run(folder):
     run.write(folder / "run.xdmf", step=2)
 
 
+@pytest.mark.ranks
+def test_a_steady_start_outside_training_is_flagged():
+    assembly = across(CROSS, (2, 1), rng()).assembly({id(CROSS): in_time()})
+    given = {"parameters": {"k": [[1, 9], [1, 1]]}, "boundary": {"hot": 0.8, "cold": 0.3}}
+    with pytest.warns(wgp.ExtrapolationWarning, match="part 1: 'k' is outside"):
+        run = assembly.simulate([0, STEP], **given)
+    assert run.outside.all() and run.outside_parts == [1]
+
+
+class Rod(Solver):
+    """A unit rod whose ends have numbers as their entries. With a step, its nodes are an input."""
+
+    def __init__(self, step=None, **outputs):
+        self.mesh = mesh.create_unit_interval(COMM, 8)
+        super().__init__(self.mesh, LINEAR, 1.0, ENDS, step)
+        self.ends = {name: fem.Constant(self.mesh, 0.0) for name in ENDS}
+        V = self.u.function_space
+        self.bcs = [fem.dirichletbc(self.ends[name], self.dofs[name], V) for name in ENDS]
+        given = {"outputs": {name: of(self.u) for name, of in outputs.items()}}
+        if step:
+            given |= {"previous": self.old, "step": self.step}
+            given["parameters"] = {"shape": self.mesh.geometry}
+        physics = wgp.Physics(self.F, self.u, self.bcs, boundary=self.ends, **given)
+        self.data = wgp.Dataset(physics=physics)
+
+    def solve_at(self, values):
+        for end, value in zip(self.ends.values(), values):
+            end.value = value
+        self.old.x.array[:] = self.u.x.array
+        self.solve()
+
+
+def test_an_output_adds_up_only_if_it_is_an_integral_in_all_models():
+    parts = []
+    for place, heat in enumerate([lambda u: u * ufl.dx, lambda u: (0.5,)]):
+        rod = Rod(amount=lambda u: u * ufl.dx, heat=heat)
+        for values in rng().random((6, 2)):
+            rod.solve_at(values)
+            rod.data.record()
+        parts.append(wgp.Part(fit(rod.data), place))
+    p = wgp.Assembly(parts, {"hot": box(0), "cold": box(2)}).predict(boundary={"hot": 1, "cold": 0})
+    assert p.outputs == pytest.approx({"amount": 1.0})
+    assert p.parts[1].outputs["heat"] == pytest.approx(0.25)
+
+
+def test_the_whole_field_of_a_run_is_on_the_moved_nodes():
+    rod = Rod(STEP)
+    built = rod.mesh.geometry.x.copy()
+    for seed, bulge in enumerate([-0.4, 0.1, 0.4]):
+        rod.mesh.geometry.x[:] = built + bulge * built * (1 - built)
+        rod.u.x.array[:] = rod.old.x.array[:] = 0
+        run = rod.data.trajectory(0.0)
+        for step, values in enumerate(rng(seed).random((6, 2)), 1):
+            rod.solve_at(values)
+            run.record(step * STEP)
+    model = fit(rod.data)
+    rod.mesh.geometry.x[:] = built + 0.3 * built * (1 - built)
+    part = wgp.Part(model, parameters={"shape": rod.mesh.geometry})
+    assembly = wgp.Assembly([part], {name: name for name in ENDS})
+    run = assembly.simulate([0, STEP], boundary={"left": 0.7, "right": 0.2})
+    nodes = [
+        COMM.allgather(own.geometry.x[:, 0]) for own in (run.field(0).function_space.mesh, rod.mesh)
+    ]
+    found, moved = (np.unique(np.concatenate(own).round(9)) for own in nodes)
+    assert found == pytest.approx(moved)
+
+
 def test_a_part_that_was_saved(folder):
     conductor().save(folder / "part.wgp")
     model = wgp.load(folder / "part.wgp", CROSS.mesh(COMM))
@@ -295,3 +366,35 @@ def test_two_levels_as_for_a_large_assembly(iterations, monkeypatch):
     assert p.flux == pytest.approx(small.flux, rel=1e-6) and abs(sum(p.flux.values())) < 1e-12
     assert p.jacobian["tap"]["k"] == pytest.approx(small.jacobian["tap"]["k"], abs=1e-7)
     assert assembly.snes.getKSP().getPC().getType() == ("fieldsplit" if iterations else "lu")
+
+
+def break_two_levels(monkeypatch):
+    """All assemblies take two levels from now on, and every pivot of the first counts as zero."""
+    failing = options.two_levels() | {
+        "fieldsplit_higher_sub_pc_factor_zeropivot": 1e30,
+        "fieldsplit_higher_sub_pc_factor_shift_type": "none",
+    }
+    monkeypatch.setattr(options, "two_levels", lambda: failing)
+    monkeypatch.setattr(options, "LARGE", 0)
+
+
+@pytest.mark.ranks
+def test_two_levels_that_fail_leave_no_options_behind(monkeypatch):
+    layout = with_holes(CROSS, rng(2))
+    break_two_levels(monkeypatch)
+    before = set(PETSc.Options().getAll())
+    with layout.assembly({id(CROSS): conductor()}) as assembly:
+        assembly.predict(boundary=layout.boundary)
+        prefix = assembly.snes.getOptionsPrefix()
+    assert not [key for key in PETSc.Options().getAll().keys() - before if key.startswith(prefix)]
+
+
+@pytest.mark.ranks
+def test_derivatives_where_two_levels_first_fail_in_the_adjoint(monkeypatch):
+    layout = with_holes(CROSS, rng(2))
+    with layout.assembly({id(CROSS): conductor()}) as assembly:
+        expected = assembly.predict(boundary=layout.boundary).jacobian
+        p = assembly.predict(boundary=layout.boundary)
+    break_two_levels(monkeypatch)
+    for name, slopes in expected.items():
+        assert p.jacobian[name]["k"] == pytest.approx(slopes["k"], abs=1e-9)

@@ -12,6 +12,7 @@ from parts.kit import BAR, CROSS, LINEAR, conductor, elastic, nonlinear
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.grid import box
 from benchmarks.problems.parts import ELASTICITY, Cell
+from dolfinx_whitneygp.coupling import system
 from helpers import COMM
 
 pytestmark = pytest.mark.ranks
@@ -124,6 +125,19 @@ def test_bad_ports_and_queries():
     with pytest.raises(ValueError, match="that of part 0 is steady"):
         assembly.simulate([0, 1], boundary=VALUES)
     assert assembly.predict(boundary=VALUES).flux["cold"] > 0
+
+
+@pytest.mark.parametrize("name", ["k", "amount", "in.mean"])
+def test_a_port_that_is_named_like_a_parameter_or_an_output(name):
+    ports = {"in": wgp.Port((0, "left"), kind="flux"), name: (1, "right")}
+    with pytest.raises(ValueError, match=f"'{name}'.* another name"):
+        wgp.Assembly(at((0, 0), (1, 0)), ports)
+
+
+def test_bands_whose_linear_solve_fails(monkeypatch):
+    monkeypatch.setattr(system, "refine", lambda *_, **__: False)
+    with pytest.raises(wgp.ConvergenceError, match="deviations and the derivatives"):
+        wgp.Assembly(at((0, 0), (1, 0)), ENDS).predict(boundary=VALUES)
 
 
 def test_options_of_the_solver():

@@ -283,7 +283,7 @@ def test_rows_at_one_time_are_pooled_and_any_input_may_be_called_outside(folder)
     lines = ["time,left,flux_left,flux_right", "0,1,,", "1,2,3,", "1,2,,4", "2,2,5,", "2,2,7,"]
     (folder / "log.csv").write_text("\n".join(lines))
     flags = {"m": (0, 1), "right": 0.5}, {"left": 2.0, "right": 1.0}
-    table = read_measured(rod, folder / "log.csv", *flags, True, None, None)
+    table = read_measured(rod, folder / "log.csv", *flags, is_run=True)
     assert np.array(table.observations["left"])[:, 1:] == pytest.approx(
         np.array([[3, 6], [2, 2**0.5]])
     )
@@ -307,7 +307,7 @@ def test_rows_at_one_time_are_pooled_and_any_input_may_be_called_outside(folder)
         flux = {"outside": -value, "gnd": value}
         data.add(value * (1 - space.centroids[:, 0]), flux, boundary={"outside": value, "gnd": 0})
     flags = {"gnd": (0, 1)}, {"gnd": 1.0}
-    table = read_measured(fit(data).compile(), folder / "log.csv", *flags, False, None, None)
+    table = read_measured(fit(data).compile(), folder / "log.csv", *flags, is_run=False)
     assert table.inputs["outside"].tolist() == [1.5]
 
 
@@ -356,3 +356,10 @@ def test_the_command_takes_a_run_without_dolfinx(folder):
     code = f"import sys; from dolfinx_whitneygp.cli import main; assert not main({words})\n"
     done = run(["-c", code + "assert sys.modules.keys().isdisjoint(['dolfinx', 'torch'])"])
     assert float(done.stdout.split()[1].removeprefix("best,")) == pytest.approx(truth[key], 1e-3)
+
+
+def test_a_list_for_both_times_of_one_step_is_not_taken_as_a_range():
+    rod = circuit("model-2-form-runs.wgp")
+    given = {"parameters": {"m": (0.2, 0.8)}, "boundary": {"left": [0.3, 0.6], "right": 0.5}}
+    with pytest.raises(ValueError, match="a range or two values"):
+        wgp.infer(rod, {"right": ([0.1], 0.02)}, times=[0, 0.01], **given, steps=2, progress=False)

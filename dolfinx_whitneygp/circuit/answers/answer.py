@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_whitneygp.circuit.bands.model import Band, quantile
 from dolfinx_whitneygp.circuit.engine import USUAL_LEVEL, Answers, Engine
-from dolfinx_whitneygp.circuit.equations import Columns
+from dolfinx_whitneygp.circuit.equations import ColumnsByName
 from dolfinx_whitneygp.errors import ExtrapolationWarning, check_names, warn
 from dolfinx_whitneygp.program.operations import Shape
 
@@ -94,22 +94,19 @@ class Answer:
         Answer.__init__(self, self.engine, corrected, self._shape)
         self.warnings = reasons
 
-    def _net_inflow(self) -> np.ndarray:
-        """The source less the sum of the outward fluxes, ``(rows, components)``."""
-        layout = self.engine.layout
-        fluxes = self._table("values")[:, layout.boundary]
-        by_port = fluxes.reshape(len(fluxes), -1, layout.components)
-        return self._table("source") - by_port.sum(1)
+    def _gains(self, step: np.ndarray | float) -> np.ndarray:
+        """The `Layout.gains` of its rows."""
+        return self.engine.layout.gains(step, self._table("values"), self._table("source"))
 
     def _table(self, part: str) -> np.ndarray:
         """All rows of one part of the `Summary`."""
         return self.answers.summary[:, self.engine.parts[part]]
 
-    def _part(self, part: str, columns: Columns) -> dict[str, Value]:
+    def _part(self, part: str, columns: ColumnsByName) -> dict[str, Value]:
         """Some columns of one part of the `Summary`, by name."""
         return self._by_name(self._table(part), columns)
 
-    def _by_name(self, table: np.ndarray, columns: Columns) -> dict[str, Value]:
+    def _by_name(self, table: np.ndarray, columns: ColumnsByName) -> dict[str, Value]:
         return {name: self._shaped(table[:, i]) for name, i in columns.items()}
 
     def _shaped(self, values: np.ndarray) -> Value:

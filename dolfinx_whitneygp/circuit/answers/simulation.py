@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,23 +51,50 @@ def read_times(times: ArrayLike) -> np.ndarray:
     return times.astype(float)
 
 
+def at_times(count: int, name: str, table: np.ndarray, most_axes: int = 1) -> np.ndarray:
+    """A number as it is, or an input with a row for each of ``count`` times.
+
+    If the table has a row for each step, the start takes the first.
+    """
+    if table.ndim > most_axes or table.shape[:1] not in ((), (count,), (count - 1,)):
+        raise ValueError(
+            f"{name!r} has the shape {table.shape}. Give one value, or an array whose length is "
+            f"that of times ({count}) or of its steps ({count - 1})."
+        )
+    return np.concatenate([table[:1], table]) if table.shape[:1] == (count - 1,) else table
+
+
 def read_run(
     engine: Engine, times: ArrayLike, parameters: Named, boundary: Named, source: Entry | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The checked times, and a row of inputs for each of them."""
     engine.require_storage()
     times = read_times(times)
-
-    def at_times(name: str, column: np.ndarray) -> np.ndarray:
-        if column.shape not in ((), times.shape, times[1:].shape):
-            raise ValueError(
-                f"{name!r} has the shape {column.shape}. Give one number, or an array whose length "
-                f"is that of times ({len(times)}) or of its steps ({len(times) - 1})."
-            )
-        return np.append(column[0], column) if column.shape == times[1:].shape else column
-
-    query, _ = read_query(engine.inputs, parameters, boundary, source, at_times)
+    query, _ = read_query(
+        engine.inputs, parameters, boundary, source, partial(at_times, len(times))
+    )
     return times, np.broadcast_to(query.x, (len(times), query.x.shape[1])).copy()
+
+
+def is_steady(initial: object) -> bool:
+    """Whether an ``initial`` asks for the steady state."""
+    return isinstance(initial, str) and initial == "steady"
+
+
+def read_level(initial: object, count: int) -> np.ndarray:
+    """Each of ``count`` components of a uniform start, from an ``initial`` of no other kind."""
+    shapes = [(), (count,)] if count > 1 else [()]
+    is_array = isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) in shapes
+    if not (is_array or isinstance(initial, numbers.Real)):
+        each = f" or {count} of them" * (count > 1)
+        raise TypeError(
+            f'initial must be a number{each}, "steady" or an earlier result, not '
+            f"{type(initial).__name__}. A Surrogate also takes a field."
+        )
+    level = np.broadcast_to(np.asarray(initial, float), count)
+    if not np.isfinite(level).all():
+        raise ValueError(f"initial={initial} must be finite.")
+    return level
 
 
 def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
@@ -82,23 +109,13 @@ def read_start(engine: Engine, initial: object, x: np.ndarray) -> Start:
         if other.states != own.states or not np.array_equal(other.sizes, own.sizes):
             raise ValueError("initial is the result of another model. Give a number or a field.")
         return initial.end
-    if isinstance(initial, str) and initial == "steady":
+    if is_steady(initial):
         starts, reasons = engine.steady_starts(x)
         return start_at(engine, starts.row(0), x)._replace(reasons=tuple(reasons), rest=x)
-    count = engine.layout.components
-    is_vector = isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (count,)
-    if isinstance(initial, numbers.Real) or (count > 1 and is_vector):
-        values = np.broadcast_to(np.asarray(initial, float), count)
-        if not np.isfinite(values).all():
-            raise ValueError(f"initial={initial} must be finite.")
-        if values.any():
-            engine.require_start_from_field()
-        return start_at(engine, engine.uniform_start(values), x)
-    each = f" or {count} of them" * (count > 1)
-    raise TypeError(
-        f'initial must be a number{each}, "steady" or an earlier result, not '
-        f"{type(initial).__name__}. A Surrogate also takes a field."
-    )
+    level = read_level(initial, engine.layout.components)
+    if level.any():
+        engine.require_start_from_field()
+    return start_at(engine, engine.uniform_start(level), x)
 
 
 def start_at(engine: Engine, carried: Carried, x: np.ndarray) -> Start:
@@ -132,7 +149,7 @@ class Simulation(Answer):
         self.steps = engine.run(start.carried, x, lengths)
         super().__init__(engine, self.steps.answers, lengths.shape)
         self.warnings = list(dict.fromkeys([*start.reasons, *self.warnings]))
-        stored = start.stored + np.cumsum(lengths[:, None] * self._net_inflow(), axis=0)
+        stored = start.stored + np.cumsum(self._gains(lengths), axis=0)
         self.times = times[1:]
         self.source = self._by_component(self._table("source"))
         self.stored = self._by_component(stored)

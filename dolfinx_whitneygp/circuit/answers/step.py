@@ -49,7 +49,7 @@ class Step(Answer):
     @property
     def end(self) -> Start:
         """Where the next step starts."""
-        gain = self._length * self._net_inflow()[0]  # `correct` may have changed it since the run
+        gain = self._gains(self._length)[0]  # `correct` may have changed it since the run
         return self._run.end._replace(stored=self._start.stored + gain)
 
     @property

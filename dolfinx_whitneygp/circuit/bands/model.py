@@ -95,6 +95,10 @@ class Carried(NamedTuple):
         """Of several side by side, one or some."""
         return Carried(*(part[index] for part in self))
 
+    def as_row(self) -> Carried:
+        """One, as the only row of several."""
+        return Carried(*(np.asarray(part, float)[None] for part in self))
+
 
 @record("ErrorModel")
 @dataclass
@@ -130,13 +134,7 @@ class ErrorModel:
 
     def at_rest(self, balance: Balance, coverage: Coverage) -> tuple[Band, list[Caution]]:
         """The band of a steady answer."""
-        errors = self.estimator.at_rest(balance)
-        cautions = (
-            *extrapolation.other_solutions(balance),
-            *errors.cautions,
-            *extrapolation.near_singularity(balance),
-        )
-        return self._band(balance, coverage, errors._replace(cautions=cautions), _excess(balance))
+        return self._band(balance, coverage, self._errors_at_rest(balance), _excess(balance))
 
     def in_step(
         self, balance: Balance, coverage: Coverage
@@ -154,11 +152,7 @@ class ErrorModel:
         drift = np.zeros(1)
         if self.drift is not None:
             errors, drift = self.drift.added(balance, errors)
-        # In a linear problem the estimate grows with the state, and so with the loads.
-        excess = _excess(balance) * np.isfinite(coverage.margins)
-        band, cautions = self._band(balance, coverage, errors, excess)
-        trained = self._trained(balance, errors, np.zeros(len(excess)))[0]
-        added = np.sqrt(np.maximum(band.deviation[: len(trained)] ** 2 - trained**2, 0))
+        band, cautions, trained, added = self._in_run(balance, coverage, errors)
         widening = running_max(balance.given("widening", len(added)), added)
         flagged = running_max(balance.given("flagged"), band.outside)
         deviation = np.append(np.hypot(trained, widening), band.deviation[len(trained) :])
@@ -173,16 +167,11 @@ class ErrorModel:
         means = running_mean(start, np.exp(-balance.at.step / self.memory), remembered)
         return self.estimator.in_step(balance, Memory(self.memory, start, means)), means
 
-    def steady_start(self, balance: Balance) -> tuple[Carried, list[Caution]]:
-        """What a run from a steady state starts with, and the cautions of that start.
-
-        Those are only that the circuit may have another steady state.
-        """
-        cautions = extrapolation.other_solutions(balance)
-        widening = sum(caution.size for caution in cautions) * balance.at.layout.units
+    def steady_start(self, balance: Balance, coverage: Coverage) -> tuple[Carried, list[Caution]]:
+        """What a run from a steady state starts with, and that state's cautions, as `at_rest`."""
+        band, cautions, _, added = self._in_run(balance, coverage, self._errors_at_rest(balance))
         memory = self.estimator.remembered(balance)
-        flagged = flag(balance, cautions)
-        return Carried(balance.at.history, memory, widening, flagged, np.zeros(1)), cautions
+        return Carried(balance.at.history, memory, added, band.outside, np.zeros(1)), cautions
 
     def of_inputs(self, balance: Balance, coverage: Coverage) -> list[Caution]:
         """The cautions that need no solve: those of the inputs, and of the state as it is given."""
@@ -209,6 +198,27 @@ class ErrorModel:
             change = balance.by_logarithm * posterior.scale_deviation(balance)
             covariance = covariance + change[:, None] * change
         return covariance[layout.ports, layout.ports]
+
+    def _errors_at_rest(self, balance: Balance) -> Errors:
+        """The estimator's errors, with the cautions of the steady solve itself."""
+        errors = self.estimator.at_rest(balance)
+        cautions = (
+            *extrapolation.other_solutions(balance),
+            *errors.cautions,
+            *extrapolation.near_singularity(balance),
+        )
+        return errors._replace(cautions=cautions)
+
+    def _in_run(
+        self, balance: Balance, coverage: Coverage, errors: Errors
+    ) -> tuple[Band, list[Caution], Array, Array]:
+        """The `_band`, and the results' deviation in two parts: the trained one, and the rest."""
+        # In a linear problem the estimate grows with the state, and so with the loads.
+        excess = _excess(balance) * np.isfinite(coverage.margins)
+        band, cautions = self._band(balance, coverage, errors, excess)
+        trained = self._trained(balance, errors, np.zeros(len(excess)))[0]
+        added = np.sqrt(np.maximum(band.deviation[: len(trained)] ** 2 - trained**2, 0))
+        return band, cautions, trained, added
 
     def _trained(self, balance: Balance, errors: Errors, excess: Array) -> tuple[Array, Array]:
         """The results' calibrated standard deviation, and the calibration's factor."""

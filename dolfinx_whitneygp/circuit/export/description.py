@@ -7,12 +7,12 @@ import numpy as np
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.circuit.solve.solver import linearisation
+from dolfinx_whitneygp.circuit.solve.task import SINGULAR
 from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.program.routine import Found
 from dolfinx_whitneygp.program.tracing import Array
 
 _PROBES = 16
-_SINGULAR = 1e11  # a condition number at which a solve keeps too few digits to be a steady state
 
 
 class Description:
@@ -80,7 +80,7 @@ class Description:
 
     def _is_regular(self) -> bool:
         try:
-            return bool(np.linalg.cond(self.matrix()) < _SINGULAR)
+            return bool(np.linalg.cond(self.matrix()) < SINGULAR)
         except (ValueError, ConvergenceError):
             return False
 

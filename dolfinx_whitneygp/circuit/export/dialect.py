@@ -50,6 +50,9 @@ def bounded(x: str, bound: str) -> str:
 #: ``exp(asinh(x))`` is the first of these over the second. Neither cancels.
 _RISING = "(max({0},0)+sqrt(max({0},0)**2+1))"
 _FALLING = "(max({0},0)-{0}+sqrt(abs(max({0},0)-{0})**2+1))"
+#: ``atan2(y, abs(x))``, and pi with the sign of y. For x < 0, ``atan2(y, x)`` is their difference.
+_ANGLE = "2*atan({0}/(sqrt({0}*{0}+{1}*{1}+" + _TINY + ")+abs({1})))"
+_HALF_TURN = "sgn(sgn({0})+0.5)*" + number(math.pi)
 _FORMULAS = {
     "mul": "({0}*{1})",
     "div": "({0}/{1})",
@@ -62,7 +65,7 @@ _FORMULAS = {
     "expm1": f"(2*{_exp('{0}/2')}*sinh({bounded('{0}/2', _HUGE)}))",
     "log": _log("max({0}," + _TINY + ")"),
     "asinh": _log(f"{_RISING}/{_FALLING}"),
-    "atan2": "(2*atan({0}/(sqrt({0}*{0}+{1}*{1})+{1})))",
+    "atan2": f"(sgn(sgn({{1}})+0.5)*{_ANGLE}-min(sgn({{1}}),0)*{_HALF_TURN})",
     "sign": "sgn({0})",
     "rint": "floor({0}+0.5)",
     **{name: f"{name}({bounded('{0}', '1')})" for name in ("acos", "asin")},

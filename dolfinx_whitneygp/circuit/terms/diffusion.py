@@ -2,8 +2,9 @@
 
     c = Lambda [v; port values] - loads,        Lambda = eps A M1^-1 A^T
 
-A is the incidence matrix of the coarse graph, and M1 the mass matrix of its Whitney 1-forms. States
-and port values are measured from `Inputs.offset`, at which an outflow port is held.
+Here ``A = [D; -R]``. D tests the divergence of each coarse flux with each partition, R has its
+outward total through each port, and M1 is the mass matrix of those fluxes, the Whitney forms.
+States and port values are measured from `Inputs.offset`, at which an outflow port is held.
 """
 
 from __future__ import annotations

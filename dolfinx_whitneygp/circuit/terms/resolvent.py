@@ -1,9 +1,10 @@
 """The learnt law in time, as the resolvent of one reference step.
 
 If the state obeys ``dv/dt = f(v, x)``, a backward Euler step of length h from w ends at
-``G(w, x) = (I - h f)^-1 w``. However stiff f is, G is a contraction, so it is well conditioned to
-learn. It holds every other step too. A theta step of length dt from v passes through
-``G(w, x) = (1 - theta) v + theta v'``, where w solves
+``G(w, x) = (I - h f)^-1 w``. If f is dissipative then G is non-expansive, however stiff f is, and
+so well conditioned to learn. It holds every other step too. A step of length dt from v to v' takes
+f at ``(1 - theta) v + theta v'``: backward Euler for theta = 1, and the midpoint rule for 1/2. That
+point is ``G(w, x)``, where w solves
 
     G(w, x) - w = (G(w, x) - v) / r,        r = theta dt / h.
 
