@@ -23,6 +23,8 @@ from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_count,
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.fields import FieldLike
+from dolfinx_whitneygp.fine.physics.binding import Binding
+from dolfinx_whitneygp.fine.physics.declared.previous import is_among
 from dolfinx_whitneygp.fine.physics.ports.draws import PortDraws
 from dolfinx_whitneygp.fine.ranges import Range, Ranges
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -73,8 +75,8 @@ def adapt(
             ``boundary`` and, if that is given, ``source``. It returns ``(u, flux)`` or
             ``(u, flux, outputs)`` as `Dataset.add` takes them, followed by its own `FineSpace` if
             the parameters change the shape. With physics, the declared inputs are set before the
-            call, and it may just solve. The solve is then recorded, with the outputs that it
-            returns as a dict, if any.
+            call, and it may just solve, or return the form's unknowns. The solve is then recorded,
+            with the outputs that it returns as a dict, if any.
         parameters: A range ``(low, high)`` or a fixed number for each parameter. A vector takes a
             list with one of those for each component.
         boundary: The same for each port that takes an entry. If the entry is a Function, this is
@@ -137,7 +139,7 @@ def adapt(
         return inputs
 
     one_by_one = derived is not None or is_part
-    candidates = _candidates(ranges.dimension, draws.dimension, one_by_one, most, seed)
+    candidates = _candidates(ranges.dimension, draws.dimension, one_by_one, most, seed, len(data))
 
     def widths_of(model: Surrogate) -> np.ndarray:
         return comm.bcast(_widths(model, candidates, ranges, inputs_at if one_by_one else None))
@@ -148,6 +150,8 @@ def adapt(
     available = np.ones(len(candidates), dtype=bool)
     if len(data) < first_fit or not _has_band(data):
         available[: len(data)] = False  # a resumed design does not repeat its first points
+        if not is_part:  # after a failure, it came further than it has solves
+            available &= ~ranges.are_solved(candidates, data)
     fits = _QuickFits(data, seed, options)
     widths: np.ndarray = np.ones(len(candidates))
     bands: list[float] = []
@@ -240,7 +244,7 @@ class _QuickFits:
         if self.is_search_due:
             start = None
             self._searched = len(data)
-        options = self._options | {"basis": "regression"}
+        options: dict[str, Any] = self._options | {"basis": "regression"}
         if data.shaped:  # the fluxes' bands owe nothing to the network
             options |= {"basis": "network", "steps": _QUICK_STEPS}
         elif data.binding is not None and self._asked in ("auto", "form"):
@@ -254,14 +258,19 @@ class _QuickFits:
         return self._model
 
 
-def _candidates(numbers: int, shapes: int, one_by_one: bool, solves: int, seed: int) -> np.ndarray:
-    """Points of the unit cube: for so many inputs that are numbers, and then for `PortDraws`."""
+def _candidates(
+    numbers: int, shapes: int, one_by_one: bool, solves: int, seed: int, solved: int
+) -> np.ndarray:
+    """Points of the unit cube: for so many inputs that are numbers, and then for `PortDraws`.
+
+    A design that resumes after ``solved`` of its ``solves`` draws new shapes.
+    """
     power = _FEW_CANDIDATES if one_by_one else _CANDIDATES
     power = max(power, solves.bit_length()) if shapes else power
     sobol = qmc.Sobol(numbers, rng=seed).random_base2(power)
     # Errors are largest on the faces of the box, so a margin of candidates is pushed onto them.
     pushed = np.clip(1.06 * sobol - 0.03, 0, 1)
-    return np.hstack([pushed, np.random.default_rng(seed).random((len(sobol), shapes))])
+    return np.hstack([pushed, np.random.default_rng(seed + solved).random((len(sobol), shapes))])
 
 
 def _away_from(failed: list[np.ndarray], candidates: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -276,13 +285,12 @@ def _solve(
     data: Dataset, solver: Callable[..., Any], ranges: Ranges, inputs: dict[str, Any]
 ) -> None:
     """Call the user's solver, and add what it found."""
-    physics = data.binding.physics if data.binding else None
     arguments = ranges.as_given(inputs)
     with collective(data.space.comm):
         if data.binding is not None:
             data.binding.set(inputs["parameters"] | inputs["boundary"])
         result = solver(**arguments)
-    if physics is not None and not isinstance(result, tuple):
+    if data.binding is not None and _has_only_solved(data.binding, result):
         return data.record(outputs=result if isinstance(result, Mapping) else None)
     u, flux, *rest = result
     space = next((item for item in rest if isinstance(item, FineSpace)), None)
@@ -291,6 +299,21 @@ def _solve(
         raise ValueError("u is on a mesh of its own. Return its FineSpace too: (u, flux, space).")
     outputs = next((item for item in rest if item is not space), None)
     data.add(u, flux, **arguments, outputs=outputs, space=space)
+
+
+def _has_only_solved(binding: Binding, result: object) -> bool:
+    """Whether a solver left its solve in the physics' unknown, and returned none to add.
+
+    DOLFINx's solvers return their unknowns, or the number of iterations and whether they converged.
+    """
+    if binding.physics is None or not isinstance(result, tuple):
+        return binding.physics is not None
+    vectors = [f.x._cpp_object for f in binding.physics.functions]
+    functions = [item for item in result if not isinstance(item, int)]
+    if not all(hasattr(f, "x") and is_among(f.x._cpp_object, vectors) for f in functions):
+        return False
+    # A mixed form's (u, flux) may be of a truer model.
+    return not (binding.scalars == 1 and len(functions) == 2 and functions[1].ufl_shape)
 
 
 def _widths(

@@ -19,8 +19,9 @@ MAX_PARAMETERS = 100
 MAX_OUTPUTS = 256
 MAX_SAMPLES = 10_000
 MAX_STEPS = 100_000
+MAX_RUNS = 80_000  # each takes up to 1.2 kB of a file's header
 MAX_SCHUR_ROWS = 20_000
-MAX_HEADER_BYTES = 16 * 2**20
+MAX_HEADER_BYTES = 100_000_000  # the most that safetensors reads
 #: The modules whose frames stand between a user's line and a warning.
 _BETWEEN = ("dolfinx_whitneygp.", "contextlib", "functools")
 
@@ -74,9 +75,11 @@ def check_names(
 def by_component(given: object, expected: Collection[str], fields: Collection[str] = ()) -> Any:
     """``given`` with each vector ``k`` as ``k[0]``, ``k[1]`` and so on, where those are expected.
 
-    An array has the components on its last axis, and one number stands for all of them. A list or
-    tuple with at least one number, or None for zero, has one item for each component. A name in
+    An array has the components on its last axis, and one number stands for all of them. A name in
     ``fields`` takes the coefficients of a Function, and never one number for all of them.
+
+    A tuple has an item for each component: a number, an array, or None for zero. So has a list
+    with a number in it. Any other list, and a tuple of tuples or of another length, has rows.
     """
     if not isinstance(given, Mapping) or all(name in expected for name in given):
         return given
@@ -88,7 +91,7 @@ def by_component(given: object, expected: Collection[str], fields: Collection[st
         if not count:
             result[name] = value
             continue
-        if isinstance(value, list | tuple) and len(value) == count and not all(map(np.ndim, value)):
+        if isinstance(value, list | tuple) and len(value) == count and not _has_rows(value):
             result |= {f"{name}[{i}]": 0.0 if v is None else v for i, v in enumerate(value)}
             continue
         held = value.value if hasattr(value, "value") else value
@@ -103,6 +106,13 @@ def by_component(given: object, expected: Collection[str], fields: Collection[st
         parts = np.moveaxis(value, -1, 0) if value.ndim else [value[()]] * count
         result |= {f"{name}[{i}]": part for i, part in enumerate(parts)}
     return result
+
+
+def _has_rows(items: Sequence[Any]) -> bool:
+    """Whether each item is a whole vector."""
+    if isinstance(items, tuple):
+        return all(isinstance(item, tuple) for item in items)
+    return all(map(np.ndim, items))
 
 
 def grouped(names: Sequence[str]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import pytest
 from dolfinx import mesh
+from engine.bars import Bar
 from scipy.stats import qmc
 
 import dolfinx_whitneygp as wgp
@@ -15,6 +16,9 @@ from cases import ENDS, fit, largest, unit_mesh
 from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.training.design.scaling import describe_inputs
 from dolfinx_whitneygp.training.design.ties import find_ties
+from dolfinx_whitneygp.training.partitions import reductor
+from dolfinx_whitneygp.training.partitions.law.select import LawFit
+from dolfinx_whitneygp.training.processes import regress
 from helpers import COMM
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
@@ -282,3 +286,60 @@ def test_the_folds_regressions_are_not_sent_between_ranks(rod, monkeypatch):
     monkeypatch.setattr(Regression, "__getstate__", state, raising=False)
     fit(data)
     assert set(COMM.allreduce(sent)) == {16}
+
+
+@pytest.mark.filterwarnings("ignore:Tied inputs")
+def test_a_solve_with_no_held_out_answer_does_not_count_as_exact(monkeypatch):
+    """The last two solves each vary a load that no other does, so the others cannot answer them."""
+    bar = Bar(2)
+    data = wgp.Dataset(bar.space, physics=bar.physics)
+    values = []
+    for k, *left in [(0.6, 1, 1), (1.9, 1, 1), (1.0, 1, 1), (1.2, 2, 1), (1.4, 1, 2)]:
+        case = {"parameters": {"k": k}, "boundary": {"left": np.array(left, float)}}
+        for inputs, flux in bar.solves(case):
+            values.append(float(flux["right"].sum()))
+            data.add(bar.u, flux, **inputs, outputs={"q": values[-1]})
+
+    tables, validate = [], regress.validate
+    monkeypatch.setattr(
+        regress, "validate", lambda *given: tables.append(validate(*given)) or tables[-1]
+    )
+    reported = fit(data).info["held_out_output_error"]["q"]
+    errors = tables[-1].errors[:, 0]
+    assert np.isnan(errors[3:]).all()
+    assert reported == pytest.approx(np.abs(errors[:3]).mean() / np.mean(values[:3]))
+
+
+@pytest.mark.filterwarnings("ignore:Tied inputs")
+def test_a_field_with_no_held_out_answer_does_not_count_as_exact(rod, monkeypatch):
+    """Only the last solve has a source, so the others cannot answer it."""
+    data, x = wgp.Dataset(rod), rod.centroids[:, 0]
+    for left, source in [(1, 0), (2, 0), (3, 0), (4, 0), (5, 0), (2.5, 1)]:
+        u = left * (1 - x) + source * x * (1 - x) / 2 + 0.01 * np.sin(7 * left * x)
+        flux = {"left": source / 2 - left, "right": source / 2 + left}
+        data.add(u, flux, boundary={"left": left, "right": 0}, source=source)
+    found, fit_responses = [], reductor.fit_responses
+    monkeypatch.setattr(
+        reductor, "fit_responses", lambda *given: found.append(fit_responses(*given)) or found[-1]
+    )
+    reported = fit(data, basis="regression").info["held_out_field_error"]
+    errors = found[-1].errors
+    assert errors[5] == 0 and reported == pytest.approx(errors[:5].mean())
+
+
+@pytest.mark.parametrize("answer, rows, error", [(np.inf, [3], 0.4), (np.nan, [0, 1, 2, 3], 1.0)])
+def test_held_out_fluxes_that_fail_do_not_count_as_exact(rod, monkeypatch, answer, rows, error):
+    data = wgp.Dataset(rod)
+    for left in (1, 2, 3, 4):
+        u = left * (1 - rod.centroids[:, 0])
+        data.add(u, {"left": -left, "right": left}, boundary={"left": left, "right": 0})
+    held_out = LawFit._held_out
+
+    def failing_when_retuned(self, candidate, steps):
+        table = held_out(self, candidate, steps)
+        for part in table if steps else ():
+            part[rows] = answer
+        return table
+
+    monkeypatch.setattr(LawFit, "_held_out", failing_when_retuned)
+    assert fit(data).info["held_out_flux_error"] == pytest.approx(error)

@@ -8,6 +8,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from engine.bars import Bar
 from native.backends import answer_on
 
 import dolfinx_whitneygp as wgp
@@ -385,3 +386,93 @@ def test_a_known_profile_of_unknown_size_is_flagged_in_a_nonlinear_problem(rod):
         data.add(u, flux, **wave(size))
     with pytest.warns(wgp.ExtrapolationWarning, match="varies in space by more"):
         fit(data).predict(**wave(50))
+
+
+def add_laplace(data, value, field=None, flux=None, **outputs):
+    """A solve of Laplace's equation, unless another field or flux is given."""
+    field = value * (1 - data.space.centroids[:, 0]) if field is None else field
+    flux = value if flux is None else flux
+    boundary = {"left": value, "right": 0.0}
+    data.add(field, {"left": -flux, "right": flux}, boundary=boundary, outputs=outputs)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_output_that_is_always_zero_has_a_band_of_no_width(rod, monkeypatch):
+    monkeypatch.setenv("WHITNEYGP_BACKEND", "numpy")
+    data = wgp.Dataset(rod)
+    for value in range(1, 6):
+        add_laplace(data, value, zero=0.0)
+    answer = fit(data).predict(boundary={"left": 2.5, "right": 0.0})
+    assert answer.interval("zero") == pytest.approx((0, 0), abs=1e-100)
+
+
+def test_a_wrong_answer_has_an_error_where_the_truth_is_zero(rod):
+    values = np.arange(1.0, 6.0)
+    data = wgp.Dataset(rod)
+    for value in values:
+        add_laplace(data, value, own=value)
+    model = fit(data)
+
+    dead = wgp.Dataset(rod)
+    add_laplace(dead, 2.0, 0 * rod.volumes, 0.0, own=0.0)
+    report = model.validate(dead)
+    share = 2 / np.sqrt(np.mean(values**2))
+    assert report.flux_error == pytest.approx({"left": share, "right": share})
+    assert report.output_error == pytest.approx({"own": share})
+    assert report.field_error > 0.1
+
+    at_rest = wgp.Dataset(rod)
+    add_laplace(at_rest, 0.0, own=0.0)
+    report = model.validate(at_rest)
+    assert max(report.field_error, *report.flux_error.values(), report.output_error["own"]) < 1e-9
+
+
+def warned_at(data, words):
+    """The file that a fit's warning with these words names."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        wgp.fit(data, steps=10, progress=False)
+    return next(warning.filename for warning in caught if words in str(warning.message))
+
+
+def test_the_warning_of_a_stray_solve_points_to_the_caller(rod):
+    data = wgp.Dataset(rod)
+    for value in np.linspace(1, 2, 30):
+        add_laplace(data, value)
+    add_laplace(data, 1.51, 3 * np.sin(9 * rod.centroids[:, 0]))
+    assert warned_at(data, "far from what the others predict") == __file__
+
+
+def test_the_warning_of_unexplained_shapes_points_to_the_caller(rod):
+    data = wgp.Dataset(rod)
+    for value, length in zip(range(1, 7), (1.0, 2.0, 1.2, 1.9, 1.1, 1.7)):
+        ports = {"left": ENDS["left"], "right": lambda x, end=length: np.isclose(x[0], end)}
+        own = wgp.FineSpace(mesh.create_interval(COMM, 16, [0, length]), ports=ports)
+        field = value * (1 - own.centroids[:, 0] / length)
+        flux = {"left": -value / length, "right": value / length}
+        data.add(field, flux, boundary={"left": value, "right": 0.0}, space=own)
+    assert warned_at(data, "the parameters do not explain") == __file__
+
+
+def test_validate_says_that_a_model_with_physics_takes_no_source():
+    bar = Bar()
+    model = fit(bar.dataset(bar.cases(6, 0), physics=True))
+    heated = wgp.Dataset(bar.space)
+    x = bar.space.centroids[:, 0]
+    inputs = {"parameters": {"k": 1.0}, "boundary": {"left": 0.0, "right": 0.0}}
+    heated.add(x * (1 - x), {"left": 1.0, "right": 1.0}, source=2.0, **inputs)
+    with pytest.warns(UserWarning, match="source is not used"):
+        model.validate(heated)
+    with warnings.catch_warnings(action="error"):
+        model.validate(bar.dataset(bar.cases(2, 1)))
+
+
+def test_a_failure_of_the_data_alone_is_told_and_costs_no_model(monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    monkeypatch.setattr("dolfinx_whitneygp.training.pipeline._UNRIVALLED", -1.0)
+    monkeypatch.setattr("dolfinx_whitneygp.training.pipeline.fit_partitions", fail)
+    bar = Bar()
+    info = fit(bar.dataset(bar.cases(6, 0), physics=True)).info
+    assert info["circuit"] == "form" and info["data_failure"] == "SVD did not converge"

@@ -16,7 +16,7 @@ import scipy.linalg
 
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.errors import grouped
-from dolfinx_whitneygp.fine.physics.discrete.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.discrete.pieces import port_pairs
 from dolfinx_whitneygp.fine.physics.discrete.points import basis_at
 from dolfinx_whitneygp.fine.physics.discrete.surface import Polynomials, Surface
 from dolfinx_whitneygp.fine.physics.form import FineForm
@@ -116,7 +116,7 @@ def meshed_port(model: Surrogate, name: str, scalars: list[int]) -> PortBasis:
     space = model.space
     elements = [field.element for field in form.unknown.fields] if form else []
     degree = 1 + max((element.embedded_superdegree or 0 for element in elements), default=0)
-    pairs = facet_pairs(space.mesh, space.facets[name])
+    pairs = port_pairs(space, name)
     port = plain_port(engine, name, scalars)
     with fields.unmoved():
         own = Surface.of(space.mesh, pairs, degree)

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit.inputs.scaled import input_names
 from dolfinx_whitneygp.fine.physics.discrete.elements import is_same_element
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.likeness import Declared, Solve, differing
+from dolfinx_whitneygp.fine.physics.likeness import NamedForm, Solve, differing
 from dolfinx_whitneygp.fine.physics.snapshots import Snapshots
 from dolfinx_whitneygp.fine.runs import Runs
 from dolfinx_whitneygp.fine.sample import Sample
@@ -97,7 +97,7 @@ def _form_difference(data: Solves, other: Solves) -> str:
         return "the sign of its fluxes"
     if not (ours.terms and theirs.terms or ours.is_like(theirs)):
         return "its Constants, Functions or conditions"
-    forms = Declared(ours, names_of(data)), Declared(theirs, names_of(other))
+    forms = NamedForm(ours, names_of(data)), NamedForm(theirs, names_of(other))
     return next(filter(None, (differing(*forms, solve) for solve in _extremes(other))), "")
 
 

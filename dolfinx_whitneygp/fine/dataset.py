@@ -142,7 +142,7 @@ class Dataset:
 
         Raises:
             TypeError: If ``u`` is left out without physics.
-            ValueError: If the solves have meshes of their own.
+            ValueError: If the solves have meshes of their own, or there are 80,000 runs already.
         """
         if self.shaped:
             raise refusal("runs in time")
@@ -374,6 +374,10 @@ class Dataset:
 
         Args:
             path: The file. It is replaced atomically, so a job that is killed keeps the old one.
+
+        Raises:
+            ValueError: If the form has a quadrature rule of over 20,000 points, or a derivative
+                above the fourth. The first solve warns of that.
         """
         with as_built(self):
             write_dataset(self, path)

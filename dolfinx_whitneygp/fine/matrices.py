@@ -11,8 +11,9 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-# A direction that no mesh is aligned with: interior facets are oriented along it.
-_GENERIC = np.array([0.7390851332, 0.5671432904, 0.3634285743])
+#: A direction that no mesh is aligned with. Files depend on it: it orients the interior facets, and
+#: orders a cell's points.
+GENERIC = np.array([0.7390851332, 0.5671432904, 0.3634285743])
 _COMMS: list[MPI.Intracomm] = []
 
 
@@ -135,7 +136,7 @@ class FineMatrices:
         first = start[:-1]
         last = start[1:] - 1
         self.interior = last > first
-        swap = _GENERIC[:gdim] @ moments * entries[first] < 0
+        swap = GENERIC[:gdim] @ moments * entries[first] < 0
         left = np.where(swap, last, first)
         right = np.where(swap, first, last)
         self.scale = entries[left]

@@ -19,6 +19,7 @@ from dolfinx_whitneygp.fine.fields import is_number, number
 Range: TypeAlias = "float | Sequence[Range | None] | np.ndarray"
 
 _DECADES = 100  # the ratio of its ends from which a range is sampled evenly in its logarithm
+_ROUND_OFF = 1e-12  # of an input: NumPy's power of an array and of one number may differ
 
 
 class Ranges:
@@ -76,6 +77,18 @@ class Ranges:
             target = inputs if group == "source" else inputs[group]
             target[name] = value if np.ndim(value) else float(value)
         return inputs
+
+    def are_solved(self, unit: np.ndarray, data: Dataset) -> np.ndarray:
+        """Mask of the points ``(n, dimension)`` whose varying numbers are those of some solve."""
+        inputs = self(unit)
+        given = [*map(inputs["parameters"].get, data.parameters)]
+        given += [*map(inputs["boundary"].get, data.entries), inputs.get("source")]
+        columns = [index for index, values in enumerate(given) if np.ndim(values)]
+        table = np.transpose([given[index] for index in columns])
+        found = np.zeros(len(unit), dtype=bool)
+        for sample in data.samples:
+            found |= np.isclose(table, sample.conditions.numbers[columns], _ROUND_OFF, 0).all(1)
+        return found
 
     def as_given(self, inputs: dict[str, Any]) -> dict[str, Any]:
         """One point's inputs under the user's names: ``k[0]`` and ``k[1]`` as one vector ``k``."""

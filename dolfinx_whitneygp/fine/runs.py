@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.errors import MAX_STEPS
+from dolfinx_whitneygp.errors import MAX_RUNS, MAX_STEPS
 from dolfinx_whitneygp.fine import fields
 from dolfinx_whitneygp.fine.compressed import Compressed
 from dolfinx_whitneygp.fine.conditions import SOURCE
@@ -195,6 +195,8 @@ class Trajectory:
         calls: tuple[Callable[..., Sample], Callable[..., Sample], Callable[..., FineForm | None]],
         binding: Binding | None,
     ) -> None:
+        if len(runs.runs) >= MAX_RUNS:
+            raise ValueError(f"A dataset holds at most {MAX_RUNS:,} runs. Start another.")
         self._space = space
         self._runs = runs
         # What the next step may start from; the first step shows which it was. A field without

@@ -178,7 +178,7 @@ def infer(
     with collecting(comm):
         found, reasons = on_root(comm, sampled)
     for reason in reasons:
-        warn(reason)
+        warn(str(reason), type(reason))
     return Posterior(experiments, found, list(map(str, reasons)), comm)
 
 

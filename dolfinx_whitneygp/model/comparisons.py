@@ -12,8 +12,8 @@ from dolfinx_whitneygp.circuit.answers.answer import Answer
 from dolfinx_whitneygp.circuit.bands.model import quantile
 from dolfinx_whitneygp.circuit.inputs.queries import check_rows
 from dolfinx_whitneygp.circuit.terms.previous_field import PreviousField
-from dolfinx_whitneygp.errors import check_names
-from dolfinx_whitneygp.fine.conditions import Conditions
+from dolfinx_whitneygp.errors import check_names, warn
+from dolfinx_whitneygp.fine.conditions import SOURCE, Conditions
 from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.field_inputs import with_numbers
 from dolfinx_whitneygp.gp.calibration import HALF_WIDTH
@@ -76,6 +76,12 @@ class Comparison:
         self._columns = [*range(len(self._ports)), *outputs]
         sizes = np.append(equations.layout.sizes, [output.size for output in equations.outputs])
         self.output_sizes = sizes[outputs]
+        if model.fields.form is not None and _has_source(data):
+            warn(
+                "The dataset's source is not used: a model with physics has its sources in its "
+                "form. If the two differ, the errors include that. To vary a source, train with "
+                "its size as a parameter."
+            )
 
     def given(self, conditions: Conditions) -> Conditions:
         """A solve's inputs as the model takes them."""
@@ -153,3 +159,8 @@ class Comparison:
         miss = np.abs(values - true)
         parts = np.array([miss**2, true**2, miss <= HALF_WIDTH * deviations, np.ones(len(miss))])
         return parts.reshape(4, self._count, len(volumes)) @ volumes
+
+
+def _has_source(data: Dataset) -> bool:
+    in_solves = (s.conditions.numbers[-1] or SOURCE in s.conditions.profiles for s in data.samples)
+    return any(in_solves) or data.runs.source_shape is not None

@@ -39,6 +39,9 @@ class Report:
         width: By port and output, that interval's median half-width over the mean absolute error.
             On a logarithmic scale, both are first divided by the size of their sample's fluxes.
         imbalance: The largest excess of predicted fluxes over the source, relative to their size.
+            In a run the source is less the growth of ``stored``, which is by definition the running
+            sum of the source less the fluxes. So a run shows only that sum's round-off, and not
+            whether its field holds the amount.
         data_imbalance: The same for the solves, which is the largest of `Dataset.imbalance`.
         outside: The number of samples that are outside what was trained.
         field_errors: The field error of each sample, with shape ``(samples,)``.

@@ -252,7 +252,8 @@ class Surrogate:
         """
         fields = self._fields.on(space)
         given = read_inputs(self._engine, fields, parameters, boundary, source)
-        return CoarseOperators(fields.space, fields.partitions(self._engine, given), given, drop)
+        W = fields.partitions(self._engine, given)
+        return CoarseOperators(fields.space, W, given, drop, self._engine.inputs.names, fields.form)
 
     def validate(self, data: Dataset) -> Report:
         """Compare the model with solves and runs that training did not see. Collective.
@@ -269,6 +270,9 @@ class Surrogate:
         Raises:
             ValueError: If the dataset is empty, or is not of the model's problem.
             ConvergenceError: If the circuit finds no solution for one of its samples.
+
+        Warns:
+            UserWarning: If the dataset has a source, which a model with physics does not take.
         """
         with plain_torch():
             return Report(self.trained, data)

@@ -7,8 +7,6 @@ tolerance, it is the faster of those that meet it.
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 
 from dolfinx_whitneygp.errors import ConvergenceError
@@ -34,7 +32,8 @@ _QUICK = 100_000  # operations: a circuit of fewer takes less time than Python's
 def train(run: Run, training: Samples | Steps) -> Trained:
     """The best model of a training set. Collective.
 
-    If a form could not be used, the model's ``info["fallback"]`` says why.
+    If a form could not be used, the model's ``info["fallback"]`` says why. If the data's circuit
+    was tried beside the form's and failed, ``info["data_failure"]`` does.
 
     Raises:
         ValueError: If the form cannot be used, and the data alone must not or cannot stand for it.
@@ -60,8 +59,10 @@ def train(run: Run, training: Samples | Steps) -> Trained:
     if rival is None:
         models["data"] = _from_data(run, training, None)
     elif data_suffice and run.options.basis != "form" and _may_be_beaten(run, rival):
-        with contextlib.suppress(ValueError, ConvergenceError):  # the data alone may not suffice
+        try:
             models["data"] = _from_data(run, training, rival)
+        except (ValueError, ConvergenceError) as error:  # no failure here may cost the form's model
+            info["data_failure"] = str(error)
     if form is not None and form.is_declared:
         info |= {name: dict(zip(_ERRORS, _errors(model))) for name, model in models.items()}
     best = min(models, key=lambda name: _score(models[name]))

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from dolfinx_whitneygp.circuit.terms.form import Matrices
-from dolfinx_whitneygp.errors import MAX_MODES
+from dolfinx_whitneygp.errors import MAX_MODES, ConvergenceError
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.solver import Solver
 from dolfinx_whitneygp.model.storage import Trained
@@ -25,8 +25,18 @@ _BALANCED = 1e-8  # of the fluxes: a source below this is the tolerance of the u
 
 
 def fit_components(run: Run, samples: Samples, form: FineForm) -> Trained:
-    """The model of a system from data alone. Only the form's unknown is used. Collective."""
-    model = SteadyFormFit(run, samples, _without_form(run, samples, form)).fit_law()
+    """The model of a system from data alone. Only the form's unknown is used. Collective.
+
+    Raises:
+        ConvergenceError: If the solves give no circuit that held-out ones can check.
+    """
+    try:
+        model = SteadyFormFit(run, samples, _without_form(run, samples, form)).fit_law()
+    except ConvergenceError as error:
+        raise ConvergenceError(
+            f"No model can be learnt from these solves alone: {str(error).rstrip('.')}. Add "
+            "solves that vary all inputs at once, as a Sobol design does."
+        ) from None
     model.results.info["basis"] = "regression"
     return model
 

@@ -26,6 +26,8 @@ CLEARLY = 0.8
 SHRINK = 0.8
 #: Of a field's typical flux: the least that an error is taken relative to.
 LEAST_FLUX = 1e-3
+#: Of the currents inside: fluxes below this are the solver's round-off.
+CANCELLED = 1e-7
 
 Choice = TypeVar("Choice")
 #: A named tuple of arrays.

@@ -7,9 +7,10 @@ import pytest
 import torch
 import ufl
 from dolfinx import fem
+from scripts.plates import solver
 
 import dolfinx_whitneygp as wgp
-from cases import ENDS, drift_model, integral, largest, unit_mesh
+from cases import ENDS, drift_model, fit, integral, largest, unit_mesh
 from dolfinx_whitneygp.circuit.terms.laws import incidence
 from dolfinx_whitneygp.coarse import whitney
 from dolfinx_whitneygp.coarse.partitions import Partitioning
@@ -134,7 +135,7 @@ def test_handed_out_operators_drop_empty_edges_and_keep_the_data_terms():
     W = np.eye(3)[(3 * space.centroids[:, 0]).astype(int)].T.copy()
     boundary = {"left": lambda x: x[1], "right": 2.0}
     given = read_conditions(space, [], None, boundary, lambda x: x[0])
-    with CoarseOperators(space, W, given, 1e-6) as operators:
+    with CoarseOperators(space, W, given, 1e-6, list(ENDS)) as operators:
         assert operators.edges == [(0, 1), (1, 2), (0, "left"), (2, "right")]
         assert operators.D.getType() == "seqaij" and operators.D.getInfo()["nz_used"] == 6
         assert np.allclose(dense(operators.D), [[6, 0, 6, 0], [-6, 6, 0, 0], [0, -6, 0, 6]])
@@ -165,3 +166,35 @@ def test_partitions_give_their_fields_back(fields, count):
     W = partitioning(values, rng.random(20))
     assert W.min() >= 0 and np.allclose(W.sum(1), 1)
     assert np.allclose(partitioning.states @ W, values)
+
+
+@pytest.mark.parametrize("kind", ["parameter", "function", "weak"])
+def test_the_dirichlet_values_of_a_model_with_physics_are_those_of_its_conditions(kind):
+    """The left end is at 3, which the model knows as a parameter or as a Function."""
+    space = wgp.FineSpace(unit_mesh("interval"), None, ENDS)
+    V = fem.functionspace(space.mesh, ("Lagrange", 1))
+    u, v, profile = fem.Function(V), ufl.TestFunction(V), fem.Function(V)
+    left, k = fem.Constant(space.mesh, 1.0), fem.Constant(space.mesh, 1.0)
+    F = k * u.dx(0) * v.dx(0) * ufl.dx
+    first, last = (fem.locate_dofs_geometrical(V, at) for at in ENDS.values())
+    bcs = [fem.dirichletbc(0.5, last, V)]
+    inputs = {"parameters": {"left value": left, "k": k}}
+    if kind == "function":
+        inputs = {"parameters": {"k": k}, "boundary": {"left": profile, "right": 0.5}}
+        bcs.append(fem.dirichletbc(profile, first))
+    elif kind == "parameter":
+        bcs.append(fem.dirichletbc(left, first, V))
+    else:
+        F += (u - left) * v * space.ds("left")
+    data, problem = wgp.Dataset(space, physics=wgp.Physics(F, u, bcs, **inputs)), solver(F, u, bcs)
+    for left.value, k.value in [(1, 1), (2, 1.7), (4, 1.2), (5, 2), (1.5, 1.9), (3, 1.5)]:
+        profile.x.array[:] = left.value
+        problem.solve()
+        data.record()
+
+    with fit(data, basis="form").operators(**inputs) as operators:
+        if kind == "weak":
+            with pytest.raises(ValueError, match=r"\['left'\] have no Dirichlet value"):
+                _ = operators.dirichlet
+        else:
+            assert operators.dirichlet == pytest.approx([3, 0.5] @ dense(operators.R))

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 
+from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.training.form.galerkin.sparse_fit import sparse_fit
 
 
@@ -63,3 +65,10 @@ def test_a_set_that_grew_too_large_drops_the_rows_that_matter_least(monkeypatch)
     chosen, weights = sparse_fit(np.eye(400), target, 1e-9)
     assert sorted(chosen) == list(range(len(chosen))) and 70 < len(chosen) < 80
     np.testing.assert_allclose(weights, target[chosen])
+
+
+def test_a_search_that_does_not_end_is_an_error_that_a_fit_falls_back_from(monkeypatch):
+    nnls = scipy.optimize.nnls
+    monkeypatch.setattr(scipy.optimize, "nnls", lambda a, b, maxiter: nnls(a, b, maxiter=1))
+    with pytest.raises(ConvergenceError, match="quadrature's weights"):
+        sparse_fit(np.eye(8), np.ones(8), 1e-9)

@@ -30,7 +30,7 @@ class Wall:
         self.u, self.v = u, v = fem.Function(V), ufl.TestFunction(V)
         self.k, self.h, self.hot, self.air = (fem.Constant(domain, c) for c in (1.0, 3.0, 2.0, 0.5))
         facets = mesh.locate_entities_boundary(domain, 1, box(1))
-        ds = ufl.ds(domain, subdomain_data=mesh.meshtags(domain, 1, facets, 7))
+        self.ds = ds = ufl.ds(domain, subdomain_data=mesh.meshtags(domain, 1, facets, 7))
         self.F = self.k * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx + self.h * (
             u - self.air
         ) * v * ds(7)
@@ -214,3 +214,31 @@ def test_a_model_without_ports_is_exported(tool, file, tmp_path):
     exported, x = tool(wall.fitted(data).compile(), tmp_path / file), np.array([[2.0, 2.0]])
     found = exported.steady(x)[0] if tool is Subcircuit else exported(x)
     assert found[0, 0] == pytest.approx(0.5 + FLUX / 3, rel=1e-5)
+
+
+def test_a_form_in_place_of_physics_is_named():
+    wall = Wall()
+    with pytest.raises(TypeError, match="must be a Physics, not Form"):
+        wgp.Dataset(wgp.FineSpace(wall.mesh, ports=ENDS), physics=wall.F)
+
+
+def test_a_function_that_is_nan_where_no_integral_reads_it_has_not_changed():
+    wall = Wall()
+    film = fem.Function(wall.V)
+    film.interpolate(lambda x: np.where(x[0] > 0.5, 0.0, np.nan))
+    wall.F += film * wall.u * wall.v * wall.ds(7)
+    data = wall.dataset(parameters={"k": wall.k}, boundary={"hot": wall.hot})
+    answer = wall.fitted(data).predict(parameters={"k": 2.0}, boundary={"hot": 2.0})
+    assert answer.flux["hot"] == pytest.approx(-FLUX, rel=1e-6)
+
+
+def test_a_form_that_no_file_would_open_with_is_not_saved(folder, monkeypatch):
+    monkeypatch.setattr("dolfinx_whitneygp.fine.physics.files.storage._MOST_POINTS", 1)
+    wall = Wall()
+    data = wall.dataset(parameters={"k": wall.k}, boundary={"hot": wall.hot})
+    solver(wall.F, wall.u, wall.bcs).solve()
+    with pytest.warns(UserWarning, match="cannot be saved.*lower degree"):
+        data.record()
+    with pytest.raises(ValueError, match="cannot be saved"):
+        data.save(folder / "wall.wgp")
+    assert not (folder / "wall.wgp").exists()

@@ -9,6 +9,7 @@ from engine.bars import ENDS, Bar
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.systems import Branching
 from cases import fit, largest
+from dolfinx_whitneygp.training.processes import regress
 from helpers import COMM
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
@@ -152,3 +153,23 @@ def test_adapt_begins_a_system_with_a_range_for_each_component():
     ranges = {"parameters": {"k": (0.5, 2)}, "boundary": {"left": [(0, 1), (0, 1)], "right": 0.0}}
     model = wgp.adapt(wgp.Dataset(bar.space), solver, **ranges, budget=18, progress=False)
     assert bar.error(model, bar.cases(10, 1))[0] < 1e-3
+
+
+def test_solves_that_cannot_check_each_other_are_refused_with_a_remedy(monkeypatch):
+    monkeypatch.setattr(regress, "estimable", lambda _, held: np.zeros(len(held), bool))
+    with pytest.raises(wgp.ConvergenceError, match="^No model can be learnt.*Add solves"):
+        fit(dataset(5))
+
+
+def test_a_tuple_of_arrays_has_one_for_each_component():
+    """Also where there are as many queries as components, so that the shape does not tell."""
+    bar = Bar(2)
+    circuit = fit(bar.dataset(bar.cases(8, 0), physics=True)).compile()
+    first, second = np.array([0.2, 0.4]), np.array([0.7, 0.9])
+    rows = np.column_stack([first, second])
+    by_components, by_rows = (
+        circuit.predict(parameters={"k": 1.0}, boundary={"left": left, "right": 0.0}).flux["right"]
+        for left in ((first, second), rows)
+    )
+    assert np.array_equal(by_components, by_rows)
+    assert by_rows[:, 0] == pytest.approx(first, rel=1e-6)

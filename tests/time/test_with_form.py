@@ -6,6 +6,7 @@ import io
 
 from mpi4py import MPI  # noqa: F401
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -250,3 +251,55 @@ def test_a_long_crank_nicolson_run_settles_and_steady_solves_share_the_dataset()
     r = model.simulate(problem.step * np.arange(10_001), initial=0.0, boundary=boundary)
     assert model.info["samples"] == 1 and not r.outside.any()
     assert largest(r.solution(-1).x.array - problem.u.x.array) < 1e-6
+
+
+@pytest.mark.parametrize("ports", [None, {"end": box(0)}])
+def test_the_round_off_of_an_insulated_bar_is_no_imbalance(ports):
+    domain, u, old, v = bar(0, 1)
+    F = ((u - old) / 0.005 * v + u.dx(0) * v.dx(0)) * ufl.dx
+    space = ports and wgp.FineSpace(domain, ports=ports)
+    data = wgp.Dataset(space, physics=wgp.Physics(F, u, previous=old, step=0.005))
+    problem = solver(F, u, [])
+    for amounts in np.random.default_rng(0).normal(size=(5, 4)):
+        u.interpolate(lambda x, a=amounts: a @ np.cos(np.pi * np.outer(range(4), x[0])))
+        run = data.trajectory(0.0)
+        for step in range(1, 13):
+            old.x.array[:] = u.x.array
+            problem.solve()
+            run.record(0.005 * step)
+    info = fit(data, basis="regression").info
+    assert "imbalance" not in info and info["held_out_flux_error"] < 1e-6
+
+
+def test_a_constant_that_follows_no_rule_is_taken_out_of_runs():
+    """Heat drives a potential whose level is free, and which the solver leaves anywhere."""
+    domain = mesh.create_unit_interval(COMM, 8)
+    P1 = basix.ufl.element("Lagrange", "interval", 1)
+    W = fem.functionspace(domain, basix.ufl.mixed_element([P1, P1]))
+    w, old, hot = fem.Function(W), fem.Function(W), fem.Constant(domain, 0.0)
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    F = ((u - old[0]) / 0.02 * v + u.dx(0) * v.dx(0) + (p - u).dx(0) * q.dx(0)) * ufl.dx
+    left = mesh.locate_entities_boundary(domain, 0, box(0))
+    held, pinned = (
+        fem.dirichletbc(hot, fem.locate_dofs_topological(W.sub(i), 0, left), W.sub(i))
+        for i in (0, 1)
+    )
+    outputs = {"level": p * ufl.dx, "heat": u * ufl.dx}
+    physics = wgp.Physics(
+        F, w, [held], parameters={"hot": hot}, outputs=outputs, previous=old, step=0.02
+    )
+    data, problem = wgp.Dataset(physics=physics), solver(F, w, [held, pinned])
+    rng, potential = np.random.default_rng(0), np.unique(W.sub(1).dofmap.list)
+    run, drive = data.trajectory(0.0), rng.random(60)
+    for step, hot.value in enumerate(drive, 1):
+        old.x.array[:] = w.x.array
+        problem.solve()
+        w.x.array[potential] += rng.normal(0, 100)
+        run.record(0.02 * step)
+    with pytest.warns(UserWarning, match="follows no rule"):
+        model = fit(data)
+    assert model.info["circuit"] == "form" and model.info["held_out_field_error"] < 1e-4
+    r = model.simulate(0.02 * np.arange(61), initial=0.0, parameters={"hot": drive})
+    assert np.abs(r.outputs["level"]).max() < 1e-6 and r.std["level"].max() < 1e-4
+    assert r.outputs["heat"][-1] == pytest.approx(integral(u * ufl.dx), rel=1e-5)
+    assert abs(data.runs.runs[0].outputs[0][0]) > 1

@@ -19,7 +19,7 @@ import scipy.sparse
 import ufl
 
 from dolfinx_whitneygp.fine.matrices import component
-from dolfinx_whitneygp.fine.physics.discrete.pieces import Observed, facet_pairs
+from dolfinx_whitneygp.fine.physics.discrete.pieces import Observed, facet_pairs, port_pairs
 from dolfinx_whitneygp.fine.physics.discrete.probes import weights_at
 from dolfinx_whitneygp.fine.physics.discrete.unknown import Field, Unknown, has_piola_map
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -132,7 +132,7 @@ class Balance:
         self._space = space
         self._unknown = unknown
         self.scalars = components(unknown, multipliers)
-        self._pairs = [facet_pairs(space.mesh, space.facets[name]) for name in space.ports]
+        self._pairs = [port_pairs(space, name) for name in space.ports]
         width = len(self.scalars)
         ports = len(space.ports)
         self.balanced = (ports + 1) * width

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -19,8 +20,9 @@ from dolfinx_whitneygp.fine.physics.balance import Balance, by_scalar, component
 from dolfinx_whitneygp.fine.physics.declared.declaration import Physics, Varying, entries_of
 from dolfinx_whitneygp.fine.physics.discrete.elements import describe_element, is_same_element
 from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown, has_piola_map
+from dolfinx_whitneygp.fine.physics.files.storage import refusal_to_store
 from dolfinx_whitneygp.fine.physics.form import FineForm
-from dolfinx_whitneygp.fine.physics.likeness import Declared, Solve, differing
+from dolfinx_whitneygp.fine.physics.likeness import NamedForm, Solve, differing
 from dolfinx_whitneygp.fine.physics.recorder import Recorder
 from dolfinx_whitneygp.fine.physics.scheme import Previous, RunStart, Scheme
 from dolfinx_whitneygp.fine.physics.translation.multipliers import multipliers
@@ -242,6 +244,8 @@ class Binding:
         recorder = Recorder(Translation(*given, self.physics.linear, weighted, solved))
         if self._warns_of_walls:
             _warn_of_walls(recorder.form)
+        if refusal := refusal_to_store(recorder.form):
+            warn(refusal)
         if stored is None:
             return recorder
 
@@ -254,13 +258,13 @@ class Binding:
         step = solved.previous.step if solved and solved.previous else 1.0
         inputs = dict(zip(names, recorder.assembler.inputs()))
         solve = Solve(recorder.assembler.state(), inputs, step)
-        if not alike or differing(Declared(form, names), Declared(stored, names), solve):
+        if not alike or differing(NamedForm(form, names), NamedForm(stored, names), solve):
             raise ValueError(
                 "This physics is not that of the stored solves: its form, or a Constant, "
                 "Function or condition that is not declared, differs. Start a new dataset."
             )
-        recorder.form.facts = stored.facts
-        recorder.form.facts.nullity = len(recorder.form.null)  # older files have none
+        # Older files have no null vectors. The stored form stays as it is, should the solve fail.
+        recorder.form.facts = dataclasses.replace(stored.facts, nullity=len(recorder.form.null))
         return recorder
 
     def _reading(

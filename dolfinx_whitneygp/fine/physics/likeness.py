@@ -29,14 +29,14 @@ class Solve(NamedTuple):
     step: float
 
 
-class Declared(NamedTuple):
+class NamedForm(NamedTuple):
     """A form, and the names of its inputs in its own order."""
 
     form: FineForm
     names: list[str]
 
 
-def differing(ours: Declared, theirs: Declared, solve: Solve) -> str:
+def differing(ours: NamedForm, theirs: NamedForm, solve: Solve) -> str:
     """What differs near a solve, in words, or nothing. Both get the same fields. Collective."""
     comm = ours.form.space.comm
     ours.form.hold([modes.vectors[0] for modes in theirs.form.varying])

@@ -18,7 +18,7 @@ from dolfinx_whitneygp.fine.physics.discrete.pieces import (
     FACET,
     all_entities,
     among,
-    facet_pairs,
+    port_pairs,
 )
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.terms import Integral, Term
@@ -123,7 +123,7 @@ class Library:
         walls = all_entities(space.mesh, FACET)
         surfaces = list[tuple[int, np.ndarray]]()
         for port, name in enumerate(space.ports):
-            pairs = facet_pairs(space.mesh, space.facets[name])
+            pairs = port_pairs(space, name)
             walls = walls[~among(walls, pairs)]
             is_fixed = space.comm.allreduce(int(form.balance.members[port].any()))
             if not is_fixed and len(surfaces) < _MOST_SURFACES:

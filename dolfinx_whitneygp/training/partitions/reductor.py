@@ -78,7 +78,7 @@ def _on_one_mesh(run: Run, samples: Samples, regressed: Regressed, rival: float)
     network = basis.parts.network
     if network is None:
         name = "regression"
-        error = float(regressed.errors.mean())
+        error = regressed.reported_error
     else:
         name = "hybrid" if network.corrects else "network"
         error = run.history["held-out"][0]

@@ -56,7 +56,8 @@ class Regressed:
         snapshots: Modal coefficients of the snapshots less their offset.
         unseen: For each solve, `Responses.coefficients` of a regression without it.
         sizes: The norm that each solve's field error is relative to.
-        errors: Each solve's held-out field error.
+        errors: Each solve's held-out field error; zero if the others cannot answer it.
+        reported_error: Their mean over the solves that the others can answer; 1 if there is none.
         novel: Modal coefficients of the share of each field that no combination of the others has.
     """
 
@@ -65,6 +66,7 @@ class Regressed:
     unseen: np.ndarray
     sizes: np.ndarray
     errors: np.ndarray
+    reported_error: float
     novel: np.ndarray
 
     @property
@@ -225,7 +227,8 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     for kept, held in samples.folds:
         novel[held] = unspanned(snapshots[kept], snapshots[held])
     relative = best.norms * best.usable / sizes
-    return Regressed(basis, snapshots, unseen, sizes, relative, novel / sizes[:, None])
+    reported = float(relative[best.usable].mean()) if best.usable.any() else 1.0
+    return Regressed(basis, snapshots, unseen, sizes, relative, reported, novel / sizes[:, None])
 
 
 def _point_out_a_stray(samples: Samples, best: _Candidate) -> None:

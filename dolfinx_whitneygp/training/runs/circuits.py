@@ -17,7 +17,7 @@ from dolfinx_whitneygp.circuit.starts import Starts
 from dolfinx_whitneygp.circuit.terms.learnt import LearntMap
 from dolfinx_whitneygp.circuit.terms.polynomial import Polynomial
 from dolfinx_whitneygp.gp.kernels import Kernel
-from dolfinx_whitneygp.parallel import on_root
+from dolfinx_whitneygp.parallel import extent, on_root
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.processes.calibrate import plain_calibration
 from dolfinx_whitneygp.training.runs.sources import infer_sources
@@ -25,10 +25,11 @@ from dolfinx_whitneygp.training.runs.states import States
 from dolfinx_whitneygp.training.solves.steps import STARTS, STATES, Steps
 from dolfinx_whitneygp.training.time import maps
 from dolfinx_whitneygp.training.time.trials import law_name
-from dolfinx_whitneygp.training.validation import subsample
+from dolfinx_whitneygp.training.validation import CANCELLED, subsample
 
 _ROUND_OFF = 1e-9  # of a field's largest flux
 _RESOLVED = 1e-7  # the share of the fields that the modes leave out, for the scheme and the sources
+_PROBES = 8  # steps that the size of the currents inside comes from
 _RIDGE = 0.3  # a law's ridge over the share that its modes leave out, within these limits
 _RIDGE_LIMITS = 1e-9, 1e-3
 #: A basis has at most one state for so many steps.
@@ -65,6 +66,7 @@ class LearntCircuits:
         groups: Those of each field, which share their units.
         results: Each step's fluxes, the interior port's, and outputs.
         sizes: The size of each of those.
+        cancelled: For each of the groups, the size below which its fluxes are round-off.
         shares: Each flux's share of its component's imbalance. Zero if the inputs set it.
         table: The steps in all the modes.
         scheme: How they were stepped.
@@ -87,6 +89,7 @@ class LearntCircuits:
         self.groups = [np.arange(flux.shape[1])]
         if form is not None:
             self.groups = form.balance.groups(len(self.inputs.ports))
+        self.cancelled = CANCELLED * _inner_currents(steps, len(self.groups))
         self.results = np.column_stack([flux, *steps.outputs.values()])
         self.sizes = np.sqrt(np.mean(self.results**2, axis=0))
         largest = np.ones(flux.shape[1])
@@ -101,6 +104,7 @@ class LearntCircuits:
         shape = len(self.inputs.ports), states.components
         free = ~self._prescribed.any(0).reshape(shape)
         free[-1] = np.abs(flows).max(0).reshape(shape)[-1] > _ROUND_OFF * self._units
+        free[-1] |= ~free.any(0)  # some flux must take up a component's imbalance
         weights = free * self.sizes[self.fluxes].reshape(shape) ** 2
         self.shares = (weights / weights.sum(0)).ravel()
         self.table = maps.Table(
@@ -181,3 +185,19 @@ class LearntCircuits:
             if kind == "flux" and steps.form is None:
                 prescribed[inputs.names.index(port), column] = 1
         return prescribed
+
+
+def _inner_currents(steps: Steps, fields: int) -> np.ndarray:
+    """For each field, the largest current inside, or zero if no form tells it. Collective.
+
+    It is the residual at a step's end without what the step stores. In an insulated body these
+    currents cancel, and leave no flux and no source that round-off could be compared with.
+    """
+    form = steps.form
+    if form is None or form.scheme is None or not form.terms:
+        return np.zeros(fields)
+    rows = subsample(len(steps.x), _PROBES)
+    columns = steps.columns(rows, at_rest=True).T[..., None]
+    sizes = np.abs([*map(form.assembled, columns, steps.rated[rows])]).max(0)
+    masks = [form.balance.scalars[group[0]].field.dofs for group in form.balance.groups(1)]
+    return extent(steps.space.comm, sizes * masks)[1]

@@ -313,8 +313,8 @@ class _DataFit:
         """The worst field's mean imbalance, over the size of its fluxes."""
         circuits = self._circuits
         shares = []
-        for group in circuits.groups:
-            size = np.abs(circuits.results[:, group]).sum(1).mean() or 1.0
+        for group, cancelled in zip(circuits.groups, circuits.cancelled):
+            size = max(np.abs(circuits.results[:, group]).sum(1).mean(), cancelled) or 1.0
             shares.append(np.abs(rest[:, group[group < rest.shape[1]]]).mean() / size)
         return float(max(shares))
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from dolfinx_whitneygp.fine.dataset import Dataset
 from dolfinx_whitneygp.fine.modes import decompose
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.null_space import Gauge
+from dolfinx_whitneygp.fine.physics.scheme import Previous
+from dolfinx_whitneygp.fine.runs import RunData, Runs
 from dolfinx_whitneygp.fine.sample import Sample
 from dolfinx_whitneygp.parallel import total
 from dolfinx_whitneygp.training.validation import subsample
@@ -50,6 +53,7 @@ def with_gauge(data: Dataset) -> Dataset:
             "space, or subtract the mean before record."
         )
         view.samples = [_shifted(form, sample) for sample in data.samples]
+        view.runs = _shifted_runs(form, data)
     return view
 
 
@@ -124,11 +128,14 @@ def _regressed(coordinates: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray
     return best
 
 
+def _in_gauge(form: FineForm, values: np.ndarray) -> np.ndarray:
+    return form.gauge.fixed(values[None])[0] + form.gauge.values @ form.null
+
+
 def _shifted(form: FineForm, sample: Sample) -> Sample:
     """The solve in the form's gauge, with what that changes of its fluxes and outputs."""
-    gauge = form.gauge
     x = sample.conditions.numbers
-    values = gauge.fixed(sample.values[None])[0] + gauge.values @ gauge.null
+    values = _in_gauge(form, sample.values)
     changes = form.rows(values, x) - form.rows(sample.values, x)
     totals, _, outputs = np.split(changes, [len(sample.totals), form.balance.balanced])
     moved = {name: sample.outputs[name] + own for name, own in zip(form.facts.outputs, outputs)}
@@ -140,3 +147,38 @@ def _shifted(form: FineForm, sample: Sample) -> Sample:
         values=values,
         source=sample.source + np.squeeze(totals.reshape(-1, len(form.balance.scalars)).sum(0)),
     )
+
+
+def _shifted_runs(form: FineForm, data: Dataset) -> Runs:
+    """The runs likewise. A history of its own stays, since the form does not see its constant."""
+    runs = copy.copy(data.runs)
+    if runs.fields is None or (scheme := form.scheme) is None:
+        return runs
+    field = runs.fields.reader()
+    history = runs.histories.reader() if runs.histories else None
+    count = len(runs.fields)
+    runs.fields = None
+    for index in range(count):
+        runs.store(form).append(_in_gauge(form, field(index)))
+    scalars = len(form.balance.scalars)
+    declared = [data.outputs.index(name) for name in form.facts.outputs]
+
+    def rows(run: RunData, step: int, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        start = history(run.histories[step]) if history else scheme.at_rest(old)
+        return form.rows(new, run.x[step], Previous(start, run.times[step + 1] - run.times[step]))
+
+    def shifted(run: RunData) -> RunData:
+        changes = np.zeros((len(run.x), form.balance.count))
+        for step, ends in enumerate(pairwise(map(field, run.states))):
+            moved = (_in_gauge(form, values) for values in ends)
+            changes[step] = rows(run, step, *moved) - rows(run, step, *ends)
+        of_ports, rest = np.hsplit(changes, [len(run.totals[0])])
+        _, of_outputs, of_sources = np.hsplit(rest, [scalars, rest.shape[1] - scalars])
+        outputs = np.array(run.outputs)
+        outputs[:, declared] += of_outputs
+        totals = list(run.totals + of_ports)
+        sources = list(run.sources + of_sources.reshape(np.shape(run.sources)))
+        return dataclasses.replace(run, totals=totals, sources=sources, outputs=outputs.tolist())
+
+    runs.runs = [*map(shifted, runs.runs)]
+    return runs

@@ -71,7 +71,7 @@ class Undeclared:
         """
         physics = self._physics
         suspects = [(w.words, w.handle, w.usual) for w in self._watched]
-        changes = [not np.array_equal(w.read(), w.first) for w in self._watched]
+        changes = [not np.array_equal(w.read(), w.first, equal_nan=True) for w in self._watched]
         for bc, differs in conditions:
             suspects.append((_IN_BCS, bc.g, "u_D"))
             changes.append(differs)
@@ -116,12 +116,14 @@ class Undeclared:
     def _watch_constant(self, constant: dolfinx.fem.Constant, components: list[int]) -> None:
         words = f"The Constant that was {constant.value.tolist()}"
         self._watch(words, constant._cpp_object, "c", lambda: constant.value.flat[components])
-        self.fingerprint.append(float(constant.value.flat[components].sum()))
+        self.fingerprint.append(float(np.nansum(constant.value.flat[components])))
 
     def _watch_function(self, function: dolfinx.fem.Function) -> None:
         words = f"The Function {function.name!r} (in {function.ufl_element().family_name})"
         self._watch(words, function._cpp_object, function.name, lambda: function.x.array)
-        self.fingerprint.append(float(dolfinx.la.norm(function.x)))
+        vector = function.x  # it may be NaN where no integral reads it
+        squares = np.nansum(vector.array[: vector.index_map.size_local * vector.block_size] ** 2)
+        self.fingerprint.append(float(np.sqrt(total(vector.index_map.comm, squares))))
 
     def _watch(
         self, words: str, handle: object, usual: str, read: Callable[[], np.ndarray]

@@ -23,7 +23,7 @@ from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.core.expr import Expr
 
 #: The `Share.block` of ``-L``.
-LOAD = -1
+RIGHT_HAND_SIDE = -1
 #: A residual below this share of the boundary's reactions is a direct solver's round-off.
 EXACT = 1e-9
 #: Another reading is taken if it leaves less than this share of the residual. An iterative solver's
@@ -36,7 +36,7 @@ class Share(NamedTuple):
 
     Attributes:
         whole: The integrand.
-        block: The index of the unknown that this part is linear in, or `LOAD`.
+        block: The index of the unknown that this part is linear in, or `RIGHT_HAND_SIDE`.
     """
 
     whole: Expr
@@ -164,5 +164,5 @@ def _affine_parts(integrand: Expr, unknowns: Sequence[ufl.Coefficient]) -> dict[
         if reads_unknown(slope):
             return None
         parts[block] = ufl.replace(slope, {direction: unknown})
-    parts[LOAD] = ufl.replace(integrand, vanishing(integrand, unknowns))
+    parts[RIGHT_HAND_SIDE] = ufl.replace(integrand, vanishing(integrand, unknowns))
     return {block: part for block, part in parts.items() if not isinstance(part, ufl.classes.Zero)}

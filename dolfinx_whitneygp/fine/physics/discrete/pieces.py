@@ -11,6 +11,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_whitneygp.fine.physics.discrete.integrals import Share, ruled_integrals
+from dolfinx_whitneygp.fine.space import FineSpace
 
 CELL = "cell"
 FACET = "exterior_facet"
@@ -67,6 +68,11 @@ def facet_pairs(mesh: dolfinx.mesh.Mesh, facets: np.ndarray | None = None) -> np
     facets = dolfinx.mesh.exterior_facet_indices(mesh.topology) if facets is None else facets
     kind = dolfinx.fem.IntegralType.exterior_facet
     return dolfinx.fem.compute_integration_domains(kind, mesh.topology, facets).reshape(-1, 2)
+
+
+def port_pairs(space: FineSpace, name: str) -> np.ndarray:
+    """The `facet_pairs` of a port."""
+    return facet_pairs(space.mesh, space.facets[name])
 
 
 def all_entities(mesh: dolfinx.mesh.Mesh, kind: str) -> np.ndarray:

@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.files.container import Columns, Reader
+from dolfinx_whitneygp.fine.matrices import GENERIC
 from dolfinx_whitneygp.fine.physics.discrete.elements import (
     describe_element,
     is_same_element,
@@ -18,7 +19,6 @@ from dolfinx_whitneygp.fine.physics.discrete.pieces import CELL, all_entities
 from dolfinx_whitneygp.fine.physics.discrete.submeshes import local_entities
 from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.physics.files.vectors import (
-    GENERIC,
     dof_table,
     find,
     keys_of,

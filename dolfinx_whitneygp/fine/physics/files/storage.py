@@ -9,12 +9,12 @@ import dolfinx
 import numpy as np
 
 from dolfinx_whitneygp.files.container import Columns, Reader
+from dolfinx_whitneygp.fine.matrices import GENERIC
 from dolfinx_whitneygp.fine.physics.discrete.elements import describe_element, read_element
 from dolfinx_whitneygp.fine.physics.discrete.pieces import CELL, FACET, INNER, all_entities
 from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.physics.files.inputs import describe_input, read_input
 from dolfinx_whitneygp.fine.physics.files.vectors import (
-    GENERIC,
     dof_table,
     find,
     keys_of,
@@ -58,7 +58,13 @@ def describe_form(
     histories: Sequence[np.ndarray] | np.ndarray = (),
     places: np.ndarray | None = None,
 ) -> tuple[dict[str, Any], dict[str, Columns]]:
-    """The form's branch of a tree, and its sharded arrays, as in `StoredForm`. Collective."""
+    """The form's branch of a tree, and its sharded arrays, as in `StoredForm`. Collective.
+
+    Raises:
+        ValueError: If `read_form` would refuse it.
+    """
+    if refusal := refusal_to_store(form):
+        raise ValueError(refusal)
     unknown = form.unknown
     mesh = form.space.mesh
     labels = 1.0 * form.fixed
@@ -103,6 +109,23 @@ def describe_form(
         "inputs": inputs,
     }
     return tree, arrays
+
+
+def refusal_to_store(form: FineForm) -> str:
+    """Why no file can hold a form, or nothing."""
+    for integral in (term.integral for term in [*form.terms, *form.updates]):
+        if integral.weights.size > _MOST_POINTS:
+            return (
+                f"This form cannot be saved: a quadrature rule has {integral.weights.size:,} "
+                f"points, and the limit is {_MOST_POINTS:,}. Give its measure a lower degree."
+            )
+        features = [*integral.features, *(feature[1:] for feature in integral.varying)]
+        if any(len(derivatives) > _MOST_DERIVATIVES for _, _, *derivatives in features):
+            return (
+                f"This form cannot be saved: it has derivatives of an order above "
+                f"{_MOST_DERIVATIVES}. Integrate by parts, or write it as a mixed form."
+            )
+    return ""
 
 
 def has_moving_nodes(file: Reader) -> bool:

@@ -17,8 +17,6 @@ from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.sharding import cell_nodes, match, read_rows, tolerance_of
 from dolfinx_whitneygp.parallel import collective
 
-#: A direction along which no two points of a cell are level.
-GENERIC = np.array([0.7390851332, 0.5671432904, 0.3634285743])
 _FINER = 1e-2  # of the tolerance between cells: two orders of one cell's vertices have nearer keys
 
 

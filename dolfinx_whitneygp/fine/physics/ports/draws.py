@@ -14,7 +14,7 @@ from typing import NamedTuple
 import dolfinx
 import numpy as np
 
-from dolfinx_whitneygp.fine.physics.discrete.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.discrete.pieces import port_pairs
 from dolfinx_whitneygp.fine.physics.discrete.surface import Polynomials, Surface
 from dolfinx_whitneygp.fine.physics.inputs.space import interpolate
 from dolfinx_whitneygp.fine.space import FineSpace
@@ -59,7 +59,7 @@ class PortDraws:
     ) -> None:
         self._ports = {}
         for name, function in functions.items():
-            pairs = facet_pairs(space.mesh, space.facets[name])
+            pairs = port_pairs(space, name)
             surface = Surface.of(space.mesh, pairs, 2).gathered(space.comm)
             own = DEGREES[space.mesh.topology.dim] if degree is None else degree
             polynomials = Polynomials(surface, own)

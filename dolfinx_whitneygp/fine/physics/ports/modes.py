@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx_whitneygp.circuit.layout import MOMENT
 from dolfinx_whitneygp.fine.physics.balance import Balance
 from dolfinx_whitneygp.fine.physics.discrete.elements import is_same_element
-from dolfinx_whitneygp.fine.physics.discrete.pieces import FACET, facet_pairs
+from dolfinx_whitneygp.fine.physics.discrete.pieces import FACET, port_pairs
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.inputs.modes import InputModes
 from dolfinx_whitneygp.program.graph import STATE, Graph
@@ -51,7 +51,7 @@ def port_shapes(form: FineForm, modes: InputModes) -> np.ndarray | None:
             [f.space, *f.path] for f in unknown.fields if is_same_element(f.element, element)
         ]
         targets = targets if len(targets) == 1 else []
-    pairs = facet_pairs(unknown.mesh, form.space.facets[name])
+    pairs = port_pairs(form.space, name)
     on_port = unknown.update(1.0 * unknown.on_facets(targets, pairs), add=True) > 0
     is_given = on_port & (form.fixed | (not own.facts.targets))
     sources = own.sources_of(unknown, targets)[is_given]

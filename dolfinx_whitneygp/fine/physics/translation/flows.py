@@ -32,6 +32,7 @@ from dolfinx_whitneygp.fine.physics.discrete.pieces import (
     facet_pairs,
     measure_on,
     pieces,
+    port_pairs,
 )
 from dolfinx_whitneygp.fine.physics.discrete.unknown import Field, Unknown, has_piola_map
 from dolfinx_whitneygp.fine.physics.translation.lowering import Unsupported, lower_with_constants
@@ -134,7 +135,7 @@ def flow_pieces(
     assert scalar.flux is not None
     u = scalar.flux.of(physics.functions[scalar.flux.space])
     for port, name in enumerate(space.ports):
-        pairs = facet_pairs(mesh, space.facets[name])
+        pairs = port_pairs(space, name)
         for integrand, cells in divergence.along(u, ufl.FacetNormal(mesh)):
             own = pairs[np.isin(pairs[:, 0], cells)]
             if space.comm.allreduce(len(own)):

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_whitneygp.fine.nodes import placed
 from dolfinx_whitneygp.fine.physics.declared.declaration import Physics
 from dolfinx_whitneygp.fine.physics.declared.previous import is_among
-from dolfinx_whitneygp.fine.physics.discrete.pieces import facet_pairs
+from dolfinx_whitneygp.fine.physics.discrete.pieces import port_pairs
 from dolfinx_whitneygp.fine.physics.discrete.unknown import Unknown
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.inputs.modes import InputModes
@@ -82,7 +82,7 @@ def narrow(
 def _on_its_port(form: FineForm, own: InputSpace) -> np.ndarray:
     """A Dirichlet Function's degrees of freedom on its port, with a corner that another fixes."""
     unknown = form.unknown
-    pairs = facet_pairs(unknown.mesh, form.space.facets[own.facts.name])
+    pairs = port_pairs(form.space, own.facts.name)
     is_on_port = unknown.on_facets(own.facts.targets, pairs)
     return own.sources_of(unknown, own.facts.targets)[is_on_port & form.fixed]
 

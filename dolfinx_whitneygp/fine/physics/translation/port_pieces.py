@@ -16,9 +16,9 @@ from dolfinx_whitneygp.fine.physics.discrete.pieces import (
     Observed,
     Piece,
     among,
-    facet_pairs,
     measure_on,
     pieces,
+    port_pairs,
 )
 from dolfinx_whitneygp.fine.space import FineSpace
 
@@ -32,7 +32,7 @@ def by_port(
 ) -> Iterator[Piece]:
     """The form's integrals, those on the boundary split by port; then the outputs'."""
     mesh = space.mesh
-    ports = [facet_pairs(mesh, space.facets[name]) for name in space.ports]
+    ports = [port_pairs(space, name) for name in space.ports]
 
     def present(piece: Piece) -> bool:
         return piece.entities is None or bool(space.comm.allreduce(len(piece.entities)))

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_whitneygp.fine.physics.declared.declaration import Entry
-from dolfinx_whitneygp.fine.physics.discrete.integrals import LOAD
+from dolfinx_whitneygp.fine.physics.discrete.integrals import RIGHT_HAND_SIDE
 from dolfinx_whitneygp.fine.physics.discrete.pieces import CELL
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.terms import Term
@@ -23,20 +23,22 @@ from dolfinx_whitneygp.program.graph import Graph
 from dolfinx_whitneygp.program.routine import pointwise
 
 #: Random points at which a split is checked. So many also take a branch behind three conditions.
-_DRAWS = 64
+_DRAWS = 256
+_DECADES = 12  # on either side of the user's step: no query's step is further from it
+_LONG = 1e20  # of the user's step: one that shows the limit of long steps, and overflows no power
 _SAMPLED = 64  # of a rank's entities, from which theta is read: it is the same in all
 _ROUND_OFF = 1e-9  # of the two parts of a split: by how much their sum may miss the whole
 
 
 def split_in_time(
-    form: FineForm, step: Entry, u: np.ndarray, x: np.ndarray, blocks: list[int | None]
+    form: FineForm, step: Entry, state: np.ndarray, x: np.ndarray, blocks: list[int | None]
 ) -> list[Term]:
     """The form's terms with the time term apart. Collective.
 
     Args:
         form: With the terms as they were written. They read the step as the input after ``x``.
         step: The user's step.
-        u: Some state.
+        state: A column near the user's solve, with its history.
         x: Its inputs.
         blocks: For each term None or, if only a part of its integrand counts, the `Share.block`.
     """
@@ -45,7 +47,7 @@ def split_in_time(
     terms = []
     rate = graph.leaf("input", len(x))
     is_theta = bool(step.fixed) and form.scheme.is_one_step
-    theta = implicitness(form, u, x) if is_theta else 1.0
+    theta = implicitness(form, state, x) if is_theta else 1.0
     for term, block in zip(form.terms, blocks, strict=True):
         integral = term.integral
         if integral.role == "output":
@@ -57,7 +59,7 @@ def split_in_time(
         elif step.fixed:
             parts = _by_history(graph, form, term, scaled, step, len(x))
         else:
-            parts = _by_constant(graph, form, term, scaled, step, len(x))
+            parts = _by_constant(graph, form, term, scaled, step, state, x)
         stored = [graph("mul", rate, _share(graph, term, own, block)) for own, _ in parts]
         rest = [_share(graph, term, others, block) for _, others in parts]
         found = {integral.role: rest, "stored": stored}
@@ -99,7 +101,7 @@ def _share(graph: Graph, term: Term, root: int, block: int | None) -> int:
     if block is None:
         return root
     spaces = {("state", k): feature[0] for k, feature in enumerate(term.integral.features)}
-    if block == LOAD:
+    if block == RIGHT_HAND_SIDE:
         zeros = {leaf: graph.zero for leaf, space in spaces.items() if space < term.spaces}
         return graph.read(graph.program([root]), zeros)[0]
     leaves = [graph.leaf(*leaf) for leaf, space in spaces.items() if space == block]
@@ -107,23 +109,31 @@ def _share(graph: Graph, term: Term, root: int, block: int | None) -> int:
 
 
 def _by_constant(
-    graph: Graph, form: FineForm, term: Term, scaled: list[int], entry: Entry, index: int
+    graph: Graph,
+    form: FineForm,
+    term: Term,
+    scaled: list[int],
+    entry: Entry,
+    state: np.ndarray,
+    x: np.ndarray,
 ) -> list[tuple[int, int]]:
-    """Each factor f as ``(stored, rest)``, if the step is a Constant.
+    """Each factor f as ``(stored, rest)``, if the step is a Constant. Collective.
 
     f = stored / dt + rest:    stored = -df/d(dt) at dt = 1,    rest = f at dt = inf
     f = stored + dt rest:      stored = f at dt = 0,            rest = df/d(dt)
     """
     assert form.scheme is not None
     program = term.integral.program
-    step = graph("div", graph.one, graph.leaf("input", index))
+    index = len(x)
+    usual = entry.value or 1.0
+    rate = graph.leaf("input", index)
 
     def at(node: int) -> list[int]:
         return graph.read(program, {("input", index): node})
 
     spare = graph.leaf("input", index + 1)
     slopes = graph.program(partials(graph, at(spare), spare))
-    whole = at(step)
+    whole = at(graph("div", graph.one, rate))
     short = at(graph.zero)
     long = at(graph.number(np.inf))
     at_one = graph.read(slopes, {("input", index + 1): graph.one})
@@ -133,35 +143,76 @@ def _by_constant(
     ]
 
     # The step may also enter in other ways, as in a stabilisation. The rest then keeps that.
-    rate = graph.leaf("input", index)
-    for k, (own, others) in enumerate(parts):
-        wanted = graph("mul", whole[k], graph("pow", rate, graph.number(scaled[k])))
-        roots = [wanted, graph("mul", rate, own), others]
-        value, stored, rest = _at_random(graph, term, roots, index, entry.value or 1.0)
+    sums = [
+        [graph("mul", f, graph("pow", rate, graph.number(power))), graph("mul", rate, own), others]
+        for f, power, (own, others) in zip(whole, scaled, parts)
+    ]
+    at_solve = _hold_at(graph, form, term, sums, state, np.append(x, 1 / usual))
+    rates = np.geomspace(10.0**-_DECADES, 10.0**_DECADES, _DRAWS) / usual
+    rates[::2] = np.geomspace(0.5, 2, _DRAWS // 2) / usual
+    for k, roots in enumerate(sums):
+        value, stored, rest = _at_random(graph, term, roots, index, rates)
         is_sum = np.abs(value - stored - rest) <= _ROUND_OFF * (np.abs(stored) + np.abs(rest))
-        if np.all((is_sum & np.isfinite(stored + rest)) | np.isnan(value)):
+        if at_solve[k] and np.all((is_sum & np.isfinite(stored + rest)) | np.isnan(value)):
             continue
         if not form.scheme.is_last_state:
             return _by_history(graph, form, term, scaled, entry, index)
         stores = np.isfinite(stored).all() and len(term.integral.features[k]) == 2
-        own = own if stores else graph.zero
+        own = parts[k][0] if stores else graph.zero
+        wanted = _with_limit(graph, term, roots[0], index, usual)
         parts[k] = own, graph.minus(wanted, graph("mul", rate, own))
     return parts
 
 
+def _hold_at(
+    graph: Graph,
+    form: FineForm,
+    term: Term,
+    sums: list[list[int]],
+    state: np.ndarray,
+    x: np.ndarray,
+) -> np.ndarray:
+    """Whether each ``[whole, stored, rest]`` is a sum on the mesh, at one state. Collective."""
+    program = graph.program([root for roots in sums for root in roots])
+    norms = np.zeros((2, len(sums)))
+    for block in term.blocks(len(sums)):
+        results = np.reshape(block.evaluate(program, state, x[None]), (-1, 3, block.weights.size))
+        whole, stored, rest = np.where(np.isfinite(results[:, :1]), results, 0.0).swapaxes(0, 1)
+        with np.errstate(invalid="ignore"):
+            norms += np.sum([np.abs(whole - stored - rest), np.abs(stored) + np.abs(rest)], 2)
+    gaps, sizes = total(form.space.comm, norms)
+    return np.isfinite(gaps) & (gaps <= _ROUND_OFF * sizes)
+
+
+def _with_limit(graph: Graph, term: Term, root: int, index: int, step: float) -> int:
+    """The root, with its limit of long steps where the rate 0 gives ``inf * 0`` or the like.
+
+    One that grows without bound has no steady value, and is left as it is.
+    """
+    least = 1 / (_LONG * step)
+    rates = np.array([[0.0], [least], [least / 2]])
+    steady, long, longer = np.broadcast_to(
+        _at_random(graph, term, [root], index, rates)[0], (len(rates), _DRAWS)
+    )
+    if not np.isnan(steady).any() or np.any(np.abs(longer) > (1 + _ROUND_OFF) * np.abs(long)):
+        return root
+    rate = graph.leaf("input", index)
+    above_zero = graph("select", graph("less", graph.zero, rate), rate, graph.number(least))
+    return graph.substituted([root], {rate: above_zero})[0]
+
+
 def _at_random(
-    graph: Graph, term: Term, roots: list[int], index: int, step: float
+    graph: Graph, term: Term, roots: list[int], index: int, rates: np.ndarray
 ) -> list[np.ndarray]:
-    """The roots at random values of all that they read. The input ``index`` is the rate.
+    """The roots at some rates, which are the input ``index``, and at random values of all else.
 
     Values near 1 may be outside the domain of ``sqrt(u - 273)``, and never meet ``u > 273``. So
     each function or condition in the first root that does not read the rate gets a random value of
-    its own. Half of the rates are near 1, and half near ``1 / step``.
+    its own.
     """
     rng = np.random.default_rng(0)
-    counts = index + 1, term.columns, len(term.integral.features)
+    counts = index, term.columns, len(term.integral.features)
     inputs, columns, state = (rng.uniform(0.5, 1.5, (count, _DRAWS)) for count in counts)
-    inputs[index, ::2] /= step
     data = list(columns)
     of_rate = {graph.leaf("input", index)}
     opaque = {}
@@ -173,7 +224,7 @@ def _at_random(
             opaque[node] = ["data", len(data)]
             values = rng.uniform(0.5, 1.5, _DRAWS)
             data.append(1.0 * (values > 1) if name in ("less", "equal") else values)
-    return pointwise(graph.program(roots, opaque), input=inputs, data=data, state=state)
+    return pointwise(graph.program(roots, opaque), input=[*inputs, rates], data=data, state=state)
 
 
 def _by_history(
@@ -266,7 +317,7 @@ def _by_number(
     return parts
 
 
-def implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
+def implicitness(form: FineForm, state: np.ndarray, x: np.ndarray) -> float:
     """Theta: the share of the flux that is taken at the new state's gradient. One step only."""
     graph = Graph()
     sums = np.zeros(2)  # of the slopes' sizes: by the new state's derivatives, and by the old one's
@@ -280,7 +331,7 @@ def implicitness(form: FineForm, u: np.ndarray, x: np.ndarray) -> float:
         block = term.block(slice(_SAMPLED))
         for k in derivatives:
             program = graph.program(partials(graph, fluxes, graph.leaf("state", k)))
-            slopes = block.evaluate(program, form.state(u), np.append(x, 0.0)[None])
+            slopes = block.evaluate(program, state, np.append(x, 0.0)[None])
             sums[int(features[k][0] >= term.spaces)] += np.nansum(np.abs(slopes))
     sums = total(form.space.comm, sums)
     return round(float(sums[0] / sums.sum()), 9) if sums.any() else 1.0

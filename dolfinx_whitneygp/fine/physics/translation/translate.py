@@ -48,6 +48,8 @@ _NUDGE = 1e-3  # of a field or an input: takes it off any special value, and kee
 _SHORT = 1e-9  # of the user's step: one in which the time term hides all others
 #: Between the ratios 1, 2 and 4, by which twice the step multiplies its powers 0, 1 and 2.
 _RATIOS = (1.5, 3.0)
+_EXACT = 1e-6  # of such a ratio: what round-off leaves, if the step is only a factor
+_HIDES = 1e3  # a time term is all there is, if it makes a short step's residual this much larger
 _AGREES = 1e-8  # of a residual: far above round-off, and below any quadrature's error
 
 
@@ -82,7 +84,8 @@ class Translation:
     3. The multipliers and the weights of their flows, which fix the rows of the `Balance`.
     4. The integrals, split by port, each lowered to a `Term`.
     5. In time, the power of the step in each equation, and the terms split into stored and rest.
-    6. The terms that read weighted flows, and the null vectors.
+    6. A comparison of those terms with DOLFINx's own assembly.
+    7. The terms that read weighted flows, and the null vectors.
 
     Args:
         space: The fine space.
@@ -155,6 +158,8 @@ class Translation:
             terms = PieceTerms(physics, unknown, declared, varying)
             form.updates = [terms.update(index) for index in scheme.local] if scheme else []
             self._lower(terms)
+            if form.terms:
+                self._compare_with_assembly()
             through_ports = list(self._flows(flows))
             self.pieces += through_ports
             form.terms += map(terms, through_ports if form.terms else ())
@@ -194,8 +199,6 @@ class Translation:
         except Unsupported as error:
             form.facts.unsupported = str(error)
         narrow(form, self.physics, self._dirichlet_inputs, self._nodes)
-        if form.terms and all(block is None for block in blocks):
-            self._compare_with_assembly()
         if not self._unknown.timed:
             return
         u = self.assembler.state()
@@ -208,19 +211,28 @@ class Translation:
         else:
             form.facts.scaled = [0] * len(scalars)
             return
-        form.terms = split_in_time(form, step, u, x, blocks[: len(form.terms)])
+        form.terms = split_in_time(form, step, self._near_solve()[1], x, blocks[: len(form.terms)])
         form.updates = [by_rate(form, term, step, len(x)) for term in form.updates]
 
-    def _compare_with_assembly(self) -> None:
-        """Warn unless the terms, as they were written, give the residual that DOLFINx does."""
-        physics = self.physics
-        unknown = self._unknown
+    def _near_solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """A u beside the user's, where no residual vanishes; and its column, with their history."""
         u = self.assembler.nudged(self.assembler.state(), _NUDGE)
+        previous = Previous(values_in(self.physics.previous), 0.0) if self._unknown.timed else None
+        return u, self.form.state(u, previous)
+
+    def _compare_with_assembly(self) -> None:
+        """Warn unless the terms give the residual that DOLFINx does, at the user's own step."""
+        form = self.form
+        unknown = self._unknown
+        u, state = self._near_solve()
         x = self.assembler.inputs()
-        with self.assembler.at(u, x), placed(self._space.mesh, self._nodes):
-            theirs = self.assembler.assembled()
-        previous = Previous(values_in(physics.previous), 0.0) if unknown.timed else None
-        ours = self.form.assembled(self.form.state(u, previous), np.append(x, physics.step.value))
+        step = self.physics.step.value or 1.0
+        with self.assembler.after(Previous(state[len(u) + 1 :, 0], step)):
+            with self.assembler.at(u, x), placed(self._space.mesh, self._nodes):
+                theirs = self.assembler.assembled()
+        ours = form.assembled(state, np.append(x, 1 / step))
+        for scalar, power in zip(form.balance.scalars, form.facts.scaled or ()):
+            ours[form.balance.mask(scalar)] *= step**power
         known = unknown.owned & np.isfinite(ours - theirs)
         gap, size = total(unknown.comm, np.abs([ours - theirs, theirs])[:, known].sum(1))
         if gap > _AGREES * size:
@@ -269,17 +281,26 @@ class Translation:
         own = self.form.balance.mask(scalar) & self._unknown.owned
         moved = self.assembler.nudged(u, _NUDGE)
         usual = self.physics.step.value or 1.0
-        # At rest the time term vanishes. In a very short step it is all there is, over the step.
-        for start, step, of_time in ((moved, usual, 0), (u, _SHORT * usual, 1)):
-            sizes = []
+        short = _SHORT * usual
+
+        def sizes(start: np.ndarray, step: float) -> np.ndarray:
+            found = []
             for length in (step, 2 * step):
-                previous = self._at_rest(start, length)
-                with self.assembler.after(previous), self.assembler.at(moved, x):
-                    residual = self.assembler.assembled()
-                sizes.append(total(self._space.comm, np.abs(np.nan_to_num(residual[own])).sum()))
-            if sizes[0]:
-                return int(np.searchsorted(_RATIOS, 2**of_time * sizes[1] / sizes[0]))
-        return 0
+                with self.assembler.after(self._at_rest(start, length)):
+                    with self.assembler.at(moved, x):
+                        found.append(np.abs(np.nan_to_num(self.assembler.assembled()[own])).sum())
+            return total(self._space.comm, found)
+
+        # At rest the time term vanishes. In a very short step it is all there is, over the step.
+        once, twice = sizes(moved, usual)
+        if not once or not np.isclose(twice / once, [1, 2, 4], _EXACT, 0).any():
+            # The others read the step too, as a stabilisation does, and may feign another power.
+            assert self.form.scheme is not None
+            first, second = sizes(u, short)
+            is_plain = self.form.scheme.is_last_state and first > _HIDES * sizes(moved, short)[0]
+            if is_plain or not once:
+                once, twice = first, 2 * second
+        return int(np.searchsorted(_RATIOS, twice / once)) if once else 0
 
     def _at_rest(self, u: np.ndarray, step: float) -> Previous:
         """The history of a u that rests, with the local Functions as they are now."""

@@ -34,7 +34,7 @@ from dolfinx_whitneygp.training.form.galerkin.projection import Projection
 from dolfinx_whitneygp.training.form.galerkin.span import Modes, Span, build_span
 from dolfinx_whitneygp.training.options import Run
 from dolfinx_whitneygp.training.solves.samples import Samples, TrainingSet, port_sizes
-from dolfinx_whitneygp.training.validation import LEAST_FLUX, flux_error, subsample
+from dolfinx_whitneygp.training.validation import CANCELLED, LEAST_FLUX, flux_error, subsample
 
 PROBES = 8  # solves or steps that the mean Jacobian and the candidates' importance come from
 FEWEST_STATES = 48  # that a rule is fitted at, however many terminals each has
@@ -49,7 +49,6 @@ _ROUGH = 10  # tolerances that the first rule may err by: it only finds states f
 _FINEST_ROUGH = 1e-6  # nor need it be finer than this
 _LEFT_OUT = 16  # solves that the basis' error is estimated from
 _ROUND_OFF = 1e-11  # of the solves
-_CANCELLED = 1e-7  # of the currents inside: fluxes below this are the solver's round-off
 _PLAUSIBLE = 10.0  # times the largest solve: an answer beyond this is on another branch
 _SOLENOIDAL = 1e-6  # of a supremizer's divergence: what a solver leaves of a minor mode's
 
@@ -104,7 +103,7 @@ class Reduced:
         inner = np.zeros(1) if form.has_partitions else self._inner_currents()
         for columns, current in zip(self.groups, inner):
             sizes[columns] = port_sizes(fluxes[:, columns])
-            if np.abs(fluxes[:, columns]).max() < _CANCELLED * current:
+            if np.abs(fluxes[:, columns]).max() < CANCELLED * current:
                 sizes[columns] = current
             self.units[columns] = sizes[columns].max()
         #: The typical size of each reading.

@@ -8,10 +8,12 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.training.validation import CLEARLY
 
 _MOST_POINTS = 1500  # of a rule: a query's time grows with them
 _BLOCK = 32  # columns of a QR factorisation at a time
+_PIVOTS = 30  # for each row: ten times SciPy's limit, so a search that needs more is cycling
 _FEWEST_NEW = 32  # rows that a round offers
 _PROGRESS = 0.9  # a round that leaves more of the misfit has stalled
 _STALLS = 3  # in a row, after which more rows are not worth their cost
@@ -37,6 +39,9 @@ def sparse_fit(
     Non-negative least squares on a growing set. It stops early where more rows do not help, or
     where they would be too many. The set grows by many rows at a time, so those that it can spare
     are dropped in the end.
+
+    Raises:
+        ConvergenceError: If a round finds no weights.
     """
     norms = np.sqrt(np.vecdot(rows, rows))
     inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
@@ -59,7 +64,7 @@ def sparse_fit(
         _, order, rank, _ = scipy.linalg.lapack.dpstrf(gram)  # pivoted Cholesky, counted from 1
         pool = np.append(chosen, best[order[: min(count, max(rank, 1))] - 1])
         triangle = _triangle(rows[pool] * inverse[pool, None], target)[: len(pool)]
-        solution = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=30 * len(pool))[0]
+        solution = _non_negative(triangle)
         chosen = pool[solution > 0]
         weights = (solution * inverse[pool])[solution > 0]
         rest = target - weights @ rows[chosen]
@@ -88,6 +93,15 @@ def _triangle(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
     # LAPACK's recursive QR takes a tall matrix about a fifth faster than SciPy's choice.
     reflected = scipy.linalg.lapack.dgeqrt(min(_BLOCK, *system.shape), system, overwrite_a=True)[0]
     return np.triu(reflected[: len(rows) + 1])
+
+
+def _non_negative(triangle: np.ndarray) -> np.ndarray:
+    """The least-squares weights that are not negative, from a `_triangle`."""
+    matrix = triangle[:, :-1]
+    try:
+        return scipy.optimize.nnls(matrix, triangle[:, -1], maxiter=_PIVOTS * matrix.shape[1])[0]
+    except RuntimeError:
+        raise ConvergenceError("the search for its quadrature's weights does not end") from None
 
 
 def _pruned(triangle: np.ndarray, tolerance: float) -> np.ndarray:

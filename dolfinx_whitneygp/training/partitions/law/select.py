@@ -213,12 +213,22 @@ class LawFit:
         if samples.imbalance > BALANCED:
             calibration.imbalance = measure_imbalance(self._flux, samples.flux - self._flux)
         checked = np.isfinite(held.states)
-        errors = (held.errors + (self._flux - samples.flux))[checked]
-        flux_error = np.abs(errors).sum() / (np.abs(samples.flux[checked]).sum() or 1)
         state_error = np.sqrt(np.sum(held.states[checked] ** 2) / max(checked.sum(), 1))
         # Ranks on unlike nodes could differ in the last digit; all must give one answer.
         circuit = Circuit(*run.comm.bcast((equations, ErrorModel(calibration))))
-        return Law(circuit, candidate, float(flux_error), float(state_error))
+        return Law(circuit, candidate, self._flux_error(held), float(state_error))
+
+    def _flux_error(self, held: _HeldOut) -> float:
+        """The summed error over the summed fluxes, of the solves that the others can answer.
+
+        One that the circuit fails at errs by its whole fluxes. If none can be answered, it is 1.
+        """
+        flux = self._samples.flux
+        checked = ~np.isnan(held.states)
+        if not checked.any():
+            return 1.0
+        errors = np.where(np.isinf(held.states)[:, None], flux, held.errors + (self._flux - flux))
+        return float(np.abs(errors[checked]).sum() / (np.abs(flux[checked]).sum() or 1))
 
     def _round_off(self, candidate: Candidate, equations: Equations) -> np.ndarray:
         """The final circuit's misfit on its own solves, over s, as far as round-off explains it.
@@ -263,7 +273,8 @@ class LawFit:
     def _error(self, candidate: Candidate) -> float:
         """Mean held-out error of fluxes and states, each relative; a failed solve counts as 1.
 
-        It is infinite if a law of the states fails at all: another stretch will do better.
+        It is infinite if a law of the states fails at all: another stretch will do better. If no
+        solve can be checked, it is zero for every candidate, so that the simplest stays.
         """
         if self._uses_states and not self._well_posed(candidate):
             return np.inf

@@ -1,11 +1,13 @@
-"""What `adapt` checks before it solves, and what it does where there is no band."""
+"""What `adapt` checks before it solves, what it takes from a solver, and how it resumes."""
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
+from engine.bars import Bar
 
 import dolfinx_whitneygp as wgp
 
@@ -44,3 +46,39 @@ def test_adapt_without_ports_or_outputs_spends_its_budget():
         problem.solve()
         unseen.record()
     assert model.validate(unseen).field_error < 1e-2
+
+
+@pytest.mark.parametrize("returns", ["unknowns", "iterations"])
+def test_adapt_records_the_solve_of_a_solver_that_returns_what_dolfinx_does(returns):
+    bar = Bar()
+
+    def solver(**inputs):
+        list(bar.solves(inputs))
+        return (bar.u,) if returns == "unknowns" else (3, True)
+
+    data = wgp.Dataset(bar.space, physics=bar.physics)
+    ranges = {"parameters": {"k": (0.5, 2)}, "boundary": {"left": (0, 1), "right": 0.0}}
+    model = wgp.adapt(data, solver, **ranges, budget=8, progress=False)
+    assert bar.error(model, bar.cases(5, 1))[0] < 1e-3
+
+
+def test_a_design_that_resumes_after_a_failed_solve_repeats_none():
+    ends = {"left": lambda x: x[0] < 1e-9, "right": lambda x: x[0] > 1 - 1e-9}
+    rod = wgp.FineSpace(mesh.create_unit_interval(MPI.COMM_WORLD, 8), ports=ends)
+    data, asked = wgp.Dataset(rod), []
+
+    def solver(boundary, **_):
+        left = boundary["left"]
+        asked.append(left)
+        if len(asked) == 1:
+            raise RuntimeError("diverged")
+        if len(asked) == 4:
+            raise KeyboardInterrupt
+        return left * (1 - rod.centroids[:, 0]), {"left": -left, "right": left}
+
+    given = {"boundary": {"left": (1, 2), "right": 0}, "budget": 6, "progress": False}
+    with pytest.raises(KeyboardInterrupt), pytest.warns(UserWarning, match="diverged"):
+        wgp.adapt(data, solver, **given)
+    wgp.adapt(data, solver, **given)
+    solved = [sample.conditions.numbers[0] for sample in data.samples]
+    assert len(np.unique(solved)) == len(solved) >= 4
