@@ -36,6 +36,7 @@ _HOMES = {
     "ExtrapolationWarning": "errors",
 }
 __all__ = list(_HOMES)
+_WITHOUT_DOLFINX = ("circuit", "inference", "errors")
 
 if sys.modules.get("dolfinx") is not None:
     check_stack()
@@ -44,6 +45,8 @@ if sys.modules.get("dolfinx") is not None:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if not _HOMES[name].startswith(_WITHOUT_DOLFINX):
+        check_stack()
     value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     globals()[name] = value
     return value

@@ -19,10 +19,10 @@ from scipy.stats import qmc
 
 from dolfinx_whitneygp.circuit.answers.prediction import Prediction
 from dolfinx_whitneygp.circuit.inputs.queries import read_query
-from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_count, warn
+from dolfinx_whitneygp.errors import MAX_SAMPLES, ImbalanceWarning, check_choice, check_count, warn
 from dolfinx_whitneygp.files.container import PathLike
 from dolfinx_whitneygp.fine.dataset import Dataset
-from dolfinx_whitneygp.fine.fields import FieldLike
+from dolfinx_whitneygp.fine.fields import CELL_ORDERS, FieldLike
 from dolfinx_whitneygp.fine.physics.binding import Binding
 from dolfinx_whitneygp.fine.physics.declared.previous import is_among
 from dolfinx_whitneygp.fine.physics.ports.draws import PortDraws
@@ -33,6 +33,7 @@ from dolfinx_whitneygp.model.fields import predict_fields, read_inputs
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collective
 from dolfinx_whitneygp.training.options import Options
+from dolfinx_whitneygp.training.validation import worst_error
 
 _CANDIDATES = 11  # as a power of two
 _FEW_CANDIDATES = 7  # where each needs work on the mesh
@@ -60,6 +61,7 @@ def adapt(
     budget: int = 64,
     path: PathLike | None = None,
     seed: int = 0,
+    cell_order: str = "local",
     **options: Any,
 ) -> Surrogate:
     """Add solves to ``data``, each where the band is widest, and fit a model. Collective.
@@ -94,6 +96,7 @@ def adapt(
         budget: The most calls of ``solver``.
         path: A file that the dataset is saved to after every solve.
         seed: Seeds the design and the fits.
+        cell_order: The order of the arrays that ``solver`` returns, as in `Dataset.add`.
         **options: Options of `fit`, other than ``checkpoint`` and ``start``.
 
     Returns:
@@ -108,6 +111,7 @@ def adapt(
     Warns:
         UserWarning: If a solve raises or gives NaN; that point is skipped. Also if the problem has
             neither ports nor outputs, and so no band; the whole budget is then spread evenly.
+            Also if a part's held-out errors exceed three times the tolerance.
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"adapt needs a Dataset, not {type(data).__name__}.")
@@ -119,6 +123,7 @@ def adapt(
             raise ValueError("adapt chooses steady solves, but this dataset has runs in time.")
         if degree is not None:
             check_count("degree", degree, 0, _HIGHEST_DEGREE)
+        check_choice("cell_order", cell_order, CELL_ORDERS)
         check_count("budget", budget, 1, MAX_SAMPLES)
         if not tolerance >= 0:
             raise ValueError(f"tolerance={tolerance} must not be negative.")
@@ -172,7 +177,7 @@ def adapt(
         point = candidates[np.argmax(np.where(available, score, -1))]
         available &= np.any(candidates != point, axis=1)
         try:
-            _solve(data, solver, ranges, inputs_at(point))
+            _solve(data, solver, ranges, inputs_at(point), cell_order)
         except Exception as error:
             failed.append(point)
             in_a_row += 1
@@ -193,14 +198,27 @@ def adapt(
             "With neither ports nor outputs there is no band to choose solves by or to stop at, "
             "so the whole budget was spread evenly. Declare an output that matters to you."
         )
-    with warnings.catch_warnings():
-        if is_part and tolerance:
-            options = {"tolerance": _OF_A_PART * tolerance} | options
-            warnings.filterwarnings("ignore", "No circuit meets tolerance")
-        model = fit(data, seed=seed, **options)
     if is_part:
+        model = _fit_part(data, _OF_A_PART * tolerance, {"seed": seed} | options)
         bands.append(float(widths_of(model).max()))
+    else:
+        model = fit(data, seed=seed, **options)
     model.history["band"] = np.array(bands)
+    return model
+
+
+def _fit_part(data: Dataset, tolerance: float, options: dict[str, Any]) -> Surrogate:
+    """The fastest model within a tolerance, or the most accurate one. Collective."""
+    if not tolerance:
+        return fit(data, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No circuit meets tolerance")  # it has other remedies
+        model = fit(data, tolerance=tolerance, **options)
+    if (error := worst_error(model.info)) > tolerance:
+        warn(
+            f"The part's held-out errors reach {error:.2g}, which is over {_OF_A_PART:g} times the "
+            "tolerance. Give a larger budget, a lower degree or narrower ranges."
+        )
     return model
 
 
@@ -282,7 +300,11 @@ def _away_from(failed: list[np.ndarray], candidates: np.ndarray, widths: np.ndar
 
 
 def _solve(
-    data: Dataset, solver: Callable[..., Any], ranges: Ranges, inputs: dict[str, Any]
+    data: Dataset,
+    solver: Callable[..., Any],
+    ranges: Ranges,
+    inputs: dict[str, Any],
+    cell_order: str,
 ) -> None:
     """Call the user's solver, and add what it found."""
     arguments = ranges.as_given(inputs)
@@ -298,7 +320,7 @@ def _solve(
     if space is None and mesh._cpp_object is not data.space.mesh._cpp_object:
         raise ValueError("u is on a mesh of its own. Return its FineSpace too: (u, flux, space).")
     outputs = next((item for item in rest if item is not space), None)
-    data.add(u, flux, **arguments, outputs=outputs, space=space)
+    data.add(u, flux, **arguments, outputs=outputs, cell_order=cell_order, space=space)
 
 
 def _has_only_solved(binding: Binding, result: object) -> bool:

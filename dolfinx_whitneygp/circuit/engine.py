@@ -22,7 +22,7 @@ from dolfinx_whitneygp.circuit.solve.solver import REST, STEP, Solver
 from dolfinx_whitneygp.circuit.solve.task import NEXT, Formula, Outcome
 from dolfinx_whitneygp.circuit.terms.recurrence import SAME_STEP
 from dolfinx_whitneygp.circuit.terms.term import OperatingPoint, Storage
-from dolfinx_whitneygp.errors import warn
+from dolfinx_whitneygp.errors import ConvergenceError, warn
 from dolfinx_whitneygp.program.operations import side_by_side
 from dolfinx_whitneygp.program.routine import Found, Rows
 from dolfinx_whitneygp.program.tracing import Array, is_zero, like
@@ -179,7 +179,7 @@ class Engine:
     @cached_property
     def coverage(self) -> Coverage:
         """What training covered."""
-        return Coverage(self.equations)
+        return Coverage(self.equations, self.errors.calibration.typical)
 
     @cached_property
     def size(self) -> dict[str, int]:
@@ -207,7 +207,11 @@ class Engine:
             ConvergenceError: If a row has none.
         """
         self.check(query.x, at_rest=True)
-        return Answers(self.solver.solve(query, self._answer[superposes], guess), query)
+        try:
+            return Answers(self.solver.solve(query, self._answer[superposes], guess), query)
+        except ConvergenceError as error:
+            self._name_inputs_outside(error, query.x)
+            raise
 
     def attempt(self, query: Query) -> tuple[Answers, np.ndarray]:
         """The steady answers, and the mask of the rows that have one."""
@@ -224,7 +228,11 @@ class Engine:
         """
         self.check(x)
         steps = self.taken(steps)
-        found = self.solver.run(self._step, start.as_row()._asdict(), x, steps)
+        try:
+            found = self.solver.run(self._step, start.as_row()._asdict(), x, steps)
+        except ConvergenceError as error:
+            self._name_inputs_outside(error, x)
+            raise
         return Steps(Answers(found, Query(x), steps), _carried(found, NEXT), found["field"])
 
     def steps_at(self, starts: Carried, x: np.ndarray, step: Array, states: np.ndarray) -> Steps:
@@ -361,8 +369,14 @@ class Engine:
                 "To vary one, train with its size as a parameter."
             )
 
+    def _name_inputs_outside(self, error: ConvergenceError, x: np.ndarray) -> None:
+        """Add them to a failure's message, since they are its likeliest cause."""
+        beyond = (self.inputs.excess(x) > self.coverage.margins).any(0)
+        reasons = [self.coverage.left_range(i) for i in self.inputs.numbers if beyond[i]]
+        error.args = (" ".join([str(error), *reasons]),)
+
     def _answered(self, superposes: bool, balance: Balance) -> dict[str, ArrayLike]:
-        coverage = self.coverage if superposes else Coverage(self.equations, False)
+        coverage = Coverage(self.equations, self.errors.calibration.typical, superposes)
         band, cautions = self.errors.at_rest(balance, coverage)
         return _named(band, balance, cautions)
 

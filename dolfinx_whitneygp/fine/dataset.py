@@ -38,6 +38,7 @@ from dolfinx_whitneygp.parallel import collective
 
 BALANCED = 1e-6  # relative imbalance that passes without a warning
 _PRESCRIBED = 0.2  # of the fluxes: more than a coarse solve misses a prescribed one by
+_WATCHED = 4  # solves whose order of cells is checked: the very first may be uniform
 
 
 class _First(NamedTuple):
@@ -236,6 +237,7 @@ class Dataset:
             ImbalanceWarning: If flux crosses walls that are in no port, or the port totals do not
                 sum to the source. After that, only an imbalance twice as large warns again;
                 `imbalance` has them all.
+            UserWarning: If the totals seem to be inward, or an array to be in another order.
         """
         other = "physics" if self.binding else "runs in time" if self.runs.steps else None
         with as_built(self):
@@ -251,7 +253,7 @@ class Dataset:
         if previous is not None and self.shaped:
             raise refusal("runs in time")
         with collective(space.comm):
-            check_choice("cell_order", added.cell_order, ("local", "original"))
+            check_choice("cell_order", added.cell_order, fields.CELL_ORDERS)
         own = self._own_outputs(added.outputs)
         if self.binding is not None:
             return self._with_physics(read_added(self.binding, added, previous), own)
@@ -273,20 +275,33 @@ class Dataset:
             sample = read_system(form, added.u, added.flux, conditions, previous is not None)
             return dataclasses.replace(sample, outputs=own)
         values = fields.cell_values(space, "u", added.u, added.cell_order)
+        is_local_array = added.cell_order == "local" and isinstance(added.u, np.ndarray | list)
+        if is_local_array and len(self) < _WATCHED:
+            fields.warn_of_file_order(space, values)
         sample = Sample(conditions, values, *fields.fluxes(space, added.flux), own)
         self._shapes.place(space, sample, self.samples)
         self._check_prescribed(sample, conditions.numbers[len(names) :])
         return sample
 
     def _check_prescribed(self, sample: Sample, entries: np.ndarray) -> None:
-        """Raise ValueError if a flux port's total is far from its entry. Collective."""
+        """Raise ValueError if a flux port's total is far from its entry. Collective.
+
+        A weak port is never far from it, but its sign tells whether the totals are outward.
+        """
         numbers = dict(zip(entry_ports(self.space), entries))
         size = self._imbalances.size(sample)
         for (name, port), flux in zip(self.space.ports.items(), sample.totals):
-            if port.kind == "flux" and abs(flux - numbers[name]) > _PRESCRIBED * size:
+            if port.kind != "flux":
+                continue
+            if abs(flux - numbers[name]) > _PRESCRIBED * size:
                 raise ValueError(
                     f"Port {name!r} has the prescribed flux {numbers[name]:g} in boundary, but "
                     f"{flux:g} in flux. Both are outward totals: check sign and area."
+                )
+            if abs(flux + numbers[name]) < _PRESCRIBED * abs(numbers[name]):
+                warn(
+                    f"The flux of port {name!r} is minus the one prescribed for it. Both must be "
+                    "outward totals, as must those of all other ports."
                 )
 
     def _first_of(self, space: FineSpace, added: Added) -> _First:

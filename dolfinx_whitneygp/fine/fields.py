@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from dolfinx_whitneygp.errors import ImbalanceWarning, check_names, warn
 from dolfinx_whitneygp.fine.matrices import assemble_owned, component
 from dolfinx_whitneygp.fine.space import FineSpace
-from dolfinx_whitneygp.meshes.order import file_order
+from dolfinx_whitneygp.meshes.order import file_order, known_order
 from dolfinx_whitneygp.parallel import collective, total
 
 #: What a user gives for a scalar field: a number, cell values, a Function or a function of points.
@@ -38,12 +38,15 @@ Solution: TypeAlias = "FieldLike | Sequence[dolfinx.fem.Function]"
 #: Its flux, or the ports' totals.
 Flux: TypeAlias = "dolfinx.fem.Function | Mapping[str, ArrayLike] | None"
 
+CELL_ORDERS = ("local", "original")
+
 _SCALARS = (
     "a scalar Function on the mesh (interpolate a UFL expression first), a function of points or, "
     "for an input, one number (batches are for model.compile())"
 )
 _DEGREE = 4  # of the interpolant of a callable
 _LEAK = 0.01  # the share of the boundary's flux that may cross walls without a warning
+_ROUGHER = 3.0  # times: no field is that much rougher than a shuffle of its own values
 
 
 def is_number(value: object) -> bool:
@@ -81,6 +84,24 @@ def cell_values(space: FineSpace, what: str, value: FieldLike, order: str = "loc
             values = _integrate(space, "cells", function, lambda f: f * test * ufl.dx)
             values /= space.volumes
     return _finite(space, what, values)
+
+
+def warn_of_file_order(space: FineSpace, values: np.ndarray) -> None:
+    """Warn if cell values are far smoother when they are read in the order of the mesh's file.
+
+    On several ranks such an array has the wrong length, and is refused.
+    """
+    order = known_order(space.mesh) if space.comm.size == 1 else None
+    if order is None:
+        return
+    matrices = space.complex.matrices
+    jumps = matrices.divergence(np.array([values, values[order]]), transpose=True)
+    as_given, reordered = np.abs(jumps) @ matrices.interior
+    if as_given > _ROUGHER * reordered:
+        warn(
+            "u looks scrambled, and is smooth in the order of the mesh file. If that is its order, "
+            'give cell_order="original", and add the solves again.'
+        )
 
 
 def port_values(space: FineSpace, port: str, value: FieldLike) -> np.ndarray:
@@ -190,9 +211,9 @@ def _from_array(space: FineSpace, what: str, value: FieldLike, order: str) -> np
     if order == "local" and values.shape in ((owned,), (owned + cells.num_ghosts,)):
         return values[:owned].astype(float)
     raise ValueError(
-        f"{what} has shape {values.shape}. Give this rank's {owned} values in the order of "
-        f"space.centroids, or all {cells.size_global} in the mesh file's order with "
-        'cell_order="original".'
+        f"{what} has shape {values.shape}. Give a Function, or this rank's {owned} values in the "
+        f"order of space.centroids. A dataset also takes all {cells.size_global} in the mesh "
+        'file\'s order, with cell_order="original".'
     )
 
 

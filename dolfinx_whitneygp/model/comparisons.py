@@ -33,7 +33,7 @@ class Rows(NamedTuple):
         sizes: The size of the terms of that balance.
         outside: Whether each is outside what was trained.
         integrals: This rank's share, for each scalar, of the integrals of the squared error, of the
-            squared field, of being within the band, and of 1.
+            squared field, of the field, of being within the band, and of 1.
     """
 
     values: np.ndarray
@@ -138,7 +138,7 @@ class Comparison:
                     for k, i in steps
                 ]
             )
-            parts[:, 1] = parts[:, 1].mean(0)  # a field may pass through zero
+            parts[:, 1:3] = parts[:, 1:3].mean(0)  # a field may pass through zero
             rows = self._rows(r, true, source, parts)
             sizes = np.maximum(rows.sizes, np.abs(r.source.reshape(change.shape)))
             yield rows._replace(sizes=np.maximum(sizes, sizes.mean(0)))
@@ -157,8 +157,9 @@ class Comparison:
         self, volumes: np.ndarray, true: np.ndarray, values: np.ndarray, deviations: np.ndarray
     ) -> np.ndarray:
         miss = np.abs(values - true)
-        parts = np.array([miss**2, true**2, miss <= HALF_WIDTH * deviations, np.ones(len(miss))])
-        return parts.reshape(4, self._count, len(volumes)) @ volumes
+        is_covered = miss <= HALF_WIDTH * deviations
+        parts = np.array([miss**2, true**2, true, is_covered, np.ones(len(miss))])
+        return parts.reshape(len(parts), self._count, len(volumes)) @ volumes
 
 
 def _has_source(data: Dataset) -> bool:

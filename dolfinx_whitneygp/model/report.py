@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 _CANCELLED = 1e-6
 _LEAST_ERROR = 1e-4  # of that floor: the least error that a band's width is compared with
 _ROUND_OFF = 1e-12  # of a sample's fluxes: a prescribed flux has a band of no width
+#: Of a field's norm: if it varies by less, an error relative to that norm looks too small.
+_MOSTLY_OFFSET = 0.2
+_UNIFORM = 1e-6  # of a field's norm: a variation below this is lost in the squares' round-off
 
 
 class Report:
@@ -30,7 +33,8 @@ class Report:
     to the size of such values in training.
 
     Attributes:
-        field_error: The mean relative L2 error of the field.
+        field_error: The mean relative L2 error of the field. If that is mostly an offset, as a
+            temperature in kelvin is, the printed report also has the error over its variation.
         field_coverage: The share of the domain where the field is within 1.96 times ``u_std``, as
             a mean over the samples.
         flux_error: By port, the mean absolute error over the mean absolute flux.
@@ -69,10 +73,12 @@ class Report:
         self._given = [comparison.given(sample.conditions) for sample in comparison.data.samples]
         self.outside = int(rows.outside.sum())
 
-        squared, norms, covered, volumes = total(space.comm, rows.integrals).swapaxes(0, 1)
-        squared, norms = (
-            np.column_stack([a[:, g].sum(1) for g in groups]) for a in (squared, norms)
+        squared, norms, sums, covered, volumes = total(space.comm, rows.integrals).swapaxes(0, 1)
+        squared, norms, variations = (
+            np.column_stack([a[:, g].sum(1) for g in groups])
+            for a in (squared, norms, norms - sums**2 / volumes)
         )
+        self._of_variation = _error_of_variation(squared, norms, variations)
         norms = np.where(norms > 0, norms, norms.mean(0))
         norms = np.where(norms > 0, norms, equations.unit**2 * volumes[:, :1])
         errors = np.sqrt(_ratio(squared, norms))
@@ -124,11 +130,13 @@ class Report:
             for which, worst in (("validation", self.data_imbalance), ("training", trained))
             if worst > BALANCED
         ]
+        of_offset = f"Field error over the field's variation: {self._of_variation:.2e}"
         return "\n".join(
             [
                 f"Validation on {self._counted}, {self.outside} outside what was trained",
                 f"Field error: mean {self.field_error:.2e}, worst {self.field_errors.max():.2e}; "
                 f"{self.field_coverage:.0%} within its 95% band",
+                *([of_offset] if self._of_variation else []),
                 f"{'Port':<{column}}  Flux error  95% coverage  Half-width / error",
                 *rows,
                 f"Worst imbalance: {self.imbalance:.1e}",
@@ -165,6 +173,17 @@ class _Figures(NamedTuple):
     error: np.ndarray
     coverage: np.ndarray
     width: np.ndarray
+
+
+def _error_of_variation(squared: np.ndarray, norms: np.ndarray, variations: np.ndarray) -> float:
+    """The worst such error of the fields that are mostly an offset, or zero.
+
+    The arguments are squared norms, ``(samples, fields)``: of the error, of the field, and of the
+    field less its mean.
+    """
+    error, norm, variation = (np.sqrt(a.clip(0)).mean(0) for a in (squared, norms, variations))
+    has_offset = (_UNIFORM * norm < variation) & (variation < _MOSTLY_OFFSET * norm)
+    return float(np.max(error[has_offset] / variation[has_offset], initial=0))
 
 
 def _figures(

@@ -149,6 +149,13 @@ def test_options_of_the_solver():
         wgp.Assembly(parts, ENDS, petsc_options={"snes_max_it": 1}).predict(boundary=VALUES)
 
 
+def test_adapt_warns_of_a_part_that_misses_its_tolerance():
+    cell = Cell(COMM, CROSS, LINEAR)
+    ranges = {"parameters": {"k": (0.5, 2.0)}, "boundary": dict.fromkeys(CROSS.ports, (0, 1))}
+    with pytest.warns(UserWarning, match="part's held-out errors reach.*larger budget"):
+        wgp.adapt(cell.data, cell.solve, **ranges, tolerance=1e-9, budget=14, progress=False)
+
+
 def test_adapt_needs_a_range_for_each_mean():
     cell = Cell(COMM, CROSS, LINEAR)
     with pytest.raises(ValueError, match="Missing"):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_whitneygp.circuit.equations import Balance, Equations
+from dolfinx_whitneygp.circuit.terms.laws import InputLaw
 from dolfinx_whitneygp.program.derivative import jacobian
 from dolfinx_whitneygp.program.tracing import Array
 
@@ -20,6 +21,7 @@ _PROFILE_MARGIN = 0.5  # likewise for a profile's coefficients, of which the min
 _TIE_MARGIN = 0.02  # of a range's width: what rounding and a curve's fit may leave
 _TIE_GROWTH = 2.0  # standard deviation, in sizes of the fluxes, at a range's width from a tie
 _NEGLIGIBLE = 1e-9  # of the fluxes: an untrained response that is round-off
+_HIDES = 0.01  # of the fluxes: a nonlinearity of this size in range exceeds the band not far beyond
 _SINGULAR = 0.01  # share of the diffusion that a learnt law must leave uncancelled
 #: The standard deviation, as a share of the fluxes, from which a mesh's mismatch is flagged. The
 #: band is then 5% to either side.
@@ -45,11 +47,13 @@ class Coverage:
 
     Args:
         equations: The circuit.
+        typical: Each result's typical error on held-out solves.
         superposes: False if the answer has a field that is nonlinear in the loads.
     """
 
-    def __init__(self, equations: Equations, superposes: bool = True) -> None:
+    def __init__(self, equations: Equations, typical: np.ndarray, superposes: bool = True) -> None:
         self._equations = equations
+        self._typical = typical
         self._inputs = inputs = equations.inputs
         #: Whether the answer is linear in the boundary values and the source.
         self.linear = superposes and equations.is_linear_in(inputs.loads)
@@ -58,17 +62,27 @@ class Coverage:
     def margins(self) -> np.ndarray:
         """How far outside its range each input may be without a warning, in the range's widths.
 
-        What is linear in an input holds at any value of it, if it varied.
+        What is shown to be linear in an input holds at any value of it, if it varied.
         """
         inputs = self._inputs
         margins = np.where(np.arange(len(inputs.low)) < len(inputs.names), _MARGIN, _PROFILE_MARGIN)
-        if self.linear:
+        if self.linear and not self._may_hide_nonlinearity:
             loads = inputs.loads
             for index in range(len(inputs.parameters)):  # such as a heat source's power
                 if self._equations.is_linear_in([index, *loads]):
                     loads = [index, *loads]
             margins[np.intersect1d(loads, inputs.varying)] = np.inf
         return margins
+
+    @property
+    def _may_hide_nonlinearity(self) -> bool:
+        """Whether a regressed law errs too much to show that it is linear.
+
+        A linear kernel wins unless another is clearly better, and so also where all are poor.
+        """
+        layout = self._equations.layout
+        error = np.max((self._typical / layout.units)[layout.ports], initial=0)
+        return self._equations.term(InputLaw) is not None and error > _HIDES * layout.size
 
     @property
     def tied(self) -> list[list[str]]:
@@ -93,20 +107,25 @@ class Coverage:
         ties = self._ties(balance.at.x, at_least_usual)
         return [*self._ranges(excess, beyond, size), pattern, *ties]
 
+    def left_range(self, index: int) -> str:
+        """The words for an input that is outside its range."""
+        inputs = self._inputs
+        name = inputs.names[index]
+        low = inputs.low[index]
+        if index not in inputs.varying:
+            return f"{name!r} never varied in training: it was always {low:.6g}."
+        return f"{name!r} is outside its training range [{low:.6g}, {inputs.high[index]:.6g}]."
+
     def _ranges(self, excess: Array, beyond: Array, size: Array) -> list[Caution]:
         inputs = self._inputs
         cautions = []
         for name, columns in inputs.amounts.items():
-            reason = f"{name!r} has more of some shape than any solve of training had."
+            reason = f"{name!r} has another level, or more of some shape, than any training solve."
             cautions.append(Caution(0.0, beyond[columns].max(initial=0), reason))
         for i in inputs.numbers.tolist():
-            name, low, high = inputs.names[i], inputs.low[i], inputs.high[i]
-            if i in inputs.varying:
-                reason = f"{name!r} is outside its training range [{low:.6g}, {high:.6g}]."
-            else:
-                reason = f"{name!r} never varied in training: it was always {low:.6g}."
             frozen = i not in inputs.varying and i < len(inputs.parameters)
-            cautions.append(Caution(size * excess[i] if frozen else 0.0, beyond[i], reason))
+            added = size * excess[i] if frozen else 0.0
+            cautions.append(Caution(added, beyond[i], self.left_range(i)))
         reason = "A source or a value varies in space by more than any in training."
         return [*cautions, Caution(0.0, beyond[len(inputs.names) :].max(initial=0), reason)]
 

@@ -262,7 +262,10 @@ class Recorder:
                 sizes += total(comm, masks @ (terms + _ROUND_OFF / _SOLVED * noise))
         if np.any(left > _SOLVED * sizes):
             share = np.max(left / np.maximum(sizes, 1e-300))
-            in_run = " In a run, set the start before trajectory, and record every step."
+            in_run = (
+                " In a run, set the start before trajectory, and call run.record(t) after every "
+                "step, with t in the unit of the form's step."
+            )
             raise ValueError(
                 f"u does not solve the form: its residual is {share:.2g} of the form's terms. Call "
                 "record after each solve, before you change an input, and tighten the solver's "
