@@ -11,7 +11,7 @@ from parts.kit import BAR, CROSS, LINEAR, conductor, elastic, nonlinear
 
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.grid import box
-from benchmarks.problems.parts import ELASTICITY, Cell
+from benchmarks.problems.parts import CONDUCTION, ELASTICITY, Cell
 from dolfinx_whitneygp.coupling import system
 from helpers import COMM
 
@@ -150,7 +150,7 @@ def test_options_of_the_solver():
 
 
 def test_adapt_warns_of_a_part_that_misses_its_tolerance():
-    cell = Cell(COMM, CROSS, LINEAR)
+    cell = Cell(COMM, CROSS, CONDUCTION)
     ranges = {"parameters": {"k": (0.5, 2.0)}, "boundary": dict.fromkeys(CROSS.ports, (0, 1))}
     with pytest.warns(UserWarning, match="part's held-out errors reach.*larger budget"):
         wgp.adapt(cell.data, cell.solve, **ranges, tolerance=1e-9, budget=14, progress=False)

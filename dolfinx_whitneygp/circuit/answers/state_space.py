@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_whitneygp.circuit.answers.simulation import Simulation, read_start
+from dolfinx_whitneygp.circuit.answers.simulation import Simulation, Start
 from dolfinx_whitneygp.circuit.engine import Engine
 from dolfinx_whitneygp.circuit.inputs.queries import Query
 from dolfinx_whitneygp.circuit.solve.sensitivity import along_run, by_history
@@ -70,7 +70,9 @@ def linearized(engine: Engine, step: float, query: Query) -> StateSpace:
         raise ValueError("linearize takes one steady state. Give one number for each input.")
     equations = engine.equations
     inputs = engine.inputs
-    start = read_start(engine, "steady", query.x)
+    steady, reasons = engine.steady_starts(query.x)
+    stored = np.zeros(engine.layout.components)  # a linear model has no use for it
+    start = Start(steady.row(0), stored, tuple(reasons))
     run = Simulation(engine, np.array([0.0, step]), query.x, start)
     solved = run.answers.solved
     fixed_history = np.zeros((1, len(inputs.names), equations.history_size))

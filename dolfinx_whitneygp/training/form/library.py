@@ -58,7 +58,7 @@ class Library:
         #: A missing term is weighted between the old field and the new as the scheme's own are.
         self._theta = 1.0
         if form.scheme and form.scheme.is_one_step:
-            self._theta = implicitness(form, fields[:, 0], x)
+            self._theta = implicitness(form, form.state(fields[:, 0]), x)
 
     def __iter__(self) -> Iterator[Integrand]:
         if not self._scalars:

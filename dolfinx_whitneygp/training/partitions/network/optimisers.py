@@ -13,6 +13,8 @@ import torch
 from dolfinx_whitneygp.parallel import total
 
 _RATES = {"soap": 1e-2, "shampoo": 3e-3}
+_RIDGE = 3e-7  # a few units of round-off in single precision
+_LEAST = 1e-30  # where all gradients are zero: far from underflow, and from any gradient's square
 
 
 class Optimiser:
@@ -82,7 +84,18 @@ class Optimiser:
         for parameter, part in zip(self.parameters, parts):
             parameter.grad = part.reshape(parameter.shape)
         self._inner.param_groups[0]["lr"] = rate * self._rate
+        self._keep_definite()
         self._inner.step()
+
+    def _keep_definite(self) -> None:
+        """Add a ridge to Shampoo's statistics, whose inverse roots it takes without one.
+
+        They are singular if the gradients have too low a rank, as when some weight has none.
+        """
+        for parameter, state in self._inner.state.items():
+            for statistics in getattr(state.get("pre_conditioner"), "statistics", ()):
+                diagonal = statistics.diagonal()
+                diagonal += _RIDGE * (diagonal.max() + parameter.grad.square().sum()) + _LEAST
 
     def _leaves(self) -> Iterator[tuple[Any, Any]]:
         yield self._inner.param_groups[0], "step"
