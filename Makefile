@@ -6,7 +6,7 @@ RANKS = 2
 SERIAL = $(LEAN) python -m pytest -q -n 2 --dist loadfile
 PARALLEL = $(LEAN) mpiexec -n $(RANKS) python -m pytest -q -x -p no:cacheprovider
 
-.PHONY: setup demo test test-all test-mpi lint benchmarks
+.PHONY: setup demo test test-all test-mpi lint docs gallery benchmarks
 
 setup:
 	$(RUN) true
@@ -33,6 +33,14 @@ lint:
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(RUN) lint-imports
+
+# The manual, as build/docs/index.html. A broken link or docstring fails the build.
+docs:
+	$(RUN) sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
+
+# Run every demo, and redraw docs/gallery.
+gallery:
+	$(LEAN) python scripts/gallery.py
 
 benchmarks:
 	$(LEAN) python -m benchmarks

@@ -1,4 +1,4 @@
-"""The demos run, and their errors are within 10 times those in docs/demos.md."""
+"""The demos run, and their errors are within about 10 times those that they print."""
 
 import ast
 import gc
@@ -20,7 +20,6 @@ from demos import drift_diffusion
 from dolfinx_whitneygp.parallel import on_root
 from helpers import COMM, ROOT, SHARED, serial
 
-DEMOS = (ROOT / "docs" / "demos.md").read_text().splitlines()
 SPE10 = SHARED / "spe10" / "PERM_SPE10MODEL1.INC"
 
 
@@ -43,13 +42,6 @@ def demo(folder, monkeypatch):
     return run
 
 
-def documented(words):
-    """The limits on the field and the fluxes: 10 times the table's, in the row with these words."""
-    rows = [line.split("|") for line in DEMOS]
-    (row,) = (row for row in rows if len(row) == 8 and words in row[1] + row[2])
-    return 10 * float(row[4]), 10 * float(row[5])
-
-
 @pytest.mark.parametrize("path", sorted(ROOT.glob("demos/demo_*.py")), ids=lambda path: path.stem)
 def test_a_demo_imports_nothing_of_ours_but_the_public_api(path):
     nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
@@ -63,8 +55,8 @@ def test_a_demo_imports_nothing_of_ours_but_the_public_api(path):
 @pytest.mark.ranks
 def test_bell(demo):
     result = demo("bell")
-    check(result["report"], *documented("`bell`"))
-    check(result["far_report"], *documented("value in [2, 5]"))
+    check(result["report"], field=4e-7, flux=4e-8)
+    check(result["far_report"], field=6e-7, flux=5e-7)
     assert result["report"].width["crack"] <= 10
 
 
@@ -108,7 +100,7 @@ def test_intervals(demo):
         check(poisson, field=1e-13, flux=3e-13)
     kink, alphas = result["kink_report"], result["alphas"]
     bands = np.diff(result["kink_sweep"].intervals[:, 0])[:, 0]
-    check(kink, *documented("`intervals`"))
+    check(kink, field=5e-6, flux=5e-7)
     assert np.abs(kink.predicted / kink.true - 1).max() < 5e-3
     typical = np.median(bands[(alphas > 1) & (alphas < 3)])
     assert bands[0] > bands[8] and bands[-1] > bands[-9] and min(bands[0], bands[-1]) > 2 * typical
@@ -119,7 +111,7 @@ def test_intervals(demo):
 def test_diode(demo):
     result = demo("diode")
     for name, report in result["reports"].items():
-        check(report, *documented("`diode`"))
+        check(report, field=5e-6, flux=8e-3)
         assert result["errors"][name] < 0.02 and result["from_charon"][name] < 0.02
     # Trained up to 0.6 V: tight below it, wide above it, and never wrong without saying so.
     biases, true, short = result["biases"], result["true"], result["sweeps"][1]
@@ -135,21 +127,21 @@ def test_diode(demo):
 @pytest.mark.slow
 def test_top_contact_on_a_coarse_grid(demo):
     result = demo("top_contact", "2")
-    check(result["report"], *documented("861 cells"))
+    check(result["report"], field=3e-6, flux=2e-4)
     assert result["error"] < 6e-4
 
 
 @pytest.mark.slow
 def test_thermal_bridge(demo):
     result = demo("thermal_bridge")
-    check(result["report"], documented("`thermal_bridge`")[0], flux=1e-3)
+    check(result["report"], field=6e-4, flux=1e-3)
     assert result["p"].flux["outside"] == pytest.approx(9.5, abs=0.1)
 
 
 @pytest.mark.slow
 def test_heat3d(demo):
     report = demo("heat3d")["report"]
-    check(report, *documented("`heat3d`"))
+    check(report, field=4e-5, flux=1e-4)
     assert np.all(np.abs(report.predicted - report.true).T <= 5e-3 * np.abs(report.true).max(1))
 
 
@@ -170,11 +162,18 @@ def test_circuit(demo):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["physics", "bracket", "bimetal", "notched_bar", "wake"])
-def test_a_demo_with_a_form(demo, name):
+@pytest.mark.parametrize(
+    "name, field, flux",
+    [
+        ("physics", 2e-3, 8e-4),
+        ("bracket", 5e-6, 1e-11),
+        ("bimetal", 2e-7, 1e-5),
+        ("notched_bar", 5e-3, 1e-4),
+        ("wake", 0.1, 0.025),  # beyond these it has lost its phase
+    ],
+)
+def test_a_demo_with_a_form(demo, name, field, flux):
     result = demo(name)
-    field, flux = documented(f"`{name}`")
-    field, flux = min(field, 0.1), min(flux, 0.025)  # beyond these a wake has lost its phase
     report = result["report"]
     assert result["model"].info["circuit"] == "form" and report.imbalance < 1e-12
     assert report.field_error <= field and max(report.flux_error.values()) <= flux, report
@@ -194,7 +193,7 @@ def test_spe10():
     problem = Spe10(COMM, SPE10)
     model = fit(problem.dataset(problem.design(32, 0)))
     report = model.validate(problem.dataset(problem.random(64, 1)))
-    check(report, *documented("SPE10"))
+    check(report, field=6e-4, flux=3e-3)
     assert np.abs(report.predicted / report.true - 1).max() < 0.01
     p = model.predict(parameters={"contrast": 1, "anisotropy": 1}, boundary=problem.boundary)
     assert problem.effective_kx(p.flux) == pytest.approx(119.65, rel=0.01)

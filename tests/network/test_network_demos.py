@@ -1,4 +1,4 @@
-"""The demos of fronts and shapes, within 10 times the figures in docs/shapes.md."""
+"""The demos of fronts and shapes, within about 10 times the errors that they print."""
 
 import runpy
 
@@ -12,21 +12,19 @@ from helpers import ROOT
 pytestmark = pytest.mark.slow
 
 
-def run(name, folder, monkeypatch):
+def run(name, folder, monkeypatch, field, flux):
     monkeypatch.chdir(folder)
     result = runpy.run_path(str(ROOT / "demos" / f"demo_{name}.py"))
-    rows = [line.split("|") for line in (ROOT / "docs" / "shapes.md").read_text().splitlines()]
-    (row,) = (row for row in rows if len(row) > 4 and f"demo_{name}.py" in row[1])
-    check(result["report"], 10 * float(row[3]), 10 * float(row[4]))
+    check(result["report"], field, flux)
     assert result["report"].field_coverage >= 0.9
     return result
 
 
 def test_front(folder, monkeypatch):
-    result = run("front", folder, monkeypatch)
+    result = run("front", folder, monkeypatch, field=1e-2, flux=5e-6)
     assert result["report"].field_error < min(3e-3, result["regression_report"].field_error / 10)
 
 
 def test_shapes(folder, monkeypatch):
-    result = run("shapes", folder, monkeypatch)
+    result = run("shapes", folder, monkeypatch, field=0.03, flux=0.03)
     assert result["found"] == pytest.approx(result["true"], abs=0.03)

@@ -9,7 +9,7 @@ from test_demos import demo  # noqa: F401
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.diode import Diode1D
 from cases import check, drift, fit
-from helpers import COMM, ROOT
+from helpers import COMM
 
 
 def test_bad_options_name_their_remedy():
@@ -37,10 +37,14 @@ def test_the_shared_kernel_solves_the_diode(folder):
 @pytest.mark.slow
 def test_the_demo_in_few_steps(demo):  # noqa: F811
     result = demo("paper", "--steps", "300", "--bilevel-steps", "30")
-    rows = [line.split("|") for line in (ROOT / "docs" / "paper.md").read_text().splitlines()]
+    limits = {
+        "poisson": (7e-3, 3e-7),
+        "kink": (1e-3, 1e-6),
+        "bell": (0.1, 6e-6),
+        "diode": (0.3, 3e-3),
+    }
     for name, report in result["reports"].items():
-        (row,) = (row for row in rows if len(row) == 8 and row[1].strip().lower() == name)
-        check(report, 10 * float(row[2]), 10 * float(row[3]))
+        check(report, *limits[name])
         model = result["models"][name]
         assert (model.info["basis"], model.info["law_kernel"]) == (
             "network",
