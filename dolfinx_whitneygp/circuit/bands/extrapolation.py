@@ -21,7 +21,7 @@ _PROFILE_MARGIN = 0.5  # likewise for a profile's coefficients, of which the min
 _TIE_MARGIN = 0.02  # of a range's width: what rounding and a curve's fit may leave
 _TIE_GROWTH = 2.0  # standard deviation, in sizes of the fluxes, at a range's width from a tie
 _NEGLIGIBLE = 1e-9  # of the fluxes: an untrained response that is round-off
-_HIDES = 0.01  # of the fluxes: a nonlinearity of this size in range exceeds the band not far beyond
+_HIDES = 0.02  # of the fluxes: a nonlinearity of this size in range exceeds the band not far beyond
 _SINGULAR = 0.01  # share of the diffusion that a learnt law must leave uncancelled
 #: The standard deviation, as a share of the fluxes, from which a mesh's mismatch is flagged. The
 #: band is then 5% to either side.

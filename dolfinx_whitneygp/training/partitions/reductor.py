@@ -109,7 +109,7 @@ def _with_law(
 ) -> tuple[Law, Info]:
     """The circuit on a basis of that name, and what `Surrogate.info` says of it."""
     field = run.kernels["field"]
-    law = LawFit(run, samples, coarse, field.structure == "linear").fit()
+    law = LawFit(run, samples, coarse, field.structure == "linear").fit(field_error)
     candidate = law.candidate
     kernel = candidate.kernels[0]
     flavour = kernel.family if isinstance(kernel, Kernel) else run.options.inputs

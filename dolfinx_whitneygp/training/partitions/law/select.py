@@ -93,8 +93,8 @@ class LawFit:
             currents = carried(layout, coarse, coarse.query, samples.flux)
             self._flux[:, layout.free] = -currents[:, layout.states :]
 
-    def fit(self) -> Law:
-        """The best circuit.
+    def fit(self, field_error: float) -> Law:
+        """The best circuit, on a basis with this held-out error.
 
         Raises:
             ConvergenceError: If none solves the held-out solves.
@@ -107,7 +107,10 @@ class LawFit:
             variant = self._circuits.tuned("law with weak ports", variant)
             best.offer(variant, self._error(variant))
         for variant in shared_map(run.comm, self._circuits.retuned, self._variants(best.choice)):
-            best.offer(variant, self._error(variant))
+            # Projected states make the fluxes rough. So they must clearly lower the field's whole
+            # error, of which the basis' own stays.
+            stays = (1 - CLEARLY) * field_error if variant.states else 0.0
+            best.offer(variant, self._error(variant) + stays)
         if not np.isfinite(best.error):
             raise ConvergenceError(
                 "No flux law of this kind gave a circuit that solves on held-out samples. "
