@@ -179,7 +179,7 @@ def test_petsc_options_are_on_the_path_of_fit():
     ],
 )
 def test_other_solvers_give_a_sound_model(options):
-    check(fit(drift()[1], petsc_options=options).validate(drift()[2]), field=1e-4, flux=1e-3)
+    check(fit(drift()[1], petsc_options=options).validate(drift()[2]), field=1e-4, flux=3e-4)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

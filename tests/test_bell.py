@@ -26,15 +26,15 @@ def test_the_fields_band_holds_and_nothing_is_flagged():
 def test_any_number_of_partitions(partitions):
     model = fit(bell()[1], partitions=partitions)
     assert len(model.partitions(**bell()[0].at([0.2, 0.3]))) == partitions
-    check(model.validate(bell()[2]), field=2e-3, flux=1e-3)
+    check(model.validate(bell()[2]), field=5e-7, flux=1e-7)
 
 
 def test_network_alone():
     model = fit(bell()[1], basis="network")
     assert model.info["basis"] == "network" and model.info["partitions"] == 3
-    check(model.validate(bell()[1]), field=1e-3, flux=2e-4)  # where round-off is all that is left
-    check(model.validate(bell()[2]), field=1e-3, flux=2e-4)
-    check(model.validate(bell()[3]), field=3e-3, flux=6e-4)
+    check(model.validate(bell()[1]), field=1e-3, flux=1e-7)  # where round-off is all that is left
+    check(model.validate(bell()[2]), field=1e-3, flux=1e-7)
+    check(model.validate(bell()[3]), field=3e-3, flux=1e-7)
 
 
 def test_bounds_are_ordered_and_hold():
@@ -55,7 +55,7 @@ def test_bounds_are_ordered_and_hold():
     errors = np.abs(p.flux["crack"] - [sample.totals[1] for sample in test.samples])
     assert np.all(p.std["crack"] <= p.bound["crack"])
     assert np.all(p.bound["crack"] <= p.bound_diagonal["crack"])
-    assert np.all(errors <= p.bound["crack"]) and p.bound["crack"].max() < 1e-4
+    assert np.all(errors <= p.bound["crack"]) and p.bound["crack"].max() < 2e-6
 
 
 def test_flux_field():
@@ -63,7 +63,7 @@ def test_flux_field():
     for point in problem.random(4, 3):
         p, true = bell_model().predict(**point), problem.solve(**point)[1]
         miss = p.flux_field - true
-        assert integral(ufl.dot(miss, miss) * ufl.dx) <= 0.01**2 * integral(
+        assert integral(ufl.dot(miss, miss) * ufl.dx) <= 1e-5**2 * integral(
             ufl.dot(true, true) * ufl.dx
         )
         outflow = assemble_owned(

@@ -68,10 +68,10 @@ def test_nonlinear_law_with_a_source_on_every_cell_type(cell, bent, folder):
     problem.boundary, problem.source = {"left": (0.5, 1.5), "right": 0.0}, (0.0, 2.0)
     data = problem.dataset(problem.design(24, 0))
     model = fit(data)
-    check(model.validate(problem.dataset(problem.random(30, 1))), field=1e-3, flux=1e-3)
+    check(model.validate(problem.dataset(problem.random(30, 1))), field=2e-5, flux=1e-5)
     p = model.predict(boundary={"left": 1.2, "right": 0}, source=0.7)
     if not bent:  # Kirchhoff's transform gives the exact flux
-        assert p.flux["right"] == pytest.approx(1.2 + 1.2**3 / 3 + 0.35, rel=2e-3)
+        assert p.flux["right"] == pytest.approx(1.2 + 1.2**3 / 3 + 0.35, rel=1e-7)
     assert_equilibrated(p, space, 0.7)
     data.save(folder / "data.wgp")
     assert wgp.Dataset.load(folder / "data.wgp").space.complex.volume == pytest.approx(
@@ -90,10 +90,10 @@ def test_every_kind_of_port():
     problem = Lagrange(wgp.FineSpace(unit_mesh("triangle", 8), None, ports), outflow=(2.0, 0.0))
     problem.boundary = {"inlet": (0.0, 1.0), "heater": (-2.0, -1.0), "skin": (1.0, 2.0)}
     model, report = trained(problem, 10)
-    check(report, field=1e-7, flux=1e-9)
+    check(report, field=1e-9, flux=1e-9)
     boundary = {"inlet": 7.0, "heater": 3.0, "skin": -4.0}
     p = model.predict(boundary=boundary)
-    assert p.flux == pytest.approx(problem.solve(boundary=boundary)[1], rel=1e-8)
+    assert p.flux == pytest.approx(problem.solve(boundary=boundary)[1], rel=1e-9)
     assert p.flux["heater"] == 3.0 and p.std["heater"] == 0
     assert p.jacobian["heater"]["heater"] == 1
     assert_equilibrated(p, problem.space, 0.0)
@@ -103,14 +103,14 @@ def test_no_port_with_a_value():
     ports = {"in": wgp.Port(box(0), kind="flux"), "out": wgp.Port(box(1), kind="outflow")}
     problem = Lagrange(wgp.FineSpace(unit_mesh("triangle"), None, ports), outflow=(2.0, 0.0))
     problem.boundary, problem.source = {"in": (-2.0, -1.0)}, (0.0, 1.0)
-    check(trained(problem, 8)[1], field=1e-7, flux=1e-9)
+    check(trained(problem, 8)[1], field=1e-9, flux=1e-9)
 
 
 def test_a_single_port():
     problem = Lagrange(wgp.FineSpace(unit_mesh("triangle"), None, {"wall": box(0)}))
     problem.boundary, problem.source = {"wall": 1.0}, (1.0, 2.0)
     model, report = trained(problem, 6)
-    check(report, field=1e-7, flux=1e-12)
+    check(report, field=1e-9, flux=1e-12)
     assert model.predict(boundary={"wall": 1}).flux == {"wall": 0}  # no source unless given
     assert_equilibrated(model.predict(boundary={"wall": 1}, source=1.5), problem.space, 1.5)
 
@@ -139,10 +139,10 @@ def test_sources_and_values_that_vary_in_space(folder):
     data.save(folder / "data.wgp")
     fit(wgp.Dataset.load(folder / "data.wgp", space=problem.space)).save(folder / "model.wgp")
     model = wgp.load(folder / "model.wgp", problem.space)
-    check(model.validate(problem.dataset(problem.random(20, 1))), field=1e-6, flux=1e-8)
+    check(model.validate(problem.dataset(problem.random(20, 1))), field=1e-9, flux=1e-9)
     inputs = problem.at([2, -1, 0.3, 4])
     p = model.predict(**inputs)
-    assert p.flux == pytest.approx(problem.solve(**inputs)[1], rel=1e-7)
+    assert p.flux == pytest.approx(problem.solve(**inputs)[1], rel=1e-9)
     assert_equilibrated(p, problem.space, inputs["source"])
     left = model.reduce(inputs["boundary"]["left"], port="left")
     compiled = model.compile().predict(
@@ -196,7 +196,7 @@ def test_ten_parameters_from_plain_arrays(rod):
 def test_a_thousand_samples(rod):
     rows = np.random.default_rng(0).uniform(1, 2, (1100, 4))
     model = fit(layered_data(rod, rows[:1000]))
-    check(model.validate(layered_data(rod, rows[1000:])), field=1e-5, flux=1e-5)
+    check(model.validate(layered_data(rod, rows[1000:])), field=2e-6, flux=2e-6)
 
 
 def test_fluxes_over_decades(rod):
@@ -215,9 +215,9 @@ def test_fluxes_over_decades(rod):
     report = model.validate(data[1])
     assert model.info["flux_scale"] == "log"
     assert np.abs(report.predicted / report.true - 1).max() < 1e-3
-    check(report, field=1e-3, flux=1e-3)
+    check(report, field=1e-7, flux=3e-4)
     p = quietly(model, parameters={"k": 1e-4, "ratio": 0.5}, boundary={"left": -3, "right": 0})
-    assert p.flux == pytest.approx(layered(rod, [1e-4, 5e-5], -3)[1], rel=1e-3)
+    assert p.flux == pytest.approx(layered(rod, [1e-4, 5e-5], -3)[1], rel=5e-5)
     with pytest.raises(ValueError, match="'k' must be positive"):
         model.predict(parameters={"k": 0, "ratio": 0.5}, boundary={"left": 1, "right": 0})
 
@@ -227,7 +227,7 @@ def test_noise_is_learnt_and_shows_in_the_band(rod):
     with pytest.warns(wgp.ImbalanceWarning, match="imbalance of"):
         noisy = layered_data(rod, rows[:60], noise=0.02)
     report = fit(noisy).validate(layered_data(rod, rows[60:]))
-    check(report, field=1e-3, flux=0.007)  # half of the noise, which is 1.4% of the flux
+    check(report, field=1e-6, flux=0.007)  # half of the noise, which is 1.4% of the flux
     assert 0.01 < np.median(np.diff(report.intervals)) / 2 / 1.96 < 0.04
 
 
@@ -274,31 +274,31 @@ def test_a_linear_problem_scales_with_a_port_that_never_varied():
     with pytest.warns(wgp.ExtrapolationWarning, match="'left' never varied"):
         p = model.predict(**inputs)
     true = problem.dataset([inputs]).samples[0].totals
-    assert list(p.flux.values()) == pytest.approx(true, rel=1e-5)
+    assert list(p.flux.values()) == pytest.approx(true, rel=1e-6)
 
 
 @pytest.mark.parametrize(
-    "kernel, inputs, limit",
+    "kernel, inputs, field, flux",
     [
-        slow("independent", "endpoint", 2e-3),
-        ("independent", "gradient", 2e-3),
-        slow("shared", "endpoint", 5e-2),
-        slow("shared", "gradient", 5e-2),
-        slow("linear", "endpoint", 1e-3),
+        slow("independent", "endpoint", 2e-7, 5e-6),
+        ("independent", "gradient", 2e-7, 5e-6),
+        slow("shared", "endpoint", 2e-4, 1e-2),
+        slow("shared", "gradient", 2e-4, 1e-2),
+        slow("linear", "endpoint", 2e-7, 1e-6),
     ],
 )
-def test_the_papers_laws(kernel, inputs, limit, folder):
+def test_the_papers_laws(kernel, inputs, field, flux, folder):
     problem, _, test = drift()
     fit(problem.dataset(problem.design(32, 0)), kernel=kernel, inputs=inputs).save(folder / "m.wgp")
     model = wgp.load(folder / "m.wgp", problem.space)
-    check(model.validate(test), field=limit, flux=limit)
+    check(model.validate(test), field, flux)
     point = problem.at([0.4, 0.6])
     p, moved = (
         model.predict(**point),
         [model.predict(**problem.at([0.4, 0.6 + h])) for h in (1e-3, -1e-3)],
     )
     assert p.jacobian["top"]["top"] == pytest.approx(
-        (moved[0].flux["top"] - moved[1].flux["top"]) / 2e-3, rel=1e-4
+        (moved[0].flux["top"] - moved[1].flux["top"]) / 2e-3, rel=2e-7
     )
     assert p.std["top"] <= p.bound["top"] <= p.bound_diagonal["top"]
 
@@ -310,8 +310,8 @@ def test_both_optimisers_and_the_bilevel_stage(optimizer):
     options = {"basis": "network", "optimizer": optimizer, "steps": 300, "bilevel_steps": 5}
     model = fit(train, **options)
     assert len(model.history["bilevel"]) == 5
-    assert model.history["refine"][-1] < 1e-3 * model.history["warm-up"][0]
-    check(model.validate(test), field=1e-2, flux=1e-4)
+    assert model.history["refine"][-1] < 3e-4 * model.history["warm-up"][0]
+    check(model.validate(test), field=1e-2, flux=5e-6)
 
 
 def test_shampoo_descends(rod):
@@ -362,7 +362,7 @@ def test_ranks_without_cells_or_boundary():
     for options in ({}, {"basis": "hybrid", "steps": 20, "bilevel_steps": 2}):
         model = fit(layered_data(space, rows[:20]), **options)
         report = model.validate(layered_data(space, rows[20:]))
-        check(report, field=3e-2 if options else 1e-3, flux=1e-3)
+        check(report, field=5e-3 if options else 1e-3, flux=5e-4)
     p = model.predict(parameters={"k0": 1.5, "k1": 1.5}, boundary={"left": 1, "right": 0})
     assert_equilibrated(p, space, 0.0)
     assert (report.plot() is None) == (COMM.rank > 0)
@@ -384,7 +384,7 @@ def test_a_weak_port_does_not_spoil_the_strong_ones(monkeypatch):
             sets[-1].add(1 - space.centroids[:, 0], flux, **inputs)
     model = fit(sets[0])
     report = model.validate(sets[1])
-    check(report, field=1e-7, flux=2e-3)
+    check(report, field=1e-9, flux=1e-3)
     monkeypatch.setattr("dolfinx_whitneygp.training.partitions.law.select._WEAK", 0)
     assert report.flux_error["right"] < fit(sets[0]).validate(sets[1]).flux_error["right"] / 5
     p = model.predict(**inputs)

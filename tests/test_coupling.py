@@ -118,7 +118,7 @@ def test_preconditioners_that_have_no_transpose(resistor, kind):
         with wgp.CoupledProblem(residual, u, resistor, {"left": ds}, **given) as problem:
             problem.boundary.update(problem.solve().boundary)
             results.append(problem.solve())
-    assert results[1].boundary["left"] == pytest.approx(3.5, rel=1e-7)
+    assert results[1].boundary["left"] == pytest.approx(3.5, rel=1e-9)
     assert results[1].std["left"] == pytest.approx(results[0].std["left"], rel=1e-4)
 
 

@@ -91,7 +91,7 @@ def test_spreader(demo):
     whole = Whole(COMM, layout, law, {"sink": box(-0.5, (side / 2 - 3.5, side / 2 + 2.5))})
     whole.solve()
     low, high = p.interval("heat")
-    assert low <= integral(whole.u * dx) <= high and high - low < 1e-4 * high
+    assert low <= integral(whole.u * dx) <= high and high - low < 2e-6 * high
 
 
 def test_intervals(demo):
@@ -101,7 +101,7 @@ def test_intervals(demo):
     kink, alphas = result["kink_report"], result["alphas"]
     bands = np.diff(result["kink_sweep"].intervals[:, 0])[:, 0]
     check(kink, field=5e-6, flux=5e-7)
-    assert np.abs(kink.predicted / kink.true - 1).max() < 5e-3
+    assert np.abs(kink.predicted / kink.true - 1).max() < 1e-5
     typical = np.median(bands[(alphas > 1) & (alphas < 3)])
     assert bands[0] > bands[8] and bands[-1] > bands[-9] and min(bands[0], bands[-1]) > 2 * typical
 
@@ -142,7 +142,7 @@ def test_thermal_bridge(demo):
 def test_heat3d(demo):
     report = demo("heat3d")["report"]
     check(report, field=4e-5, flux=1e-4)
-    assert np.all(np.abs(report.predicted - report.true).T <= 5e-3 * np.abs(report.true).max(1))
+    assert np.all(np.abs(report.predicted - report.true).T <= 2e-4 * np.abs(report.true).max(1))
 
 
 @pytest.mark.slow
@@ -196,4 +196,4 @@ def test_spe10():
     check(report, field=6e-4, flux=3e-3)
     assert np.abs(report.predicted / report.true - 1).max() < 0.01
     p = model.predict(parameters={"contrast": 1, "anisotropy": 1}, boundary=problem.boundary)
-    assert problem.effective_kx(p.flux) == pytest.approx(119.65, rel=0.01)
+    assert problem.effective_kx(p.flux) == pytest.approx(119.65, rel=3e-4)

@@ -202,7 +202,7 @@ def test_a_port_value_over_decades_below_a_level(rod):
     true, boundary = solve(exponents)
     p = circuit.predict(boundary=boundary)
     error, coverage = by_decade(p, "right", true, exponents)
-    assert error < 0.01 and coverage >= 0.85
+    assert error < 1e-4 and coverage >= 0.85
     assert p.jacobian["right"]["left"] == pytest.approx(1 + 10**exponents, rel=0.01)
     assert circuit.predict(boundary={"left": level - sign, "right": level}).outside
 
@@ -222,7 +222,7 @@ def test_a_power_law_of_two_inputs_over_decades(rod):
     exponents = rng.uniform(-3, 3, (2, 600))
     true, inputs = solve(*10**exponents)
     error, coverage = by_decade(fit(data).compile().predict(**inputs), "right", true, exponents[1])
-    assert error < 0.01 and coverage >= 0.85
+    assert error < 2e-5 and coverage >= 0.85
 
 
 @pytest.mark.slow
@@ -239,7 +239,7 @@ def test_a_linear_problem_over_decades_answers_at_any_value(rod):
     model = fit(data)
     for left in (-50, 0, 1e-4, 1e6):
         p = model.predict(parameters={"speed": 2}, boundary={"left": left, "right": 0})
-        assert p.flux["right"] == pytest.approx(left * 2 / -np.expm1(-2), rel=1e-4, abs=1e-9)
+        assert p.flux["right"] == pytest.approx(left * 2 / -np.expm1(-2), rel=3e-5, abs=1e-9)
         assert largest(p.u.x.array[: len(x)] - left * shape(2)) < 1e-4 * abs(left) + 1e-9
         assert not p.outside
 

@@ -71,13 +71,13 @@ def test_every_page_with_an_example_has_a_test():
 
 
 def test_README(page, folder):
-    assert holds(page["p"], "cold", 2.0625) and np.ptp(page["p"].interval("cold")) < 1e-3
+    assert holds(page["p"], "cold", 2.0625) and np.ptp(page["p"].interval("cold")) < 2e-6
     assert (folder / "plate.wgp").exists()
 
 
 def test_tutorial(page):
     report, p = page["report"], page["p"]
-    assert report.field_error < 1e-3 and max(report.flux_error.values()) < 1e-3
+    assert report.field_error < 1e-7 and max(report.flux_error.values()) < 1e-7
     assert holds(p, "air", solved(page)) and not p.outside
     assert page["far"].outside and holds(page["far"], "air", solved(page, film=900.0))
     assert page["losses"].shape == (10_000,) and np.all(np.diff(page["losses"]) > 0)
@@ -100,14 +100,14 @@ def test_functions(page):
 @pytest.mark.slow
 def test_data(page):
     true = page["solver"](**page["query"])[1]["air"]
-    assert holds(page["p"], "air", true) and page["p"].flux["air"] == pytest.approx(true, rel=1e-3)
+    assert holds(page["p"], "air", true) and page["p"].flux["air"] == pytest.approx(true, rel=2e-4)
 
 
 @pytest.mark.slow
 def test_adapt(page, folder):
     assert len(wgp.Dataset.load(folder / "adapted.wgp")) == len(page["data"]) <= 24
     assert page["model"].predict(**page["inputs"]).flux["air"] == pytest.approx(
-        solved(page), rel=1e-5
+        solved(page), rel=1e-7
     )
 
 
@@ -125,10 +125,10 @@ def test_speed(page):
 def test_time(page):
     r, learnt = page["r"], page["learnt"]
     assert not r.outside.any() and np.all(page["by_film"][1:] < 0)
-    assert learnt.flux["air"] == pytest.approx(r.flux["air"], rel=1e-2)
+    assert learnt.flux["air"] == pytest.approx(r.flux["air"], rel=1e-5)
     steady = page["model"].predict(**page["point"]).jacobian["tip"]["base"]
     tip = page["responses"][-1, page["s"].outputs.index("tip")]
-    assert tip == pytest.approx(steady, rel=0.05)
+    assert tip == pytest.approx(steady, rel=0.02)
 
 
 @pytest.mark.slow
@@ -147,13 +147,13 @@ def test_history(page):
     for load.value in 0.5 * np.sin(page["times"][1:]):
         page["solver"].solve()
         page["update"]()
-    assert page["velocity"].x.array == pytest.approx(page["v_old"].x.array, abs=1e-3)
+    assert page["velocity"].x.array == pytest.approx(page["v_old"].x.array, abs=1e-7)
 
 
 @pytest.mark.slow
 def test_systems(page):
-    assert page["p"].flux["wall"] == pytest.approx([0, -1e5], abs=1e-3)
-    assert page["q"].flux["wall"] == pytest.approx([0, -1e5], abs=1e-3)
+    assert page["p"].flux["wall"] == pytest.approx([0, -1e5], abs=5e-5)
+    assert page["q"].flux["wall"] == pytest.approx([0, -1e5], abs=1e-7)
     beam_theory = -1e5 / (3 * 70e9 / (1 - 0.3**2) * 0.1**3 / 12)
     assert page["p"].outputs["end"][1] == pytest.approx(beam_theory, rel=0.01)
 
@@ -161,7 +161,7 @@ def test_systems(page):
 @pytest.mark.slow
 def test_shapes(page):
     assert holds(page["p"], "cold", 0.8)
-    assert page["p"].jacobian["cold"]["length"] == pytest.approx(-0.64, rel=1e-2)
+    assert page["p"].jacobian["cold"]["length"] == pytest.approx(-0.64, rel=2e-4)
 
 
 @pytest.mark.slow

@@ -112,7 +112,7 @@ def test_front_is_smooth_in_the_position():
     shifts = np.linspace(0, 1 / 56 / 0.4, 8)
     fluxes = [assert_balanced(problem, problem.at([0.2 + s, 0.4, 0.3]))[1] for s in shifts]
     misfit = np.polynomial.polynomial.polyfit(shifts, fluxes, 3, full=True)[1][0]
-    assert np.sqrt(misfit.max()) < 1e-5
+    assert np.sqrt(misfit.max()) < 2e-7
     assert_balanced(problem, problem.at([-0.5, 1.5, 1.5]))
 
 

@@ -43,4 +43,4 @@ def test_the_networks_gradient_matches_finite_differences(stage, monkeypatch):
         torch.nn.utils.vector_to_parameters(moved, optimiser.parameters)
         return COMM.allreduce(functions[stage]().item())
 
-    assert (at(1e-7) - at(-1e-7)) / 2e-7 == pytest.approx(gradient @ direction, rel=1e-5)
+    assert (at(1e-7) - at(-1e-7)) / 2e-7 == pytest.approx(gradient @ direction, rel=2e-7)

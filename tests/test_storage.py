@@ -63,7 +63,7 @@ def test_a_dataset_loads_with_its_mesh_and_can_be_added_to(folder):
     alone = wgp.Dataset.load(saved("dataset", folder / "d.wgp"))
     assert len(alone) == len(train) and list(alone.space.ports) == list(problem.space.ports)
     fit(alone).save(folder / "m.wgp")
-    assert loaded("model", folder / "m.wgp").validate(test).field_error < 1e-5
+    assert loaded("model", folder / "m.wgp").validate(test).field_error < 1e-6
 
     more = wgp.Dataset.load(folder / "d.wgp", space=problem.space)
     more.add(*problem.solve(**INPUTS), **INPUTS)

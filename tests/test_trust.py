@@ -113,7 +113,7 @@ def test_derivatives_match_finite_differences(case, compiled, by_edge, diode):
         for name in inputs[group]:
             ours = np.array([row[name] for row in jacobian.values()])
             theirs = differences(predict, inputs, group, name, 0.01)
-            assert np.abs(ours - theirs).max() <= 1e-6 * np.abs(theirs).max()
+            assert np.abs(ours - theirs).max() <= 1e-7 * np.abs(theirs).max()
 
 
 def test_derivative_matches_the_fine_solver():
@@ -123,7 +123,7 @@ def test_derivative_matches_the_fine_solver():
     )
     true = (up.samples[0].totals - down.samples[0].totals) / 2e-4
     jacobian = drift_model().predict(**INSIDE).jacobian
-    assert [row["speed"] for row in jacobian.values()] == pytest.approx(true, rel=1e-4)
+    assert [row["speed"] for row in jacobian.values()] == pytest.approx(true, rel=2e-5)
 
 
 def test_log_scale_keeps_sign_balance_and_an_asymmetric_band(diode):
@@ -307,7 +307,7 @@ def test_a_failed_solve_loses_nothing(folder):
     resumed = wgp.Dataset.load(folder / "data.wgp", space=problem.space)
     assert len(data) == len(resumed) == 11
     model = wgp.adapt(resumed, solver, tolerance=0, budget=2, **ranges)
-    assert model.info["samples"] == 13 and model.validate(drift()[2]).field_error < 1e-4
+    assert model.info["samples"] == 13 and model.validate(drift()[2]).field_error < 3e-6
 
 
 def test_a_solver_that_always_fails_raises_its_error():

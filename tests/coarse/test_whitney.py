@@ -127,7 +127,7 @@ def test_gradient_through_petsc_matches_finite_differences():
     direction = torch.from_numpy(partition(space.centroids, 3, 1)) - W.detach()
     (loss(W) / COMM.size).backward()
     difference = (loss(W + 1e-5 * direction) - loss(W - 1e-5 * direction)).item() / 2e-5
-    assert COMM.allreduce((W.grad * direction).sum().item()) == pytest.approx(difference, rel=1e-5)
+    assert COMM.allreduce((W.grad * direction).sum().item()) == pytest.approx(difference, rel=1e-7)
 
 
 def test_handed_out_operators_drop_empty_edges_and_keep_the_data_terms():

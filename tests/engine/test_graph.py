@@ -43,7 +43,7 @@ def test_random_formulas(seed):
         for found in (alone["value"][0], together["value"][index]):
             np.testing.assert_allclose(found, formula(row), rtol=1e-11, atol=1e-13)
         for found in (alone["slopes"][0], together["slopes"][index]):
-            np.testing.assert_allclose(found, differences(formula, row), rtol=1e-5, atol=1e-7)
+            np.testing.assert_allclose(found, differences(formula, row), rtol=5e-7, atol=1e-7)
     assert np.abs(together["slopes"]).max() > 1e-3
 
 

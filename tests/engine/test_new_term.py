@@ -212,7 +212,7 @@ def test_a_switch_is_exported(tmp_path):
     circuit = chain(1, Ignition(False))
     assert Program(circuit, tmp_path / "model.c")(x)[:, 0] == pytest.approx([0.1, 0.25])
     found, _ = Subcircuit(circuit, tmp_path / "model.cir").steady(x)
-    assert found[:, 0] == pytest.approx([0.1, 0.25], abs=1e-6)
+    assert found[:, 0] == pytest.approx([0.1, 0.25], abs=1e-7)
 
 
 def test_threads_may_ask_their_first_queries_at_once():

@@ -15,7 +15,7 @@ from helpers import COMM, serial
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
 
 #: About ten times the fluxes' error that was measured: steady, and in time.
-LIMITS = {"data": (3e-4, 1e-3), "form": (1e-12, 1e-7), "form with a term missing": (1e-12, 2e-7)}
+LIMITS = {"data": (1e-5, 3e-4), "form": (1e-12, 1e-7), "form with a term missing": (1e-12, 2e-7)}
 QUICK = {("data", False, 2), ("form with a term missing", True, 1)}
 ROUTES = [
     pytest.param(
@@ -85,7 +85,7 @@ def test_a_learnt_sink_is_a_source_and_not_something_stored():
     run = model.simulate(**case)
     coefficients, modes = bar.dataset([case]).runs.fields.factors()
     held = COMM.allreduce(coefficients[-1] @ modes @ bar.space.volumes)
-    assert run.stored[-1] == pytest.approx(held, rel=1e-4) and run.source[-1] < -0.01
+    assert run.stored[-1] == pytest.approx(held, rel=1e-7) and run.source[-1] < -0.01
 
 
 @pytest.mark.parametrize("species", [1, 2])
@@ -105,7 +105,7 @@ def test_a_form_in_time_with_steady_solves_alone_falls_back(species):
     )
     with pytest.warns(UserWarning, match="steps in time, but the dataset has no run"):
         model = fit(steady.dataset(steady.cases(16, 0), physics=True))
-    assert steady.error(model, steady.cases(5, 1))[0] < 1e-3
+    assert steady.error(model, steady.cases(5, 1))[0] < 2e-4
 
 
 def test_a_steady_start_at_the_inputs_that_a_step_response_jumped_from_is_inside():
@@ -115,7 +115,7 @@ def test_a_steady_start_at_the_inputs_that_a_step_response_jumped_from_is_inside
     model = fit(bar.dataset([case | held], physics=True))
     run = model.simulate(**case, boundary={"left": np.append(0, np.ones(20)), "right": 0.0})
     assert not run.outside.any()
-    assert bar.table(run.flux) == pytest.approx(bar.fluxes(case | held), abs=1e-5)
+    assert bar.table(run.flux) == pytest.approx(bar.fluxes(case | held), abs=1e-9)
 
 
 def test_the_growth_rate_is_that_of_the_slowest_mode():
@@ -148,4 +148,4 @@ def test_a_loss_through_one_side_of_the_domain_is_found():
         train, test = (problem.recorded(problem.random(count, count)) for count in (40, 8))
         model = fit(train, basis="form")
     assert model.info["learnt_terms"] and model.info["law_kernel"] == "none"
-    assert max(model.validate(test).flux_error.values()) < 1e-7
+    assert max(model.validate(test).flux_error.values()) < 1e-9

@@ -103,7 +103,7 @@ def test_instances_are_independent_and_states_are_restored(unit):
     x, steps = rows(circuit("linear form in time"), 8), np.full(4, 1 / 64)
     whole = unit(x, np.arange(8) / 64, 0.5)
     first, second = unit.instance(x[0], 0.5), unit.instance(x[5])
-    assert unit.read(first)[:3] == pytest.approx([0, 0, 0.5], abs=0.02)
+    assert unit.read(first)[:3] == pytest.approx([0, 0, 0.5], abs=1e-3)
     assert unit.read(second)[:3] == pytest.approx(python(circuit("linear form in time"), x)[5, :3])
     unit.advance(first, x[1:4], steps)
     saved = first.getFMUState()

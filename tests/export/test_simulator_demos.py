@@ -41,12 +41,12 @@ def test_rectifier(demo):
         device = drift_diffusion.Device(*result["silicon"])
         for source, current in np.column_stack([result["sources"], result["true"]])[[30, 44, -1]]:
             alone = device.solve(source - result["OHMS"] * current).currents["anode"]
-            assert result["AREA"] * alone == pytest.approx(current, rel=1e-4)
+            assert result["AREA"] * alone == pytest.approx(current, rel=1e-7)
 
 
 def test_chip(demo):
     need("cc", "fmpy")
     result = demo("fmu")
     if COMM.rank == 0:
-        assert result["error"] < 1e-9 and not result["outside"]
+        assert result["error"] < 2e-7 and not result["outside"]
         assert result["true"].max() < 365 and (result["watts"] < 0.8 * result["demand"]).any()

@@ -45,7 +45,7 @@ def test_adapt_without_ports_or_outputs_spends_its_budget():
     for place.value in (0.13, 0.37, 0.62, 0.88):
         problem.solve()
         unseen.record()
-    assert model.validate(unseen).field_error < 1e-2
+    assert model.validate(unseen).field_error < 2e-3
 
 
 @pytest.mark.parametrize("returns", ["unknowns", "iterations"])
@@ -59,7 +59,7 @@ def test_adapt_records_the_solve_of_a_solver_that_returns_what_dolfinx_does(retu
     data = wgp.Dataset(bar.space, physics=bar.physics)
     ranges = {"parameters": {"k": (0.5, 2)}, "boundary": {"left": (0, 1), "right": 0.0}}
     model = wgp.adapt(data, solver, **ranges, budget=8, progress=False)
-    assert bar.error(model, bar.cases(5, 1))[0] < 1e-3
+    assert bar.error(model, bar.cases(5, 1))[0] < 1e-9
 
 
 def test_a_design_that_resumes_after_a_failed_solve_repeats_none():

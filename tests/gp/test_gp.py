@@ -53,7 +53,7 @@ def test_posterior_matches_scikit_learn(solver, family, theirs):
     # A very wide prior on a constant stands for our flat one.
     peer = GaussianProcessRegressor(theirs + sk.ConstantKernel(1e6), alpha=1e-3, optimizer=None)
     mean, std = peer.fit(x, y).predict(new, return_std=True)
-    assert np.allclose(ours.mean(with_constant(new))[:, 0], mean, atol=1e-5)
+    assert np.allclose(ours.mean(with_constant(new))[:, 0], mean, atol=1e-6)
     assert np.allclose(np.sqrt(ours.variance(with_constant(new))), std, atol=1e-5)
 
 
@@ -116,10 +116,10 @@ def test_large_systems_go_to_krylov_and_keep_a_safe_variance(solver, monkeypatch
     monkeypatch.setattr(schur, "_RANK", 80)
     krylov = regress(solver, kernel, x, y)
     assert solver._ksp.getType() == "cg"
-    assert np.allclose(krylov.mean(new), direct.mean(new), atol=1e-6)
+    assert np.allclose(krylov.mean(new), direct.mean(new), atol=1e-7)
     assert np.all(krylov.variance(new) >= direct.variance(new) * (1 - 1e-6))
     assert np.allclose(
-        regress(solver, kernel, with_constant(x[0][:50]), y[:50]).mean(x)[:50], y[:50], atol=1e-2
+        regress(solver, kernel, with_constant(x[0][:50]), y[:50]).mean(x)[:50], y[:50], atol=5e-4
     )
 
 
@@ -151,7 +151,7 @@ def test_likelihood_gradient_matches_finite_differences(structure):
     theta = np.append(rng.normal(0, 0.3, len(kernel.theta) - 1), -4)
     steps = 1e-5 * np.eye(len(theta))
     differences = [(problem(theta + h)[0] - problem(theta - h)[0]) / 2e-5 for h in steps]
-    assert np.allclose(problem(theta)[1], differences, rtol=1e-5, atol=1e-6)
+    assert np.allclose(problem(theta)[1], differences, rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))

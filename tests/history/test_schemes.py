@@ -22,7 +22,7 @@ CASES = [
     )
     for name in SCHEMES
 ]
-CLOSE = 1e-5  # a cubature's tolerance at the states that it was fitted to is 1e-7
+CLOSE = 2e-7  # a cubature's tolerance at the states that it was fitted to is 1e-7
 
 
 def assert_holds(functions, strip, share=CLOSE):
@@ -70,8 +70,8 @@ def test_newmarks_balance_has_the_inertia_as_stored_and_the_springs_as_a_source(
     loading = strip.test()
     run = loading.simulate(model)
     inertia = 0.05 * integral(run.history(-1)[2] * dx)
-    assert np.diff(run.stored)[-1] == pytest.approx(STEP * inertia, rel=1e-4)
-    assert run.source[-1] == pytest.approx(-integral(run.solution(-1) ** 3 * dx), rel=1e-4)
+    assert np.diff(run.stored)[-1] == pytest.approx(STEP * inertia, rel=1e-9)
+    assert run.source[-1] == pytest.approx(-integral(run.solution(-1) ** 3 * dx), rel=1e-9)
 
 
 @pytest.mark.parametrize("name", [*QUICK[1:], slow("bdf2"), slow("relaxing"), slow("gated")])

@@ -17,5 +17,5 @@ def test_a_long_descent_survives_weights_that_have_no_gradient(name):
     optimiser = Optimiser(MPI.COMM_SELF, name, [weights])
     for rate in np.linspace(1, 0, 2000):
         optimiser.step((weights[:2] - target).square().sum(), rate)
-    assert (weights[:2] - target).abs().max().item() < 1e-3
+    assert (weights[:2] - target).abs().max().item() < 1e-5
     assert not weights[2].any()

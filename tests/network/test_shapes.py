@@ -80,7 +80,7 @@ def test_a_query_on_its_own_mesh():
     p, (u, flux) = model.predict(**inputs(*ROW), space=space), exact(space, *ROW)
     assert p.u.function_space is space.Q and not p.outside
     assert largest(p.u.x.array[: len(u)] - u) < 0.03
-    assert p.flux == pytest.approx(flux, abs=5e-3)
+    assert p.flux == pytest.approx(flux, abs=1e-3)
     assert sum(p.flux.values()) == pytest.approx(1.4 * 0.8, rel=1e-13)
     normal = ufl.dot(p.flux_field, ufl.FacetNormal(space.mesh))
     assert integral(normal * space.ds("right")) == pytest.approx(p.flux["right"], rel=1e-10)
@@ -96,7 +96,7 @@ def test_the_circuit_has_derivatives_by_the_shape():
     assert slopes["height"] == pytest.approx(source * length / 2 + left / length, rel=0.01)
     assert slopes["length"] + p.jacobian["left"]["length"] == pytest.approx(height, rel=1e-3)
     assert sum(p.flux.values()) == pytest.approx(p.source, rel=1e-13)
-    assert p.source == pytest.approx(length * height, rel=1e-4)
+    assert p.source == pytest.approx(length * height, rel=5e-5)
 
 
 @pytest.mark.slow
@@ -266,4 +266,4 @@ def test_adapt_chooses_shapes():
     assert p.flux == pytest.approx(flux, rel=3e-3) and p.outputs["area"] == pytest.approx(
         1.12, 3e-3
     )
-    assert largest(p.u.x.array[: len(u)] - u) < 0.05
+    assert largest(p.u.x.array[: len(u)] - u) < 0.01

@@ -56,8 +56,8 @@ def test_a_left_out_misfit_and_its_slope_are_those_of_a_refit(structure):
         misses, slope = torch.autograd.functional.jvp(
             lambda y: whole.left_out(law, y), given, torch.from_numpy(direction)
         )
-        assert misses.numpy() == pytest.approx(refitted(targets), abs=1e-5)
-        assert slope.numpy() == pytest.approx(refitted(direction), abs=1e-5)
+        assert misses.numpy() == pytest.approx(refitted(targets), abs=1e-7)
+        assert slope.numpy() == pytest.approx(refitted(direction), abs=1e-7)
 
 
 @pytest.mark.ranks
@@ -70,12 +70,12 @@ def test_a_batch_of_partitions_gives_each_ones_operators_and_the_best_anchors():
         return [*operators, whitney.diffusion(space, operators, 2.0)[0], embed(space, operators)]
 
     for together, alone in zip(results(W), zip(*map(results, W))):
-        assert np.asarray(together) == pytest.approx(np.stack(alone), rel=1e-6, abs=1e-8)
+        assert np.asarray(together) == pytest.approx(np.stack(alone), rel=1e-9, abs=1e-9)
 
     drive, anchors = (torch.from_numpy(rng.normal(size=shape)) for shape in ((5, 2), (2, 3)))
     fields, start = ((drive @ anchors)[..., None] * W).sum(1), torch.zeros(5, 3).double()
     states = best_anchored(drive, start, *whitney.normal_equations(space, W, fields, start))
-    assert states.numpy() == pytest.approx((drive @ anchors).numpy(), abs=1e-3)
+    assert states.numpy() == pytest.approx((drive @ anchors).numpy(), abs=2e-4)
 
 
 @pytest.mark.ranks
@@ -85,4 +85,4 @@ def test_a_mesh_taken_in_pieces_gives_the_same_gradient(monkeypatch):
     value, gradient = optimiser.gradient(loss())
     monkeypatch.setattr(bilevel, "_PAIRS", 8 * 25)
     other, pieces = optimiser.gradient(loss())
-    assert other == pytest.approx(value) and pieces == pytest.approx(gradient, abs=1e-7 * value)
+    assert other == pytest.approx(value) and pieces == pytest.approx(gradient, abs=1e-9 * value)

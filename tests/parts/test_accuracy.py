@@ -29,7 +29,7 @@ def check_bands(errors):
 def test_a_nonlinear_lattice():
     models = trained(CONDUCTION, shape := cross(18))
     errors = across(shape, (6, 6), rng()).errors(COMM, CONDUCTION, models)
-    assert errors.field < 2e-3 and errors.flux < 2e-3 and errors.imbalance < 1e-10
+    assert errors.field < 2e-3 and errors.flux < 2e-4 and errors.imbalance < 1e-10
     check_bands(
         [with_holes(shape, rng(i)).errors(COMM, CONDUCTION, models, False) for i in range(20)]
     )
@@ -45,7 +45,7 @@ def test_an_elastic_frame():
 def test_a_plate_of_tiles():
     models = trained(LINEAR, shape := tile(16))
     errors = [with_holes(shape, rng(i)).errors(COMM, LINEAR, models) for i in range(8)]
-    assert max(max(own.field, own.flux) for own in errors) < 1e-2
+    assert max(max(own.field, own.flux) for own in errors) < 5e-3
     check_bands(errors)
 
 
@@ -53,7 +53,7 @@ def test_a_lattice_in_time():
     shape = cross(12)
     models = {id(shape): Cell(COMM, shape, CONDUCTION, 0.02).train_in_time()}
     errors = across(shape, (3, 3), rng()).errors_in_time(COMM, CONDUCTION, models, 0.02, 40)
-    assert errors.field < 5e-3 and errors.flux < 5e-3 and errors.imbalance < 1e-10
+    assert errors.field < 2e-3 and errors.flux < 2e-4 and errors.imbalance < 1e-10
     check_bands([errors])
 
 

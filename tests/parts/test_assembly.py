@@ -49,14 +49,14 @@ def test_fewer_parts_than_ranks():
 
 def test_a_nonlinear_lattice():
     errors = with_holes(CROSS, rng(4)).errors(COMM, CONDUCTION, {id(CROSS): nonlinear()})
-    assert errors.field < 1e-4 and errors.flux < 1e-5 and errors.imbalance < 1e-12
+    assert errors.field < 1e-7 and errors.flux < 1e-7 and errors.imbalance < 1e-12
 
 
 @pytest.mark.ranks
 def test_vectors_turn_with_their_parts():
     layout = frame(CROSS, BAR, rng(1))
     errors = layout.errors(COMM, ELASTICITY, elastic())
-    assert errors.field < 1e-8 and errors.flux < 1e-7 and errors.imbalance < 1e-11
+    assert errors.field < 1e-9 and errors.flux < 1e-9 and errors.imbalance < 1e-11
 
     # The whole frame, turned or mirrored, has turned or mirrored reactions.
     upright = layout.assembly(elastic()).predict(boundary=layout.boundary)
@@ -116,8 +116,8 @@ def test_derivatives_against_differences():
         differences = {by: (results(1e-3, by) - results(-1e-3, by)) / 2e-3 for by in ("k", "hot")}
     # They are of its own solution, though the assembly has solved others and been freed since.
     slopes = [p.jacobian[name] for name in ("cold", "amount")]
-    assert [own["k"] @ direction for own in slopes] == pytest.approx(differences["k"], rel=1e-4)
-    assert [own["hot"] for own in slopes] == pytest.approx(differences["hot"], rel=1e-4)
+    assert [own["k"] @ direction for own in slopes] == pytest.approx(differences["k"], rel=3e-5)
+    assert [own["hot"] for own in slopes] == pytest.approx(differences["hot"], rel=2e-6)
 
 
 @pytest.mark.ranks
@@ -188,7 +188,7 @@ def test_parts_in_three_dimensions():
     shape = cross(3, 3)
     model = Cell(COMM, shape, LINEAR).train(degree=2, budget=32)
     layout = across(shape, (2, 2, 2), rng())
-    assert layout.errors(COMM, LINEAR, {id(shape): model}).flux < 1e-8
+    assert layout.errors(COMM, LINEAR, {id(shape): model}).flux < 1e-9
     turn = Rotation.from_rotvec([0.3, -0.5, 1.0])
     parts = [wgp.Part(model, turn.apply(p.offset), turn, {"k": p.k}) for p in layout.parts]
     ports = {"hot": [(i, "left") for i in range(4)], "cold": [(i, "right") for i in range(4, 8)]}
@@ -206,7 +206,7 @@ def test_rods_from_data_alone_in_series():
     assembly = wgp.Assembly(parts, {"hot": box(0), "cold": box(4)})
     p = assembly.predict(boundary={"hot": 0.9, "cold": 0.1})
     low, high = p.interval("cold")
-    assert low <= 1.2 / 4 <= high and high - low < 3e-3
+    assert low <= 1.2 / 4 <= high and high - low < 1e-5
     assert p.flux["hot"] == pytest.approx(-p.flux["cold"], abs=1e-13)
 
 
@@ -249,15 +249,15 @@ def test_starts_of_a_run(folder):
     times = STEP * np.arange(7)
     boundary = {"hot": 0.8, "cold": 0.3}
     rest = assembly.predict(boundary=boundary).flux["cold"]
-    assert assembly.simulate(times, boundary=boundary).flux["cold"] == pytest.approx(rest, rel=1e-6)
+    assert assembly.simulate(times, boundary=boundary).flux["cold"] == pytest.approx(rest, rel=1e-7)
 
     k = np.linspace(0.8, 1.6, 7)[:, None]
     run = assembly.simulate(times, initial=0.5, parameters={"k": k}, boundary=boundary)
     first = assembly.simulate(times[:4], initial=0.5, parameters={"k": k[:4]}, boundary=boundary)
     then = assembly.simulate(times[3:], initial=first, parameters={"k": k[3:]}, boundary=boundary)
-    assert then.flux["cold"] == pytest.approx(run.flux["cold"][3:], rel=1e-5)
-    assert then.stored == pytest.approx(run.stored[3:], rel=1e-6)
-    assert integral(run.field(-1) * ufl.dx) == pytest.approx(run.stored[-1], rel=1e-5)
+    assert then.flux["cold"] == pytest.approx(run.flux["cold"][3:], rel=2e-7)
+    assert then.stored == pytest.approx(run.stored[3:], rel=1e-7)
+    assert integral(run.field(-1) * ufl.dx) == pytest.approx(run.stored[-1], rel=2e-7)
     run.write(folder / "run.xdmf", step=2)
 
 
@@ -363,7 +363,7 @@ def test_two_levels_as_for_a_large_assembly(iterations, monkeypatch):
     monkeypatch.setattr(options, "LARGE", 0)
     assembly = layout.assembly(models)
     p = assembly.predict(boundary=layout.boundary)
-    assert p.flux == pytest.approx(small.flux, rel=1e-6) and abs(sum(p.flux.values())) < 1e-12
+    assert p.flux == pytest.approx(small.flux, rel=1e-7) and abs(sum(p.flux.values())) < 1e-12
     assert p.jacobian["tap"]["k"] == pytest.approx(small.jacobian["tap"]["k"], abs=1e-7)
     assert assembly.snes.getKSP().getPC().getType() == ("fieldsplit" if iterations else "lu")
 

@@ -54,12 +54,12 @@ def test_a_model_couples_through_its_shapes():
     with wgp.CoupledProblem(host.F, host.u, nonlinear(), interface, **given) as problem:
         result = problem.solve()
     flux = result.prediction.flux
-    assert error(host.u, whole) < 1e-5
-    assert flux["top"] == pytest.approx(whole.flux("top"), rel=1e-4)
+    assert error(host.u, whole) < 1e-9
+    assert flux["top"] == pytest.approx(whole.flux("top"), rel=1e-9)
     assert flux["left"] == pytest.approx(host.flux("held"), rel=1e-11)
     assert result.means["left"] == pytest.approx(3 * integral(host.u * interface["left"]))
     again = nonlinear().predict(parameters={"k": 1.3}, boundary=result.boundary)
-    assert again.flux == pytest.approx(flux, rel=1e-7)
+    assert again.flux == pytest.approx(flux, rel=1e-9)
 
 
 @pytest.mark.parametrize("as_one", [False, True])
@@ -80,9 +80,9 @@ def test_turned_parts_and_an_assembly_on_an_elastic_host(as_one):
         boundary = [{"bottom": boundary["right"]}, {"top": boundary["top"]}]
     with wgp.CoupledProblem(host.F, host.u, *given, bcs=host.bcs, boundary=boundary) as problem:
         result = problem.solve()
-    assert error(host.u, whole) < 1e-7
+    assert error(host.u, whole) < 1e-9
     flux = result.prediction.flux["right"] if as_one else result[0].prediction.flux["bottom"]
-    assert flux == pytest.approx(whole.flux("right"), rel=1e-6)
+    assert flux == pytest.approx(whole.flux("right"), rel=1e-9)
 
 
 def test_derivatives_of_an_assembly_through_its_host():
@@ -97,7 +97,7 @@ def test_derivatives_of_an_assembly_through_its_host():
             problem.parameters["k"] = [1.0, 1.2 + change]
             answers.append(problem.solve().prediction)
     difference = (answers[1].flux["right"] - answers[2].flux["right"]) / 2e-4
-    assert answers[0].jacobian["right"]["k"][1] == pytest.approx(difference, rel=1e-6)
+    assert answers[0].jacobian["right"]["k"][1] == pytest.approx(difference, rel=1e-7)
 
 
 @pytest.mark.parametrize("blocked", [False, True])
@@ -126,8 +126,8 @@ def test_one_field_of_a_mixed_host(blocked):
     with pytest.raises(ValueError, match="field="):
         wgp.CoupledProblem(*given)
     with wgp.CoupledProblem(*given, bcs=bcs, boundary={"right": 0.0}, field=1) as problem:
-        assert problem.solve().prediction.flux["right"] == pytest.approx(whole.flux("b"), rel=1e-8)
-    assert error(u[1] if blocked else u.sub(1).collapse(), whole) < 1e-8
+        assert problem.solve().prediction.flux["right"] == pytest.approx(whole.flux("b"), rel=1e-9)
+    assert error(u[1] if blocked else u.sub(1).collapse(), whole) < 1e-9
     assert integral((double - 2 * value) ** 2 * ufl.dx) < 1e-16
 
 
@@ -150,7 +150,7 @@ def test_an_assembly_in_time():
             problem.reject()
             p = problem.step(STEP).prediction
             gained -= STEP * (p.flux["b"] + host.flux("a"))
-    assert error(host.u, whole) < 1e-4
+    assert error(host.u, whole) < 1e-5
     assert p.stored + integral(host.u * ufl.dx) == pytest.approx(10 / 9 + gained, rel=1e-9)
 
 

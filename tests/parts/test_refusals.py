@@ -144,7 +144,7 @@ def test_options_of_the_solver():
     parts = at((0, 0), (1, 0), (0, 1), (1, 1), model=nonlinear)
     true = wgp.Assembly(parts, ENDS).predict(boundary=VALUES).flux
     iterative = wgp.Assembly(parts, ENDS, petsc_options={"pc_type": "bjacobi"})
-    assert iterative.predict(boundary=VALUES).flux == pytest.approx(true, rel=1e-6)
+    assert iterative.predict(boundary=VALUES).flux == pytest.approx(true, rel=1e-9)
     with pytest.raises(wgp.ConvergenceError, match="snes_max_it"):
         wgp.Assembly(parts, ENDS, petsc_options={"snes_max_it": 1}).predict(boundary=VALUES)
 

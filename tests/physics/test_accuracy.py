@@ -50,7 +50,7 @@ def test_the_mixed_bell_is_as_good_as_pymor(count):
 
 
 def test_the_output_of_rbnics_07():
-    assert fitted(*solves(forms.Reaction(COMM, 16)))["output"] < 1e-4
+    assert fitted(*solves(forms.Reaction(COMM, 16)))["output"] < 1e-6
 
 
 def test_the_cookies_have_their_published_mean():

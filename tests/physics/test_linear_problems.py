@@ -108,7 +108,7 @@ def test_a_linear_scheme_with_a_step_that_is_a_number_takes_other_steps(constant
         run.record(0.02 * step)
     list(march(0.05, [(1.5, 1.2)] * 10))
     r = fit(data).simulate(0.05 * np.arange(11), initial=0.0, **plate.query())
-    assert largest(r.solution(-1).x.array - plate.u.x.array) < 1e-5
+    assert largest(r.solution(-1).x.array - plate.u.x.array) < 2e-6
 
 
 @pytest.mark.ranks
@@ -118,4 +118,4 @@ def test_port_fluxes_balance_the_load_of_a_linear_problem():
     flux = wgp.port_fluxes(plate.space, ufl.action(plate.a, plate.u) - plate.L - plate.robin)
     load = COMM.allreduce(fem.assemble_vector(fem.form(plate.L)).array.sum())
     assert sum(flux.values()) == pytest.approx(load, rel=1e-11)
-    assert load == pytest.approx(integral(plate.source * ufl.dx), rel=1e-2)
+    assert load == pytest.approx(integral(plate.source * ufl.dx), rel=1e-7)

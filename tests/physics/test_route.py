@@ -66,12 +66,12 @@ def test_the_default_fit_keeps_the_form_and_matches_the_solver():
     p = model.predict(**QUERY)
     problem.run(**QUERY)
     assert p.solution.function_space is problem.V
-    assert largest(p.solution.x.array - problem.u.x.array) < 1e-4
+    assert largest(p.solution.x.array - problem.u.x.array) < 3e-7
     assert p.flux["air"] == pytest.approx(integral(problem.loss * problem.space.ds("air")), 1e-4)
-    assert p.source == pytest.approx(integral(problem.heating * ufl.dx), rel=1e-4)
+    assert p.source == pytest.approx(integral(problem.heating * ufl.dx), rel=1e-7)
     assert sum(p.flux.values()) == pytest.approx(p.source, abs=1e-12)
-    assert p.outputs["mean"] == pytest.approx(integral(problem.u * ufl.dx), rel=1e-5)
-    assert p.outputs["low"] == pytest.approx(problem.peak()["low"], rel=2e-2)
+    assert p.outputs["mean"] == pytest.approx(integral(problem.u * ufl.dx), rel=1e-7)
+    assert p.outputs["low"] == pytest.approx(problem.peak()["low"], rel=5e-3)
     normal = ufl.dot(p.flux_field, ufl.FacetNormal(problem.space.mesh))
     assert integral(normal * problem.space.ds("hot")) == pytest.approx(p.flux["hot"], rel=1e-9)
 
@@ -79,7 +79,7 @@ def test_the_default_fit_keeps_the_form_and_matches_the_solver():
 def test_validate_reports_the_outputs(folder):
     problem, _, model = trained()
     report = model.validate(problem.recorded(problem.random(20, 1)))
-    assert report.field_error < 1e-4 and report.output_error["probe"] < 1e-4
+    assert report.field_error < 5e-7 and report.output_error["probe"] < 3e-7
     assert report.output_error["low"] < 2e-2 and report.imbalance < 1e-12
     assert np.mean(list(report.coverage.values())) >= 0.9 and "probe" in str(report)
     report.plot(folder / "report.png")
@@ -109,7 +109,7 @@ def test_files_carry_the_physics(folder, capsys):
     on_root(COMM, lambda: (folder / "in.csv").write_text("a,f,hot,air\n0.7,1.3,1.6,0.2\n"))
     assert main(f"predict {folder}/cli {folder}/in.csv".split()) == 0
     (row,) = csv.DictReader(io.StringIO(COMM.bcast(capsys.readouterr().out)))
-    assert float(row["output_probe"]) == pytest.approx(expected.outputs["probe"], rel=1e-4)
+    assert float(row["output_probe"]) == pytest.approx(expected.outputs["probe"], rel=1e-9)
 
     more = wgp.Dataset.load(folder / "data", space=problem.space, physics=problem.physics)
     problem.run(**QUERY)
@@ -150,7 +150,7 @@ def test_a_host_sees_the_form_through_its_port():
     with wgp.CoupledProblem(host, u, model, interface, **inputs) as coupled:
         boundary = coupled.solve().boundary
     problem.run(QUERY["parameters"], boundary)
-    assert wgp.port_fluxes(problem.space, problem.F)["hot"] == pytest.approx(-0.5, rel=1e-3)
+    assert wgp.port_fluxes(problem.space, problem.F)["hot"] == pytest.approx(-0.5, rel=1e-7)
 
 
 @pytest.mark.slow
@@ -163,7 +163,7 @@ def test_adapt_sets_the_constants_and_records():
     assert len(data) < 20 and model.history["band"][-1] <= 1e-3
     problem.run(**QUERY)
     mean = integral(problem.u * ufl.dx)
-    assert quietly(model, **QUERY).outputs["mean"] == pytest.approx(mean, rel=1e-3)
+    assert quietly(model, **QUERY).outputs["mean"] == pytest.approx(mean, rel=1e-7)
 
 
 def test_outputs_without_physics():
@@ -173,8 +173,8 @@ def test_outputs_without_physics():
             own = {"double": 2 * point["boundary"]["hot"] + point["parameters"]["a"] ** 2}
             data.add(*problem.solve(**point), **point, outputs=own)
         p = fit(data, basis="regression").predict(**QUERY)
-    assert p.outputs["double"] == pytest.approx(3.69, rel=1e-3)
-    assert p.jacobian["double"]["a"] == pytest.approx(1.4, rel=2e-2)
+    assert p.outputs["double"] == pytest.approx(3.69, rel=2e-6)
+    assert p.jacobian["double"]["a"] == pytest.approx(1.4, rel=1e-5)
     assert p.interval("double")[0] < 3.69 < p.interval("double")[1]
 
 
@@ -309,6 +309,6 @@ def test_a_form_that_cannot_be_lowered_falls_back_to_the_data():
     p = model.predict(**QUERY)
     problem.run(**QUERY)
     assert model.info["circuit"] == "data"
-    assert largest(p.solution.x.array - u.x.array) < 1e-2
-    assert p.source == pytest.approx(integral(problem.heating * ufl.dx), rel=2e-2)
-    assert p.outputs["mean"] == pytest.approx(integral(u * ufl.dx), rel=1e-2)
+    assert largest(p.solution.x.array - u.x.array) < 5e-3
+    assert p.source == pytest.approx(integral(problem.heating * ufl.dx), rel=2e-3)
+    assert p.outputs["mean"] == pytest.approx(integral(u * ufl.dx), rel=2e-3)

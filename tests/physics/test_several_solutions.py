@@ -195,7 +195,7 @@ def test_a_file_and_c_choose_and_doubt_as_python_does(kind, tmp_path):
     answers, statuses = Program(circuit, tmp_path / "m.c").calls([("p", 0, row) for row in x])
     expected = python(model.compile(), x)
     assert not any(statuses)
-    assert answers == pytest.approx(expected, rel=1e-4, abs=1e-6)
+    assert answers == pytest.approx(expected, rel=1e-7, abs=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -229,7 +229,7 @@ def test_a_function_that_is_nan_where_no_integral_reads_it_has_not_changed():
     wall.F += film * wall.u * wall.v * wall.ds(7)
     data = wall.dataset(parameters={"k": wall.k}, boundary={"hot": wall.hot})
     answer = wall.fitted(data).predict(parameters={"k": 2.0}, boundary={"hot": 2.0})
-    assert answer.flux["hot"] == pytest.approx(-FLUX, rel=1e-6)
+    assert answer.flux["hot"] == pytest.approx(-FLUX, rel=1e-9)
 
 
 def test_a_form_that_no_file_would_open_with_is_not_saved(folder, monkeypatch):

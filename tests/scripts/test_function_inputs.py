@@ -41,10 +41,10 @@ def test_new_functions_give_the_solver_s_answer(kind):
     plate, model, p = asked(kind)
     assert model.info["circuit"] == "form" and not p.outside
     assert plate.error(p) < 1e-4
-    assert p.flux["inlet"] == pytest.approx(reaction(plate.F, plate.bcs[0]), rel=1e-5)
-    assert p.source == pytest.approx(integral(plate.f * ufl.dx), rel=1e-5)
+    assert p.flux["inlet"] == pytest.approx(reaction(plate.F, plate.bcs[0]), rel=1e-6)
+    assert p.source == pytest.approx(integral(plate.f * ufl.dx), rel=1e-9)
     assert sum(p.flux.values()) == pytest.approx(p.source, abs=1e-12)
-    assert p.outputs["integral"] == pytest.approx(integral(plate.integral), rel=1e-5)
+    assert p.outputs["integral"] == pytest.approx(integral(plate.integral), rel=1e-7)
     through = ufl.dot(p.flux_field, ufl.FacetNormal(plate.mesh)) * model.space.ds("outlet")
     assert integral(through) == pytest.approx(p.flux["outlet"], rel=1e-9)
 
@@ -177,7 +177,7 @@ def test_files_hold_the_functions(kind, folder):
     more = wgp.Dataset.load(folder / "data", physics=plate.physics)
     more.record()
     assert len(more) == len(data) + 1
-    assert model.validate(more).field_error < 1e-4
+    assert model.validate(more).field_error < 5e-6
 
     # A new script has its own mesh and Functions, on one rank.
     other = Plate(MPI.COMM_SELF, kind == "log-normal", kind == "moving")
@@ -294,8 +294,8 @@ def test_solves_are_added_with_their_functions_and_the_data_alone_still_answer()
         data.add(u, flux, parameters={"k": k, "f": f}, boundary={"inlet": u_D, "outlet": 0})
     assert np.abs(data.imbalance).max() < 1e-10
     plate.draw(np.random.default_rng(1))
-    assert plate.error(fit(data).predict(**plate.query)) < 1e-4
-    assert plate.error(fit(data, basis="regression").predict(**plate.query)) < 3e-2
+    assert plate.error(fit(data).predict(**plate.query)) < 1e-7
+    assert plate.error(fit(data, basis="regression").predict(**plate.query)) < 0.01
 
 
 @pytest.mark.slow
@@ -327,7 +327,7 @@ def test_functions_may_change_in_time(folder):
     march(0.8, 20, lambda run, t: loads.append(model.reduce(f, name="f")))
     r = model.simulate(times, initial=0.0, parameters={"k": k, "f": loads})
     assert not r.outside.any()
-    assert largest(r.solution(-1).x.array - u.x.array) < 1e-5 * largest(u.x.array)
-    assert model.validate(data).field_error < 1e-5
+    assert largest(r.solution(-1).x.array - u.x.array) < 1e-6 * largest(u.x.array)
+    assert model.validate(data).field_error < 5e-7
     r = fit(data, basis="regression").simulate(times, initial=0.0, parameters={"k": k, "f": loads})
     assert largest(r.solution(-1).x.array - u.x.array) < 1e-2 * largest(u.x.array)

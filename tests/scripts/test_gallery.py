@@ -23,7 +23,7 @@ ERRORS = {
     "free_body": 1e-8,
     "interior_penalty": 3e-4,
     "mini": 2e-7,
-    "moving_channel": 2e-4,
+    "moving_channel": 1e-4,
     "moving_fin": 2e-6,
     "pure_neumann": 1e-6,
     "quadrature_coefficient": 1e-6,

@@ -72,7 +72,7 @@ def test_a_cavity_keeps_its_constant(name, folder):
     assert model.info["circuit"] == "form"
     cavity.solve(17.0)
     p = wgp.load(folder / "model", cavity.physics.mesh).predict(parameters={"drag": 17.0})
-    assert largest(p.solution.x.array - cavity.w.x.array) < 1e-6
+    assert largest(p.solution.x.array - cavity.w.x.array) < 1e-7
     assert p.outputs["mean"] == pytest.approx(integral(cavity.p * ufl.dx), abs=1e-7)
 
 
@@ -85,7 +85,7 @@ def test_a_constant_that_follows_no_rule_is_announced_and_harms_nothing_else():
     cavity.solve(17.0)
     cavity.w.x.array[cavity.pressure] -= integral(cavity.p * ufl.dx)
     p = model.predict(parameters={"drag": 17.0})
-    assert largest(p.solution.x.array - cavity.w.x.array) < 1e-6 and abs(p.outputs["mean"]) < 1e-9
+    assert largest(p.solution.x.array - cavity.w.x.array) < 1e-7 and abs(p.outputs["mean"]) < 1e-9
     assert abs(data.samples[0].outputs["mean"]) > 1
 
 
@@ -146,6 +146,6 @@ def test_a_multiplier_that_is_round_off_is_no_field():
         if c.value != 1.1:
             data.record()
     model = fit(data)
-    assert model.info["circuit"] == "form" and model.info["held_out_field_error"] < 1e-6
+    assert model.info["circuit"] == "form" and model.info["held_out_field_error"] < 1e-9
     found = model.predict(parameters={"c": 1.1}).solution
-    assert largest(found[0].x.array - u.x.array) < 1e-8 and largest(found[1].x.array) < 1e-10
+    assert largest(found[0].x.array - u.x.array) < 1e-9 and largest(found[1].x.array) < 1e-10

@@ -97,7 +97,7 @@ def test_a_step_that_multiplies_the_form_is_no_weight():
         solver.solve()
         run.record(STEP * step)
     r = fit(data).simulate(np.arange(9.0), initial=0.0, boundary={"in": 2.0, "out": 0})
-    assert r.flux["out"][-1, 2] == pytest.approx(np.pi / 4, rel=1e-4)
+    assert r.flux["out"][-1, 2] == pytest.approx(np.pi / 4, rel=2e-6)
 
 
 @pytest.mark.slow
@@ -128,7 +128,7 @@ def test_a_mixed_form_in_a_hollow_cylinder():
     assert p.flux["right"] == pytest.approx(
         2 * np.pi / np.log(2), rel=1e-5
     )  # the mesh errs by 1e-6
-    assert integral((p.flux_field[0] - p.flux["right"]) ** 2 * ufl.dx) < 1e-8
+    assert integral((p.flux_field[0] - p.flux["right"]) ** 2 * ufl.dx) < 1e-9
 
 
 @pytest.mark.slow

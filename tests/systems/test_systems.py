@@ -74,10 +74,10 @@ def test_a_uniform_stress_is_exact():
     p = rollers(0.0)[2].predict(**QUERY)
     forces = np.array(list(p.flux.values()))
     assert forces == pytest.approx(np.array([[0.4, 0], [0, 0], [-0.4, 0]]), abs=1e-10)
-    assert p.outputs["corner"] == pytest.approx([0.4 / 2.3, -0.27 * 0.4 / 2.3], rel=1e-8)
-    assert p.outputs["stress"] == pytest.approx(0.4, rel=1e-8)
-    assert p.jacobian["corner"]["E"] == pytest.approx(-p.outputs["corner"] / 2.3, rel=1e-6)
-    assert p.jacobian["left"]["pull"] == pytest.approx(np.array([[1, 0], [0, 0]]), abs=1e-8)
+    assert p.outputs["corner"] == pytest.approx([0.4 / 2.3, -0.27 * 0.4 / 2.3], rel=1e-9)
+    assert p.outputs["stress"] == pytest.approx(0.4, rel=1e-9)
+    assert p.jacobian["corner"]["E"] == pytest.approx(-p.outputs["corner"] / 2.3, rel=1e-9)
+    assert p.jacobian["left"]["pull"] == pytest.approx(np.array([[1, 0], [0, 0]]), abs=1e-9)
 
 
 @pytest.mark.ranks
@@ -88,9 +88,9 @@ def test_loads_count_in_each_balance(folder):
     assert p.flux["floor"] == pytest.approx([0, -0.3], abs=1e-10)
     assert p.source == pytest.approx([0, -0.3], abs=1e-10)
     assert sum(p.flux.values()) == pytest.approx(p.source, abs=1e-13)
-    assert problem.errors(p.solution)[0] < 1e-6 and p.interval("floor")[0].shape == (2,)
+    assert problem.errors(p.solution)[0] < 1e-9 and p.interval("floor")[0].shape == (2,)
     report = model.validate(problem.recorded(problem.random(12, 1)))
-    assert report.field_error < 1e-6 and report.imbalance < 1e-12
+    assert report.field_error < 1e-9 and report.imbalance < 1e-12
     assert report.true.shape == (12, 3, 2) and min(report.coverage.values()) >= 0.8
     report.plot(folder / "report.png")
     for suffix in ("xdmf", "pvd"):
@@ -130,7 +130,7 @@ def test_the_regression_of_each_component_balances():
     assert model.info["circuit"] == "data" and report.field_error < 2e-2
     assert report.imbalance < 1e-12 and report.field_coverage >= 0.9
     p = model.predict(**QUERY)
-    assert p.flux["floor"] == pytest.approx([0, -0.3], abs=1e-6)
+    assert p.flux["floor"] == pytest.approx([0, -0.3], abs=1e-9)
 
 
 @pytest.mark.slow
@@ -142,7 +142,7 @@ def test_a_form_that_fails_gives_way_to_the_regression():
     with pytest.warns(UserWarning, match="from the data alone"):
         model = fit(problem.recorded(problem.design(32, 0)))
     problem.run(**QUERY)
-    assert problem.errors(model.predict(**QUERY).solution)[0] < 1e-2
+    assert problem.errors(model.predict(**QUERY).solution)[0] < 1e-3
 
 
 @pytest.mark.slow
@@ -159,7 +159,7 @@ def test_adapt_takes_a_range_for_each_component():
     model = wgp.adapt(data, solver, **ranges, tolerance=1e-3, budget=20, progress=False)
     assert np.shape(seen) == (len(data), 2) and np.ptp(seen, axis=0).min() > 0.2
     problem.run(**QUERY)
-    assert problem.errors(quietly(model, **QUERY).solution)[0] < 1e-3
+    assert problem.errors(quietly(model, **QUERY).solution)[0] < 1e-9
 
 
 @pytest.mark.ranks
@@ -216,9 +216,9 @@ def test_poiseuille_flow(blocked):
         data.record()
     answer = fit(data).predict(parameters={"mu": 2.0}, boundary={"in": 1.5, "out": 0.0})
     rate = 1.5 / 2 / (12 * 2.0)
-    assert [answer.flux[port][2] for port in space.ports] == pytest.approx([-rate, rate], rel=1e-8)
+    assert [answer.flux[port][2] for port in space.ports] == pytest.approx([-rate, rate], rel=1e-9)
     pressure = answer.solution[1] if blocked else ufl.split(answer.solution)[1]
-    assert integral(pressure * ufl.dx) == pytest.approx(1.5, rel=1e-8)
+    assert integral(pressure * ufl.dx) == pytest.approx(1.5, rel=1e-9)
 
 
 def judged(problem, solves, tests=40):
@@ -240,20 +240,20 @@ def test_the_elastic_block_in_any_units():
 @pytest.mark.ranks
 def test_a_neo_hookean_block():
     report = judged(NeoHookean(COMM, 12), 32)
-    assert report.field_error < 1e-3 and max(report.flux_error.values()) < 1e-3
+    assert report.field_error < 3e-4 and max(report.flux_error.values()) < 1e-5
 
 
 @pytest.mark.slow
 def test_stokes_flow_in_a_branching_channel():
     report = judged(Branching(COMM, 2), 16)
-    assert report.field_error < 1e-3 and max(report.flux_error.values()) < 1e-3
+    assert report.field_error < 2e-4 and max(report.flux_error.values()) < 1e-5
     assert np.abs(report.predicted[..., 2].sum(1)).max() < 1e-10 * np.abs(report.true[..., 2]).max()
 
 
 @pytest.mark.slow
 def test_fitzhugh_nagumo():
     report = judged(FitzHughNagumo(COMM, 64), 3, 1)
-    assert report.field_errors.max() < 1e-2
+    assert report.field_errors.max() < 5e-7
 
 
 @serial

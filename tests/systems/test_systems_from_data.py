@@ -48,12 +48,12 @@ def test_fields_of_unlike_units_through_a_file(blocks, folder):
     data = wgp.Dataset.load(folder / "data.wgp", space=SPACE)
     (u, flux), inputs = exact(40.0, 1.4, blocks)
     p = fit(data).predict(**inputs)
-    assert p.flux["right"] == pytest.approx(flux["right"], rel=1e-4)
-    assert p.source[1] == pytest.approx(2.8e-9, rel=1e-4) and abs(p.source[0]) < 1e-12
+    assert p.flux["right"] == pytest.approx(flux["right"], rel=1e-7)
+    assert p.source[1] == pytest.approx(2.8e-9, rel=1e-7) and abs(p.source[0]) < 1e-12
     assert abs(p.flux["left"][0] + p.flux["right"][0]) < 1e-11
     found, true = (f if blocks else [f.sub(i).collapse() for i in (0, 1)] for f in (p.solution, u))
     for ours, theirs in zip(found, true):
-        assert largest(ours.x.array - theirs.x.array) < 1e-4 * largest(theirs.x.array)
+        assert largest(ours.x.array - theirs.x.array) < 2e-7 * largest(theirs.x.array)
     data.add(u, flux, **inputs)
     assert len(data) == 13
 
@@ -109,13 +109,13 @@ def test_runs_tell_what_is_stored_from_what_reacts(extra, folder):
     fit(wgp.Dataset.load(folder / "data.wgp", space=bar.space)).save(folder / "model.wgp")
     model, case = wgp.load(folder / "model.wgp", bar.space), bar.cases(1, 1)[0] | fixed
     run, true = model.simulate(**case), bar.fluxes(case)
-    assert np.abs(bar.table(run.flux) - true).max() < 1e-4 * np.abs(true).max()
-    assert largest(run.solution(-1).x.array - bar.u.x.array) < 1e-4
+    assert np.abs(bar.table(run.flux) - true).max() < 2e-7 * np.abs(true).max()
+    assert largest(run.solution(-1).x.array - bar.u.x.array) < 2e-6
     means = run.field(-1).x.array.reshape(-1, 2)[: len(bar.space.volumes)]
     held = COMM.allreduce(bar.space.volumes @ means)
-    assert run.stored[-1] == pytest.approx(held, rel=1e-3)
+    assert run.stored[-1] == pytest.approx(held, rel=1e-7)
     exchange = 3 * (held[1] - held[0]) * bool(extra)
-    assert run.source[-1] == pytest.approx([exchange, -exchange], abs=1e-3)
+    assert run.source[-1] == pytest.approx([exchange, -exchange], abs=1e-7)
     start = model.simulate(
         case["times"][:2], initial=bar.u, boundary={"left": 0, "right": 0}, **fixed
     )
@@ -139,7 +139,7 @@ def test_a_system_in_time_falls_back_on_its_runs():
     with pytest.warns(UserWarning, match="from the data alone.*withheld"):
         model = fit(data)
     error, coverage = bar.error(model, bar.cases(3, 1))
-    assert error < 1e-3 and coverage >= 0.9
+    assert error < 3e-4 and coverage >= 0.9
 
 
 @pytest.mark.slow
@@ -152,7 +152,7 @@ def test_adapt_begins_a_system_with_a_range_for_each_component():
 
     ranges = {"parameters": {"k": (0.5, 2)}, "boundary": {"left": [(0, 1), (0, 1)], "right": 0.0}}
     model = wgp.adapt(wgp.Dataset(bar.space), solver, **ranges, budget=18, progress=False)
-    assert bar.error(model, bar.cases(10, 1))[0] < 1e-3
+    assert bar.error(model, bar.cases(10, 1))[0] < 1e-4
 
 
 def test_solves_that_cannot_check_each_other_are_refused_with_a_remedy(monkeypatch):
@@ -172,4 +172,4 @@ def test_a_tuple_of_arrays_has_one_for_each_component():
         for left in ((first, second), rows)
     )
     assert np.array_equal(by_components, by_rows)
-    assert by_rows[:, 0] == pytest.approx(first, rel=1e-6)
+    assert by_rows[:, 0] == pytest.approx(first, rel=1e-9)

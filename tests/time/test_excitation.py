@@ -156,7 +156,7 @@ def test_a_bistable_run_follows_its_own_start_and_its_rest_is_in_doubt():
     circuit = fit(bar.data).compile()
     for level, a in runs:
         run = circuit.simulate(10.0 * np.arange(4), initial=-level, **held(a, 0.0))
-        assert run.outputs["mean"][-1] == pytest.approx(bar.record(-level, 3, a=a), rel=1e-5)
+        assert run.outputs["mean"][-1] == pytest.approx(bar.record(-level, 3, a=a), rel=1e-7)
     rest = circuit.predict(**held(0.0, 0.0))
     low, high = rest.interval("mean")
     assert rest.outside and low < -0.9 and high > 0.9

@@ -70,13 +70,13 @@ def misses(rod, result, true):
     [
         pytest.param("linear", 1.0, "linear", 1e-5, marks=pytest.mark.ranks),
         ("linear", 3.0, "linear", 1e-5),
-        ("heated", 1.0, "linear", 3e-5),
+        ("heated", 1.0, "linear", 1e-5),
         ("midpoint", 1.0, "linear", 1e-5),
         slow("midpoint", 3.0, "linear", 1e-5),
         pytest.param("nonlinear", 1.0, "polynomial", 3e-3, marks=pytest.mark.ranks),
         slow("nonlinear", 3.0, "nonlinear", 3e-3),
         pytest.param("swelling", 1.0, "nonlinear", 1e-2, marks=pytest.mark.ranks),
-        slow("parametric", 1.0, "polynomial", 2e-3),
+        slow("parametric", 1.0, "polynomial", 1e-4),
     ],
 )
 def test_jumps_teach_sines_at_any_steps_with_a_physical_balance(kind, uneven, law, limit):
@@ -130,9 +130,9 @@ def test_runs_settle_where_predict_and_the_steady_solver_do(kind):
     inputs = {name: a + shares[name] * (b - a) for name, (a, b) in rod.ranges.items()}
     u, flux = rod.step(np.full(CELLS, rod.level), np.inf, **inputs)
     steady = model.predict(**query(**inputs))
-    assert abs(steady.flux["left"] - flux[0]) < min(1e-3 * abs(flux[0]), 2 * steady.std["left"])
+    assert abs(steady.flux["left"] - flux[0]) < min(2e-4 * abs(flux[0]), 2 * steady.std["left"])
     gaps = np.abs(cells(steady.u) - u)
-    assert gaps.max() < 1e-3 and np.mean(gaps < 1.96 * cells(steady.u_std)) >= 0.9
+    assert gaps.max() < 2e-4 and np.mean(gaps < 1.96 * cells(steady.u_std)) >= 0.9
     moved = rod.step(u, np.inf, **inputs | {"left": inputs["left"] + 1e-5})[1]
     assert steady.jacobian["left"]["left"] == pytest.approx((moved - flux)[0] / 1e-5, 1e-2, 1e-4)
     for times, initial in (
@@ -142,7 +142,7 @@ def test_runs_settle_where_predict_and_the_steady_solver_do(kind):
     ):
         result = model.simulate(times, initial=initial, **query(**inputs))
         assert result.flux["left"][-1] == pytest.approx(steady.flux["left"], rel=1e-5)
-        np.testing.assert_allclose(cells(result.field(-1)), u, atol=1e-3, rtol=0)
+        np.testing.assert_allclose(cells(result.field(-1)), u, atol=2e-4, rtol=0)
 
 
 @pytest.mark.parametrize("kind", ["linear", slow("nonlinear")])
@@ -156,8 +156,8 @@ def test_a_hundred_times_the_training_length_stays_bounded(kind):
     assert result.stored.min() > 0 and result.stored.max() < 0.9 * np.mean(1 + X)
     # The rod forgets its start, so the run's end can be checked alone.
     true = rod.solve(times[:401], **{name: values[-400:] for name, values in ends.items()})
-    assert np.abs(result.flux["left"] - true.flux[-1, 0])[-1] < 1e-2 * np.abs(true.flux).mean()
-    assert result.stored[-1] == pytest.approx(rod.held(true.fields[-1]).sum(), rel=2e-3)
+    assert np.abs(result.flux["left"] - true.flux[-1, 0])[-1] < 1e-3 * np.abs(true.flux).mean()
+    assert result.stored[-1] == pytest.approx(rod.held(true.fields[-1]).sum(), rel=2e-4)
 
 
 @pytest.mark.parametrize("kind", ["nonlinear", "swelling"])
@@ -199,7 +199,7 @@ def test_a_run_goes_on_from_a_result_or_a_field_and_an_unseen_start_is_flagged()
     np.testing.assert_allclose(rest.flux["left"], whole.flux["left"][40:], atol=1e-10)
     np.testing.assert_allclose(rest.std["left"], whole.std["left"][40:], rtol=1e-4)
     rest = model.simulate(times[40:], initial=true.fields[40, rod.cells], boundary=later)
-    np.testing.assert_allclose(rest.flux["left"], true.flux[40:, 0], atol=1e-5)
+    np.testing.assert_allclose(rest.flux["left"], true.flux[40:, 0], atol=1e-7)
 
     rough = 0.5 + 0.3 * np.sin(40 * X)
     with pytest.warns(ExtrapolationWarning, match="state leaves"):
@@ -234,7 +234,7 @@ def test_the_equations_of_a_step_are_those_that_a_run_solves(kind):
     w = scipy.optimize.root(
         lambda w: law(w) - w - (law(w) - old) / ratio, old, method="broyden1", tol=1e-9
     ).x
-    np.testing.assert_allclose(old + (law(w) - old) / theta, new, atol=1e-6)
+    np.testing.assert_allclose(old + (law(w) - old) / theta, new, atol=1e-7)
 
 
 @pytest.mark.slow
@@ -249,7 +249,7 @@ def test_steady_solves_teach_the_rest_that_short_runs_never_reach():
         u, totals = rod.step(np.zeros(CELLS), np.inf, left, right)
         data.add(u[rod.cells], dict(zip(VALUES, totals)), **query(left, right))
     after = wgp.fit(data, progress=False).predict(**query(0.85, 0.6))
-    assert after.flux["left"] == pytest.approx(flux[0], rel=1e-2)
+    assert after.flux["left"] == pytest.approx(flux[0], rel=1e-5)
     assert abs(after.flux["left"] - flux[0]) < abs(before.flux["left"] - flux[0]) / 5
 
 
@@ -308,10 +308,10 @@ def test_inducing_points_that_are_all_the_points_give_the_exact_posterior():
     bordered = np.block([[matrix, points.features], [points.features.T, np.zeros((1, 1))]])
     cross = np.hstack([covariance(asked), asked.features])
     weights = np.linalg.solve(bordered, cross.T).T
-    np.testing.assert_allclose(found.mean(asked), weights[:, :40] @ targets, atol=1e-7)
+    np.testing.assert_allclose(found.mean(asked), weights[:, :40] @ targets, atol=1e-9)
     variance = covariance.variance(asked) - np.vecdot(weights, cross)
     np.testing.assert_allclose(
-        found.variance(asked) + found.posterior.noise / 40, variance, rtol=1e-5
+        found.variance(asked) + found.posterior.noise / 40, variance, rtol=1e-7
     )
 
 
@@ -323,9 +323,9 @@ def test_runs_that_were_recorded_with_a_form_serve_without_it(folder):
     model.save(folder / "plate.wgp")
     true = problem.solved(problem.waves(100)[0])
     result = true.case.simulate(wgp.load(folder / "plate.wgp", problem.space))
-    assert max(errors(problem.space, true, *arrays(problem.space, result))) < 1e-5
+    assert max(errors(problem.space, true, *arrays(problem.space, result))) < 5e-7
     held = COMM.allreduce(true.fields[-1] @ problem.space.volumes)
-    assert result.stored[-1] == pytest.approx(held, rel=1e-5)
+    assert result.stored[-1] == pytest.approx(held, rel=1e-7)
 
 
 @pytest.mark.slow

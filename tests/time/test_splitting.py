@@ -48,6 +48,6 @@ def test_a_step_in_the_conductivity_is_kept_in_any_units(name, times_step):
     x = np.array([MELTING + 2, 0.0])
     lowered = data.form.rows(u.x.array, x, Previous(old.x.array, step))[0]
     stored = bar.comm.allreduce(fem.assemble_scalar(fem.form((u - old) / dt * ufl.dx)))
-    assert lowered == pytest.approx(-stored, rel=1e-6)
+    assert lowered == pytest.approx(-stored, rel=1e-9)
     steady = data.form.rows(u.x.array, x, Previous(old.x.array, np.inf))
     assert np.isfinite(steady).all()

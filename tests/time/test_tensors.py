@@ -80,7 +80,7 @@ def test_a_whole_basis_gives_the_solvers_own_steps(theta):
     run = model.simulate(STEP * np.arange(31), initial=0.5, **inputs)
     products = [integral(reactor.product) for _ in reactor.march(5.5, lefts)][1:]
     assert run.outputs["product"] == pytest.approx(products, rel=1e-8)
-    assert largest(run.solution(-1).x.array - reactor.u.x.array) < 1e-8
+    assert largest(run.solution(-1).x.array - reactor.u.x.array) < 1e-9
 
 
 @pytest.mark.slow

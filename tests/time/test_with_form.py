@@ -37,11 +37,11 @@ def test_uneven_steps_follow_the_solver_and_balance():
     problem, _, model = trained()
     case = problem.waves(150, uneven=3)[0]
     record, r = problem.solved(case), case.simulate(model)
-    assert max(errors(problem.space, record, *arrays(problem.space, r))) < 1e-4
+    assert max(errors(problem.space, record, *arrays(problem.space, r))) < 1e-7
     outflow = np.diff(case.times) * (r.flux["left"] + r.flux["right"])
     assert np.abs(np.diff(r.stored, prepend=0) + outflow).max() < 1e-12
     held = COMM.allreduce(record.fields[1:] @ problem.space.volumes)
-    assert r.stored == pytest.approx(held, abs=1e-5)
+    assert r.stored == pytest.approx(held, abs=1e-7)
     low, high = r.interval("left")
     assert np.mean((low <= record.flux[:, 0]) & (record.flux[:, 0] <= high)) >= 0.9
 
@@ -55,11 +55,11 @@ def test_every_kind_of_start():
     assert rest.flux["left"] == pytest.approx(whole.flux["left"][5:], rel=1e-9)
     assert rest.stored[-1] == pytest.approx(whole.stored[-1], rel=1e-10)
     again = model.simulate(times[5:], initial=whole.solution(4), **HELD)
-    assert largest(again.field(-1).x.array - whole.field(-1).x.array) < 1e-8
+    assert largest(again.field(-1).x.array - whole.field(-1).x.array) < 1e-9
     for initial in ("steady", steady.solution, steady.u):
         r = model.simulate(times, initial=initial, **HELD)
-        assert r.flux["left"] == pytest.approx(steady.flux["left"], rel=1e-4)
-        assert r.stored == pytest.approx(integral(steady.solution * ufl.dx), rel=1e-5)
+        assert r.flux["left"] == pytest.approx(steady.flux["left"], rel=1e-9)
+        assert r.stored == pytest.approx(integral(steady.solution * ufl.dx), rel=1e-9)
 
 
 def test_a_run_is_flagged_from_where_it_leaves_training():
@@ -91,7 +91,7 @@ def test_files_reports_and_the_command_line(folder, capsys):
     loaded = wgp.Dataset.load(folder / "data", space=problem.space)
     assert fit(loaded).simulate(times, initial=0.5, **HELD).stored == pytest.approx(expected.stored)
     report = model.validate(problem.with_form(problem.waves(40)[1:]))
-    assert report.field_error < 1e-4 and report.imbalance < 1e-10 and "80 steps" in str(report)
+    assert report.field_error < 1e-9 and report.imbalance < 1e-10 and "80 steps" in str(report)
     assert min(report.field_coverage, *report.coverage.values()) >= 0.9
     report.plot(folder / "report.png")
 
@@ -208,8 +208,8 @@ def test_a_coupled_run_follows_the_whole_and_retries_a_step(route):
             dt.value = w_dt.value = 0.02 + 0.01 * (step % 3)
             result = coupled.step(float(dt))
             reference.solve()
-    assert integral(u * ufl.dx) == pytest.approx(integral(w * ufl.dx - beyond), rel=5e-3)
-    assert result.prediction.stored == pytest.approx(integral(beyond), rel=5e-3)
+    assert integral(u * ufl.dx) == pytest.approx(integral(w * ufl.dx - beyond), rel=3e-7)
+    assert result.prediction.stored == pytest.approx(integral(beyond), rel=1e-6)
 
 
 @pytest.mark.slow
@@ -268,7 +268,7 @@ def test_the_round_off_of_an_insulated_bar_is_no_imbalance(ports):
             problem.solve()
             run.record(0.005 * step)
     info = fit(data, basis="regression").info
-    assert "imbalance" not in info and info["held_out_flux_error"] < 1e-6
+    assert "imbalance" not in info and info["held_out_flux_error"] < 1e-9
 
 
 def test_a_constant_that_follows_no_rule_is_taken_out_of_runs():
@@ -298,8 +298,8 @@ def test_a_constant_that_follows_no_rule_is_taken_out_of_runs():
         run.record(0.02 * step)
     with pytest.warns(UserWarning, match="follows no rule"):
         model = fit(data)
-    assert model.info["circuit"] == "form" and model.info["held_out_field_error"] < 1e-4
+    assert model.info["circuit"] == "form" and model.info["held_out_field_error"] < 1e-5
     r = model.simulate(0.02 * np.arange(61), initial=0.0, parameters={"hot": drive})
     assert np.abs(r.outputs["level"]).max() < 1e-6 and r.std["level"].max() < 1e-4
-    assert r.outputs["heat"][-1] == pytest.approx(integral(u * ufl.dx), rel=1e-5)
+    assert r.outputs["heat"][-1] == pytest.approx(integral(u * ufl.dx), rel=1e-9)
     assert abs(data.runs.runs[0].outputs[0][0]) > 1

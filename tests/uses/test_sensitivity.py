@@ -82,7 +82,7 @@ def test_an_earlier_result_is_a_fixed_start():
         for move in (0, 1e-6, -1e-6)
     ]
     slopes = np.column_stack([own[key] for own in runs[0].jacobian.values()])
-    assert slopes == pytest.approx((table(runs[1]) - table(runs[2])) / 2e-6, rel=1e-5, abs=1e-8)
+    assert slopes == pytest.approx((table(runs[1]) - table(runs[2])) / 2e-6, rel=5e-7, abs=1e-8)
 
 
 def excursion(model, size, step):
