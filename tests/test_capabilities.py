@@ -133,6 +133,7 @@ class Shaped(Lagrange):
         }
 
 
+@pytest.mark.ranks
 def test_sources_and_values_that_vary_in_space(folder):
     problem = Shaped()
     data = problem.dataset(problem.design(12, 0))

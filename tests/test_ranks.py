@@ -2,12 +2,17 @@
 
 import json
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import torch
+import ufl
 from on_ranks import losses
 
-from cases import drift
+from benchmarks.problems.forms import ThermalBlock
+from benchmarks.problems.timed import LinearHeat
+from cases import drift, fit, integral
 from dolfinx_whitneygp.training.partitions.network import descent
 from helpers import COMM, ROOT, ROUGHNESS, run, serial
 
@@ -44,3 +49,31 @@ def test_the_networks_gradient_matches_finite_differences(stage, monkeypatch):
         return COMM.allreduce(functions[stage]().item())
 
     assert (at(1e-7) - at(-1e-7)) / 2e-7 == pytest.approx(gradient @ direction, rel=2e-7)
+
+
+def steady_band(comm):
+    problem = ThermalBlock(comm, 9)
+    model = fit(problem.recorded(problem.design(16, 0)), basis="form", partitions=8)
+    p = model.predict(**problem.at(np.full(problem.dimension, 0.4)))
+    return [p.std["left"], *moments(p.u_std)]
+
+
+def band_of_a_run(comm):
+    problem = LinearHeat(comm, 6)
+    cases = [case._replace(initial=0.5) for case in problem.jumps(2, 40)]
+    model = fit(problem.with_form(cases), basis="form", partitions=5)
+    run = cases[0].simulate(model)
+    starts = model.compile().engine.errors.estimator.start_range
+    return [run.std["left"][-1], *moments(run.field_std(-1)), *starts.ravel()]
+
+
+def moments(function):
+    x = ufl.SpatialCoordinate(function.function_space.mesh)
+    return [integral(weight * function * ufl.dx) for weight in (1, *x)]
+
+
+@pytest.mark.ranks
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize("band", [steady_band, band_of_a_run])
+def test_bands_are_those_of_one_rank(band):
+    assert band(COMM) == pytest.approx(band(MPI.COMM_SELF), rel=1e-6)

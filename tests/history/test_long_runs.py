@@ -1,5 +1,6 @@
 """A basis that truncates keeps a scheme's structure, and says when its errors have added up."""
 
+import dataclasses
 import warnings
 
 from mpi4py import MPI  # noqa: F401
@@ -16,7 +17,9 @@ from benchmarks.problems.history import NEWTON, Loading, NewmarkBeam, NotchedBar
 from benchmarks.problems.wake import Splitting, Wake
 from benchmarks.wake import solved
 from cases import ENDS, fit, largest
-from helpers import COMM
+from dolfinx_whitneygp.circuit.bands.drift import Drift
+from dolfinx_whitneygp.circuit.engine import Engine
+from helpers import COMM, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
 
@@ -36,6 +39,25 @@ def test_a_beam_keeps_its_energy_and_its_band_grows_with_its_phase_error():
     widths = [run.field_std(step).x.array.mean() for step in (100, 1100)]
     assert late > 3 * early and widths[1] > 3 * widths[0]
     assert min(report.field_coverage, *report.coverage.values()) >= 0.9
+
+
+def test_the_drift_is_the_fading_integral_of_the_fields_deviation():
+    engine = wgp.Circuit.load(ROOT / "tests" / "data" / "model-2-form-runs.wgp").engine
+    factor, memory = 3.0, 0.4
+    drift = Drift(np.full(len(engine.layout.sizes) + 1, factor), memory, engine.equations.unit)
+    rng = np.random.default_rng(0)
+    x = rng.uniform(engine.inputs.low, engine.inputs.high, (30, len(engine.inputs.low)))
+    steps = rng.uniform(0.02, 0.06, 30)
+    plain, drifting = (
+        Engine(engine.equations, dataclasses.replace(engine.errors, drift=own))
+        .run(engine.steady_starts(x[:1])[0].row(0), x, steps)
+        .field_deviation.ravel()
+        for own in (None, drift)
+    )
+    times = np.cumsum([0, *steps])
+    faded = memory * np.diff(np.exp(np.minimum(times - times[1:, None], 0) / memory))
+    assert plain.min() > 0
+    assert drifting == pytest.approx(np.hypot(plain, factor * faded @ plain), rel=1e-9, abs=0)
 
 
 class Burgers(Scheme):

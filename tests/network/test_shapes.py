@@ -15,6 +15,7 @@ from scipy.stats import qmc
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.forms import Wall
 from cases import fit, integral, largest, quietly
+from dolfinx_whitneygp.circuit.terms.diffusion import Loads
 from dolfinx_whitneygp.cli import main
 from helpers import COMM, serial
 
@@ -97,6 +98,16 @@ def test_the_circuit_has_derivatives_by_the_shape():
     assert slopes["length"] + p.jacobian["left"]["length"] == pytest.approx(height, rel=1e-3)
     assert sum(p.flux.values()) == pytest.approx(p.source, rel=1e-13)
     assert p.source == pytest.approx(length * height, rel=5e-5)
+
+
+@pytest.mark.slow
+def test_the_loads_conserve_the_source_of_any_volume_by_themselves():
+    """Fluxes are projected onto balance in the end, which would hide a fault here."""
+    equations = trained()[1].compile().engine.equations
+    at = equations.at_rest(np.array([1.9, 0.9, 1.5, 0.0, 2.0]), np.zeros(equations.layout.states))
+    currents = equations.term(Loads).currents(at)
+    assert currents.source == pytest.approx(1.9 * 0.9 * 2.0, rel=1e-3)
+    assert currents.states.sum() + currents.ports.sum() == pytest.approx(-currents.source, 1e-12)
 
 
 @pytest.mark.slow

@@ -86,7 +86,7 @@ def test_a_constant_that_follows_no_rule_is_announced_and_harms_nothing_else():
     cavity.w.x.array[cavity.pressure] -= integral(cavity.p * ufl.dx)
     p = model.predict(parameters={"drag": 17.0})
     assert largest(p.solution.x.array - cavity.w.x.array) < 1e-7 and abs(p.outputs["mean"]) < 1e-9
-    assert abs(data.samples[0].outputs["mean"]) > 1
+    assert p.std["mean"] < 1e-5 and abs(data.samples[0].outputs["mean"]) > 1
 
 
 @pytest.mark.parametrize(

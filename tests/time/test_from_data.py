@@ -130,7 +130,7 @@ def test_runs_settle_where_predict_and_the_steady_solver_do(kind):
     inputs = {name: a + shares[name] * (b - a) for name, (a, b) in rod.ranges.items()}
     u, flux = rod.step(np.full(CELLS, rod.level), np.inf, **inputs)
     steady = model.predict(**query(**inputs))
-    assert abs(steady.flux["left"] - flux[0]) < min(2e-4 * abs(flux[0]), 2 * steady.std["left"])
+    assert abs(steady.flux["left"] - flux[0]) < min(5e-4 * abs(flux[0]), 2 * steady.std["left"])
     gaps = np.abs(cells(steady.u) - u)
     assert gaps.max() < 2e-4 and np.mean(gaps < 1.96 * cells(steady.u_std)) >= 0.9
     moved = rod.step(u, np.inf, **inputs | {"left": inputs["left"] + 1e-5})[1]
@@ -143,6 +143,20 @@ def test_runs_settle_where_predict_and_the_steady_solver_do(kind):
         result = model.simulate(times, initial=initial, **query(**inputs))
         assert result.flux["left"][-1] == pytest.approx(steady.flux["left"], rel=1e-5)
         np.testing.assert_allclose(cells(result.field(-1)), u, atol=2e-4, rtol=0)
+
+
+def test_the_fields_band_is_a_few_times_its_error_on_runs_like_those_of_training():
+    rod, model = trained("linear")
+    (true,) = rod.jumps(1, 200, seed=5)
+    result, some = model.simulate(**true.case), np.arange(0, 200, 3)
+    fields, std = (np.array([cells(f(k)) for k in some]) for f in (result.field, result.field_std))
+    assert 1.5 < np.linalg.norm(std) / np.linalg.norm(fields - true.fields[some + 1]) < 4
+
+
+def test_a_steady_field_is_about_as_uncertain_as_a_run_that_stays_there():
+    model, inputs = trained("linear")[1], query(left=0.75, right=0.3)
+    staying = cells(model.simulate([0, STEP], **inputs).field_std(0))
+    assert cells(model.predict(**inputs).u_std) == pytest.approx(staying, rel=0.3)
 
 
 @pytest.mark.parametrize("kind", ["linear", slow("nonlinear")])

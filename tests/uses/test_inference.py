@@ -106,6 +106,18 @@ def test_several_experiments_with_gaps_have_the_posterior_of_a_quadrature():
     check(post, np.average(grid, 1, weights), np.cov(grid, aweights=weights, ddof=0))
 
 
+def test_one_measurement_is_as_uncertain_as_its_noise_and_the_models_band():
+    rod = Rod()
+    coarse = fit(rod.recorded(rod.design(24, 0)), partitions=2, basis="form").compile()
+    given = arguments(coarse, {"k": 1, "a": 0.5, "f": 2, "left": 1, "right": 0.5, "source": 0})
+    p = coarse.predict(**given)
+    std = p.std["middle"]
+    given["boundary"]["left"] = (0, 2)
+    post = wgp.infer(coarse, {"middle": (p.outputs["middle"], std / 3)}, **given, progress=False)
+    expected = np.hypot(std, std / 3) / p.jacobian["middle"]["left"]
+    assert post.samples["left"].std() == pytest.approx(expected, rel=0.1)
+
+
 def test_a_seed_repeats_the_samples_and_no_other_randomness_is_touched(capsys):
     before = np.random.get_state()[1].copy()
     posts = [infer(measured(), {"seed": seed, "progress": True}, k=(0.5, 2)) for seed in (1, 1, 2)]
