@@ -14,12 +14,13 @@ setup:
 demo:
 	$(RUN) python demos/demo_bell.py
 
-# Every capability, in a few minutes. The markers are explained in pyproject.toml.
+# Every capability, in a few minutes; and the top folder's on several ranks too. The markers are
+# explained in pyproject.toml.
 test:
 	$(SERIAL) -m "not slow"
-	$(PARALLEL) -m "ranks and not slow"
+	$(PARALLEL) -m "ranks and not slow" tests/test_*.py
 
-# The same, and the long accuracy runs.
+# The same, the long runs, and all that could hang on several ranks.
 test-all:
 	$(SERIAL)
 	$(PARALLEL) -m ranks

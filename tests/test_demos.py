@@ -94,6 +94,7 @@ def test_spreader(demo):
     assert low <= integral(whole.u * dx) <= high and high - low < 2e-6 * high
 
 
+@pytest.mark.slow
 def test_intervals(demo):
     result = demo("intervals")
     for poisson in (result["poisson_report"], result["poisson_sweep"]):

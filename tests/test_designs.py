@@ -186,6 +186,7 @@ def by_decade(p, port, true, exponents):
     return max(np.median(errors[d]) for d in decades), min(covered[d].mean() for d in decades)
 
 
+@pytest.mark.slow
 def test_a_port_value_over_decades_below_a_level(rod):
     """The conductivity is 1 + |u - level|."""
     sign, level = -1, 300
@@ -244,6 +245,7 @@ def test_a_linear_problem_over_decades_answers_at_any_value(rod):
         assert not p.outside
 
 
+@pytest.mark.slow
 def test_one_port_whose_flux_spans_decades(folder):
     """A barrier lets exp(-z) of a flux through, beside a path of ordinary conductance."""
     square = mesh.create_unit_square(COMM, 4, 4)

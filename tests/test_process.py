@@ -124,6 +124,7 @@ def test_pickling_names_the_remedy(saved, clone):
     assert circuit.predict(**QUERY).flux["cold"] == pytest.approx(1.5)
 
 
+@pytest.mark.slow
 @serial
 def test_fit_leaves_the_process_alone():
     script = """

@@ -30,6 +30,7 @@ def conducting(rod, conductance, seed=0, count=16, offset=0.0):
     return data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ripple, is_flagged", [(0.0, False), (0.2, True)])
 def test_solves_that_a_linear_law_fits_poorly_do_not_show_linearity(rod, ripple, is_flagged):
     """The ripple is too fine for the solves, and hides that the conductance grows with u."""
@@ -41,6 +42,7 @@ def test_solves_that_a_linear_law_fits_poorly_do_not_show_linearity(rod, ripple,
     assert bool(p.outside) == is_flagged
 
 
+@pytest.mark.slow
 def test_a_report_gives_the_error_of_a_field_in_kelvin_over_its_variation(rod):
     def report(offset):
         train, test = (conducting(rod, lambda s, _: 1 + s, seed, 5, offset) for seed in (0, 1))
@@ -121,6 +123,7 @@ def test_a_query_in_the_wrong_unit_that_has_no_answer_names_its_input(timed):
         bar.answer(model, case)
 
 
+@pytest.mark.slow
 @serial
 def test_a_name_that_needs_dolfinx_can_be_the_first_import():
     """The wheel of DOLFINx finds its MPI only after mpi4py has loaded that."""

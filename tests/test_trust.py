@@ -57,6 +57,7 @@ def by_edge():
     return fit(drift()[1], kernel="independent")
 
 
+@pytest.mark.slow
 def test_a_law_that_cancels_the_diffusion_is_flagged(by_edge):
     engine = by_edge.compile().engine
     diffusion, loads, _ = engine.equations.terms
@@ -153,6 +154,7 @@ def test_log_scale_finds_an_equilibrium_that_is_not_at_zero(diode, biases):
         assert p.flux == pytest.approx(true, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [21, 81])
 def test_the_band_holds_in_the_margin_past_a_range(count):
     """A diode's current: its logarithm bends at the range's end, where a mean may turn over."""
@@ -341,6 +343,7 @@ def conductor(rod, name, values, conductance, **options):
     return fit(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values, options, inside, outside",
     [

@@ -88,6 +88,7 @@ def test_a_learnt_sink_is_a_source_and_not_something_stored():
     assert run.stored[-1] == pytest.approx(held, rel=1e-7) and run.source[-1] < -0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("species", [1, 2])
 def test_a_form_in_time_with_steady_solves_alone_falls_back(species):
     steady = Bar(species)
@@ -137,6 +138,7 @@ def test_a_learnt_law_is_honest_at_short_steps_and_far_outside():
     assert error < 1e-2 and coverage >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_a_loss_through_one_side_of_the_domain_is_found():
     problem = ThermalBlock(COMM, 6)

@@ -72,6 +72,7 @@ def defined(path, *options):
     return {line.split()[-1] for line in lines}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["-fno-common", "-fPIC"])
 def test_sources_link_into_one_program(units, flag, tmp_path):
     for name, unit in units.items():

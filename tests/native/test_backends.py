@@ -19,6 +19,7 @@ import dolfinx_whitneygp as wgp
 from dolfinx_whitneygp import threads
 from dolfinx_whitneygp.circuit.solve.fallback import NumPyTask
 from dolfinx_whitneygp.circuit.solve.native import calls
+from helpers import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
 STORAGES = {name: wgp.Circuit.load(KEPT / name).engine.equations.storage for name in FILES}
@@ -47,7 +48,7 @@ def test_the_two_back_ends_are_two():
     assert both(circuit, kinds) == [{calls.CompiledTask}, {NumPyTask}]
 
 
-@pytest.mark.parametrize("name", STEADY)
+@pytest.mark.parametrize("name", [slow(name) if "edges" in name else name for name in STEADY])
 def test_queries_agree(name):
     """In range, somewhat outside, and so far outside that some have no answer."""
     circuit, rng = wgp.Circuit.load(KEPT / name), np.random.default_rng(1)

@@ -79,6 +79,7 @@ def machine(tmp_path):
     return Machine(tmp_path)
 
 
+@pytest.mark.slow
 def test_sixteen_processes_on_an_empty_cache(machine):
     processes = [machine.start() for _ in range(16)]
     assert [machine.answer(process) for process in processes] == [(True, [])] * 16
@@ -155,6 +156,7 @@ def test_numpy_on_request(machine, monkeypatch):
         library.library()
 
 
+@pytest.mark.slow
 def test_the_sanitisers_report_nothing(machine):
     runtime = subprocess.check_output(["cc", "-print-file-name=libasan.so"], text=True).strip()
     if not os.path.isabs(runtime):

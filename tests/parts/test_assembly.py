@@ -184,6 +184,7 @@ def test_tiles_whose_ports_meet_at_corners():
     assert np.all(np.abs(clash.fluxes) < 2 * clash.std) and clash.std.min() > 0.05
 
 
+@pytest.mark.slow
 def test_parts_in_three_dimensions():
     shape = cross(3, 3)
     model = Cell(COMM, shape, LINEAR).train(degree=2, budget=32)
@@ -196,6 +197,7 @@ def test_parts_in_three_dimensions():
     assert wgp.Assembly(parts, ports).predict(boundary=layout.boundary).flux == pytest.approx(true)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_rods_from_data_alone_in_series():
     """With k = 1 + u, the flux over the length L is the fall of u + u^2 / 2 over L."""
@@ -210,6 +212,7 @@ def test_rods_from_data_alone_in_series():
     assert p.flux["hot"] == pytest.approx(-p.flux["cold"], abs=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{}, {"basis": "network", "steps": 100}])
 def test_means_from_data_alone_beside_shapes(given):
     """The band has what the means lose."""

@@ -166,6 +166,7 @@ def test_adapt_sets_the_constants_and_records():
     assert quietly(model, **QUERY).outputs["mean"] == pytest.approx(mean, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_outputs_without_physics():
     problem, data = trained()[0], wgp.Dataset(trained()[0].space)
     with warnings.catch_warnings(action="ignore", category=wgp.ImbalanceWarning):

@@ -16,6 +16,7 @@ def worst(model):
     return max(model.info["held_out_field_error"], model.info["held_out_flux_error"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make, tolerance",
     [

@@ -42,6 +42,7 @@ def silent(answer, right):
     return np.mean(wrong & ((right < low) | (right > high)) & ~answer.outside)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wave", [pytest.param("fast", marks=pytest.mark.ranks), "slow", "square"])
 def test_one_waveform_is_warned_of_and_answers_only_for_itself(wave):
     rod, circuit = from_one(wave)
@@ -56,6 +57,7 @@ def test_one_waveform_is_warned_of_and_answers_only_for_itself(wave):
     assert any("No run came near" in reason for reason in steady.warnings)
 
 
+@pytest.mark.slow
 def test_jumps_are_not_warned_of_and_other_jumps_are_seldom_flagged():
     rod = Rod(bend=3.0)
     with warnings.catch_warnings(action="error", category=UserWarning):
@@ -72,6 +74,7 @@ def test_one_step_response_from_data_is_warned_of():
         fit(rod.dataset([rod.solve(LONG[:100], left=1.0, right=0.0)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drive", "bend", "level"),
     [

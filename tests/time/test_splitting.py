@@ -22,6 +22,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "name, times_step",

@@ -22,7 +22,7 @@ from dolfinx_whitneygp.inference.sampler import Ensemble
 from dolfinx_whitneygp.inference.table import read_measured
 from dolfinx_whitneygp.progress import Bar
 from export.circuits import circuit
-from helpers import COMM, ROOT, run, serial
+from helpers import COMM, ROOT, run, serial, slow
 
 pytestmark = pytest.mark.filterwarnings("error")
 PLACES = {"near": 0.25, "middle": 0.5, "far": 0.75}
@@ -127,6 +127,7 @@ def test_a_seed_repeats_the_samples_and_no_other_randomness_is_touched(capsys):
     assert ("Sampling" in capsys.readouterr().err) == (COMM.rank == 0)
 
 
+@pytest.mark.slow
 def test_the_walkers_weigh_two_narrow_peaks():
     def log_likelihood(points):
         squares = [np.sum((points - centre) ** 2, 1) / 1e-3**2 for centre in (0.2, 0.7)]
@@ -208,7 +209,7 @@ def test_the_picture_has_the_corner_and_each_sensor(folder):
         }
 
 
-@pytest.mark.parametrize("initial", ["steady", 0.5])
+@pytest.mark.parametrize("initial", ["steady", slow(0.5)])
 def test_a_series_has_the_posterior_that_the_runs_derivatives_give(initial):
     rod = circuit("model-2-nonlinear-form-runs.wgp")
     times = rod.engine.equations.storage.usual_step * np.arange(31)
