@@ -1,4 +1,4 @@
-"""Run the benchmarks, then write their page: ``python -m benchmarks [PART...]``.
+"""Run the benchmarks, then write their pages: ``python -m benchmarks [PART...]``.
 
 With parts named, the others' last results are kept. Each job is a process with one thread.
 """
@@ -10,19 +10,61 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks import page
+from benchmarks import names, tables
 from benchmarks.measure import ROOT
 
-PARTS = (
-    "accuracy choices scale physics speed gallery history parts uses others messages page"
-).split()
+#: HotSpot's floorplan and power trace, which are not ours to keep.
+HOTSPOT = [ROOT.parent / "shared" / "data" / "hotspot" / f for f in ("ev6.flp", "gcc.ptrace")]
+#: A module, its arguments, and the number of ranks.
+Job = tuple[str, tuple[object, ...], int]
 
 
-def job(*words: object, ranks: int = 1) -> None:
+def each(module: str, *arguments: object) -> list[Job]:
+    """A serial job for each argument."""
+    return [(module, (argument,), 1) for argument in arguments]
+
+
+def with_fits(module: str, size: int, *more: int) -> list[Job]:
+    """The solves on one mesh, and their fits on one rank and on two."""
+    return [(module, ("solve", size, *more), 1), *((module, ("fit", size), n) for n in (1, 2))]
+
+
+#: Each part's jobs that run two at a time, since their times are CPU times or are taken in turns.
+SHARING: dict[str, list[Job]] = {
+    "history": [*each("wake", "coupled", "splitting"), *each("history", *names.HISTORIES)],
+    "inference": each("uses", "steady", "series"),
+    "choices": each("choices", "adaptive", "options"),
+    "parts": each("parts", "accuracy"),
+    "accuracy": each("accuracy", *names.PROBLEMS),
+    "physics": each("physics", *names.FORMS),
+    "gallery": [*each("scripts", *names.SCRIPTS), ("published", (), 1)],
+    "timed": each("timed", *names.RUNS),
+    "systems": each("systems", *names.SYSTEMS),
+    "fronts": [*each("fronts", *names.FRONTS, "step"), *each("shapes", *names.SHAPES)],
+    "paper": each("paper", *names.KERNELS),
+}
+#: Those that have the machine to themselves, in this order.
+ALONE: dict[str, list[Job]] = {
+    "speed": [("speed", (), 1)],
+    "scale": [
+        *(job for n in names.MESHES for job in with_fits("scale", n, 64 if n < 10**6 else 32)),
+        ("scale", ("query", *names.MESHES[:-1]), 1),
+        *(job for steps in names.STEPS for job in with_fits("physics_scale", steps)),
+    ],
+    "functions": each("functions_scale", "speed", "with", "without"),
+    "parts": [*(("parts", ("speed", width), 1) for width in names.WIDTHS), *each("parts", "scale")],
+    "inference": each("uses", "speed", "files"),
+    "processor": [("processor", tuple(HOTSPOT), 1)] * all(path.exists() for path in HOTSPOT),
+    "messages": [("messages", (), ranks) for ranks in names.RANKS],
+}
+PARTS = [*SHARING | ALONE, "pages"]
+
+
+def run(job: Job) -> None:
     """Run one module of this package."""
-    module, *arguments = map(str, words)
-    command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
-    print(*words, f"on {ranks} ranks" * (ranks > 1), flush=True)
+    module, arguments, ranks = job
+    command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
+    print(module, *arguments, f"on {ranks} ranks" * (ranks > 1), flush=True)
     env = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     launcher = ["mpiexec", "-n", str(ranks)] * (ranks > 1)
     subprocess.run([*launcher, *command], check=True, cwd=ROOT, env=env)
@@ -32,43 +74,13 @@ def main(parts: list[str]) -> None:
     """Run the parts."""
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"Unknown parts {sorted(unknown)}; choose from {PARTS}.")
-    serial = [("choices", "adaptive"), ("choices", "options")] * ("choices" in parts)
-    serial += [("accuracy", name) for name in page.PROBLEMS] * ("accuracy" in parts)
-    serial += [("physics", name) for name in page.FORMS] * ("physics" in parts)
-    serial += [*(("scripts", name) for name in page.SCRIPTS), ("published",)] * ("gallery" in parts)
-    serial += [("timed",), ("systems",), ("fronts",), ("shapes",)] * ("others" in parts)
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda words: job(*words), serial))
-    if "scale" in parts:  # with the machine to itself
-        for cells in page.MESHES:
-            job("scale", "solve", cells, 64 if cells < 1_000_000 else 32)
-            job("scale", "fit", cells)
-            job("scale", "fit", cells, ranks=2)
-        job("scale", "query", *page.MESHES[:-1])
-    if "physics" in parts:
-        for steps in page.STEPS:
-            job("physics_scale", "solve", steps)
-            job("physics_scale", "fit", steps)
-            job("physics_scale", "fit", steps, ranks=2)
-    for name in ("speed", "with", "without") * ("gallery" in parts):
-        job("functions_scale", name)
-    if "speed" in parts:
-        job("speed")
-    if "history" in parts:
-        for name in page.HISTORIES:
-            job("history", name)
-        job("wake", "coupled")
-        job("wake", "splitting")
-    if "parts" in parts:
-        job("parts", "accuracy")
-        for width in page.WIDTHS:
-            job("parts", "speed", width)
-        job("parts", "scale")
-    for name in ("steady", "series", "speed", "files") * ("uses" in parts):
-        job("uses", name)
-    for ranks in page.RANKS * ("messages" in parts):
-        job("messages", ranks=ranks)
-    page.write()
+        list(pool.map(run, [job for part in parts for job in SHARING.get(part, ())]))
+    for part in parts:
+        for job in ALONE.get(part, ()):
+            run(job)
+    tables.write()
 
 
-main(sys.argv[1:] or list(PARTS))
+if __name__ == "__main__":
+    main(sys.argv[1:] or PARTS)

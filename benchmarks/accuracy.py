@@ -14,7 +14,7 @@ import numpy as np
 import dolfinx_whitneygp as wgp
 from benchmarks import peers
 from benchmarks.measure import costs, record, seconds
-from benchmarks.page import SIZES
+from benchmarks.names import SIZES
 from benchmarks.problems.base import Problem
 from benchmarks.problems.bell import Bell
 from benchmarks.problems.diode import Diode2D

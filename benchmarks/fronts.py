@@ -71,18 +71,10 @@ def step_times() -> dict[str, float]:
             start = time.process_time()
             step()
             times[cells].append(time.process_time() - start)
-    return {f"{cells} cells": float(np.median(each)) for cells, each in times.items()}
-
-
-def show(name: str, result: dict[str, Any]) -> None:
-    """Print and record."""
-    record(name, result)
-    print(name, flush=True)
-    for key, value in result.items():
-        print(f"  {key}: {value if isinstance(value, str) else format(value, '.3g')}", flush=True)
+    return {f"{cells:,} cells": float(np.median(each)) for cells, each in times.items()}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for part in sys.argv[1:] or [*PROBLEMS, "form", "step"]:
-        show(f"fronts_{part}", step_times() if part == "step" else compare(part))
+        record(f"fronts_{part}", step_times() if part == "step" else compare(part))

@@ -1,11 +1,14 @@
-"""Time and memory, and the results folder."""
+"""Time and memory, and the recorded results."""
 
 from __future__ import annotations
 
 import ctypes
 import gc
 import json
+import os
 import re
+import runpy
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,7 +17,9 @@ from typing import Any
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
-RESULTS = ROOT / "output" / "benchmarks"
+RESULTS = ROOT / "benchmarks" / "results" / "raw"
+#: For the datasets, models and programs that jobs hand to each other.
+SCRATCH = ROOT / "output" / "benchmarks"
 _TURNS = 10
 
 
@@ -57,7 +62,29 @@ def in_turns(steps: Iterator[Any], count: int, job: Callable[[], Any]) -> tuple[
     return total / count, float(np.median(times))
 
 
+def run_demo(name: str, *arguments: str) -> dict[str, Any]:
+    """The variables that a demo leaves. It takes over this process's folder and arguments."""
+    folder = SCRATCH / f"demo_{name}_{os.getpid()}"
+    folder.mkdir(parents=True)
+    os.chdir(folder)
+    sys.path.append(str(ROOT / "demos"))
+    sys.argv = [name, *arguments]
+    return runpy.run_path(str(ROOT / "demos" / f"demo_{name}.py"))
+
+
 def record(name: str, result: Any) -> None:
-    """Keep one job's result."""
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    (RESULTS / f"{name}.json").write_text(json.dumps(result, default=float))
+    """Keep one job's result, with the processor that it was measured on."""
+    processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    entry = {"processor": processor[0] if processor else "unknown", "result": result}
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.json").write_text(json.dumps(entry, default=float) + "\n")
+
+
+def read(name: str) -> Any:
+    """A job's last result."""
+    return json.loads((RESULTS / f"{name}.json").read_text())["result"]
+
+
+def processors() -> list[str]:
+    """Those of all results."""
+    return sorted({json.loads(path.read_text())["processor"] for path in RESULTS.glob("*.json")})

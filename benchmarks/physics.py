@@ -35,7 +35,7 @@ PROBLEMS: dict[str, tuple[Callable[[MPI.Comm], forms.FormProblem], tuple[int, ..
     "wall": (forms.Wall, (32,), None),
 }
 SEEDS = (21,)
-TESTS = 128
+TESTS, TEST_SEED = 128, 51
 Z95 = 1.959964
 ROUND_OFF = 1e-12
 
@@ -145,7 +145,7 @@ def main(name: str, *seeds: int) -> None:
     warnings.simplefilter("ignore")
     make, sizes, reduced = PROBLEMS[name]
     problem, rows = make(MPI.COMM_SELF), []
-    test = Solves(problem, problem.random(TESTS, 51))
+    test = Solves(problem, problem.random(TESTS, TEST_SEED))
     periods = [problem.periodic.get(name) for name in problem.parameters]
     for seed in seeds or SEEDS:
         for size in sizes:

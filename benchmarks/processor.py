@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import runpy
+import os
 import sys
 import time
 
 import numpy as np
 
-from benchmarks.measure import ROOT, record
+from benchmarks.measure import record, run_demo
 
 
 def main() -> None:
     """Time a step of the circuit, with its bands, beside a step of the solver with its factors."""
-    sys.argv = [*sys.argv, "54"][:4]
-    demo = runpy.run_path(str(ROOT / "demos" / "demo_processor.py"))
+    demo = run_demo("processor", *map(os.path.abspath, sys.argv[1:3]), *sys.argv[3:] or ["54"])
     circuit, result, times = demo["model"].compile(), demo["result"], demo["times"]
     steps = demo["march"](demo["watts"][:21])
     next(steps)
@@ -33,10 +32,8 @@ def main() -> None:
         "outside": bool(result.outside.any()),
         "solver_step": solver,
         "our_step": ours,
-        "ratio": solver / ours,
     }
     record("processor", figures)
-    print(figures)
 
 
 main()

@@ -14,7 +14,8 @@ from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 from scipy.spatial import KDTree
 
 import dolfinx_whitneygp as wgp
-from benchmarks.fronts import SEED, TEST_SEED, figures, show
+from benchmarks.fronts import SEED, TEST_SEED, figures
+from benchmarks.measure import record
 from benchmarks.peers import ExpertGP
 from benchmarks.problems.shapes import CrackedBell, HoledPlate, Remeshed
 
@@ -76,4 +77,4 @@ def compare(name: str) -> dict[str, Any]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for part in sys.argv[1:] or PROBLEMS:
-        show(f"shapes_{part}", compare(part))
+        record(f"shapes_{part}", compare(part))

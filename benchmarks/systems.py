@@ -26,6 +26,7 @@ def judged(problem: Any, solves: int, tests: int) -> tuple[dict[str, Any], Any, 
     model = wgp.fit(data, progress=False)
     report = model.validate(test)
     figures = {
+        "solves": solves,
         "states": model.info["partitions"],
         "field": report.field_error,
         "worst_field": report.field_errors.max(),
@@ -85,7 +86,7 @@ def elastic() -> dict[str, Any]:
     figures["pymor"] = error(by_pymor(problem, data, t[:, :8], t[:, 10:13]) @ data.form.averages.T)
     expert = ExpertGP().fit(np.log(x[:, :8]), x[:, 10:13], fields, x[:, 10:13])
     figures["expert"] = error(expert.predict_field(np.log(t[:, :8]), t[:, 10:13]))
-    figures["millimetres_and_gigapascals"] = judged(ElasticBlock(COMM, 36, 1e-3, 1e9), 64, 100)[0]
+    figures["other_units"] = judged(ElasticBlock(COMM, 36, 1e-3, 1e9), 64, 100)[0]
     return figures
 
 
@@ -96,5 +97,4 @@ PARTS = {
     "fitzhugh": lambda: judged(FitzHughNagumo(COMM), 8, 3)[0],
 }
 for part in sys.argv[1:] or PARTS:
-    record(f"systems-{part}", result := PARTS[part]())
-    print(part, result, flush=True)
+    record(f"systems_{part}", PARTS[part]())

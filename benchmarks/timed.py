@@ -34,23 +34,16 @@ PROBLEMS = {
     "linear": (LinearHeat, 1, 1000),
     "nafems": (NafemsT3, 1, 1000),
 }
-COLUMNS = {
-    "states": "{:d}",
-    "field": "{:.1e}",
-    "flux": "{:.1e}",
-    "coverage": "{:.0%}",
-    "probe": "{:.3f}",
-    "fit (s)": "{:.1f}",
-}
+SEED = 10
 
 
-def measure(name: str) -> dict[str, dict[str, Any]]:
-    """A row for each method."""
+def measure(name: str) -> dict[str, Any]:
+    """The size of training, and a row for each method."""
     kind, runs, steps = PROBLEMS[name]
     problem = kind(MPI.COMM_WORLD)
-    cases, space = problem.jumps(runs, steps, seed=10), problem.space
+    cases, space = problem.jumps(runs, steps, seed=SEED), problem.space
     training = [problem.solved(case) for case in cases]
-    tests = [problem.solved(case) for case in problem.waves(int(2.5 * steps), seed=11)]
+    tests = [problem.solved(case) for case in problem.waves(int(2.5 * steps), seed=SEED + 1)]
 
     def worst(answers: list[Any]) -> dict[str, float]:
         found = [errors(space, test, *answer) for test, answer in zip(tests, answers)]
@@ -74,7 +67,7 @@ def measure(name: str) -> dict[str, dict[str, Any]]:
         rows[route] = worst([arrays(space, result) for result in results]) | {
             "states": model.info["partitions"],
             "coverage": np.mean(covered),
-            "fit (s)": cost,
+            "fit": cost,
         }
         if isinstance(problem, NafemsT3):
             rows[route]["probe"] = problem.sine().simulate(circuit).outputs["probe"][-1]
@@ -85,18 +78,9 @@ def measure(name: str) -> dict[str, dict[str, Any]]:
     for label, (peer, cost) in peers.items():
         rows[label] = worst([peer.simulate(test.case) for test in tests]) | {
             "states": peer.states,
-            "fit (s)": cost,
+            "fit": cost,
         }
-    return rows
-
-
-def table(rows: dict[str, dict[str, Any]]) -> str:
-    """In Markdown."""
-    used = [column for column in COLUMNS if any(column in row for row in rows.values())]
-    lines = [["method", *used], ["---"] * (len(used) + 1)]
-    for label, row in rows.items():
-        lines.append([label, *(COLUMNS[c].format(row[c]) if c in row else "" for c in used)])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return {"runs": runs, "steps": steps, "rows": rows}
 
 
 def _timed(job: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -105,12 +89,11 @@ def _timed(job: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[An
 
 
 def main(names: list[str]) -> None:
-    """Measure, keep and print."""
+    """Measure and record."""
     if MPI.COMM_WORLD.size > 1 or set(names) - set(PROBLEMS):
         sys.exit(f"Run without mpiexec, and choose from {list(PROBLEMS)}.")
     for name in names:
-        record(f"timed-{name}", rows := measure(name))
-        print(f"{name}\n\n{table(rows)}\n", flush=True)
+        record(f"timed_{name}", measure(name))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from dolfinx import fem
 
 from .base import Embedding, Peer
 
+_POINTS_A_MODE = 10  # about as many as the full basis has
+
 
 def _matrix(form: Any) -> Any:
     return fem.assemble_matrix(fem.form(form)).to_scipy()
@@ -30,9 +32,10 @@ class _Galerkin(Peer):
     Args:
         problem: A `FormProblem` on one rank, with Dirichlet ports that do not touch.
         data: Its solves, with their degrees of freedom.
+        modes: The most modes. By default it takes all.
     """
 
-    def __init__(self, problem: Any, data: Any) -> None:
+    def __init__(self, problem: Any, data: Any, modes: int | None = None) -> None:
         if MPI.COMM_WORLD.size > 1:
             raise RuntimeError("pyMOR's peers are serial: run them without mpiexec.")
         # Not at the top: under mpiexec, importing pyMOR takes over every rank but the first.
@@ -43,6 +46,7 @@ class _Galerkin(Peer):
         self._problem, self._averages = problem, data.form.averages
         self._snapshots = np.array([sample.values for sample in data.samples])
         (self._form,) = problem.physics.forms
+        self._most = modes
 
     def _set(self, z: np.ndarray, u: np.ndarray | float) -> None:
         for name, value in zip(self._problem.parameters, z):
@@ -66,7 +70,7 @@ class _Galerkin(Peer):
         u, v = ufl.TrialFunction(problem.V), ufl.TestFunction(problem.V)
         product = NumpyMatrixOperator(_matrix((u * v + ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx))
         rests = product.source.from_numpy((self._snapshots - b @ lifts).T)
-        modes, _ = pod(rests, product=product, rtol=1e-11, method="qr_svd")
+        modes, _ = pod(rests, product=product, modes=self._most, rtol=1e-11, method="qr_svd")
         self.size, self._basis = len(modes), np.vstack([modes.to_numpy().T, lifts])
         outputs = [_vector(ufl.derivative(f, problem.u)) for f in problem.outputs.values()]
         self._outputs = self._basis @ np.reshape(outputs, (-1, len(free))).T
@@ -130,8 +134,16 @@ class InterpolatedBasis(_Galerkin):
         failures: How many queries did not converge. Their answer is their start.
     """
 
-    def __init__(self, problem: Any, data: Any, points: int = 300, inputs: int = 128) -> None:
-        super().__init__(problem, data)
+    def __init__(
+        self,
+        problem: Any,
+        data: Any,
+        points: int = 300,
+        inputs: int = 128,
+        modes: int | None = None,
+    ) -> None:
+        super().__init__(problem, data, modes)
+        points = min(points, _POINTS_A_MODE * modes) if modes else points
         self._points, self._inputs, self.failures = points, inputs, 0
 
     def fit(self, z: np.ndarray, b: np.ndarray, fields: np.ndarray, fluxes: np.ndarray) -> Self:

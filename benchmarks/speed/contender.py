@@ -19,7 +19,8 @@ from mpi4py import MPI
 
 import dolfinx_whitneygp as wgp
 from benchmarks import accuracy, physics, timed
-from benchmarks.measure import RESULTS
+from benchmarks.measure import SCRATCH
+from benchmarks.names import FRONTIER, HEADLINE
 from benchmarks.peers import ExpertGP
 from benchmarks.peers.timed import OperatorInference, PodGalerkin
 from benchmarks.problems.forms import PLaplacian
@@ -71,7 +72,7 @@ def batched(inputs: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def steady(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
-    """A problem of `accuracy`, from data; or one of `physics`, with its form."""
+    """A problem of `accuracy`, from data; or one of `physics`, with the model that it measures."""
     if name in accuracy.PROBLEMS:
         problem, reduced = accuracy.PROBLEMS[name](COMM), None
         solves = accuracy.Solves(problem, problem.design(32, 106))
@@ -79,9 +80,11 @@ def steady(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
     else:
         make, sizes, reduced = physics.PROBLEMS[name]
         problem = make(COMM)
-        solves = physics.Solves(problem, problem.design(sizes[-1], 121))
+        solves = physics.Solves(problem, problem.design(sizes[-1], physics.SEEDS[0]))
         fluxes = solves.readings[:, : solves.ports]
-    fit = partial(wgp.fit, progress=False)
+    fit = partial(
+        wgp.fit, seed=0 if name in accuracy.PROBLEMS else physics.SEEDS[0], progress=False
+    )
     model = fit(solves.data)
     circuit = model.compile()
     inputs = problem.random(INPUTS, 151)
@@ -94,18 +97,31 @@ def steady(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
     jobs["batch"] = query(circuit, [batched(problem.random(BATCH, 152))], BATCH)
     jobs["jacobian"] = over(lambda point: circuit.predict(**point).jacobian, inputs)
     periods = [problem.periodic.get(key) for key in problem.parameters]
-    peers = {"expert": ExpertGP(periods, problem.space.volumes, 0)}
+    peers = {"expert": ExpertGP(periods, problem.space.volumes, physics.SEEDS[0])}
     if reduced is not None:
         peers["pyMOR"] = reduced(problem, solves.data)
     rows = [(solves.z[[i]], solves.b[[i]]) for i in range(len(solves.z))]
     for label, peer in peers.items():
         peer.fit(solves.z, solves.b, solves.fields, fluxes)
         jobs[label] = over(lambda row, peer=peer: peer.predict_flux(*row), rows)
-    jobs["export"], compiling = programs.exported(circuit, inputs, RESULTS / f"export_{name}")
+    jobs["export"], compiling = programs.exported(circuit, inputs, SCRATCH / f"export_{name}")
     solve = getattr(problem, "run", problem.solve)
     jobs["solver"] = over(lambda point: solve(**point), inputs)
     waits = programs.first_queries(circuit, inputs[0])
-    return jobs, {"size": model.info["size"], "compiling": compiling, "waits": waits}
+    facts = {"size": model.info["size"], "compiling": compiling, "waits": waits, "smaller": {}}
+    if name in HEADLINE:
+        with physics.without_form(solves.data):
+            jobs["data"] = query(fit(solves.data).compile(), inputs)
+    if name in FRONTIER:
+        test = physics.Solves(problem, problem.random(physics.TESTS, physics.TEST_SEED))
+        for count in FRONTIER[name]:
+            small = fit(solves.data, basis="form", partitions=count)
+            jobs[f"query {count}"] = query(small.compile(), inputs)
+            facts["smaller"][f"query {count}"] = physics.scored(small, test)["flux"]
+            peer = reduced(problem, solves.data, modes=count)
+            facts["smaller"][f"pyMOR {count}"] = physics.theirs(peer, solves, test)["flux"]
+            jobs[f"pyMOR {count}"] = over(lambda row, peer=peer: peer.predict_flux(*row), rows)
+    return jobs, facts
 
 
 def in_time(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
@@ -113,7 +129,7 @@ def in_time(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
     key, route = name.split("_")
     kind, runs, steps = timed.PROBLEMS[key]
     problem = kind(COMM)
-    cases = problem.jumps(runs, steps, seed=110)
+    cases = problem.jumps(runs, steps, seed=timed.SEED)
     records = [problem.solved(case) for case in cases] if route == "data" else []
     data = problem.from_arrays(records) if records else problem.with_form(cases)
     model = wgp.fit(data, progress=False)

@@ -5,7 +5,7 @@ import ast
 import pytest
 
 from benchmarks import published
-from benchmarks.page import SCRIPTS
+from benchmarks.names import SCRIPTS
 from benchmarks.scripts import scored, script
 from cases import fit
 from helpers import COMM, ROOT, slow
