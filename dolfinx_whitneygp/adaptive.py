@@ -29,6 +29,7 @@ from dolfinx_whitneygp.fine.physics.ports.draws import PortDraws
 from dolfinx_whitneygp.fine.ranges import Range, Ranges
 from dolfinx_whitneygp.fine.space import FineSpace
 from dolfinx_whitneygp.fitting import fit
+from dolfinx_whitneygp.gp.calibration import HALF_WIDTH
 from dolfinx_whitneygp.model.fields import predict_fields, read_inputs
 from dolfinx_whitneygp.model.surrogate import Surrogate
 from dolfinx_whitneygp.parallel import collective
@@ -372,4 +373,4 @@ def _widths(
     floor = np.quantile(size, 0.05) if model.info["flux_scale"] == "log" else size.max()
     of_fluxes = std[:, ports].max(1) / np.maximum(size, floor or 1.0)
     of_outputs = std[:, outputs] / np.maximum(values[:, outputs].max(0), 1e-300)
-    return 1.96 * np.maximum(of_fluxes, of_outputs.max(1, initial=0))
+    return HALF_WIDTH * np.maximum(of_fluxes, of_outputs.max(1, initial=0))
