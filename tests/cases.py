@@ -143,3 +143,11 @@ def bell():
 @functools.cache
 def bell_model():
     return fit(bell()[1])
+
+
+def add_laplace(data, value, field=None, flux=None, **outputs):
+    """A solve of Laplace's equation, unless another field or flux is given."""
+    field = value * (1 - data.space.centroids[:, 0]) if field is None else field
+    flux = value if flux is None else flux
+    boundary = {"left": value, "right": 0.0}
+    data.add(field, {"left": -flux, "right": flux}, boundary=boundary, outputs=outputs)

@@ -1,4 +1,4 @@
-"""Warnings, derivatives, the report, and adaptive sampling."""
+"""Flags, warnings, bands outside training, and derivatives."""
 
 import dataclasses
 import warnings
@@ -13,8 +13,7 @@ from native.backends import answer_on
 
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.diode import Diode1D
-from benchmarks.problems.intervals import Kink1D
-from cases import ENDS, Lagrange, drift, drift_model, fit, largest, quietly, unit_mesh
+from cases import ENDS, Lagrange, add_laplace, drift, drift_model, fit, largest, quietly, unit_mesh
 from dolfinx_whitneygp.circuit.solve import newton
 from dolfinx_whitneygp.circuit.terms.diffusion import Diffusion, potentials
 from dolfinx_whitneygp.circuit.terms.term import Term
@@ -191,28 +190,6 @@ def test_the_band_holds_round_off_that_only_the_final_fit_has(monkeypatch):
     assert min(report.coverage.values()) >= 0.9, report
 
 
-def test_report_prints_and_plots(folder):
-    report = drift_model().validate(drift()[2])
-    errors = np.abs(report.predicted - report.true)
-    assert report.flux_error["top"] == pytest.approx(
-        errors[:, 1].sum() / abs(report.true[:, 1]).sum()
-    )
-    assert f"{report.flux_error['top']:.2e}" in str(report) and "imbalance" in str(report)
-    figure = report.plot(folder / "report.png")
-    assert (folder / "report.png").read_bytes().startswith(b"\x89PNG")
-    if COMM.rank == 0:
-        graph = next(axes for axes in figure.axes if "circuit" in axes.get_title())
-        assert [t.get_text() for t in graph.texts] == ["0", "1", "2", "left", "top", "right"]
-
-
-def test_report_sees_a_wrong_model():
-    problem, wrong = drift()[0], wgp.Dataset(drift()[0].space)
-    for point in problem.random(5, 7):
-        wrong.add(*problem.solve(**point | {"parameters": {"speed": 2.0}}), **point)
-    report = drift_model().validate(wrong)
-    assert report.field_error > 0.02 and max(report.coverage.values()) == 0
-
-
 @pytest.mark.parametrize("suffix", [".pvd", ".xdmf", ".bp"])
 @pytest.mark.ranks
 def test_fields_are_written_for_paraview(folder, suffix):
@@ -229,102 +206,6 @@ def test_fields_are_written_for_paraview(folder, suffix):
         with h5py.File(folder / "out.h5", locking=False) as file:
             assert set(file["Function"]) == {"u", "u_std", "flux"}
             assert file["Function/u/0"][:].max() == largest(p.u.x.array)
-
-
-def worst_error(model, problem):
-    points = [problem.at([t]) for t in np.linspace(0, 1, 160)]
-    report = model.validate(problem.dataset(points))
-    return np.abs(report.predicted / report.true - 1).max()
-
-
-@pytest.mark.slow
-def test_adaptive_sampling_beats_a_sobol_design(diode):
-    problem, data = diode[0], wgp.Dataset(diode[0].space)
-    model = wgp.adapt(
-        data, problem.solve, boundary=problem.boundary, budget=20, tolerance=0, progress=False
-    )
-    assert len(data) == 20
-    assert worst_error(model, problem) < worst_error(
-        fit(problem.dataset(problem.design(30, 0))), problem
-    )
-
-
-@pytest.mark.slow
-def test_adaptive_sampling_stops_at_its_tolerance_with_a_derived_source():
-    problem = Kink1D(COMM)
-    data = wgp.Dataset(problem.space)
-
-    def source(parameters, boundary):
-        return problem.at([(boundary["left"] - 1) / 2])["source"]
-
-    model = wgp.adapt(
-        data,
-        problem.solve,
-        boundary=problem.boundary,
-        source=source,
-        tolerance=1e-3,
-        progress=False,
-    )
-    assert len(data) < 20 and model.history["band"][-1] <= 1e-3
-    assert worst_error(model, problem) < 1e-3
-
-
-@pytest.mark.ranks
-def test_adaptive_sampling_skips_a_solve_that_fails_on_one_rank(rod, folder):
-    data, calls = wgp.Dataset(rod), []
-
-    def solver(boundary, **_):
-        calls.append(left := boundary["left"])
-        if len(calls) == 2 and COMM.rank == COMM.size - 1:
-            raise RuntimeError("diverged")
-        return left * (1 - rod.centroids[:, 0]), {"left": -left, "right": left}
-
-    ranges = {"boundary": {"left": (1, 2), "right": 0}, "budget": 9, "tolerance": 0}
-    with pytest.warns(UserWarning, match="failed and is skipped"):
-        model = wgp.adapt(data, solver, path=folder / "data.wgp", progress=False, **ranges)
-    assert len(wgp.Dataset.load(folder / "data.wgp", space=rod)) == len(data) == len(calls) - 1
-    assert model.predict(boundary={"left": 1.3, "right": 0}).flux["right"] == pytest.approx(1.3)
-
-
-@pytest.mark.slow
-@pytest.mark.ranks
-def test_a_failed_solve_loses_nothing(folder):
-    problem, calls = drift()[0], []
-    ranges = {"parameters": problem.parameters, "boundary": problem.boundary, "progress": False}
-
-    def solver(**inputs):
-        calls.append(inputs)
-        u, flux = problem.solve(**inputs)
-        if len(calls) == 3 and COMM.rank == COMM.size - 1:
-            raise RuntimeError("diverged")
-        if len(calls) == 5:
-            u.x.array[:] = np.nan
-        if len(calls) == 14:
-            raise KeyboardInterrupt
-        return u, flux
-
-    data = wgp.Dataset(problem.space)
-    with pytest.warns(UserWarning, match="failed and is skipped"), pytest.raises(KeyboardInterrupt):
-        wgp.adapt(data, solver, tolerance=0, path=folder / "data.wgp", **ranges)
-    resumed = wgp.Dataset.load(folder / "data.wgp", space=problem.space)
-    assert len(data) == len(resumed) == 11
-    model = wgp.adapt(resumed, solver, tolerance=0, budget=2, **ranges)
-    assert model.info["samples"] == 13 and model.validate(drift()[2]).field_error < 3e-6
-
-
-def test_a_solver_that_always_fails_raises_its_error():
-    problem = drift()[0]
-
-    def solver(**_):
-        raise ZeroDivisionError
-
-    with pytest.warns(UserWarning), pytest.raises(ZeroDivisionError):
-        wgp.adapt(
-            wgp.Dataset(problem.space),
-            solver,
-            parameters=problem.parameters,
-            boundary=problem.boundary,
-        )
 
 
 @pytest.fixture(scope="module")
@@ -391,14 +272,6 @@ def test_a_known_profile_of_unknown_size_is_flagged_in_a_nonlinear_problem(rod):
         fit(data).predict(**wave(50))
 
 
-def add_laplace(data, value, field=None, flux=None, **outputs):
-    """A solve of Laplace's equation, unless another field or flux is given."""
-    field = value * (1 - data.space.centroids[:, 0]) if field is None else field
-    flux = value if flux is None else flux
-    boundary = {"left": value, "right": 0.0}
-    data.add(field, {"left": -flux, "right": flux}, boundary=boundary, outputs=outputs)
-
-
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_an_output_that_is_always_zero_has_a_band_of_no_width(rod, monkeypatch):
     monkeypatch.setenv("WHITNEYGP_BACKEND", "numpy")
@@ -407,27 +280,6 @@ def test_an_output_that_is_always_zero_has_a_band_of_no_width(rod, monkeypatch):
         add_laplace(data, value, zero=0.0)
     answer = fit(data).predict(boundary={"left": 2.5, "right": 0.0})
     assert answer.interval("zero") == pytest.approx((0, 0), abs=1e-100)
-
-
-def test_a_wrong_answer_has_an_error_where_the_truth_is_zero(rod):
-    values = np.arange(1.0, 6.0)
-    data = wgp.Dataset(rod)
-    for value in values:
-        add_laplace(data, value, own=value)
-    model = fit(data)
-
-    dead = wgp.Dataset(rod)
-    add_laplace(dead, 2.0, 0 * rod.volumes, 0.0, own=0.0)
-    report = model.validate(dead)
-    share = 2 / np.sqrt(np.mean(values**2))
-    assert report.flux_error == pytest.approx({"left": share, "right": share})
-    assert report.output_error == pytest.approx({"own": share})
-    assert report.field_error > 0.1
-
-    at_rest = wgp.Dataset(rod)
-    add_laplace(at_rest, 0.0, own=0.0)
-    report = model.validate(at_rest)
-    assert max(report.field_error, *report.flux_error.values(), report.output_error["own"]) < 1e-9
 
 
 def warned_at(data, words):
@@ -455,19 +307,6 @@ def test_the_warning_of_unexplained_shapes_points_to_the_caller(rod):
         flux = {"left": -value / length, "right": value / length}
         data.add(field, flux, boundary={"left": value, "right": 0.0}, space=own)
     assert warned_at(data, "the parameters do not explain") == __file__
-
-
-def test_validate_says_that_a_model_with_physics_takes_no_source():
-    bar = Bar()
-    model = fit(bar.dataset(bar.cases(6, 0), physics=True))
-    heated = wgp.Dataset(bar.space)
-    x = bar.space.centroids[:, 0]
-    inputs = {"parameters": {"k": 1.0}, "boundary": {"left": 0.0, "right": 0.0}}
-    heated.add(x * (1 - x), {"left": 1.0, "right": 1.0}, source=2.0, **inputs)
-    with pytest.warns(UserWarning, match="source is not used"):
-        model.validate(heated)
-    with warnings.catch_warnings(action="error"):
-        model.validate(bar.dataset(bar.cases(2, 1)))
 
 
 def test_a_failure_of_the_data_alone_is_told_and_costs_no_model(monkeypatch):
