@@ -21,14 +21,10 @@ MARKED = re.compile(r"<!-- (?!end)(\w+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
 def filled(text: str) -> str:
-    """A page with its tables from the results. One that has no results is left as it is."""
+    """A page with its tables from the results."""
 
     def fill(marked: re.Match[str]) -> str:
-        try:
-            return f"<!-- {marked[1]} -->\n{TABLES[marked[1]]()}\n<!-- end -->"
-        except FileNotFoundError:
-            print(f"No results for {marked[1]}.")
-            return marked[0]
+        return f"<!-- {marked[1]} -->\n{TABLES[marked[1]]()}\n<!-- end -->"
 
     return MARKED.sub(fill, text)
 

@@ -67,7 +67,7 @@ def overview() -> str:
 def accuracy() -> str:
     """One table a problem."""
     header = ["Solves", "Method", "Field", "Flux", "Field outside", "Flux outside", "Imbalance"]
-    header += ["Coverage", "Coverage outside", "Training (s)", "Query (ms)", "Memory (MB)"]
+    header += ["Coverage", "Coverage outside", "Training (s)", "Query (µs)", "Memory (MB)"]
     parts = []
     for name, title in PROBLEMS.items():
         result, lines = read(f"accuracy_{name}"), []
@@ -76,7 +76,7 @@ def accuracy() -> str:
                 s = summary(result["rows"], method, size)
                 keys = ("field in", "flux in", "field out", "flux out", "imbalance")
                 bands = [f"{s[k]:.0%}" if k in s else "-" for k in ("coverage in", "coverage out")]
-                costs = [f"{s['training']:.2f}", f"{1e3 * s['query']:.2f}", f"{s['memory']:.0f}"]
+                costs = [f"{s['training']:.2f}", f"{1e6 * s['query']:.0f}", f"{s['memory']:.0f}"]
                 lines.append([size, method, *(small(s[key]) for key in keys), *bands, *costs])
         about = f"{result['cells']:,} cells. The solve takes {1e3 * result['solve']:.0f} ms."
         parts.append(f"### {title}\n\n{about}\n\n{table(header, lines)}")
