@@ -26,6 +26,11 @@ PROBLEMS = {"wall": Wall, "layer": Layer}
 SEED, TEST_SEED = 21, 22
 
 
+def flux_error(predicted: np.ndarray, true: np.ndarray) -> float:
+    """The summed error of all ports and solves, over their summed size."""
+    return np.abs(predicted - true).sum() / np.abs(true).sum()
+
+
 def figures(data: wgp.Dataset, test: wgp.Dataset, far: wgp.Dataset) -> dict[str, Any]:
     """Of a fit with the default options, on solves in its range and on others outside."""
     start = time.process_time()
@@ -35,7 +40,7 @@ def figures(data: wgp.Dataset, test: wgp.Dataset, far: wgp.Dataset) -> dict[str,
         "basis": model.info["basis"],
         "seconds": seconds,
         "field": report.field_error,
-        "flux": np.abs(report.predicted - report.true).sum() / np.abs(report.true).sum(),
+        "flux": flux_error(report.predicted, report.true),
         "worst port": max(report.flux_error.values()),
         "imbalance": report.imbalance,
         "flux coverage": min(report.coverage.values()),
@@ -53,9 +58,10 @@ def compare(name: str) -> dict[str, Any]:
     if name == "form":
         return figures(problem.recorded(design), test.data, far)
     train, volumes = Solves(problem, design), problem.space.volumes
-    expert = score(theirs(ExpertGP(volumes=volumes), train)[0](test), test, volumes)
+    expert = theirs(ExpertGP(volumes=volumes), train)[0](test)
     return figures(train.data, test.data, far) | {
-        f"expert {k}": expert[k] for k in ("field", "flux")
+        "expert field": score(expert, test, volumes)["field"],
+        "expert flux": flux_error(expert[1], test.fluxes),
     }
 
 

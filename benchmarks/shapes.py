@@ -14,7 +14,7 @@ from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 from scipy.spatial import KDTree
 
 import dolfinx_whitneygp as wgp
-from benchmarks.fronts import SEED, TEST_SEED, figures
+from benchmarks.fronts import SEED, TEST_SEED, figures, flux_error
 from benchmarks.measure import record
 from benchmarks.peers import ExpertGP
 from benchmarks.problems.shapes import CrackedBell, HoledPlate, Remeshed
@@ -58,7 +58,7 @@ def on_grid(problem: Remeshed, train: wgp.Dataset, test: wgp.Dataset) -> dict[st
         "grid seconds": seconds,
         "grid field": np.mean([*map(error, fields, test.samples)]),
         "grid round trip": np.mean([error(spread(s), s) for s in test.samples[:4]]),
-        "grid flux": np.abs(fluxes - true).sum() / np.abs(true).sum(),
+        "grid flux": flux_error(fluxes, true),
         "grid imbalance": np.max(np.abs(fluxes.sum(1) - sources) / np.abs(fluxes).sum(1)),
         "grid flux coverage": np.mean(np.abs(fluxes - true) <= 1.96 * std, axis=0).min(),
     }

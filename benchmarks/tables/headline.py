@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.measure import ROOT, processors, read
-from benchmarks.names import FORMS, FRONTIER, HEADLINE, PROBLEMS
+from benchmarks.names import FORMS, FRONTIER, HEADLINE, PROBLEMS, SPEED_AT_SCALE
 from benchmarks.tables.text import ratio, small, table
 
 #: Each job of `benchmarks.speed`, its method in `benchmarks.physics`, and its title.
@@ -77,6 +77,8 @@ def expect() -> str:
 
     form, pymor, data, _ = (method for _, method, _ in METHODS)
     large = ratio(read("speed_large_p_laplacian")["times"], "solver")
+    # On the wall, `fit` keeps the circuit from the data.
+    forms = [name for name in FORMS | SPEED_AT_SCALE if name != "wall"]
     lines = [
         [
             "A p-Laplacian with five inputs, from 32 solves and its form",
@@ -85,7 +87,10 @@ def expect() -> str:
         ["The same from the data alone", errors("p_laplacian", data)],
         ["A linear problem with ten inputs, from 32 solves and its form", errors("block", form)],
         ["The same by pyMOR, with its operator split by hand", errors("block", pymor)],
-        ["A query with its band", f"{span(PROBLEMS)} from data, {span(FORMS)} with a form"],
+        [
+            "A steady circuit's query, with its band",
+            f"{span(PROBLEMS)} from data, {span(forms)} with a form",
+        ],
         ["The p-Laplacian at 250,000 cells", f"{large} times as fast as its solver"],
     ]
     return table(["Measure", "Figure"], lines)

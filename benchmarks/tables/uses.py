@@ -28,7 +28,7 @@ def parts_speed() -> str:
         times = f"{whole:.1f} s", f"{row['predict']:.3f} s ({whole / row['predict']:.0f}x)"
         lines.append([*sizes, *times, f"{row['first']:.2f} s", small(row["flux"])])
     return table(
-        ["Parts", "Cells in each", "The whole", "`predict`", "From the parts", "Flux"], lines
+        ["Parts", "Cells in each", "The whole", "`predict`", "From the parts", "Flux error"], lines
     )
 
 
@@ -39,7 +39,9 @@ def parts_scale() -> str:
         times = [f"{row[key]:.2f} s" for key in ("first", "predict")]
         sizes = f"{row['parts']:,}", str(row["ranks"])
         lines.append([*sizes, *times, f"{row['memory']:,.0f} MB", f"{row['flux']:.10f}"])
-    return table(["Parts", "Ranks", "From the parts", "`predict`", "Memory", "Flux"], lines)
+    return table(
+        ["Parts", "Ranks", "From the parts", "`predict`", "Memory", "The cold port's flux"], lines
+    )
 
 
 def inference() -> str:
