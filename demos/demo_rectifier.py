@@ -19,7 +19,7 @@ from dolfinx import mesh
 from matplotlib.figure import Figure
 
 import dolfinx_whitneygp as wgp
-from drift_diffusion import Device
+from drift_diffusion import Device, keeping_precision
 
 comm, output = MPI.COMM_WORLD, Path("output")
 output.mkdir(exist_ok=True)
@@ -98,7 +98,8 @@ class Loaded(Device):
             ds.circuit_alter(name="I1", value=source / (OHMS * AREA))
             ds.solve(type="dc", absolute_error=1e-9, relative_error=np.inf, maximum_iterations=99)
             found.append((source - ds.get_circuit_node_value(node="a")) / OHMS)
-        ds.reset_devsim()  # it has one circuit, for all devices
+        with keeping_precision():
+            ds.reset_devsim()  # it has one circuit, for all devices
         return found
 
 

@@ -17,8 +17,8 @@ import array
 import ctypes.util
 import io
 import sys
-from collections.abc import Sequence
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -105,16 +105,25 @@ class Solution(NamedTuple):
     currents: dict[str, float]
 
 
-def _import_devsim() -> Any:
-    """DEVSIM, imported quietly.
+@contextmanager
+def keeping_precision() -> Iterator[None]:
+    """Put the floating-point environment back after importing or resetting DEVSIM.
 
-    The import cuts the x87 unit's precision to that of doubles, for the whole process. That would
-    take away NumPy's long doubles, so the floating-point environment is put back.
+    Both cut the x87 unit's precision to that of doubles, for the whole process. That would take
+    away NumPy's long doubles.
     """
     libm, environment = ctypes.CDLL(ctypes.util.find_library("m")), ctypes.create_string_buffer(512)
     libm.fegetenv(environment)
     try:
-        with redirect_stdout(io.StringIO()):
+        yield
+    finally:
+        libm.fesetenv(environment)
+
+
+def _import_devsim() -> Any:
+    """DEVSIM, imported quietly."""
+    try:
+        with keeping_precision(), redirect_stdout(io.StringIO()):
             if "devsim" not in sys.modules:
                 import devsim_openblas
 
@@ -124,7 +133,6 @@ def _import_devsim() -> Any:
         raise ImportError(
             "The diode needs DEVSIM, from the tcad extra: pip install 'dolfinx_whitneygp[tcad]'"
         ) from error
-    libm.fesetenv(environment)
     return devsim
 
 

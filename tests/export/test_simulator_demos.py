@@ -33,6 +33,7 @@ def demo(folder, monkeypatch):
 def test_rectifier(demo):
     need("ngspice")
     result = demo("rectifier")
+    assert np.longdouble(1) + np.finfo(np.longdouble).eps > 1  # DEVSIM has left the precision
     if COMM.rank == 0:
         assert result["error"] < 0.01
         assert result["bias"].min() < -2.9 and result["bias"].max() > 0.99
