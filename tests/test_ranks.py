@@ -1,6 +1,7 @@
 """The same numbers on 1, 2 and 3 ranks, and no hang."""
 
 import json
+import platform
 
 from mpi4py import MPI
 
@@ -26,6 +27,31 @@ def test_losses_gradients_files_and_coupling_agree(folder):
         for name, values in first.items():
             limit = max(1e-9, ROUGHNESS) * np.abs(values).max()
             assert np.abs(np.subtract(values, other[name])).max() <= limit, name
+
+
+UNLIKE = """
+import os, sys
+from mpi4py import MPI
+
+if MPI.COMM_WORLD.rank:
+    os.environ["OPENBLAS_CORETYPE"] = "Nehalem"
+
+import pytest
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", *sys.argv[1:]]))
+"""
+
+
+@serial
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names a kernel of x86-64")
+def test_ranks_that_round_differently_train_as_well():
+    """One rank has the BLAS kernels of an old processor, as on a cluster of unlike nodes."""
+    tests = [
+        "history/test_schemes.py::test_a_circuit_takes_the_solvers_steps[yielding]",
+        "time/test_with_form.py::test_uneven_steps_follow_the_solver_and_balance",
+        "scripts/test_gallery.py::test_a_script_s_model_is_as_good_as_a_projection[submesh]",
+    ]
+    run(["-c", UNLIKE, *tests], ranks=2, cwd=ROOT / "tests")
 
 
 @serial

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from dolfinx_whitneygp.fine.modes import Product, principal
+from dolfinx_whitneygp.fine.modes import Product, Update, principal
 
 _BUFFER = 48  # vectors that are compressed together
 _TOLERANCE = 1e-10  # of the largest vector
@@ -28,12 +29,17 @@ class Compressed:
         comm: The ranks.
         parts: Masks that split a vector into its fields.
         weights: Of each entry; zero for a ghost.
+        update: Given a part's mask, it is the `Update` of that part's rows.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, parts: Sequence[np.ndarray], weights: np.ndarray
+        self,
+        comm: MPI.Intracomm,
+        parts: Sequence[np.ndarray],
+        weights: np.ndarray,
+        update: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda _, rows: rows,
     ) -> None:
-        self._parts = [Part(comm, weights[mask]) for mask in parts]
+        self._parts = [Part(comm, weights[mask], partial(update, mask)) for mask in parts]
         self._entries = [np.flatnonzero(mask) for mask in parts]
         self._size = len(weights)
         self._count = 0
@@ -94,13 +100,13 @@ class Part:
         largest: The largest of their norms.
     """
 
-    def __init__(self, comm: MPI.Intracomm, weights: np.ndarray) -> None:
+    def __init__(self, comm: MPI.Intracomm, weights: np.ndarray, update: Update) -> None:
         self.modes = np.zeros((0, len(weights)))
         self.blocks: list[np.ndarray] = []
         self.largest = 0.0
         self._dropped = 0.0
         self._comm = comm
-        self._product = Product(comm, scipy.sparse.diags_array(weights))
+        self._product = Product(comm, scipy.sparse.diags_array(weights), update)
 
     def restore(self, coefficients: np.ndarray, modes: np.ndarray) -> None:
         """Become ``coefficients @ modes``."""

@@ -14,7 +14,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.parallel import on_root, total
+
+#: Gives the ghosts of some rows their owners' values. Collective.
+Update = Callable[[np.ndarray], np.ndarray]
 
 _RESOLVED = 1e-6  # of the largest mode: a Gram matrix resolves six digits at a time
 
@@ -29,12 +32,21 @@ def principal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _of_gram(
-    gram: np.ndarray, relative: float, absolute: float = 0.0
+    comm: MPI.Intracomm, gram: np.ndarray, relative: float, absolute: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes above both tolerances, the largest first, and their left vectors as columns."""
-    squares, left = np.linalg.eigh(gram)
-    kept = np.flatnonzero(squares > max(relative**2 * squares.max(initial=0), absolute**2))[::-1]
-    return np.sqrt(squares[kept]), left[:, kept] * _signs(left[:, kept])
+    """The sizes above both tolerances, the largest first, and their left vectors as columns.
+
+    Collective. Round-off turns the vectors of small or equal sizes, and differs on unlike nodes.
+    The ranks' shares of a mode fit together only if one rank finds those vectors for all.
+    """
+
+    def leading() -> tuple[np.ndarray, np.ndarray]:
+        squares, left = np.linalg.eigh(gram)
+        least = max(relative**2 * squares.max(initial=0), absolute**2)
+        kept = np.flatnonzero(squares > least)[::-1]
+        return np.sqrt(squares[kept]), left[:, kept] * _signs(left[:, kept])
+
+    return on_root(comm, leading)
 
 
 def _signs(left: np.ndarray) -> np.ndarray:
@@ -67,7 +79,8 @@ def decompose(
     for part, block in blocks(snapshots):
         block = transform(block) * np.sqrt(weights[part])
         gram += block @ block.T
-    sizes, vectors = _of_gram(total(comm, gram) / total(comm, weights.sum()), tolerance)
+    gram = total(comm, gram) / total(comm, weights.sum())
+    sizes, vectors = _of_gram(comm, gram, tolerance)
     if len(sizes) == 0:
         return np.zeros((count, 1)), np.zeros((1, len(weights)))
     modes = np.empty((len(sizes), len(weights)))
@@ -77,11 +90,21 @@ def decompose(
 
 
 class Product:
-    """An inner product of sharded rows, from each rank's share of its matrix. Collective."""
+    """An inner product of sharded rows, from each rank's share of its matrix. Collective.
 
-    def __init__(self, comm: MPI.Intracomm, matrix: scipy.sparse.sparray) -> None:
+    If the rows have ghosts, `extend` needs ``update``. A small mode magnifies round-off, so ranks
+    on unlike nodes would otherwise disagree on an entry that they share.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        matrix: scipy.sparse.sparray,
+        update: Update = lambda rows: rows,
+    ) -> None:
         self._comm = comm
         self._matrix = matrix
+        self._update = update
 
     def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """``a M b^T``, with the shape ``(len(a), len(b))``."""
@@ -99,9 +122,9 @@ class Product:
         """An orthonormal ``basis``, with up to ``most`` rows added to span ``vectors``."""
         end = len(basis) + most
         for _ in range(3):  # each pass resolves six more digits
-            vectors = vectors - self(vectors, basis) @ basis
-            sizes, left = _of_gram(self._comm.bcast(self(vectors, vectors)), _RESOLVED, tolerance)
-            new = (left / sizes).T[: end - len(basis)] @ vectors
+            vectors = self._update(vectors - self(vectors, basis) @ basis)
+            sizes, left = _of_gram(self._comm, self(vectors, vectors), _RESOLVED, tolerance)
+            new = self._update((left / sizes).T[: end - len(basis)] @ vectors)
             if not len(new):
                 break
             new -= self(new, basis) @ basis

@@ -171,7 +171,8 @@ class Runs:
 
 
 def _store_of(unknown: Unknown) -> Compressed:
-    return Compressed(unknown.comm, [part.dofs for part in unknown.fields], 1.0 * unknown.owned)
+    parts = [field.dofs for field in unknown.fields]
+    return Compressed(unknown.comm, parts, 1.0 * unknown.owned, unknown.update_part)
 
 
 def _store_on_cells(space: FineSpace) -> Compressed:

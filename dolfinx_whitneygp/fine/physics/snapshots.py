@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +62,8 @@ class Snapshots:
         self.space = space
         self.logarithmic = logarithmic
         self.bounds = [np.inf, -np.inf]
-        self.store = Part(space.dofs.comm, space.weights)
+        update = partial(space.dofs.update_part, space.entries)
+        self.store = Part(space.dofs.comm, space.weights, update)
 
     def __len__(self) -> int:
         return sum(map(len, self.store.blocks))

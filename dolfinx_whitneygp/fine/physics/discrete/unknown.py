@@ -192,6 +192,14 @@ class Unknown:
                     array[index][part] = vector.array
         return array
 
+    def update_part(self, dofs: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """As `update`, for rows that have only some ``dofs``: a mask, or indices. Collective."""
+        if self.comm.size > 1:
+            whole = np.zeros((len(rows), self.size))
+            whole[:, dofs] = rows
+            rows[:] = self.update(whole)[:, dofs]
+        return rows
+
     def at_numbers(self, vectors: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """On every rank, the entries of some rows that have a few global numbers. Collective."""
         owned = np.flatnonzero(self.owned)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -55,7 +54,7 @@ _SOLENOIDAL = 1e-6  # of a supremizer's divergence: what a solver leaves of a mi
 
 @dataclass
 class Reduced:
-    """The form on the span, from which a circuit in any of its bases is built.
+    """The form on the span, from which a circuit in any of its bases is built. Collective.
 
     Attributes:
         samples: The training set: `Samples` or `Steps`.
@@ -117,6 +116,14 @@ class Reduced:
             )
         #: The size of each solve's field.
         self.norms = np.linalg.norm(self.span.sizes, axis=1)
+        everything = np.arange(len(self.norms))
+        by_field = on_root(form.space.comm, lambda: self.span.modes(everything).by_field)
+        #: The modes of all solves.
+        self.all_modes = Modes(self.span, by_field)
+        #: Orthonormal columns that span the bases which the quadrature must serve.
+        self.served = np.eye(len(self.span.vectors))
+        if self.modes is not None:
+            self.served = self.shared_basis(self.modes)
 
     def flux_error(self, errors: np.ndarray, fluxes: np.ndarray) -> float:
         """`validation.flux_error`, of tables that start with the ports' columns."""
@@ -144,10 +151,9 @@ class Reduced:
         largest = np.linalg.norm(self.span.snapshots, axis=1).max()
         return np.linalg.norm(states, axis=1) < _PLAUSIBLE * self.norms.max() + largest
 
-    @cached_property
-    def all_modes(self) -> Modes:
-        """The modes of all solves."""
-        return self.span.modes(np.arange(len(self.norms)))
+    def shared_basis(self, modes: int) -> np.ndarray:
+        """The basis of all solves, the same on all ranks whatever their round-off. Collective."""
+        return on_root(self.form.space.comm, lambda: self.all_modes.basis(modes))
 
     @property
     def most_modes(self) -> int:
@@ -155,22 +161,15 @@ class Reduced:
         count = min(self.all_modes.most, max(self.span.limits))
         return max(min(count, self.modes or count), 1)
 
-    @cached_property
-    def served(self) -> np.ndarray:
-        """Orthonormal columns that span the bases which the quadrature must serve."""
-        if self.modes is None:
-            return np.eye(len(self.span.vectors))
-        return self.all_modes.basis(self.modes)
-
     def quadrature_tolerance(self, run: Run, projection_error: float, finest: float) -> float:
-        """The relative error that a rule is fitted to.
+        """The relative error that a rule is fitted to. Collective.
 
         It is a share of the basis' error. With `modes` set it may be the user's whole tolerance,
         since a rule's error is measured in H1, and counts the fluxes `FLUX_WEIGHT` times.
         """
         allowed = 0.0 if self.modes is None else run.options.tolerance or 0.0
         wanted = max(_SHARE * projection_error, allowed)
-        return float(np.clip(wanted, finest, _COARSEST))
+        return run.comm.bcast(float(np.clip(wanted, finest, _COARSEST)))
 
     def vectors(self, basis: np.ndarray) -> np.ndarray:
         """A basis on the mesh, and then the lifts."""

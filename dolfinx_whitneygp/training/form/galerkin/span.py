@@ -7,6 +7,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import dolfinx
@@ -19,7 +20,7 @@ from dolfinx_whitneygp.fine.modes import Product, principal
 from dolfinx_whitneygp.fine.physics.discrete.unknown import Field
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.fine.physics.solver import Solver
-from dolfinx_whitneygp.parallel import total
+from dolfinx_whitneygp.parallel import on_root, total
 from dolfinx_whitneygp.training.form.galerkin.lifts import Lifts
 
 _NEGLIGIBLE = 1e-11  # of a solve's own size: a smaller mode is round-off
@@ -279,7 +280,7 @@ def _field_span(
     centred = None if coefficients is None else coefficients - coefficients.mean(0)
     norms = _norms(Product(comm, own), rests, centred)
     unit = np.sqrt(np.mean(norms**2)) or 1.0
-    product = Product(comm, own / unit**2)
+    product = Product(comm, own / unit**2, partial(form.unknown.update_part, field.dofs))
 
     rests -= amounts @ lifts.trial[:, dofs]
     rests *= free
@@ -289,7 +290,8 @@ def _field_span(
         spanning = rests / sizes[:, None]
     else:
         sizes = np.ones(len(norms))
-        spanning = np.linalg.qr(coefficients, mode="r") @ rests / np.sqrt(len(coefficients))
+        triangle = on_root(comm, lambda: np.linalg.qr(coefficients, mode="r"))
+        spanning = triangle @ rests / np.sqrt(len(coefficients))
     basis = product.extend(rests[:0], spanning, _NEGLIGIBLE, int(SPARE * limit))
 
     needed = _needed(form, lifts, field, product, in_time=coefficients is not None)

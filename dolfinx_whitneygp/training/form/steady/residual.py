@@ -60,7 +60,7 @@ class MeshResiduals:
         scaling = scipy.sparse.diags_array(scales)
         self._reduced = reduced
         self.metric = scaling @ norm_matrix(form) @ scaling
-        self.product = Product(form.space.comm, self.metric)
+        self.product = Product(form.space.comm, self.metric, form.unknown.update)
         self.solve = MeshSolver(form.unknown, reduced.lifts.jacobian, ~form.fixed, form.gauge)
 
     def __enter__(self) -> MeshResiduals:

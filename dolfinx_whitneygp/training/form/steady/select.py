@@ -253,7 +253,7 @@ class SteadyFormFit(FormFit[_Choice]):
         if np.mean(np.isinf(held.errors).any(1)) > _MOST_FAILURES or len(rows) < 2:
             raise ConvergenceError("its circuit has no solution for many held-out solves")
         held = held.take(rows)
-        basis = self._modes.basis(choice.modes)
+        basis = reduced.shared_basis(choice.modes)
         # Ranks on unlike nodes could differ in the last digit; all must give one answer.
         equations = on_root(run.comm, lambda: self._circuits.build(basis, self._all, kernel))
 

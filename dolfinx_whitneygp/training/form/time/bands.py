@@ -49,7 +49,7 @@ def calibrated(
     steps = runs.steps
     form = reduced.form
     comm = runs.comm
-    basis = reduced.all_modes.basis(choice.modes)
+    basis = reduced.shared_basis(choice.modes)
     equations = on_root(comm, lambda: runs.build(choice, basis, runs.everything))
     estimator, indicators = _estimator(runs, choice, marched)
     typical = np.maximum(np.sqrt(np.mean(marched.errors**2, axis=0)), least)

@@ -139,7 +139,7 @@ def _span(run: Run, steps: Steps, form: FineForm, lifts: Lifts, amounts: np.ndar
     span = build_span(form, lifts, steps.modes, amounts, [most] * len(fields), steps.coefficients)
     # Of a flow only the velocity moves the run on. A mode of its pressure takes two states.
     shares = [1 / 2 if form.balance.is_multiplier(field) else 1 for field in fields]
-    limits = span.modes(steps.after).limits_within(states, shares)
+    limits = on_root(run.comm, lambda: span.modes(steps.after).limits_within(states, shares))
     if not is_nonlinear or len(fields) == 1:
         return dataclasses.replace(span, limits=limits)
     return build_span(form, lifts, steps.modes, amounts, limits, steps.coefficients)

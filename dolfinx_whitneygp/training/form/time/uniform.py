@@ -26,7 +26,7 @@ def nearest_combination(comm: MPI.Intracomm, vectors: np.ndarray, fields: np.nda
     """The weights of some vectors that come nearest to each field. Collective."""
     gram, overlap = (total(comm, vectors @ rows.T) for rows in (vectors, fields))
     scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))[:, None]
-    return (scale * np.linalg.pinv(scale * gram * scale.T, 1e-12) @ (scale * overlap)).T
+    return comm.bcast((scale * np.linalg.pinv(scale * gram * scale.T, 1e-12) @ (scale * overlap)).T)
 
 
 def with_uniform_starts(

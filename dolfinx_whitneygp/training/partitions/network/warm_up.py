@@ -108,7 +108,8 @@ def _modes(samples: Samples, regressed: Regressed) -> np.ndarray:
     They hold what stays in place, such as a singular corner. Of a front they hold only the places
     where it has been, and a network would learn those by heart.
     """
-    sizes, directions = principal(regressed.snapshots[split(samples)[0]])
+    kept = regressed.snapshots[split(samples)[0]]
+    sizes, directions = samples.space.comm.bcast(principal(kept))
     count = _MODES if regressed.projection_error < FLOOR else 0
     modes = directions[sizes > _LEADING * sizes[0]][:count] @ regressed.basis.modes
     space = samples.space  # their signs are arbitrary, so fix them by a generic weight
