@@ -123,9 +123,14 @@ def test_a_batch_on_threads_is_its_single_queries(monkeypatch):
     monkeypatch.setattr(calls, "_PIECE", 2**19)
     monkeypatch.setattr(threads, "allowed_threads", lambda: 3)
     workers, call = set(), calls.CompiledTask._call
+    joined = threading.Event()
 
     def watched(*arguments):
+        """The first piece waits for another: a pool gives all to one thread that keeps up."""
         workers.add(threading.get_ident())
+        if len(workers) > 1:
+            joined.set()
+        assert joined.wait(timeout=60), "no second thread took a piece"
         return call(*arguments)
 
     monkeypatch.setattr(calls.CompiledTask, "_call", watched)
