@@ -9,7 +9,7 @@ from dolfinx_whitneygp.errors import ConvergenceError
 from dolfinx_whitneygp.fine.physics.form import FineForm
 from dolfinx_whitneygp.model.storage import Trained
 from dolfinx_whitneygp.training.form.closure import close
-from dolfinx_whitneygp.training.form.galerkin.reduce import reduce_form
+from dolfinx_whitneygp.training.form.steady.reduce import reduce_form
 from dolfinx_whitneygp.training.form.steady.select import SteadyFormFit
 from dolfinx_whitneygp.training.form.time.reduce import reduce_runs
 from dolfinx_whitneygp.training.form.time.select import TimeFormFit
