@@ -85,7 +85,7 @@ def _null_among(
     _, values, combinations = np.linalg.svd(triangle)
     is_null = values < _NULL * np.sqrt(total(comm, len(rows)))
     vectors = comm.bcast(combinations[is_null]) @ candidates * (field.dofs & ~fixed)
-    plain = Product(comm, scipy.sparse.diags_array(1.0 * unknown.owned))
+    plain = Product(comm, scipy.sparse.diags_array(1.0 * unknown.owned), unknown.update)
     return plain.extend(vectors[:0], vectors, 0.0, len(vectors))
 
 
