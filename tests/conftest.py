@@ -10,6 +10,9 @@ from petsc4py import PETSc
 
 import pytest
 
+import dolfinx_whitneygp as wgp
+from cases import ENDS, unit_mesh
+
 
 def pytest_collection_finish():
     """Keep the imported libraries out of the collections below, which makes those quick."""
@@ -43,3 +46,9 @@ def folder():
     comm.barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture(scope="module")
+def rod():
+    """The unit interval in a few cells, with a port at each end."""
+    return wgp.FineSpace(unit_mesh("interval"), None, ENDS)

@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.grid import box
-from cases import ENDS, fit, largest, unit_mesh
+from cases import ENDS, fit, largest
 from dolfinx_whitneygp.gp.posterior import Regression
 from dolfinx_whitneygp.training.design.scaling import describe_inputs
 from dolfinx_whitneygp.training.design.ties import find_ties
@@ -22,11 +22,6 @@ from dolfinx_whitneygp.training.processes import regress
 from helpers import COMM
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_whitneygp.ExtrapolationWarning")
-
-
-@pytest.fixture(scope="module")
-def rod():
-    return wgp.FineSpace(unit_mesh("interval"), None, ENDS)
 
 
 def with_ties(z, periodic=None):

@@ -13,11 +13,6 @@ from dolfinx_whitneygp.cli import main
 from helpers import COMM
 
 
-@pytest.fixture(scope="module")
-def rod():
-    return wgp.FineSpace(unit_mesh("interval"), None, ENDS)
-
-
 def reacting(rod, count, seed):
     """Solves of ``-u'' + s^2 u = 0``, whose reaction is in no source."""
     data, x = wgp.Dataset(rod), rod.centroids[:, 0]

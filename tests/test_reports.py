@@ -9,13 +9,8 @@ import pytest
 from engine.bars import Bar
 
 import dolfinx_whitneygp as wgp
-from cases import ENDS, add_laplace, drift, drift_model, fit, unit_mesh
+from cases import add_laplace, drift, drift_model, fit
 from helpers import COMM
-
-
-@pytest.fixture(scope="module")
-def rod():
-    return wgp.FineSpace(unit_mesh("interval"), None, ENDS)
 
 
 def test_report_prints_and_plots(folder):

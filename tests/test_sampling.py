@@ -8,13 +8,8 @@ import pytest
 import dolfinx_whitneygp as wgp
 from benchmarks.problems.diode import Diode1D
 from benchmarks.problems.intervals import Kink1D
-from cases import ENDS, drift, fit, unit_mesh
+from cases import drift, fit
 from helpers import COMM
-
-
-@pytest.fixture(scope="module")
-def rod():
-    return wgp.FineSpace(unit_mesh("interval"), None, ENDS)
 
 
 def worst_error(model, problem):

@@ -14,11 +14,6 @@ from cases import ENDS, fit, largest, unit_mesh
 from helpers import run, serial
 
 
-@pytest.fixture(scope="module")
-def rod():
-    return wgp.FineSpace(unit_mesh("interval"), None, ENDS)
-
-
 def conducting(rod, conductance, seed=0, count=16, offset=0.0):
     """A rod's solves, whose flux is ``conductance(s, left) * left``."""
     data = wgp.Dataset(rod)

@@ -208,11 +208,6 @@ def test_fields_are_written_for_paraview(folder, suffix):
             assert file["Function/u/0"][:].max() == largest(p.u.x.array)
 
 
-@pytest.fixture(scope="module")
-def rod():
-    return wgp.FineSpace(unit_mesh("interval"), None, ENDS)
-
-
 def conductor(rod, name, values, conductance, **options):
     """A model of a rod whose conductance depends on one parameter."""
     data = wgp.Dataset(rod, **options)
