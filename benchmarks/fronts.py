@@ -16,7 +16,7 @@ import numpy as np
 
 import dolfinx_whitneygp as wgp
 from benchmarks.accuracy import Solves, outside, score, theirs
-from benchmarks.measure import record
+from benchmarks.measure import flux_error, record
 from benchmarks.messages import network
 from benchmarks.peers import ExpertGP
 from benchmarks.problems.forms import Wall
@@ -24,11 +24,6 @@ from benchmarks.problems.front import Layer
 
 PROBLEMS = {"wall": Wall, "layer": Layer}
 SEED, TEST_SEED = 21, 22
-
-
-def flux_error(predicted: np.ndarray, true: np.ndarray) -> float:
-    """The summed error of all ports and solves, over their summed size."""
-    return np.abs(predicted - true).sum() / np.abs(true).sum()
 
 
 def figures(data: wgp.Dataset, test: wgp.Dataset, far: wgp.Dataset) -> dict[str, Any]:

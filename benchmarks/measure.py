@@ -1,4 +1,4 @@
-"""Time and memory, and the recorded results."""
+"""Time, memory and error, and the recorded results."""
 
 from __future__ import annotations
 
@@ -18,9 +18,19 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "benchmarks" / "results" / "raw"
-#: For the datasets, models and programs that jobs hand to each other.
-SCRATCH = ROOT / "output" / "benchmarks"
 _TURNS = 10
+
+
+def scratch(name: str) -> Path:
+    """A place for a dataset, model or program that jobs hand to each other."""
+    folder = ROOT / "output" / "benchmarks"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / name
+
+
+def flux_error(predicted: np.ndarray, true: np.ndarray) -> float:
+    """The summed error of all ports and solves, over their summed size."""
+    return float(np.abs(predicted - true).sum() / np.abs(true).sum())
 
 
 def resident(field: str = "VmRSS") -> float:
@@ -64,8 +74,8 @@ def in_turns(steps: Iterator[Any], count: int, job: Callable[[], Any]) -> tuple[
 
 def run_demo(name: str, *arguments: str) -> dict[str, Any]:
     """The variables that a demo leaves. It takes over this process's folder and arguments."""
-    folder = SCRATCH / f"demo_{name}_{os.getpid()}"
-    folder.mkdir(parents=True)
+    folder = scratch(f"demo_{name}_{os.getpid()}")
+    folder.mkdir()
     os.chdir(folder)
     sys.path.append(str(ROOT / "demos"))
     sys.argv = [name, *arguments]

@@ -16,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_whitneygp as wgp
-from benchmarks.measure import SCRATCH, costs, record, seconds
+from benchmarks.measure import costs, record, scratch, seconds
 from benchmarks.problems.devices import Errors, Hosted, Layout, across, block, frame, with_holes
 from benchmarks.problems.parts import (
     CONDUCTION,
@@ -39,7 +39,7 @@ SMALLER = [(40, 25, 1), (100, 100, 1), (100, 100, 2)]
 LARGEST = [(400, 250, 1), (400, 250, 2)]
 _ROUNDS = 3
 _SCALED = cross(24)
-_MODEL = SCRATCH / "parts_cell.wgp"
+_MODEL = "parts_cell.wgp"
 
 #: Stopped where its flux is as near as 1e-4. One factorisation preconditions all steps.
 _LAGGED = {
@@ -142,8 +142,7 @@ def speed(width: int) -> dict[str, Any]:
 
 def scale() -> list[dict[str, float]]:
     """Each size in processes of its own. The smaller take turns, and keep their best round."""
-    SCRATCH.mkdir(parents=True, exist_ok=True)
-    trained(CONDUCTION, _SCALED)[id(_SCALED)].save(_MODEL)
+    trained(CONDUCTION, _SCALED)[id(_SCALED)].save(scratch(_MODEL))
     rows: dict[tuple[int, ...], dict[str, float]] = {}
     for *counts, ranks in SMALLER * _ROUNDS + LARGEST:
         job = ["-m", "benchmarks.parts", "size", *map(str, counts)]
@@ -156,7 +155,7 @@ def scale() -> list[dict[str, float]]:
 
 def size(*counts: int) -> dict[str, float]:
     """One row of `scale`."""
-    models = {id(_SCALED): wgp.load(_MODEL, _SCALED.mesh(COMM))}
+    models = {id(_SCALED): wgp.load(scratch(_MODEL), _SCALED.mesh(COMM))}
     return timed(across(_SCALED, counts, np.random.default_rng(SEED)), models)
 
 

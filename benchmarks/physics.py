@@ -18,7 +18,7 @@ import numpy as np
 from scipy.stats import qmc
 
 import dolfinx_whitneygp as wgp
-from benchmarks.measure import record
+from benchmarks.measure import flux_error, record
 from benchmarks.peers import ExpertGP, Peer, ReducedBasis
 from benchmarks.peers.projected import AffineBasis, InterpolatedBasis
 from benchmarks.problems import forms
@@ -67,7 +67,7 @@ def score(answer: Answer, true: Solves) -> dict[str, float]:
     errors, sizes = np.abs(readings - true.readings), np.abs(true.readings)
     result = {
         "field": np.sqrt(squares[0] / squares[1]).mean(),
-        "flux": errors[:, :n].sum() / sizes[:, :n].sum(),
+        "flux": flux_error(readings[:, :n], true.readings[:, :n]),
     }
     if errors.shape[1] > n:
         result["output"] = (errors.max(0) / sizes.max(0))[n:].max()

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_whitneygp as wgp
-from benchmarks.measure import SCRATCH, costs, record, resident, seconds
+from benchmarks.measure import costs, record, resident, scratch, seconds
 from benchmarks.problems.bell import Bell
 
 COMM = MPI.COMM_WORLD
@@ -29,8 +29,8 @@ def solve(cells: int, count: int) -> None:
         solution = problem.solve(**point)
         times.append(time.perf_counter() - start)
         data.add(*solution, **point)
-    data.save(SCRATCH / f"bell_{cells}.data")
-    problem.dataset(problem.random(2, 1)).save(SCRATCH / f"bell_{cells}.test")
+    data.save(scratch(f"bell_{cells}.data"))
+    problem.dataset(problem.random(2, 1)).save(scratch(f"bell_{cells}.test"))
     result = {"cells": COMM.allreduce(len(problem.space.volumes)), "count": count}
     if COMM.rank == 0:
         record(f"solve_{cells}", result | {"seconds": np.median(times)})
@@ -40,14 +40,14 @@ def fit(cells: int) -> None:
     """Load a dataset and train with the defaults."""
     train = wgp.fit  # imports torch, which is not part of the time
     idle = resident()
-    data = wgp.Dataset.load(SCRATCH / f"bell_{cells}.data")
+    data = wgp.Dataset.load(scratch(f"bell_{cells}.data"))
     loading = resident("VmHWM")
     COMM.barrier()
     model, elapsed, _ = costs(lambda: train(data, progress=False))
     peak = max(loading, resident("VmHWM"))
     result = {"seconds": elapsed, "peak": COMM.allreduce(peak), "idle": COMM.allreduce(idle)}
-    report = model.validate(wgp.Dataset.load(SCRATCH / f"bell_{cells}.test", space=data.space))
-    model.save(SCRATCH / f"bell_{cells}.wgp")
+    report = model.validate(wgp.Dataset.load(scratch(f"bell_{cells}.test"), space=data.space))
+    model.save(scratch(f"bell_{cells}.wgp"))
     if COMM.rank == 0:
         record(f"fit_{cells}_{COMM.size}", result | {"field": report.field_error})
 
@@ -64,8 +64,8 @@ def query(*sizes: int) -> None:
 
     one, many = inputs(None), inputs(BATCH)
     for cells in sizes:
-        data = wgp.Dataset.load(SCRATCH / f"bell_{cells}.data")
-        model = wgp.load(SCRATCH / f"bell_{cells}.wgp", data.space)
+        data = wgp.Dataset.load(scratch(f"bell_{cells}.data"))
+        model = wgp.load(scratch(f"bell_{cells}.wgp"), data.space)
         circuit = model.compile()
         jobs[cells, "single"] = (lambda c=circuit: c.predict(**one).interval("crack")), 200
         jobs[cells, "batch"] = (lambda c=circuit: c.predict(**many).interval("crack")), 1
@@ -80,5 +80,4 @@ def query(*sizes: int) -> None:
 
 
 if __name__ == "__main__":
-    SCRATCH.mkdir(parents=True, exist_ok=True)
     {"solve": solve, "fit": fit, "query": query}[sys.argv[1]](*map(int, sys.argv[2:]))

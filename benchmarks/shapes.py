@@ -14,8 +14,8 @@ from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 from scipy.spatial import KDTree
 
 import dolfinx_whitneygp as wgp
-from benchmarks.fronts import SEED, TEST_SEED, figures, flux_error
-from benchmarks.measure import record
+from benchmarks.fronts import SEED, TEST_SEED, figures
+from benchmarks.measure import flux_error, record
 from benchmarks.peers import ExpertGP
 from benchmarks.problems.shapes import CrackedBell, HoledPlate, Remeshed
 

@@ -17,7 +17,7 @@ from mpi4py import MPI
 from dolfinx import fem
 
 import dolfinx_whitneygp as wgp
-from benchmarks.measure import SCRATCH, in_turns, record
+from benchmarks.measure import in_turns, record, scratch
 from benchmarks.problems.wake import Cycle, Splitting, Wake
 
 REYNOLDS = (80, 91, 110, 120)
@@ -45,9 +45,8 @@ def solved(wake: Wake, splitting: Splitting | None, reynolds: list[float], durat
 
 def datasets(wake: Wake, job: str) -> list[wgp.Dataset]:
     """Training's and the test's."""
-    paths = [SCRATCH / f"wake_{job}_{name}.wgp" for name in ("training", "test")]
+    paths = [scratch(f"wake_{job}_{name}.wgp") for name in ("training", "test")]
     if not all(path.exists() for path in paths):
-        SCRATCH.mkdir(parents=True, exist_ok=True)
         splitting = Splitting(wake) if job == "splitting" else None
         list((splitting or wake).march(wake.loading(REYNOLDS[0], SPIN_UP)))
         solved(wake, splitting, list(REYNOLDS), RUN).save(paths[0])

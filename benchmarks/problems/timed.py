@@ -14,6 +14,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 import dolfinx_whitneygp as wgp
+from benchmarks.measure import flux_error
 
 from .base import Range
 from .forms import FormProblem
@@ -288,9 +289,7 @@ def errors(space: wgp.FineSpace, record: Record, fields: Any, flux: Any) -> tupl
     true = record.fields[1:]
     sums = np.array([np.sum(a**2 @ space.volumes) for a in (fields - true, true)])
     miss, size = space.mesh.comm.allreduce(sums)
-    return float(np.sqrt(miss / size)), float(
-        np.abs(flux - record.flux).sum() / np.abs(record.flux).sum()
-    )
+    return float(np.sqrt(miss / size)), flux_error(flux, record.flux)
 
 
 def arrays(space: wgp.FineSpace, result: Any) -> tuple[np.ndarray, np.ndarray]:

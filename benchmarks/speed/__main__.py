@@ -15,7 +15,7 @@ import tarfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measure import ROOT, SCRATCH, record
+from benchmarks.measure import ROOT, record, scratch
 from benchmarks.names import SPEED, SPEED_AT_SCALE
 from benchmarks.speed.programs import peak
 
@@ -53,7 +53,7 @@ class Contender:
 
 def released() -> Path:
     """A folder with the last release's package, from git."""
-    folder = SCRATCH / RELEASE
+    folder = scratch(RELEASE)
     if not folder.exists():
         archive = subprocess.check_output(
             ["git", "archive", RELEASE, "dolfinx_whitneygp"], cwd=ROOT
@@ -78,7 +78,6 @@ def measure(name: str) -> dict[str, Any]:
     return {"facts": facts[""], "times": times}
 
 
-SCRATCH.mkdir(parents=True, exist_ok=True)
 for wanted in sys.argv[1:] or [*SPEED, *SPEED_AT_SCALE, "peak"]:
     record(f"speed_{wanted}", peak() if wanted == "peak" else measure(wanted))
     print(wanted, flush=True)

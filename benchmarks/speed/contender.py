@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 import dolfinx_whitneygp as wgp
 from benchmarks import accuracy, physics, timed
-from benchmarks.measure import SCRATCH
+from benchmarks.measure import scratch
 from benchmarks.names import FRONTIER, HEADLINE
 from benchmarks.peers import ExpertGP
 from benchmarks.peers.timed import OperatorInference, PodGalerkin
@@ -104,7 +104,7 @@ def steady(name: str, everything: bool) -> tuple[Jobs, dict[str, Any]]:
     for label, peer in peers.items():
         peer.fit(solves.z, solves.b, solves.fields, fluxes)
         jobs[label] = over(lambda row, peer=peer: peer.predict_flux(*row), rows)
-    jobs["export"], compiling = programs.exported(circuit, inputs, SCRATCH / f"export_{name}")
+    jobs["export"], compiling = programs.exported(circuit, inputs, scratch(f"export_{name}"))
     solve = getattr(problem, "run", problem.solve)
     jobs["solver"] = over(lambda point: solve(**point), inputs)
     waits = programs.first_queries(circuit, inputs[0])

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import dolfinx_whitneygp as wgp
-from benchmarks.measure import SCRATCH
+from benchmarks.measure import scratch
 
 _EXPORT = r"""
 #include <stdio.h>
@@ -106,7 +106,8 @@ def peak() -> dict[str, float]:
     """Multiply-adds a second: the core's, a matrix product's, and that of a matrix and a vector."""
     from dolfinx_whitneygp.circuit.solve.native.source import library_source
 
-    (SCRATCH / "peak.c").write_text(library_source(vector_functions=False) + _PEAK)
-    subprocess.run("cc -O2 -march=native peak.c -o peak -lm".split(), cwd=SCRATCH, check=True)
-    rates = map(float, subprocess.check_output([SCRATCH / "peak"]).split())
+    source = scratch("peak.c")
+    source.write_text(library_source(vector_functions=False) + _PEAK)
+    subprocess.run("cc -O2 -march=native peak.c -o peak -lm".split(), cwd=source.parent, check=True)
+    rates = map(float, subprocess.check_output([scratch("peak")]).split())
     return dict(zip(["core", "matrix", "vector"], rates))
