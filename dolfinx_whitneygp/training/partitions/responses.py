@@ -198,6 +198,7 @@ def fit_responses(run: Run, samples: Samples) -> Regressed:
     errors = np.where(best.usable, MEAN_SIZE * best.norms, np.nan)[:, None]
     deviations = best.deviations[:, None]
     calibration = calibrate(inputs, points.coordinates, [best.kernel], errors, deviations, untuned)
+    calibration = run.comm.bcast(calibration)
     if samples.form is None:  # a form checks each solve itself
         _point_out_a_stray(samples, best)
     profile = np.sqrt(0.9 * best.profile() + 0.1)

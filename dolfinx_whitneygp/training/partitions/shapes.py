@@ -183,7 +183,7 @@ def with_measure(run: Run, samples: Samples, circuit: Circuit, outlets: np.ndarr
     volumes = np.array([[solve.shape.volume] for solve in samples.solves if solve.shape])
     regression, held = _on_parameters(run, samples, "volume", np.log(volumes))
     calibration = calibrate(samples.inputs, samples.points.coordinates, [regression.kernel], *held)
-    measure = Output("volume", regression, 1.0, calibration, float(volumes.mean()))
+    measure = run.comm.bcast(Output("volume", regression, 1.0, calibration, float(volumes.mean())))
     equations = circuit.engine.equations
     terms = [
         dataclasses.replace(term, measure=measure, outlets=outlets)
